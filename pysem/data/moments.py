@@ -1,0 +1,93 @@
+"""Summary statistics in place of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.errors import DataError, listing, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sample moments of `n` complete rows."""
+
+    cov: np.ndarray  # (p, p), divisor n - 1
+    n: int
+    means: np.ndarray | None  # (p,)
+    names: tuple[str, ...] | None
+
+    def of(self, observed: Sequence[str], model: str) -> "Moments":
+        """Those of the observed variables, in their order."""
+        if self.names is None and len(observed) != len(self.cov):
+            raise DataError(
+                f"Model {model!r} has {len(observed)} observed variables, but the covariance matrix has "
+                f"{len(self.cov)} and no names to choose by. Pass `names` to Data.from_moments."
+            )
+        names = self.names or tuple(observed)
+        for column in observed:
+            if column not in names:
+                raise DataError(
+                    f"The covariance matrix has no variable {column!r}, observed in model {model!r}."
+                    f"{suggest(column, names)} It has: {listing(names)}."
+                )
+        at = [names.index(column) for column in observed]
+        cov = self.cov[np.ix_(at, at)]
+        for column, variance in zip(observed, np.diag(cov), strict=True):
+            if variance <= 0:
+                raise DataError(f"Variable {column!r} has variance {variance:g} in the covariance matrix. It must be positive.")
+        values, vectors = np.linalg.eigh(cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))))
+        if values[0] <= 1e-12:
+            involved = [column for column, weight in zip(observed, vectors[:, 0], strict=True) if abs(weight) > 0.1]
+            raise DataError(
+                f"The covariance matrix is not positive definite, mainly in {listing(involved)}. Check it for typing "
+                "errors, pairwise deletion, or a variable that is a sum of others."
+            )
+        return Moments(cov, self.n, None if self.means is None else self.means[at], tuple(observed))
+
+
+def _numbers(value: Any, what: str) -> np.ndarray:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise DataError(f"`{what}` must be an array of finite numbers, with no cell left empty.")
+    return array
+
+
+def checked_moments(cov: Any, n: Any, means: Any, names: Sequence[str] | None) -> Moments:
+    """The arguments of Data.from_moments."""
+    if isinstance(cov, pd.DataFrame):
+        labelled = all(isinstance(column, str) for column in cov.columns)
+        if labelled and names is not None and set(names) == set(cov.columns) and list(names) != list(cov.columns):
+            raise DataError("`names` lists the columns of `cov` in another order. Leave `names` out.")
+        if cov.columns.is_unique and set(cov.index) == set(cov.columns):
+            cov = cov.loc[cov.columns]
+        names = list(cov.columns) if names is None and labelled else names
+    matrix = _numbers(cov, "cov")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise DataError(f"`cov` must be a square matrix, but has shape {matrix.shape}.")
+    size = len(matrix)
+    if names is not None and (isinstance(names, str) or len(set(names)) != size or len(names) != size):
+        raise DataError(f"`names` must list {size} distinct names, one for each row of `cov`, not {names!r}.")
+    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+    for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * scale)[:1]:
+        a, b = (repr(names[k]) if names is not None else k for k in (i, j))
+        raise DataError(
+            f"`cov` is not symmetric: cell [{a}, {b}] is {matrix[i, j]:g} and [{b}, {a}] is {matrix[j, i]:g}. "
+            "Give both triangles."
+        )
+    if not isinstance(n, Real) or not float(n).is_integer() or float(n) < 2:
+        raise DataError(f"`n` must be the number of rows, at least 2, not {n!r}.")
+    if isinstance(means, pd.Series) and names is not None and not isinstance(means.index, pd.RangeIndex):
+        if absent := [name for name in names if name not in means.index]:
+            raise DataError(f"`means` has no entry for {listing(absent)}.")
+        means = means[list(names)]
+    vector = None if means is None else _numbers(means, "means").ravel()
+    if vector is not None and len(vector) != size:
+        raise DataError(f"`means` has {len(vector)} entries, but `cov` has {size} rows.")
+    return Moments(0.5 * (matrix + matrix.T), int(float(n)), vector, None if names is None else tuple(names))

@@ -1,0 +1,212 @@
+"""A table's rows in the order that the filter visits them: by series, then by time, with skipped occasions put in."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.clock import Clock, make_clock, read_times
+from pysem.data.table import Table, plain_label
+from pysem.errors import DataError, warn
+
+Timing = Literal["none", "discrete", "continuous"]
+
+_ON_GRID = 1e-6  # of a step
+_SHORT_GAP = 4  # up to this many skipped occasions get a row each; a longer gap is one row of many steps
+_MAX_ROWS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each array has an entry per row."""
+
+    table: Table
+    clock: Clock | None
+    source: np.ndarray  # the table's row; for a skipped occasion, the row that follows it
+    skipped: np.ndarray  # bool: not in the table
+    y: np.ndarray  # (n_row, n_obs)
+    columns: dict[str, np.ndarray]  # definition variables, after `fill`; NaN where still missing
+    time: np.ndarray  # in steps
+    starts: np.ndarray  # (n_series + 1,) each series' first row, then n_row
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        return self.table.group[self.source]
+
+    @cached_property
+    def series(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """(n_row, n_obs) which cells are observed."""
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def interval(self) -> np.ndarray:
+        """Time since the row before; 0 at a series' first row."""
+        interval = np.diff(self.time, prepend=0.0)
+        interval[self.starts[:-1]] = 0.0
+        return interval
+
+    @cached_property
+    def stops(self) -> np.ndarray:
+        """(n_series,) the row after each series' last observation."""
+        after = np.where(self.seen.any(axis=1), np.arange(1, len(self) + 1), 0)
+        return np.maximum(np.maximum.reduceat(after, self.starts[:-1]), self.starts[:-1])
+
+    def place(self, row: int) -> str:
+        """A row in the user's terms."""
+        return ("the skipped occasion before " if self.skipped[row] else "") + self.table.place(self.source[row])
+
+    def in_input_order(self, values: np.ndarray) -> np.ndarray:
+        """Per-row values by the table's rows; NaN for a row that has no place in time."""
+        out = np.full((len(self.table), *values.shape[1:]), np.nan)
+        out[self.source[~self.skipped]] = values[~self.skipped]
+        return out
+
+
+def _refuse_missing(table: Table, absent: np.ndarray, used: np.ndarray, column: str | None, what: str) -> None:
+    for row in np.flatnonzero(absent & used)[:1]:
+        raise DataError(f"The {what} column {column!r} is missing in {table.place(row)}. Fill it in, or drop the row.")
+
+
+def _changes(*keys: np.ndarray) -> np.ndarray:
+    """Where any key differs from the row before; true at the first row."""
+    out = np.zeros(len(keys[0]), bool)
+    out[0] = True
+    for key in keys:
+        out[1:] |= key[1:] != key[:-1]
+    return out
+
+
+def _order(subject: np.ndarray, day: np.ndarray, time: np.ndarray, dated: bool) -> np.ndarray:
+    """By subject and time; by subject, day and time if the clock starts again each day."""
+    order = np.lexsort((time, subject))
+    if dated or not day.any():
+        return order
+    runs, moments = _changes(subject[order], day[order]), _changes(subject[order], time[order])
+    in_order = (order == np.argsort(subject, kind="stable")).all()
+    if not (runs & ~moments).any() and (in_order or len(order) >= 3 * runs.sum()):
+        return order
+    return np.lexsort((time, day, subject))
+
+
+def _on_grid(rows: Rows, times: pd.Series) -> Rows:
+    """The rows with time counted in whole steps from each series' first."""
+    assert rows.clock is not None
+    table, first = rows.table, rows.starts[rows.series]
+    for clock in filter(None, (rows.clock.by_wall_clock(times), rows.clock)):
+        time = clock.numbers(times)[rows.source]
+        steps = time - time[first]
+        off = np.abs(steps - np.round(steps)) > _ON_GRID + 4e-16 * np.abs(time)
+        if not off.any():
+            break
+    for row in np.flatnonzero(off)[:1]:
+        raise DataError(
+            f"Time {_shown_time(rows, row)} in {rows.place(row)} is {steps[row]:.8g} steps of {clock.unit} after the "
+            "series' first row, which is off the grid of discrete time. Use ContinuousStateSpace for irregular "
+            f"times, or round column {table.options.time!r} to its occasions, or pass another `step`."
+        )
+    rows = replace(rows, clock=clock, time=np.round(steps))
+    for row in np.flatnonzero((rows.interval == 0) & (first != np.arange(len(rows))))[:1]:
+        ask = "Was a subject column forgotten? Pass it as `subject`" if table.options.subject is None else (
+            "Is `subject` the right column? If time starts again each day, pass the day as `restart`"
+        )  # fmt: skip
+        raise DataError(
+            f"Time {_shown_time(rows, row)} occurs twice, in {rows.place(row - 1)} and {rows.place(row)}, but "
+            f"discrete time has one row for each occasion. {ask} to Data."
+        )
+    if table.options.step is None and (spacing := np.gcd.reduce(rows.interval.astype(np.int64))) > 1:
+        warn(
+            f"The times in column {table.options.time!r} are all multiples of {spacing} apart, so {spacing - 1} of every "
+            f"{spacing} occasions count as missing. If one step is {spacing}, pass step={spacing} to Data; if not, step=1."
+        )
+    return rows
+
+
+def _shown_time(rows: Rows, row: int) -> str:
+    assert rows.table.options.time is not None
+    return str(plain_label(rows.table.raw(rows.table.options.time).iloc[rows.source[row]]))
+
+
+def _with_skipped(rows: Rows, every: bool) -> Rows:
+    """The rows with empty ones for the skipped occasions: all of them if `every`, else just the last of a long gap."""
+    assert rows.clock is not None
+    gaps = np.maximum(rows.interval - 1, 0)
+    if not gaps.any():
+        return rows
+    if every and gaps.sum() > _MAX_ROWS:
+        raise DataError(f"Column {rows.table.options.time!r} skips {gaps.sum():.0f} occasions. Is `step` right?")
+    counts = 1 + np.where(every | (gaps <= _SHORT_GAP), gaps, 1).astype(np.int64)
+    ends = np.cumsum(counts)
+    old = np.repeat(np.arange(len(rows)), counts)
+    back = ends[old] - 1 - np.arange(len(old))  # steps before the row that the table has
+    skipped = back > 0
+    columns = {name: np.where(skipped, np.nan, values[old]) for name, values in rows.columns.items()}
+    if (name := rows.table.options.time) in columns:  # the time of a skipped occasion is known
+        columns[name] = rows.columns[name][old] - back * rows.clock.step
+    y = np.where(skipped[:, None], np.nan, rows.y[old])
+    starts = np.concatenate([[0], ends])[rows.starts]
+    return Rows(rows.table, rows.clock, rows.source[old], skipped, y, columns, rows.time[old] - back, starts)
+
+
+def _filled(rows: Rows) -> Rows:
+    columns = dict(rows.columns)
+    for name, fill in rows.table.options._fill.items():
+        if name in columns and fill == "hold":
+            columns[name] = pd.Series(columns[name]).groupby(rows.table.subject[rows.source]).ffill().to_numpy()
+        elif name in columns:
+            columns[name] = np.where(np.isnan(columns[name]), fill, columns[name])
+    return replace(rows, columns=columns)
+
+
+def arrange(
+    table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing, drivers: Collection[str] = ()
+) -> Rows:
+    """Order the table's rows. `y` is its observed block; `drivers` are the `columns` that the state equation reads.
+
+    With no timing, as in SEM, every row is a series of its own.
+    """
+    options = table.options
+    values = table.numbers(columns, "a definition variable in")
+    used = ~(np.isnan(y).all(axis=1) & np.isnan(values).all(axis=1))
+    timed = options.time is not None and (timing != "none" or "hold" in options._fill.values())
+    if timing == "continuous" and not timed:
+        raise DataError(
+            f"Model {table.groups[0]!r} is in continuous time, so it needs the time of each row. Pass that column "
+            "as `time` to Data."
+        )
+    day, time, clock = np.zeros(len(table), np.intp), np.arange(len(table), dtype=float), None
+    if options.restart is not None and timing != "none":
+        day = table.codes(options.restart)
+    if options.time is not None and timed:
+        raw = table.raw(options.time)
+        times = read_times(raw, options.time)
+        if times.dtype.kind == "f":  # 99 may be a real day, but -999 is no real time
+            times = times.mask(times.isin([c for c in options._missing if not isinstance(c, str) and c < 0]) | np.isinf(times))
+        clock = make_clock(raw, times, options.step, options.time, timing == "discrete")
+        time = clock.numbers(times)
+    # An empty row with no place in time is a skipped occasion. Without times, though, its position is its time.
+    needed = used if timed or timing == "none" else np.ones(len(table), bool)
+    _refuse_missing(table, table.subject < 0, needed, options.subject, "subject")
+    _refuse_missing(table, day < 0, needed, options.restart, "restart")
+    _refuse_missing(table, np.isnan(time), needed, options.time, "time")
+    kept = np.flatnonzero((table.subject >= 0) & (day >= 0) & ~np.isnan(time))
+    if not len(kept):
+        raise DataError(f"No row of the data of model {table.groups[0]!r} has both a subject and a time.")
+    order = kept[_order(table.subject[kept], day[kept], time[kept], clock is None or clock.dated)]
+    fresh = np.ones(len(order), bool) if timing == "none" else _changes(table.subject[order], day[order])
+    starts = np.append(np.flatnonzero(fresh), len(order))
+    by_name = {name: values[order, at] for at, name in enumerate(columns)}
+    ordered_time = time[order] if timed else np.arange(len(order), dtype=float)
+    rows = Rows(table, clock, order, np.zeros(len(order), bool), y[order], by_name, ordered_time, starts)
+    if timed and timing == "discrete":
+        rows = _with_skipped(_on_grid(rows, times), options.time in drivers)
+    return _filled(rows) if options._fill else rows

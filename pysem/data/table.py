@@ -1,0 +1,115 @@
+"""The columns that a model uses, from one or more groups' data, as checked arrays in the input's order."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.source import Data
+from pysem.errors import DataError
+
+
+def plain_label(value: Any) -> Any:
+    """A NumPy scalar as Python's own, which prints without its type."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class Table:
+    """The groups' rows, one group after another. All the groups have the same Data options."""
+
+    def __init__(self, datas: Sequence[Data], groups: Sequence[str], name_groups: bool) -> None:
+        self.datas, self.groups, self.options = datas, groups, datas[0]
+        self._name_groups = name_groups
+        sizes = [len(data._frame) for data in datas]
+        self.offsets = np.concatenate([[0], np.cumsum(sizes)])
+        self.group = np.repeat(np.arange(len(datas)), sizes)  # (n_row,)
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def place(self, row: int) -> str:
+        """A row in the user's terms: its index label, subject and group."""
+        group = self.group[row]
+        frame, position = self.datas[group]._frame, row - self.offsets[group]
+        text = f"row {plain_label(frame.index[position])!r}"
+        if not frame.index.is_unique:
+            text += f" (position {position})"
+        return text + self.whose(row)
+
+    def whose(self, row: int) -> str:
+        """' of subject 3 in group 'a'', as far as there are subjects and groups."""
+        group, text = self.group[row], ""
+        if self.options.subject is not None:
+            subject = self.datas[group]._frame[self.options.subject].iloc[row - self.offsets[group]]
+            text += "" if pd.isna(subject) else f" of subject {plain_label(subject)!r}"
+        return text + (f" in group {self.groups[group]!r}" if self._name_groups else "")
+
+    def raw(self, column: str) -> pd.Series:
+        """A column as the user gave it."""
+        parts = [data._frame[column] for data in self.datas]
+        return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
+
+    def codes(self, column: str) -> np.ndarray:
+        """Each row's value of an id column as a whole number, in order of appearance; -1 if it is missing."""
+        try:
+            return pd.factorize(self.raw(column))[0]
+        except TypeError:
+            raise DataError(f"Column {column!r} must hold ids, such as numbers or text.") from None
+
+    @cached_property
+    def subject(self) -> np.ndarray:
+        """(n_row,) a number for each subject, distinct across groups; -1 where the id is missing."""
+        if self.options.subject is None:
+            return self.group
+        codes = self.codes(self.options.subject)
+        return np.where(codes < 0, -1, self.group * (codes.max() + 1) + codes)
+
+    def numbers(self, columns: Sequence[str], purpose: str) -> np.ndarray:
+        """(n_row, n_column) floats, with NaN for missing values and for the `missing` codes."""
+        out = np.empty((len(self), len(columns)))
+        if not columns:
+            return out
+        for group, data in enumerate(self.datas):
+            block, frame = out[self.offsets[group] : self.offsets[group + 1]], data._frame
+            names = frame.columns.tolist()
+            if any(names.count(column) != 1 for column in columns):
+                for column in columns:
+                    data._require(column, f"{purpose} model {self.groups[group]!r}")
+            # For hundreds of small groups, one conversion of the whole frame is far cheaper than one per column.
+            whole = frame.to_numpy() if frame.size < 2000 else None
+            for at, column in enumerate(columns):
+                if whole is not None and whole.dtype.kind in "fiub":
+                    block[:, at] = whole[:, names.index(column)]
+                else:
+                    block[:, at] = self._convert(frame[column], column, self.offsets[group])
+        if codes := [code for code in self.options._missing if not isinstance(code, str)]:
+            out[np.isin(out, codes)] = np.nan
+        for row, at in np.argwhere(np.isinf(out))[:1]:
+            raise DataError(
+                f"Column {columns[at]!r} is infinite in {self.place(row)}. Correct the value, or set it to NaN if it is missing."
+            )
+        return out
+
+    def _convert(self, values: pd.Series, column: str, offset: int) -> np.ndarray:
+        if values.dtype.kind in "fiub":
+            return values.to_numpy(float, na_value=np.nan)
+        if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind != "O":
+            raise DataError(
+                f"Column {column!r} is not numeric: its type is {values.dtype}. Convert it to numbers, "
+                "or code a category as columns of 0 and 1."
+            )
+        codes = [code for code in self.options._missing if isinstance(code, str)]
+        entries = values.astype(object).where(values.notna() & ~values.isin(codes), np.nan)
+        numeric = entries.map(lambda entry: isinstance(entry, Real | np.bool_)).to_numpy(bool)
+        parsed = pd.to_numeric(entries.where(numeric, entries.astype(str)), errors="coerce").to_numpy(float)
+        for row in np.flatnonzero(np.isnan(parsed) & ~numeric)[:1]:
+            raise DataError(
+                f"Column {column!r} is not numeric: {self.place(offset + row)} holds {entries.iloc[row]!r}. Correct it "
+                f"or, if it marks a missing value, pass missing=[{entries.iloc[row]!r}] to Data."
+            )
+        if not codes and not numeric.all():
+            raise DataError(f"Column {column!r} is not numeric: it holds numbers as text. Convert it with pd.to_numeric.")
+        return parsed

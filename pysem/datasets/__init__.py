@@ -1,0 +1,47 @@
+"""Example data. `names()` lists them, `load(name)` gives a fresh DataFrame, and `describe(name)` its credit."""
+
+from importlib import resources as _resources
+
+import pandas as _pd
+
+from pysem import errors as _errors
+
+__all__ = ["describe", "load", "names"]
+
+_OPENMX = "From the R package OpenMx 2.21.1, by the OpenMx Project, under the Apache License 2.0."
+_TABLE = "A published table, as given in R's datasets package."
+_ABOUT = {
+    "demo_one_factor": f"500 rows of five indicators x1 to x5 of one factor (demoOneFactor). {_OPENMX}",
+    "growth": f"500 people measured five times, wide: x1 to x5 (myLongitudinalData). {_OPENMX}",
+    "growth_long": f"The same people in long form: id, time (0 to 4), y (myLongitudinalData). {_OPENMX}",
+    "lake_huron": f"The level of Lake Huron in feet, 1875 to 1972: year, level. Brockwell and Davis (1991). {_TABLE}",
+    "nile": f"The Nile's annual flow at Aswan in 1e8 cubic metres, 1871 to 1970: year, flow. Cobb (1978). {_TABLE}",
+    "sunspots": f"Yearly sunspot numbers before their 2015 revision, 1700 to 1988: year, sunspots. Tong (1996). {_TABLE}",
+    "uk_gas": f"UK gas use in millions of therms, 1960 to 1986: year, quarter, gas. Durbin and Koopman (2001). {_TABLE}",
+    "van_drivers": (
+        "Van drivers killed in Great Britain, 1969 to 1984: year, month, killed, and law (1 once seat belts were "
+        f"compulsory). Harvey and Durbin (1986). {_TABLE}"
+    ),
+}
+
+
+def names() -> list[str]:
+    """The data sets' names."""
+    return list(_ABOUT)
+
+
+def describe(name: str) -> str:
+    """What a data set holds, and whose it is."""
+    if name not in names():
+        raise _errors.DataError(f"There is no data set {name!r}.{_errors.suggest(name, _ABOUT)} There are: {', '.join(_ABOUT)}.")
+    return _ABOUT[name]
+
+
+def load(name: str) -> _pd.DataFrame:
+    """A data set."""
+    describe(name)
+    if name == "growth_long":
+        y = load("growth").set_axis(range(5), axis=1).rename(index=lambda row: row + 1).stack()
+        return y.rename_axis(["id", "time"]).reset_index(name="y")
+    with (_resources.files(__name__) / f"{name}.csv").open("rb") as file:
+        return _pd.read_csv(file, float_precision="round_trip")

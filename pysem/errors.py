@@ -1,0 +1,55 @@
+"""The errors and warnings that a user can cause, and helpers for wording them."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).with_name("_"))[:-1]  # with its closing separator
+
+
+class PysemError(Exception):
+    """Base of every error that a user can cause."""
+
+
+class SpecificationError(PysemError):
+    """The model, or a request made of it, is not well formed."""
+
+
+class DataError(PysemError):
+    """The data cannot be used as given."""
+
+
+class EstimationError(PysemError):
+    """A well-formed model could not be fitted, or a result does not exist at these parameter values."""
+
+
+class PysemWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a PysemWarning that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PysemWarning, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known spelling, or nothing if none is near."""
+    spellings = {str(option).strip().lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).strip().lower(), spellings, n=1)
+    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], limit: int = 12) -> str:
+    """Items joined by commas, cut short after `limit`."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest

@@ -1,0 +1,118 @@
+"""Turn a function with a hand-derived adjoint into an autograd primitive with two derivatives.
+
+A *rule* is `rule(context, arrays, reverse) -> (value, pullback)`, where `pullback(value_bar)` gives one adjoint per
+array and is called only if `reverse` was true. A rule must also run on complex arrays, without conjugating and with
+every decision taken on real parts: the second derivative is then a complex step through the same source, exact to
+rounding at any scale, with no step size to choose.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from autograd.extend import defvjp, defvjp_argnums, primitive
+from autograd.tracer import isbox
+
+Pullback = Callable[[Any], Sequence[np.ndarray]]
+Rule = Callable[[Any, Sequence[np.ndarray], bool], tuple[Any, Pullback]]
+
+STEP = 1e-40  # the imaginary step, relative to the largest entry of the direction
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Primitive:
+    """A rule with its context, as a function of the arrays that autograd can differentiate twice."""
+
+    rule: Rule
+    context: Any
+
+    def __call__(self, *arrays: Any) -> Any:
+        return _value(_Call(self.rule, self.context, any(map(isbox, arrays))), *arrays)
+
+
+@dataclass(slots=True)
+class _Call:
+    """One application of a rule. It carries the pullback from the pass that gave the value to the reverse pass."""
+
+    rule: Rule
+    context: Any
+    traced: bool
+    pullback: Any = None
+
+
+def nudge(arrays: Sequence[np.ndarray], directions: dict[int, np.ndarray]) -> tuple[list[np.ndarray], float]:
+    """The arrays after an imaginary step along `directions` (by position), and that step's length."""
+    largest = max(float(np.abs(direction).max(initial=0.0)) for direction in directions.values())
+    step = STEP / largest if 0 < largest < np.inf else STEP
+    moved = [a + 1j * step * directions[i] if i in directions else a for i, a in enumerate(arrays)]
+    return moved, step
+
+
+@primitive
+def _value(call: _Call, *arrays: np.ndarray) -> Any:
+    value, call.pullback = call.rule(call.context, arrays, call.traced)
+    return value
+
+
+@primitive
+def _adjoints(call: _Call, wanted: list[int], value_bar: Any, *arrays: np.ndarray) -> np.ndarray:
+    bars = call.pullback(value_bar)
+    return np.concatenate([bars[i].ravel() for i in wanted])
+
+
+@primitive
+def _piece(packed: np.ndarray, start: int, stop: int, shape: tuple[int, ...]) -> np.ndarray:
+    return packed[start:stop].reshape(shape)
+
+
+def _piece_vjp(ans: Any, packed: Any, start: int, stop: int, shape: tuple[int, ...]) -> Callable[[Any], Any]:
+    def vjp(bar: np.ndarray) -> np.ndarray:
+        out = np.zeros(packed.shape)
+        out[start:stop] = bar.ravel()
+        return out
+
+    return vjp
+
+
+def _unpack(packed: Any, arrays: Sequence[Any], wanted: list[int], cut: Callable[..., Any]) -> list[Any]:
+    pieces, start = [], 0
+    for i in wanted:
+        pieces.append(cut(packed, start, start + arrays[i].size, arrays[i].shape))
+        start += arrays[i].size
+    return pieces
+
+
+def _value_vjp(argnums: Sequence[int], ans: Any, args: Sequence[Any], kwargs: Any) -> Callable[[Any], Any]:
+    call, *arrays = args
+    wanted = [argnum - 1 for argnum in argnums]
+
+    def vjp(value_bar: Any) -> list[Any]:
+        if isbox(value_bar) or any(map(isbox, arrays)):  # an outer derivative is watching
+            return _unpack(_adjoints(call, wanted, value_bar, *arrays), arrays, wanted, _piece)
+        bars = call.pullback(value_bar)
+        return [bars[i] for i in wanted]
+
+    return vjp
+
+
+def _adjoints_vjp(argnums: Sequence[int], ans: Any, args: Sequence[Any], kwargs: Any) -> Callable[[Any], Any]:
+    call, wanted, value_bar, *arrays = args
+
+    def vjp(packed: np.ndarray) -> list[Any]:
+        # With w = packed, <w, J' value_bar> has gradient J w in value_bar and, as Hessians are symmetric, the
+        # derivative of J' value_bar along w in the arrays. One complex pass gives both.
+        if isbox(packed) or isbox(value_bar) or any(map(isbox, arrays)):
+            raise NotImplementedError("pysem's kernels have first and second derivatives only.")
+        moved, step = nudge(arrays, dict(zip(wanted, _unpack(packed, arrays, wanted, _piece.fun), strict=True)))
+        reverse = max(argnums) > 2
+        value, pullback = call.rule(call.context, moved, reverse)
+        bars = pullback(value_bar) if reverse else ()
+        return [np.imag(value if argnum == 2 else bars[argnum - 3]) / step for argnum in argnums]
+
+    return vjp
+
+
+defvjp(_piece, _piece_vjp)
+defvjp_argnums(_value, _value_vjp)
+defvjp_argnums(_adjoints, _adjoints_vjp)

@@ -1,0 +1,86 @@
+"""The batch axis: rows that agree in whatever a matrix depends on share one slice of its stack."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pysem.spec.graph import Cells
+from pysem.spec.parameters import ParameterTable
+
+INTERVAL = ("interval",)  # the name of a column that holds the time since the row before
+
+
+class Axis(NamedTuple):
+    """The distinct values of some columns."""
+
+    index: np.ndarray  # (n_row,) each row's slice
+    first: np.ndarray  # (n_slice,) a row that has each slice
+
+
+class Leaf(NamedTuple):
+    """A `Cells` node across a batch: a slice for each distinct version that the groups have."""
+
+    keys: frozenset[Hashable]
+    base: np.ndarray  # (n_slice, rows, cols) fixed values
+    cells: np.ndarray  # flat positions of the parameters
+    sources: np.ndarray  # their places in the parameter vector
+
+
+def stand_in(values: np.ndarray) -> float:
+    """A typical value, not zero, to evaluate with where a column is missing and is known not to matter."""
+    usable = np.sort(values[(values != 0) & ~np.isnan(values)])
+    return float(usable[len(usable) // 2]) if len(usable) else 0.5
+
+
+class Batch:
+    """Rows, each with a group and values of data columns."""
+
+    def __init__(
+        self,
+        table: ParameterTable,
+        variants: Mapping[Cells, list[Cells]],
+        group: np.ndarray,
+        columns: Mapping[Hashable, np.ndarray],
+    ) -> None:
+        self.table, self.variants, self.group, self.columns = table, variants, group, dict(columns)
+        self._axes: dict[frozenset[Hashable], Axis] = {
+            frozenset(): Axis(np.zeros(len(group), np.intp), np.zeros(1, np.intp))
+        }
+        self._leaves: dict[Cells, Leaf] = {}
+
+    def subset(self, rows: np.ndarray, replaced: Mapping[Hashable, np.ndarray] | None = None) -> "Batch":
+        """Some rows, with other values for the columns in `replaced`."""
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})})
+
+    def axis(self, keys: frozenset[Hashable]) -> Axis:
+        """The slices of a matrix that depends on these columns. The interval varies fastest."""
+        if keys not in self._axes:
+            *slower, fastest = sorted(keys, key=lambda key: (key == INTERVAL, repr(key)))
+            values = self.columns[fastest]
+            if slower:
+                inner = self.axis(frozenset([fastest]))
+                values = self.axis(frozenset(slower)).index * len(inner.first) + inner.index
+            _, first, index = np.unique(values, return_index=True, return_inverse=True)
+            self._axes[keys] = Axis(index, first)
+        return self._axes[keys]
+
+    def leaf(self, node: Cells) -> Leaf:
+        """Where the groups' versions differ, the version is one more column that the matrix depends on."""
+        if node not in self._leaves:
+            versions = self.variants.get(node, [node])
+            content = {v: (v.values.tobytes(), tuple(v.names.items())) for v in dict.fromkeys(versions)}
+            distinct = {key: at for at, key in enumerate(dict.fromkeys(content.values()))}
+            keys: frozenset[Hashable] = frozenset()
+            used = versions[:1]
+            if len(distinct) > 1:
+                by_group = np.array([distinct[content[version]] for version in versions])
+                keys = frozenset([key := ("version", by_group.tobytes())])
+                self.columns[key] = by_group[self.group]
+                used = [versions[group] for group in self.group[self.axis(keys).first]]
+            size, position = node.values.size, self.table.position
+            pairs = [(at * size + cell, position[name]) for at, v in enumerate(used) for cell, name in v.names.items()]
+            cells, sources = np.array(pairs, np.intp).reshape(-1, 2).T.copy()
+            self._leaves[node] = Leaf(keys, np.array([version.values for version in used]), cells, sources)
+        return self._leaves[node]

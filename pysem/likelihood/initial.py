@@ -1,0 +1,102 @@
+"""How each state starts: given, stationary or diffuse."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pysem.algebra import stacks
+from pysem.algebra.eigen import if_stable
+from pysem.algebra.linear import solve_lyapunov
+from pysem.errors import SpecificationError, listing
+from pysem.likelihood.transition import Step, over_interval
+from pysem.spec.graph import Call, Node, call, eye, product, total, zeros
+from pysem.spec.roles import Roles
+
+
+def _reach(feeds: np.ndarray) -> np.ndarray:
+    """[i, j]: state j is state i, or leads to it."""
+    reach = feeds | np.eye(len(feeds), dtype=bool)
+    for _ in range(len(feeds).bit_length()):
+        reach = (reach.astype(float) @ reach) > 0
+    return reach
+
+
+def _has_unit_root(A: np.ndarray, continuous: bool) -> np.ndarray:
+    """(n_slice,). A repeated root is computed only roughly, so the test is that A less the exact root is singular."""
+    values = np.linalg.eigvals(np.nan_to_num(A)).astype(complex)
+    edge = 1j * values.imag if continuous else np.exp(1j * np.angle(values))
+    scale = np.abs(A).max(axis=(1, 2))[:, None] if continuous else np.ones((len(A), 1))
+    found = np.zeros(len(A), bool)
+    for at, root in np.argwhere(np.abs(values - edge) <= 1e-2 * scale):
+        if not found[at]:
+            smallest = np.linalg.svd(A[at] - edge[at, root] * np.eye(A.shape[1]), compute_uv=False)[-1]
+            found[at] = smallest <= 1e-11 * scale[at, 0]
+    return found
+
+
+def unit_root_states(probes: Sequence[np.ndarray], continuous: bool) -> np.ndarray:
+    """Flags the strongly connected blocks of A that have a unit root at every probe, and the states that they feed."""
+    reach = _reach(np.logical_or.reduce([(A != 0).any(axis=0) for A in probes]))
+    flagged = np.zeros(len(reach), bool)
+    for members in np.unique(reach & reach.T, axis=0):
+        at = np.flatnonzero(members)
+        if np.logical_and.reduce([_has_unit_root(A[:, at[:, None], at], continuous) for A in probes]).any():
+            flagged |= reach[:, at[0]]
+    return flagged
+
+
+def choose_starts(roles: Roles, names: Sequence[str], probes: Sequence[np.ndarray], continuous: bool) -> np.ndarray:
+    """Each state's kind of start. `probes` are stacks of A at the series' first rows."""
+    asked = roles.expectation._options.get("initial", "given" if roles.get("P0") else None)
+    if asked is None:
+        return np.where(unit_root_states(probes, continuous), "diffuse", "stationary")
+    kinds = np.array([asked] * len(names) if isinstance(asked, str) else asked)
+    if len(kinds) != len(names):
+        raise SpecificationError(
+            f"`initial` has {len(kinds)} entries, but model {roles.model!r} has {len(names)} states ({listing(names)})."
+        )
+    if len(at := np.flatnonzero(kinds == "stationary")):
+        blocked = unit_root_states([A[:, at[:, None], at] for A in probes], continuous)
+        blocked |= np.logical_or.reduce([(A[:, at][:, :, kinds == "diffuse"] != 0).any(axis=(0, 2)) for A in probes])
+        if blocked.any():
+            raise SpecificationError(
+                f"{listing(names[i] for i in at[blocked])} in model {roles.model!r} cannot start as stationary: "
+                f"{roles.parts['A'].name!r} has a fixed unit root there, or feeds it from a diffuse state. Make it "
+                "'diffuse' or 'given', or leave `initial` out."
+            )
+    return kinds
+
+
+def _embedded(node: Node, rows: np.ndarray, cols: Sequence[int], shape: tuple[int, int]) -> Node:
+    return node if node.shape == shape else Call(stacks.embed, (node,), shape, (tuple(rows), tuple(cols), shape))
+
+
+def first_moments(
+    unit: Step, x0: Node | None, P0: Node | None, kinds: np.ndarray, lead: bool, continuous: bool
+) -> tuple[Node, Node]:
+    """The mean and the finite part of the covariance at the first row, before any impulse.
+
+    With `lead`, the given states first move over the interval from their origin. Stationary states are stationary
+    around the value of any given state that feeds them, as around an input.
+    """
+    n, given, steady = len(kinds), np.flatnonzero(kinds == "given"), np.flatnonzero(kinds == "stationary")
+    mean: Node | None = None
+    cov: Node | None = None
+    if len(given) and P0 is not None:
+        mean, cov = x0 and x0.block(given), P0.block(given, given)
+        if lead:
+            own = Step(unit.A.block(given, given), unit.c and unit.c.block(given), unit.Q.block(given, given))
+            step = over_interval(own, continuous)
+            mean, cov = total(product(step.A, mean), step.c), step.A @ cov @ step.A.T + step.Q
+        mean, cov = mean and _embedded(mean, given, (0,), (n, 1)), _embedded(cov, given, tuple(given), (n, n))
+    if len(steady):
+        size = len(steady)
+        A = Call(if_stable, (unit.A.block(steady, steady),), (size, size), (continuous,))
+        spread = Call(solve_lyapunov, (A, unit.Q.block(steady, steady)), A.shape, (continuous,))
+        gain = call("inv", -A if continuous else eye(size) - A)  # from a steady input to the mean
+        level = unit.c and _embedded(gain @ unit.c.block(steady), steady, (0,), (n, 1))
+        if cov is not None:
+            carry = eye(n) + _embedded(gain @ unit.A.block(steady, given), steady, tuple(given), (n, n))
+            mean, cov = product(carry, mean), carry @ cov @ carry.T
+        mean, cov = total(mean, level), total(cov, _embedded(spread, steady, tuple(steady), (n, n)))
+    return mean or zeros(n, 1), cov or zeros(n, n)

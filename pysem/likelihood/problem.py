@@ -1,0 +1,98 @@
+"""A model bound to its data: the function to minimise."""
+
+from typing import Any
+
+import numpy as np
+
+from pysem.data.table import Table
+from pysem.errors import DataError, SpecificationError
+from pysem.likelihood.structure import Structure
+from pysem.likelihood.term import Form, Term
+
+_SKETCH = 20_000  # longer sensitivities are folded to this length, so memory does not grow with rows times parameters
+
+
+def table_of(form: Form, structure: Structure) -> Table:
+    """A family's data."""
+    datas = [scope.tree.data for scope in form.family.members if scope.tree.data is not None]
+    if not datas:
+        raise SpecificationError(f"Model {form.family.members[0].name!r} has no data. Add them with update(ps.Data(...)).")
+    return Table(datas, [scope.name for scope in form.family.members], len(structure.scopes) > 1)
+
+
+def _folded(vector: np.ndarray, signs: dict[int, np.ndarray]) -> np.ndarray:
+    """A count sketch, which keeps rank, and inner products on average."""
+    if len(vector) <= _SKETCH:
+        return vector
+    if len(vector) not in signs:
+        signs[len(vector)] = np.random.default_rng(0).choice([-1.0, 1.0], len(vector))
+    return np.pad(vector * signs[len(vector)], (0, -len(vector) % _SKETCH)).reshape(-1, _SKETCH).sum(axis=0)
+
+
+class Problem:
+    """Building one raises every error in the data."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.table, self.name = structure, structure.table, structure.tree.name
+        for scope in structure.scopes.values():
+            if scope.tree.expectation is None and (scope.tree.data is not None or not structure.forms):
+                raise SpecificationError(
+                    f"Model {scope.name!r} has no expectation. Add one, such as ps.StateSpace(observed=[...]) or "
+                    "ps.RAM(observed=[...]); with groups, each group needs its own expectation and its own Data."
+                )
+        self.terms: list[Term] = []
+        for form in structure.forms:
+            table = table_of(form, structure)
+            raw = table.options._moments is None
+            y = table.numbers(form.observed, "observed in") if raw else np.full((1, len(form.observed)), np.nan)
+            if filled := [column for column in form.observed if column in table.options._fill and column not in form.columns()]:
+                raise DataError(
+                    f"`fill` names {filled[0]!r}, an observed column. Those are never filled: missing values are "
+                    "handled by full-information maximum likelihood."
+                )
+            self.terms.append(form.bind(self.table, form.arrange(table, y)))
+            self.terms[-1].check_inputs()
+        self.n_rows = sum(term.n_rows for term in self.terms)
+        self.n_statistics = sum(term.n_statistics for term in self.terms)
+        self.empty_columns = self._check_variation()
+
+    def _check_variation(self) -> list[str]:
+        """Refuse a constant column. Returns the columns that have no value at all."""
+        columns: dict[str, list[np.ndarray]] = {}
+        for term in self.terms:
+            for name, values in zip(term.form.observed, term.rows.y.T, strict=True):
+                summarised = term.rows.table.options._moments is not None
+                columns.setdefault(name, []).append(np.arange(2.0) if summarised else values[~np.isnan(values)])
+        pooled = {name: np.concatenate(parts) for name, parts in columns.items()}
+        for name, values in pooled.items():
+            if len(values) > 1 and values.min() == values.max():
+                raise DataError(
+                    f"Observed column {name!r} is constant: it is {values[0]:g} in every row that has it. With no "
+                    "variance the likelihood has no maximum, so leave it out of `observed`."
+                )
+        return [name for name, values in pooled.items() if not len(values)]
+
+    def minus2ll(self, theta: Any) -> Any:
+        """Differentiable twice by autograd; +inf where the data have no density."""
+        with np.errstate(all="ignore"):
+            first, *others = (term.minus2ll(theta) for term in self.terms)
+            return sum(others, first)
+
+    def why_infeasible(self, theta: np.ndarray) -> str:
+        """Why -2LL is not finite at `theta`."""
+        with np.errstate(all="ignore"):
+            reasons = (term.why_infeasible(theta) for term in self.terms)
+            return next(filter(None, reasons), "the likelihood or its gradient overflows")
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """A positive semi-definite stand-in for the Hessian, singular exactly where parameters are not identified."""
+        out = np.zeros((len(theta), len(theta)))
+        signs: dict[int, np.ndarray] = {}
+        with np.errstate(all="ignore"):
+            for term in self.terms:
+                used = term.program.parameters
+                vectors = term.sensitivities(term.program(theta), term.program.tangents(theta, used))
+                if len(used):
+                    G = np.array([_folded(vector, signs) for vector in vectors])
+                    out[np.ix_(used, used)] += G @ G.T
+        return out

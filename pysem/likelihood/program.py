@@ -1,0 +1,118 @@
+"""A graph bound to a batch: a straight list of steps from the parameter vector to stacks, with constants folded."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import autograd.builtins
+import autograd.numpy as anp
+import numpy as np
+from autograd import make_vjp
+
+from pysem.algebra.stacks import Stack, scatter, take_slices
+from pysem.kernels.gaussian import no_density
+from pysem.kernels.primitive import STEP, Primitive, Pullback
+from pysem.likelihood.batch import Axis, Batch
+from pysem.likelihood.replay import Step, replay, replayable
+from pysem.spec.graph import Call, Cells, Column, Node, in_order
+
+
+def _run(step: Step, slots: list[Any]) -> Stack:
+    args = [slots[at] for at in step.args]
+    try:
+        return step.function(*args, *step.static)
+    except np.linalg.LinAlgError:  # no value here, and no derivative
+        return np.full(step.shape, np.nan) * sum(anp.sum(arg) for arg in args)
+
+
+def _replay_rule(program: tuple[list[Step], list[Any]], arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Pullback]:
+    steps, constants = program
+    slots = [arrays[0], *constants]
+    try:
+        pullback = replay(steps, slots, reverse)
+    except np.linalg.LinAlgError:
+        return no_density(arrays)
+    return (slots[-1], pullback) if np.isfinite(slots[-1]) else no_density(arrays)
+
+
+class Program:
+    """Call it with a parameter vector, plain or traced, for a stack per output; `axes` gives each row's slice."""
+
+    def __init__(self, outputs: Sequence[Node], batch: Batch) -> None:
+        self._slots: list[Any] = [None]  # slot 0 is the parameter vector; the others hold constants or None
+        self._steps: list[Step] = []
+        self._outputs: list[int] = []
+        self.axes: list[Axis] = []
+        self.parameters = np.zeros(0, np.intp)  # the positions of those that it reads
+        self.extend(outputs, batch)
+
+    def extend(self, outputs: Sequence[Node], batch: Batch) -> None:
+        """Add outputs, which may be on another batch."""
+        sources = [self.parameters]
+        slot: dict[Node, int] = {}
+        keys: dict[Node, frozenset[Hashable]] = {}
+        for node in in_order(outputs):
+            if isinstance(node, Cells):
+                leaf = batch.leaf(node)
+                keys[node] = leaf.keys
+                sources.append(leaf.sources)
+                slot[node] = self._add(scatter, [0], leaf[1:], leaf.base.shape) if len(leaf.cells) else self._hold(leaf.base)
+            elif isinstance(node, Column):
+                keys[node] = node.columns
+                slot[node] = self._hold(batch.columns[node.name][batch.axis(node.columns).first].reshape(-1, 1, 1))
+            elif isinstance(node, Call):
+                keys[node] = frozenset().union(*(keys[arg] for arg in node.args))
+                first = batch.axis(keys[node]).first
+                args, shape = [slot[arg] for arg in node.args], (len(first), *node.shape)
+                slices = [batch.axis(keys[arg]).index[first] for arg in node.args]
+                if node.indexed:
+                    slot[node] = self._add(node.function(slices, *node.static), args, (), shape)
+                    continue
+                for at, arg in enumerate(node.args):
+                    if keys[arg] and keys[arg] != keys[node]:
+                        args[at] = self._add(take_slices, [args[at]], (slices[at],), (len(first), *arg.shape))
+                slot[node] = self._add(node.function, args, node.static, shape)
+        self._outputs += [slot[node] for node in outputs]
+        self.axes += [batch.axis(keys[node]) for node in outputs]
+        self.parameters = np.unique(np.concatenate(sources))
+
+    def _hold(self, value: Stack) -> int:
+        self._slots.append(value)
+        return len(self._slots) - 1
+
+    def _step(self, function: Callable[..., Stack], args: list[int], static: Any, shape: tuple[int, ...]) -> Step:
+        varying = tuple(position for position, at in enumerate(args) if self._slots[at] is None)
+        return Step(function, tuple(args), static, varying, len(self._slots), shape)
+
+    def _add(self, function: Callable[..., Stack], args: list[int], static: Any, shape: tuple[int, ...]) -> int:
+        step = self._step(function, args, static, shape)
+        if step.varying:
+            self._steps.append(step)
+            return self._hold(None)
+        with np.errstate(all="ignore"):
+            return self._hold(_run(step, self._slots))
+
+    def __call__(self, theta: Any) -> list[Stack]:
+        slots = self._slots.copy()
+        slots[0] = theta
+        with np.errstate(all="ignore"):  # a point with no value gives NaN, which the likelihood reports
+            for step in self._steps:
+                slots[step.out] = _run(step, slots)
+        return [slots[at] for at in self._outputs]
+
+    def by_row(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Each output as (n_row, rows, cols)."""
+        return [stack[axis.index] for stack, axis in zip(self(theta), self.axes, strict=True)]
+
+    def into(self, loss: Primitive) -> Callable[[Any], Any]:
+        """theta -> loss(*outputs), as one primitive where the steps can be replayed, and else traced step by step."""
+        if not self._steps or not replayable(self._steps):
+            return lambda theta: loss(*self(theta))
+        return Primitive(_replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None]))
+
+    def tangents(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """The outputs' derivatives in each of the parameters at `positions`."""
+        units = (np.eye(1, len(theta), position)[0] for position in positions)
+        if replayable(self._steps):
+            return ([stack.imag / STEP for stack in self(theta + 1j * STEP * unit)] for unit in units)
+        pull, values = make_vjp(lambda at: autograd.builtins.list(self(at)))(theta)
+        return map(make_vjp(pull)([np.zeros(value.shape) for value in values])[0], units)  # the reverse pass's reverse

@@ -1,0 +1,47 @@
+"""Follow a missing input through the dynamics, to see what rests on it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pysem.kernels.kalman import System
+from pysem.likelihood.batch import Batch
+from pysem.likelihood.program import Program
+from pysem.likelihood.term import Term, touched
+
+
+def _disturbed(term: Term, system: System, first: Batch, still: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each column: rows where it is missing, and (n, n_state) the states that it acts on there."""
+    for name, at, (A, c, Q) in term.reliance(system[:3], term.batch, np.arange(len(term.rows))):
+        moving = ~np.isin(at, still)[:, None]
+        yield name, at, c[:, :, 0] | (moving & (A.any(axis=2) | Q.any(axis=2)))
+    for name, at, (x0, P0) in term.reliance(system[6:], first, term.rows.starts[:-1]):
+        yield name, at, x0[:, :, 0] | P0.any(axis=2)
+
+
+def unknown_cells(
+    term: Term, system: System, first: Batch, still: np.ndarray, needed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states (n_row, n_state) and outputs (n_row, n_obs) that rest on a missing input.
+
+    If one of the `needed` outputs does, that is the user's error.
+    """
+    rows = term.rows
+    states, outputs = np.zeros((len(rows), system.A.shape[0]), bool), np.zeros(needed.shape, bool)
+    if not any(np.isnan(values).any() for values in rows.columns.values()):
+        return states, outputs
+    for name, at, (C, d, R) in term.reliance(system[3:6], term.batch, np.arange(len(rows))):
+        for row in at[touched(needed[at], C | d, R).any(axis=1)][:1]:
+            raise term.missing_input(name, row)
+        outputs[at] |= (C | d).any(axis=2) | np.diagonal(R, axis1=1, axis2=2)
+    feeds = (Program([system.A], term.batch)(term.parameters.probes[0])[0] != 0).any(axis=0)
+    loads, ends = term.nonzero("C"), rows.starts[1:][rows.series]
+    for name, origins, front in _disturbed(term, system, first, still):
+        at = origins
+        while len(at):  # all origins move on together, a row at a time, until they die out or meet another's trail
+            for row in origins[((front @ loads.T) & needed[at]).any(axis=1)][:1]:
+                raise term.missing_input(name, row)
+            alive = (front & ~states[at]).any(axis=1) & (at + 1 < ends[at])
+            states[at] |= front
+            origins, at, front = origins[alive], at[alive] + 1, front[alive] @ feeds.T
+    return states, outputs | (states @ loads.T)

@@ -1,0 +1,199 @@
+"""Structural equation models: independent rows with an implied mean and covariance."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pysem.data.rows import Rows
+from pysem.errors import SpecificationError, listing
+from pysem.kernels.kalman import System
+from pysem.kernels.patterns import Patterns, patterns_minus2ll, run_patterns
+from pysem.kernels.primitive import Primitive
+from pysem.likelihood.filtering import Latent, correlated_columns
+from pysem.likelihood.patterns import from_moments, from_rows
+from pysem.likelihood.program import Program
+from pysem.likelihood.term import Form, Term, touched
+from pysem.spec.graph import Cells, Node, total, zeros
+from pysem.spec.parameters import ParameterTable
+
+
+class Factors(NamedTuple):
+    """y = loadings @ f + error, which is a state space with no dynamics. `shown` picks the latent variables from f."""
+
+    names: tuple[str, ...]
+    shown: np.ndarray
+    loadings: Node
+    mean: Node | None  # of f
+    cov: Node
+    error: Node | None  # its covariance
+
+
+class SemForm(Form):
+    """A subclass sets these, then calls `set_means`."""
+
+    cov: Node
+    factors: Factors | None = None
+
+    def set_means(self, roles: Sequence[str], through_factors: Node | None, direct: Node | None) -> None:
+        """The mean is the sum of two columns. If the model has none of the `roles`, the data's means are saturated."""
+        data, size = self.family.members[0].tree.data, len(self.observed)
+        stated = [role for role in roles if self.roles.get(role) is not None]
+        self._saturated: list[Cells] = []
+        if data is not None and data._moments is not None:
+            if columns := self.columns():
+                raise SpecificationError(
+                    f"Model {self.roles.model!r} has definition variables ({listing(columns)}), which need raw data."
+                )
+            if data._moments.means is None and stated:
+                raise SpecificationError(
+                    f"{self.roles.title(stated[0])} models the means, but the data have none. Pass `means` to "
+                    f"Data.from_moments, or remove {self.roles.parts[stated[0]].name!r}."
+                )
+        if data is not None and not stated and (data._moments is None or data._moments.means is not None):
+            for scope in self.family.members:
+                assert scope.tree.data is not None
+                frame = scope.tree.data._frame
+                empty = {column for column in self.observed if column in frame and frame[column].isna().to_numpy().all()}
+                names = {at: f"{scope.prefix}mean[{c}]" for at, c in enumerate(self.observed) if c not in empty}
+                self._saturated.append(Cells(np.zeros((size, 1)), names))
+            self.family.variants[self._saturated[0]] = self._saturated
+        self.intercept = total(direct, *self._saturated[:1]) or zeros(size, 1)
+        self.mean = self.intercept if through_factors is None else through_factors
+        if through_factors is not None and (direct is not None or self._saturated):
+            self.mean = through_factors + self.intercept
+
+    def own_parameters(self) -> list[str]:
+        return [name for cells in self._saturated for name in cells.names.values()]
+
+    def saturated_means(self) -> Iterator[tuple[str, int, int]]:
+        """Each saturated mean's name, group and column."""
+        for group, cells in enumerate(self._saturated):
+            yield from ((name, group, column) for column, name in cells.names.items())
+
+    def bind(self, parameters: ParameterTable, rows: Rows) -> "SemTerm":
+        return SemTerm(self, parameters, rows)
+
+
+class SemTerm(Term):
+    """With moments for data, `rows` is one empty row."""
+
+    form: SemForm
+
+    def __init__(self, form: SemForm, parameters: ParameterTable, rows: Rows) -> None:
+        super().__init__(form, parameters, rows)
+        given = rows.table.options._moments
+        self.moments = None if given is None else given.of(form.observed, self.roles.model)
+        self.seen = rows.seen if given is None else np.ones_like(rows.seen)
+
+    @property
+    def n_rows(self) -> int:
+        return super().n_rows if self.moments is None else self.moments.n
+
+    @property
+    def n_statistics(self) -> int:
+        size = len(self.form.observed)
+        if self.moments is None:
+            return super().n_statistics
+        return size * (size + 1) // 2 + (0 if self.moments.means is None else size)
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        if self.moments is not None:
+            return from_moments(self.moments)
+        return from_rows(self.rows.y, self.program.axes[0].index, self.program.axes[1].index, compress=True)[0]
+
+    @cached_property
+    def program(self) -> Program:
+        return Program([self.form.cov, self.form.mean], self.batch)
+
+    def loss(self) -> Primitive:
+        return patterns_minus2ll(self.patterns)
+
+    @cached_property
+    def _row_by_row(self) -> tuple[Patterns, np.ndarray]:
+        return from_rows(self.rows.y, self.program.axes[0].index, self.program.axes[1].index, compress=False)
+
+    def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
+        patterns, order = self._row_by_row
+        result = run_patterns(patterns, stacks[0], stacks[1])
+        out = np.zeros(len(self.rows), result.squares.dtype)
+        out[order] = np.repeat(result.log_det, patterns.counts.astype(int)) + result.squares
+        return out
+
+    @cached_property
+    def together(self) -> np.ndarray:
+        """(n_slice, n_obs, n_obs) whether two columns are observed in the same row, for each slice of the covariance."""
+        patterns, size = self.patterns, len(self.form.observed)
+        seen = np.zeros((len(patterns.blocks), size), bool)
+        np.put_along_axis(seen, patterns.columns, np.arange(size) < patterns.blocks[:, 3:], axis=1)
+        out = np.zeros((len(self.program.axes[0].first), size, size), bool)
+        present, starts = np.unique(patterns.blocks[:, 2], return_index=True)
+        out[present] = np.logical_or.reduceat(seen[:, :, None] & seen[:, None, :], starts, axis=0)
+        return out
+
+    def sensitivities(self, stacks: list[np.ndarray], directions: Iterator[list[np.ndarray]]) -> Iterator[np.ndarray]:
+        # The information of complete data, about the moments that the data have.
+        (cov_slice, _), (mean_slice, mean_first) = self.program.axes
+        size, weight = len(self.form.observed), self.seen.mean(axis=1) * (1 if self.moments is None else self.moments.n)
+        anywhere = np.diagonal(self.together, axis1=1, axis2=2)
+        cov = np.where(anywhere[:, :, None] & anywhere[:, None, :], stacks[0], np.eye(size))
+        try:
+            whiten = np.linalg.inv(np.linalg.cholesky(cov))
+        except np.linalg.LinAlgError:  # only the parts that are observed together need be positive definite
+            whiten = np.eye(size) / np.sqrt(np.diagonal(cov, axis1=1, axis2=2))[:, :, None]
+        by_cov = whiten * np.bincount(cov_slice, weight, len(cov))[:, None, None] ** 0.25
+        by_mean = whiten[cov_slice[mean_first]] * np.sqrt(2 * np.bincount(mean_slice, weight))[:, None, None]
+        mean_seen = np.column_stack([np.bincount(mean_slice, column) > 0 for column in self.seen.T])[:, :, None]
+        for d_cov, d_mean in directions:
+            parts = by_cov @ np.where(self.together, d_cov, 0.0) @ by_cov.mT, by_mean @ np.where(mean_seen, d_mean, 0.0)
+            yield np.concatenate([part.ravel() for part in parts])
+
+    def _reliance(self, outputs: Sequence[Node]) -> Iterator[tuple[str, np.ndarray, list[np.ndarray]]]:
+        return self.reliance(outputs, self.batch, np.arange(len(self.rows)))
+
+    def check_inputs(self) -> None:
+        for name, at, (cov, mean) in self._reliance([self.form.cov, self.form.mean]):
+            for row in at[touched(self.seen[at], mean, cov).any(axis=1)][:1]:
+                raise self.missing_input(name, row)
+
+    def obstacle(self, theta: np.ndarray) -> str | None:
+        cov, mean = self.program(theta)
+        if not np.isfinite(cov).all():
+            return f"model {self.roles.model!r} implies no covariances, as I minus its matrix of paths is singular"
+        if (failed := run_patterns(self.patterns, cov, mean).failed) < 0:
+            return None
+        _, _, at, size = self.patterns.blocks[failed]
+        columns = self.patterns.columns[failed, :size]
+        block = cov[at][np.ix_(columns, columns)]
+        involved = np.diag(block) <= 0
+        if not involved.any():
+            sd = np.sqrt(np.diag(block))
+            involved = np.abs(np.linalg.eigh(block / np.outer(sd, sd))[1][:, 0]) > 0.1
+        row = self.program.axes[0].first[at]
+        where = self.rows.place(row) if self.form.cov.columns else f"model {self.rows.table.groups[self.rows.group[row]]!r}"
+        names = listing(self.form.observed[column] for column in columns[involved])
+        return f"the implied covariance matrix of {where} is not positive definite in {names}"
+
+    def notes(self) -> list[str]:
+        notes = ["The model has no means, so they are saturated."] if self.form.own_parameters() else []
+        return notes + ([] if self.moments is None else ["For a covariance matrix, -2LL leaves out n p log(2 pi)."])
+
+    @cached_property
+    def latent(self) -> Latent:
+        """The model as a state space in which every row is a series of its own."""
+        form, size, n_rows = self.form, len(self.form.observed), len(self.rows)
+        factors = form.factors or Factors((), np.zeros(0, int), zeros(size, 1), None, zeros(1, 1), form.cov)
+        n, error = factors.cov.shape[0], factors.error or zeros(size, size)
+        mean = factors.mean or zeros(n, 1)
+        system = System(zeros(n, n), zeros(n, 1), zeros(n, n), factors.loadings, form.intercept, error, mean, factors.cov)
+        program = Program([error], self.batch)
+        nonzero = np.logical_or.reduce([(program(theta)[0] != 0).any(axis=0) for theta in self.parameters.probes])
+        states, outputs = np.zeros((n_rows, n), bool), np.zeros((n_rows, size), bool)
+        watched = [form.cov, form.mean, mean, factors.cov, factors.cov @ factors.loadings.T]
+        for _, at, (cov, y_mean, f_mean, f_cov, cross) in self._reliance(watched):
+            outputs[at] |= y_mean[:, :, 0] | np.diagonal(cov, axis1=1, axis2=2) | (cov & self.seen[at][:, None]).any(axis=2)
+            states[at] |= f_mean[:, :, 0] | np.diagonal(f_cov, axis1=1, axis2=2) | (cross & self.seen[at][:, None]).any(axis=2)
+        binding = (self.batch, self.batch, self.rows.y, self.rows.starts, np.arange(n_rows), np.zeros(0, int))
+        return Latent(system, correlated_columns(nonzero), binding, factors.names, factors.shown, states, outputs)

@@ -1,0 +1,290 @@
+"""State-space expectations, in discrete and continuous time."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pysem.algebra.eigen import growth
+from pysem.data.rows import Rows
+from pysem.errors import DataError, SpecificationError, listing
+from pysem.kernels.gaussian import prediction_error
+from pysem.kernels.kalman import Panel, System, design_system, filter_minus2ll, tapes
+from pysem.kernels.primitive import Primitive, nudge
+from pysem.likelihood.batch import INTERVAL
+from pysem.likelihood.diffuse import needs_marginal
+from pysem.likelihood.family import Family
+from pysem.likelihood.filtering import BoundSystem, Latent, correlated_columns, with_noise_states
+from pysem.likelihood.initial import choose_starts, first_moments
+from pysem.likelihood.program import Program
+from pysem.likelihood.reliance import unknown_cells
+from pysem.likelihood.term import Anatomy, Form, Term
+from pysem.likelihood.transition import Step, over_interval
+from pysem.spec.graph import Column, product, total, zeros
+from pysem.spec.parameters import ParameterTable
+from pysem.spec.roles import ONE
+
+JUMP = ("jump",)  # a column that is 0 in rows added only to be looked at, where no impulse acts
+_FIRST = ("first",)  # a column that is 1 where no time has passed
+
+_FORGOTTEN = np.log(1e-6)  # the log of what may be left of x0 by the first row
+
+
+class StateSpaceForm(Form):
+    """In discrete time."""
+
+    timing = "discrete"
+
+    def __init__(self, family: Family) -> None:
+        super().__init__(family)
+        roles, observed = self.roles, self.roles.observed()
+        size, given = roles["A"].shape[0], roles.names("C", 1)
+        given = given if given and len(given) == size else None
+        states, inputs = (size, "state", given), roles.inputs("B", "D", "impulse")
+        sides = {
+            "A": (states, states), "C": (observed, states), "Q": (states, states), "R": (observed, observed),
+            "B": (states, inputs), "D": (observed, inputs), "impulse": (states, inputs), "x0": (states, ONE),
+            "P0": (states, states), "state_intercept": (states, ONE), "intercept": (observed, ONE),
+        }  # fmt: skip
+        for role, (rows, cols) in sides.items():
+            roles.check(role, rows, cols)
+        if (data := family.members[0].tree.data) is not None and data._moments is not None:
+            raise DataError(f"Model {roles.model!r} is a time series, so it needs raw data, not a covariance matrix.")
+        self.states = given or roles.names("A", 1) or tuple(f"state{number + 1}" for number in range(size))
+        self.continuous = self.timing == "continuous"
+        y, x = np.arange(observed[0]), observed[0] + np.arange(size)
+        self.anatomy = Anatomy(
+            self.observed + self.states,
+            y,
+            paths={"C": (y, x)},
+            covariances={"R": y, "Q": x, "P0": x},
+            means={"intercept": y, "x0": x, "state_intercept": x},
+            effects={"B": x, "D": y, "impulse": x},
+            lags={"A": x},
+        )
+        u = roles.get("u")
+        self.unit = Step(roles["A"], total(product(roles.get("B"), u), roles.get("state_intercept")), roles["Q"])
+        self.kick = product(roles.get("impulse"), u)
+        self.offset = total(product(roles.get("D"), u), roles.get("intercept")) or zeros(observed[0], 1)
+
+    def drivers(self) -> frozenset[Hashable]:
+        return frozenset().union(*(node.columns for node in (*self.unit, self.kick) if node is not None))
+
+    def bind(self, parameters: ParameterTable, rows: Rows) -> "StateSpaceTerm":
+        return StateSpaceTerm(self, parameters, rows)
+
+
+class ContinuousForm(StateSpaceForm):
+    """In continuous time."""
+
+    timing = "continuous"
+
+
+class StateSpaceTerm(Term):
+    """`jumps` (n_row,), if given, is 0 in the rows where no impulse acts."""
+
+    form: StateSpaceForm
+
+    def __init__(
+        self, form: StateSpaceForm, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None
+    ) -> None:
+        super().__init__(form, parameters, rows)
+        self.heads = heads = rows.starts[:-1]
+        at_heads = self.batch.subset(heads)
+        self._drift = Program([form.unit.A], at_heads)
+        probes = [self._drift(theta)[0] for theta in parameters.probes]
+        self.kinds = choose_starts(self.roles, form.states, probes, form.continuous)
+        self._check_given()
+        self.from_first = self.roles.expectation._options.get("origin") == "first" or bool(rows.clock and rows.clock.dated)
+        self.lead = at_heads.columns[INTERVAL] = self._lead()  # from the origin to each series' first row
+
+        # If every state is given, the kernel takes the step from the origin. Otherwise it starts at the first row.
+        interval, all_given = rows.interval.copy(), bool((self.kinds == "given").all())
+        x0, P0 = first_moments(
+            form.unit, self.roles.get("x0"), self.roles.get("P0"), self.kinds, not all_given and self.lead.any(), form.continuous
+        )
+        if all_given:
+            interval[heads] = self.lead
+        self.still = heads[interval[heads] == 0]
+        self.batch.columns |= {INTERVAL: interval, _FIRST: (interval == 0).astype(float)}
+        step = self._step(interval, jumps)
+        self.system = System(step.A, step.c or zeros(*x0.shape), step.Q, self.roles["C"], form.offset, self.roles["R"], x0, P0)
+        self.first_batch, self._correlated = at_heads, correlated_columns(self.nonzero("R"))
+        self._binding = (self.batch, at_heads, rows.y, rows.starts, self.still, np.flatnonzero(self.kinds == "diffuse"))
+
+    def _check_given(self) -> None:
+        roles, given = self.roles, self.kinds == "given"
+        if given.any() and roles.get("P0") is None:
+            raise SpecificationError(
+                f"Model {roles.model!r} has a 'given' start but no 'P0'. Add one (zero for a start that is known "
+                "exactly), or choose initial='stationary' or 'diffuse'."
+            )
+        if roles.get("x0") and (not given.any() or self.nonzero("x0")[~given].any()):
+            ignored = listing(f"{self.form.states[i]} is {self.kinds[i]}" for i in np.flatnonzero(~given))
+            raise SpecificationError(
+                f"{roles.title('x0')} would be ignored, as the start of {ignored}. Add a 'P0' and start those states "
+                f"as 'given', or {'fix their entries at 0' if given.any() else 'remove it'}."
+            )
+
+    def _lead(self) -> np.ndarray:
+        rows, given = self.rows, self.kinds == "given"
+        if self.from_first or not given.any():
+            return np.zeros(len(self.heads))
+        lead = rows.time[self.heads] if self.form.continuous else np.ones(len(self.heads))
+        for head in self.heads[lead < 0][:1]:
+            raise DataError(
+                f"The first time in {rows.place(head)} is negative, but x0 and P0 hold at time 0. Pass "
+                'origin="first" to the expectation to make them hold at each subject\'s first row, or shift the times.'
+            )
+        if lead.any() and self.nonzero("A")[np.ix_(given, ~given)].any():
+            raise SpecificationError(
+                f"In model {self.roles.model!r}, a state that is given before the first row is fed by one that starts "
+                'at the first row. Pass origin="first" so that all of them start there.'
+            )
+        return lead
+
+    def _step(self, interval: np.ndarray, jumps: np.ndarray | None) -> Step:
+        form, step, kick = self.form, self.form.unit, self.form.kick
+        if kick is not None and jumps is not None:
+            self.batch.columns[JUMP] = jumps
+            kick = kick * Column(JUMP)
+        if not form.continuous and interval.max() > 1:  # over a long gap, every skipped occasion has its impulse
+            step, kick = step._replace(c=total(step.c, kick)), kick and kick * Column(_FIRST)
+        if form.continuous or interval.max() > 1:
+            step = over_interval(step, form.continuous)
+        elif step.c is not None and len(self.still):
+            step = step._replace(c=step.c * Column(INTERVAL))
+        return step._replace(c=total(step.c, kick))
+
+    @cached_property
+    def _bound(self) -> BoundSystem:
+        return BoundSystem(with_noise_states(self.system, self._correlated), *self._binding)
+
+    @cached_property
+    def panel(self) -> Panel:
+        """Without the empty rows that end a series, which have no bearing on the likelihood."""
+        return self._bound.until(self.rows.stops)
+
+    @cached_property
+    def marginal(self) -> bool:
+        """Whether the diffuse likelihood would be unbounded, so that the marginal one is used."""
+        if not len(self.panel.diffuse):
+            return False
+        return needs_marginal(self.panel, [System(*self.program(theta)) for theta in self.parameters.probes])
+
+    @property
+    def program(self) -> Program:
+        return self._bound.program
+
+    def loss(self) -> Primitive:
+        return filter_minus2ll(self.panel, self.marginal)
+
+    def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
+        def by_row(panel: Panel, system: Sequence[np.ndarray]) -> np.ndarray:
+            parts = [(block.offset, prediction_error(*tape.errors()).sum(axis=1)) for block, tape in tapes(panel, system)]
+            out = np.zeros(len(self.rows), parts[0][1].dtype)
+            for offset, part in parts:
+                out[offset : offset + len(part)] = part
+            return out
+
+        correction = by_row(self.panel.design, design_system(System(*stacks))) if self.marginal else 0.0
+        return by_row(self.panel, stacks) - correction
+
+    def sensitivities(self, stacks: list[np.ndarray], directions: Iterator[list[np.ndarray]]) -> Iterator[np.ndarray]:
+        # Harvey (1989, section 3.4.5): the information is the sum of df df' / f^2 + 2 dv dv' / f.
+        for direction in directions:
+            moved, step = nudge(stacks, dict(enumerate(direction)))
+            parts = []
+            for _, tape in tapes(self.panel, moved):
+                v, f = tape._replace(f_inf=np.ones_like(tape.f_inf)).errors()
+                parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
+            yield np.concatenate(parts) / step
+
+    def check_inputs(self) -> None:
+        unknown_cells(self, self.system, self.first_batch, self.still, self.rows.seen)
+
+    @cached_property
+    def latent(self) -> Latent:
+        """The states, for scores and simulation."""
+        unknown = unknown_cells(self, self.system, self.first_batch, self.still, np.zeros_like(self.rows.seen))
+        return Latent(self.system, self._correlated, self._binding, self.form.states, np.arange(len(self.kinds)), *unknown)
+
+    def _rates(self, theta: np.ndarray, kind: str) -> np.ndarray:
+        """(n_series,) the growth rate of the slowest-dying mode among the states of a kind."""
+        at = np.flatnonzero(self.kinds == kind)
+        A = np.nan_to_num(self._drift(theta)[0][:, at[:, None], at])
+        return growth(np.linalg.eigvals(A), self.form.continuous).max(axis=1)[self._drift.axes[0].index]
+
+    def instability(self, theta: np.ndarray) -> str | None:
+        """Why the stationary start does not exist at `theta`."""
+        if "stationary" not in self.kinds or (rates := self._rates(theta, "stationary")).max() < 0:
+            return None
+        size = f"real part {rates.max():.6g}" if self.form.continuous else f"modulus {1 + rates.max():.6g}"
+        return (
+            f"the start of model {self.roles.model!r} is stationary, but {self.roles.parts['A'].name!r} has an "
+            f"eigenvalue of {size}, a unit root or beyond, so there is no stationary distribution. For a series that "
+            "does not settle use initial='diffuse', or give x0 and P0"
+        )
+
+    def obstacle(self, theta: np.ndarray) -> str | None:
+        if unstable := self.instability(theta):
+            return unstable
+        for block, tape in tapes(self.panel, self.program(theta)):
+            cells = [tape.failed] if tape.failed >= 0 else np.flatnonzero(~np.isfinite(prediction_error(*tape.errors())))
+            for cell in cells[:1]:
+                row, column = divmod(int(cell), block.y.shape[1])
+                where = f"{self.form.observed[column]!r} in {self.rows.place(block.offset + row)}"
+                if np.isfinite(tape.f[row, column]) and tape.failed >= 0:
+                    return (
+                        f"the predicted variance of {where}, given all before it, is {tape.f[row, column]:.3g}: "
+                        "the variances in Q, R and P0 must leave it positive"
+                    )
+                hint = ' (if the times begin far from 0, pass origin="first")' if self.lead.max() > 1 else ""
+                return f"the prediction of {where} overflows, as the dynamics are explosive{hint}"
+        return None
+
+    def doubts(self, theta: np.ndarray) -> list[str]:
+        found = []
+        if self.form.continuous and self.lead.any():
+            for head in self.heads[self._rates(theta, "given") * self.lead < _FORGOTTEN][:1]:
+                found.append(
+                    f"x0 and P0 hold at time 0, but {self.rows.place(head)} comes {self.rows.time[head]:g} time units "
+                    'later, when they no longer matter. To make them hold at the first row, pass origin="first".'
+                )
+        tied = np.setdiff1d(np.flatnonzero(self.rows.interval == 0), self.heads)
+        for name in sorted(map(str, self.form.drivers())) if len(tied) else ():
+            values, kicks = self.batch.columns[name], self.form.kick is not None and name in self.form.kick.columns
+            for row in tied[(values[tied] != values[tied - 1]) | (kicks & (values[tied] != 0))][:1]:
+                found.append(
+                    f"The result depends on the order of {self.rows.place(row - 1)} and {self.rows.place(row)}, which "
+                    f"have the same time: column {name!r} drives the interval before them from the first, and any "
+                    "impulse acts row by row. Merge them into one row, or give them different times."
+                )
+        return found
+
+    def notes(self) -> list[str]:
+        rows, states = self.rows, np.array(self.form.states)
+        origin = "at the first row" if self.from_first else "at time 0" if self.form.continuous else "one step before the first row"
+        starts = [
+            kind + (f" {origin}" if kind == "given" else "")
+            + ("" if (self.kinds == kind).all() else f" ({listing(states[self.kinds == kind], 6)})")
+            for kind in dict.fromkeys(self.kinds.tolist())
+        ]  # fmt: skip
+        notes = [f"Initial state: {'; '.join(starts)}."]
+        if "diffuse" in self.kinds:
+            notes.append(
+                "Free parameters scale how the diffuse states reach the data, so -2LL is the marginal likelihood of "
+                "Francke, Koopman and de Vos (2010)."
+                if self.marginal
+                else "-2LL is the exact diffuse likelihood of Durbin and Koopman."
+            )
+        if rows.clock is not None and self.form.continuous:
+            notes.append(f"Continuous time; the unit of time is {rows.clock.unit}.")
+        elif rows.clock is not None:
+            skipped = int(rows.interval[rows.skipped].sum())
+            notes.append(f"A step is {rows.clock.unit}" + (f"; {skipped} skipped occasions count as missing." if skipped else "."))
+        if len(self.heads) > 1:
+            subjects = len(np.unique(rows.table.subject[rows.source[self.heads]]))
+            restarts = f", restarted by {rows.table.options.restart!r} into {len(self.heads)} series"
+            notes.append(f"{subjects} subject{'s' * (subjects > 1)}{restarts if rows.table.options.restart else ''}.")
+        return notes

@@ -1,0 +1,63 @@
+"""A tree of models, checked and resolved, before any data are read."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysem.errors import SpecificationError, listing
+from pysem.likelihood.batch import Batch
+from pysem.likelihood.family import Family, families_of
+from pysem.likelihood.lisrel import LisrelForm
+from pysem.likelihood.normal import NormalForm
+from pysem.likelihood.program import Program
+from pysem.likelihood.ram import RamForm
+from pysem.likelihood.state_space import ContinuousForm, StateSpaceForm
+from pysem.likelihood.term import Form
+from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, StateSpace
+from pysem.spec.graph import Node
+from pysem.spec.parameters import Entry, parameter_table
+from pysem.spec.parts import Constraint, checked_number
+from pysem.spec.resolve import Resolver
+from pysem.spec.scope import scopes_of
+from pysem.spec.tree import Tree
+
+FORMS: dict[type, Callable[[Family], Form]] = {
+    Normal: NormalForm,
+    RAM: RamForm,
+    LISREL: LisrelForm,
+    StateSpace: StateSpaceForm,
+    ContinuousStateSpace: ContinuousForm,
+}
+
+
+class Structure:
+    """Building one raises every error that needs no data."""
+
+    def __init__(self, tree: Tree) -> None:
+        self.tree, self.scopes = tree, scopes_of(tree)
+        self.resolver = Resolver(self.scopes, parameter_table(self.scopes))
+        for scope in self.scopes.values():
+            for part in () if scope.twin else scope.tree.named.values():
+                self.resolver.part(scope, part)
+        families = families_of(self.scopes.values(), self.resolver)
+        self.forms = [FORMS[type(family.roles.expectation)](family) for family in families]
+        table, added = self.resolver.table, [name for form in self.forms for name in form.own_parameters()]
+        if taken := [name for name in added if name in table.free or name in table.fixed]:
+            raise SpecificationError(f"The label {taken[0]!r} is the name of a saturated mean. Choose another.")
+        self.table = self.resolver.table = replace(table, free=table.free | {name: Entry(True) for name in added})
+        self.constraints: list[tuple[Constraint, Node]] = [
+            (constraint, self.resolver.expression(constraint._excess, scope, f"constraint {constraint.name!r}"))
+            for scope in self.scopes.values()
+            for constraint in scope.tree.constraints.values()
+        ]
+
+    def function(self, node: Node, what: str, at: Mapping[str, Any] | None = None) -> Callable[[Any], Any]:
+        """The node as a differentiable function from parameters to a 2-D array. `at` sets its definition variables."""
+        if absent := sorted(str(name) for name in node.columns if name not in (at or {})):
+            hint = "" if at is None else f" Say at which values, as in at={{{absent[0]!r}: 0}}."
+            raise SpecificationError(f"{what} depends on the data ({listing(absent)}), so it has no one value.{hint}")
+        columns = {name: np.array([checked_number((at or {})[str(name)], f"`at` for {name!r}")]) for name in node.columns}
+        program = Program([node], Batch(self.table, {}, np.zeros(1, np.intp), columns))
+        return lambda theta: program(theta)[0].reshape(node.shape)

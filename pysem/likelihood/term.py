@@ -1,0 +1,205 @@
+"""What every expectation provides: a Form before there are data, and a Term once there are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pysem.data.rows import Rows, Timing, arrange
+from pysem.data.table import Table
+from pysem.errors import DataError, SpecificationError
+from pysem.kernels.primitive import Primitive
+from pysem.likelihood.batch import Batch, stand_in
+from pysem.likelihood.family import Family
+from pysem.likelihood.program import Program
+from pysem.spec.graph import Node
+from pysem.spec.parameters import ParameterTable
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """What an expectation's matrices mean, for the checks and starts that all expectations share.
+
+    Variables, observed and latent, are numbered together. Each entry gives the variables along a role's sides.
+    """
+
+    names: tuple[str, ...]  # of the variables
+    observed: np.ndarray
+    paths: dict[str, tuple[np.ndarray, np.ndarray]]  # to, from
+    covariances: dict[str, np.ndarray]
+    means: dict[str, np.ndarray]  # a row or a column
+    effects: dict[str, np.ndarray] = field(default_factory=dict)  # of the inputs `u`, on these variables
+    lags: dict[str, np.ndarray] = field(default_factory=dict)  # the dynamics
+
+
+class Form(ABC):
+    """A family's matrices, checked against one another and joined into what its kernel needs."""
+
+    timing: ClassVar[Timing] = "none"
+    anatomy: Anatomy
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.roles, self.observed = family, family.roles, family.roles.expectation.observed
+
+    def drivers(self) -> frozenset[Hashable]:
+        """The data columns that carry over from one row to later ones."""
+        return frozenset()
+
+    def own_parameters(self) -> list[str]:
+        """Parameters that the expectation adds to the user's."""
+        return []
+
+    def columns(self) -> list[str]:
+        """The definition variables."""
+        return sorted({str(name) for node in self.roles.nodes.values() for name in node.columns})
+
+    def arrange(self, table: Table, y: np.ndarray) -> Rows:
+        """The rows of a table, in the order that this expectation needs."""
+        return arrange(table, y, self.columns(), self.timing, {str(name) for name in self.drivers()})
+
+    @abstractmethod
+    def bind(self, parameters: ParameterTable, rows: Rows) -> "Term":
+        """The term for these rows."""
+
+
+class Term(ABC):
+    """A family's share of the -2 log-likelihood."""
+
+    def __init__(self, form: Form, parameters: ParameterTable, rows: Rows) -> None:
+        self.form, self.roles, self.parameters, self.rows = form, form.roles, parameters, rows
+        complete = {name: np.nan_to_num(v, nan=stand_in(v)) if np.isnan(v).any() else v for name, v in rows.columns.items()}
+        self.batch = Batch(parameters, form.family.variants, rows.group, dict(complete.items()))
+        self._role_program = Program(list(self.roles.nodes.values()), self.batch)
+        self._check_roles()
+
+    @property
+    def n_rows(self) -> int:
+        """Rows with data."""
+        return int(self.rows.seen.any(axis=1).sum())
+
+    @property
+    def n_statistics(self) -> int:
+        return int(self.rows.seen.sum())
+
+    @property
+    @abstractmethod
+    def program(self) -> Program:
+        """From the parameters to the kernel's stacks."""
+
+    @abstractmethod
+    def loss(self) -> Primitive:
+        """From the stacks to -2LL; +inf where the data have no density."""
+
+    @cached_property
+    def minus2ll(self) -> Callable[[Any], Any]:
+        """From the parameters to -2LL."""
+        return self.program.into(self.loss())
+
+    @abstractmethod
+    def sensitivities(self, stacks: list[np.ndarray], directions: Iterator[list[np.ndarray]]) -> Iterator[np.ndarray]:
+        """For each direction of the stacks, a vector g such that g_j . g_k approximates the expected Hessian.
+
+        A combination of directions gives zero exactly if it leaves the distribution of the data unchanged.
+        """
+
+    @abstractmethod
+    def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
+        """(n_row,) each row's share of -2LL, less constants; real or complex."""
+
+    @abstractmethod
+    def check_inputs(self) -> None:
+        """Refuse a definition variable that is missing where it affects the likelihood."""
+
+    @abstractmethod
+    def obstacle(self, theta: np.ndarray) -> str | None:
+        """Why the data have no density at `theta`, given that the matrices are finite."""
+
+    def notes(self) -> list[str]:
+        """The conventions in force, for the summary."""
+        return []
+
+    def doubts(self, theta: np.ndarray) -> list[str]:
+        """Reasons to think that the model at `theta` is not what the user meant."""
+        return []
+
+    def matrices(self, theta: Any) -> dict[str, Any]:
+        """The stack of each role."""
+        return dict(zip(self.roles.nodes, self._role_program(theta), strict=True))
+
+    def slices(self, role: str) -> np.ndarray:
+        """(n_slice,) a row that has each slice of a role's stack."""
+        return self._role_program.axes[list(self.roles.nodes).index(role)].first
+
+    @cached_property
+    def probed(self) -> list[dict[str, np.ndarray]]:
+        """The roles at two unremarkable parameter vectors."""
+        return [self.matrices(theta) for theta in self.parameters.probes]
+
+    def nonzero(self, role: str) -> np.ndarray:
+        """The cells of a role that are not always zero."""
+        return np.logical_or.reduce([(probe[role] != 0).any(axis=0) for probe in self.probed])
+
+    def fixed(self, role: str) -> np.ndarray:
+        """The cells of a role that no parameter moves."""
+        return (self.probed[0][role] == self.probed[1][role]).all(axis=0)
+
+    def cell(self, role: str, at: int, i: int, j: int) -> str:
+        """A cell of a slice of a role, with its group if the groups differ in it."""
+        members = self.form.family.members
+        scope = members[self.rows.group[self.slices(role)[at]]]
+        shared = len(members) > 1 and len(self.slices(role)) == 1
+        return f"{'' if shared else scope.prefix}{self.roles.parts[role].name}[{i},{j}]"
+
+    def _check_roles(self) -> None:
+        for role in self.form.anatomy.covariances.keys() & self.roles.nodes.keys():
+            stack = self.probed[0][role]
+            with np.errstate(all="ignore"):
+                sd = np.sqrt(np.abs(np.diagonal(stack, axis1=1, axis2=2)))
+                apart = np.abs(stack - stack.mT) > 1e-7 * (sd[:, :, None] * sd[:, None, :] + np.abs(stack))
+            for at, i, j in np.argwhere(apart)[:1]:
+                raise SpecificationError(
+                    f"{self.roles.title(role)} is a covariance matrix, but is not symmetric: {self.cell(role, at, i, j)} "
+                    f'can differ from {self.cell(role, at, j, i)}. Use kind="symm", or an algebra such as L @ L.T.'
+                )
+
+    def reliance(
+        self, outputs: Sequence[Node], batch: Batch, at: np.ndarray
+    ) -> Iterator[tuple[str, np.ndarray, list[np.ndarray]]]:
+        """For each column with missing values: those rows, and which cells of each output there depend on it.
+
+        The batch's rows are `self.rows` at `at`. Dependence is found by moving the stand-in value.
+        """
+        for name, values in self.rows.columns.items():
+            missing = np.flatnonzero(np.isnan(values[at]))
+            if len(missing) and any(name in node.columns for node in outputs):
+                moves = [None, {name: batch.columns[name][missing] * 0.987}]
+                a, b = (Program(outputs, batch.subset(missing, move)).by_row(self.parameters.probes[0]) for move in moves)
+                same = [np.isclose(x, y, rtol=1e-12, atol=0, equal_nan=True) for x, y in zip(a, b, strict=True)]
+                yield name, at[missing], [~mask for mask in same]
+
+    def missing_input(self, name: str, row: int) -> DataError:
+        """The error for a definition variable that is needed in a row."""
+        return DataError(
+            f"Column {name!r} is missing in {self.rows.place(row)}, where model {self.roles.model!r} needs it as an "
+            f'input or definition variable. Supply the value, or pass fill={{"{name}": 0}} or fill={{"{name}": "hold"}} '
+            "to Data."
+        )
+
+    def why_infeasible(self, theta: np.ndarray) -> str | None:
+        """Why the data have no density at `theta`, in the user's names."""
+        for role, stack in self.matrices(theta).items():
+            for at, i, j in np.argwhere(~np.isfinite(stack))[:1]:
+                where = f" in {self.rows.place(self.slices(role)[at])}" if self.roles[role].columns else ""
+                return (
+                    f"{self.cell(role, at, i, j)} is {stack[at, i, j]}{where}: look for a division by zero, the log or "
+                    "root of a negative number, or the inverse of a singular matrix"
+                )
+        return self.obstacle(theta)
+
+
+def touched(seen: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """(n_row, n_obs) the `seen` cells whose mean (n_row, n_obs, any) or covariance with another seen cell is flagged."""
+    return seen & (mean.any(axis=2) | (cov & seen[:, None, :]).any(axis=2))

@@ -1,0 +1,33 @@
+"""The step from one row to the next, as graph nodes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pysem.kernels.discretise import Intervals, transition
+from pysem.kernels.jit import plain
+from pysem.kernels.primitive import Primitive
+from pysem.likelihood.batch import INTERVAL
+from pysem.spec.graph import Call, Column, Node, product
+
+
+class Step(NamedTuple):
+    """x -> A x + c + N(0, Q)."""
+
+    A: Node
+    c: Node | None
+    Q: Node
+
+
+def _transition(slices: Sequence[np.ndarray], continuous: bool) -> Primitive:
+    A_slice, Q_slice, length_slice = (plain(index, np.int64) for index in slices)
+    return transition(Intervals(A_slice, Q_slice, length_slice, continuous))
+
+
+def over_interval(unit: Step, continuous: bool) -> Step:
+    """The exact step over each row's interval, from the drift and diffusion or from one discrete step."""
+    n = unit.A.shape[0]
+    packed = Call(_transition, (unit.A, unit.Q, Column(INTERVAL)), (3 * n, n), (continuous,), indexed=True)
+    Phi, Gamma, W = (packed.block(range(part * n, (part + 1) * n)) for part in range(3))
+    return Step(Phi, product(Gamma, unit.c), W)

@@ -1,0 +1,115 @@
+"""The Matrix part."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.errors import SpecificationError
+from pysem.spec.cells import SYMMETRIC, Cell, Shape, read_cells
+from pysem.spec.expression import Expression
+from pysem.spec.parts import Named, checked_name
+
+
+def _names(names: Any, what: str) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = tuple(names) if hasattr(names, "__iter__") and not isinstance(names, str) else (names,)
+    if not all(isinstance(name, str) for name in listed) or len(set(listed)) != len(listed):
+        raise SpecificationError(f"{what} must be a list of distinct names, not {names!r}. Sizes go in `shape`.")
+    return listed
+
+
+class Matrix(Named):
+    """A named matrix of fixed values, free parameters and expressions.
+
+    `values`, `free`, `labels`, `lower` and `upper` each take a scalar or a full 2-D array, row by row; a flat list
+    fills a diagonal, a row or a column. In `values`, "phi" is a free parameter with an automatic start, "data.dose" a
+    definition variable, and other text an expression. Equal labels are one parameter.
+
+    `kind` is full, symm, diag, lower, stand (symmetric with a unit diagonal), identity, zero or unit. `rows` and
+    `cols` name the rows and columns.
+    """
+
+    kind: str
+    shape: Shape
+    rows: tuple[str, ...] | None
+    cols: tuple[str, ...] | None
+    _cells: tuple[Cell, ...]  # row by row
+
+    def __init__(
+        self,
+        name: str,
+        values: Any = 0,
+        *,
+        kind: str = "full",
+        shape: Sequence[int] | int | None = None,
+        free: Any = False,
+        labels: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        rows: Sequence[str] | None = None,
+        cols: Sequence[str] | None = None,
+    ) -> None:
+        checked_name(name, "a Matrix")
+        names = _names(rows, f"`rows` of matrix {name!r}"), _names(cols, f"`cols` of matrix {name!r}")
+        counts = tuple(len(listed) if listed else None for listed in names)
+        size, cells = read_cells(name, kind, shape, counts, values=values, free=free, labels=labels, lower=lower, upper=upper)
+        for listed, n, axis in zip(names, size, ("rows", "columns"), strict=True):
+            if listed is not None and len(listed) != n:
+                raise SpecificationError(f"Matrix {name!r} has {n} {axis}, but {len(listed)} names for them.")
+        self._set(name=name, kind=kind, shape=size, rows=names[0], cols=names[1], _cells=cells)
+        self._set(_key=(name, kind, size, names, cells))
+
+    def _field(self, field: str, dtype: Any) -> np.ndarray:
+        array = np.array([getattr(cell, field) for cell in self._cells], dtype).reshape(self.shape)
+        array.flags.writeable = False
+        return array
+
+    @property
+    def values(self) -> np.ndarray:
+        """Fixed and starting values; NaN for an automatic start, and 0 in a cell that holds an expression."""
+        return self._field("value", float)
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which cells are free."""
+        return self._field("free", bool)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Each cell's label, or None."""
+        return self._field("label", object)
+
+    def _entries(self) -> Iterator[tuple[int, int, Cell]]:
+        for position, cell in enumerate(self._cells):
+            yield *divmod(position, self.shape[1]), cell
+
+    def _cell_name(self, i: int, j: int) -> str:
+        """The name of an unlabelled cell. Mirrored cells share the one in the lower triangle."""
+        return f"{self.name}[{j},{i}]" if self.kind in SYMMETRIC and j > i else f"{self.name}[{i},{j}]"
+
+    def _expressions(self) -> list[Expression]:
+        return [cell.formula for cell in self._cells if cell.formula is not None]
+
+    def _with_cells(self, changes: Mapping[int, Cell], kind: str | None = None) -> "Matrix":
+        """A copy with the cells at these row-major positions replaced."""
+        cells, kind = tuple(changes.get(position, cell) for position, cell in enumerate(self._cells)), kind or self.kind
+        return self._replace(kind=kind, _cells=cells, _key=(self.name, kind, self.shape, (self.rows, self.cols), cells))
+
+    def _table(self) -> pd.DataFrame:
+        def text(cell: Cell) -> str:
+            if cell.formula is not None:
+                return str(cell.formula)
+            value = "" if math.isnan(cell.value) else f"{cell.value:g}"
+            return "=".join(filter(None, (cell.label, value))) + ("*" if cell.free else "")
+
+        return pd.DataFrame(np.reshape([text(cell) for cell in self._cells], self.shape), self.rows, self.cols)
+
+    def _title(self) -> str:
+        return f"Matrix {self.name!r} ({self.kind}, {self.shape[0]} x {self.shape[1]})"
+
+    def __repr__(self) -> str:
+        return f"{self._title()}{'; * is free' if self.free.any() else ''}\n{self._table().to_string()}"

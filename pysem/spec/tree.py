@@ -1,0 +1,94 @@
+"""A model as a tree of parts, and the edits that give a new one."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError, listing, suggest, warn
+from pysem.spec.expectations import Expectation
+from pysem.spec.matrix import Matrix
+from pysem.spec.parts import Algebra, Constraint, Parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """One model's own parts, and its groups."""
+
+    name: str
+    named: dict[str, Matrix | Algebra] = field(default_factory=dict)
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    constraints: dict[str, Constraint] = field(default_factory=dict)
+    groups: dict[str, "Tree"] = field(default_factory=dict)
+    expectation: Expectation | None = None
+    data: Data | None = None
+
+    def walk(self) -> Iterator["Tree"]:
+        """This model, then every group below it."""
+        yield self
+        for group in self.groups.values():
+            yield from group.walk()
+
+    def parts(self) -> list[Any]:
+        """Its own parts, without the groups."""
+        singles = [part for part in (self.expectation, self.data) if part is not None]
+        return [*self.named.values(), *self.parameters.values(), *self.constraints.values(), *singles]
+
+
+_SHELVES = {Matrix: "named", Algebra: "named", Parameter: "parameters", Constraint: "constraints", Tree: "groups"}
+
+
+def _shelf(part: Any, model: str) -> tuple[str, str | None]:
+    """The Tree field that holds a part, and its key there."""
+    for kind, shelf in _SHELVES.items():
+        if isinstance(part, kind):
+            return shelf, getattr(part, "name")  # noqa: B009
+    if isinstance(part, Expectation | Data):
+        return ("data" if isinstance(part, Data) else "expectation"), None
+    hint = " Wrap it as ps.Data(frame)." if hasattr(part, "columns") else ""
+    raise SpecificationError(
+        f"Model {model!r} was given a {type(part).__name__}, which is not a part.{hint} Parts are matrices, "
+        "algebras, parameters, constraints, one expectation, one Data, and other models."
+    )
+
+
+def _labels_itself(part: Any) -> bool:
+    return isinstance(part, Matrix) and part.shape == (1, 1) and part._cells[0].label == part.name
+
+
+def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
+    """The tree with `parts` added, each replacing any of its name or role."""
+    shelves: dict[str, Any] = {shelf: dict(getattr(tree, shelf)) for shelf in set(_SHELVES.values())}
+    given = set()
+    for part in parts:
+        shelf, key = _shelf(part, tree.name)
+        rival = {"named": "parameters", "parameters": "named"}.get(shelf)
+        shares_name = rival is not None and not (_labels_itself(part) or _labels_itself(shelves["named"].get(key)))
+        if (shelf, key) in given or (shares_name and (rival, key) in given):
+            what = f"two parts named {key!r}" if key else f"two {'Data parts' if shelf == 'data' else 'expectations'}"
+            hint = "Give each its own name" if key else "Make each a model of its own, and add those as groups"
+            raise SpecificationError(f"Model {tree.name!r} was given {what}. {hint}, or replace one with update().")
+        given.add((shelf, key))
+        if key is None:
+            shelves[shelf] = part
+            continue
+        if rival and shares_name:
+            shelves[rival].pop(key, None)
+        if shelf == "named" and key not in tree.named and tree.groups and all(key in g.named for g in tree.groups.values()):
+            warn(f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves.")
+        shelves[shelf][key] = part
+    return replace(tree, **shelves)
+
+
+def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
+    """The tree less the parts and groups of these names."""
+    shelves = {shelf: getattr(tree, shelf) for shelf in set(_SHELVES.values())}
+    known = [key for shelf in shelves.values() for key in shelf]
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise SpecificationError(
+                f"Model {tree.name!r} has no part named {name!r} to remove.{suggest(name, known)} "
+                f"It has: {listing(sorted(known))}."
+            )
+    kept: dict[str, Any] = {at: {k: part for k, part in shelf.items() if k not in names} for at, shelf in shelves.items()}
+    return replace(tree, **kept)
