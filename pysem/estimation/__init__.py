@@ -1,0 +1,1 @@
+"""Finding the maximum of the likelihood, and judging what was found."""

@@ -1,0 +1,121 @@
+"""The second-order picture at a point: which bounds and constraints bind, Newton's step, and the covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from pysem.estimation.surface import Point, Surface, scale_of
+
+# All on the scale on which the Hessian has a unit diagonal.
+_TOUCHES = 1e-5  # distance to a bound or an inequality
+_PRESSES = 1e-6  # gradient against one
+_FLAT = 1e-11  # an eigenvalue below this is zero
+_DOUBTFUL = 1e-4  # one below this is zero if the information matrix, which is exactly singular on a ridge, agrees
+_INVOLVED = 1e-3  # a parameter's weight in a direction
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """Arrays are in the parameters' own units."""
+
+    hessian: np.ndarray  # of the Lagrangian
+    scale: np.ndarray  # (n_param,) see `scale_of`
+    at_bound: np.ndarray  # (n_param,) bool
+    binding: np.ndarray  # (m,) bool: the equalities, and the inequalities that are active
+    multipliers: np.ndarray  # (m,)
+    step: np.ndarray  # Newton's, on the binding constraints
+    decrement: float  # the fall in -2LL that the step promises; a scaled, projected gradient squared
+    violation: float
+    downhill: np.ndarray | None  # a direction of negative curvature
+    ridges: np.ndarray  # (n_param, n_ridge) directions of no curvature, orthonormal once multiplied by `scale`
+    cov: np.ndarray  # 2 inv(H) across the directions that are free to move and are identified
+
+    def involved(self, directions: np.ndarray) -> np.ndarray:
+        """(n_param,) bool: the parameters that take part in some directions (n_param, any)."""
+        weights = np.abs(directions * self.scale[:, None])
+        return (weights > _INVOLVED * weights.max(axis=0, initial=0.0)).any(axis=1)
+
+
+def n_singular(information: np.ndarray) -> int:
+    """How many eigenvalues of a scaled information matrix are zero up to rounding."""
+    values = np.linalg.eigvalsh(information)
+    return int((values <= 2e-14 * len(values) * values.max(initial=1.0)).sum())
+
+
+def active_set(surface: Surface, point: Point, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Bounds that are touched, bounds that are pressed against, binding constraints, and their multipliers."""
+    side = ((point.theta - surface.lower) * scale < _TOUCHES) * 1.0 - ((surface.upper - point.theta) * scale < _TOUCHES)
+    norms = np.linalg.norm(point.jacobian / scale, axis=1).clip(1e-150)
+    normals, gradient = point.jacobian / scale / norms[:, None], point.gradient / scale
+    pressed, binding = side != 0, surface.equality | (point.excess / norms < _TOUCHES)
+    while True:  # release whatever pulls the wrong way, the worst first if constraints couple them
+        force = np.zeros(len(norms))
+        force[binding] = np.linalg.lstsq(normals[binding][:, ~pressed].T, gradient[~pressed], rcond=1e-10)[0]
+        push = np.concatenate([
+            np.where(pressed, side * (gradient - force @ normals), np.inf),
+            np.where(binding & ~surface.equality, force, np.inf),
+        ])  # fmt: skip
+        if not len(push) or not push.min() < _PRESSES:
+            return side != 0, pressed, binding, force / norms
+        released = push <= push.min() if binding.any() else push < _PRESSES
+        pressed, binding = pressed & ~released[: len(side)], binding & ~released[len(side) :]
+
+
+def _free_directions(normals: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """An orthonormal basis (n_param, n_free) of the moves that keep to the constraints and leave `held` alone."""
+    basis = np.eye(len(held))[:, ~held]
+    return basis @ scipy.linalg.null_space(normals[:, ~held], rcond=1e-10) if len(normals) and not held.all() else basis
+
+
+def examine(surface: Surface, point: Point) -> Curvature | None:
+    """None if the Hessian is not finite."""
+    theta = point.theta
+    hessian = surface.hessian(theta)
+    if not np.isfinite(hessian).all():
+        return None
+    scale = scale_of(hessian, theta)
+    touched, pressed, binding, multipliers = active_set(surface, point, scale)
+    if multipliers.any():
+        hessian = surface.hessian(theta, multipliers)
+        if not np.isfinite(hessian).all():
+            return None
+    H, gradient, normals = hessian / np.outer(scale, scale), point.gradient / scale, point.jacobian[binding] / scale
+    norms = np.linalg.norm(normals, axis=1).clip(1e-150)
+    normals = normals / norms[:, None]
+
+    def spectrum(held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        basis = _free_directions(normals, held)
+        values, vectors = np.linalg.eigh(basis.T @ H @ basis)
+        flat = np.abs(values) < _FLAT
+        if (doubtful := int((np.abs(values) < _DOUBTFUL).sum())) > flat.sum():
+            information = np.nan_to_num(surface.problem.information(theta) / np.outer(scale, scale))
+            flat[np.argsort(np.abs(values))[: min(doubtful, n_singular(basis.T @ information @ basis))]] = True
+        return values, basis @ vectors, flat
+
+    values, vectors, flat = spectrum(pressed)
+    step = np.zeros(len(theta))
+    step[pressed] = ((np.where(theta - surface.lower < surface.upper - theta, surface.lower, surface.upper) - theta) * scale)[pressed]
+    step[~pressed] = np.linalg.lstsq(normals[:, ~pressed], -point.excess[binding] / norms - normals @ step, rcond=1e-10)[0]
+    slope = (gradient + H @ step) @ vectors
+    along = -slope / np.where(flat, 1.0, np.abs(values))
+    step += vectors @ along
+    decrement = -0.5 * float(slope @ along)
+    bent = (values < 0) & ~flat
+    downhill = vectors[:, 0] / np.sqrt(-values[0]) / scale if bent.any() else None
+    if (touched != pressed).any():
+        values, vectors, flat = spectrum(touched)
+    kept = vectors[:, ~flat] / scale[:, None]
+    return Curvature(
+        hessian=hessian,
+        scale=scale,
+        at_bound=touched,
+        binding=binding,
+        multipliers=multipliers,
+        step=step / scale,
+        decrement=decrement,
+        violation=float(surface.violation(point, scale).max(initial=0.0)),
+        downhill=downhill,
+        ridges=vectors[:, flat] / scale[:, None],
+        cov=2 * (kept / values[~flat]) @ kept.T,
+    )

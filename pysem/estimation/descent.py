@@ -1,0 +1,126 @@
+"""Going downhill: SciPy's SLSQP, in coordinates in which the information matrix is the identity.
+
+That change of coordinates is the internal scaling: the path does not depend on the units of the data or of the
+parameters, and the first step is one of Fisher scoring. Far from the optimum the information goes out of date, so the
+search runs in rounds, each with its own.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pysem.estimation.surface import Point, Surface, scale_of
+
+HOLDS = 1e-6  # a constraint holds if it is this near, in standard errors or so
+
+_FLOOR = 1e-4  # of the scaled information's eigenvalues, which keeps steps finite where it is singular
+_MAX_ROUNDS = 60
+
+
+class Descent(NamedTuple):
+    """Where a descent ended."""
+
+    point: Point
+    violation: float  # 0 if the constraints hold
+    settled: bool
+
+    def rank(self) -> tuple[float, float]:
+        """Smaller is better."""
+        return self.violation, self.point.value
+
+
+class _Stop(Exception):
+    """Ends a round early."""
+
+
+def tolerance(value: float) -> float:
+    """A change in -2LL too small to matter, or to tell from rounding."""
+    return max(1e-9, 1e-12 * abs(value))
+
+
+def _round(surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float) -> Descent:
+    """One run of SLSQP, stopped once -2LL has fallen by `stale`."""
+    scale = scale_of(metric, start.theta)
+    values, vectors = np.linalg.eigh(np.nan_to_num(metric / np.outer(scale, scale), nan=0.0, posinf=0.0, neginf=0.0))
+    unknown = np.diag(metric) == 0
+    values = np.maximum(np.abs(values) + (vectors[unknown] ** 2).sum(axis=0), floor)
+    T = vectors / np.sqrt(values) / scale[:, None]
+    size = max(1.0, float(np.linalg.norm(start.gradient @ T)))  # SLSQP's tolerances suit a gradient of about 1
+    T *= size
+    norms = np.linalg.norm(start.jacobian @ T, axis=1).clip(1e-150)
+    seen = {np.zeros(len(scale)).tobytes(): start}
+    latest = start
+
+    def at(z: np.ndarray) -> Point:
+        if (key := z.tobytes()) not in seen:
+            if not np.isfinite(z).all():
+                raise _Stop
+            seen[key] = surface.at(start.theta + T @ z)
+        return seen[key]
+
+    def gradient(z: np.ndarray) -> np.ndarray:  # asked for only at accepted points
+        nonlocal latest
+        if at(z).value == np.inf:
+            raise _Stop
+        latest = at(z)
+        if start.value - latest.value > stale:
+            raise _Stop
+        return latest.gradient @ T / size**2
+
+    constraints = [
+        {
+            "type": kind,
+            "fun": lambda z, cells=cells: np.nan_to_num(at(z).excess / norms)[cells],
+            "jac": lambda z, cells=cells: (at(z).jacobian @ T / norms[:, None])[cells],
+        }
+        for kind, cells in (("eq", surface.equality), ("ineq", ~surface.equality))
+        if cells.any()
+    ]
+    low, high = np.isfinite(surface.lower), np.isfinite(surface.upper)
+    if low.any() or high.any():  # bounds are linear constraints in these coordinates
+        rows = np.vstack([T[low], -T[high]])
+        lengths = np.linalg.norm(rows, axis=1)
+        room = np.concatenate([(start.theta - surface.lower)[low], (surface.upper - start.theta)[high]]) / lengths
+        rows /= lengths[:, None]
+        constraints.append({"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda z: rows})
+    settled = False
+    with contextlib.suppress(_Stop), np.errstate(all="ignore"):
+        options = {"maxiter": 40 + len(scale), "ftol": 0.1 * tolerance(start.value) / size**2}
+        result = minimize(
+            lambda z: (at(z).value - start.value) / size**2,  # inf makes the line search step back
+            np.zeros(len(scale)), jac=gradient, method="SLSQP", constraints=constraints, options=options,
+        )  # fmt: skip
+        if at(result.x).value < np.inf:
+            latest, settled = at(result.x), result.status == 0
+    if not surface.limits:
+        return Descent(min((latest, *seen.values()), key=lambda point: point.value), 0.0, settled)
+    violation = float(surface.violation(latest, scale).max())
+    return Descent(latest, violation if violation > HOLDS else 0.0, settled and violation <= HOLDS)
+
+
+def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, rounds: int = _MAX_ROUNDS) -> Descent:
+    """From a feasible point until -2LL stops falling. A `hessian` near `start` serves the first round."""
+    point, idle, stale = start, 0, 0.5 * surface.problem.n_statistics + 100
+    for _ in range(rounds):
+        metric = surface.problem.information(point.theta) if hessian is None else hessian
+        floor = 1e-10 if hessian is not None else _FLOOR * 100.0**idle
+        descent = _round(surface, point, metric, floor, stale)
+        idle = idle + 1 if abs(point.value - descent.point.value) < 1e-4 else 0
+        point, hessian = descent.point, None
+        if descent.settled or idle > 2:
+            break
+    return descent
+
+
+def centred(surface: Surface, point: Point, linear: np.ndarray) -> Point:
+    """The point with the mean structure, the parameters `linear`, at its best: -2LL is quadratic in those."""
+    if not len(linear) or point.value == np.inf:
+        return point
+    hessian = surface.hessian(point.theta, of=linear)
+    if not np.isfinite(hessian).all():
+        return point
+    scale, theta = scale_of(hessian, point.theta[linear]), point.theta.copy()
+    theta[linear] -= np.linalg.lstsq(hessian / np.outer(scale, scale), point.gradient[linear] / scale, rcond=1e-13)[0] / scale
+    return min(point, surface.at(theta), key=lambda candidate: candidate.value)

@@ -1,0 +1,122 @@
+"""What is wrong with a result, in the user's names."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pysem.errors import listing
+from pysem.estimation.polish import Outcome
+from pysem.estimation.surface import Surface
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.term import Term
+from pysem.spec.matrix import Matrix
+
+
+def _names(problem: Problem, flags: np.ndarray) -> str:
+    return listing((name for name, flag in zip(problem.table.names, flags, strict=True) if flag), 20)
+
+
+def failure(surface: Surface, outcome: Outcome) -> str | None:
+    """Why the outcome is not a converged one."""
+    problem, curvature = surface.problem, outcome.curvature
+    if curvature is None:
+        return "the likelihood has no finite second derivatives where the search ended"
+    if outcome.violation:
+        broken = surface.limit_names[surface.violation(outcome.point, curvature.scale).argmax()]
+        return f"the constraint {str(broken)!r} could not be met; check that it agrees with the bounds and other constraints"
+    if not outcome.stationary:
+        direction = curvature.step if curvature.downhill is None or curvature.decrement > 1e-3 else curvature.downhill
+        weights = np.abs(direction * curvature.scale)
+        what = "is still falling" if direction is curvature.step else "is at a saddle point, not a minimum,"
+        return (
+            f"-2LL {what} along {_names(problem, weights > 0.3 * weights.max())}. The likelihood may have no maximum: "
+            "bound the variances at 0, or simplify the model"
+        )
+    if curvature.ridges.size:
+        count = curvature.ridges.shape[1]
+        return (
+            f"these parameters are not identified, as other values of them fit equally well: "
+            f"{_names(problem, curvature.involved(curvature.ridges))}. Fix or constrain {count} of them"
+        )
+    if outcome.runaway.any():
+        return f"-2LL only levels off as {_names(problem, outcome.runaway)} runs towards infinity. Bound or fix it"
+    return None
+
+
+def _cell_or_label(term: Term, role: str, at: int, i: int) -> str:
+    part, cell = term.roles.parts[role], term.cell(role, at, i, i)
+    alike = len(term.slices(role)) == 1 or term.rows.group[term.slices(role)[at]] == 0
+    label = part._cells[i * (part.shape[1] + 1)].label if isinstance(part, Matrix) and alike else None
+    return f"{label} ({cell})" if label else cell
+
+
+def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
+    """Negative variances, and covariance matrices that are none."""
+    for term in problem.terms:
+        for role, stack in term.matrices(theta).items():
+            if role not in term.form.anatomy.covariances or not np.isfinite(stack).all():
+                continue
+            if role == "P0" and "given" not in getattr(term, "kinds", ()):
+                continue
+            variances = np.diagonal(stack, axis1=1, axis2=2)
+            if len(negative := np.argwhere(variances < 0)):
+                cells = {_cell_or_label(term, role, at, i): variances[at, i] for at, i in negative[:50]}
+                yield (
+                    f"Negative variance: {listing(f'{cell} = {value:.4g}' for cell, value in cells.items())}. The model "
+                    "may be misspecified or the sample small; consider lower=0."
+                )
+                continue
+            sd = np.sqrt(np.where(variances > 0, variances, np.maximum(variances.max(axis=1, keepdims=True) * 1e-12, 1e-150)))
+            values, vectors = np.linalg.eigh(stack / sd[:, :, None] / sd[:, None, :])
+            for at in np.flatnonzero(values[:, 0] < -1e-6)[:1]:
+                rows = np.flatnonzero(np.abs(vectors[at, :, 0]) > 0.1 * np.abs(vectors[at, :, 0]).max())
+                yield (
+                    f"{term.roles.title(role)} is not a valid covariance matrix: the correlations among "
+                    f"{listing(term.cell(role, at, i, i) for i in rows)} are impossible, such as beyond 1."
+                )
+
+
+def _collinear(y: np.ndarray) -> np.ndarray:
+    """Flags columns that are linear in others, among the complete rows or else in pairs."""
+    seen = ~np.isnan(y)
+    complete = y[seen.all(axis=1)]
+    if len(complete) > y.shape[1] + 2 and (sd := complete.std(axis=0)).all():
+        z = (complete - complete.mean(axis=0)) / sd
+        values, vectors = np.linalg.eigh(z.T @ z / len(z))
+        return (np.abs(vectors[:, values < 1e-10]) > 1e-3).any(axis=1)
+    z, weight = np.nan_to_num(y - np.nansum(y, axis=0) / seen.sum(axis=0).clip(1)), seen.astype(float)
+    count, sums = weight.T @ weight, z.T @ weight  # [i, j]: over the rows that have both i and j
+    squares, products = (z * z).T @ weight - sums**2 / count.clip(1), z.T @ z - sums * sums.T / count.clip(1)
+    perfect = (products**2 > (1 - 1e-10) * squares * squares.T) & (squares * squares.T > 0) & (count > 4)
+    return (perfect & ~np.eye(len(count), dtype=bool)).any(axis=0)
+
+
+def data_troubles(problem: Problem, unidentified: bool) -> Iterator[str]:
+    """Collinear columns and, as a likely cause if parameters are `unidentified`, columns never observed together."""
+    for term in problem.terms:
+        if term.rows.table.options._moments is not None:
+            continue
+        observed = np.array(term.form.observed)
+        if (flags := _collinear(term.rows.y)).any():
+            yield f"The columns {listing(observed[flags])} are collinear: one is a linear function of the others. Leave it out."
+        for group in range(len(term.form.family.members)) if unidentified else ():
+            seen = term.rows.seen[term.rows.group == group].astype(float)
+            if len(apart := np.argwhere(np.triu(seen.T @ seen == 0))):
+                pairs = listing((observed[i] if i == j else f"{observed[i]} with {observed[j]}" for i, j in apart), 6)
+                yield f"Never observed together in model {term.rows.table.groups[group]!r}: {pairs}."
+                break
+
+
+def edges(surface: Surface, outcome: Outcome) -> Iterator[str]:
+    """Bounds and inequalities that the estimates rest on."""
+    if (curvature := outcome.curvature) is None:
+        return
+    if curvature.at_bound.any():
+        table, theta = surface.problem.table, outcome.point.theta
+        at = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound))
+        yield f"At a bound: {at}. These have no standard error, and the others' treat them as fixed; use confint()."
+    if len(active := surface.limit_names[curvature.binding & ~surface.equality]) and outcome.stationary:
+        yield (
+            f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard errors "
+            "treat it as an equality; use confint()."
+        )

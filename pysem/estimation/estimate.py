@@ -1,0 +1,95 @@
+"""Maximum likelihood from start to finish, and the record that it leaves."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysem.errors import EstimationError
+from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
+from pysem.estimation.polish import Outcome
+from pysem.estimation.search import SAME, Attempt, Search, best_of
+from pysem.estimation.starts import Starts
+from pysem.estimation.surface import Surface, limits_of
+from pysem.likelihood.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """Plain arrays and text only."""
+
+    outcome: Outcome
+    start: str  # which start led here
+    failure: str | None  # why it did not converge
+    cautions: tuple[str, ...]
+    n_equalities: int
+    evaluations: int
+    attempts: tuple[tuple[float, bool, np.ndarray], ...]  # -2LL, converged, parameters
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.outcome.point.theta
+
+    @property
+    def value(self) -> float:
+        return self.outcome.point.value
+
+    def propagate(self, jacobian: np.ndarray, cov: np.ndarray | None = None) -> np.ndarray:
+        """The covariance (m, m) of quantities with this Jacobian (m, n_param); NaN wherever it would not be valid.
+
+        That is everywhere away from an optimum, and else for what moves with a parameter at a bound or along a ridge.
+        """
+        curvature = self.outcome.curvature
+        if curvature is None or not self.outcome.stationary:
+            return np.full((len(jacobian), len(jacobian)), np.nan)
+        with np.errstate(invalid="ignore"):
+            size = np.linalg.norm(jacobian / curvature.scale, axis=1)
+            void = (np.abs(jacobian @ curvature.ridges) > 1e-3 * size[:, None]).any(axis=1)
+            void |= (jacobian[:, curvature.at_bound | self.outcome.runaway] != 0).any(axis=1)
+            out = jacobian @ (curvature.cov if cov is None else cov) @ jacobian.T
+        out[void], out[:, void] = np.nan, np.nan
+        return out
+
+
+def _check_all_constraints(problem: Problem, outcome: Outcome) -> None:
+    """Cells that seemed to repeat other equalities were left out of the search. They may instead contradict them."""
+    for constraint, node in problem.structure.constraints:
+        if constraint._relation == "==" and not outcome.violation and outcome.curvature is not None:
+            function, theta = problem.structure.function(node, ""), outcome.point.theta
+            reach = sum(np.abs(function(theta + move) - function(theta)) for move in np.diag(1e-4 / outcome.curvature.scale))
+            if (np.abs(function(theta)) > reach + 1e-10).any():
+                raise EstimationError(f"Constraint {constraint.name!r} contradicts the model's other equalities. Remove one.")
+
+
+def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
+    """The best attempt, with all that there is to say about it."""
+    best, problem = best_of(attempts), surface.problem
+    outcome, theta = best.outcome, best.outcome.point.theta
+    _check_all_constraints(problem, outcome)
+    ridge = outcome.curvature is not None and outcome.curvature.ridges.size > 0
+    cautions = [*improper(problem, theta), *edges(surface, outcome), *data_troubles(problem, ridge)]
+    cautions += [doubt for term in problem.terms for doubt in term.doubts(theta)]
+    lowest = min(attempt.outcome.point.value for attempt in attempts if attempt.outcome.violation <= outcome.violation)
+    if lowest < outcome.point.value - 10 * SAME:
+        cautions.append(
+            f"This is a local optimum: another start reached a lower -2LL, {lowest:.4f}, without converging. See Fit.optima()."
+        )
+    return Estimate(
+        outcome=outcome,
+        start=best.start,
+        failure=failure(surface, outcome),
+        cautions=tuple(dict.fromkeys(cautions)),
+        n_equalities=int(surface.equality.sum()),
+        evaluations=surface.evaluations,
+        attempts=tuple((a.outcome.point.value, a.outcome.converged, a.outcome.point.theta) for a in attempts),
+    )
+
+
+def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: int | None = 0) -> Estimate:
+    """Search from the model's start and, if `n_starts` is above 1, from that many in all."""
+    surface = Surface(problem, limits_of(problem))
+    search = Search(surface, starts, seed)
+    attempts = search.run()
+    extra = itertools.islice(search.random_starts(), max(n_starts - len(attempts), 0) if problem.table.names else 0)
+    attempts += [search.attempt("a random start", point) for point in extra]
+    return record(surface, attempts)

@@ -1,0 +1,170 @@
+"""What each of an expectation's matrices might roughly hold, judging by the data's scales and correlations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pysem.likelihood.sem import SemTerm
+from pysem.likelihood.term import Term
+
+_COMMON = 0.5  # the share of an indicator's variance that is put down to the latent variables
+
+
+class Guess(NamedTuple):
+    """For each cell of a matrix, a value and the size of a plausible departure from it."""
+
+    value: np.ndarray
+    unit: np.ndarray
+
+
+class Description(NamedTuple):
+    """The observed columns, pooled over subjects and groups."""
+
+    count: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    cor: np.ndarray
+    persistence: np.ndarray  # the correlation of successive values
+    spacing: float  # the typical time between them
+
+
+def describe(term: Term) -> Description:
+    """Rough moments from whatever cells there are; no row need be complete."""
+    size = len(term.form.observed)
+    if isinstance(term, SemTerm) and (moments := term.moments) is not None:
+        sd = np.sqrt(np.diag(moments.cov))
+        mean = np.zeros(size) if moments.means is None else moments.means
+        return Description(np.full(size, moments.n), mean, sd, moments.cov / np.outer(sd, sd), np.zeros(size), 1.0)
+    rows = term.rows
+    count = rows.seen.sum(axis=0)
+    mean = np.nansum(rows.y, axis=0) / np.maximum(count, 1)
+    z = np.nan_to_num(rows.y - mean)
+    sd = np.sqrt((z * z).sum(axis=0) / np.maximum(count, 1))
+    sd[sd == 0] = sd[sd > 0].mean() if sd.any() else 1.0
+    z /= sd
+    persistence, gaps = np.zeros(size), []
+    for column in range(size if term.form.timing != "none" else 0):
+        at = np.flatnonzero(rows.seen[:, column])
+        paired = (np.diff(rows.series[at]) == 0) & (np.diff(rows.time[at]) > 0)
+        persistence[column] = 1 - 0.5 * np.mean(np.diff(z[at, column])[paired] ** 2) if paired.any() else 0.5
+        gaps += [np.median(np.diff(rows.time[at])[paired])] if paired.any() else []
+    cor = z.T @ z / np.maximum(rows.seen.T.astype(float) @ rows.seen, 1)
+    return Description(count, mean, sd, cor, persistence, float(np.median(gaps)) if gaps else 1.0)
+
+
+class _Picture:
+    """All the variables, observed and latent, with the paths among them and a scale for each."""
+
+    def __init__(self, term: Term, data: Description) -> None:
+        anatomy, n = term.form.anatomy, len(term.form.anatomy.names)
+        self.data, self.continuous = data, term.form.timing == "continuous"
+        # Each holds the value where it is fixed or the user gave a start, and which cells are fixed.
+        self.path, self.lag, self.variance = np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
+        self.path_fixed, self.lag_fixed = np.ones((n, n), bool), np.ones((n, n), bool)
+        probe = {role: np.nan_to_num(stack).mean(axis=0) for role, stack in term.probed[0].items()}
+        for role in anatomy.paths.keys() & probe.keys():
+            at = np.ix_(*anatomy.paths[role])
+            self.path[at], self.path_fixed[at] = probe[role], term.fixed(role)
+        for role, states in anatomy.lags.items():
+            at = np.ix_(states, states)
+            self.lag[at], self.lag_fixed[at] = probe[role], term.fixed(role)
+        for role, variables in anatomy.covariances.items():
+            if role in probe and role != "P0":
+                self.variance[variables] = np.diag(probe[role]) * np.diag(term.fixed(role))
+        self.latent = ~np.isin(np.arange(n), anatomy.observed)
+        self.dynamic = np.isin(np.arange(n), [i for states in anatomy.lags.values() for i in states])
+        self.scale, self.marker, self.sign = np.ones(n), np.full(n, -1), np.ones(n)
+        self.scale[anatomy.observed], self.marker[anatomy.observed] = data.sd, np.arange(len(data.sd))
+        self._spread_scales()
+
+    def persistence(self, variable: int) -> float:
+        marker = self.marker[variable]
+        return float(np.clip(self.data.persistence[marker] if marker >= 0 else 0.5, 0.1, 0.9999))
+
+    def rate(self, variable: int) -> float:
+        """Per unit of time."""
+        return -np.log(self.persistence(variable)) / self.data.spacing
+
+    def renewal(self, variable: int) -> float:
+        """A variable's noise variance as a share of its own."""
+        if not self.dynamic[variable]:
+            return 1.0
+        return 2 * self.rate(variable) if self.continuous else 1 - self.persistence(variable) ** 2
+
+    def _spread_scales(self) -> None:
+        """A latent variable takes its scale from a fixed path to one that has a scale, or else from its variance."""
+        for _ in range(int(self.latent.sum())):
+            known, progress = self.marker >= 0, False
+            for j in np.flatnonzero(~known):
+                direct, lagged = (self.path[:, j] != 0) & known, (self.lag[:, j] != 0) & known
+                anchors = [direct & self.path_fixed[:, j], direct, lagged & self.lag_fixed[:, j], lagged]
+                kind = next((kind for kind, anchor in enumerate(anchors) if anchor.any()), None)
+                if kind is None:
+                    continue
+                i, progress = np.flatnonzero(anchors[kind])[0], True
+                weight = (self.path if kind < 2 else self.lag)[i, j]
+                self.marker[j], self.sign[j] = self.marker[i], self.sign[i] * np.sign(weight)
+                if kind == 0:
+                    self.scale[j] = self.scale[i] * np.sqrt(_COMMON) / abs(weight)
+                elif self.variance[j] > 0:
+                    self.scale[j] = np.sqrt(self.variance[j] / self.renewal(j))
+                else:
+                    speed = np.sqrt(self.rate(i) / self.data.spacing) if self.continuous and kind > 1 else 1.0
+                    self.scale[j] = self.scale[i] * speed / (abs(weight) if kind == 2 else 1.0)
+            if not progress:
+                break
+
+    def paths(self) -> Guess:
+        """Loadings share out the common variance, with the sign of the correlation with the marker; regressions are 0."""
+        present = self.path != 0
+        measured = self.latent & present[~self.latent].any(axis=0)
+        loading = present & self.latent & (~self.latent[:, None] | ~measured)
+        agree = np.where(self.data.cor[np.ix_(self.marker, self.marker)] < 0, -1.0, 1.0) * np.outer(self.sign, self.sign)
+        shared = loading.sum(axis=1, keepdims=True).clip(1)
+        uneven = np.where(shared > 1, np.random.default_rng(0).uniform(0.5, 1.3, present.shape), 1.0)  # breaks ties
+        unit = self.scale[:, None] / self.scale
+        return Guess(loading * agree * uneven * np.sqrt(_COMMON / shared) * unit, 0.3 * unit)
+
+    def lags(self) -> Guess:
+        n = len(self.scale)
+        unit, rates = self.scale[:, None] / self.scale, np.array([self.rate(j) for j in range(n)])
+        if not self.continuous:
+            return Guess(np.diag([min(self.persistence(j), 0.9) for j in range(n)]), 0.3 * unit)
+        value = np.diag(-rates)
+        for j, i in np.argwhere(self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None]):
+            value[i, j] = -rates[j] / self.data.spacing / self.lag[j, i]  # i is j's velocity: a restoring force
+        return Guess(value, 0.5 * unit * rates[:, None])
+
+    def covariances(self, initial: bool) -> Guess:
+        explained = (self.path != 0).any(axis=1)
+        share = np.where(explained, 1 - _COMMON, 1.0)
+        if self.dynamic.any() and not initial:
+            rough = [self.renewal(j) if self.dynamic[j] else 1 - self.persistence(j) ** 2 for j in range(len(share))]
+            share = share * rough
+        sd = self.scale * np.sqrt(share)
+        return Guess(np.diag(sd**2), 0.3 * np.outer(sd, sd))
+
+
+def guesses(term: Term) -> dict[str, Guess]:
+    """By role. The mean structure is guessed only where it is plain; estimation settles the rest in one step."""
+    anatomy, data = term.form.anatomy, describe(term)
+    picture = _Picture(term, data)
+    found: dict[str, Guess] = {}
+
+    def put(role: str, guess: Guess, rows: np.ndarray, cols: np.ndarray) -> None:
+        if term.roles.get(role):
+            found[role] = Guess(*(part[np.ix_(rows, cols)].reshape(term.roles[role].shape) for part in guess))
+
+    for role, (rows, cols) in anatomy.paths.items():
+        put(role, picture.paths(), rows, cols)
+    for role, states in anatomy.lags.items():
+        put(role, picture.lags(), states, states)
+    for role, variables in anatomy.covariances.items():
+        put(role, picture.covariances(initial=role == "P0"), variables, variables)
+    level = np.zeros((len(anatomy.names), 1))
+    level[anatomy.observed, 0] = data.mean
+    for role, variables in anatomy.means.items():
+        put(role, Guess(level, 0.1 * picture.scale[:, None]), variables, np.zeros(1, int))
+    for role in anatomy.effects.keys() & term.roles.nodes.keys():
+        found[role] = Guess(np.zeros(term.roles[role].shape), np.zeros(term.roles[role].shape))
+    return found

@@ -1,0 +1,35 @@
+"""Which parameters the data could not determine, whatever their values: a check that needs no fit."""
+
+import itertools
+
+import numpy as np
+import scipy.linalg
+
+from pysem.errors import EstimationError
+from pysem.estimation.curvature import n_singular
+from pysem.estimation.starts import Starts
+from pysem.estimation.surface import Surface, scale_of
+
+
+def unidentified(surface: Surface, starts: Starts) -> list[str]:
+    """The parameters in the null space of the information, on the equality constraints, at generic points.
+
+    The rank there is the model's own, so the point with the highest of a few decides.
+    """
+    problem = surface.problem
+    draws = (surface.at(theta) for theta in itertools.islice(starts.scattered(0), 200))
+    verdicts = []
+    for point in itertools.islice((point for point in draws if point.value < np.inf), 3):
+        information = np.nan_to_num(problem.information(point.theta))
+        scale = scale_of(information, point.theta)
+        normals = point.jacobian[surface.equality] / scale
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-150)
+        basis = scipy.linalg.null_space(normals) if len(normals) else np.eye(len(scale))
+        reduced = basis.T @ (information / np.outer(scale, scale)) @ basis
+        if not (count := n_singular(reduced)):
+            return []
+        verdicts.append(basis @ np.linalg.eigh(reduced)[1][:, :count])
+    if not verdicts:
+        raise EstimationError(f"Model {problem.name!r} has no likelihood to check: {problem.why_infeasible(starts.stated)}.")
+    null = min(verdicts, key=lambda directions: directions.shape[1])
+    return [name for name, weights in zip(problem.table.names, null, strict=True) if np.abs(weights).max() > 1e-5]

@@ -1,0 +1,128 @@
+"""Which starts are tried, and which result is kept."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysem.errors import DataError, EstimationError, listing
+from pysem.estimation.descent import centred, descend
+from pysem.estimation.guesses import describe
+from pysem.estimation.identification import unidentified
+from pysem.estimation.polish import Outcome, polish
+from pysem.estimation.starts import Starts
+from pysem.estimation.surface import Point, Surface
+from pysem.kernels.gaussian import LOG_2PI
+from pysem.likelihood.problem import Problem
+from pysem.spec.graph import parameters_of
+
+SAME = 1e-4  # optima whose -2LL differ by less are the same
+
+_RESTARTS = 6
+_DRAWS = 200  # for each start that has a likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """An outcome, and the start that led to it."""
+
+    start: str
+    outcome: Outcome
+
+
+def _baseline(problem: Problem) -> float:
+    """-2LL with a mean and a variance for each column, and nothing else. A start that does worse is a poor one."""
+    total = 0.0
+    for term in problem.terms:
+        data = describe(term)
+        total += data.count @ (2 * np.log(data.sd) + 1 + (LOG_2PI if term.rows.table.options._moments is None else 0))
+    return total
+
+
+def _linear(problem: Problem) -> np.ndarray:
+    """The parameters that appear in the mean structure alone."""
+    inside, outside = set(), set()
+    for form in problem.structure.forms:
+        means = {*form.anatomy.means, *form.anatomy.effects}
+        inside |= parameters_of(node for role, node in form.roles.nodes.items() if role in means) | set(form.own_parameters())
+        outside |= parameters_of(node for role, node in form.roles.nodes.items() if role not in means)
+    return np.array(sorted(problem.table.position[name] for name in inside - outside), int)
+
+
+def best_of(attempts: list[Attempt]) -> Attempt:
+    """The lowest true optimum; failing that, the lowest point. A ridge is as good a place to stop as an optimum."""
+    settled = [a for a in attempts if a.outcome.stationary and not a.outcome.runaway.any()] or attempts
+    lowest = min(settled, key=lambda a: (a.outcome.violation, a.outcome.point.value)).outcome
+    tied = [a for a in settled if a.outcome.violation <= lowest.violation and a.outcome.point.value < lowest.point.value + SAME]
+    return next((a for a in tied if a.outcome.converged), tied[0])
+
+
+class Search:
+    """The attempts at one problem."""
+
+    def __init__(self, surface: Surface, starts: Starts, seed: int | None) -> None:
+        self.surface, self.problem, self.starts = surface, surface.problem, starts
+        self._baseline, self._scattered = _baseline(self.problem), starts.scattered(seed)
+
+    def _ready(self, theta: np.ndarray) -> Point:
+        """The surface at a start; if that is poor, with its means moved to the data first."""
+        table = self.problem.table
+        point = self.surface.at(np.where((theta < table.lower) | (theta > table.upper), table.inside(theta), theta))
+        return centred(self.surface, point, _linear(self.problem)) if point.value > self._baseline else point
+
+    def random_starts(self) -> Iterator[Point]:
+        """Until no more can be found that have a likelihood."""
+        while True:
+            draws = (self._ready(theta) for theta in itertools.islice(self._scattered, _DRAWS))
+            if (point := next((point for point in draws if point.value < np.inf), None)) is None:
+                return
+            yield point
+
+    def attempt(self, name: str, start: Point) -> Attempt:
+        """Descend from a start, and polish."""
+        return Attempt(name, polish(self.surface, descend(self.surface, start).point))
+
+    def _in_doubt(self, outcome: Outcome) -> bool:
+        """Whether another start might do better: the attempt failed, or ended on an edge, where local optima gather."""
+        if not outcome.converged or outcome.curvature is None or outcome.curvature.at_bound.any():
+            return True
+        matrices = [(term, term.matrices(outcome.point.theta)) for term in self.problem.terms]
+        variances = [stacks[role] for term, stacks in matrices for role in term.form.anatomy.covariances if role in stacks]
+        return any((np.diagonal(stack, axis1=1, axis2=2) < 0).any() for stack in variances)
+
+    def run(self) -> list[Attempt]:
+        """From the model's start; also from the automatic one if that start is poor or the result in doubt; and from
+        random ones while no attempt has converged.
+        """
+        problem, stated = self.problem, self.starts.stated
+        if problem.empty_columns:
+            raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
+        first = self._ready(stated)
+        attempts = [self.attempt("the model's start", first)] if first.value < np.inf else []
+        poor = first.value > self._baseline
+        if len(stated) and (poor or self._in_doubt(attempts[0].outcome)) and (self.starts.automatic != stated).any():
+            second = self._ready(self.starts.automatic)
+            descent = descend(self.surface, second) if second.value < np.inf else None
+            held = attempts[0].outcome if attempts and attempts[0].outcome.converged else None
+            if descent is not None and (held is None or descent.rank() < (0.0, held.point.value - SAME)):
+                attempts.append(Attempt("the automatic start", polish(self.surface, descent.point)))
+        if len(stated) and not self._finished(attempts):
+            for point in itertools.islice(self.random_starts(), _RESTARTS):
+                attempts.append(self.attempt("a random restart", point))
+                if self._finished(attempts):
+                    break
+        if not attempts:
+            reasons = dict.fromkeys(problem.why_infeasible(theta) for theta in (stated, self.starts.automatic))
+            tried = ", nor at any other that was tried" if len(stated) else ""
+            raise EstimationError(f"Model {problem.name!r} has no likelihood at its start{tried}: {listing(list(reasons)[:1])}.")
+        return attempts
+
+    def _finished(self, attempts: list[Attempt]) -> bool:
+        if not attempts:
+            return False
+        best = best_of(attempts).outcome
+        if best.converged:
+            return True
+        # No restart can mend a model that is not identified anywhere.
+        return best.stationary and bool(unidentified(self.surface, self.starts))

@@ -1,0 +1,135 @@
+"""The function to minimise together with its bounds and constraints."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+import scipy.linalg
+from autograd import grad, make_vjp
+
+from pysem.errors import SpecificationError
+from pysem.likelihood.problem import Problem
+
+
+def value_and_jacobian(function: Callable[[Any], Any], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A function's cells in a row (m,), and their derivatives (m, n_param), by autograd."""
+    with np.errstate(all="ignore"):
+        pull, value = make_vjp(lambda at: anp.ravel(function(at)) + 0.0 * anp.sum(at))(theta)
+        return value, np.array([pull(unit) for unit in np.eye(len(value))]).reshape(len(value), len(theta))
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """Some cells of a constraint: function(theta) is 0 there or, for an inequality, not negative."""
+
+    name: str
+    function: Callable[[Any], Any]  # gives a vector
+    equality: bool
+
+
+class Point(NamedTuple):
+    """The surface at one parameter vector. The constraints' cells are stacked."""
+
+    theta: np.ndarray
+    value: float  # inf if there is no density, or no gradient
+    gradient: np.ndarray
+    excess: np.ndarray  # (m,)
+    jacobian: np.ndarray  # (m, n_param)
+
+
+def _independent(rows: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """The positions of a largest set of `rows` that are linearly independent, of one another and of `earlier`."""
+    scale = np.abs(np.vstack([earlier, rows])).max(axis=0, initial=0.0)
+    scale[scale == 0] = 1.0
+    rest = rows / scale
+    rest /= np.linalg.norm(rest, axis=1, keepdims=True).clip(1e-300)
+    if len(earlier):
+        basis = np.linalg.qr((earlier / scale).T)[0]
+        rest = rest - rest @ basis @ basis.T
+    triangle, order = scipy.linalg.qr(rest.T, mode="r", pivoting=True)
+    return np.sort(order[: int((np.abs(np.diag(triangle)) > 1e-9).sum())])
+
+
+def limits_of(problem: Problem) -> list[Limit]:
+    """The model's constraints, less the cells that are constant or that repeat others (as in a symmetric matrix)."""
+    limits, table = [], problem.table
+    equalities = np.zeros((0, len(table.names)))
+    for constraint, node in problem.structure.constraints:
+        function, equality = problem.structure.function(node, f"Constraint {constraint.name!r}"), constraint._relation == "=="
+        (value, rows), (other, _) = (value_and_jacobian(function, probe) for probe in table.probes)
+        constant = (value == other) & ~rows.any(axis=1)
+        if (np.abs(value) if equality else -value)[constant].max(initial=0.0) > 1e-10:
+            raise SpecificationError(
+                f"Constraint {constraint.name!r} does not hold, and no free parameter can change that. Free one, or remove it."
+            )
+        cells = np.flatnonzero(~constant)
+        if equality and len(cells) and np.isfinite(rows[cells]).all():
+            kept = cells[_independent(rows[cells], equalities)]
+            equalities = np.vstack([equalities, rows[kept]])
+            cells = kept
+        if len(cells):
+            limits.append(Limit(constraint.name, _cells_of(function, cells), equality))
+    return limits
+
+
+def _cells_of(function: Callable[[Any], Any], cells: np.ndarray) -> Callable[[Any], Any]:
+    return lambda theta: anp.ravel(function(theta))[cells]
+
+
+class Surface:
+    """-2LL over the parameters, within `lower`, `upper` and the `limits`."""
+
+    def __init__(self, problem: Problem, limits: Sequence[Limit]) -> None:
+        self.problem, self.limits = problem, limits
+        self.lower, self.upper = problem.table.lower, problem.table.upper
+        with np.errstate(all="ignore"):
+            sizes = [len(limit.function(problem.table.probes[0])) for limit in limits]
+        self.equality = np.repeat([limit.equality for limit in limits], sizes).astype(bool)  # (m,)
+        self.limit_names = np.repeat([limit.name for limit in limits], sizes)
+        self._varies = bool(limits) or any(len(term.program.parameters) for term in problem.terms)
+        self.evaluations = 0
+
+    def excess(self, theta: Any) -> Any:
+        """The constraints' cells."""
+        return anp.concatenate([limit.function(theta) for limit in self.limits])
+
+    def at(self, theta: np.ndarray) -> Point:
+        """Everything of first order. `theta` is first brought within the bounds."""
+        theta = np.minimum(np.maximum(theta, self.lower), self.upper)
+        self.evaluations += 1
+        with np.errstate(all="ignore"):
+            pull, value = make_vjp(self._traced)(theta)
+            gradient = pull(1.0) if np.isfinite(value) else np.full(len(theta), np.nan)
+        excess, jacobian = value_and_jacobian(self.excess, theta) if self.limits else (np.zeros(0), np.zeros((0, len(theta))))
+        usable = np.isfinite(gradient).all() and (not self.limits or np.isfinite(excess + jacobian.sum(axis=1)).all())
+        return Point(theta, float(value) if usable and np.isfinite(value) else np.inf, gradient, excess, jacobian)
+
+    def _traced(self, theta: Any) -> Any:
+        value = self.problem.minus2ll(theta)
+        return value + 0.0 * anp.sum(theta) if isinstance(value, float) else value  # autograd warns of a constant
+
+    def hessian(self, theta: np.ndarray, multipliers: np.ndarray | None = None, of: np.ndarray | None = None) -> np.ndarray:
+        """autograd's Hessian of -2LL less multipliers @ excess, in the parameters `of` (by default all)."""
+
+        def lagrangian(at: Any) -> Any:
+            value = self._traced(at)
+            return value if multipliers is None or not multipliers.any() else value - anp.dot(multipliers, self.excess(at))
+
+        of = np.arange(len(theta)) if of is None else of
+        with np.errstate(all="ignore"):
+            pull = make_vjp(grad(lagrangian))(theta)[0] if len(of) and self._varies else np.zeros_like
+            columns = np.array([pull(unit)[of] for unit in np.eye(len(theta))[of]]).reshape(len(of), len(of))
+        return 0.5 * (columns + columns.T)
+
+    def violation(self, point: Point, scale: np.ndarray) -> np.ndarray:
+        """(m,) how far each constraint is from holding, as a distance in parameters times `scale`."""
+        short = np.where(self.equality, np.abs(point.excess), np.maximum(-point.excess, 0.0))
+        return short / np.linalg.norm(point.jacobian / scale, axis=1).clip(1e-150)
+
+
+def scale_of(curvature: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """For each parameter, the reciprocal of a change that moves -2LL by about 1."""
+    scale = np.sqrt(np.abs(np.nan_to_num(np.diag(curvature), nan=0.0, posinf=0.0, neginf=0.0)))
+    return np.where(scale > 1e-150, scale, 1 / np.where(theta == 0, 1.0, np.abs(theta)))
