@@ -55,7 +55,9 @@ def _expansion(x: Stack, part: Any) -> Stack:
     complement = eye - v[..., :, None] * w[..., None, :]
     S = complement @ np.linalg.pinv(values[:, :, None, None] * eye - at[:, None], rcond=1e-12) @ complement
     D = x - at
-    out = part(values)[:, :, None] + anp.sum(matmul(w.real, D) * part(v) + matmul(w.imag, D) * part(1j * v), 2, keepdims=True)
+    out = part(values)[:, :, None] + anp.sum(
+        matmul(w.real, D) * part(v) + matmul(w.imag, D) * part(1j * v), 2, keepdims=True
+    )
     for unit_w, w_part in ((1, w.real), (1j, w.imag)):
         for unit_v, v_part in ((1, v.real), (1j, v.imag)):
             pairs = matmul(w_part, D)[:, :, :, None] * matmul(v_part, transpose(D))[:, :, None, :]

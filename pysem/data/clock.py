@@ -38,7 +38,9 @@ def read_times(values: pd.Series, column: str) -> pd.Series:
     zoned = {bool(_ZONED.search(v)) if isinstance(v, str) else getattr(v, "tzinfo", None) is not None for v in present}
     if len(zoned) > 1:
         raise DataError(f"Time column {column!r} mixes times with and without a time zone. Give all of them one.")
-    readable = values.map(lambda v: isinstance(v, datetime.date) or (isinstance(v, str) and bool(re.match(r"\d{4}-", v))))
+    readable = values.map(
+        lambda v: isinstance(v, datetime.date) or (isinstance(v, str) and bool(re.match(r"\d{4}-", v)))
+    )
     times = pd.to_datetime(values.where(readable), format="ISO8601", utc=zoned.pop(), errors="coerce")
     for value in values[times.isna() & values.notna()][:1]:
         raise DataError(
@@ -56,6 +58,7 @@ class Clock:
     months: int = 0  # if not zero, a step is this many calendar months
     wall: bool = False  # count by the local clock, on which a day across a clock change is still one day
     dated: bool = False
+    anchor: Any = None  # for dates, the one that counts as 0
     unit: str = ""  # the step in words
 
     def by_wall_clock(self, times: pd.Series) -> "Clock | None":
@@ -64,12 +67,12 @@ class Clock:
         return replace(self, wall=True) if zoned and not self.months and not self.step % _DAY else None
 
     def numbers(self, times: pd.Series) -> np.ndarray:
-        """Steps since time 0 or, for dates, since the earliest; NaN where the time is missing."""
+        """Steps since time 0 or, for dates, since the anchor; NaN where the time is missing."""
         if self.months:
             return (times.dt.year * 12.0 + times.dt.month).to_numpy(float, na_value=np.nan) / self.months
-        if self.wall:
-            times = times.dt.tz_localize(None)
-        return ((times - times.min() if self.dated else times) / self.step).to_numpy(float, na_value=np.nan)
+        if self.dated:
+            times = times.dt.tz_localize(None) - self.anchor.tz_localize(None) if self.wall else times - self.anchor
+        return (times / self.step).to_numpy(float, na_value=np.nan)
 
     def shifted(self, times: pd.Series, steps: int) -> pd.Series:
         """The times a whole number of steps later."""
@@ -129,7 +132,7 @@ def make_clock(raw: pd.Series, times: pd.Series, step: Any, column: str, discret
         length = _DAY * (months * 365.25 / 12)
         if discrete and dated:
             return Clock(length, months, dated=True, unit=f"{months} calendar month{'s' * (months > 1)}")
-        return Clock(length, dated=dated, unit=f"{length / _DAY:g} days")
+        return Clock(length, dated=dated, anchor=times.min(), unit=f"{length / _DAY:g} days")
     try:
         duration = _DAY if step is None else _duration(text)
     except (ValueError, TypeError, OverflowError):
@@ -139,4 +142,4 @@ def make_clock(raw: pd.Series, times: pd.Series, step: Any, column: str, discret
             f'Time column {column!r} holds dates or durations, so `step` must be a duration such as "1D", "90min" or '
             f'"1 month", not {step!r}.'
         )
-    return Clock(duration, dated=dated, unit=_in_words(duration))
+    return Clock(duration, dated=dated, anchor=times.min(), unit=_in_words(duration))

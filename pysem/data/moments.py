@@ -38,7 +38,9 @@ class Moments:
         cov = self.cov[np.ix_(at, at)]
         for column, variance in zip(observed, np.diag(cov), strict=True):
             if variance <= 0:
-                raise DataError(f"Variable {column!r} has variance {variance:g} in the covariance matrix. It must be positive.")
+                raise DataError(
+                    f"Variable {column!r} has variance {variance:g} in the covariance matrix. It must be positive."
+                )
         values, vectors = np.linalg.eigh(cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))))
         if values[0] <= 1e-12:
             involved = [column for column, weight in zip(observed, vectors[:, 0], strict=True) if abs(weight) > 0.1]

@@ -29,7 +29,7 @@ class Rows:
     skipped: np.ndarray  # bool: not in the table
     y: np.ndarray  # (n_row, n_obs)
     columns: dict[str, np.ndarray]  # definition variables, after `fill`; NaN where still missing
-    time: np.ndarray  # in steps
+    time: np.ndarray  # in steps; in discrete time, since the series' first row
     starts: np.ndarray  # (n_series + 1,) each series' first row, then n_row
 
     def __len__(self) -> int:
@@ -138,7 +138,6 @@ def _shown_time(rows: Rows, row: int) -> str:
 
 def _with_skipped(rows: Rows, every: bool) -> Rows:
     """The rows with empty ones for the skipped occasions: all of them if `every`, else just the last of a long gap."""
-    assert rows.clock is not None
     gaps = np.maximum(rows.interval - 1, 0)
     if not gaps.any():
         return rows
@@ -148,13 +147,17 @@ def _with_skipped(rows: Rows, every: bool) -> Rows:
     ends = np.cumsum(counts)
     old = np.repeat(np.arange(len(rows)), counts)
     back = ends[old] - 1 - np.arange(len(old))  # steps before the row that the table has
-    skipped = back > 0
-    columns = {name: np.where(skipped, np.nan, values[old]) for name, values in rows.columns.items()}
-    if (name := rows.table.options.time) in columns:  # the time of a skipped occasion is known
+    new = back > 0
+    columns = {name: np.where(new, np.nan, values[old]) for name, values in rows.columns.items()}
+    if (
+        rows.clock is not None and (name := rows.table.options.time) in columns
+    ):  # the time of a skipped occasion is known
         columns[name] = rows.columns[name][old] - back * rows.clock.step
-    y = np.where(skipped[:, None], np.nan, rows.y[old])
+    y = np.where(new[:, None], np.nan, rows.y[old])
     starts = np.concatenate([[0], ends])[rows.starts]
-    return Rows(rows.table, rows.clock, rows.source[old], skipped, y, columns, rows.time[old] - back, starts)
+    return Rows(
+        rows.table, rows.clock, rows.source[old], new | rows.skipped[old], y, columns, rows.time[old] - back, starts
+    )
 
 
 def _filled(rows: Rows) -> Rows:
@@ -167,9 +170,43 @@ def _filled(rows: Rows) -> Rows:
     return replace(rows, columns=columns)
 
 
-def arrange(
-    table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing, drivers: Collection[str] = ()
-) -> Rows:
+def with_rows(
+    rows: Rows,
+    series: np.ndarray,
+    time: np.ndarray,
+    values: dict[str, np.ndarray],
+    timing: Timing,
+    drivers: Collection[str],
+) -> tuple[Rows, np.ndarray]:
+    """The rows with an empty one at each (series, time) that has none yet, and the row that each of those now has.
+
+    `values` gives definition variables for the new rows. No time may come before its series' first.
+    """
+    real = np.flatnonzero(~rows.skipped)
+    keys = np.concatenate([rows.series[real], series]), np.concatenate([rows.time[real], time])
+    order = np.lexsort(keys[::-1])  # stable, so a new row follows any that it ties with
+    order = order[(order < len(real)) | _changes(keys[0][order], keys[1][order])]
+
+    def joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        return np.concatenate([old[real], new])[order]
+
+    blank = np.full(len(series), np.nan)
+    merged = Rows(
+        rows.table,
+        rows.clock,
+        source=joined(rows.source, rows.source[rows.starts[series + 1] - 1]),
+        skipped=order >= len(real),
+        y=joined(rows.y, blank[:, None] * np.ones(rows.y.shape[1])),
+        columns={name: joined(column, values.get(name, blank)) for name, column in rows.columns.items()},
+        time=keys[1][order],
+        starts=np.append(np.flatnonzero(_changes(keys[0][order])), len(order)),
+    )
+    merged = _filled(_with_skipped(merged, rows.table.options.time in drivers) if timing == "discrete" else merged)
+    # Complex numbers sort by their real part, then by their imaginary one.
+    return merged, np.searchsorted(merged.series + 1j * merged.time, series + 1j * time, side="right") - 1
+
+
+def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing, drivers: Collection[str] = ()) -> Rows:
     """Order the table's rows. `y` is its observed block; `drivers` are the `columns` that the state equation reads.
 
     With no timing, as in SEM, every row is a series of its own.
@@ -190,7 +227,9 @@ def arrange(
         raw = table.raw(options.time)
         times = read_times(raw, options.time)
         if times.dtype.kind == "f":  # 99 may be a real day, but -999 is no real time
-            times = times.mask(times.isin([c for c in options._missing if not isinstance(c, str) and c < 0]) | np.isinf(times))
+            times = times.mask(
+                times.isin([c for c in options._missing if not isinstance(c, str) and c < 0]) | np.isinf(times)
+            )
         clock = make_clock(raw, times, options.step, options.time, timing == "discrete")
         time = clock.numbers(times)
     # An empty row with no place in time is a skipped occasion. Without times, though, its position is its time.
@@ -205,7 +244,7 @@ def arrange(
     fresh = np.ones(len(order), bool) if timing == "none" else _changes(table.subject[order], day[order])
     starts = np.append(np.flatnonzero(fresh), len(order))
     by_name = {name: values[order, at] for at, name in enumerate(columns)}
-    ordered_time = time[order] if timed else np.arange(len(order), dtype=float)
+    ordered_time = time[order] if timed else np.arange(len(order), dtype=float) - starts[np.cumsum(fresh) - 1]
     rows = Rows(table, clock, order, np.zeros(len(order), bool), y[order], by_name, ordered_time, starts)
     if timed and timing == "discrete":
         rows = _with_skipped(_on_grid(rows, times), options.time in drivers)

@@ -27,7 +27,9 @@ def _fills(fill: Any) -> dict[str, float | str]:
         raise DataError(f'`fill` says what to use for each column, as in {{"dose": 0, "age": "hold"}}, not {fill!r}.')
     for column, value in (fill or {}).items():
         if not (value == "hold" if isinstance(value, str) else isinstance(value, Real) and math.isfinite(value)):
-            raise DataError(f'`fill` gives {value!r} for column {column!r}. Give a number, or "hold" for the last value.')
+            raise DataError(
+                f'`fill` gives {value!r} for column {column!r}. Give a number, or "hold" for the last value.'
+            )
     return dict(fill or {})
 
 
@@ -81,7 +83,12 @@ class Data:
             raise DataError(f'`step` must be a number or a duration such as "1D", not {step!r}.')
         self.__dict__.update(subject=subject, time=time, step=step, restart=restart)
         self.__dict__.update(_frame=frame, _missing=codes, _fill=fills, _moments=None)
-        for option, column in (("subject", subject), ("time", time), ("restart", restart), *(("fill", c) for c in fills)):
+        for option, column in (
+            ("subject", subject),
+            ("time", time),
+            ("restart", restart),
+            *(("fill", c) for c in fills),
+        ):
             if column is not None:
                 self._require(column, f"named in `{option}`")
 
@@ -102,7 +109,9 @@ class Data:
         if not isinstance(column, Hashable) or column not in columns:
             in_index = isinstance(column, str) and column in self._frame.index.names
             hint = " It is in the index: use reset_index()." if in_index else suggest(column, columns)
-            raise DataError(f"The data have no column {column!r}, {purpose}.{hint} They have: {listing(map(repr, columns))}.")
+            raise DataError(
+                f"The data have no column {column!r}, {purpose}.{hint} They have: {listing(map(repr, columns))}."
+            )
         if not columns.is_unique and (columns == column).sum() > 1:
             raise DataError(f"The data have more than one column named {column!r}. Rename or drop the others.")
 

@@ -111,5 +111,7 @@ class Table:
                 f"or, if it marks a missing value, pass missing=[{entries.iloc[row]!r}] to Data."
             )
         if not codes and not numeric.all():
-            raise DataError(f"Column {column!r} is not numeric: it holds numbers as text. Convert it with pd.to_numeric.")
+            raise DataError(
+                f"Column {column!r} is not numeric: it holds numbers as text. Convert it with pd.to_numeric."
+            )
         return parsed

@@ -33,7 +33,9 @@ def names() -> list[str]:
 def describe(name: str) -> str:
     """What a data set holds, and whose it is."""
     if name not in names():
-        raise _errors.DataError(f"There is no data set {name!r}.{_errors.suggest(name, _ABOUT)} There are: {', '.join(_ABOUT)}.")
+        raise _errors.DataError(
+            f"There is no data set {name!r}.{_errors.suggest(name, _ABOUT)} There are: {', '.join(_ABOUT)}."
+        )
     return _ABOUT[name]
 
 

@@ -43,7 +43,9 @@ def n_singular(information: np.ndarray) -> int:
     return int((values <= 2e-14 * len(values) * values.max(initial=1.0)).sum())
 
 
-def active_set(surface: Surface, point: Point, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def active_set(
+    surface: Surface, point: Point, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Bounds that are touched, bounds that are pressed against, binding constraints, and their multipliers."""
     side = ((point.theta - surface.lower) * scale < _TOUCHES) * 1.0 - ((surface.upper - point.theta) * scale < _TOUCHES)
     norms = np.linalg.norm(point.jacobian / scale, axis=1).clip(1e-150)
@@ -95,8 +97,12 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
 
     values, vectors, flat = spectrum(pressed)
     step = np.zeros(len(theta))
-    step[pressed] = ((np.where(theta - surface.lower < surface.upper - theta, surface.lower, surface.upper) - theta) * scale)[pressed]
-    step[~pressed] = np.linalg.lstsq(normals[:, ~pressed], -point.excess[binding] / norms - normals @ step, rcond=1e-10)[0]
+    step[pressed] = (
+        (np.where(theta - surface.lower < surface.upper - theta, surface.lower, surface.upper) - theta) * scale
+    )[pressed]
+    step[~pressed] = np.linalg.lstsq(
+        normals[:, ~pressed], -point.excess[binding] / norms - normals @ step, rcond=1e-10
+    )[0]
     slope = (gradient + H @ step) @ vectors
     along = -slope / np.where(flat, 1.0, np.abs(values))
     step += vectors @ along

@@ -16,6 +16,7 @@ from pysem.estimation.surface import Point, Surface, scale_of
 HOLDS = 1e-6  # a constraint holds if it is this near, in standard errors or so
 
 _FLOOR = 1e-4  # of the scaled information's eigenvalues, which keeps steps finite where it is singular
+_ARRIVED = 1e-5  # a step, in standard errors or so
 _MAX_ROUNDS = 60
 
 
@@ -40,7 +41,7 @@ def tolerance(value: float) -> float:
     return max(1e-9, 1e-12 * abs(value))
 
 
-def _round(surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float) -> Descent:
+def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float) -> Descent:
     """One run of SLSQP, stopped once -2LL has fallen by `stale`."""
     scale = scale_of(metric, start.theta)
     values, vectors = np.linalg.eigh(np.nan_to_num(metric / np.outer(scale, scale), nan=0.0, posinf=0.0, neginf=0.0))
@@ -51,7 +52,7 @@ def _round(surface: Surface, start: Point, metric: np.ndarray, floor: float, sta
     T *= size
     norms = np.linalg.norm(start.jacobian @ T, axis=1).clip(1e-150)
     seen = {np.zeros(len(scale)).tobytes(): start}
-    latest = start
+    latest, accepted, settled = start, None, False
 
     def at(z: np.ndarray) -> Point:
         if (key := z.tobytes()) not in seen:
@@ -60,11 +61,20 @@ def _round(surface: Surface, start: Point, metric: np.ndarray, floor: float, sta
             seen[key] = surface.at(start.theta + T @ z)
         return seen[key]
 
+    def value(z: np.ndarray) -> float:
+        nonlocal latest, accepted, settled
+        # A full step this short has nothing left to gain, and SLSQP would search its line in rounding error.
+        if accepted is not None and size * np.linalg.norm(z - accepted) < _ARRIVED and at(z).value < np.inf:
+            latest, settled = at(z), True
+            raise _Stop
+        accepted = None
+        return (at(z).value - start.value) / size**2  # inf makes the line search step back
+
     def gradient(z: np.ndarray) -> np.ndarray:  # asked for only at accepted points
-        nonlocal latest
+        nonlocal latest, accepted
         if at(z).value == np.inf:
             raise _Stop
-        latest = at(z)
+        latest, accepted = at(z), z.copy()
         if start.value - latest.value > stale:
             raise _Stop
         return latest.gradient @ T / size**2
@@ -85,16 +95,14 @@ def _round(surface: Surface, start: Point, metric: np.ndarray, floor: float, sta
         room = np.concatenate([(start.theta - surface.lower)[low], (surface.upper - start.theta)[high]]) / lengths
         rows /= lengths[:, None]
         constraints.append({"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda z: rows})
-    settled = False
     with contextlib.suppress(_Stop), np.errstate(all="ignore"):
         options = {"maxiter": 40 + len(scale), "ftol": 0.1 * tolerance(start.value) / size**2}
         result = minimize(
-            lambda z: (at(z).value - start.value) / size**2,  # inf makes the line search step back
-            np.zeros(len(scale)), jac=gradient, method="SLSQP", constraints=constraints, options=options,
-        )  # fmt: skip
+            value, np.zeros(len(scale)), jac=gradient, method="SLSQP", constraints=constraints, options=options
+        )
         if at(result.x).value < np.inf:
             latest, settled = at(result.x), result.status == 0
-    if not surface.limits:
+    if not len(surface.equality):
         return Descent(min((latest, *seen.values()), key=lambda point: point.value), 0.0, settled)
     violation = float(surface.violation(latest, scale).max())
     return Descent(latest, violation if violation > HOLDS else 0.0, settled and violation <= HOLDS)
@@ -106,7 +114,7 @@ def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, r
     for _ in range(rounds):
         metric = surface.problem.information(point.theta) if hessian is None else hessian
         floor = 1e-10 if hessian is not None else _FLOOR * 100.0**idle
-        descent = _round(surface, point, metric, floor, stale)
+        descent = one_round(surface, point, metric, floor, stale)
         idle = idle + 1 if abs(point.value - descent.point.value) < 1e-4 else 0
         point, hessian = descent.point, None
         if descent.settled or idle > 2:
@@ -122,5 +130,7 @@ def centred(surface: Surface, point: Point, linear: np.ndarray) -> Point:
     if not np.isfinite(hessian).all():
         return point
     scale, theta = scale_of(hessian, point.theta[linear]), point.theta.copy()
-    theta[linear] -= np.linalg.lstsq(hessian / np.outer(scale, scale), point.gradient[linear] / scale, rcond=1e-13)[0] / scale
+    theta[linear] -= (
+        np.linalg.lstsq(hessian / np.outer(scale, scale), point.gradient[linear] / scale, rcond=1e-13)[0] / scale
+    )
     return min(point, surface.at(theta), key=lambda candidate: candidate.value)

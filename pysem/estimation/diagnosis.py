@@ -66,7 +66,9 @@ def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
                     "may be misspecified or the sample small; consider lower=0."
                 )
                 continue
-            sd = np.sqrt(np.where(variances > 0, variances, np.maximum(variances.max(axis=1, keepdims=True) * 1e-12, 1e-150)))
+            sd = np.sqrt(
+                np.where(variances > 0, variances, np.maximum(variances.max(axis=1, keepdims=True) * 1e-12, 1e-150))
+            )
             values, vectors = np.linalg.eigh(stack / sd[:, :, None] / sd[:, None, :])
             for at in np.flatnonzero(values[:, 0] < -1e-6)[:1]:
                 rows = np.flatnonzero(np.abs(vectors[at, :, 0]) > 0.1 * np.abs(vectors[at, :, 0]).max())

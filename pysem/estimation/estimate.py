@@ -1,9 +1,12 @@
 """Maximum likelihood from start to finish, and the record that it leaves."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pysem.errors import EstimationError
 from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
@@ -56,9 +59,13 @@ def _check_all_constraints(problem: Problem, outcome: Outcome) -> None:
     for constraint, node in problem.structure.constraints:
         if constraint._relation == "==" and not outcome.violation and outcome.curvature is not None:
             function, theta = problem.structure.function(node, ""), outcome.point.theta
-            reach = sum(np.abs(function(theta + move) - function(theta)) for move in np.diag(1e-4 / outcome.curvature.scale))
+            reach = sum(
+                np.abs(function(theta + move) - function(theta)) for move in np.diag(1e-4 / outcome.curvature.scale)
+            )
             if (np.abs(function(theta)) > reach + 1e-10).any():
-                raise EstimationError(f"Constraint {constraint.name!r} contradicts the model's other equalities. Remove one.")
+                raise EstimationError(
+                    f"Constraint {constraint.name!r} contradicts the model's other equalities. Remove one."
+                )
 
 
 def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
@@ -85,7 +92,7 @@ def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
     )
 
 
-def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: int | None = 0) -> Estimate:
+def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: Any = 0) -> Estimate:
     """Search from the model's start and, if `n_starts` is above 1, from that many in all."""
     surface = Surface(problem, limits_of(problem))
     search = Search(surface, starts, seed)
@@ -93,3 +100,14 @@ def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: int | No
     extra = itertools.islice(search.random_starts(), max(n_starts - len(attempts), 0) if problem.table.names else 0)
     attempts += [search.attempt("a random start", point) for point in extra]
     return record(surface, attempts)
+
+
+def distinct_optima(result: Estimate, names: Sequence[str]) -> pd.DataFrame:
+    """A row for each distinct -2LL among the attempts. Mirror images, such as a factor with its sign flipped, are one."""
+    rows: list[list[Any]] = []
+    for value, converged, theta in sorted(result.attempts, key=lambda attempt: (not attempt[1], attempt[0])):
+        if rows and rows[-1][1] == converged and value - rows[-1][0] < 10 * SAME:
+            rows[-1][2] += 1
+        else:
+            rows.append([value, converged, 1, *theta])
+    return pd.DataFrame(rows, columns=["minus2ll", "converged", "n_starts", *names])

@@ -119,7 +119,9 @@ class _Picture:
         present = self.path != 0
         measured = self.latent & present[~self.latent].any(axis=0)
         loading = present & self.latent & (~self.latent[:, None] | ~measured)
-        agree = np.where(self.data.cor[np.ix_(self.marker, self.marker)] < 0, -1.0, 1.0) * np.outer(self.sign, self.sign)
+        agree = np.where(self.data.cor[np.ix_(self.marker, self.marker)] < 0, -1.0, 1.0) * np.outer(
+            self.sign, self.sign
+        )
         shared = loading.sum(axis=1, keepdims=True).clip(1)
         uneven = np.where(shared > 1, np.random.default_rng(0).uniform(0.5, 1.3, present.shape), 1.0)  # breaks ties
         unit = self.scale[:, None] / self.scale
@@ -131,7 +133,9 @@ class _Picture:
         if not self.continuous:
             return Guess(np.diag([min(self.persistence(j), 0.9) for j in range(n)]), 0.3 * unit)
         value = np.diag(-rates)
-        for j, i in np.argwhere(self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None]):
+        for j, i in np.argwhere(
+            self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None]
+        ):
             value[i, j] = -rates[j] / self.data.spacing / self.lag[j, i]  # i is j's velocity: a restoring force
         return Guess(value, 0.5 * unit * rates[:, None])
 

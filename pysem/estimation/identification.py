@@ -30,6 +30,8 @@ def unidentified(surface: Surface, starts: Starts) -> list[str]:
             return []
         verdicts.append(basis @ np.linalg.eigh(reduced)[1][:, :count])
     if not verdicts:
-        raise EstimationError(f"Model {problem.name!r} has no likelihood to check: {problem.why_infeasible(starts.stated)}.")
+        raise EstimationError(
+            f"Model {problem.name!r} has no likelihood to check: {problem.why_infeasible(starts.stated)}."
+        )
     null = min(verdicts, key=lambda directions: directions.shape[1])
     return [name for name, weights in zip(problem.table.names, null, strict=True) if np.abs(weights).max() > 1e-5]

@@ -32,7 +32,9 @@ class Outcome:
 
 def _search(surface: Surface, point: Point, curvature: Curvature, direction: np.ndarray, slack: float) -> Point | None:
     """The first of ever shorter steps that lowers -2LL plus a penalty on broken constraints."""
-    penalty = 2 * np.abs(curvature.multipliers) + 1 / np.linalg.norm(point.jacobian / curvature.scale, axis=1).clip(1e-150)
+    penalty = 2 * np.abs(curvature.multipliers) + 1 / np.linalg.norm(point.jacobian / curvature.scale, axis=1).clip(
+        1e-150
+    )
 
     def merit(at: Point) -> float:
         return at.value + penalty @ np.where(surface.equality, np.abs(at.excess), np.maximum(-at.excess, 0.0))
@@ -48,7 +50,9 @@ def _runaway(surface: Surface, point: Point, curvature: Curvature) -> np.ndarray
     """On an asymptote the gradient is small, yet Newton's step is not, and -2LL does not rise as the Hessian says."""
     found = np.zeros(len(point.theta), bool)
     variances = np.diag(curvature.cov)
-    for j in np.flatnonzero((np.abs(curvature.step) > 1e-3 * np.abs(point.theta)) & (variances > 0) & ~curvature.at_bound):
+    for j in np.flatnonzero(
+        (np.abs(curvature.step) > 1e-3 * np.abs(point.theta)) & (variances > 0) & ~curvature.at_bound
+    ):
         move = 0.1 * np.sign(curvature.step[j]) * curvature.cov[j] / np.sqrt(variances[j])  # should add 0.01
         if abs(move[j]) > abs(point.theta[j]) > 0 and abs(curvature.step[j]) > 1e-2 * abs(point.theta[j]):
             trial = surface.at(point.theta + move * min(1.0, 20 * abs(curvature.step[j] / move[j])))
@@ -76,16 +80,25 @@ def polish(surface: Surface, point: Point) -> Outcome:
             sign = -1.0 if curvature.downhill @ point.gradient > 0 else 1.0
             directions = [sign * curvature.downhill, -sign * curvature.downhill, *directions]
         easy = curvature.downhill is None and curvature.decrement < 0.1
-        moved = next(filter(None, (_search(surface, point, curvature, d, slack if easy else -slack) for d in directions)), None)
+        moved = next(
+            filter(None, (_search(surface, point, curvature, d, slack if easy else -slack) for d in directions)), None
+        )
         if moved is None and not surface.limits and easy:
             break
         if moved is None and curvature.downhill is not None and surface.limits:  # a straight line leaves the surface
             moved = surface.at(point.theta + 0.3 * directions[0])
         moved = point if moved is None or moved.value == np.inf else moved
         if not easy or point.value - moved.value < 0.5 * curvature.decrement - slack:
-            moved = descend(surface, moved, None if curvature.downhill is not None else curvature.hessian, rounds=10).point
+            moved = descend(
+                surface, moved, None if curvature.downhill is not None else curvature.hessian, rounds=10
+            ).point
         if (moved.theta == point.theta).all():
             break
         point, curvature = moved, examine(surface, moved)
-    near = curvature is not None and curvature.decrement < _NEAR and curvature.violation < HOLDS and curvature.downhill is None
+    near = (
+        curvature is not None
+        and curvature.decrement < _NEAR
+        and curvature.violation < HOLDS
+        and curvature.downhill is None
+    )
     return Outcome(point, curvature, near, _runaway(surface, point, curvature) if near and curvature else nowhere)

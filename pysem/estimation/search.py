@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,9 @@ def _linear(problem: Problem) -> np.ndarray:
     inside, outside = set(), set()
     for form in problem.structure.forms:
         means = {*form.anatomy.means, *form.anatomy.effects}
-        inside |= parameters_of(node for role, node in form.roles.nodes.items() if role in means) | set(form.own_parameters())
+        inside |= parameters_of(node for role, node in form.roles.nodes.items() if role in means) | set(
+            form.own_parameters()
+        )
         outside |= parameters_of(node for role, node in form.roles.nodes.items() if role not in means)
     return np.array(sorted(problem.table.position[name] for name in inside - outside), int)
 
@@ -54,14 +57,18 @@ def best_of(attempts: list[Attempt]) -> Attempt:
     """The lowest true optimum; failing that, the lowest point. A ridge is as good a place to stop as an optimum."""
     settled = [a for a in attempts if a.outcome.stationary and not a.outcome.runaway.any()] or attempts
     lowest = min(settled, key=lambda a: (a.outcome.violation, a.outcome.point.value)).outcome
-    tied = [a for a in settled if a.outcome.violation <= lowest.violation and a.outcome.point.value < lowest.point.value + SAME]
+    tied = [
+        a
+        for a in settled
+        if a.outcome.violation <= lowest.violation and a.outcome.point.value < lowest.point.value + SAME
+    ]
     return next((a for a in tied if a.outcome.converged), tied[0])
 
 
 class Search:
     """The attempts at one problem."""
 
-    def __init__(self, surface: Surface, starts: Starts, seed: int | None) -> None:
+    def __init__(self, surface: Surface, starts: Starts, seed: Any) -> None:
         self.surface, self.problem, self.starts = surface, surface.problem, starts
         self._baseline, self._scattered = _baseline(self.problem), starts.scattered(seed)
 
@@ -88,7 +95,9 @@ class Search:
         if not outcome.converged or outcome.curvature is None or outcome.curvature.at_bound.any():
             return True
         matrices = [(term, term.matrices(outcome.point.theta)) for term in self.problem.terms]
-        variances = [stacks[role] for term, stacks in matrices for role in term.form.anatomy.covariances if role in stacks]
+        variances = [
+            stacks[role] for term, stacks in matrices for role in term.form.anatomy.covariances if role in stacks
+        ]
         return any((np.diagonal(stack, axis1=1, axis2=2) < 0).any() for stack in variances)
 
     def run(self) -> list[Attempt]:
@@ -115,7 +124,9 @@ class Search:
         if not attempts:
             reasons = dict.fromkeys(problem.why_infeasible(theta) for theta in (stated, self.starts.automatic))
             tried = ", nor at any other that was tried" if len(stated) else ""
-            raise EstimationError(f"Model {problem.name!r} has no likelihood at its start{tried}: {listing(list(reasons)[:1])}.")
+            raise EstimationError(
+                f"Model {problem.name!r} has no likelihood at its start{tried}: {listing(list(reasons)[:1])}."
+            )
         return attempts
 
     def _finished(self, attempts: list[Attempt]) -> bool:

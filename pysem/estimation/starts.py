@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -26,8 +27,8 @@ def _plain_cells(term: Term, role: str) -> list[Cells]:
 class Starts:
     """The starts of a model whose terms are bound, to data or to a blank design."""
 
-    def __init__(self, table: ParameterTable, terms: Sequence[Term]) -> None:
-        self.table, self.terms = table, terms
+    def __init__(self, table: ParameterTable, terms: Sequence[Term], given: np.ndarray | None = None) -> None:
+        self.table, self.terms, self._given = table, terms, table.given if given is None else given
 
     @cached_property
     def _guesses(self) -> list[dict[str, Guess]]:
@@ -80,25 +81,30 @@ class Starts:
         if len(hidden):
             bounds = table.lower[hidden], table.upper[hidden]
             with np.errstate(all="ignore"):
-                theta[hidden] = least_squares(misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-3, max_nfev=60).x
+                theta[hidden] = least_squares(
+                    misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-3, max_nfev=60
+                ).x
         return theta
 
     @cached_property
     def stated(self) -> np.ndarray:
         """The model's start: what the user gave, and automatic values for the rest."""
-        given = self.table.given
-        return self._completed(given) if np.isnan(given).any() else given
+        return self._completed(self._given) if np.isnan(self._given).any() else self._given
 
     @cached_property
     def automatic(self) -> np.ndarray:
         """From the data alone, but for the signs of factors."""
         return self._completed(np.full(len(self.table.names), np.nan))
 
-    def scattered(self, seed: int | None) -> Iterator[np.ndarray]:
+    def scattered(self, seed: Any) -> Iterator[np.ndarray]:
         """Random starts around the automatic one, without end."""
         rng, centre = np.random.default_rng(seed), self.automatic
         unit = np.where(np.isnan(self._direct.unit), 0.5 * np.abs(centre), self._direct.unit)
         while True:
             reach = rng.uniform(0.5, 2.5)
             moved = centre + reach * unit * rng.standard_normal(len(centre))
-            yield self.table.inside(np.where(moved * centre < 0, centre * np.exp(-reach * rng.random()), moved) if rng.random() < 0.5 else moved)
+            yield self.table.inside(
+                np.where(moved * centre < 0, centre * np.exp(-reach * rng.random()), moved)
+                if rng.random() < 0.5
+                else moved
+            )

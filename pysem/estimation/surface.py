@@ -1,6 +1,6 @@
 """The function to minimise together with its bounds and constraints."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,11 @@ import scipy.linalg
 from autograd import grad, make_vjp
 
 from pysem.errors import SpecificationError
+from pysem.likelihood.batch import Batch
 from pysem.likelihood.problem import Problem
+from pysem.likelihood.program import Program
+from pysem.spec.graph import Cells
+from pysem.spec.parameters import ParameterTable
 
 
 def value_and_jacobian(function: Callable[[Any], Any], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,12 +56,20 @@ def _independent(rows: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     return np.sort(order[: int((np.abs(np.diag(triangle)) > 1e-9).sum())])
 
 
-def limits_of(problem: Problem) -> list[Limit]:
-    """The model's constraints, less the cells that are constant or that repeat others (as in a symmetric matrix)."""
+def limits_of(
+    problem: Problem, released: tuple[ParameterTable, Mapping[Cells, list[Cells]]] | None = None
+) -> list[Limit]:
+    """The model's constraints, less the cells that are constant or that repeat others (as in a symmetric matrix).
+
+    With `released`, they are functions of another table's parameters, with other versions of the matrices.
+    """
     limits, table = [], problem.table
     equalities = np.zeros((0, len(table.names)))
     for constraint, node in problem.structure.constraints:
-        function, equality = problem.structure.function(node, f"Constraint {constraint.name!r}"), constraint._relation == "=="
+        function, equality = (
+            problem.structure.function(node, f"Constraint {constraint.name!r}"),
+            constraint._relation == "==",
+        )
         (value, rows), (other, _) = (value_and_jacobian(function, probe) for probe in table.probes)
         constant = (value == other) & ~rows.any(axis=1)
         if (np.abs(value) if equality else -value)[constant].max(initial=0.0) > 1e-10:
@@ -69,6 +81,8 @@ def limits_of(problem: Problem) -> list[Limit]:
             kept = cells[_independent(rows[cells], equalities)]
             equalities = np.vstack([equalities, rows[kept]])
             cells = kept
+        if released is not None:
+            function = Program([node], Batch(*released, np.zeros(1, np.intp), {})).matrix
         if len(cells):
             limits.append(Limit(constraint.name, _cells_of(function, cells), equality))
     return limits
@@ -102,7 +116,9 @@ class Surface:
         with np.errstate(all="ignore"):
             pull, value = make_vjp(self._traced)(theta)
             gradient = pull(1.0) if np.isfinite(value) else np.full(len(theta), np.nan)
-        excess, jacobian = value_and_jacobian(self.excess, theta) if self.limits else (np.zeros(0), np.zeros((0, len(theta))))
+        excess, jacobian = (
+            value_and_jacobian(self.excess, theta) if self.limits else (np.zeros(0), np.zeros((0, len(theta))))
+        )
         usable = np.isfinite(gradient).all() and (not self.limits or np.isfinite(excess + jacobian.sum(axis=1)).all())
         return Point(theta, float(value) if usable and np.isfinite(value) else np.inf, gradient, excess, jacobian)
 
@@ -110,12 +126,16 @@ class Surface:
         value = self.problem.minus2ll(theta)
         return value + 0.0 * anp.sum(theta) if isinstance(value, float) else value  # autograd warns of a constant
 
-    def hessian(self, theta: np.ndarray, multipliers: np.ndarray | None = None, of: np.ndarray | None = None) -> np.ndarray:
+    def hessian(
+        self, theta: np.ndarray, multipliers: np.ndarray | None = None, of: np.ndarray | None = None
+    ) -> np.ndarray:
         """autograd's Hessian of -2LL less multipliers @ excess, in the parameters `of` (by default all)."""
 
         def lagrangian(at: Any) -> Any:
             value = self._traced(at)
-            return value if multipliers is None or not multipliers.any() else value - anp.dot(multipliers, self.excess(at))
+            return (
+                value if multipliers is None or not multipliers.any() else value - anp.dot(multipliers, self.excess(at))
+            )
 
         of = np.arange(len(theta)) if of is None else of
         with np.errstate(all="ignore"):

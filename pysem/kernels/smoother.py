@@ -161,4 +161,6 @@ def smooth(
                         if given:
                             N[2, i, j] -= outer * f * inverse
             if t > series[s, 0]:
-                _pull_back(r, N, orders, A[index[t, 0]], L1, np.bool_(False), old, work)  # a literal would compile twice
+                _pull_back(
+                    r, N, orders, A[index[t, 0]], L1, np.bool_(False), old, work
+                )  # a literal would compile twice

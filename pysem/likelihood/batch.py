@@ -54,6 +54,10 @@ class Batch:
         columns = {name: values[rows] for name, values in self.columns.items()}
         return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})})
 
+    def over(self, table: ParameterTable, variants: Mapping[Cells, list[Cells]]) -> "Batch":
+        """The same rows with other parameters."""
+        return Batch(table, variants, self.group, self.columns)
+
     def axis(self, keys: frozenset[Hashable]) -> Axis:
         """The slices of a matrix that depends on these columns. The interval varies fastest."""
         if keys not in self._axes:

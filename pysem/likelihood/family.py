@@ -41,7 +41,9 @@ def _signature(roles: Roles) -> tuple[Hashable, list[Cells]]:
                 )
             steps.append(node.name)
     expectation = roles.expectation
-    wiring = tuple((role, number[node], roles.names(role, 0), roles.names(role, 1)) for role, node in roles.nodes.items())
+    wiring = tuple(
+        (role, number[node], roles.names(role, 0), roles.names(role, 1)) for role, node in roles.nodes.items()
+    )
     key = (type(expectation), expectation.observed, tuple(expectation._options.items()), wiring, tuple(steps))
     return key, [node for node in nodes if isinstance(node, Cells)]
 

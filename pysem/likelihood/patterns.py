@@ -18,7 +18,9 @@ def _pattern_codes(seen: np.ndarray) -> np.ndarray:
     return np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
 
 
-def from_rows(y: np.ndarray, cov_slice: np.ndarray, mean_slice: np.ndarray, compress: bool) -> tuple[Patterns, np.ndarray]:
+def from_rows(
+    y: np.ndarray, cov_slice: np.ndarray, mean_slice: np.ndarray, compress: bool
+) -> tuple[Patterns, np.ndarray]:
     """The blocks, and the order in which they take y's rows. Empty rows are left out.
 
     With `compress`, n rows that share everything become sqrt(n) times their mean, and the triangular factor of their

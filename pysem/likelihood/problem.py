@@ -16,7 +16,9 @@ def table_of(form: Form, structure: Structure) -> Table:
     """A family's data."""
     datas = [scope.tree.data for scope in form.family.members if scope.tree.data is not None]
     if not datas:
-        raise SpecificationError(f"Model {form.family.members[0].name!r} has no data. Add them with update(ps.Data(...)).")
+        raise SpecificationError(
+            f"Model {form.family.members[0].name!r} has no data. Add them with update(ps.Data(...))."
+        )
     return Table(datas, [scope.name for scope in form.family.members], len(structure.scopes) > 1)
 
 
@@ -45,7 +47,9 @@ class Problem:
             table = table_of(form, structure)
             raw = table.options._moments is None
             y = table.numbers(form.observed, "observed in") if raw else np.full((1, len(form.observed)), np.nan)
-            if filled := [column for column in form.observed if column in table.options._fill and column not in form.columns()]:
+            if filled := [
+                column for column in form.observed if column in table.options._fill and column not in form.columns()
+            ]:
                 raise DataError(
                     f"`fill` names {filled[0]!r}, an observed column. Those are never filled: missing values are "
                     "handled by full-information maximum likelihood."
@@ -84,13 +88,16 @@ class Problem:
             reasons = (term.why_infeasible(theta) for term in self.terms)
             return next(filter(None, reasons), "the likelihood or its gradient overflows")
 
-    def information(self, theta: np.ndarray) -> np.ndarray:
-        """A positive semi-definite stand-in for the Hessian, singular exactly where parameters are not identified."""
+    def information(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        """A positive semi-definite stand-in for the Hessian, singular exactly where parameters are not identified.
+
+        With `among`, the rows and columns of other parameters are left zero.
+        """
         out = np.zeros((len(theta), len(theta)))
         signs: dict[int, np.ndarray] = {}
         with np.errstate(all="ignore"):
             for term in self.terms:
-                used = term.program.parameters
+                used = term.program.parameters if among is None else np.intersect1d(term.program.parameters, among)
                 vectors = term.sensitivities(term.program(theta), term.program.tangents(theta, used))
                 if len(used):
                     G = np.array([_folded(vector, signs) for vector in vectors])

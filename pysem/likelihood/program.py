@@ -24,7 +24,9 @@ def _run(step: Step, slots: list[Any]) -> Stack:
         return np.full(step.shape, np.nan) * sum(anp.sum(arg) for arg in args)
 
 
-def _replay_rule(program: tuple[list[Step], list[Any]], arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Pullback]:
+def _replay_rule(
+    program: tuple[list[Step], list[Any]], arrays: Sequence[np.ndarray], reverse: bool
+) -> tuple[Any, Pullback]:
     steps, constants = program
     slots = [arrays[0], *constants]
     try:
@@ -55,7 +57,9 @@ class Program:
                 leaf = batch.leaf(node)
                 keys[node] = leaf.keys
                 sources.append(leaf.sources)
-                slot[node] = self._add(scatter, [0], leaf[1:], leaf.base.shape) if len(leaf.cells) else self._hold(leaf.base)
+                slot[node] = (
+                    self._add(scatter, [0], leaf[1:], leaf.base.shape) if len(leaf.cells) else self._hold(leaf.base)
+                )
             elif isinstance(node, Column):
                 keys[node] = node.columns
                 slot[node] = self._hold(batch.columns[node.name][batch.axis(node.columns).first].reshape(-1, 1, 1))
@@ -99,6 +103,11 @@ class Program:
                 slots[step.out] = _run(step, slots)
         return [slots[at] for at in self._outputs]
 
+    def matrix(self, theta: Any) -> Any:
+        """The only slice of the only output, as a 2-D array."""
+        (stack,) = self(theta)
+        return stack.reshape(stack.shape[1:])
+
     def by_row(self, theta: np.ndarray) -> list[np.ndarray]:
         """Each output as (n_row, rows, cols)."""
         return [stack[axis.index] for stack, axis in zip(self(theta), self.axes, strict=True)]
@@ -107,7 +116,9 @@ class Program:
         """theta -> loss(*outputs), as one primitive where the steps can be replayed, and else traced step by step."""
         if not self._steps or not replayable(self._steps):
             return lambda theta: loss(*self(theta))
-        return Primitive(_replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None]))
+        return Primitive(
+            _replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None])
+        )
 
     def tangents(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[list[np.ndarray]]:
         """The outputs' derivatives in each of the parameters at `positions`."""

@@ -10,7 +10,9 @@ from pysem.likelihood.program import Program
 from pysem.likelihood.term import Term, touched
 
 
-def _disturbed(term: Term, system: System, first: Batch, still: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def _disturbed(
+    term: Term, system: System, first: Batch, still: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each column: rows where it is missing, and (n, n_state) the states that it acts on there."""
     for name, at, (A, c, Q) in term.reliance(system[:3], term.batch, np.arange(len(term.rows))):
         moving = ~np.isin(at, still)[:, None]

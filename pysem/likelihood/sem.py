@@ -55,7 +55,9 @@ class SemForm(Form):
             for scope in self.family.members:
                 assert scope.tree.data is not None
                 frame = scope.tree.data._frame
-                empty = {column for column in self.observed if column in frame and frame[column].isna().to_numpy().all()}
+                empty = {
+                    column for column in self.observed if column in frame and frame[column].isna().to_numpy().all()
+                }
                 names = {at: f"{scope.prefix}mean[{c}]" for at, c in enumerate(self.observed) if c not in empty}
                 self._saturated.append(Cells(np.zeros((size, 1)), names))
             self.family.variants[self._saturated[0]] = self._saturated
@@ -172,7 +174,9 @@ class SemTerm(Term):
             sd = np.sqrt(np.diag(block))
             involved = np.abs(np.linalg.eigh(block / np.outer(sd, sd))[1][:, 0]) > 0.1
         row = self.program.axes[0].first[at]
-        where = self.rows.place(row) if self.form.cov.columns else f"model {self.rows.table.groups[self.rows.group[row]]!r}"
+        where = (
+            self.rows.place(row) if self.form.cov.columns else f"model {self.rows.table.groups[self.rows.group[row]]!r}"
+        )
         names = listing(self.form.observed[column] for column in columns[involved])
         return f"the implied covariance matrix of {where} is not positive definite in {names}"
 
@@ -187,13 +191,19 @@ class SemTerm(Term):
         factors = form.factors or Factors((), np.zeros(0, int), zeros(size, 1), None, zeros(1, 1), form.cov)
         n, error = factors.cov.shape[0], factors.error or zeros(size, size)
         mean = factors.mean or zeros(n, 1)
-        system = System(zeros(n, n), zeros(n, 1), zeros(n, n), factors.loadings, form.intercept, error, mean, factors.cov)
+        system = System(
+            zeros(n, n), zeros(n, 1), zeros(n, n), factors.loadings, form.intercept, error, mean, factors.cov
+        )
         program = Program([error], self.batch)
         nonzero = np.logical_or.reduce([(program(theta)[0] != 0).any(axis=0) for theta in self.parameters.probes])
         states, outputs = np.zeros((n_rows, n), bool), np.zeros((n_rows, size), bool)
         watched = [form.cov, form.mean, mean, factors.cov, factors.cov @ factors.loadings.T]
         for _, at, (cov, y_mean, f_mean, f_cov, cross) in self._reliance(watched):
-            outputs[at] |= y_mean[:, :, 0] | np.diagonal(cov, axis1=1, axis2=2) | (cov & self.seen[at][:, None]).any(axis=2)
-            states[at] |= f_mean[:, :, 0] | np.diagonal(f_cov, axis1=1, axis2=2) | (cross & self.seen[at][:, None]).any(axis=2)
+            outputs[at] |= (
+                y_mean[:, :, 0] | np.diagonal(cov, axis1=1, axis2=2) | (cov & self.seen[at][:, None]).any(axis=2)
+            )
+            states[at] |= (
+                f_mean[:, :, 0] | np.diagonal(f_cov, axis1=1, axis2=2) | (cross & self.seen[at][:, None]).any(axis=2)
+            )
         binding = (self.batch, self.batch, self.rows.y, self.rows.starts, np.arange(n_rows), np.zeros(0, int))
         return Latent(system, correlated_columns(nonzero), binding, factors.names, factors.shown, states, outputs)

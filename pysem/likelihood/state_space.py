@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from pysem.likelihood.program import Program
 from pysem.likelihood.reliance import unknown_cells
 from pysem.likelihood.term import Anatomy, Form, Term
 from pysem.likelihood.transition import Step, over_interval
-from pysem.spec.graph import Column, product, total, zeros
+from pysem.spec.graph import Cells, Column, product, total, zeros
 from pysem.spec.parameters import ParameterTable
 from pysem.spec.roles import ONE
 
@@ -95,20 +96,29 @@ class StateSpaceTerm(Term):
         probes = [self._drift(theta)[0] for theta in parameters.probes]
         self.kinds = choose_starts(self.roles, form.states, probes, form.continuous)
         self._check_given()
-        self.from_first = self.roles.expectation._options.get("origin") == "first" or bool(rows.clock and rows.clock.dated)
+        self.from_first = self.roles.expectation._options.get("origin") == "first" or bool(
+            rows.clock and rows.clock.dated
+        )
         self.lead = at_heads.columns[INTERVAL] = self._lead()  # from the origin to each series' first row
 
         # If every state is given, the kernel takes the step from the origin. Otherwise it starts at the first row.
         interval, all_given = rows.interval.copy(), bool((self.kinds == "given").all())
         x0, P0 = first_moments(
-            form.unit, self.roles.get("x0"), self.roles.get("P0"), self.kinds, not all_given and self.lead.any(), form.continuous
+            form.unit,
+            self.roles.get("x0"),
+            self.roles.get("P0"),
+            self.kinds,
+            not all_given and self.lead.any(),
+            form.continuous,
         )
         if all_given:
             interval[heads] = self.lead
         self.still = heads[interval[heads] == 0]
         self.batch.columns |= {INTERVAL: interval, _FIRST: (interval == 0).astype(float)}
         step = self._step(interval, jumps)
-        self.system = System(step.A, step.c or zeros(*x0.shape), step.Q, self.roles["C"], form.offset, self.roles["R"], x0, P0)
+        self.system = System(
+            step.A, step.c or zeros(*x0.shape), step.Q, self.roles["C"], form.offset, self.roles["R"], x0, P0
+        )
         self.first_batch, self._correlated = at_heads, correlated_columns(self.nonzero("R"))
         self._binding = (self.batch, at_heads, rows.y, rows.starts, self.still, np.flatnonzero(self.kinds == "diffuse"))
 
@@ -179,9 +189,21 @@ class StateSpaceTerm(Term):
     def loss(self) -> Primitive:
         return filter_minus2ll(self.panel, self.marginal)
 
+    def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
+        term = super().released(parameters, variants)
+        term.marginal = self.marginal
+        system = with_noise_states(
+            self.system, np.arange(len(self.form.observed) if len(self.form.observed) > 1 else 0)
+        )
+        term._bound = BoundSystem(system, term.batch, self.first_batch.over(parameters, variants), *self._binding[2:])
+        term.panel = term._bound.until(self.rows.stops)
+        return term
+
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
         def by_row(panel: Panel, system: Sequence[np.ndarray]) -> np.ndarray:
-            parts = [(block.offset, prediction_error(*tape.errors()).sum(axis=1)) for block, tape in tapes(panel, system)]
+            parts = [
+                (block.offset, prediction_error(*tape.errors()).sum(axis=1)) for block, tape in tapes(panel, system)
+            ]
             out = np.zeros(len(self.rows), parts[0][1].dtype)
             for offset, part in parts:
                 out[offset : offset + len(part)] = part
@@ -205,9 +227,10 @@ class StateSpaceTerm(Term):
 
     @cached_property
     def latent(self) -> Latent:
-        """The states, for scores and simulation."""
         unknown = unknown_cells(self, self.system, self.first_batch, self.still, np.zeros_like(self.rows.seen))
-        return Latent(self.system, self._correlated, self._binding, self.form.states, np.arange(len(self.kinds)), *unknown)
+        return Latent(
+            self.system, self._correlated, self._binding, self.form.states, np.arange(len(self.kinds)), *unknown
+        )
 
     def _rates(self, theta: np.ndarray, kind: str) -> np.ndarray:
         """(n_series,) the growth rate of the slowest-dying mode among the states of a kind."""
@@ -230,7 +253,9 @@ class StateSpaceTerm(Term):
         if unstable := self.instability(theta):
             return unstable
         for block, tape in tapes(self.panel, self.program(theta)):
-            cells = [tape.failed] if tape.failed >= 0 else np.flatnonzero(~np.isfinite(prediction_error(*tape.errors())))
+            cells = (
+                [tape.failed] if tape.failed >= 0 else np.flatnonzero(~np.isfinite(prediction_error(*tape.errors())))
+            )
             for cell in cells[:1]:
                 row, column = divmod(int(cell), block.y.shape[1])
                 where = f"{self.form.observed[column]!r} in {self.rows.place(block.offset + row)}"
@@ -264,7 +289,13 @@ class StateSpaceTerm(Term):
 
     def notes(self) -> list[str]:
         rows, states = self.rows, np.array(self.form.states)
-        origin = "at the first row" if self.from_first else "at time 0" if self.form.continuous else "one step before the first row"
+        origin = (
+            "at the first row"
+            if self.from_first
+            else "at time 0"
+            if self.form.continuous
+            else "one step before the first row"
+        )
         starts = [
             kind + (f" {origin}" if kind == "given" else "")
             + ("" if (self.kinds == kind).all() else f" ({listing(states[self.kinds == kind], 6)})")
@@ -282,7 +313,10 @@ class StateSpaceTerm(Term):
             notes.append(f"Continuous time; the unit of time is {rows.clock.unit}.")
         elif rows.clock is not None:
             skipped = int(rows.interval[rows.skipped].sum())
-            notes.append(f"A step is {rows.clock.unit}" + (f"; {skipped} skipped occasions count as missing." if skipped else "."))
+            notes.append(
+                f"A step is {rows.clock.unit}"
+                + (f"; {skipped} skipped occasions count as missing." if skipped else ".")
+            )
         if len(self.heads) > 1:
             subjects = len(np.unique(rows.table.subject[rows.source[self.heads]]))
             restarts = f", restarted by {rows.table.options.restart!r} into {len(self.heads)} series"

@@ -53,11 +53,29 @@ class Structure:
             for constraint in scope.tree.constraints.values()
         ]
 
-    def function(self, node: Node, what: str, at: Mapping[str, Any] | None = None) -> Callable[[Any], Any]:
-        """The node as a differentiable function from parameters to a 2-D array. `at` sets its definition variables."""
+    def member(self, group: str | None) -> tuple[Form, int]:
+        """A model's form, and its place in the family. If only one model has an expectation, it needs no name."""
+        members = {s.name: (form, at) for form in self.forms for at, s in enumerate(form.family.members)}
+        if group is None and len(members) == 1:
+            return next(iter(members.values()))
+        if group is None or group not in members:
+            raise SpecificationError(
+                f"Say which group of {self.tree.name!r} is meant, with group=. There are: {listing(members)}."
+            )
+        return members[group]
+
+    def function(
+        self, node: Node, what: str, at: Mapping[str, Any] | None = None, member: tuple[Form, int] | None = None
+    ) -> Callable[[Any], Any]:
+        """The node as a differentiable function from parameters to a 2-D array.
+
+        `at` sets its definition variables. A node of a form is taken in the version of its `member`.
+        """
         if absent := sorted(str(name) for name in node.columns if name not in (at or {})):
             hint = "" if at is None else f" Say at which values, as in at={{{absent[0]!r}: 0}}."
             raise SpecificationError(f"{what} depends on the data ({listing(absent)}), so it has no one value.{hint}")
-        columns = {name: np.array([checked_number((at or {})[str(name)], f"`at` for {name!r}")]) for name in node.columns}
-        program = Program([node], Batch(self.table, {}, np.zeros(1, np.intp), columns))
-        return lambda theta: program(theta)[0].reshape(node.shape)
+        columns = {
+            name: np.array([checked_number((at or {})[str(name)], f"`at` for {name!r}")]) for name in node.columns
+        }
+        variants, group = ({}, 0) if member is None else (member[0].family.variants, member[1])
+        return Program([node], Batch(self.table, variants, np.array([group]), columns)).matrix

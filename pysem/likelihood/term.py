@@ -1,10 +1,11 @@
 """What every expectation provides: a Form before there are data, and a Term once there are."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from pysem.errors import DataError, SpecificationError
 from pysem.kernels.primitive import Primitive
 from pysem.likelihood.batch import Batch, stand_in
 from pysem.likelihood.family import Family
+from pysem.likelihood.filtering import Latent
 from pysem.likelihood.program import Program
-from pysem.spec.graph import Node
+from pysem.spec.graph import Cells, Node
 from pysem.spec.parameters import ParameterTable
 
 
@@ -70,7 +72,9 @@ class Term(ABC):
 
     def __init__(self, form: Form, parameters: ParameterTable, rows: Rows) -> None:
         self.form, self.roles, self.parameters, self.rows = form, form.roles, parameters, rows
-        complete = {name: np.nan_to_num(v, nan=stand_in(v)) if np.isnan(v).any() else v for name, v in rows.columns.items()}
+        complete = {
+            name: np.nan_to_num(v, nan=stand_in(v)) if np.isnan(v).any() else v for name, v in rows.columns.items()
+        }
         self.batch = Batch(parameters, form.family.variants, rows.group, dict(complete.items()))
         self._role_program = Program(list(self.roles.nodes.values()), self.batch)
         self._check_roles()
@@ -92,6 +96,11 @@ class Term(ABC):
     @abstractmethod
     def loss(self) -> Primitive:
         """From the stacks to -2LL; +inf where the data have no density."""
+
+    @property
+    @abstractmethod
+    def latent(self) -> Latent:
+        """The states, for scores and simulation."""
 
     @cached_property
     def minus2ll(self) -> Callable[[Any], Any]:
@@ -116,6 +125,14 @@ class Term(ABC):
     @abstractmethod
     def obstacle(self, theta: np.ndarray) -> str | None:
         """Why the data have no density at `theta`, given that the matrices are finite."""
+
+    def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
+        """The term with more of its cells free. It keeps every choice that was made from their fixed values."""
+        term = copy.copy(self)
+        for name in ("program", "minus2ll", "patterns", "together"):  # cached
+            term.__dict__.pop(name, None)
+        term.parameters, term.batch = parameters, self.batch.over(parameters, variants)
+        return term
 
     def notes(self) -> list[str]:
         """The conventions in force, for the summary."""
@@ -176,7 +193,9 @@ class Term(ABC):
             missing = np.flatnonzero(np.isnan(values[at]))
             if len(missing) and any(name in node.columns for node in outputs):
                 moves = [None, {name: batch.columns[name][missing] * 0.987}]
-                a, b = (Program(outputs, batch.subset(missing, move)).by_row(self.parameters.probes[0]) for move in moves)
+                a, b = (
+                    Program(outputs, batch.subset(missing, move)).by_row(self.parameters.probes[0]) for move in moves
+                )
                 same = [np.isclose(x, y, rtol=1e-12, atol=0, equal_nan=True) for x, y in zip(a, b, strict=True)]
                 yield name, at[missing], [~mask for mask in same]
 

@@ -70,7 +70,9 @@ def _shape(name: str, kind: str, shape: Any, arrays: dict[str, np.ndarray], name
             shape = (names[0] or (lengths[0] if lengths and names[1] in (None, 1) else 1), names[1] or 1)
     elif isinstance(shape, Integral) and square:
         shape = (shape, shape)
-    if not (isinstance(shape, tuple | list) and len(shape) == 2 and all(isinstance(n, Integral) and n > 0 for n in shape)):
+    if not (
+        isinstance(shape, tuple | list) and len(shape) == 2 and all(isinstance(n, Integral) and n > 0 for n in shape)
+    ):
         raise SpecificationError(f"The shape of matrix {name!r} must be (rows, columns), both positive, not {shape!r}.")
     if square and shape[0] != shape[1]:
         raise SpecificationError(f"Matrix {name!r} is of kind {kind!r}, so it must be square, not {tuple(shape)}.")
@@ -95,7 +97,9 @@ def _spread(array: np.ndarray, what: str, kind: str, shape: Shape, settable: lis
             "[[1, 2], [3, 4]]: R would fill by columns and NumPy by rows, so neither is assumed."
         )
     if len(array) != max(shape):
-        raise SpecificationError(f"{what} has {len(array)} entries, but a {kind} matrix of shape {shape} needs {max(shape)}.")
+        raise SpecificationError(
+            f"{what} has {len(array)} entries, but a {kind} matrix of shape {shape} needs {max(shape)}."
+        )
     entries = iter(array)
     return [next(entries) if reach or kind != "diag" else _UNSET for reach in settable]
 
@@ -137,7 +141,9 @@ def _cell(value: Any, free: Any, label: Any, lower: Any, upper: Any, where: str)
     if isinstance(value, str | Operand):
         text = value.strip() if isinstance(value, str) else None
         if label not in (None, text):
-            raise SpecificationError(f"{where} is {value!r} in `values` but {label!r} in `labels`. Give it in one only.")
+            raise SpecificationError(
+                f"{where} is {value!r} in `values` but {label!r} in `labels`. Give it in one only."
+            )
         if text is not None and text.isidentifier():
             return Cell(math.nan, True, text, *bounds, bare=True)
         formula = _definition_variable(text, where) if text and text.startswith("data.") else parse(value, where)
@@ -155,7 +161,9 @@ def _cell(value: Any, free: Any, label: Any, lower: Any, upper: Any, where: str)
 
 def _check_mirror(name: str, cell: Cell, mirror: Cell, i: int, j: int) -> None:
     for field, here, there in zip(Cell._fields, cell, mirror, strict=True):
-        close = isinstance(here, float) and (math.isclose(here, there, rel_tol=1e-12) or (here != here and there != there))
+        close = isinstance(here, float) and (
+            math.isclose(here, there, rel_tol=1e-12) or (here != here and there != there)
+        )
         if field != "bare" and here != there and not close:
             shown = [c.label if c.bare else value for c, value in ((cell, here), (mirror, there))]
             raise SpecificationError(
@@ -174,12 +182,16 @@ def read_cells(
 ) -> tuple[Shape, tuple[Cell, ...]]:
     """The shape and the cells, row by row, from `values`, `free`, `labels`, `lower` and `upper`."""
     if not isinstance(kind, str) or kind not in _KINDS:
-        raise SpecificationError(f"Matrix {name!r} has kind {kind!r}.{suggest(kind, _KINDS)} The kinds: {', '.join(_KINDS)}.")
+        raise SpecificationError(
+            f"Matrix {name!r} has kind {kind!r}.{suggest(kind, _KINDS)} The kinds: {', '.join(_KINDS)}."
+        )
     arrays = {key: _array(value, f"`{key}` of matrix {name!r}") for key, value in arguments.items()}
     shape = _shape(name, kind, shape, arrays, n_names)
     settable = _settable(kind, shape)
     if not any(settable) and kind != "stand":  # nothing takes a scalar, so hold it against every cell
-        reach = {key: [not (key == "values" and isinstance(arguments[key], Real) and arguments[key] == 0)] for key in arrays}
+        reach = {
+            key: [not (key == "values" and isinstance(arguments[key], Real) and arguments[key] == 0)] for key in arrays
+        }
         masks = {key: flag * len(settable) for key, flag in reach.items()}
     else:
         masks = dict.fromkeys(arrays, settable)

@@ -184,5 +184,9 @@ def as_expression(value: Any) -> Expression:
     if isinstance(value, Operand):
         return value._expression()
     if isinstance(value, str):
-        raise SpecificationError(f"Text ({value!r}) cannot be mixed with operators. Write the whole expression as text.")
-    return Expression("number", detail=((float(value),),)) if isinstance(value, Real) and value == value else number(value)
+        raise SpecificationError(
+            f"Text ({value!r}) cannot be mixed with operators. Write the whole expression as text."
+        )
+    return (
+        Expression("number", detail=((float(value),),)) if isinstance(value, Real) and value == value else number(value)
+    )

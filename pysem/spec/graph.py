@@ -46,21 +46,27 @@ class Node:
 class Cells(Node):
     """Fixed values, and parameters at some row-major positions.
 
-    `own` lists the positions of unlabelled cells, whose names start with `prefix`, their model's.
+    `own` lists the positions of unlabelled cells, whose names start with `prefix`, their model's. `source` is the
+    (Scope, Matrix) that it stands for, if any.
     """
 
     def __init__(
-        self, values: np.ndarray, names: dict[int, str] | None = None, own: Iterable[int] = (), prefix: str = ""
+        self,
+        values: np.ndarray,
+        names: dict[int, str] | None = None,
+        own: Iterable[int] = (),
+        prefix: str = "",
+        source: Any = None,
     ) -> None:
         self.values, self.names, self.own, self.prefix = values, names or {}, frozenset(own), prefix
-        self.shape = (values.shape[0], values.shape[1])
+        self.shape, self.source = (values.shape[0], values.shape[1]), source
 
     def for_twin(self, prefix: str, twin_prefix: str) -> "Cells":
         """The same matrix in a twin of the group with `prefix`."""
         if not self.own or self.prefix != prefix:
             return self
         names = {at: twin_prefix + name[len(prefix) :] if at in self.own else name for at, name in self.names.items()}
-        return Cells(self.values, names, self.own, twin_prefix)
+        return Cells(self.values, names, self.own, twin_prefix, self.source)
 
 
 class Column(Node):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysem.display import Tabular
 from pysem.errors import SpecificationError
 from pysem.spec.cells import SYMMETRIC, Cell, Shape, read_cells
 from pysem.spec.expression import Expression
@@ -22,7 +23,7 @@ def _names(names: Any, what: str) -> tuple[str, ...] | None:
     return listed
 
 
-class Matrix(Named):
+class Matrix(Named, Tabular):
     """A named matrix of fixed values, free parameters and expressions.
 
     `values`, `free`, `labels`, `lower` and `upper` each take a scalar or a full 2-D array, row by row; a flat list
@@ -56,7 +57,9 @@ class Matrix(Named):
         checked_name(name, "a Matrix")
         names = _names(rows, f"`rows` of matrix {name!r}"), _names(cols, f"`cols` of matrix {name!r}")
         counts = tuple(len(listed) if listed else None for listed in names)
-        size, cells = read_cells(name, kind, shape, counts, values=values, free=free, labels=labels, lower=lower, upper=upper)
+        size, cells = read_cells(
+            name, kind, shape, counts, values=values, free=free, labels=labels, lower=lower, upper=upper
+        )
         for listed, n, axis in zip(names, size, ("rows", "columns"), strict=True):
             if listed is not None and len(listed) != n:
                 raise SpecificationError(f"Matrix {name!r} has {n} {axis}, but {len(listed)} names for them.")
@@ -109,7 +112,4 @@ class Matrix(Named):
         return pd.DataFrame(np.reshape([text(cell) for cell in self._cells], self.shape), self.rows, self.cols)
 
     def _title(self) -> str:
-        return f"Matrix {self.name!r} ({self.kind}, {self.shape[0]} x {self.shape[1]})"
-
-    def __repr__(self) -> str:
-        return f"{self._title()}{'; * is free' if self.free.any() else ''}\n{self._table().to_string()}"
+        return f"Matrix {self.name!r} ({self.kind}, {self.shape[0]} x {self.shape[1]}){'; * is free' if self.free.any() else ''}"

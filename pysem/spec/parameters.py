@@ -72,14 +72,18 @@ class ParameterTable:
         with np.errstate(invalid="ignore"):
             size = np.maximum(np.abs(theta), np.abs(theta.clip(self.lower, self.upper)))
             margin = 0.1 * np.minimum(self.upper - self.lower, np.where(size > 0, size, 1.0))
-        return np.where(theta <= self.lower, self.lower + margin, np.where(theta >= self.upper, self.upper - margin, theta))
+        return np.where(
+            theta <= self.lower, self.lower + margin, np.where(theta >= self.upper, self.upper - margin, theta)
+        )
 
     @cached_property
     def probes(self) -> list[np.ndarray]:
         """Two points near the start with no special values. What is equal at both does not depend on parameters."""
         rng = np.random.default_rng(0)
         centre = self.inside(np.where(np.isnan(self.given) | (self.given == 0), 0.3, self.given))
-        room = np.minimum(np.where(centre == 0, 1.0, np.abs(centre)), np.minimum(centre - self.lower, self.upper - centre))
+        room = np.minimum(
+            np.where(centre == 0, 1.0, np.abs(centre)), np.minimum(centre - self.lower, self.upper - centre)
+        )
         return [centre + sign * room * rng.uniform(0.05, 0.25, len(centre)) for sign in (-1, 1)]
 
     def check(self, name: Any) -> None:
@@ -117,12 +121,18 @@ def _merge(name: str, entry: Entry, cell: Cell, place: Place, overridden: Parame
             f"Label {name!r} is free in {free} but fixed in {fixed}. Equal labels are one parameter: make the cells "
             "alike, or use different labels."
         )
-    for what, attribute, unset in (("value", "start", math.nan), ("lower", "lower", -math.inf), ("upper", "upper", math.inf)):
+    for what, attribute, unset in (
+        ("value", "start", math.nan),
+        ("lower", "lower", -math.inf),
+        ("upper", "upper", math.inf),
+    ):
         old, new = getattr(entry, what), getattr(cell, what)
         if new != new or new == unset or getattr(overridden, attribute, None) is not None:
             continue
         if old == old and old != unset and old != new:
-            setter = next(p for p in entry.places if getattr(p.matrix._cells[p.row * p.matrix.shape[1] + p.col], what) == old)
+            setter = next(
+                p for p in entry.places if getattr(p.matrix._cells[p.row * p.matrix.shape[1] + p.col], what) == old
+            )
             noun = f"{what} bound" if what != "value" else "starting value" if cell.free else "value"
             raise SpecificationError(
                 f"Label {name!r} has {noun} {old:.15g} in {setter} but {new:.15g} in {place}. Equal labels are one "

@@ -136,3 +136,10 @@ class Constraint(Part):
 
     def __repr__(self) -> str:
         return f"Constraint({self.expr!r}" + ("" if self.name == self.expr else f", name={self.name!r}") + ")"
+
+
+def checked_level(level: Any) -> float:
+    """A confidence level."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise SpecificationError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)

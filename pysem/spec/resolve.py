@@ -74,7 +74,9 @@ class Resolver:
         try:
             return self._convert(expression, scope, f"{where} of model {scope.name!r}")
         except RecursionError:
-            raise SpecificationError(f"The expression in {where} is too deeply nested. Split it into algebras.") from None
+            raise SpecificationError(
+                f"The expression in {where} is too deeply nested. Split it into algebras."
+            ) from None
 
     def _matrix(self, scope: Scope, matrix: Matrix) -> Node:
         values, names, own, formulas = np.zeros(matrix.shape), {}, [], {}
@@ -93,7 +95,7 @@ class Resolver:
                 own += [position] if cell.label is None else []
             else:
                 values[i, j] = cell.value
-        plain = Cells(values, names, own, scope.prefix)
+        plain = Cells(values, names, own, scope.prefix, (scope, matrix))
         if not formulas:
             return plain
         column = call("vstack", *formulas.values())
@@ -134,7 +136,11 @@ class Resolver:
         elsewhere = [f"{s.name}.{last}" for s in self.scopes.values() if last in s.tree.named]
         columns = home.tree.data._frame.columns if home.tree.data is not None else []
         better = elsewhere[0] if elsewhere else f"data.{last}" if last in columns else None
-        hint = f" Did you mean {better!r}?" if better else suggest(last, [*home.visible(), *self.table.free, *self.table.fixed])
+        hint = (
+            f" Did you mean {better!r}?"
+            if better
+            else suggest(last, [*home.visible(), *self.table.free, *self.table.fixed])
+        )
         raise SpecificationError(
             f"Unknown name {last!r} in {where}.{hint} A name must be a matrix, an algebra, a label or a Parameter."
         )

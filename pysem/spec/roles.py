@@ -34,7 +34,9 @@ class Roles:
     def title(self, role: str) -> str:
         """The role's part as messages name it."""
         part = self.parts[role]
-        return f"{type(part).__name__} {part.name!r}{'' if part.name == role else f' (as {role})'} in model {self.model!r}"
+        return (
+            f"{type(part).__name__} {part.name!r}{'' if part.name == role else f' (as {role})'} in model {self.model!r}"
+        )
 
     def names(self, role: str, axis: int) -> tuple[str, ...] | None:
         """The row (0) or column (1) names of a role's matrix."""
@@ -98,7 +100,9 @@ def find_roles(scope: Scope, resolver: Resolver) -> Roles:
                 f"The {kind} of model {scope.name!r} needs a matrix or algebra named {name!r}, but there is none."
                 f"{suggest(name, scope.visible())} Add it, or pass the right name as {role}=..."
             )
-    absent = {role.lower(): role for role in expectation._optional if role not in nodes and role not in expectation._roles}
+    absent = {
+        role.lower(): role for role in expectation._optional if role not in nodes and role not in expectation._roles
+    }
     used = set(in_order(nodes.values()))
     for name in scope.visible():
         spelling = name.lower().replace("o", "0") if len(name) == 2 else name.lower()

@@ -74,8 +74,15 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
             continue
         if rival and shares_name:
             shelves[rival].pop(key, None)
-        if shelf == "named" and key not in tree.named and tree.groups and all(key in g.named for g in tree.groups.values()):
-            warn(f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves.")
+        if (
+            shelf == "named"
+            and key not in tree.named
+            and tree.groups
+            and all(key in g.named for g in tree.groups.values())
+        ):
+            warn(
+                f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves."
+            )
         shelves[shelf][key] = part
     return replace(tree, **shelves)
 
@@ -90,5 +97,7 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
                 f"Model {tree.name!r} has no part named {name!r} to remove.{suggest(name, known)} "
                 f"It has: {listing(sorted(known))}."
             )
-    kept: dict[str, Any] = {at: {k: part for k, part in shelf.items() if k not in names} for at, shelf in shelves.items()}
+    kept: dict[str, Any] = {
+        at: {k: part for k, part in shelf.items() if k not in names} for at, shelf in shelves.items()
+    }
     return replace(tree, **kept)

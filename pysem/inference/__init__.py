@@ -1,0 +1,1 @@
+"""Frequentist inference from a fitted model: intervals, tests, fit indices and resampling."""

@@ -1,0 +1,97 @@
+"""The bootstrap."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.display import Tabular
+from pysem.errors import EstimationError, warn
+from pysem.inference.intervals import interval_table, quantities
+from pysem.inference.replicates import replicate
+from pysem.inference.resampling import choose_scheme, refit, resampled
+from pysem.inference.solution import Solution
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.structure import Structure
+from pysem.series.requests import count
+from pysem.spec.parts import checked_level
+from pysem.spec.tree import Tree
+
+
+def _prepare(tree: Tree, theta: np.ndarray, method: str) -> Callable[[np.random.Generator], np.ndarray]:
+    problem = Problem(Structure(tree))
+
+    def once(rng: np.random.Generator) -> np.ndarray:
+        result = refit(problem, theta, resampled(problem, theta, method, rng))
+        return np.full(len(theta), np.nan) if result is None else result.theta
+
+    return once
+
+
+class Bootstrap(Tabular):
+    """Estimates from resampled data. Replications that did not converge are NaN in `params`, and are not used."""
+
+    def __init__(self, solution: Solution, draws: np.ndarray, method: str) -> None:
+        self._solution, self._draws, self.method = solution, draws, method
+        self._good = draws[~np.isnan(draws).any(axis=1)]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """A row per replication."""
+        return pd.DataFrame(self._draws.copy(), columns=self._solution.problem.table.names)
+
+    @property
+    def n_failed(self) -> int:
+        """How many replications did not converge."""
+        return len(self._draws) - len(self._good)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return self.params.cov()
+
+    def se(self, expr: Any = None) -> Any:
+        """Standard errors: a Series by label, or a 2-D array for an expression."""
+        if expr is None:
+            return self.params.std()
+        function = self._solution.function(expr)
+        return np.std([function(theta) for theta in self._good], axis=0, ddof=1)
+
+    def confint(self, *targets: Any, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals, in the form of Fit.confint."""
+        tail, rows = (1 - checked_level(level)) / 2, []
+        for name, function, _ in quantities(self._solution, targets):
+            values = np.array([function(theta)[0] for theta in self._good])
+            values = values[~np.isnan(values)]
+            lower, upper = np.quantile(values, [tail, 1 - tail]) if len(values) else (np.nan, np.nan)
+            notes = [f"from {len(values)} of {len(self._draws)} replications"] * (len(values) < len(self._draws))
+            notes += ["too few replications for this level"] * (tail * len(values) < 2)
+            rows.append((name, lower, function(self._solution.theta)[0], upper, "; ".join(notes)))
+        return interval_table(rows)
+
+    def _title(self) -> str:
+        return f"Bootstrap ({self.method}): {len(self._draws)} replications, {self.n_failed} failed; 95% percentile intervals"
+
+    def _table(self) -> pd.DataFrame:
+        return self.confint().assign(se=self.se())[["estimate", "se", "lower", "upper"]]
+
+
+def bootstrap(solution: Solution, n: int, method: str | None, seed: Any, n_jobs: int, progress: bool) -> Bootstrap:
+    """See Fit.bootstrap."""
+    problem, n = solution.problem, count(n, "n")
+    if solution.estimate.failure is not None:
+        raise EstimationError(
+            f"Model {problem.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
+        )
+    method = choose_scheme(problem, method)
+    draws = replicate(_prepare, (problem.structure.tree, solution.theta, method), n, seed, n_jobs, progress)
+    result = Bootstrap(solution, np.array(draws), method)
+    if n - result.n_failed < 2:
+        raise EstimationError(
+            f"Only {n - result.n_failed} of {n} bootstrap replications converged; at least 2 are needed."
+        )
+    if result.n_failed:
+        warn(
+            f"{result.n_failed} of {n} bootstrap replications did not converge. Results use the others, and may be too narrow."
+        )
+    return result

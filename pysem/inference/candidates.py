@@ -1,0 +1,126 @@
+"""A model in which every cell of every matrix is a parameter of its own, for modification indices."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pysem.estimation.surface import Limit, limits_of
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.term import Form
+from pysem.spec.cells import SYMMETRIC
+from pysem.spec.graph import Cells, in_order
+from pysem.spec.matrix import Matrix
+from pysem.spec.parameters import Entry
+
+_SEPARATE = 30  # with more copies of a group than this, a cell is freed in all of them at once
+
+
+class Candidate(NamedTuple):
+    """A fixed cell, or a free one that its label holds equal to others."""
+
+    model: str
+    matrix: str
+    row: int
+    col: int
+    name: str
+    kind: str  # "fixed" or "equality"
+    position: int  # in the released parameter vector
+    reaches_diffuse: bool  # it is in A or C of a model with diffuse states
+
+
+@dataclass(frozen=True, eq=False)
+class Released:
+    """The released parameters are the original ones followed by the cells: phi = tie @ theta + a constant."""
+
+    problem: Problem
+    limits: list[Limit]
+    phi: np.ndarray  # at the estimates
+    tie: np.ndarray  # (n_released, n_param)
+    candidates: list[Candidate]
+
+
+def _mirrored(form: Form, leaf: Cells, matrix: Matrix) -> bool:
+    """Whether a cell is freed together with its mirror image, as it must be in a covariance matrix."""
+    direct = [role for role, part in form.roles.parts.items() if part is leaf.source[1]]
+    if matrix.kind in SYMMETRIC or direct:
+        return matrix.kind in SYMMETRIC or any(role in form.anatomy.covariances for role in direct)
+    size, cells = matrix.shape[0], matrix._cells
+    alike = matrix.shape[1] == size and all(
+        c == cells[j * size + i] and (i == j or not c.free or c.label) for i, j, c in matrix._entries()
+    )
+    return alike and leaf in in_order(
+        node for role, node in form.roles.nodes.items() if role in form.anatomy.covariances
+    )
+
+
+def _owned(form: Form) -> Iterator[tuple[Cells, int, Cells, str]]:
+    """Each leaf that is a Matrix, with each member's number, its version of it, and the model that owns that."""
+    members = form.family.members
+    skipped = set(in_order([form.roles["F"]])) if form.roles.get("F") else set()  # RAM's filter is no hypothesis
+    for leaf, versions in form.family.variants.items():
+        for at, version in enumerate(versions) if leaf.source is not None and leaf not in skipped else ():
+            member, owner = members[at], version.source[0]
+            if owner in (member, member.twin) and member.parent is not None:
+                pooled = len(members) > _SEPARATE and not version.own and owner is (member.twin or member)
+                owner = member.parent if pooled and (member.twin or at == 0) else member
+            yield leaf, at, version, owner.name
+
+
+def release(problem: Problem, theta: np.ndarray) -> Released:
+    """The problem with its cells set free, at values that change nothing."""
+    table = problem.table
+    names: list[str] = []
+    sources: list[str | float] = []  # for each cell, the parameter or the number that it now equals
+    cells: list[Candidate] = []
+    opened: dict[tuple[str, str], Cells] = {}
+    by_leaf: dict[Cells, list[Cells]] = {}
+    terms_variants = []
+    for term in problem.terms:
+        form, variants = term.form, {leaf: list(versions) for leaf, versions in term.form.family.variants.items()}
+        delicate = (
+            set(in_order([form.roles["A"], form.roles["C"]])) if "diffuse" in getattr(term, "kinds", ()) else set()
+        )
+        for leaf, at, version, owner in _owned(form):
+            scope, matrix = version.source
+            if (owner, matrix.name) not in opened:
+                mirrored, free = _mirrored(form, leaf, matrix), {}
+                for position, (i, j, cell) in enumerate(matrix._entries()):
+                    if cell.formula is not None or scope.is_reference(matrix, cell):
+                        continue
+                    free[position] = f"\0{owner}\0{matrix.name}\0{(max(i, j), min(i, j)) if mirrored else (i, j)}"
+                    if not mirrored or i >= j:
+                        label = (
+                            version.names.get(position)
+                            or cell.label
+                            or f"{'' if owner == problem.name else owner + '.'}{matrix.name}[{i},{j}]"
+                        )
+                        kind = "equality" if cell.free else "fixed"
+                        cells.append(
+                            Candidate(owner, matrix.name, i, j, label, kind, len(theta) + len(names), leaf in delicate)
+                        )
+                        names.append(free[position])
+                        sources.append(version.names.get(position, cell.value))
+                opened[owner, matrix.name] = Cells(version.values, free)
+            variants[leaf][at] = opened[owner, matrix.name]
+            by_leaf.setdefault(version, [variants[leaf][at]])
+        terms_variants.append(variants)
+
+    tie = np.vstack([np.eye(len(theta)), np.zeros((len(names), len(theta)))])
+    phi = np.concatenate([theta, [theta[table.position[s]] if isinstance(s, str) else s for s in sources]])
+    for at, source in enumerate(sources, len(theta)):
+        if isinstance(source, str):
+            tie[at, table.position[source]] = 1.0
+    wide = copy.copy(problem)
+    wide.table = replace(table, free=table.free | {name: Entry(True) for name in names})
+    wide.terms = [
+        term.released(wide.table, variants) for term, variants in zip(problem.terms, terms_variants, strict=True)
+    ]
+    shared = Counter(source for source in sources if isinstance(source, str))
+    candidates = [
+        cell for cell in cells if (cell.kind == "fixed" or shared[cell.name] > 1) and np.isfinite(phi[cell.position])
+    ]
+    return Released(wide, limits_of(problem, (wide.table, by_leaf)), phi, tie, candidates)

@@ -1,0 +1,121 @@
+"""Whether two fits' likelihoods can be compared, and whether their test is on a boundary."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysem.errors import SpecificationError
+from pysem.inference.solution import Solution
+from pysem.kernels.kalman import System, design_system, tapes
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.sem import SemTerm
+from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.spec.matrix import Matrix
+
+
+def _values(problem: Problem) -> np.ndarray:
+    """Every observed number, sorted, so that neither the order of rows nor wide against long form matters."""
+    parts = []
+    for term in problem.terms:
+        moments = term.moments if isinstance(term, SemTerm) else None
+        parts += [term.rows.y[term.rows.seen]] if moments is None else [moments.cov.ravel(), [moments.n]]
+        parts += [moments.means] if moments is not None and moments.means is not None else []
+    return np.sort(np.concatenate(parts))
+
+
+def _records(problem: Problem) -> np.ndarray | None:
+    """The rows with data, sorted, with their columns in order of name; None unless all groups have the same ones."""
+    if len({frozenset(term.form.observed) for term in problem.terms}) > 1:
+        return None
+    y = np.vstack(
+        [term.rows.y[term.rows.seen.any(axis=1)][:, np.argsort(term.form.observed)] for term in problem.terms]
+    )
+    return y[np.lexsort(y.T)]
+
+
+def _same_data(a: Problem, b: Problem) -> bool:
+    first, second = _values(a), _values(b)
+    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-12, atol=0):
+        return False
+    rows = [_records(problem) for problem in (a, b)]
+    if rows[0] is None or rows[1] is None or set(a.terms[0].form.observed) != set(b.terms[0].form.observed):
+        return True
+    return rows[0].shape == rows[1].shape and np.allclose(rows[0], rows[1], rtol=1e-12, atol=0, equal_nan=True)
+
+
+def _diffuse_part(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """With X the reach of the diffuse states: its rank, log|X'X|, and the data's residual sum of squares on it."""
+    out = np.zeros(3)
+    for term in problem.terms:
+        if not isinstance(term, StateSpaceTerm) or not len(term.panel.diffuse):
+            out[2] += np.nansum(term.rows.y**2)
+            continue
+        for _, tape in tapes(replace(term.panel.design, y=term.panel.y), design_system(System(*term.program(theta)))):
+            v, f = tape.errors()
+            out += (tape.forced >= 0).sum(), np.log(f).sum(), (v * v / f).sum()
+    return out
+
+
+def _diffuse_difference(a: Solution, b: Solution) -> str | None:
+    marginal = [any(getattr(term, "marginal", False) for term in s.problem.terms) for s in (a, b)]
+    here, there = (_diffuse_part(s.problem, s.theta) for s in (a, b))
+    if here[0] != there[0]:
+        return f"one sets aside {here[0]:.0f} observations for its diffuse states and the other {there[0]:.0f}"
+    if marginal[0] != marginal[1]:
+        return "one has the marginal likelihood and the other Durbin and Koopman's"
+    fixed = all(
+        np.allclose(_diffuse_part(s.problem, s.problem.table.probes[0]), own, rtol=1e-9)
+        for s, own in ((a, here), (b, there))
+    )
+    if here[0] and fixed and not np.allclose(here, there, rtol=1e-7):
+        return "their diffuse states reach the data in different ways, or on different scales"
+    return None
+
+
+def check_comparable(a: Solution, b: Solution) -> None:
+    """Refuse fits whose -2LL are not on one scale."""
+    pair = f"{a.problem.name!r} and {b.problem.name!r}"
+    if not _same_data(a.problem, b.problem):
+        sizes = a.problem.n_statistics, b.problem.n_statistics
+        detail = f"{sizes[0]} and {sizes[1]} observed values" if sizes[0] != sizes[1] else "the observed values differ"
+        raise SpecificationError(
+            f"{pair} were fitted to different data ({detail}), so their likelihoods cannot be compared. Give both "
+            "the same rows and the same `observed` columns."
+        )
+    if difference := _diffuse_difference(a, b):
+        raise SpecificationError(
+            f"The diffuse starts of {pair} cannot be compared: {difference}. Give both the same diffuse states with "
+            "`initial`, scaled by a fixed loading, or give both x0 and P0."
+        )
+
+
+def on_boundary(small: Solution, large: Solution) -> list[str]:
+    """What the smaller model holds at the edge of the larger one's range: a bound, or a variance of 0."""
+    found, table, theirs = [], large.problem.table, small.problem.table
+    scopes = small.problem.structure.scopes
+    variances = {
+        form.roles.parts[role].name for form in large.problem.structure.forms
+        for role in form.anatomy.covariances.keys() & form.roles.parts.keys()
+    }  # fmt: skip
+    for name, entry in table.free.items():
+        if name in theirs.free:
+            continue
+        value, place = theirs.fixed[name].value if name in theirs.fixed else None, next(iter(entry.places), None)
+        if place is not None and value is None:
+            scope = scopes.get(place.scope.name) or next(iter(scopes.values()))
+            other = (scope.find(place.matrix.name) or (None, None))[1]
+            if isinstance(other, Matrix) and other.shape == place.matrix.shape:
+                cell = other._cells[place.row * other.shape[1] + place.col]
+                value = None if cell.free or cell.formula else cell.value
+            elif isinstance(other, Matrix) and max(other.shape) < max(place.matrix.shape):  # a state or factor is gone
+                value = 0.0
+        is_variance = place is not None and place.row == place.col and place.matrix.name in variances
+        if value is not None and (value <= entry.lower or value >= entry.upper or (is_variance and value == 0)):
+            found.append(name)
+    if not found and len(small.problem.terms) == len(large.problem.terms):  # a variance that an algebra makes 0
+        for inner, outer in zip(small.problem.terms, large.problem.terms, strict=True):
+            for role in inner.form.anatomy.covariances.keys() & inner.roles.nodes.keys() & outer.roles.nodes.keys():
+                if inner.roles[role].shape == outer.roles[role].shape:
+                    freed = np.diag(~inner.nonzero(role) & ~outer.fixed(role))
+                    found += [outer.cell(role, 0, i, i) for i in np.flatnonzero(freed)]
+    return found

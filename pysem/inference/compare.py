@@ -1,0 +1,127 @@
+"""Likelihood-ratio tests."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError, listing, warn
+from pysem.inference.comparable import check_comparable, on_boundary
+from pysem.inference.replicates import replicate
+from pysem.inference.resampling import refit, resampled
+from pysem.inference.solution import Solution
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.structure import Structure
+from pysem.series.layout import group_order
+from pysem.series.requests import count
+from pysem.spec.tree import Tree
+
+_TIE = 1e-4  # a smaller model may fit better by this much through rounding
+
+
+def _paired(small: Problem, large: Problem) -> dict[str, str]:
+    """For each group of the larger model, the smaller one's group that has the same rows."""
+    theirs, ours = list(group_order(small)), list(group_order(large))
+    pairs = dict(zip(ours, ours if set(ours) == set(theirs) else theirs, strict=False))
+
+    def observations(problem: Problem, name: str) -> Any:
+        tree = problem.structure.scopes[name].tree
+        assert tree.data is not None and tree.expectation is not None
+        return tree.data._frame.reindex(columns=sorted(tree.expectation.observed)).reset_index(drop=True)
+
+    if len(ours) != len(theirs) or not all(
+        observations(large, a).equals(observations(small, b)) for a, b in pairs.items()
+    ):
+        raise SpecificationError(
+            f"A bootstrap test needs {small.name!r} and {large.name!r} to have the same groups, with the same rows "
+            "and observed columns in each."
+        )
+    return pairs
+
+
+def _prepare(trees: Sequence[Tree], thetas: Sequence[np.ndarray]) -> Callable[[np.random.Generator], float]:
+    small, large = (Problem(Structure(tree)) for tree in trees)
+    pairs = _paired(small, large)
+
+    def transplanted(name: str, drawn: Data) -> Data:
+        tree = large.structure.scopes[name].tree
+        assert tree.data is not None and tree.expectation is not None
+        if drawn._moments is not None:
+            return drawn
+        return tree.data._with_frame(
+            tree.data._frame.assign(**{c: drawn._frame[c].to_numpy() for c in tree.expectation.observed})
+        )
+
+    def once(rng: np.random.Generator) -> float:
+        datas = resampled(small, thetas[0], "parametric", rng)
+        null = refit(small, thetas[0], datas)
+        other = refit(large, thetas[1], {name: transplanted(name, datas[theirs]) for name, theirs in pairs.items()})
+        return np.nan if null is None or other is None else null.value - other.value
+
+    return once
+
+
+def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, int, bool]) -> float:
+    _paired(small.problem, large.problem)
+    args = [s.problem.structure.tree for s in (small, large)], [small.theta, large.theta]
+    draws = np.array(replicate(_prepare, args, n, *options))
+    good = draws[~np.isnan(draws)]
+    if len(good) < n:
+        warn(
+            f"{n - len(good)} of {n} bootstrap replications for {small.problem.name!r} did not converge, and are not counted."
+        )
+    return (
+        (1 + np.count_nonzero(good >= small.estimate.value - large.estimate.value - _TIE)) / (1 + len(good))
+        if len(good)
+        else np.nan
+    )
+
+
+def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool]) -> dict[str, float]:
+    small, large = sorted((base, other), key=lambda solution: solution.n_free)
+    chi2, df = small.estimate.value - large.estimate.value, large.n_free - small.n_free
+    names = repr(small.problem.name), repr(large.problem.name)
+    if df == 0:  # not nested: only the information criteria apply
+        return {"chi2_df": 0}
+    if chi2 < -_TIE:
+        warn(
+            f"The smaller model {names[0]} fits better than the larger {names[1]}, by {-chi2:.4g}. Either they are not "
+            "nested, or the larger is at a local optimum: refit it with fit(starts=20)."
+        )
+        return {"chi2": chi2, "chi2_df": df}
+    row = {"chi2": max(chi2, 0.0), "chi2_df": df, "p": chdtrc(df, max(chi2, 0.0))}
+    if n:
+        row["p_bootstrap"] = _bootstrap_p(small, large, n, options)
+    elif tested := on_boundary(small, large):
+        warn(
+            f"The test of {listing(tested)} is on a boundary, where the chi-square distribution does not hold and p is "
+            "usually too large. Use compare(..., bootstrap=999)."
+        )
+    return row
+
+
+def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: int, progress: bool) -> pd.DataFrame:
+    """See pysem.compare."""
+    n, base = count(bootstrap, "bootstrap") if bootstrap else 0, solutions[0]
+    for solution in solutions[1:]:
+        check_comparable(base, solution)
+    if failed := [s.problem.name for s in solutions if s.estimate.failure is not None]:
+        warn(f"{listing(map(repr, failed))} did not converge, so the comparison may be wrong. See the summary.")
+    rows, index = [], []
+    for at, solution in enumerate(solutions):
+        name = solution.problem.name
+        index.append(name if name not in index else f"{name} ({at + 1})")
+        rows.append({
+            "n_params": len(solution.theta), "minus2ll": solution.estimate.value, "df": solution.df,
+            "aic": solution.criterion(2), "bic": solution.criterion(np.log(base.problem.n_rows)),
+            **(_test(base, solution, n, (seed, n_jobs, progress)) if at else {}),
+        })  # fmt: skip
+    if len({solution.problem.n_rows for solution in solutions}) > 1:
+        warn(
+            f"The models lay the data out in different numbers of rows. Here every BIC uses the first's, {base.problem.n_rows}."
+        )
+    columns = ["n_params", "minus2ll", "df", "aic", "bic", "chi2", "chi2_df", "p"] + ["p_bootstrap"] * bool(n)
+    return pd.DataFrame(rows, index, columns)

@@ -1,0 +1,123 @@
+"""Absolute and incremental fit."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import chdtrc, chndtr
+
+from pysem.errors import SpecificationError, listing, warn
+from pysem.inference.comparable import check_comparable
+from pysem.inference.implied import implied, residuals, sample
+from pysem.inference.saturated import Reference, Sample
+from pysem.inference.solution import Solution
+from pysem.likelihood.sem import SemTerm
+from pysem.likelihood.term import Term
+
+_OWN = "Fit the reference models yourself, and pass them as fit_indices(saturated=..., independence=...)."
+
+
+def _check_standard(term: Term, theta: np.ndarray) -> None:
+    """Refuse a model that is not nested in the usual saturated one, a regression on its definition variables."""
+    if not isinstance(term, SemTerm):
+        raise SpecificationError(
+            f"Model {term.roles.model!r} is a time series, which has no one saturated model. {_OWN}"
+        )
+    if not term.rows.columns:
+        return
+    rows = term.rows.seen.any(axis=1)
+    linear = not term.form.cov.columns and not any(
+        np.isnan(values[rows]).any() for values in term.rows.columns.values()
+    )
+    for group in range(len(term.rows.table.groups)) if linear else ():
+        own = rows & (term.rows.group == group)
+        X, means = (
+            part[own] - part[own].mean(axis=0)
+            for part in (np.column_stack(list(term.rows.columns.values())), term.program.by_row(theta)[1][:, :, 0])
+        )
+        X /= np.abs(X).max(axis=0).clip(1e-300)
+        linear &= bool(
+            (
+                np.abs(means - X @ np.linalg.lstsq(X, means)[0]).max(axis=0) <= 1e-7 * np.abs(means).max(axis=0) + 1e-12
+            ).all()
+        )
+    if not linear:
+        raise SpecificationError(
+            f"The definition variables of model {term.roles.model!r} ({listing(term.rows.columns)}) do more than shift "
+            f"the means linearly, or have missing values, so there is no one saturated model. {_OWN}"
+        )
+
+
+def _srmr(term: Term, group: int, theta: np.ndarray, observed: Sample) -> float:
+    """Bentler's: the root mean square of the distinct standardised residuals, with the means if they are modelled."""
+    mean, cov = residuals(observed, *implied(term, group, theta), standardized=True)
+    cells = [cov[np.tril_indices(len(cov))], *([] if mean is None or term.form.own_parameters() else [mean])]
+    return float(np.sqrt(np.nanmean(np.concatenate(cells) ** 2)))
+
+
+def _noncentrality(chi2: float, df: float, probability: float) -> float:
+    """That at which chi2 is the given quantile; 0 if there is none."""
+    if not chndtr(chi2, df, 0.0) > probability:
+        return 0.0
+    return brentq(lambda shift: chndtr(chi2, df, shift) - probability, 0.0, chi2 + 10 * np.sqrt(chi2) + 50)
+
+
+def _given(solution: Solution, reference: Solution) -> Reference:
+    check_comparable(solution, reference)
+    if reference.estimate.failure is not None:
+        warn(f"The reference model {reference.problem.name!r} did not converge, so the fit indices may be wrong.")
+    return Reference(reference.estimate.value, reference.n_free)
+
+
+def fit_indices(solution: Solution, saturated: Solution | None, independence: Solution | None) -> pd.Series:
+    """See Fit.fit_indices."""
+    problem, theta = solution.problem, solution.theta
+    if solution.estimate.failure is not None:
+        warn(f"Model {problem.name!r} did not converge, so its fit indices may be wrong.")
+    groups = [(term, group) for term in problem.terms for group in range(len(term.rows.table.groups))]
+    srmr, worst = np.nan, Reference(np.nan, 0)
+    try:
+        for term in problem.terms:
+            _check_standard(term, problem.table.probes[0])
+    except SpecificationError:
+        if saturated is None:
+            raise
+    else:
+        samples = [sample(term, group, covariates=True) for term, group in groups]
+        best, worst = (
+            Reference(*map(sum, zip(*(getattr(s, kind) for s in samples), strict=True)))
+            for kind in ("saturated", "independence")
+        )
+        srmr = sum(s.n * _srmr(*where, theta, s) for where, s in zip(groups, samples, strict=True)) / problem.n_rows
+    best = best if saturated is None else _given(solution, saturated)
+    worst = worst if independence is None else _given(solution, independence)
+
+    chi2, df = solution.estimate.value - best.minus2ll, best.n_params - solution.n_free
+    base_chi2, base_df = (
+        worst.minus2ll - best.minus2ll,
+        best.n_params - worst.n_params if np.isfinite(worst.minus2ll) else np.nan,
+    )
+    if df < 0 or chi2 < -1e-3:
+        raise SpecificationError(
+            f"Model {problem.name!r} has {solution.n_free} parameters and -2LL {solution.estimate.value:.4f}, against "
+            f"the saturated model's {best.n_params} and {best.minus2ll:.4f}, so it is not nested in that."
+        )
+    chi2, n = max(chi2, 0.0), problem.n_rows
+    excess = max(chi2 - df, 0.0) if df else 0.0
+    with np.errstate(all="ignore"):
+        base_ratio = np.float64(base_chi2) / base_df
+        tli = (base_ratio - chi2 / df) / (base_ratio - 1) if df else 1.0 + 0 * base_chi2
+    shifts = [excess, *(_noncentrality(chi2, df, p) if df else 0.0 for p in (0.95, 0.05))]
+    rmsea = dict(
+        zip(("rmsea", "rmsea_lower", "rmsea_upper"), np.sqrt(np.array(shifts) / (n * max(df, 1))), strict=True)
+    )
+    indices = {
+        "chi2": chi2, "df": df, "p": chdtrc(df, chi2) if df else np.nan,
+        "cfi": 1 - excess / max(base_chi2 - base_df, excess, 1e-300), "tli": tli, **rmsea,
+        "rmsea_p": 1 - chndtr(chi2, df, 0.05**2 * n * df) if df else np.nan, "srmr": srmr,
+    }  # fmt: skip
+    if len(groups) > 1:
+        indices |= {
+            name.replace("rmsea", "rmsea_lavaan"): value * np.sqrt(len(groups)) for name, value in rmsea.items()
+        }
+    indices |= {"baseline_chi2": base_chi2, "baseline_df": base_df, "saturated_minus2ll": best.minus2ll, "n": n}
+    return pd.Series(indices, dtype=float)

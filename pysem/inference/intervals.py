@@ -1,0 +1,107 @@
+"""Confidence intervals for parameters and expressions."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pysem.algebra.stacks import pick
+from pysem.errors import warn
+from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
+from pysem.inference.profile import Profile
+from pysem.inference.solution import Solution
+
+
+class Quantity(NamedTuple):
+    """One scalar, as a function from the parameters to (1,)."""
+
+    name: str
+    function: Callable[[Any], Any]
+    position: int | None  # if it is a parameter
+
+
+def quantities(solution: Solution, targets: Sequence[Any]) -> Iterator[Quantity]:
+    """The cells of the targets, row by row; with no targets, every parameter."""
+    table = solution.problem.table
+    flat = [
+        item for target in targets for item in (target if isinstance(target, list | tuple | pd.Index) else [target])
+    ]
+    for target in flat if targets else table.names:
+        name = str(getattr(target, "name", target))
+        if name in table.position:
+            yield Quantity(name, _cell(lambda theta: theta, table.position[name]), table.position[name])
+            continue
+        function = solution.function(target)
+        shape = function(solution.theta).shape
+        stem = name if name.replace(".", "").isidentifier() else f"({name})"
+        for at, (i, j) in enumerate(np.ndindex(shape)):
+            yield Quantity(name if shape == (1, 1) else f"{stem}[{i},{j}]", _cell(function, at), None)
+
+
+def _cell(function: Callable[[Any], Any], at: int) -> Callable[[Any], Any]:
+    positions = np.array([at])
+    return lambda theta: pick(function(theta), positions)
+
+
+def interval_table(rows: Sequence[tuple[str, float, float, float, str]]) -> pd.DataFrame:
+    """From (name, lower, estimate, upper, note)."""
+    columns = ["lower", "estimate", "upper", "note"]
+    return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
+
+
+def _obstacle(solution: Solution, jacobian: np.ndarray) -> str:
+    """Why a quantity has no interval of any kind, if so."""
+    outcome = solution.estimate.outcome
+    if outcome.curvature is None or not outcome.stationary:
+        return "the fit did not converge"
+    with np.errstate(invalid="ignore"):
+        along = np.abs(jacobian @ outcome.curvature.ridges) > 1e-3 * np.linalg.norm(jacobian / outcome.curvature.scale)
+    return "not identified" if along.any() else ""
+
+
+def wald_intervals(solution: Solution, targets: Sequence[Any], level: float, cov: Any) -> pd.DataFrame:
+    """The estimate plus and minus z standard errors."""
+    rows, table = [], solution.problem.table
+    for name, function, position in quantities(solution, targets):
+        (value,), jacobian = value_and_jacobian(function, solution.theta)
+        reach = ndtri(0.5 + level / 2) * np.sqrt(max(solution.covariance(jacobian, cov)[0, 0], 0.0))
+        note = (
+            ""
+            if np.isfinite(reach)
+            else _obstacle(solution, jacobian) or 'no valid standard error; use method="profile"'
+        )
+        if position is not None and (value - reach < table.lower[position] or value + reach > table.upper[position]):
+            note = 'reaches beyond a bound; use method="profile"'
+        rows.append((name, value - reach, value, value + reach, note))
+    return interval_table(rows)
+
+
+def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
+    """The values at which -2LL, minimised over all else, has risen by the chi-square quantile."""
+    problem, rows, profile = solution.problem, [], None
+    for name, function, position in quantities(solution, targets):
+        (value,), jacobian = value_and_jacobian(function, solution.theta)
+        if note := _obstacle(solution, jacobian) or ("" if np.isfinite(value) else "not finite at the estimates"):
+            rows.append((name, np.nan, value, np.nan, note))
+        elif not jacobian.any() and all(function(probe)[0] == value for probe in problem.table.probes):
+            rows.append((name, value, value, value, "fixed"))
+        else:
+            profile = profile or Profile(solution, Surface(problem, limits_of(problem)), ndtri(0.5 + level / 2) ** 2)
+            ends = [profile.limit(function, sign) for sign in (-1.0, 1.0)]
+            for at, bounds in enumerate((problem.table.lower, problem.table.upper)):
+                if (
+                    position is not None
+                    and abs(ends[at].value - bounds[position]) <= 1e-7 * abs(value - bounds[position]) < np.inf
+                ):
+                    ends[at] = ends[at]._replace(
+                        value=bounds[position], note=f"{('lower', 'upper')[at]} limit: the parameter's bound"
+                    )
+            rows.append((name, ends[0].value, value, ends[1].value, "; ".join(end.note for end in ends if end.note)))
+    if profile is not None and profile.lowest < solution.estimate.value - 1e-3:
+        warn(
+            f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The fit is "
+            "a local optimum, and these intervals are not valid. Refit with fit(starts=20)."
+        )
+    return interval_table(rows)

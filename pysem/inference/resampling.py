@@ -1,0 +1,126 @@
+"""New data for a bootstrap, and the refit to them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pysem.data.source import Data
+from pysem.errors import DataError, EstimationError, SpecificationError, suggest
+from pysem.estimation.estimate import Estimate, estimate
+from pysem.estimation.starts import Starts
+from pysem.inference.sandwich import MANY_GROUPS, subjects_of
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.sem import SemTerm
+from pysem.likelihood.structure import Structure
+from pysem.likelihood.term import Term
+from pysem.series.simulate import covariance_root, draw, filled_in
+from pysem.spec.tree import Tree
+
+
+def _rows(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+    """Within each group, among the rows with data. Filled values travel with their rows."""
+    rows, datas = term.rows, []
+    filled = filled_in(term, rows.table.datas, rows.columns)
+    for group, (data, frame) in enumerate(zip(rows.table.datas, filled, strict=True)):
+        pool = rows.source[(rows.group == group) & rows.seen.any(axis=1)] - rows.table.offsets[group]
+        datas.append(data._with_frame(frame.iloc[rng.choice(np.sort(pool), len(pool))]))
+    return datas
+
+
+def _subjects(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+    """Within each group; where each group is one subject, among the groups."""
+    table, datas = term.rows.table, []
+    if table.options.subject is None or len(np.unique(table.subject)) == len(table.datas):
+        return [table.datas[at] for at in rng.integers(len(table.datas), size=len(table.datas))]
+    for group, data in enumerate(table.datas):
+        own = table.subject[table.offsets[group] : table.offsets[group + 1]]
+        order = np.argsort(own, kind="stable")[np.count_nonzero(own < 0) :]
+        members = np.split(order, np.flatnonzero(np.diff(own[order])) + 1)
+        drawn = [members[at] for at in rng.integers(len(members), size=len(members))]
+        ids = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))  # one who is drawn twice is two subjects
+        column = "resampled subject"
+        datas.append(data._with_frame(data._frame.iloc[np.concatenate(drawn)].assign(**{column: ids}), subject=column))
+    return datas
+
+
+def _parametric(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+    """From the fitted model, with the data's design and missing cells."""
+    if isinstance(term, SemTerm) and (moments := term.moments) is not None:
+        cov, mean = term.program(theta)
+        root = covariance_root(cov)
+        assert root is not None  # the data have a density at the estimates
+        y = mean[0, :, 0] + rng.standard_normal((moments.n, len(moments.cov))) @ root[0].T
+        means = None if moments.means is None else y.mean(axis=0)
+        return [Data.from_moments(np.atleast_2d(np.cov(y.T)), n=moments.n, means=means, names=moments.names)]
+    if lagged := [column for column in term.form.observed if column in term.rows.columns]:
+        raise SpecificationError(
+            f"Column {lagged[0]!r} is both observed and a definition variable, so it cannot be drawn."
+        )
+    y = np.where(term.rows.seen, draw(term, theta, rng)[0], np.nan)
+    frames = filled_in(term, term.rows.table.datas, dict(zip(term.form.observed, y.T, strict=True)))
+    return [data._with_frame(frame) for data, frame in zip(term.rows.table.datas, frames, strict=True)]
+
+
+SCHEMES: dict[str, Callable[[Term, np.ndarray, np.random.Generator], list[Data]]] = {
+    "rows": _rows,
+    "subjects": _subjects,
+    "parametric": _parametric,
+}
+
+
+def _objection(term: Term, method: str) -> str | None:
+    table, subjects = term.rows.table, subjects_of(term)
+    if method != "parametric" and table.options._moments is not None:
+        return "it has only moments"
+    if method == "rows" and term.form.timing != "none":
+        return "the rows of a time series are not independent"
+    if method == "subjects" and subjects is None:
+        return "it has fewer than two subjects"
+    if method == "subjects" and subjects is not None and subjects.max() + 1 == len(table.datas):
+        versions = term.form.family.variants.values()
+        if any(len({(v.values.tobytes(), tuple(v.names.items())) for v in own}) > 1 for own in versions):
+            return "each subject is a group with values of its own"
+    return None
+
+
+def choose_scheme(problem: Problem, method: str | None) -> str:
+    """By default subjects if there are many, else the rows of an SEM, else parametric."""
+    if method is None:
+        counts = [0 if (subjects := subjects_of(term)) is None else subjects.max() + 1 for term in problem.terms]
+        methods = ["subjects"] * (min(counts) >= MANY_GROUPS) + ["rows", "parametric"]
+        return next(m for m in methods if not any(_objection(term, m) for term in problem.terms))
+    if not isinstance(method, str) or method not in SCHEMES:
+        raise SpecificationError(
+            f"There is no bootstrap by {method!r}.{suggest(method, SCHEMES)} There are: {', '.join(SCHEMES)}."
+        )
+    for term in problem.terms:
+        if objection := _objection(term, method):
+            raise SpecificationError(
+                f"Model {term.roles.model!r} cannot be bootstrapped by {method}: {objection}. "
+                f"Use method={choose_scheme(problem, None)!r}."
+            )
+    return method
+
+
+def resampled(problem: Problem, theta: np.ndarray, method: str, rng: np.random.Generator) -> dict[str, Data]:
+    """New data for each group, by name."""
+    pairs = (zip(term.rows.table.groups, SCHEMES[method](term, theta, rng), strict=True) for term in problem.terms)
+    return {name: data for pair in pairs for name, data in pair}
+
+
+def _with_data(tree: Tree, datas: Mapping[str, Data]) -> Tree:
+    groups = {name: _with_data(group, datas) for name, group in tree.groups.items()}
+    return replace(tree, data=datas.get(tree.name), groups=groups)
+
+
+def refit(problem: Problem, theta: np.ndarray, datas: Mapping[str, Data]) -> Estimate | None:
+    """The model fitted to other data, starting at `theta`; None unless that converges."""
+    try:
+        other = Problem(Structure(_with_data(problem.structure.tree, datas)))
+        if other.table.names != problem.table.names:  # a group has lost a column, and with it a saturated mean
+            return None
+        result = estimate(other, Starts(other.table, other.terms, theta))
+    except (DataError, EstimationError):  # a column may have become constant
+        return None
+    return result if result.failure is None else None

@@ -1,0 +1,121 @@
+"""A problem with its estimate, and the delta method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from pysem.errors import EstimationError, SpecificationError, listing
+from pysem.estimation.estimate import Estimate
+from pysem.estimation.surface import value_and_jacobian
+from pysem.inference.sandwich import sandwich
+from pysem.likelihood.problem import Problem
+from pysem.spec.parser import parse_relation
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What every method of inference starts from."""
+
+    problem: Problem
+    estimate: Estimate
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.estimate.theta
+
+    @property
+    def n_free(self) -> int:
+        """Parameters less equality constraints."""
+        return len(self.theta) - self.estimate.n_equalities
+
+    @property
+    def df(self) -> int:
+        return self.problem.n_statistics - self.n_free
+
+    def criterion(self, penalty: float) -> float:
+        """-2LL plus a penalty for each parameter."""
+        return self.estimate.value + penalty * self.n_free
+
+    def function(self, expr: Any, at: Mapping[str, float] | None = None) -> Callable[[Any], Any]:
+        """An expression as a function from the parameters to a 2-D array."""
+        structure = self.problem.structure
+        return structure.function(
+            structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr))), at or {}
+        )
+
+    @cached_property
+    def _sandwich(self) -> np.ndarray | None:
+        curvature = self.estimate.outcome.curvature
+        return None if curvature is None else sandwich(self.problem, self.theta, curvature.cov)
+
+    def covariance(self, jacobian: np.ndarray, cov: Any = None) -> np.ndarray:
+        """Of quantities with this Jacobian. `cov` is None for the Hessian's, "sandwich", or the user's own."""
+        if cov is None or isinstance(cov, str):
+            if cov not in (None, "hessian", "sandwich"):
+                raise SpecificationError(f'The covariance must be "hessian", "sandwich" or a matrix, not {cov!r}.')
+            return self.estimate.propagate(jacobian, self._sandwich if cov == "sandwich" else None)
+        matrix = self._own(cov)
+        out = jacobian @ np.nan_to_num(matrix) @ jacobian.T
+        void = (jacobian[:, np.isnan(np.diag(matrix))] != 0).any(axis=1)
+        out[void], out[:, void] = np.nan, np.nan
+        return out
+
+    def _own(self, cov: Any) -> np.ndarray:
+        names = self.problem.table.names
+        if isinstance(cov, pd.DataFrame):
+            if absent := [name for name in names if name not in cov.index or name not in cov.columns]:
+                raise SpecificationError(f"`cov` needs a row and a column for {listing(absent)}.")
+            cov = cov.loc[names, names]
+        try:
+            matrix = np.array(cov, float)
+        except (TypeError, ValueError):
+            matrix = np.zeros(0)
+        if matrix.shape != (len(names),) * 2:
+            raise SpecificationError(f"`cov` must be a {len(names)} x {len(names)} matrix, ordered as Fit.params.")
+        known = np.flatnonzero(np.diag(matrix) > 0)
+        unit = matrix[np.ix_(known, known)] / np.sqrt(np.outer(*[np.diag(matrix)[known]] * 2))
+        proper = np.allclose(unit, unit.T, atol=1e-6) and np.linalg.eigvalsh(unit).min(initial=0.0) > -1e-6
+        if not proper or (np.diag(matrix) < 0).any():
+            raise SpecificationError(
+                "`cov` is not a covariance matrix: it must be symmetric, with no negative eigenvalue."
+            )
+        return matrix
+
+    def standard_errors(self, function: Callable[[Any], Any], cov: Any = None) -> np.ndarray:
+        """Of the cells of a function of the parameters, in a row."""
+        jacobian = value_and_jacobian(function, self.theta)[1]
+        pieces = np.array_split(jacobian, 1 + len(jacobian) // 500)  # only the diagonal is wanted
+        return np.sqrt(np.concatenate([np.diag(self.covariance(piece, cov)) for piece in pieces]).clip(0))
+
+    def wald_test(self, hypotheses: Sequence[Any], cov: Any) -> pd.Series:
+        """The joint test of some equalities. Cells that repeat others do not count towards df."""
+        if not hypotheses or not all(isinstance(text, str) for text in hypotheses):
+            raise SpecificationError('Give each hypothesis as text, as in wald_test("a == 0", "b == c").')
+        parts = []
+        for text in hypotheses:
+            left, relation, right = parse_relation(text, "a hypothesis")
+            if relation != "==":
+                raise SpecificationError(f"A Wald test is of equalities, but {text!r} is not one. Use ==.")
+            parts.append(value_and_jacobian(self.function(left - right), self.theta))
+        value, jacobian = (np.concatenate(part) for part in zip(*parts, strict=True))
+        V = self.covariance(jacobian, cov)
+        if not np.isfinite(V).all():
+            raise EstimationError(
+                "The hypothesis involves something that has no valid standard error; see the summary. Use ps.compare()."
+            )
+        scale = self.estimate.outcome.curvature.scale if self.estimate.outcome.curvature else 1.0
+        live = np.diag(V) > 1e-14 * ((jacobian / scale) ** 2).sum(axis=1)
+        sd = np.sqrt(np.diag(V)[live])
+        values, vectors = np.linalg.eigh(V[np.ix_(live, live)] / np.outer(sd, sd))
+        z, kept = (value[live] / sd) @ vectors, values > 1e-10
+        if not kept.any() or (np.abs(value[~live]) > 1e-8).any() or (np.abs(z[~kept]) > 1e-3).any():
+            raise SpecificationError(
+                "The hypothesis contradicts itself, or concerns something that the model holds fixed."
+            )
+        chi2 = float(z[kept] ** 2 @ (1 / values[kept]))
+        return pd.Series({"chi2": chi2, "df": int(kept.sum()), "p": chdtrc(kept.sum(), chi2)})

@@ -1,0 +1,122 @@
+"""The completely standardised solution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+import pandas as pd
+
+from pysem.algebra.eigen import if_stable
+from pysem.algebra.linear import solve_lyapunov
+from pysem.algebra.stacks import pick
+from pysem.errors import EstimationError
+from pysem.inference.solution import Solution
+from pysem.likelihood.batch import Batch
+from pysem.likelihood.program import Program
+from pysem.likelihood.sem import SemForm
+from pysem.likelihood.state_space import StateSpaceForm
+from pysem.likelihood.term import Form, Term
+from pysem.spec.graph import Call, Node, call, zeros
+from pysem.spec.matrix import Matrix
+from pysem.spec.parameters import cell_label
+
+
+def _moments(form: Form) -> tuple[Node, Node]:
+    """Columns of variances and of means, for the observed variables and then the latent ones.
+
+    For a state space they are the stationary variances given the inputs, so the means play no part.
+    """
+    if isinstance(form, StateSpaceForm):
+        A = Call(if_stable, (form.unit.A,), form.unit.A.shape, (form.continuous,))
+        P, C = Call(solve_lyapunov, (A, form.unit.Q), A.shape, (form.continuous,)), form.roles["C"]
+        return call("vstack", call("diag", C @ P @ C.T + form.roles["R"]), call("diag", P)), zeros(
+            len(form.anatomy.names), 1
+        )
+    assert isinstance(form, SemForm)
+    factors = form.factors
+    if factors is None or not len(factors.shown):
+        return call("diag", form.cov), form.mean
+    mean = factors.mean or zeros(factors.cov.shape[0], 1)
+    variances = call("vstack", call("diag", form.cov), call("diag", factors.cov).block(factors.shown))
+    return variances, call("vstack", form.mean, mean.block(factors.shown))
+
+
+def _variances(term: Term, batch: Batch) -> Callable[[Any], Any]:
+    """The variables' variances over the batch's rows, by the anatomy's numbering, as a function of the parameters."""
+    anatomy, program = term.form.anatomy, Program(_moments(term.form), batch)
+    weights = [np.bincount(axis.index) / len(axis.index) for axis in program.axes]
+    order = np.argsort(
+        np.concatenate([anatomy.observed, np.setdiff1d(np.arange(len(anatomy.names)), anatomy.observed)])
+    )
+
+    def variances(theta: Any) -> Any:
+        within, means = (stack[:, :, 0] for stack in program(theta))
+        return (anp.dot(weights[0], within) + anp.dot(weights[1], (means - anp.dot(weights[1], means)) ** 2))[order]
+
+    return variances
+
+
+def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.DataFrame:
+    anatomy, roles, scope = term.form.anatomy, term.roles, term.form.family.members[group]
+    has_data = term.rows.seen.any(axis=1) | (term.rows.table.options._moments is not None)
+    batch = term.batch.subset(np.flatnonzero((term.rows.group == group) & has_data))
+    variances = _variances(term, batch)
+    if isinstance(term.form, StateSpaceForm) and np.isnan(variances(solution.theta)).any():
+        raise EstimationError(f"Model {scope.name!r} is not stable, so its states have no variance to standardise by.")
+    sides = {role: (to, to) for role, to in (anatomy.lags | anatomy.covariances).items()} | anatomy.paths
+    used = [
+        role
+        for role in (*anatomy.paths, *anatomy.lags, *anatomy.effects, *anatomy.covariances, *anatomy.means)
+        if roles.get(role)
+    ]
+    program = Program([roles[role] for role in used], batch)
+    input_sd = (
+        Program([roles["u"]], batch).by_row(solution.theta)[0][:, :, 0].std(axis=0) if roles.get("u") else np.zeros(0)
+    )
+    records, cells = [], []
+    for role, here, *probes in zip(used, program(solution.theta), *map(program, term.parameters.probes), strict=True):
+        shown = np.logical_or.reduce([stack[0] != 0 for stack in (here, *probes)]) & (probes[0] == probes[0][:1]).all(
+            axis=0
+        )
+        at = np.argwhere(np.tril(shown) if role in anatomy.covariances else shown)
+        cells.append(at)
+        found = scope.find(roles.parts[role].name)
+        for i, j in at:
+            labelled = found is not None and isinstance(found[1], Matrix) and found[1].shape == here.shape[1:]
+            label = cell_label(found[0], found[1], i, j, found[1]._cells[i * here.shape[2] + j]) if labelled else None  # type: ignore[index, union-attr, arg-type]
+            name = roles.parts[role].name
+            records.append((scope.name, name, i, j, label or f"{scope.prefix}{name}[{i},{j}]", here[0, i, j]))
+
+    def standardized(theta: Any) -> Any:
+        variance, parts = variances(theta), []
+
+        def sd(at: np.ndarray) -> Any:
+            return anp.sqrt(pick(variance, at))
+
+        for role, stack, (i, j) in zip(used, program(theta), (at.T for at in cells), strict=True):
+            width = stack.shape[2]
+            value = pick(stack, i * width + j)
+            if role in anatomy.means:
+                parts.append(value / sd(anatomy.means[role][i + j]))
+            elif role in anatomy.effects:  # an input that is constant is an intercept
+                parts.append(value * np.where(input_sd[j] > 1e-12, input_sd[j], 1.0) / sd(anatomy.effects[role][i]))
+            elif role in anatomy.covariances:  # variances as shares of the total, covariances as correlations
+                own = anp.abs(pick(stack, i * (width + 1)) * pick(stack, j * (width + 1)))
+                parts.append(value / anp.where(i == j, pick(variance, sides[role][0][i]), anp.sqrt(own + (i == j))))
+            else:
+                parts.append(value * sd(sides[role][1][j]) / sd(sides[role][0][i]))
+        return anp.concatenate(parts)
+
+    table = pd.DataFrame(records, columns=["model", "matrix", "row", "col", "name", "estimate"])
+    return table.assign(std=standardized(solution.theta), std_se=solution.standard_errors(standardized, cov))
+
+
+def standardized_solution(solution: Solution, group: str | None, cov: Any) -> pd.DataFrame:
+    """See Fit.standardized."""
+    problem = solution.problem
+    wanted = None if group is None else problem.structure.member(group)
+    groups = [(term, at) for term in problem.terms for at in range(len(term.form.family.members))]
+    with np.errstate(all="ignore"):  # a negative variance gives NaN
+        tables = [_group_table(solution, term, at, cov) for term, at in groups if wanted in (None, (term.form, at))]
+    return pd.concat(tables, ignore_index=True)

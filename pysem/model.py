@@ -1,0 +1,207 @@
+"""The Model: an immutable bag of named parts. Every method delegates."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from autograd.tracer import isbox
+
+from pysem.errors import SpecificationError, listing, suggest, warn
+from pysem.estimation.estimate import estimate
+from pysem.estimation.identification import unidentified
+from pysem.estimation.starts import Starts
+from pysem.estimation.surface import Surface, limits_of
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.structure import Structure
+from pysem.report.outline import outline, outline_html
+from pysem.results import Fit
+from pysem.series.design import starting_terms
+from pysem.series.dynamics import Dynamics
+from pysem.series.requests import count
+from pysem.series.simulate import generator, simulate
+from pysem.spec.parameters import with_fixed
+from pysem.spec.scope import scopes_of
+from pysem.spec.tree import Tree, with_parts, without_parts
+
+
+def _unwrapped(parts: Iterable[Any]) -> Iterator[Any]:
+    for part in parts:
+        if isinstance(part, list | tuple):
+            yield from _unwrapped(part)
+        else:
+            yield part._tree if isinstance(part, Model) else part
+
+
+def _checked_name(name: Any) -> str:
+    if not isinstance(name, str) or not name:
+        raise SpecificationError(f'The first argument of a Model is its name, as text such as "lag1", not {name!r}.')
+    return name
+
+
+class Model:
+    """Matrices, algebras, parameters and constraints, with an expectation and data.
+
+    Parts may be other models: the groups, whose -2LL add up. The model as a whole is checked when it is first used,
+    so it may be built up in steps.
+    """
+
+    _tree: Tree
+
+    def __init__(self, name: str, *parts: Any) -> None:
+        self.__dict__["_tree"] = with_parts(Tree(_checked_name(name)), _unwrapped(parts))
+
+    @staticmethod
+    def _of(tree: Tree) -> "Model":
+        model = object.__new__(Model)
+        model.__dict__["_tree"] = tree
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_tree": self._tree}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Model cannot be changed. update(), remove() and fix() give a new one.")
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self._tree)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self._structure)
+
+    @cached_property
+    def _starts(self) -> Starts:
+        """From the data as far as there are any, since a model can be simulated without."""
+        terms = self._problem.terms if "_problem" in self.__dict__ else starting_terms(self._structure)
+        return Starts(self._structure.table, terms)
+
+    def _vector(self, params: Any) -> np.ndarray:
+        table = self._structure.table
+        theta = table.vector({} if params is None else params, table.given)
+        return np.where(np.isnan(theta), self._starts.stated, theta) if np.isnan(theta).any() else theta
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self._tree.name
+
+    def __getitem__(self, name: str) -> Any:
+        """The matrix, algebra, parameter, constraint or group of this name."""
+        tree = self._tree
+        parts: dict[str, Any] = {**tree.groups, **tree.constraints, **tree.parameters, **tree.named}
+        if name not in parts:
+            raise SpecificationError(
+                f"Model {self.name!r} has no part {name!r}.{suggest(name, parts)} It has: {listing(parts)}."
+            )
+        return Model._of(parts[name]) if isinstance(parts[name], Tree) else parts[name]
+
+    __iter__ = None
+
+    def update(self, *parts: Any, name: str | None = None) -> "Model":
+        """A new model with these parts added. Each replaces the one of its name or role."""
+        tree = with_parts(self._tree, _unwrapped(parts))
+        return Model._of(tree if name is None else replace(tree, name=_checked_name(name)))
+
+    def remove(self, *names: str) -> "Model":
+        """A new model without the parts or groups of these names."""
+        return Model._of(without_parts(self._tree, names))
+
+    def fix(self, /, **values: float) -> "Model":
+        """A new model with these parameters held at these values, in every group. For C[2,0] use fix(**{"C[2,0]": 1})."""
+        return Model._of(with_fixed(self._tree, scopes_of(self._tree), values))
+
+    @property
+    def start(self) -> pd.Series:
+        """The starting values, by label. Those that were not given come from the data."""
+        return pd.Series(self._vector(None), self._structure.table.names, float, name="start")
+
+    def minus2ll(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
+        """-2 log-likelihood at the start, with any `params` put in. Where there is none: inf, and a warning why."""
+        problem = self._problem
+        theta = self._vector(params)
+        value = float(problem.minus2ll(theta))
+        if not np.isfinite(value):
+            warn(f"Model {self.name!r} has no likelihood at these values: {problem.why_infeasible(theta)}.")
+            return np.inf
+        for doubt in (doubt for term in problem.terms for doubt in term.doubts(theta)):
+            warn(doubt)
+        return value
+
+    def objective(self) -> Callable[[Any], Any]:
+        """-2LL as a function of a vector ordered as `start`, for autograd.grad and autograd.hessian.
+
+        It is inf where there is no likelihood, and takes no notice of bounds and constraints.
+        """
+        problem = self._problem
+
+        def objective(theta: Any) -> Any:
+            theta = theta if isbox(theta) else np.asarray(theta, float)
+            if theta.shape != (len(problem.table.names),):
+                raise SpecificationError(
+                    f"The objective takes a vector of {len(problem.table.names)} values, ordered as `start`, not one of shape {theta.shape}."
+                )
+            return problem.minus2ll(theta)
+
+        return objective
+
+    def unidentified(self) -> list[str]:
+        """The parameters that these data could not determine, whatever their values. A check that needs no fit."""
+        problem = self._problem
+        return unidentified(Surface(problem, limits_of(problem)), self._starts)
+
+    def fit(self, *, starts: int = 1, seed: Any = 0) -> Fit:
+        """Fit by maximum likelihood. Anything doubtful about the result is warned of, and is in its summary.
+
+        A fit that fails is restarted by itself. With `starts` above 1, that many are tried in any case, to look for
+        other optima (see `Fit.optima`). `seed` is for the random starts.
+        """
+        problem = self._problem
+        result = estimate(problem, self._starts, count(starts, "starts"), generator(seed))
+        if result.failure is not None:
+            warn(f"Model {self.name!r} did not converge: {result.failure}.")
+        for caution in result.cautions:
+            warn(caution)
+        return Fit(self, result)
+
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        subjects: Any = None,
+        times: Any = None,
+        seed: Any = None,
+        inputs: Any = None,
+        states: bool = False,
+        keep_missing: bool = False,
+        params: Mapping[str, float] | pd.Series | None = None,
+    ) -> pd.DataFrame:
+        """Data drawn at the starting values, or at `params`; by default shaped like the model's data.
+
+        n: rows for each subject (in an SEM, for each group).
+        subjects: how many, or their ids.
+        times: one list for all subjects, a list for each, or a mapping by subject.
+        inputs: the definition variables, as a mapping or a DataFrame, for each row or for each of a subject's rows.
+        states: add the true states as columns.
+        keep_missing: leave missing the cells that are missing in the data.
+        """
+        return simulate(self._structure, self._vector(params), (n, subjects, times, inputs), seed, states, keep_missing)
+
+    def dynamics(
+        self,
+        params: Mapping[str, float] | pd.Series | None = None,
+        *,
+        group: str | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> Dynamics:
+        """As `Fit.dynamics`, at the starting values or at `params`."""
+        return Dynamics(self._structure, self._vector(params), group, at)
+
+    def __repr__(self) -> str:
+        return outline(self._tree)
+
+    def _repr_html_(self) -> str:
+        return outline_html(self._tree)

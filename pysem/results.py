@@ -1,0 +1,239 @@
+"""The result of a maximum-likelihood fit. Every method delegates."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pysem.errors import SpecificationError, suggest
+from pysem.estimation.estimate import Estimate, distinct_optima
+from pysem.inference import compare as _compare
+from pysem.inference.bootstrap import Bootstrap, bootstrap
+from pysem.inference.fit_indices import fit_indices
+from pysem.inference.implied import Moments, moments_of
+from pysem.inference.intervals import profile_intervals, wald_intervals
+from pysem.inference.modification import modification_indices
+from pysem.inference.solution import Solution
+from pysem.inference.standardized import standardized_solution
+from pysem.likelihood.problem import Problem
+from pysem.report.summary import Summary, summary
+from pysem.series.dynamics import Dynamics
+from pysem.series.forecast import Forecast, forecast
+from pysem.series.scores import Scores, scores
+from pysem.series.simulate import simulate
+from pysem.spec.parts import checked_level
+
+_METHODS = ("profile", "wald", "bootstrap")
+
+
+class _Fitted(Protocol):
+    """What a Fit needs of its Model."""
+
+    @property
+    def _problem(self) -> Problem: ...
+
+
+class Fit:
+    """What `Model.fit()` returns.
+
+    Where a method takes `cov`, that is the parameters' covariance: "hessian" (the default), "sandwich" (clustered by
+    subject where there are subjects), or a matrix of your own. A standard error that would not be valid is NaN.
+    """
+
+    def __init__(self, model: _Fitted, estimate: Estimate) -> None:
+        self._model, self._estimate = model, estimate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_model": self._model, "_estimate": self._estimate}
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return Solution(self._model._problem, self._estimate)
+
+    @property
+    def model(self) -> Any:
+        """The Model that was fitted."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by label."""
+        return pd.Series(self._estimate.theta.copy(), self._solution.problem.table.names, float, name="estimate")
+
+    @property
+    def minus2ll(self) -> float:
+        """-2 log-likelihood at the estimates."""
+        return self._estimate.value
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters."""
+        return len(self._estimate.theta)
+
+    @property
+    def df(self) -> int:
+        """Observed statistics, less parameters, plus equality constraints."""
+        return self._solution.df
+
+    @property
+    def aic(self) -> float:
+        """-2LL + 2 k, where k is the parameters less any equality constraints."""
+        return self._solution.criterion(2.0)
+
+    @property
+    def bic(self) -> float:
+        """-2LL + k log(n), where n is the number of rows with data."""
+        return self._solution.criterion(float(np.log(self._solution.problem.n_rows)))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates are a strict local optimum. If not, the summary says why."""
+        return self._estimate.failure is None
+
+    def summary(self, *, cov: Any = None) -> Summary:
+        """Estimates with their cells and standard errors, measures of fit, conventions in force, and warnings."""
+        return summary(self._solution, cov)
+
+    def optima(self) -> pd.DataFrame:
+        """The distinct ends of the starts that were tried, best first: minus2ll, converged, n_starts, and the estimates."""
+        return distinct_optima(self._estimate, self._solution.problem.table.names)
+
+    def cov_params(self, cov: Any = None) -> pd.DataFrame:
+        """The covariance of the estimates, by label."""
+        names = self._solution.problem.table.names
+        return pd.DataFrame(self._solution.covariance(np.eye(len(names)), cov), names, names)
+
+    def eval(self, expr: Any, *, at: Mapping[str, float] | None = None) -> np.ndarray:
+        """An expression at the estimates, as a 2-D array. `at` gives the values of any definition variables."""
+        return np.array(self._solution.function(expr, at)(self._estimate.theta))
+
+    def se(self, expr: Any = None, *, cov: Any = None, at: Mapping[str, float] | None = None) -> Any:
+        """Standard errors: a Series by label or, by the delta method, a 2-D array for an expression."""
+        if expr is None:
+            matrix = self.cov_params(cov)
+            return pd.Series(np.sqrt(np.diag(matrix).clip(0)), matrix.index, name="se")
+        function = self._solution.function(expr, at)
+        return self._solution.standard_errors(function, cov).reshape(function(self._estimate.theta).shape)
+
+    def confint(self, *targets: Any, level: float = 0.95, method: str = "profile", **options: Any) -> pd.DataFrame:
+        """A row per scalar in the targets (labels or expressions; by default every parameter): lower, estimate, upper, note.
+
+        method: "profile"; "wald", which takes `cov`; or "bootstrap", which takes `n`, `seed`, `n_jobs` and `progress`.
+        """
+        if method not in _METHODS:
+            raise SpecificationError(
+                f"There is no method {method!r}.{suggest(method, _METHODS)} There are: {', '.join(_METHODS)}."
+            )
+        allowed = {"profile": (), "wald": ("cov",), "bootstrap": ("n", "seed", "n_jobs", "progress")}[method]
+        if unknown := [name for name in options if name not in allowed]:
+            raise SpecificationError(
+                f"{method.capitalize()} intervals take no option {unknown[0]!r}.{suggest(unknown[0], allowed)}"
+            )
+        level = checked_level(level)
+        if method == "profile":
+            return profile_intervals(self._solution, targets, level)
+        wald = wald_intervals(
+            self._solution, targets, level, options.get("cov")
+        )  # also checks the targets, before any refit
+        return wald if method == "wald" else self.bootstrap(**options).confint(*targets, level=level)
+
+    def wald_test(self, *hypotheses: str, cov: Any = None) -> pd.Series:
+        """The joint test of equalities such as "a == 0": chi2, df, p."""
+        return self._solution.wald_test(hypotheses, cov)
+
+    def bootstrap(
+        self, n: int = 1000, *, method: str | None = None, seed: Any = None, n_jobs: int = 1, progress: bool = True
+    ) -> Bootstrap:
+        """Refit to `n` new data sets: resampled "rows" (SEM) or "subjects", or "parametric" draws from the fit.
+
+        The default is subjects if there are ten or more, else an SEM's rows, else parametric. For a seed, the result
+        is the same with any `n_jobs`.
+        """
+        return bootstrap(self._solution, n, method, seed, n_jobs, progress)
+
+    def modification_indices(self) -> pd.DataFrame:
+        """For each fixed cell, and each cell that a label holds equal to others, what freeing it would bring.
+
+        `mi` is the expected fall in -2LL and `epc` the cell's expected change; largest first. A cell that would not
+        be identified has NaN, and a `note`.
+        """
+        return modification_indices(self._solution)
+
+    def fit_indices(self, *, saturated: "Fit | None" = None, independence: "Fit | None" = None) -> pd.Series:
+        """chi2, df, p, cfi, tli, rmsea with its 90% interval, srmr, and more. A time series needs the reference fits."""
+        references = [None if fit is None else _solution_of(fit, "fit_indices") for fit in (saturated, independence)]
+        return fit_indices(self._solution, *references)
+
+    def standardized(self, *, group: str | None = None, cov: Any = None) -> pd.DataFrame:
+        """A row per cell that is free or not zero: its `estimate`, and `std` and `std_se` with all variances at 1."""
+        return standardized_solution(self._solution, group, cov)
+
+    def implied_moments(self, *, group: str | None = None) -> Moments:
+        """The `cov` and `means` that the model implies for the rows taken together."""
+        return moments_of(self._solution, group, residual=False)
+
+    def residuals(self, *, group: str | None = None, standardized: bool = False) -> Moments:
+        """The sample's moments less the implied ones; if `standardized`, in the sample's standard deviations."""
+        return moments_of(self._solution, group, residual=True, standardized=standardized)
+
+    def scores(self, *, times: Any = None) -> Scores:
+        """Predicted, filtered and smoothed states for the input's rows; factor scores in an SEM.
+
+        `times` asks for other times instead: a list for every subject, or a DataFrame with subject and time columns.
+        """
+        return scores(self._solution.problem, self._estimate.theta, times)
+
+    def forecast(
+        self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95
+    ) -> Forecast:
+        """For every subject, the next `steps` occasions (one by default), or given `times` after its last row.
+
+        `inputs` holds the future definition variables: a mapping or a DataFrame with a row per step. With the data's
+        subject or time column, it also says for whom and when.
+        """
+        return forecast(self._solution.problem, self._estimate.theta, steps, times, inputs, level)
+
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        subjects: Any = None,
+        times: Any = None,
+        seed: Any = None,
+        inputs: Any = None,
+        states: bool = False,
+        keep_missing: bool = False,
+    ) -> pd.DataFrame:
+        """As `Model.simulate`, at the estimates."""
+        structure = self._solution.problem.structure
+        return simulate(structure, self._estimate.theta, (n, subjects, times, inputs), seed, states, keep_missing)
+
+    def dynamics(self, *, group: str | None = None, at: Mapping[str, float] | None = None) -> Dynamics:
+        """Eigenvalues, stationary moments, lagged effects and impulse responses. `at` sets definition variables."""
+        return Dynamics(self._solution.problem.structure, self._estimate.theta, group, at)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _solution_of(fit: Any, caller: str) -> Solution:
+    if not isinstance(fit, Fit):
+        raise SpecificationError(f"{caller}() takes fits, such as model.fit(), not a {type(fit).__name__}.")
+    return fit._solution
+
+
+def compare(*fits: Fit, bootstrap: int = 0, seed: Any = None, n_jobs: int = 1, progress: bool = True) -> pd.DataFrame:
+    """A row per fit, with the likelihood-ratio test of each against the first, whichever of the two is larger.
+
+    The test assumes that one model is nested in the other. With `bootstrap` replications under the smaller model there
+    is also `p_bootstrap`, which holds on a boundary too.
+    """
+    listed = [fit for item in fits for fit in (item if isinstance(item, list | tuple) else [item])]
+    if not listed:
+        raise SpecificationError("compare() needs at least one fit.")
+    return _compare.compare([_solution_of(fit, "compare") for fit in listed], bootstrap, seed, n_jobs, progress)

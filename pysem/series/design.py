@@ -1,0 +1,151 @@
+"""The rows of a simulation: subjects, times and inputs, before any outcome is drawn."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.clock import make_clock, read_times
+from pysem.data.source import Data
+from pysem.data.table import Table
+from pysem.errors import DataError, SpecificationError, listing
+from pysem.likelihood.structure import Structure
+from pysem.likelihood.term import Form, Term
+from pysem.series.requests import as_frame, as_times, count
+
+
+def bind_design(form: Form, structure: Structure, datas: Sequence[Data]) -> Term:
+    """The term on these rows. Observed columns that they lack count as missing."""
+    table = Table(datas, [scope.name for scope in form.family.members], len(structure.scopes) > 1)
+    present = np.array([all(column in data._frame for data in datas) for column in form.observed])
+    y = np.full((len(table), len(present)), np.nan)
+    y[:, present] = table.numbers(np.array(form.observed)[present].tolist(), "observed in")
+    return form.bind(structure.table, form.arrange(table, y))
+
+
+def starting_terms(structure: Structure) -> list[Term]:
+    """Terms to take starting values from: on whatever data there are, and else on a row with nothing in it."""
+    terms = []
+    for form in structure.forms:
+        datas = [scope.tree.data for scope in form.family.members if scope.tree.data is not None]
+        frame = pd.DataFrame({**dict.fromkeys(form.columns(), 1.0), "": [1.0]})
+        terms.append(bind_design(form, structure, datas or [Data(frame, time="")] * len(form.family.members)))
+    return terms
+
+
+def _schedules(times: Any, ids: list[Any] | None) -> tuple[list[Any] | None, list[Any]]:
+    """The subjects and each one's times, from one list for all, a list of lists, or a mapping by subject."""
+    if isinstance(times, Mapping):
+        ids, times = ids or list(times), [times.get(subject) for subject in ids or times]
+        if any(own is None for own in times):
+            raise SpecificationError("`times` must have an entry for each of the `subjects`.")
+    elif not (pd.api.types.is_list_like(times) and len(times) and pd.api.types.is_list_like(next(iter(times)))):
+        return ids, [as_times(times)] * len(ids or [None])
+    if ids is not None and len(ids) != len(times):
+        raise SpecificationError(f"`times` has {len(times)} lists, but there are {len(ids)} subjects.")
+    return ids or list(range(1, len(times) + 1)), [as_times(own) for own in times]
+
+
+def _regular_times(data: Data | None, n: int, discrete: bool) -> Any:
+    """`n` times a step apart, from the data's first or from 0."""
+    if data is None or data.time is None:
+        return np.arange(n)
+    raw = data._frame[data.time]
+    times = read_times(raw, data.time)
+    clock, first = make_clock(raw, times, data.step, data.time, discrete), pd.Series([times.min()])
+    if clock.months or clock.dated:
+        clock = (clock.by_wall_clock(times) if discrete else None) or clock
+        return pd.concat([clock.shifted(first, k) for k in range(n)]).array
+    regular = first[0] + np.arange(n) * clock.step
+    return regular.astype(int) if raw.dtype.kind in "iu" and clock.step % 1 == 0 else regular
+
+
+def _borrowed(data: Data, ids: list[Any] | None, n: int | None, form: Form) -> pd.DataFrame | None:
+    """The data's own rows, subject after subject in turn and cut to `n`; None if a subject has fewer."""
+    frame = data._frame.drop(columns=[c for c in form.observed if c not in form.columns()], errors="ignore")
+    if data.time is not None and data.restart is None:
+        frame = frame.iloc[np.argsort(read_times(frame[data.time], data.time).to_numpy(), kind="stable")]
+    apart = data.subject is not None and form.timing != "none"
+    parts = [rows for _, rows in frame.groupby(data.subject, sort=False)] if apart else [frame]
+    if n is not None and min(map(len, parts)) < n:
+        return None
+    if ids is None:
+        return pd.concat([rows.iloc[:n] for rows in parts], ignore_index=True)
+    chosen = [parts[at % len(parts)].iloc[:n] for at in range(len(ids))]
+    subject = pd.Series(ids).repeat(list(map(len, chosen))).array
+    return pd.concat(chosen, ignore_index=True).assign(**{data.subject or "id": subject})
+
+
+def _with_inputs(frame: pd.DataFrame, inputs: Any, subject: str | None) -> pd.DataFrame:
+    given = as_frame(inputs, len(frame))
+    occasion = frame.groupby(subject, sort=False).cumcount() if subject in frame else pd.Series(range(len(frame)))
+    if len(given) not in (len(frame), occasion.max() + 1):
+        raise DataError(
+            f"`inputs` has {len(given)} rows. Give one for each of the {len(frame)} simulated rows, or for each of a "
+            f"subject's {occasion.max() + 1}."
+        )
+    rows = given if len(given) == len(frame) else given.iloc[occasion]
+    return frame.assign(**{str(name): rows[name].array for name in given})
+
+
+def design(form: Form, data: Data | None, n: Any, subjects: Any, times: Any, inputs: Any) -> Data:
+    """See Model.simulate."""
+    n = None if n is None else count(n, "n")
+    ids = (
+        None
+        if subjects is None
+        else list(subjects)
+        if pd.api.types.is_list_like(subjects)
+        else list(range(1, count(subjects, "subjects") + 1))
+    )
+    if ids is not None and (not ids or len(set(ids)) < len(ids)):
+        raise SpecificationError("`subjects` must be a number, or a list of distinct ids.")
+    if form.timing == "none":
+        if times is not None or (n is not None and ids is not None):
+            raise SpecificationError(
+                f"Model {form.roles.model!r} is an SEM, with one row for each subject: give just `n`."
+            )
+        n, ids = n or (ids and len(ids)) or (data._moments.n if data is not None and data._moments else None), None
+    data = None if data is not None and data._moments else data
+    if data is not None and n is None and ids is None and times is None:
+        return data if inputs is None else data._with_frame(_with_inputs(data._frame, inputs, data.subject))
+    if n is None and times is None and data is None:
+        raise SpecificationError(f"Model {form.roles.model!r} has no data to take a shape from. Pass `n` or `times`.")
+
+    subject, time = (data and data.subject) or "id", (data and data.time) or "time"
+    lacking = [name for name in form.columns() if name not in as_frame(inputs, 1) and name != (data and data.time)]
+    frame = _borrowed(data, ids, n, form) if data is not None and times is None and (n is None or lacking) else None
+    if data is not None and frame is not None:
+        return data._with_frame(_with_inputs(frame, inputs, subject), subject=subject if subject in frame else None)
+
+    if ids is None and data is not None and data.subject is not None and form.timing != "none":
+        shared = times is None or not (isinstance(times, Mapping) or np.ndim(next(iter(times), None)))
+        ids = data._frame[data.subject].dropna().unique().tolist() if shared else None
+    timed = times is not None or form.timing == "continuous" or (form.timing != "none" and bool(data and data.time))
+    ids, schedules = _schedules(
+        _regular_times(data, n or 0, form.timing == "discrete") if times is None else times, ids
+    )
+    lengths = list(map(len, schedules))
+    if 0 in lengths or (n is not None and set(lengths) != {n}):
+        raise SpecificationError(
+            f"`times` gives a subject {min(lengths, key=lambda k: k == n)} rows, but needs {n or 'at least one'}."
+        )
+    frame = pd.DataFrame(index=range(sum(lengths)))
+    if ids is not None:
+        frame[subject] = pd.Series(ids).repeat(lengths).array
+    if timed:
+        frame[time] = pd.concat(map(pd.Series, schedules)).array
+    frame = _with_inputs(frame, inputs, subject)
+    if absent := [name for name in form.columns() if name not in frame]:
+        raise DataError(
+            f"Simulated rows need values of {listing(map(repr, absent))}. Pass inputs={{{absent[0]!r}: ...}}."
+        )
+    only_a_covariate = form.timing == "discrete" and not (data and data.time) and time in form.columns()
+    clocked = timed and not only_a_covariate
+    options = (
+        {"step": data.step if clocked else None, "fill": {c: v for c, v in data._fill.items() if c in frame}}
+        if data
+        else {}
+    )
+    return Data(frame, subject=None if ids is None else subject, time=time if clocked else None, **options)

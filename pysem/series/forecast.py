@@ -1,0 +1,88 @@
+"""Forecasts with intervals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pysem.display import Tabular
+from pysem.errors import DataError, SpecificationError, listing
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.series.moments import StateMoments, standard_deviation
+from pysem.series.requests import as_frame, as_times, check_columns, count, dynamic_terms, requested, time_column
+from pysem.spec.parts import checked_level
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
+class Forecast(Tabular):
+    """Tables by group, subject and time, as far as there are such. The parameters are taken as known."""
+
+    mean: pd.DataFrame  # of each observed column
+    sd: pd.DataFrame  # with the measurement error included
+    lower: pd.DataFrame
+    upper: pd.DataFrame
+    states: pd.DataFrame
+    states_sd: pd.DataFrame
+    level: float
+
+    def _title(self) -> str:
+        return f"Forecast with {100 * self.level:g}% intervals"
+
+    def _table(self) -> pd.DataFrame:
+        parts = {(c, part): getattr(self, part)[c] for c in self.mean for part in ("mean", "lower", "upper")}
+        return pd.DataFrame({key: values.to_numpy() for key, values in parts.items()}, self.mean.index)
+
+
+def _request(term: StateSpaceTerm, steps: int | None, times: Any, inputs: Any) -> pd.DataFrame:
+    options, listed = term.rows.table.options, None if times is None else as_times(times)
+    n = steps if listed is None else len(listed)
+    request = as_frame(inputs, n or 1)
+    each = request.groupby(options.subject).cumcount() if options.subject in request else pd.Series(range(len(request)))
+    lengths = request.groupby(options.subject).size() if options.subject in request else pd.Series([len(request)])
+    if n is not None and (lengths != n).any():
+        raise DataError(
+            f"The forecast is for {n} times, but `inputs` has {lengths[lengths != n].iloc[0]} rows for a subject."
+        )
+    if listed is not None:
+        request = request.assign(**{time_column(term): listed[each.to_numpy()]})
+    return request
+
+
+def forecast(problem: Problem, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:
+    """See Fit.forecast."""
+    if steps is not None and times is not None:
+        raise SpecificationError("Give either `steps` or `times`, not both.")
+    steps, level = None if steps is None else count(steps, "steps"), checked_level(level)
+    requests = {term: _request(term, steps, times, inputs) for term in dynamic_terms(problem, "forecasts")}
+    for request in requests.values():
+        check_columns(request, list(requests), "The forecast")
+    terms, layout = requested(problem, requests, future=True)
+    outputs, states = [], []
+    for term, at in zip(terms, layout.sources, strict=True):
+        if term.latent.unknown_outputs[at].any():
+            absent = [name for name, values in term.rows.columns.items() if np.isnan(values[at]).any()]
+            if not absent:  # the gap is in a row on the way there
+                absent = [name for name, values in term.rows.columns.items() if np.isnan(values).any()]
+            raise DataError(
+                f"The forecast needs {listing(map(repr, absent))} at every time after the last observation. Pass the "
+                f"future values, as in inputs={{{absent[0]!r}: 0}}, or use `fill` in Data."
+            )
+        moments = StateMoments(term, theta)
+        outputs.append(moments.outputs(moments.predicted))
+        states.append(moments.shown(moments.predicted))
+    observed, latent = [term.form.observed for term in terms], [term.latent.names for term in terms]
+    mean = layout.frame([mean for mean, _ in outputs], observed)
+    sd = layout.frame([standard_deviation(variance) for _, variance in outputs], observed)
+    reach = ndtri(0.5 + level / 2) * sd.to_numpy()
+    return Forecast(
+        mean=mean,
+        sd=sd,
+        lower=mean - reach,
+        upper=mean + reach,
+        states=layout.frame([mean for mean, _ in states], latent),
+        states_sd=layout.frame([standard_deviation(np.diagonal(cov, axis1=1, axis2=2)) for _, cov in states], latent),
+        level=level,
+    )

@@ -1,0 +1,236 @@
+"""Rows that the data do not have: unobserved and future times, for every subject."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.clock import read_times
+from pysem.data.rows import Rows, with_rows
+from pysem.data.source import Data
+from pysem.data.table import Table, plain_label
+from pysem.errors import DataError, SpecificationError, listing, suggest
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.series.layout import Layout, group_order
+
+
+def count(value: Any, name: str) -> int:
+    """A positive whole number."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise SpecificationError(f"`{name}` must be a positive whole number, not {value!r}.")
+    return int(value)
+
+
+def as_frame(inputs: Any, n: int | None) -> pd.DataFrame:
+    """`inputs` as a table. A mapping's single values are repeated to `n` rows."""
+    if isinstance(inputs, pd.DataFrame):
+        return inputs.reset_index(drop=True)
+    if not isinstance(inputs, Mapping | None):
+        raise DataError(
+            '`inputs` must be a DataFrame, or a mapping from columns to values such as {"dose": [0, 1, 0]}.'
+        )
+    columns = {name: value if np.ndim(value) == 0 else pd.Series(value).array for name, value in (inputs or {}).items()}
+    lengths = {len(value) for value in columns.values() if np.ndim(value)}
+    if len(lengths) > 1:
+        raise DataError(f"The columns of `inputs` differ in length: {listing(sorted(lengths))}.")
+    return pd.DataFrame(columns, index=range(lengths.pop() if lengths else n or 0))
+
+
+def _series_table(rows: Rows) -> pd.DataFrame:
+    """A row per series: its group, subject, restart label, and its first and last time in steps and as given."""
+    table, options = rows.table, rows.table.options
+    heads, tails = rows.starts[:-1], rows.starts[1:] - 1
+    found = pd.DataFrame(
+        {"series": np.arange(len(heads)), "group": rows.group[heads], "who": table.subject[rows.source[heads]]}
+    )
+    for key, column in (("subject", options.subject), ("day", options.restart)):
+        found[key] = 0 if column is None else table.raw(column).iloc[rows.source[heads]].to_numpy()
+    found["first"], found["last"] = rows.time[heads], rows.time[tails]
+    if rows.clock is not None and options.time is not None:
+        times = read_times(table.raw(options.time), options.time)
+        numbers = rows.clock.numbers(times)
+        found["first"], found["last"] = numbers[rows.source[heads]], numbers[rows.source[tails]]
+        found["last_time"] = times.iloc[rows.source[tails]].array
+    return found
+
+
+def _in_steps(rows: Rows, given: pd.Series, like: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """Requested times as the data's kind of time, and in steps."""
+    assert rows.clock is not None
+    times, column = read_times(given, "times"), rows.table.options.time
+    if times.dtype.kind != like.dtype.kind or times.isna().any() or (times.dtype.kind == "f" and np.isinf(times).any()):
+        raise DataError(
+            f"The times must be of the same kind as column {column!r}, such as {like.iloc[0]}, with none missing."
+        )
+    if times.dtype.kind == "M" and like.dt.tz is not None:
+        local = times.dt.tz is None
+        times = (
+            times.dt.tz_localize(like.dt.tz, ambiguous="NaT", nonexistent="NaT")
+            if local
+            else times.dt.tz_convert(like.dt.tz)
+        )
+        if times.isna().any():
+            raise DataError(f"{given[times.isna()].iloc[0]} falls in a clock change. Give it with its offset from UTC.")
+    elif times.dtype.kind == "M" and times.dt.tz is not None:
+        raise DataError(f"The times have a time zone, but column {column!r} has none.")
+    return times, rows.clock.numbers(times)
+
+
+def _locate(term: StateSpaceTerm, request: pd.DataFrame, future: bool) -> pd.DataFrame:
+    """Each requested row for each subject that it is meant for: the request's `row`, and its `series`, `time` in the
+    series' own steps, and time as a `label`.
+    """
+    rows, options = term.rows, term.rows.table.options
+    series = _series_table(rows)
+    wanted = pd.DataFrame({"row": np.arange(len(request))})
+    keys = {
+        key: column for key, column in (("subject", options.subject), ("day", options.restart)) if column in request
+    }
+    for key, column in keys.items():
+        wanted[key], series[key] = request[column].astype(object), series[key].astype(object)
+    timed = options.time is not None and options.time in request
+    if future and "day" not in keys:
+        series = series.drop_duplicates("who", keep="last")
+    found = series.merge(wanted, on=list(keys)) if keys else series.merge(wanted, how="cross")
+    found = found.sort_values(["series", "row"], ignore_index=True)
+    if not timed:  # whole steps after the last row
+        ahead = found.groupby("series").cumcount() + 1
+        found["number"], found["label"] = found["last"] + ahead, ahead
+        if rows.clock is not None and len(found):
+            found["label"] = pd.concat([rows.clock.shifted(found["last_time"][ahead == k], k) for k in ahead.unique()])
+    else:
+        labels, numbers = _in_steps(rows, request[options.time], series["last_time"])
+        found["label"], found["number"] = labels.iloc[found["row"]].array, numbers[found["row"]]
+        edge = found["number"] <= found["last"] + 1e-9 if future else found["number"] < found["first"] - 1e-9
+        for at in np.flatnonzero(edge.groupby([found["who"], found["row"]]).transform("all"))[:1]:
+            where = rows.table.whose(rows.source[rows.starts[found["series"][at]]])
+            raise DataError(
+                f"Time {found['label'][at]} is not after the last row{where}. For times within the data use scores(times=...)."
+                if future
+                else f"Time {found['label'][at]} is before the first row{where}, where the series starts."
+            )
+        overlap = (series["first"] <= series.groupby("who")["last"].shift()).any()
+        if overlap and "day" not in keys:
+            raise DataError(
+                f"Time starts again with each {options.restart!r}, so pass a DataFrame with that column too."
+            )
+        found = found[~edge].drop_duplicates(["who", "row"], keep="last")
+    found["time"] = found["number"] if term.form.continuous else found["number"] - found["first"]
+    if not term.form.continuous:
+        for label in found["label"][(found["time"] - found["time"].round()).abs() > 1e-6][:1]:
+            raise DataError(
+                f"Time {label} is off the grid of discrete time. For times in between use ContinuousStateSpace."
+            )
+        found["time"] = found["time"].round()
+    return found
+
+
+def _extended(term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame) -> tuple[StateSpaceTerm, np.ndarray]:
+    """The term with the requested rows added, and where they are. The likelihood of the data stays what it was."""
+    rows, form, options = term.rows, term.form, term.rows.table.options
+    series, time = found["series"].to_numpy(), found["time"].to_numpy(float)
+    beyond, drivers = time > rows.time[rows.starts[series + 1] - 1], {str(name) for name in form.drivers()}
+    given = [name for name in rows.columns if name in request and name != options.time]
+    numbers = Table([Data(request, missing=options._missing)], ["inputs"], False).numbers(given, "") if given else None
+    values = {name: numbers[found["row"], at] for at, name in enumerate(given) if numbers is not None}
+    values = {name: np.where(beyond | (name not in drivers), value, np.nan) for name, value in values.items()}
+    if options.time in rows.columns:
+        values[options.time] = found["label"].to_numpy(float)
+    extended, at = with_rows(rows, series, time, values, form.timing, drivers)
+    jumps = None
+    if form.continuous:  # a row inside an interval shares the input that is held over it, and has no impulse
+        inside = np.isin(np.arange(len(extended)), at[~beyond]) & extended.skipped
+        held = {
+            name: pd.Series(np.where(inside, np.nan, np.arange(len(inside)))).bfill().to_numpy(int) for name in drivers
+        }
+        extended = replace(
+            extended, columns=extended.columns | {name: extended.columns[name][held[name]] for name in held}
+        )
+        jumps = 1.0 - inside
+    return StateSpaceTerm(form, term.parameters, extended, jumps), at
+
+
+def requested(
+    problem: Problem, requests: Mapping[StateSpaceTerm, pd.DataFrame], future: bool
+) -> tuple[list[Any], Layout]:
+    """The terms with the requested rows added, and a layout of just those rows, by group, subject and time."""
+    terms, sources, labels, order, served = [], [], [], group_order(problem), set()
+    for term, request in requests.items():
+        found, options = _locate(term, request, future), term.rows.table.options
+        served |= set(found["row"])
+        if not len(found):
+            continue
+        extended, at = _extended(term, request, found)
+        groups = np.array(term.rows.table.groups)[found["group"]]
+        levels = {"group": groups} if len(problem.structure.scopes) > 1 else {}
+        levels |= {} if options.subject is None else {options.subject: found["subject"].array}
+        levels |= {options.restart: found["day"].array} if options.restart in request else {}
+        whole = (
+            options.time is not None
+            and term.rows.table.raw(options.time).dtype.kind in "iu"
+            and not (found["label"] % 1).any()
+        )
+        levels[options.time or "step"] = (found["label"].astype(int) if whole else found["label"]).array
+        terms.append(extended)
+        sources.append(at)
+        labels.append(pd.DataFrame(levels, index=[order[group] for group in groups]))
+    for term, request in requests.items():
+        options = term.rows.table.options
+        for row in sorted(set(range(len(request))) - served)[:1]:
+            named = [
+                f"{c} {plain_label(request[c].iloc[row])!r}" for c in (options.subject, options.restart) if c in request
+            ]
+            raise DataError(f"The data have no series with {' and '.join(named)}.")
+    joined = pd.concat(labels)
+    position = np.argsort(np.argsort(joined.index.to_numpy(), kind="stable"))
+    joined = joined.sort_index(kind="stable")
+    index = pd.MultiIndex.from_frame(joined) if joined.shape[1] > 1 else pd.Index(joined.iloc[:, 0])
+    return terms, Layout(index, np.split(position, np.cumsum([len(part) for part in labels])[:-1]), sources)
+
+
+def dynamic_terms(problem: Problem, what: str) -> list[StateSpaceTerm]:
+    """The terms that are time series; there must be one."""
+    if not (terms := [term for term in problem.terms if isinstance(term, StateSpaceTerm)]):
+        raise SpecificationError(
+            f"Model {problem.name!r} has no dynamics, so it has no {what}. Those need a state space."
+        )
+    return terms
+
+
+def check_columns(request: pd.DataFrame, terms: list[StateSpaceTerm], argument: str) -> None:
+    """Refuse an empty request, and a column that is a near miss of a definition variable."""
+    if not len(request):
+        raise SpecificationError(f"{argument} asks for no rows.")
+    needed = {name for term in terms for name in term.rows.columns} - set(request.columns)
+    for column in request.columns:
+        known = any(column in data._frame for term in terms for data in term.rows.table.datas)
+        if not known and (hint := suggest(column, needed)):
+            raise DataError(f"The model has no input {column!r}.{hint}")
+
+
+def time_column(term: StateSpaceTerm) -> str:
+    """The name of the data's time column, which there must be."""
+    if (column := term.rows.table.options.time) is None:
+        raise DataError(f"The data of model {term.roles.model!r} have no times. Pass that column as `time` to Data.")
+    return column
+
+
+def as_times(times: Any) -> Any:
+    """One time or many, as an array."""
+    return pd.Series(times if pd.api.types.is_list_like(times) else [times]).array
+
+
+def at_times(problem: Problem, times: Any) -> tuple[list[Any], Layout]:
+    """For `scores`: `times` is a list for every subject, or a DataFrame with the time column and perhaps others."""
+    terms, requests = dynamic_terms(problem, "states between its rows"), {}
+    for term in terms:
+        column = time_column(term)
+        requests[term] = as_frame(times if isinstance(times, pd.DataFrame) else {column: as_times(times)}, None)
+        if column not in requests[term]:
+            raise DataError(f"`times` needs a column {column!r}.")
+        check_columns(requests[term], terms, "`times`")
+    return requested(problem, requests, future=False)

@@ -1,0 +1,1 @@
+"""Slow, obviously right versions of what pysem computes. They share no code with it."""
