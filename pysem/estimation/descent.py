@@ -17,7 +17,7 @@ HOLDS = 1e-6  # a constraint holds if it is this near, in standard errors or so
 
 _FLOOR = 1e-4  # of the scaled information's eigenvalues, which keeps steps finite where it is singular
 _ARRIVED = 1e-5  # a step, in standard errors or so
-_MAX_ROUNDS = 60
+MAX_ROUNDS = 60
 
 
 class Descent(NamedTuple):
@@ -108,7 +108,7 @@ def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, 
     return Descent(latest, violation if violation > HOLDS else 0.0, settled and violation <= HOLDS)
 
 
-def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, rounds: int = _MAX_ROUNDS) -> Descent:
+def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, rounds: int = MAX_ROUNDS) -> Descent:
     """From a feasible point until -2LL stops falling. A `hessian` near `start` serves the first round."""
     point, idle, stale = start, 0, 0.5 * surface.problem.n_statistics + 100
     for _ in range(rounds):

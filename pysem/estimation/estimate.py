@@ -92,6 +92,7 @@ def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
     )
 
 
+@np.errstate(all="ignore")  # the search visits absurd points, and checks for itself what is finite
 def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: Any = 0) -> Estimate:
     """Search from the model's start and, if `n_starts` is above 1, from that many in all."""
     surface = Surface(problem, limits_of(problem))

@@ -146,7 +146,11 @@ class _Picture:
             rough = [self.renewal(j) if self.dynamic[j] else 1 - self.persistence(j) ** 2 for j in range(len(share))]
             share = share * rough
         sd = self.scale * np.sqrt(share)
-        return Guess(np.diag(sd**2), 0.3 * np.outer(sd, sd))
+        cor = np.eye(len(sd))
+        if not self.latent.any() and not explained.any():  # the covariance of the data itself, made definite
+            values, vectors = np.linalg.eigh(self.data.cor[np.ix_(self.marker, self.marker)])
+            cor = (vectors * values.clip(0.1)) @ vectors.T
+        return Guess(cor * np.outer(sd, sd), 0.3 * np.outer(sd, sd))
 
 
 def guesses(term: Term) -> dict[str, Guess]:

@@ -11,6 +11,7 @@ from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, scale_of
 
 
+@np.errstate(all="ignore")
 def unidentified(surface: Surface, starts: Starts) -> list[str]:
     """The parameters in the null space of the information, on the equality constraints, at generic points.
 

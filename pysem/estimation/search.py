@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import DataError, EstimationError, listing
-from pysem.estimation.descent import centred, descend
+from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend
 from pysem.estimation.guesses import describe
 from pysem.estimation.identification import unidentified
 from pysem.estimation.polish import Outcome, polish
@@ -20,6 +20,9 @@ from pysem.spec.graph import parameters_of
 
 SAME = 1e-4  # optima whose -2LL differ by less are the same
 
+STATED, _AUTOMATIC = "the model's start", "the automatic start"
+
+_SHORT = 12  # rounds of descent for a poor start, once the automatic one has found an optimum
 _RESTARTS = 6
 _DRAWS = 200  # for each start that has a likelihood
 
@@ -100,6 +103,24 @@ class Search:
         ]
         return any((np.diagonal(stack, axis1=1, axis2=2) < 0).any() for stack in variances)
 
+    def _from_automatic(self) -> Descent | None:
+        start = self._ready(self.starts.automatic) if (self.starts.automatic != self.starts.stated).any() else None
+        return None if start is None or start.value == np.inf else descend(self.surface, start)
+
+    def _polished(self, descents: dict[str, Descent | None], earlier: list[Attempt]) -> list[Attempt]:
+        """The descents that could still be the best, polished. Of two that tie, the first is taken."""
+        ranked = [
+            (d.violation, d.point.value + at * SAME, name, d.point)
+            for at, (name, d) in enumerate(descents.items())
+            if d
+        ]
+        attempts: list[Attempt] = []
+        for violation, value, name, point in sorted(ranked, key=lambda entry: entry[:2]):
+            held = [a.outcome.point.value for a in (*earlier, *attempts) if a.outcome.converged]
+            if not held or (not violation and value < min(held) - SAME):
+                attempts.append(Attempt(name, polish(self.surface, point)))
+        return attempts
+
     def run(self) -> list[Attempt]:
         """From the model's start; also from the automatic one if that start is poor or the result in doubt; and from
         random ones while no attempt has converged.
@@ -108,14 +129,15 @@ class Search:
         if problem.empty_columns:
             raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
         first = self._ready(stated)
-        attempts = [self.attempt("the model's start", first)] if first.value < np.inf else []
-        poor = first.value > self._baseline
-        if len(stated) and (poor or self._in_doubt(attempts[0].outcome)) and (self.starts.automatic != stated).any():
-            second = self._ready(self.starts.automatic)
-            descent = descend(self.surface, second) if second.value < np.inf else None
-            held = attempts[0].outcome if attempts and attempts[0].outcome.converged else None
-            if descent is not None and (held is None or descent.rank() < (0.0, held.point.value - SAME)):
-                attempts.append(Attempt("the automatic start", polish(self.surface, descent.point)))
+        if first.value <= self._baseline or not len(stated):
+            attempts = [self.attempt(STATED, first)] if first.value < np.inf else []
+            if len(stated) and self._in_doubt(attempts[0].outcome):
+                attempts += self._polished({_AUTOMATIC: self._from_automatic()}, attempts)
+        else:
+            second = self._from_automatic()
+            rounds = _SHORT if second is not None and second.settled else MAX_ROUNDS
+            own = descend(self.surface, first, rounds=rounds) if first.value < np.inf else None
+            attempts = self._polished({STATED: own, _AUTOMATIC: second}, [])
         if len(stated) and not self._finished(attempts):
             for point in itertools.islice(self.random_starts(), _RESTARTS):
                 attempts.append(self.attempt("a random restart", point))

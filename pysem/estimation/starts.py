@@ -1,5 +1,6 @@
 """Starting values: the user's where given, and otherwise from the data."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -52,26 +53,36 @@ class Starts:
             return Guess(sums[0] / sums[2], sums[1] / sums[2])
 
     def _misfit(self, theta: np.ndarray) -> np.ndarray:
-        """How far the roles are from their guesses, in units; variances on the log scale."""
+        """How far the roles are from their guesses, in units; covariance matrices as log variances and correlations."""
         parts = []
         with np.errstate(all="ignore"):
             for term, found in zip(self.terms, self._guesses, strict=True):
                 matrices = term.matrices(theta)
                 for role, (value, unit) in found.items():
                     stack = matrices[role][:: max(1, len(matrices[role]) // 20)]
-                    distance = np.where(unit > 0, (stack - value) / unit, 0.0)
+                    distance = np.arcsinh(np.where(unit > 0, (stack - value) / unit, 0.0))
                     if role in term.form.anatomy.covariances:
-                        distance = np.where(value > 0, 3 * np.log(np.abs(stack) / value), distance)
-                        distance -= 100 * ((value > 0) & (stack < 0))
+                        ratio = np.diagonal(stack, axis1=1, axis2=2) / np.diag(value)
+                        rescaled = stack / np.sqrt(np.abs(ratio[:, :, None] * ratio[:, None, :])).clip(1e-300)
+                        on_diagonal = (3 * np.log(np.abs(ratio)) - 100 * (ratio < 0))[:, :, None]
+                        distance = np.where(np.eye(len(value)) > 0, on_diagonal, (rescaled - value) / unit)
                     parts.append(np.where(term.fixed(role), 0.0, distance).ravel() / np.sqrt(len(stack)))
         return np.nan_to_num(np.concatenate([np.zeros(1), *parts]), nan=1e3, posinf=1e3, neginf=-1e3)
+
+    def _neutral(self) -> np.ndarray:
+        """Moderate, unequal values. They are smaller off a square matrix's diagonal, and loadings keep their signs."""
+        places = [entry.places[0] if entry.places else None for entry in self.table.free.values()]
+        square = np.array([at is None or at.matrix.shape[0] == at.matrix.shape[1] for at in places])
+        diagonal = np.array([at is None or at.row == at.col for at in places])
+        size = np.where(square & ~diagonal, 0.1, 0.5) * np.random.default_rng(0).uniform(0.8, 1.2, len(places))
+        return np.where((self._given < 0) & ~square, -size, size)
 
     def _completed(self, given: np.ndarray) -> np.ndarray:
         """`given` with its NaNs filled. Parameters inside algebras are set so that the algebras come near their guesses."""
         table, open_ = self.table, np.isnan(given)
         theta = np.where(open_, self._direct.value, given)
         if len(hidden := np.flatnonzero(np.isnan(theta))):
-            theta[hidden] = table.probes[0][hidden]
+            theta[hidden] = self._neutral()[hidden]
         theta = np.where(open_, table.inside(theta), theta)
 
         def misfit(values: np.ndarray) -> np.ndarray:
@@ -82,7 +93,7 @@ class Starts:
             bounds = table.lower[hidden], table.upper[hidden]
             with np.errstate(all="ignore"):
                 theta[hidden] = least_squares(
-                    misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-3, max_nfev=60
+                    misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-3, max_nfev=200
                 ).x
         return theta
 
@@ -98,13 +109,12 @@ class Starts:
 
     def scattered(self, seed: Any) -> Iterator[np.ndarray]:
         """Random starts around the automatic one, without end."""
-        rng, centre = np.random.default_rng(seed), self.automatic
-        unit = np.where(np.isnan(self._direct.unit), 0.5 * np.abs(centre), self._direct.unit)
-        while True:
+        rng, hidden = np.random.default_rng(seed), np.isnan(self._direct.value)
+        centres = [self.automatic] * 3 + [np.where(hidden, self._neutral(), self.automatic)]
+        for centre in itertools.cycle(centres):
             reach = rng.uniform(0.5, 2.5)
+            unit = np.where(hidden, 0.5 * np.abs(centre), self._direct.unit)
             moved = centre + reach * unit * rng.standard_normal(len(centre))
-            yield self.table.inside(
-                np.where(moved * centre < 0, centre * np.exp(-reach * rng.random()), moved)
-                if rng.random() < 0.5
-                else moved
-            )
+            if rng.random() < 0.5:  # keep every sign, or few draws would have all their variances positive
+                moved = np.where(moved * centre < 0, centre * np.exp(-reach * rng.random(len(centre))), moved)
+            yield self.table.inside(moved)

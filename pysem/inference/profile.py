@@ -94,6 +94,7 @@ class Profile:
                 return point, max(se, best / reach)
         return None
 
+    @np.errstate(all="ignore")
     def limit(self, quantity: Callable[[Any], Any], sign: float) -> Limit:
         """The upper (sign 1) or lower (-1) limit of a function of the parameters to (1,)."""
         centre, side = float(quantity(self._theta)[0]), "upper" if sign > 0 else "lower"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysem.estimation.search import STATED
 from pysem.inference.solution import Solution
 from pysem.spec.parameters import Entry
 
@@ -72,7 +73,7 @@ def verdict(solution: Solution) -> str:
         return f"Not converged: {estimate.failure}."
     if not len(solution.theta):
         return "Converged: there is no free parameter."
-    start = "" if estimate.start == "the model's start" else f", from {estimate.start}"
+    start = "" if estimate.start == STATED else f", from {estimate.start}"
     return f"Converged{start}: the gradient is zero and the Hessian positive definite."
 
 
