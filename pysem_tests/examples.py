@@ -97,3 +97,12 @@ def noise(n, columns=("y",), seed=0, **others):
     return pd.DataFrame(np.random.default_rng(seed).normal(size=(n, len(columns))), columns=list(columns)).assign(
         **others
     )
+
+
+def skewed_with_holes():
+    """demo_one_factor's first 200 rows, made non-normal and incomplete by rule, with two groups and 40 clusters."""
+    frame = ps.datasets.load("demo_one_factor").iloc[:200]
+    row = np.arange(200)
+    frame = frame.assign(x1=frame.x1 + 0.5 * frame.x2**2, x2=frame.x2 + 0.25 * frame.x1)
+    frame = frame.mask((row[:, None] * 7 + np.arange(5) * 3) % 11 == 0)
+    return frame.assign(g=row % 2, id=row // 5, z=np.sin(row) + frame.x5.fillna(0))

@@ -5,6 +5,7 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, primitive
+from autograd.numpy.numpy_vjps import unbroadcast_f
 from autograd.tracer import isbox
 from scipy import special
 
@@ -12,14 +13,27 @@ from pysem.algebra.stacks import Stack
 
 
 @primitive
+@np.errstate(invalid="ignore")
 def _times(a: Any, b: Any) -> Any:
     """a * b with 0 * inf = 0, so that a fixed zero under a square root does not poison the other cells' derivatives."""
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
 @primitive
+def multiply(a: Stack, b: Stack) -> Stack:
+    """a * b. A zero in one passes no derivative to the other, not even an infinite one, as in sqrt(S * eye(3))."""
+    return a * b
+
+
+@primitive
+@np.errstate(divide="ignore", invalid="ignore")
 def _fixed_power(x: Any, exponent: Any) -> Any:
     return np.power(x, exponent)
+
+
+def _like(x: Stack, other: Stack) -> Stack:
+    """x broadcast to the other's shape."""
+    return x if x.shape == other.shape else x + np.zeros(other.shape)
 
 
 def _fixed_power_vjp(ans: Any, x: Any, exponent: Any) -> Any:
@@ -54,6 +68,11 @@ normal_cdf = primitive(lambda x: special.ndtr(x))
 normal_quantile = primitive(lambda p: special.ndtri(p))
 
 defvjp(_times, lambda ans, a, b: lambda bar: _times(bar, b), lambda ans, a, b: lambda bar: _times(bar, a))
+defvjp(
+    multiply,
+    lambda ans, a, b: unbroadcast_f(a, lambda bar: _times(bar, _like(b, ans))),
+    lambda ans, a, b: unbroadcast_f(b, lambda bar: _times(bar, _like(a, ans))),
+)
 defvjp(_fixed_power, _fixed_power_vjp)
 defvjp(logistic, lambda ans, x: lambda bar: bar * ans * logistic(-x))
 defvjp(normal_cdf, lambda ans, x: lambda bar: bar * normal_pdf(anp.clip(x, -40.0, 40.0)))

@@ -157,7 +157,9 @@ def diag(x: Stack) -> Stack:
     _, rows, cols = x.shape
     if rows == cols:
         return rearrange(x, np.arange(rows)[:, None] * (rows + 1))
-    return x * np.eye(rows * cols)
+    size = rows * cols
+    flat = embed(anp.reshape(x, (-1, size, 1)), range(0, size * size, size + 1), (0,), (size * size, 1))
+    return anp.reshape(flat, (-1, size, size))
 
 
 def vec(x: Stack) -> Stack:

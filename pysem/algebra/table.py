@@ -86,7 +86,7 @@ def _rectangle(cov: Shape, *vectors: Shape) -> Shape:
 OPERATORS = {
     "+": Function(anp.add, _broadcast, 2),
     "-": Function(anp.subtract, _broadcast, 2),
-    "*": Function(anp.multiply, _broadcast, 2),
+    "*": Function(elementwise.multiply, _broadcast, 2),
     "/": Function(anp.divide, _broadcast, 2),
     "**": Function(elementwise.power, _broadcast, 2),
     "@": Function(stacks.matmul, _product, 2),

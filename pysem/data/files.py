@@ -63,9 +63,7 @@ def read_csv(source: str | os.PathLike[str], missing: list[str], subject: str | 
     clean = io.StringIO()
     csv.writer(clean).writerows(rows)
     clean.seek(0)
-    frame = pd.read_csv(
-        clean, header=None, na_values=missing, skip_blank_lines=False, float_precision="round_trip", low_memory=False
-    )
+    frame = pd.read_csv(clean, header=None, na_values=missing, skip_blank_lines=False, low_memory=False)
     if subject in header:  # ids such as 1.1 and 1.10 are different text but the same number
         at = header.index(subject)
         written = pd.Series([row[at] for row in rows]).where(frame[at].notna())

@@ -46,4 +46,4 @@ def load(name: str) -> _pd.DataFrame:
         y = load("growth").set_axis(range(5), axis=1).rename(index=lambda row: row + 1).stack()
         return y.rename_axis(["id", "time"]).reset_index(name="y")
     with (_resources.files(__name__) / f"{name}.csv").open("rb") as file:
-        return _pd.read_csv(file, float_precision="round_trip")
+        return _pd.read_csv(file)

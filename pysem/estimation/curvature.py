@@ -12,6 +12,7 @@ _TOUCHES = 1e-5  # distance to a bound or an inequality
 _PRESSES = 1e-6  # gradient against one
 _FLAT = 1e-11  # an eigenvalue below this is zero
 _DOUBTFUL = 1e-4  # one below this is zero if the information matrix, which is exactly singular on a ridge, agrees
+_PARALLEL = 1e-6  # constraints whose normals are this close to dependent are one constraint
 _INVOLVED = 1e-3  # a parameter's weight in a direction
 
 
@@ -23,6 +24,8 @@ class Curvature:
     scale: np.ndarray  # (n_param,) see `scale_of`
     at_bound: np.ndarray  # (n_param,) bool
     binding: np.ndarray  # (m,) bool: the equalities, and the inequalities that are active
+    n_equalities: int  # that are independent here
+    rests: bool  # on an inequality
     multipliers: np.ndarray  # (m,)
     step: np.ndarray  # Newton's, on the binding constraints
     decrement: float  # the fall in -2LL that the step promises; a scaled, projected gradient squared
@@ -53,7 +56,7 @@ def active_set(
     pressed, binding = side != 0, surface.equality | (point.excess / norms < _TOUCHES)
     while True:  # release whatever pulls the wrong way, the worst first if constraints couple them
         force = np.zeros(len(norms))
-        force[binding] = np.linalg.lstsq(normals[binding][:, ~pressed].T, gradient[~pressed], rcond=1e-10)[0]
+        force[binding] = np.linalg.lstsq(normals[binding][:, ~pressed].T, gradient[~pressed], rcond=_PARALLEL)[0]
         push = np.concatenate([
             np.where(pressed, side * (gradient - force @ normals), np.inf),
             np.where(binding & ~surface.equality, force, np.inf),
@@ -67,7 +70,17 @@ def active_set(
 def _free_directions(normals: np.ndarray, held: np.ndarray) -> np.ndarray:
     """An orthonormal basis (n_param, n_free) of the moves that keep to the constraints and leave `held` alone."""
     basis = np.eye(len(held))[:, ~held]
-    return basis @ scipy.linalg.null_space(normals[:, ~held], rcond=1e-10) if len(normals) and not held.all() else basis
+    return (
+        basis @ scipy.linalg.null_space(normals[:, ~held], rcond=_PARALLEL)
+        if len(normals) and not held.all()
+        else basis
+    )
+
+
+def _rank(normals: np.ndarray) -> int:
+    """A constraint with no gradient, such as a ** 2 == 0 at its solution, still counts."""
+    flat = int((~normals.any(axis=1)).sum())
+    return flat + (int(np.linalg.matrix_rank(normals, tol=_PARALLEL)) if normals.size else 0)
 
 
 def examine(surface: Surface, point: Point) -> Curvature | None:
@@ -101,12 +114,15 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
         (np.where(theta - surface.lower < surface.upper - theta, surface.lower, surface.upper) - theta) * scale
     )[pressed]
     step[~pressed] = np.linalg.lstsq(
-        normals[:, ~pressed], -point.excess[binding] / norms - normals @ step, rcond=1e-10
+        normals[:, ~pressed], -point.excess[binding] / norms - normals @ step, rcond=_PARALLEL
     )[0]
     slope = (gradient + H @ step) @ vectors
     along = -slope / np.where(flat, 1.0, np.abs(values))
     step += vectors @ along
     decrement = -0.5 * float(slope @ along)
+    # Near a singular covariance the Hessian also looks flat, but there, unlike on a ridge, there is still a way down.
+    if (unbounded := 0.5 * (slope[flat] ** 2 / np.abs(values[flat]).clip(1e-14)).sum()) > 1e-2:
+        decrement += float(unbounded)
     bent = (values < 0) & ~flat
     downhill = vectors[:, 0] / np.sqrt(-values[0]) / scale if bent.any() else None
     if (touched != pressed).any():
@@ -117,6 +133,8 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
         scale=scale,
         at_bound=touched,
         binding=binding,
+        n_equalities=_rank(normals[surface.equality[binding]]),
+        rests=bool((binding & ~surface.equality).any()),
         multipliers=multipliers,
         step=step / scale,
         decrement=decrement,

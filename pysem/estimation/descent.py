@@ -110,6 +110,8 @@ def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, 
 
 def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, rounds: int = MAX_ROUNDS) -> Descent:
     """From a feasible point until -2LL stops falling. A `hessian` near `start` serves the first round."""
+    if not len(start.theta):
+        return Descent(start, 0.0, True)
     point, idle, stale = start, 0, 0.5 * surface.problem.n_statistics + 100
     for _ in range(rounds):
         metric = surface.problem.information(point.theta) if hessian is None else hessian

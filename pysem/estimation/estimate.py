@@ -40,7 +40,8 @@ class Estimate:
     def propagate(self, jacobian: np.ndarray, cov: np.ndarray | None = None) -> np.ndarray:
         """The covariance (m, m) of quantities with this Jacobian (m, n_param); NaN wherever it would not be valid.
 
-        That is everywhere away from an optimum, and else for what moves with a parameter at a bound or along a ridge.
+        That is everywhere away from an optimum, and else for what moves with a parameter at a bound or along a ridge,
+        and for what an active inequality pins down.
         """
         curvature = self.outcome.curvature
         if curvature is None or not self.outcome.stationary:
@@ -50,6 +51,8 @@ class Estimate:
             void = (np.abs(jacobian @ curvature.ridges) > 1e-3 * size[:, None]).any(axis=1)
             void |= (jacobian[:, curvature.at_bound | self.outcome.runaway] != 0).any(axis=1)
             out = jacobian @ (curvature.cov if cov is None else cov) @ jacobian.T
+            if curvature.rests:
+                void |= (jacobian @ curvature.cov * jacobian).sum(axis=1) < 1e-10 * size**2
         out[void], out[:, void] = np.nan, np.nan
         return out
 
@@ -86,7 +89,7 @@ def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
         start=best.start,
         failure=failure(surface, outcome),
         cautions=tuple(dict.fromkeys(cautions)),
-        n_equalities=int(surface.equality.sum()),
+        n_equalities=int(surface.equality.sum()) if outcome.curvature is None else outcome.curvature.n_equalities,
         evaluations=surface.evaluations,
         attempts=tuple((a.outcome.point.value, a.outcome.converged, a.outcome.point.theta) for a in attempts),
     )

@@ -93,7 +93,7 @@ class Starts:
             bounds = table.lower[hidden], table.upper[hidden]
             with np.errstate(all="ignore"):
                 theta[hidden] = least_squares(
-                    misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-3, max_nfev=200
+                    misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-6, max_nfev=200
                 ).x
         return theta
 
@@ -108,9 +108,9 @@ class Starts:
         return self._completed(np.full(len(self.table.names), np.nan))
 
     def scattered(self, seed: Any) -> Iterator[np.ndarray]:
-        """Random starts around the automatic one, without end."""
+        """Random starts around the automatic one and, now and then, others, without end."""
         rng, hidden = np.random.default_rng(seed), np.isnan(self._direct.value)
-        centres = [self.automatic] * 3 + [np.where(hidden, self._neutral(), self.automatic)]
+        centres = [self.automatic] * 3 + [np.where(hidden, self._neutral(), self.automatic), self.stated]
         for centre in itertools.cycle(centres):
             reach = rng.uniform(0.5, 2.5)
             unit = np.where(hidden, 0.5 * np.abs(centre), self._direct.unit)

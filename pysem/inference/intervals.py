@@ -78,6 +78,7 @@ def wald_intervals(solution: Solution, targets: Sequence[Any], level: float, cov
     return interval_table(rows)
 
 
+@np.errstate(invalid="ignore")
 def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
     """The values at which -2LL, minimised over all else, has risen by the chi-square quantile."""
     problem, rows, profile = solution.problem, [], None
@@ -89,7 +90,7 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
             rows.append((name, value, value, value, "fixed"))
         else:
             profile = profile or Profile(solution, Surface(problem, limits_of(problem)), ndtri(0.5 + level / 2) ** 2)
-            ends = [profile.limit(function, sign) for sign in (-1.0, 1.0)]
+            ends = [profile.end(function, sign) for sign in (-1.0, 1.0)]
             for at, bounds in enumerate((problem.table.lower, problem.table.upper)):
                 if (
                     position is not None

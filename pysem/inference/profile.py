@@ -1,7 +1,8 @@
 """Profile-likelihood limits: the extremes of a quantity among the parameters whose -2LL is within reach of the best.
 
 Searching for the extreme directly (Neale and Miller 1997) takes one constrained optimisation for a limit, and treats
-bounds, constraints and the natural edges of an expression alike.
+bounds, constraints and the natural edges of an expression alike. Where that search does not verifiably arrive, the
+limit is bracketed instead.
 """
 
 from collections.abc import Callable
@@ -9,16 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.estimation.descent import one_round
-from pysem.estimation.surface import Point, Surface, scale_of, value_and_jacobian
+from pysem.estimation.curvature import active_set
+from pysem.estimation.descent import Descent, descend, one_round
+from pysem.estimation.surface import Limit, Point, Surface, scale_of, value_and_jacobian
 from pysem.inference.solution import Solution
 
-_ROUNDS = 10
+_SIDES = {-1.0: "lower", 1.0: "upper"}
+_ROUNDS = 3
+_BRACKETS = 60
+_SETTLED = 1e-3  # standard errors from the extreme, which changes the limit by the square of that
 _ENDLESS = 1e5  # standard errors
 _ON_EDGE = 1e-3  # of -2LL
 
 
-class Limit(NamedTuple):
+class End(NamedTuple):
     """One end of an interval. The note is empty if -2LL rises by just the critical value there."""
 
     value: float
@@ -50,13 +55,17 @@ class _Extreme(Surface):
         )
 
 
-def _steepest(metric: np.ndarray, gradient: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, float]:
-    """The move that raises the quantity most for a rise of 1 in -2LL, were that quadratic; and how much it does."""
+def _at_edge(value: float, sign: float, rise: float) -> End:
+    return End(
+        value, f"{_SIDES[sign]} limit: the edge of what the model allows, where -2LL has risen by only {rise:.3g}"
+    )
+
+
+def _reach(metric: np.ndarray, gradient: np.ndarray, theta: np.ndarray) -> float:
+    """The length of the Newton step for a gradient, in standard errors or so."""
     scale = scale_of(metric, theta)
-    values, vectors = np.linalg.eigh(np.nan_to_num(metric / np.outer(scale, scale)))
-    move = 2 * vectors @ ((gradient / scale) @ vectors / np.maximum(np.abs(values), 1e-8)) / scale
-    se = float(np.sqrt(move @ gradient))
-    return move / (se or 1.0), se
+    values, vectors = np.linalg.eigh(metric / np.outer(scale, scale))
+    return float(np.linalg.norm((gradient / scale) @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))))
 
 
 class Profile:
@@ -84,43 +93,88 @@ class Profile:
             if not (gains and 0.2 * reach * se < gains[0] < 5 * reach * se):  # on a bound, or far from linear
                 moves += [s * reach * unit for unit in np.diag(1 / curvature.scale) for s in (1, -1)]
                 gains = [sign * (quantity((theta + m).clip(extreme.lower, extreme.upper))[0] - centre) for m in moves]
-        if not (best := np.nan_to_num(gains, nan=0.0, posinf=0.0).max(initial=0.0)) > 0:
-            moves = moves[:1] if se > 0 else []
+        finite = np.where(np.isfinite(gains), gains, 0.0)
+        if (best := finite.max()) > 1e-9 * np.abs(finite).max():
+            move = moves[finite.argmax()]
+        elif se > 1e-6 * np.abs(finite).max():  # the full step overshoots a turning point
+            move = moves[0]
         else:
-            moves = [moves[int(np.nanargmax(np.where(np.isfinite(gains), gains, 0.0)))]]
-        for length in 0.5 ** np.arange(30) if moves else ():
-            point = extreme.at(theta + length * (moves[0] + self._nudge))
+            return None
+        for length in 0.5 ** np.arange(30):
+            point = extreme.at(theta + length * (move + self._nudge))
             if point.value < np.inf and point.excess[-1] > -2 * self._rise:
                 return point, max(se, best / reach)
         return None
 
-    @np.errstate(all="ignore")
-    def limit(self, quantity: Callable[[Any], Any], sign: float) -> Limit:
-        """The upper (sign 1) or lower (-1) limit of a function of the parameters to (1,)."""
-        centre, side = float(quantity(self._theta)[0]), "upper" if sign > 0 else "lower"
-        extreme = _Extreme(self._surface, quantity, self._best + self._rise)
-        edge = f"{side} limit: the edge of what the bounds and the model allow, where -2LL has risen by only "
-        if (found := self._start(extreme, quantity, sign)) is None:
-            return Limit(centre, edge + "0")
-        (point, se), metric, extreme.origin = found, self._curvature.hessian, centre
-        reached, local = centre, se
-        for attempt in range(_ROUNDS):
-            extreme.weight = -sign * 2 * np.sqrt(self._rise) / local  # the ceiling's multiplier is then about 1
+    def _is_extreme(self, extreme: _Extreme, point: Point) -> bool:
+        """The first-order conditions. SLSQP can come to rest short of them, once its own curvature has gone wrong."""
+        scale = self._curvature.scale
+        _, pressed, _, multipliers = active_set(extreme, point, scale)
+        residual = (point.gradient - multipliers @ point.jacobian) / (multipliers[-1] or 1.0)
+        free = np.flatnonzero(~pressed)
+        return (
+            not len(free)
+            or _reach(self._curvature.hessian[np.ix_(free, free)], residual[free], point.theta[free]) < _SETTLED
+        )
+
+    def _directly(
+        self, extreme: _Extreme, quantity: Callable[[Any], Any], sign: float, start: Point, se: float
+    ) -> Point | None:
+        metric, point = self._curvature.hessian, start
+        extreme.origin, extreme.weight = float(quantity(self._theta)[0]), -sign * 2 * np.sqrt(self._rise) / se
+        for attempt in range(_ROUNDS):  # with that weight the ceiling's multiplier is about 1
             descent = one_round(extreme, extreme.at(point.theta), metric, 1e-8 if attempt == 0 else 1e-4, 100.0)
-            point, value = descent.point, float(quantity(descent.point.theta)[0])
-            self.lowest = min(self.lowest, extreme.lowest)
-            if descent.settled:
-                value = centre if sign * (value - centre) < 1e-7 * se else value
-                slack = point.excess[-1]
-                return Limit(value, "" if slack < _ON_EDGE else edge + f"{max(self._rise - slack, 0.0):.3g}")
-            if (
-                point.excess[-1] > -_ON_EDGE
-                and not self._surface.violation(self._surface.at(point.theta), self._curvature.scale).any()
-            ):
-                reached = max(reached, value, key=lambda end: sign * end)
-            if sign * (reached - centre) > _ENDLESS * se:
-                return Limit(sign * np.inf, f"no {side} limit: -2LL does not rise enough, however far it goes")
+            point, self.lowest = descent.point, min(self.lowest, extreme.lowest)
+            if descent.settled and self._is_extreme(extreme, point):
+                return point
+            if point.excess[-1] < -self._rise or point.value < -100:  # lost, or running away
+                break
             metric = self._surface.problem.information(point.theta)
-            local = max(_steepest(metric, point.gradient / extreme.weight, point.theta)[1], 1e-3 * se)
-            local, extreme.origin = min(local, se + 3 * abs(value - centre)), value
-        return Limit(np.nan, f"{side} limit not found: the search did not settle, and it lies beyond {reached:.6g}")
+        return None
+
+    def _held_at(self, quantity: Callable[[Any], Any], value: float, theta: np.ndarray) -> Descent | None:
+        """The best fit with the quantity at a value; None if it cannot take that value."""
+        held = Surface(self._surface.problem, [*self._surface.limits, Limit("", lambda at: quantity(at) - value, True)])
+        if (start := held.at(theta)).value == np.inf:
+            return None
+        descent = descend(held, descend(held, start, rounds=6).point, rounds=2)
+        return None if descent.violation else descent
+
+    def _by_bracketing(self, quantity: Callable[[Any], Any], sign: float, start: Point, se: float) -> End:
+        """The slow, sure way: step outwards until -2LL has risen too far, then close in, with a fit at each value."""
+        centre, side, target = float(quantity(self._theta)[0]), _SIDES[sign], np.sqrt(self._rise)
+        theta, near, near_root, far, far_root, sure = start.theta, 0.0, 0.0, np.inf, np.inf, True
+        for _ in range(_BRACKETS):
+            if far == np.inf:
+                distance = max(3 * near, target * se)
+            else:  # the root of the rise is nearly linear
+                distance = near + (far - near) * np.clip(
+                    (target - near_root) / (far_root - near_root) or 0.5, 0.05, 0.95
+                )
+            fit = self._held_at(quantity, centre + sign * distance, theta)
+            root = np.inf if fit is None else np.sqrt(max(fit.point.value - self._best, 0.0))
+            if fit is not None and abs(root - target) < 1e-6 and fit.settled:
+                return End(centre + sign * distance)
+            if fit is not None and root < target:
+                theta, near, near_root, self.lowest = fit.point.theta, distance, root, min(self.lowest, fit.point.value)
+            else:
+                far, far_root, sure = distance, root, fit is None or fit.settled
+            if far == np.inf and near > _ENDLESS * se:
+                return End(sign * np.inf, f"no {side} limit: -2LL does not rise enough, however far it goes")
+            if far - near < 1e-7 * max(near, se) and sure:
+                return _at_edge(centre + sign * near, sign, near_root**2)
+        return End(
+            np.nan, f"{side} limit not found: the search did not settle, and it lies beyond {centre + sign * near:.6g}"
+        )
+
+    @np.errstate(all="ignore")
+    def end(self, quantity: Callable[[Any], Any], sign: float) -> End:
+        """The upper (sign 1) or lower (-1) limit of a function from the parameters to (1,)."""
+        centre, extreme = float(quantity(self._theta)[0]), _Extreme(self._surface, quantity, self._best + self._rise)
+        if (found := self._start(extreme, quantity, sign)) is None:
+            return _at_edge(centre, sign, 0.0)
+        if (point := self._directly(extreme, quantity, sign, *found)) is None:
+            return self._by_bracketing(quantity, sign, *found)
+        value, slack = float(quantity(point.theta)[0]), point.excess[-1]
+        value = centre if sign * (value - centre) < 1e-7 * found[1] else value
+        return End(value) if slack < _ON_EDGE else _at_edge(value, sign, max(self._rise - slack, 0.0))

@@ -88,7 +88,7 @@ def choose_scheme(problem: Problem, method: str | None) -> str:
     """By default subjects if there are many, else the rows of an SEM, else parametric."""
     if method is None:
         counts = [0 if (subjects := subjects_of(term)) is None else subjects.max() + 1 for term in problem.terms]
-        methods = ["subjects"] * (min(counts) >= MANY_GROUPS) + ["rows", "parametric"]
+        methods = ["subjects"] * int(min(counts) >= MANY_GROUPS) + ["rows", "parametric"]
         return next(m for m in methods if not any(_objection(term, m) for term in problem.terms))
     if not isinstance(method, str) or method not in SCHEMES:
         raise SpecificationError(

@@ -209,7 +209,7 @@ def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: boo
     if continuous:
         size = np.abs(A.real)
         norm = np.maximum(size.sum(axis=1), size.sum(axis=2)).max(axis=1)
-        norm[norm < 1e-100] = 1e-100
+        norm = np.maximum(norm, 0.5 * _REACH / (length.max() or 1.0))  # it also scales A, so it must not be tiny
         doublings = np.frexp(norm[A_slice] * length / _REACH)[1].clip(0, None)
         h = np.where(doublings <= _MAX_DOUBLINGS, np.ldexp(length, -doublings), np.nan)
         count = np.left_shift(1, np.minimum(doublings, _MAX_DOUBLINGS), dtype=np.int64)

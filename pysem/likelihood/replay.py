@@ -12,11 +12,11 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.core import primitive_vjps
 
-from pysem.algebra import eigen, linear, stacks
+from pysem.algebra import eigen, elementwise, linear, stacks
 from pysem.kernels.primitive import Primitive, Pullback
 
 _ANALYTIC = {
-    anp.add, anp.subtract, anp.multiply, anp.divide, anp.negative, anp.exp, anp.sin, anp.cos, anp.tanh,
+    anp.add, anp.subtract, elementwise.multiply, anp.divide, anp.negative, anp.exp, anp.sin, anp.cos, anp.tanh,
     stacks.scatter, stacks.matmul, stacks.transpose, stacks.take_slices, stacks.select, stacks.embed,
     linear.inv, linear.solve_lyapunov, eigen.if_stable,
 }  # fmt: skip

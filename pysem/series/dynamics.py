@@ -106,7 +106,7 @@ class Dynamics(Tabular):
         steps = transition(intervals)(self._A[None], np.zeros((1, n, n)), lengths.astype(float)[:, None, None])
         return lengths if self._continuous else lengths.astype(int), steps[:, :n], steps[:, n : 2 * n]
 
-    def _table(
+    def _by_pair(
         self, values: np.ndarray, index: pd.Index, sources: Sequence[str], targets: Sequence[str]
     ) -> pd.DataFrame:
         columns = pd.MultiIndex.from_product([sources, targets], names=["from", "to"])
@@ -121,7 +121,7 @@ class Dynamics(Tabular):
         if standardized:
             sd = np.sqrt(np.diag(self.stationary_cov))
             Phi = Phi * sd / np.where(sd > 0, sd, np.nan)[:, None]
-        return self._table(Phi, pd.Index(lengths, name="interval"), self._states, self._states)
+        return self._by_pair(Phi, pd.Index(lengths, name="interval"), self._states, self._states)
 
     def impulse_response(self, times: Any = 10, *, shock: str = "unit", observed: bool = False) -> pd.DataFrame:
         """The expected change in the states, or the `observed` columns, after a shock at time 0; columns (from, to).
@@ -155,7 +155,7 @@ class Dynamics(Tabular):
         else:
             jump = np.eye(len(self._A)) if shock == "unit" else self._noise_shocks(shock == "orthogonal")
         response = self._value(roles["C"], "C") @ Phi @ jump + direct if observed else Phi @ jump
-        return self._table(
+        return self._by_pair(
             response, pd.Index(lengths, name="time"), sources, form.observed if observed else self._states
         )
 

@@ -129,6 +129,8 @@ def _convert(node: ast.expr) -> Expression:
 
 @lru_cache(maxsize=4096)
 def _parse(text: str, relation: bool) -> tuple[Any, ...]:
+    if relation and re.search(r"(?<![=<>!])=(?!=)", text):
+        raise _Unreadable("write an equality with ==.")
     tree = _tree(text)
     if not relation:
         return (_convert(tree),)

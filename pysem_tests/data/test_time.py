@@ -1,0 +1,142 @@
+"""Time as people record it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pysem as ps
+from pysem_tests.examples import autoregression, noise
+
+STEPS = np.array([0, 1, 2, 4, 5, 12, 13, 15])
+Y = noise(8)
+
+
+def value(times, continuous=False, **options):
+    shuffled = Y.assign(t=times).sample(frac=1, random_state=0)
+    return autoregression(shuffled, continuous, time="t", **options).minus2ll()
+
+
+def days(start, zone=None):
+    return (pd.Timestamp(start) + pd.to_timedelta(STEPS, unit="D")).tz_localize(zone)
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (STEPS + 1990, None),
+        (STEPS * 0.1 + 0.05, 0.1),
+        (days("2024-02-20"), "1D"),
+        (days("2024-02-20").date, pd.Timedelta(days=1)),
+        (days("2024-02-20").strftime("%Y-%m-%d"), "day"),
+        (days("2024-03-25 20:00", "Europe/Berlin"), "1D"),  # across a clock change
+        (pd.Timestamp("2024-03-30 20:00", tz="Europe/Berlin") + pd.to_timedelta(STEPS * 3, unit="h"), "3h"),
+        (pd.date_range("2023-11-30", periods=16, freq="ME")[STEPS], "1 month"),
+        (pd.period_range("2020Q1", periods=16, freq="Q")[STEPS], None),
+        (pd.to_timedelta(STEPS * 90, unit="min"), "90min"),
+    ],
+)
+def test_skipped_occasions_are_empty_rows(times, step):
+    padded = Y.set_axis(STEPS).reindex(range(16))
+    assert_allclose(value(times, step=step), autoregression(padded).minus2ll(), rtol=1e-12)
+
+
+def test_a_very_long_gap_is_one_row():
+    frame = Y.assign(t=[0, 1, 2, 3, *(10**12 + np.arange(4))], half=np.repeat([0, 1], 4))
+    model = autoregression(frame, time="t")
+    assert len(model._problem.terms[0].rows) == 9
+    assert_allclose(model.minus2ll(), autoregression(frame, subject="half").minus2ll(), rtol=1e-12)
+
+
+def test_continuous_time_is_elapsed_time_in_the_steps_unit():
+    local = days("2024-03-28 20:00", "Europe/Berlin")
+    hours = STEPS * 24.0 - (STEPS >= 3)
+    assert_allclose(value(local, True, step="1h"), value(hours, True), rtol=1e-12)
+    assert_allclose(value([stamp.isoformat() for stamp in local], True), value(hours, True, step=24), rtol=1e-12)
+    assert (
+        "the unit of time is 6 hours"
+        in autoregression(Y.assign(t=local), True, time="t", step="6h").fix(a=-1).fit().summary()
+    )
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        (STEPS * 0.5, {}, "pass `step`"),
+        (STEPS + 0.3 * (STEPS == 4), {"step": 1}, "Time 4.3 in row 3.*ContinuousStateSpace"),
+        (STEPS // 2, {}, "occurs twice.*subject column forgotten"),
+        (days("2024-01-01"), {}, 'step="1D"'),
+        (days("2024-01-01"), {"step": 1}, "must be a duration"),
+        (days("2024-01-01").strftime("%d/%m/%Y"), {"step": "1D"}, "pd.to_datetime"),
+        (STEPS, {"step": "1D"}, "positive number"),
+        (np.where(STEPS == 4, np.nan, STEPS), {}, "time column 't' is missing in row 3"),
+    ],
+)
+def test_bad_times(times, options, message):
+    with pytest.raises(ps.DataError, match=message):
+        value(times, **options)
+
+
+def test_evenly_skipped_times_ask_for_the_step():
+    with pytest.warns(ps.PysemWarning, match="step=7"):
+        value(7 * STEPS)
+
+
+def test_an_empty_row_with_no_time_is_a_skipped_occasion():
+    frame = Y.assign(t=STEPS).reindex([0, 1, -1, *range(2, 8)])
+    fit = autoregression(frame, time="t").fix(a=0.6, q=1).fit()
+    assert_allclose(fit.minus2ll, value(STEPS), rtol=1e-13)
+    assert fit.scores().smoothed.isna().iloc[:, 0].tolist() == (frame.index == -1).tolist()
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("time", [None, "beep", "running", "clock"])
+def test_restart_makes_each_day_a_series(time, continuous):
+    frame = noise(24, id=np.repeat([1, 2], 12), day=np.tile(np.repeat([1, 2, 3], 4), 2), beep=np.tile([1, 2, 3, 4], 6))
+    frame = frame.assign(
+        running=10 * frame.day + frame.beep, clock=frame.beep + frame.day / 8, key=frame.id * 10 + frame.day
+    )
+    if continuous and time is None:
+        with pytest.raises(ps.DataError, match="needs the time"):
+            autoregression(frame, continuous).minus2ll()
+        return
+    want = autoregression(frame, continuous, subject="key", time="beep").minus2ll()
+    shuffled = frame.sample(frac=1, random_state=1) if time else frame
+    got = autoregression(shuffled, continuous, subject="id", time=time, step=time and 1, restart="day").minus2ll()
+    assert_allclose(got, want, rtol=1e-12)
+
+
+def test_restart_follows_changes_of_a_recurring_label():
+    frame = noise(12, t=np.arange(12), part=np.repeat(["day", "night", "day"], 4), key=np.repeat([0, 1, 2], 4))
+    assert_allclose(
+        autoregression(frame, time="t", restart="part").minus2ll(), autoregression(frame, subject="key").minus2ll()
+    )
+
+
+def given(times, origin=None):
+    model = autoregression(Y.assign(t=times), True, time="t")
+    return model.update(ps.Matrix("x0", 3), ps.Matrix("P0", 2), ps.ContinuousStateSpace(["y"], origin=origin))
+
+
+def test_origin():
+    want = given(STEPS).minus2ll()
+    assert_allclose([given(STEPS - 5, "first").minus2ll(), given(days("2024-01-01")).minus2ll()], want, rtol=1e-13)
+    with pytest.raises(ps.DataError, match='origin="first"'):
+        given(STEPS - 5).minus2ll()
+    with pytest.warns(ps.PysemWarning, match='no longer matter.*origin="first"'):
+        given(STEPS + 1990).minus2ll()
+
+
+def test_tied_times_are_simultaneous_measurements():
+    wide = noise(6, ["y", "z"], t=[0, 0.4, 1, 2.5, 3, 7])
+    long = pd.concat([wide[["t", "y"]], wide[["t", "z"]].rename(columns={"z": "y"})])
+    both = autoregression(wide, True, time="t").update(
+        ps.Matrix("C", [1, 1]), ps.Matrix("R", [0.3, 0.3], kind="diag"), ps.ContinuousStateSpace(["y", "z"])
+    )
+    assert_allclose(autoregression(long, True, time="t").minus2ll(), both.minus2ll(), rtol=1e-12)
+
+
+def test_tied_rows_that_disagree_on_an_input_are_warned_of():
+    model = autoregression(Y.assign(t=STEPS // 2, dose=STEPS), True, time="t")
+    with pytest.warns(ps.PysemWarning, match="depends on the order of row 0 and row 1"):
+        model.update(ps.Matrix("B", 1), ps.Matrix("u", "data.dose")).minus2ll()
