@@ -111,7 +111,10 @@ class Model:
         return Model._of(without_parts(self._tree, names))
 
     def fix(self, /, **values: float) -> "Model":
-        """A new model with these parameters held at these values, in every group. For C[2,0] use fix(**{"C[2,0]": 1})."""
+        """A new model with these parameters held at these values, in every group.
+
+        For an unlabelled cell write fix(**{"C[2,0]": 1}).
+        """
         return Model._of(with_fixed(self._tree, scopes_of(self._tree), values))
 
     @property
@@ -142,7 +145,8 @@ class Model:
             theta = theta if isbox(theta) else np.asarray(theta, float)
             if theta.shape != (len(problem.table.names),):
                 raise SpecificationError(
-                    f"The objective takes a vector of {len(problem.table.names)} values, ordered as `start`, not one of shape {theta.shape}."
+                    f"The objective takes a vector of {len(problem.table.names)} values, ordered as `start`, not one "
+                    f"of shape {theta.shape}."
                 )
             return problem.minus2ll(theta)
 

@@ -97,7 +97,7 @@ class Fit:
         return summary(self._solution, cov)
 
     def optima(self) -> pd.DataFrame:
-        """The distinct ends of the starts that were tried, best first: minus2ll, converged, n_starts, and the estimates."""
+        """Where the starts that were tried ended, best first: minus2ll, converged, n_starts, and the estimates."""
         return distinct_optima(self._estimate, self._solution.problem.table.names)
 
     def cov_params(self, cov: Any = None) -> pd.DataFrame:
@@ -118,7 +118,7 @@ class Fit:
         return self._solution.standard_errors(function, cov).reshape(function(self._estimate.theta).shape)
 
     def confint(self, *targets: Any, level: float = 0.95, method: str = "profile", **options: Any) -> pd.DataFrame:
-        """A row per scalar in the targets (labels or expressions; by default every parameter): lower, estimate, upper, note.
+        """lower, estimate, upper and note for each scalar in the targets: labels or expressions, by default all labels.
 
         method: "profile"; "wald", which takes `cov`; or "bootstrap", which takes `n`, `seed`, `n_jobs` and `progress`.
         """
@@ -162,7 +162,7 @@ class Fit:
         return modification_indices(self._solution)
 
     def fit_indices(self, *, saturated: "Fit | None" = None, independence: "Fit | None" = None) -> pd.Series:
-        """chi2, df, p, cfi, tli, rmsea with its 90% interval, srmr, and more. A time series needs the reference fits."""
+        """chi2, df, p, cfi, tli, rmsea with its 90% interval, srmr and more. A time series needs reference fits."""
         references = [None if fit is None else _solution_of(fit, "fit_indices") for fit in (saturated, independence)]
         return fit_indices(self._solution, *references)
 

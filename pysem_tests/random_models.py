@@ -90,11 +90,17 @@ def random_case(
     frame = frame.sort_values("t", kind="stable") if continuous else shuffled  # tied rows keep their order
     free = {"free": True}
     parts = [
-        ps.Matrix("A0", A, free=A != 0), ps.Matrix("C0", C, **free), ps.Matrix("B", B, **free), ps.Matrix("D", D, **free),
-        ps.Matrix("impulse", M, **free), ps.Matrix("state_intercept", c, **free), ps.Matrix("intercept", d, **free),
-        ps.Matrix("Q", Q, kind="symm", **free), ps.Matrix("R0", R, kind="diag" if errors == "diag" else "symm", **free),
+        ps.Matrix("A0", A, free=A != 0),
+        ps.Matrix("C0", C, **free),
+        ps.Matrix("B", B, **free),
+        ps.Matrix("D", D, **free),
+        ps.Matrix("impulse", M, **free),
+        ps.Matrix("state_intercept", c, **free),
+        ps.Matrix("intercept", d, **free),
+        ps.Matrix("Q", Q, kind="symm", **free),
+        ps.Matrix("R0", R, kind="diag" if errors == "diag" else "symm", **free),
         ps.Matrix("u", ["data.u0", "data.u1"]),
-    ]  # fmt: skip
+    ]
     roles = {"A": "A0", "C": "C0", "R": "R0"}
     if varying:
         parts += [ps.Matrix("slope", slope, free=slope != 0), ps.Algebra("A", "A0 + data.w * slope")]

@@ -28,11 +28,13 @@ def to_depth(bar: Stack, like: Stack) -> Stack:
     return bar if bar.shape[0] == like.shape[0] else anp.sum(bar, axis=0, keepdims=True)
 
 
-def _sums(positions: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+def sums(positions: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
     """np.bincount, for complex weights too."""
     if weights.dtype.kind != "c":
         return np.bincount(positions, weights, size)
-    return np.bincount(positions, weights.real, size) + 1j * np.bincount(positions, weights.imag, size)
+    out = np.zeros(size, complex)
+    np.add.at(out, positions, weights)
+    return out
 
 
 @primitive
@@ -43,7 +45,7 @@ def pick(x: Any, positions: np.ndarray) -> Any:
 
 @primitive
 def _spread(x: Any, positions: np.ndarray, shape: tuple[int, ...], size: int) -> Any:
-    return _sums(positions.ravel(), x.ravel(), size).reshape(shape)
+    return sums(positions.ravel(), x.ravel(), size).reshape(shape)
 
 
 @primitive
@@ -56,7 +58,7 @@ def scatter(theta: Any, base: np.ndarray, cells: np.ndarray, sources: np.ndarray
 
 @primitive
 def _collect(bar: Stack, n_theta: int, cells: np.ndarray, sources: np.ndarray) -> Any:
-    return _sums(sources, bar.take(cells), n_theta)
+    return sums(sources, bar.take(cells), n_theta)
 
 
 @primitive
@@ -69,7 +71,7 @@ def take_slices(x: Stack, index: np.ndarray) -> Stack:
 def _add_slices(x: Stack, index: np.ndarray, depth: int) -> Stack:
     size = x.shape[1] * x.shape[2]
     positions = index[:, None] * size + np.arange(size)
-    return _sums(positions.ravel(), x.ravel(), depth * size).reshape(depth, *x.shape[1:])
+    return sums(positions.ravel(), x.ravel(), depth * size).reshape(depth, *x.shape[1:])
 
 
 @lru_cache(maxsize=1024)

@@ -89,7 +89,8 @@ class Table:
             out[np.isin(out, codes)] = np.nan
         for row, at in np.argwhere(np.isinf(out))[:1]:
             raise DataError(
-                f"Column {columns[at]!r} is infinite in {self.place(row)}. Correct the value, or set it to NaN if it is missing."
+                f"Column {columns[at]!r} is infinite in {self.place(row)}. Correct the value, or set it to NaN if it "
+                "is missing."
             )
         return out
 

@@ -16,8 +16,8 @@ _ABOUT = {
     "growth_long": f"The same people in long form: id, time (0 to 4), y (myLongitudinalData). {_OPENMX}",
     "lake_huron": f"The level of Lake Huron in feet, 1875 to 1972: year, level. Brockwell and Davis (1991). {_TABLE}",
     "nile": f"The Nile's annual flow at Aswan in 1e8 cubic metres, 1871 to 1970: year, flow. Cobb (1978). {_TABLE}",
-    "sunspots": f"Yearly sunspot numbers before their 2015 revision, 1700 to 1988: year, sunspots. Tong (1996). {_TABLE}",
-    "uk_gas": f"UK gas use in millions of therms, 1960 to 1986: year, quarter, gas. Durbin and Koopman (2001). {_TABLE}",
+    "sunspots": f"Sunspot numbers before their 2015 revision, 1700 to 1988: year, sunspots. Tong (1996). {_TABLE}",
+    "uk_gas": f"UK gas use in million therms, 1960 to 1986: year, quarter, gas. Durbin and Koopman (2001). {_TABLE}",
     "van_drivers": (
         "Van drivers killed in Great Britain, 1969 to 1984: year, month, killed, and law (1 once seat belts were "
         f"compulsory). Harvey and Durbin (1986). {_TABLE}"

@@ -112,7 +112,7 @@ def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, r
     """From a feasible point until -2LL stops falling. A `hessian` near `start` serves the first round."""
     if not len(start.theta):
         return Descent(start, 0.0, True)
-    point, idle, stale = start, 0, 0.5 * surface.problem.n_statistics + 100
+    point, idle, stale = start, 0, 0.1 * surface.problem.n_statistics + 100
     for _ in range(rounds):
         metric = surface.problem.information(point.theta) if hessian is None else hessian
         floor = 1e-10 if hessian is not None else _FLOOR * 100.0**idle

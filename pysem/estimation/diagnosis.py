@@ -23,7 +23,7 @@ def failure(surface: Surface, outcome: Outcome) -> str | None:
         return "the likelihood has no finite second derivatives where the search ended"
     if outcome.violation:
         broken = surface.limit_names[surface.violation(outcome.point, curvature.scale).argmax()]
-        return f"the constraint {str(broken)!r} could not be met; check that it agrees with the bounds and other constraints"
+        return f"the constraint {str(broken)!r} could not be met; check it against the bounds and the others"
     if not outcome.stationary:
         direction = curvature.step if curvature.downhill is None or curvature.decrement > 1e-3 else curvature.downhill
         weights = np.abs(direction * curvature.scale)
@@ -62,7 +62,8 @@ def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
             if len(negative := np.argwhere(variances < 0)):
                 cells = {_cell_or_label(term, role, at, i): variances[at, i] for at, i in negative[:50]}
                 yield (
-                    f"Negative variance: {listing(f'{cell} = {value:.4g}' for cell, value in cells.items())}. The model "
+                    f"Negative variance: {listing(f'{cell} = {value:.4g}' for cell, value in cells.items())}. The "
+                    "model "
                     "may be misspecified or the sample small; consider lower=0."
                 )
                 continue
@@ -74,7 +75,7 @@ def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
                 rows = np.flatnonzero(np.abs(vectors[at, :, 0]) > 0.1 * np.abs(vectors[at, :, 0]).max())
                 yield (
                     f"{term.roles.title(role)} is not a valid covariance matrix: the correlations among "
-                    f"{listing(term.cell(role, at, i, i) for i in rows)} are impossible, such as beyond 1."
+                    f"{listing(term.cell(role, at, i, i) for i in rows.tolist())} are impossible, such as beyond 1."
                 )
 
 
@@ -100,7 +101,7 @@ def data_troubles(problem: Problem, unidentified: bool) -> Iterator[str]:
             continue
         observed = np.array(term.form.observed)
         if (flags := _collinear(term.rows.y)).any():
-            yield f"The columns {listing(observed[flags])} are collinear: one is a linear function of the others. Leave it out."
+            yield f"The columns {listing(observed[flags])} are collinear: one follows from the others. Leave it out."
         for group in range(len(term.form.family.members)) if unidentified else ():
             seen = term.rows.seen[term.rows.group == group].astype(float)
             if len(apart := np.argwhere(np.triu(seen.T @ seen == 0))):
@@ -119,6 +120,7 @@ def edges(surface: Surface, outcome: Outcome) -> Iterator[str]:
         yield f"At a bound: {at}. These have no standard error, and the others' treat them as fixed; use confint()."
     if len(active := surface.limit_names[curvature.binding & ~surface.equality]) and outcome.stationary:
         yield (
-            f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard errors "
+            f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard "
+            "errors "
             "treat it as an equality; use confint()."
         )

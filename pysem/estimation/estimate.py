@@ -82,7 +82,8 @@ def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
     lowest = min(attempt.outcome.point.value for attempt in attempts if attempt.outcome.violation <= outcome.violation)
     if lowest < outcome.point.value - 10 * SAME:
         cautions.append(
-            f"This is a local optimum: another start reached a lower -2LL, {lowest:.4f}, without converging. See Fit.optima()."
+            f"This is a local optimum: another start reached a lower -2LL, {lowest:.4f}, without converging. See "
+            "Fit.optima()."
         )
     return Estimate(
         outcome=outcome,
@@ -107,7 +108,7 @@ def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: Any = 0)
 
 
 def distinct_optima(result: Estimate, names: Sequence[str]) -> pd.DataFrame:
-    """A row for each distinct -2LL among the attempts. Mirror images, such as a factor with its sign flipped, are one."""
+    """A row for each distinct -2LL among the attempts. Mirror images, such as a flipped factor, are one."""
     rows: list[list[Any]] = []
     for value, converged, theta in sorted(result.attempts, key=lambda attempt: (not attempt[1], attempt[0])):
         if rows and rows[-1][1] == converged and value - rows[-1][0] < 10 * SAME:

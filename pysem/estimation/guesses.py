@@ -20,7 +20,7 @@ class Guess(NamedTuple):
 class Description(NamedTuple):
     """The observed columns, pooled over subjects and groups."""
 
-    count: np.ndarray
+    counts: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
     cor: np.ndarray
@@ -95,7 +95,7 @@ class _Picture:
         """A latent variable takes its scale from a fixed path to one that has a scale, or else from its variance."""
         for _ in range(int(self.latent.sum())):
             known, progress = self.marker >= 0, False
-            for j in np.flatnonzero(~known):
+            for j in np.flatnonzero(~known).tolist():
                 direct, lagged = (self.path[:, j] != 0) & known, (self.lag[:, j] != 0) & known
                 anchors = [direct & self.path_fixed[:, j], direct, lagged & self.lag_fixed[:, j], lagged]
                 kind = next((kind for kind, anchor in enumerate(anchors) if anchor.any()), None)
@@ -115,7 +115,7 @@ class _Picture:
                 break
 
     def paths(self) -> Guess:
-        """Loadings share out the common variance, with the sign of the correlation with the marker; regressions are 0."""
+        """Loadings share out the common variance, signed by the correlation with the marker; regressions are 0."""
         present = self.path != 0
         measured = self.latent & present[~self.latent].any(axis=0)
         loading = present & self.latent & (~self.latent[:, None] | ~measured)
@@ -153,10 +153,9 @@ class _Picture:
         return Guess(cor * np.outer(sd, sd), 0.3 * np.outer(sd, sd))
 
 
-def guesses(term: Term) -> dict[str, Guess]:
+def guesses(term: Term, data: Description) -> dict[str, Guess]:
     """By role. The mean structure is guessed only where it is plain; estimation settles the rest in one step."""
-    anatomy, data = term.form.anatomy, describe(term)
-    picture = _Picture(term, data)
+    anatomy, picture = term.form.anatomy, _Picture(term, data)
     found: dict[str, Guess] = {}
 
     def put(role: str, guess: Guess, rows: np.ndarray, cols: np.ndarray) -> None:

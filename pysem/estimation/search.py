@@ -9,7 +9,6 @@ import numpy as np
 
 from pysem.errors import DataError, EstimationError, listing
 from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend
-from pysem.estimation.guesses import describe
 from pysem.estimation.identification import unidentified
 from pysem.estimation.polish import Outcome, polish
 from pysem.estimation.starts import Starts
@@ -35,12 +34,11 @@ class Attempt:
     outcome: Outcome
 
 
-def _baseline(problem: Problem) -> float:
+def _baseline(problem: Problem, starts: Starts) -> float:
     """-2LL with a mean and a variance for each column, and nothing else. A start that does worse is a poor one."""
     total = 0.0
-    for term in problem.terms:
-        data = describe(term)
-        total += data.count @ (2 * np.log(data.sd) + 1 + (LOG_2PI if term.rows.table.options._moments is None else 0))
+    for term, data in zip(problem.terms, starts.descriptions, strict=True):
+        total += data.counts @ (2 * np.log(data.sd) + 1 + (LOG_2PI if term.rows.table.options._moments is None else 0))
     return total
 
 
@@ -73,13 +71,14 @@ class Search:
 
     def __init__(self, surface: Surface, starts: Starts, seed: Any) -> None:
         self.surface, self.problem, self.starts = surface, surface.problem, starts
-        self._baseline, self._scattered = _baseline(self.problem), starts.scattered(seed)
+        self._baseline, self._scattered = _baseline(self.problem, starts), starts.scattered(seed)
+        self._astray = self._baseline + 2 * self.problem.n_statistics  # as if every mean were off by 1.4 sd
 
     def _ready(self, theta: np.ndarray) -> Point:
-        """The surface at a start; if that is poor, with its means moved to the data first."""
+        """The surface at a start; if that is far astray, with its means moved to the data first."""
         table = self.problem.table
         point = self.surface.at(np.where((theta < table.lower) | (theta > table.upper), table.inside(theta), theta))
-        return centred(self.surface, point, _linear(self.problem)) if point.value > self._baseline else point
+        return centred(self.surface, point, _linear(self.problem)) if point.value > self._astray else point
 
     def random_starts(self) -> Iterator[Point]:
         """Until no more can be found that have a likelihood."""

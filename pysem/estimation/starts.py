@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from pysem.estimation.guesses import Guess, describe, guesses
+from pysem.estimation.guesses import Description, Guess, describe, guesses
 from pysem.likelihood.sem import SemForm
 from pysem.likelihood.term import Term
 from pysem.spec.graph import Cells, Node
@@ -32,21 +32,24 @@ class Starts:
         self.table, self.terms, self._given = table, terms, table.given if given is None else given
 
     @cached_property
+    def descriptions(self) -> list[Description]:
+        return [describe(term) for term in self.terms]
+
+    @cached_property
     def _guesses(self) -> list[dict[str, Guess]]:
         with np.errstate(all="ignore"):
-            return [guesses(term) for term in self.terms]
+            return [guesses(term, data) for term, data in zip(self.terms, self.descriptions, strict=True)]
 
     @cached_property
     def _direct(self) -> Guess:
         """For each parameter that is a cell of some role, the mean of those cells' guesses; else NaN."""
         sums, position = np.zeros((3, len(self.table.names))), self.table.position
-        for term, found in zip(self.terms, self._guesses, strict=True):
+        for term, data, found in zip(self.terms, self.descriptions, self._guesses, strict=True):
             for role, guess in found.items():
                 for cells in _plain_cells(term, role):
                     for at, name in cells.names.items():
                         sums[:, position[name]] += guess.value.flat[at], guess.unit.flat[at], 1
-            if isinstance(term.form, SemForm) and term.form.own_parameters():
-                data = describe(term)
+            if isinstance(term.form, SemForm):
                 for name, _, column in term.form.saturated_means():
                     sums[:, position[name]] += data.mean[column], 0.1 * data.sd[column], 1
         with np.errstate(invalid="ignore"):
@@ -78,7 +81,7 @@ class Starts:
         return np.where((self._given < 0) & ~square, -size, size)
 
     def _completed(self, given: np.ndarray) -> np.ndarray:
-        """`given` with its NaNs filled. Parameters inside algebras are set so that the algebras come near their guesses."""
+        """`given` with its NaNs filled. A parameter inside an algebra is set to bring that near its guess."""
         table, open_ = self.table, np.isnan(given)
         theta = np.where(open_, self._direct.value, given)
         if len(hidden := np.flatnonzero(np.isnan(theta))):

@@ -71,12 +71,13 @@ def limits_of(
             constraint._relation == "==",
         )
         (value, rows), (other, _) = (value_and_jacobian(function, probe) for probe in table.probes)
-        # The diagonal of a correlation matrix moves only by whole units of rounding; a tiny variance has all its digits.
+        # A correlation matrix's diagonal moves only by whole units of rounding; a tiny variance has all its digits.
         rounding = (np.ldexp(value - other, 54) % 1 == 0) & (np.abs(value - other) < 1e-14)
         constant = rounding & (np.abs(rows) @ np.abs(table.probes[0]) < 1e-13)
         if (np.abs(value) if equality else -value)[constant].max(initial=0.0) > 1e-10:
             raise SpecificationError(
-                f"Constraint {constraint.name!r} does not hold, and no free parameter can change that. Free one, or remove it."
+                f"Constraint {constraint.name!r} does not hold, and no free parameter can change that. Free one, or "
+                "remove it."
             )
         cells = np.flatnonzero(~constant)
         if equality and len(cells) and np.isfinite(rows[cells]).all():

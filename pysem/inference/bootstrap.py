@@ -70,7 +70,8 @@ class Bootstrap(Tabular):
         return interval_table(rows)
 
     def _title(self) -> str:
-        return f"Bootstrap ({self.method}): {len(self._draws)} replications, {self.n_failed} failed; 95% percentile intervals"
+        counts = f"{len(self._draws)} replications, {self.n_failed} failed"
+        return f"Bootstrap ({self.method}): {counts}; 95% percentile intervals"
 
     def _table(self) -> pd.DataFrame:
         return self.confint().assign(se=self.se())[["estimate", "se", "lower", "upper"]]
@@ -92,6 +93,7 @@ def bootstrap(solution: Solution, n: int, method: str | None, seed: Any, n_jobs:
         )
     if result.n_failed:
         warn(
-            f"{result.n_failed} of {n} bootstrap replications did not converge. Results use the others, and may be too narrow."
+            f"{result.n_failed} of {n} bootstrap replications did not converge. Results use the others, and may be "
+            "too narrow."
         )
     return result

@@ -1,6 +1,7 @@
 """Whether two fits' likelihoods can be compared, and whether their test is on a boundary."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pysem.spec.matrix import Matrix
 
 def _values(problem: Problem) -> np.ndarray:
     """Every observed number, sorted, so that neither the order of rows nor wide against long form matters."""
-    parts = []
+    parts: list[Any] = []
     for term in problem.terms:
         moments = term.moments if isinstance(term, SemTerm) else None
         parts += [term.rows.y[term.rows.seen]] if moments is None else [moments.cov.ravel(), [moments.n]]
@@ -117,5 +118,5 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
             for role in inner.form.anatomy.covariances.keys() & inner.roles.nodes.keys() & outer.roles.nodes.keys():
                 if inner.roles[role].shape == outer.roles[role].shape:
                     freed = np.diag(~inner.nonzero(role) & ~outer.fixed(role))
-                    found += [outer.cell(role, 0, i, i) for i in np.flatnonzero(freed)]
+                    found += [outer.cell(role, 0, i, i) for i in np.flatnonzero(freed).tolist()]
     return found

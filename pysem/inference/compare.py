@@ -71,7 +71,8 @@ def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, i
     good = draws[~np.isnan(draws)]
     if len(good) < n:
         warn(
-            f"{n - len(good)} of {n} bootstrap replications for {small.problem.name!r} did not converge, and are not counted."
+            f"{n - len(good)} of {n} bootstrap replications for {small.problem.name!r} did not converge, and are not "
+            "counted."
         )
     return (
         (1 + np.count_nonzero(good >= small.estimate.value - large.estimate.value - _TIE)) / (1 + len(good))
@@ -121,7 +122,8 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
         })  # fmt: skip
     if len({solution.problem.n_rows for solution in solutions}) > 1:
         warn(
-            f"The models lay the data out in different numbers of rows. Here every BIC uses the first's, {base.problem.n_rows}."
+            "The models lay the data out in different numbers of rows. Here every BIC uses the first's, "
+            f"{base.problem.n_rows}."
         )
     columns = ["n_params", "minus2ll", "df", "aic", "bic", "chi2", "chi2_df", "p"] + ["p_bootstrap"] * bool(n)
     return pd.DataFrame(rows, index, columns)

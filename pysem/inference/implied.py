@@ -52,7 +52,8 @@ def implied(term: Term, group: int, theta: np.ndarray) -> tuple[np.ndarray, np.n
         means, variances = (part[rows] for part in moments.outputs(moments.filtered))
         if np.isinf(variances).any():
             raise EstimationError(
-                f"Model {term.roles.model!r} has diffuse states, so it implies no moments. Check it with scores().residual_checks()."
+                f"Model {term.roles.model!r} has diffuse states, so it implies no moments. Check it with "
+                "scores().residual_checks()."
             )
         system, index = System(*bound.program(theta)), bound.panel.index[rows]
         C = system.C[index[:, 3]]

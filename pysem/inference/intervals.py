@@ -102,7 +102,8 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
             rows.append((name, ends[0].value, value, ends[1].value, "; ".join(end.note for end in ends if end.note)))
     if profile is not None and profile.lowest < solution.estimate.value - 1e-3:
         warn(
-            f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The fit is "
+            f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The fit "
+            "is "
             "a local optimum, and these intervals are not valid. Refit with fit(starts=20)."
         )
     return interval_table(rows)

@@ -27,9 +27,13 @@ def _run_chunk(
 
 
 def replicate(
-    prepare: Callable[..., Callable[[np.random.Generator], Result]], args: Sequence[Any], n: int, seed: Any, n_jobs: int,
+    prepare: Callable[..., Callable[[np.random.Generator], Result]],
+    args: Sequence[Any],
+    n: int,
+    seed: Any,
+    n_jobs: int,
     progress: bool,
-) -> list[Result]:  # fmt: skip
+) -> list[Result]:
     """prepare(*args)(rng) for `n` independent generators. `prepare` and `args` go to the workers."""
     from joblib import Parallel, delayed  # not needed by a plain fit, so not loaded with the package
     from tqdm.auto import tqdm

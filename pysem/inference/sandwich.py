@@ -3,7 +3,7 @@
 import numpy as np
 
 from pysem.errors import DataError, warn
-from pysem.kernels.primitive import nudge
+from pysem.kernels.primitive import STEP
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.term import Term
 
@@ -26,12 +26,11 @@ def sandwich(problem: Problem, theta: np.ndarray, cov: np.ndarray) -> np.ndarray
     for term in problem.terms:
         if term.rows.table.options._moments is not None:
             raise DataError(f"Sandwich standard errors need raw data, but model {term.roles.model!r} has only moments.")
-        subjects, used, stacks = subjects_of(term), term.program.parameters, term.program(theta)
+        subjects, used = subjects_of(term), term.program.parameters
         cluster = np.arange(len(term.rows)) if subjects is None else subjects
         scores = np.zeros((len(used), cluster.max() + 1))  # of the log-likelihood
-        for score, direction in zip(scores, term.program.tangents(theta, used), strict=True):
-            moved, step = nudge(stacks, dict(enumerate(direction)))
-            score[:] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * step)
+        for score, moved in zip(scores, term.program.nudged(theta, used), strict=True):
+            score[:] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * STEP)
         meat[np.ix_(used, used)] += scores @ scores.T
         n_clusters += len(np.unique(cluster[term.rows.seen.any(axis=1)]))
     if n_clusters < max(_FEW_CLUSTERS, len(theta) + 1):

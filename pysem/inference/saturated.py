@@ -61,7 +61,8 @@ def _expectation_maximisation(z: np.ndarray, X: np.ndarray, name: str) -> tuple[
         mean, cov = mean + shift, cov - (cov @ result.bars[0][0] @ cov + shift.T @ (counts * shift)) / n
         cov = 0.5 * (cov + cov.T)
     raise EstimationError(
-        f"The saturated model of {name!r} has no maximum: its columns are collinear, or too few rows have them together."
+        f"The saturated model of {name!r} has no maximum: its columns are collinear, or too few rows have them "
+        "together."
     )
 
 

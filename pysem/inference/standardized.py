@@ -20,6 +20,7 @@ from pysem.likelihood.term import Form, Term
 from pysem.spec.graph import Call, Node, call, zeros
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import cell_label
+from pysem.spec.scope import Scope
 
 
 def _moments(form: Form) -> tuple[Node, Node]:
@@ -57,6 +58,13 @@ def _variances(term: Term, batch: Batch) -> Callable[[Any], Any]:
     return variances
 
 
+def _cell_name(scope: Scope, name: str, i: int, j: int) -> str:
+    home, part = scope.find(name) or (scope, None)
+    if isinstance(part, Matrix) and i < part.shape[0] and j < part.shape[1]:
+        return cell_label(home, part, i, j, part._cells[i * part.shape[1] + j]) or f"{home.prefix}{name}[{i},{j}]"
+    return f"{home.prefix}{name}[{i},{j}]"
+
+
 def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.DataFrame:
     anatomy, roles, scope = term.form.anatomy, term.roles, term.form.family.members[group]
     has_data = term.rows.seen.any(axis=1) | (term.rows.table.options._moments is not None)
@@ -81,12 +89,8 @@ def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.Dat
         )
         at = np.argwhere(np.tril(shown) if role in anatomy.covariances else shown)
         cells.append(at)
-        found = scope.find(roles.parts[role].name)
-        for i, j in at:
-            labelled = found is not None and isinstance(found[1], Matrix) and found[1].shape == here.shape[1:]
-            label = cell_label(found[0], found[1], i, j, found[1]._cells[i * here.shape[2] + j]) if labelled else None  # type: ignore[index, union-attr, arg-type]
-            name = roles.parts[role].name
-            records.append((scope.name, name, i, j, label or f"{scope.prefix}{name}[{i},{j}]", here[0, i, j]))
+        name = roles.parts[role].name
+        records += [(scope.name, name, i, j, _cell_name(scope, name, i, j), here[0, i, j]) for i, j in at]
 
     def standardized(theta: Any) -> Any:
         variance, parts = variances(theta), []

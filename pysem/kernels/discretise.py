@@ -26,7 +26,7 @@ _MAX_DOUBLINGS = 62
 
 
 class Intervals(NamedTuple):
-    """The distinct transitions of a model, as slices of three stacks. Those with the same A and Q should be adjacent."""
+    """A model's distinct transitions, as slices of three stacks. Those with the same A and Q should be adjacent."""
 
     A_slice: Array  # (n_interval,)
     Q_slice: Array  # (n_interval,)
@@ -200,6 +200,27 @@ def short_step_fwd_rev(
         first = stop
 
 
+@kernel
+def _halve(A: Array, A_slice: Array, length: Array, norm: Array, h: Array, count: Array) -> None:
+    """Each slice's norm, and for each interval the short step h, and the power of two `count` with h count = length."""
+    longest = 0.0
+    for t in range(length.shape[0]):
+        longest = max(longest, length[t])
+    for s in range(A.shape[0]):
+        norm[s] = 0.5 * _REACH / longest if longest > 0 else 1.0  # it also scales A, so it must not be tiny
+        for i in range(A.shape[1]):
+            row, column = 0.0, 0.0
+            for j in range(A.shape[1]):
+                row, column = row + abs(A[s, i, j]), column + abs(A[s, j, i])
+            norm[s] = max(norm[s], row, column)
+    for t in range(length.shape[0]):
+        h[t], count[t] = length[t], 1
+        while norm[A_slice[t]] * h[t] > _REACH and count[t] < 1 << _MAX_DOUBLINGS:
+            h[t], count[t] = 0.5 * h[t], 2 * count[t]
+        if norm[A_slice[t]] * h[t] > _REACH:
+            h[t] = np.nan
+
+
 def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: bool) -> tuple[Any, Pullback]:
     A, Q = alike(*arrays[:2])
     A_slice, Q_slice, length_slice, continuous = intervals
@@ -207,12 +228,8 @@ def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: boo
     base, out = np.zeros((len(length), 3, n, n), A.dtype), np.zeros((len(length), 3, n, n), A.dtype)
     nothing = base[:0]
     if continuous:
-        size = np.abs(A.real)
-        norm = np.maximum(size.sum(axis=1), size.sum(axis=2)).max(axis=1)
-        norm = np.maximum(norm, 0.5 * _REACH / (length.max() or 1.0))  # it also scales A, so it must not be tiny
-        doublings = np.frexp(norm[A_slice] * length / _REACH)[1].clip(0, None)
-        h = np.where(doublings <= _MAX_DOUBLINGS, np.ldexp(length, -doublings), np.nan)
-        count = np.left_shift(1, np.minimum(doublings, _MAX_DOUBLINGS), dtype=np.int64)
+        norm, h, count = np.zeros(len(A)), np.empty(len(length)), np.empty(len(length), np.int64)
+        _halve(plain(A.real), A_slice, length, norm, h, count)
         short_step_fwd_rev(A, Q, A_slice, Q_slice, norm, h, base, nothing, A[:0], Q[:0])
     else:
         count = length.astype(np.int64)
@@ -221,7 +238,7 @@ def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: boo
     out[:, 0] += np.eye(n)
 
     def pullback(out_bar: Array) -> list[Array]:
-        base_bar, A_bar, Q_bar = np.zeros_like(base), np.zeros_like(A), np.zeros_like(Q)
+        base_bar, A_bar, Q_bar = (np.zeros(x.shape, A.dtype) for x in (base, A, Q))
         repeat_fwd_rev(base, count, np.empty_like(base), plain(out_bar, A.dtype).reshape(base.shape), base_bar)
         if continuous:
             short_step_fwd_rev(A, Q, A_slice, Q_slice, norm, h, nothing, base_bar, A_bar, Q_bar)

@@ -77,13 +77,13 @@ class Tape(NamedTuple):
     L_after: np.ndarray
     failed: int  # -1, or the first cell that has no density
 
-    def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's prediction error and variance as they enter the likelihood: 0 and f_inf for a diffuse cell."""
+    def errors(self, diffuse: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's prediction error and variance. A diffuse cell has 0 and f_inf, or counts as missing."""
         if not self.f_inf.size:
             return self.v, self.f
         v, f, used = self.v.copy(), self.f.copy(), self.forced[:, :-1] >= 0
         cells = self.forced[:, :-1][used]
-        v.flat[cells], f.flat[cells] = 0.0, self.f_inf[used]
+        v.flat[cells], f.flat[cells] = 0.0, self.f_inf[used] if diffuse else 1.0
         return v, f
 
 

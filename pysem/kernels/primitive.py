@@ -41,7 +41,7 @@ class _Call:
     pullback: Any = None
 
 
-def nudge(arrays: Sequence[np.ndarray], directions: dict[int, np.ndarray]) -> tuple[list[np.ndarray], float]:
+def _nudge(arrays: Sequence[np.ndarray], directions: dict[int, np.ndarray]) -> tuple[list[np.ndarray], float]:
     """The arrays after an imaginary step along `directions` (by position), and that step's length."""
     largest = max(float(np.abs(direction).max(initial=0.0)) for direction in directions.values())
     step = STEP / largest if 0 < largest < np.inf else STEP
@@ -104,7 +104,7 @@ def _adjoints_vjp(argnums: Sequence[int], ans: Any, args: Sequence[Any], kwargs:
         # derivative of J' value_bar along w in the arrays. One complex pass gives both.
         if isbox(packed) or isbox(value_bar) or any(map(isbox, arrays)):
             raise NotImplementedError("pysem's kernels have first and second derivatives only.")
-        moved, step = nudge(arrays, dict(zip(wanted, _unpack(packed, arrays, wanted, _piece.fun), strict=True)))
+        moved, step = _nudge(arrays, dict(zip(wanted, _unpack(packed, arrays, wanted, _piece.fun), strict=True)))
         reverse = max(argnums) > 2
         value, pullback = call.rule(call.context, moved, reverse)
         bars = pullback(value_bar) if reverse else ()

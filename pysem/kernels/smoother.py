@@ -69,7 +69,9 @@ def _rts_covariance(V: Array, P: Array, A: Array, Q: Array, V_next: Array, work:
 
 
 @kernel
-def _pull_back(r: Array, N: Array, orders: int, L0: Array, L1: Array, mixed: bool, old: Array, work: Array) -> None:
+def _pull_back(
+    r: Array, N: Array, orders: int, L0: Array, L1: Array, mixed: bool | np.bool_, old: Array, work: Array
+) -> None:
     """r = L' r and N = L' N L, term by term, for L = L0 + L1 / kappa (L1 counts only if `mixed`)."""
     n = L0.shape[0]
     for order in range(orders - 1, -1, -1):  # downwards, so that lower orders are still the old ones
@@ -160,7 +162,5 @@ def smooth(
                         N[order, i, j] += outer
                         if given:
                             N[2, i, j] -= outer * f * inverse
-            if t > series[s, 0]:
-                _pull_back(
-                    r, N, orders, A[index[t, 0]], L1, np.bool_(False), old, work
-                )  # a literal would compile twice
+            if t > series[s, 0]:  # a literal False would compile the callee a second time
+                _pull_back(r, N, orders, A[index[t, 0]], L1, np.bool_(False), old, work)

@@ -1,6 +1,7 @@
 """The batch axis: rows that agree in whatever a matrix depends on share one slice of its stack."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from pysem.spec.parameters import ParameterTable
 INTERVAL = ("interval",)  # the name of a column that holds the time since the row before
 
 
-class Axis(NamedTuple):
+@dataclass(frozen=True, eq=False, slots=True)
+class Axis:
     """The distinct values of some columns."""
 
     index: np.ndarray  # (n_row,) each row's slice

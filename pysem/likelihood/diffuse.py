@@ -34,5 +34,5 @@ def needs_marginal(panel: Panel, probes: Sequence[System]) -> bool:
     (first, rank), (second, _) = (_resolution(panel, system) for system in probes)
     if np.isclose(first, second, rtol=1e-9, atol=1e-9):
         return False
-    fixed = np.isclose(*(_design(panel, system) for system in probes), rtol=1e-10, atol=0)
+    fixed = np.isclose(_design(panel, probes[0]), _design(panel, probes[1]), rtol=1e-10, atol=0)
     return _resolution(replace(panel, y=np.where(fixed, panel.y, np.nan)), probes[0])[1] < rank

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 from pysem.errors import SpecificationError
 from pysem.spec.expectations import Dynamic
@@ -20,7 +21,7 @@ class Family:
     variants: dict[Cells, list[Cells]] = field(default_factory=dict)  # for each leaf, every member's version of it
 
 
-def _signature(roles: Roles) -> tuple[Hashable, list[Cells]]:
+def _signature(roles: Roles) -> tuple[tuple[Any, ...], list[Cells]]:
     """What must be equal within a family, and the leaves that need not be."""
     nodes = in_order(roles.nodes.values())
     number = {node: at for at, node in enumerate(nodes)}
@@ -36,7 +37,8 @@ def _signature(roles: Roles) -> tuple[Hashable, list[Cells]]:
         elif isinstance(node, Column):
             if node.owner not in (None, roles.model):
                 raise SpecificationError(
-                    f"Model {roles.model!r} uses a matrix or algebra of model {node.owner!r} that reads data.{node.name}. "
+                    f"Model {roles.model!r} uses a matrix or algebra of model {node.owner!r} that reads "
+                    f"data.{node.name}. "
                     "A definition variable belongs to its own model's rows: give each group its own copy of that part."
                 )
             steps.append(node.name)

@@ -98,8 +98,7 @@ class Problem:
         with np.errstate(all="ignore"):
             for term in self.terms:
                 used = term.program.parameters if among is None else np.intersect1d(term.program.parameters, among)
-                vectors = term.sensitivities(term.program(theta), term.program.tangents(theta, used))
                 if len(used):
-                    G = np.array([_folded(vector, signs) for vector in vectors])
+                    G = np.array([_folded(vector, signs) for vector in term.sensitivities(theta, used)])
                     out[np.ix_(used, used)] += G @ G.T
         return out

@@ -120,10 +120,16 @@ class Program:
             _replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None])
         )
 
-    def tangents(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[list[np.ndarray]]:
-        """The outputs' derivatives in each of the parameters at `positions`."""
+    def nudged(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """For each of the parameters at `positions`, the outputs plus i STEP times their derivative in it."""
         units = (np.eye(1, len(theta), position)[0] for position in positions)
-        if replayable(self._steps):
-            return ([stack.imag / STEP for stack in self(theta + 1j * STEP * unit)] for unit in units)
-        pull, values = make_vjp(lambda at: autograd.builtins.list(self(at)))(theta)
-        return map(make_vjp(pull)([np.zeros(value.shape) for value in values])[0], units)  # the reverse pass's reverse
+        if not replayable(self._steps):
+            pull, values = make_vjp(lambda at: autograd.builtins.list(self(at)))(theta)
+            push = make_vjp(pull)([np.zeros(value.shape) for value in values])[0]  # the reverse pass's reverse
+            for unit in units:
+                yield [value + 1j * STEP * tangent for value, tangent in zip(values, push(unit), strict=True)]
+            return
+        for unit in units:
+            slots = [theta + 1j * STEP * unit, *self._slots[1:]]
+            replay(self._steps, slots, reverse=False)
+            yield [slots[at] for at in self._outputs]

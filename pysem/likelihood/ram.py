@@ -32,7 +32,8 @@ class RamForm(SemForm):
         for column, at in zip(self.observed, observed, strict=True):
             if plain and names[at] != column and names[at] in self.observed and np.count_nonzero(picks) == len(picks):
                 raise SpecificationError(
-                    f"{roles.title('F')} picks the variable {names[at]!r} in the row for the observed column {column!r}. "
+                    f"{roles.title('F')} picks the variable {names[at]!r} in the row for the observed column "
+                    f"{column!r}. "
                     "Its rows follow `observed`, so put them in the same order."
                 )
             names[at] = names[at] or (column if plain else "")

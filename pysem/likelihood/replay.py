@@ -25,7 +25,7 @@ _ANALYTIC = {
 class Step(NamedTuple):
     """slots[out] = function(*slots[args], *static). Slot 0 holds the parameters."""
 
-    function: Callable[..., Any]
+    function: Any
     args: tuple[int, ...]
     static: tuple[Any, ...]
     varying: tuple[int, ...]  # the positions in `args` that depend on parameters
@@ -38,25 +38,45 @@ def replayable(steps: Sequence[Step]) -> bool:
     return all(isinstance(step.function, Primitive) or step.function in _ANALYTIC for step in steps)
 
 
+def _pull_matmul(bar: Any, position: int, ans: Any, a: Any, b: Any) -> Any:
+    out = a.mT @ bar if position else bar @ b.mT
+    return out if len(out) == len((a, b)[position]) else out.sum(axis=0, keepdims=True)
+
+
+# The commonest steps' VJPs on plain arrays: (bar, the argument's position, the step's value, its arguments).
+_DIRECT: dict[Any, Callable[..., Any]] = {
+    stacks.scatter: lambda bar, _, ans, theta, base, cells, sources: stacks.sums(sources, bar.take(cells), len(theta)),
+    stacks.matmul: _pull_matmul,
+    stacks.transpose: lambda bar, _, ans, x: bar.mT,
+    stacks.select: lambda bar, _, ans, x, rows, cols: stacks.embed.fun(bar, rows, cols, x.shape[1:]),
+    linear.inv: lambda bar, _, ans, x: -(ans.mT @ bar @ ans.mT),
+}
+
+
 def replay(steps: Sequence[Step], slots: list[Any], reverse: bool) -> Pullback:
     """Fill the slots, and return the pullback from the last one to the parameters. Raises LinAlgError."""
-    pulls: list[Any] = []
-    for function, at, static, varying, out, _ in steps:
+    tape: list[Any] = []  # for each step, its arguments or its rule's pullback
+    for function, at, static, _, out, _ in steps:
         args = [slots[slot] for slot in at]
         if isinstance(function, Primitive):
             slots[out], pull = function.rule(function.context, args, reverse)
-            pulls.append(lambda bar, pull=pull, varying=varying: map(pull(bar).__getitem__, varying))
+            tape.append(pull)
         else:
-            slots[out] = function.fun(*args, *static)  # type: ignore[attr-defined]
-            if reverse:
-                pulls.append(primitive_vjps[function](varying, slots[out], (*args, *static), {}))
+            slots[out] = function.fun(*args, *static)
+            tape.append((*args, *static))
 
     def pullback(value_bar: Any) -> list[np.ndarray]:
         bars = {len(slots) - 1: value_bar}
-        for step, pull in zip(reversed(steps), reversed(pulls), strict=True):
-            for position, bar in zip(step.varying, pull(bars.pop(step.out)), strict=True):
-                slot = step.args[position]
-                bars[slot] = bars[slot] + bar if slot in bars else bar
+        for (function, at, _, varying, out, _), kept in zip(reversed(steps), reversed(tape), strict=True):
+            bar = bars.pop(out)
+            if function in _DIRECT:
+                pulled: Any = [_DIRECT[function](bar, position, slots[out], *kept) for position in varying]
+            elif isinstance(function, Primitive):
+                pulled = map(kept(bar).__getitem__, varying)
+            else:
+                pulled = primitive_vjps[function](varying, slots[out], kept, {})(bar)
+            for position, part in zip(varying, pulled, strict=True):
+                bars[at[position]] = bars[at[position]] + part if at[position] in bars else part
         return [bars[0]]
 
     return pullback

@@ -10,7 +10,7 @@ from pysem.data.rows import Rows
 from pysem.errors import SpecificationError, listing
 from pysem.kernels.kalman import System
 from pysem.kernels.patterns import Patterns, patterns_minus2ll, run_patterns
-from pysem.kernels.primitive import Primitive
+from pysem.kernels.primitive import STEP, Primitive
 from pysem.likelihood.filtering import Latent, correlated_columns
 from pysem.likelihood.patterns import from_moments, from_rows
 from pysem.likelihood.program import Program
@@ -126,7 +126,7 @@ class SemTerm(Term):
 
     @cached_property
     def together(self) -> np.ndarray:
-        """(n_slice, n_obs, n_obs) whether two columns are observed in the same row, for each slice of the covariance."""
+        """(n_slice, n_obs, n_obs) for each slice of the covariance, whether two columns share a row."""
         patterns, size = self.patterns, len(self.form.observed)
         seen = np.zeros((len(patterns.blocks), size), bool)
         np.put_along_axis(seen, patterns.columns, np.arange(size) < patterns.blocks[:, 3:], axis=1)
@@ -135,20 +135,23 @@ class SemTerm(Term):
         out[present] = np.logical_or.reduceat(seen[:, :, None] & seen[:, None, :], starts, axis=0)
         return out
 
-    def sensitivities(self, stacks: list[np.ndarray], directions: Iterator[list[np.ndarray]]) -> Iterator[np.ndarray]:
+    def sensitivities(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
         # The information of complete data, about the moments that the data have.
-        (cov_slice, _), (mean_slice, mean_first) = self.program.axes
+        cov_slice, mean_slice = (axis.index for axis in self.program.axes)
         size, weight = len(self.form.observed), self.seen.mean(axis=1) * (1 if self.moments is None else self.moments.n)
         anywhere = np.diagonal(self.together, axis1=1, axis2=2)
-        cov = np.where(anywhere[:, :, None] & anywhere[:, None, :], stacks[0], np.eye(size))
+        cov = np.where(anywhere[:, :, None] & anywhere[:, None, :], self.program(theta)[0], np.eye(size))
         try:
             whiten = np.linalg.inv(np.linalg.cholesky(cov))
         except np.linalg.LinAlgError:  # only the parts that are observed together need be positive definite
             whiten = np.eye(size) / np.sqrt(np.diagonal(cov, axis1=1, axis2=2))[:, :, None]
         by_cov = whiten * np.bincount(cov_slice, weight, len(cov))[:, None, None] ** 0.25
-        by_mean = whiten[cov_slice[mean_first]] * np.sqrt(2 * np.bincount(mean_slice, weight))[:, None, None]
+        by_mean = (
+            whiten[cov_slice[self.program.axes[1].first]] * np.sqrt(2 * np.bincount(mean_slice, weight))[:, None, None]
+        )
         mean_seen = np.column_stack([np.bincount(mean_slice, column) > 0 for column in self.seen.T])[:, :, None]
-        for d_cov, d_mean in directions:
+        for moved in self.program.nudged(theta, positions):
+            d_cov, d_mean = moved[0].imag / STEP, moved[1].imag / STEP
             parts = by_cov @ np.where(self.together, d_cov, 0.0) @ by_cov.mT, by_mean @ np.where(mean_seen, d_mean, 0.0)
             yield np.concatenate([part.ravel() for part in parts])
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pysem.algebra.eigen import growth
-from pysem.data.rows import Rows
+from pysem.data.rows import Rows, Timing
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman import Panel, System, design_system, filter_minus2ll, tapes
-from pysem.kernels.primitive import Primitive, nudge
+from pysem.kernels.primitive import STEP, Primitive
 from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
 from pysem.likelihood.family import Family
@@ -34,7 +34,7 @@ _FORGOTTEN = np.log(1e-6)  # the log of what may be left of x0 by the first row
 class StateSpaceForm(Form):
     """In discrete time."""
 
-    timing = "discrete"
+    timing: ClassVar[Timing] = "discrete"
 
     def __init__(self, family: Family) -> None:
         super().__init__(family)
@@ -108,7 +108,7 @@ class StateSpaceTerm(Term):
             self.roles.get("x0"),
             self.roles.get("P0"),
             self.kinds,
-            not all_given and self.lead.any(),
+            not all_given and bool(self.lead.any()),
             form.continuous,
         )
         if all_given:
@@ -212,15 +212,14 @@ class StateSpaceTerm(Term):
         correction = by_row(self.panel.design, design_system(System(*stacks))) if self.marginal else 0.0
         return by_row(self.panel, stacks) - correction
 
-    def sensitivities(self, stacks: list[np.ndarray], directions: Iterator[list[np.ndarray]]) -> Iterator[np.ndarray]:
+    def sensitivities(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
         # Harvey (1989, section 3.4.5): the information is the sum of df df' / f^2 + 2 dv dv' / f.
-        for direction in directions:
-            moved, step = nudge(stacks, dict(enumerate(direction)))
+        for moved in self.program.nudged(theta, positions):
             parts = []
             for _, tape in tapes(self.panel, moved):
-                v, f = tape._replace(f_inf=np.ones_like(tape.f_inf)).errors()
+                v, f = tape.errors(diffuse=False)
                 parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
-            yield np.concatenate(parts) / step
+            yield np.concatenate(parts) / STEP
 
     def check_inputs(self) -> None:
         unknown_cells(self, self.system, self.first_batch, self.still, self.rows.seen)

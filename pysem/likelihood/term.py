@@ -108,10 +108,10 @@ class Term(ABC):
         return self.program.into(self.loss())
 
     @abstractmethod
-    def sensitivities(self, stacks: list[np.ndarray], directions: Iterator[list[np.ndarray]]) -> Iterator[np.ndarray]:
-        """For each direction of the stacks, a vector g such that g_j . g_k approximates the expected Hessian.
+    def sensitivities(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
+        """For each of some parameters, a vector g such that g_j . g_k approximates the expected Hessian.
 
-        A combination of directions gives zero exactly if it leaves the distribution of the data unchanged.
+        A combination of them gives zero exactly if it leaves the distribution of the data unchanged.
         """
 
     @abstractmethod
@@ -178,7 +178,8 @@ class Term(ABC):
                 apart = np.abs(stack - stack.mT) > 1e-7 * (sd[:, :, None] * sd[:, None, :] + np.abs(stack))
             for at, i, j in np.argwhere(apart)[:1]:
                 raise SpecificationError(
-                    f"{self.roles.title(role)} is a covariance matrix, but is not symmetric: {self.cell(role, at, i, j)} "
+                    f"{self.roles.title(role)} is a covariance matrix, but is not symmetric: "
+                    f"{self.cell(role, at, i, j)} "
                     f'can differ from {self.cell(role, at, j, i)}. Use kind="symm", or an algebra such as L @ L.T.'
                 )
 
@@ -192,7 +193,7 @@ class Term(ABC):
         for name, values in self.rows.columns.items():
             missing = np.flatnonzero(np.isnan(values[at]))
             if len(missing) and any(name in node.columns for node in outputs):
-                moves = [None, {name: batch.columns[name][missing] * 0.987}]
+                moves: list[Any] = [None, {name: batch.columns[name][missing] * 0.987}]
                 a, b = (
                     Program(outputs, batch.subset(missing, move)).by_row(self.parameters.probes[0]) for move in moves
                 )
@@ -203,7 +204,8 @@ class Term(ABC):
         """The error for a definition variable that is needed in a row."""
         return DataError(
             f"Column {name!r} is missing in {self.rows.place(row)}, where model {self.roles.model!r} needs it as an "
-            f'input or definition variable. Supply the value, or pass fill={{"{name}": 0}} or fill={{"{name}": "hold"}} '
+            f'input or definition variable. Supply the value, or pass fill={{"{name}": 0}} or '
+            f'fill={{"{name}": "hold"}} '
             "to Data."
         )
 
@@ -220,5 +222,5 @@ class Term(ABC):
 
 
 def touched(seen: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """(n_row, n_obs) the `seen` cells whose mean (n_row, n_obs, any) or covariance with another seen cell is flagged."""
+    """(n_row, n_obs) the `seen` cells flagged in their mean (n_row, n_obs, any) or in a seen covariance."""
     return seen & (mean.any(axis=2) | (cov & seen[:, None, :]).any(axis=2))

@@ -24,4 +24,5 @@ def outline_html(tree: Tree) -> str:
     blocks += [outline_html(group) for group in list(tree.groups.values())[:_GROUPS]]
     if len(tree.groups) > _GROUPS:
         blocks.append(f"<p>... and {len(tree.groups) - _GROUPS} more groups</p>")
-    return f'<details open><summary>Model {escape(repr(tree.name))}</summary><div style="margin-left: 1.5em">{"".join(blocks)}</div></details>'
+    body = f'<div style="margin-left: 1.5em">{"".join(blocks)}</div>'
+    return f"<details open><summary>Model {escape(repr(tree.name))}</summary>{body}</details>"

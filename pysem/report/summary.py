@@ -112,5 +112,6 @@ def summary(solution: Solution, cov: Any = None) -> Summary:
     ]
     text = Summary("\n\n".join("\n".join(block) for block in blocks if block))
     tables = estimates.to_html(index=False, border=0), pd.Series(statistics).to_frame().to_html(header=False, border=0)
-    text._html = f"<div><p><strong>{escape(title)}</strong></p>{''.join(tables)}{''.join(f'<p>{escape(r)}</p>' for r in remarks)}</div>"
+    paragraphs = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
+    text._html = f"<div><p><strong>{escape(title)}</strong></p>{''.join(tables)}{paragraphs}</div>"
     return text

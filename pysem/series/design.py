@@ -34,13 +34,19 @@ def starting_terms(structure: Structure) -> list[Term]:
     return terms
 
 
+def _by_subject(times: Any) -> bool:
+    """Whether each subject has times of its own."""
+    listed = pd.api.types.is_list_like
+    return isinstance(times, Mapping) or (listed(times) and listed(next(iter(times), None)))
+
+
 def _schedules(times: Any, ids: list[Any] | None) -> tuple[list[Any] | None, list[Any]]:
     """The subjects and each one's times, from one list for all, a list of lists, or a mapping by subject."""
     if isinstance(times, Mapping):
         ids, times = ids or list(times), [times.get(subject) for subject in ids or times]
         if any(own is None for own in times):
             raise SpecificationError("`times` must have an entry for each of the `subjects`.")
-    elif not (pd.api.types.is_list_like(times) and len(times) and pd.api.types.is_list_like(next(iter(times)))):
+    elif not _by_subject(times):
         return ids, [as_times(times)] * len(ids or [None])
     if ids is not None and len(ids) != len(times):
         raise SpecificationError(f"`times` has {len(times)} lists, but there are {len(ids)} subjects.")
@@ -89,63 +95,65 @@ def _with_inputs(frame: pd.DataFrame, inputs: Any, subject: str | None) -> pd.Da
     return frame.assign(**{str(name): rows[name].array for name in given})
 
 
-def design(form: Form, data: Data | None, n: Any, subjects: Any, times: Any, inputs: Any) -> Data:
-    """See Model.simulate."""
-    n = None if n is None else count(n, "n")
-    ids = (
-        None
-        if subjects is None
-        else list(subjects)
-        if pd.api.types.is_list_like(subjects)
-        else list(range(1, count(subjects, "subjects") + 1))
-    )
-    if ids is not None and (not ids or len(set(ids)) < len(ids)):
+def _ids(subjects: Any) -> list[Any] | None:
+    if subjects is None:
+        return None
+    ids = list(subjects) if pd.api.types.is_list_like(subjects) else list(range(1, count(subjects, "subjects") + 1))
+    if not ids or len(set(ids)) < len(ids):
         raise SpecificationError("`subjects` must be a number, or a list of distinct ids.")
-    if form.timing == "none":
-        if times is not None or (n is not None and ids is not None):
-            raise SpecificationError(
-                f"Model {form.roles.model!r} is an SEM, with one row for each subject: give just `n`."
-            )
-        n, ids = n or (ids and len(ids)) or (data._moments.n if data is not None and data._moments else None), None
-    data = None if data is not None and data._moments else data
-    if data is not None and n is None and ids is None and times is None:
-        return data if inputs is None else data._with_frame(_with_inputs(data._frame, inputs, data.subject))
-    if n is None and times is None and data is None:
-        raise SpecificationError(f"Model {form.roles.model!r} has no data to take a shape from. Pass `n` or `times`.")
+    return ids
 
-    subject, time = (data and data.subject) or "id", (data and data.time) or "time"
-    lacking = [name for name in form.columns() if name not in as_frame(inputs, 1) and name != (data and data.time)]
-    frame = _borrowed(data, ids, n, form) if data is not None and times is None and (n is None or lacking) else None
-    if data is not None and frame is not None:
-        return data._with_frame(_with_inputs(frame, inputs, subject), subject=subject if subject in frame else None)
 
-    if ids is None and data is not None and data.subject is not None and form.timing != "none":
-        shared = times is None or not (isinstance(times, Mapping) or np.ndim(next(iter(times), None)))
-        ids = data._frame[data.subject].dropna().unique().tolist() if shared else None
-    timed = times is not None or form.timing == "continuous" or (form.timing != "none" and bool(data and data.time))
-    ids, schedules = _schedules(
-        _regular_times(data, n or 0, form.timing == "discrete") if times is None else times, ids
-    )
+def _new_rows(form: Form, data: Data | None, n: int | None, ids: list[Any] | None, times: Any, inputs: Any) -> Data:
+    """Rows that take from the data only their column names, their clock and, by default, their subjects."""
+    subject, time, step = (None, None, None) if data is None else (data.subject, data.time, data.step)
+    if ids is None and data is not None and subject is not None and form.timing != "none" and not _by_subject(times):
+        ids = data._frame[subject].dropna().unique().tolist()
+    timed = times is not None or form.timing == "continuous" or (form.timing == "discrete" and time is not None)
+    if times is None:
+        times = _regular_times(data if timed else None, n or 0, form.timing == "discrete")
+    ids, schedules = _schedules(times, ids)
     lengths = list(map(len, schedules))
-    if 0 in lengths or (n is not None and set(lengths) != {n}):
-        raise SpecificationError(
-            f"`times` gives a subject {min(lengths, key=lambda k: k == n)} rows, but needs {n or 'at least one'}."
-        )
-    frame = pd.DataFrame(index=range(sum(lengths)))
-    if ids is not None:
+    if wrong := [length for length in lengths if length == 0 or n not in (None, length)]:
+        raise SpecificationError(f"`times` gives a subject {wrong[0]} rows, but needs {n or 'at least one'}.")
+    frame, subject = pd.DataFrame(index=range(sum(lengths))), None if ids is None else subject or "id"
+    if subject is not None:
         frame[subject] = pd.Series(ids).repeat(lengths).array
     if timed:
-        frame[time] = pd.concat(map(pd.Series, schedules)).array
+        frame[time or "time"] = pd.concat(map(pd.Series, schedules)).array
     frame = _with_inputs(frame, inputs, subject)
     if absent := [name for name in form.columns() if name not in frame]:
         raise DataError(
             f"Simulated rows need values of {listing(map(repr, absent))}. Pass inputs={{{absent[0]!r}: ...}}."
         )
-    only_a_covariate = form.timing == "discrete" and not (data and data.time) and time in form.columns()
-    clocked = timed and not only_a_covariate
-    options = (
-        {"step": data.step if clocked else None, "fill": {c: v for c, v in data._fill.items() if c in frame}}
-        if data
-        else {}
+    if (
+        form.timing == "discrete" and time is None and "time" in form.columns()
+    ):  # as in a growth curve: a covariate only
+        timed = False
+    fill = {} if data is None else {column: value for column, value in data._fill.items() if column in frame}
+    return Data(
+        frame, subject=subject, time=(time or "time") if timed else None, step=step if timed else None, fill=fill
     )
-    return Data(frame, subject=None if ids is None else subject, time=time if clocked else None, **options)
+
+
+def design(form: Form, data: Data | None, n: Any, subjects: Any, times: Any, inputs: Any) -> Data:
+    """See Model.simulate."""
+    n, ids = None if n is None else count(n, "n"), _ids(subjects)
+    if form.timing == "none":
+        if times is not None or (n is not None and ids is not None):
+            raise SpecificationError(
+                f"Model {form.roles.model!r} is an SEM, with a row for each subject: give just `n`."
+            )
+        n, ids = n if ids is None else len(ids), None
+    if data is not None and data._moments is not None:
+        n, data = n or data._moments.n, None
+    if data is None and n is None and times is None:
+        raise SpecificationError(f"Model {form.roles.model!r} has no data to take a shape from. Pass `n` or `times`.")
+    if data is not None and times is None:
+        if n is None and ids is None:
+            return data if inputs is None else data._with_frame(_with_inputs(data._frame, inputs, data.subject))
+        lacking = set(form.columns()) - {data.time, *as_frame(inputs, 1)}
+        if (n is None or lacking) and (frame := _borrowed(data, ids, n, form)) is not None:
+            subject = data.subject or (None if ids is None else "id")
+            return data._with_frame(_with_inputs(frame, inputs, subject), subject=subject)
+    return _new_rows(form, data, n, ids, times, inputs)

@@ -66,7 +66,8 @@ class Dynamics(Tabular):
             root = self.eigenvalues.iloc[0]
             size = f"real part {root['real']:.6g}" if self._continuous else f"modulus {root['modulus']:.6g}"
             raise EstimationError(
-                f"Model {self._form.roles.model!r} has no stationary distribution: A has an eigenvalue of {size}, a unit root or beyond."
+                f"Model {self._form.roles.model!r} has no stationary distribution: A has an eigenvalue of {size}, a "
+                "unit root or beyond."
             )
 
     @cached_property

@@ -1,7 +1,7 @@
 """Lay the terms' per-row results out as the user's tables."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ from pysem.likelihood.problem import Problem
 from pysem.likelihood.term import Term
 
 
-class Layout(NamedTuple):
-    """The rows of a result: `index`, and for each term the result's rows that it fills and its own rows that go there."""
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A result's `index` and, for each term, the result's rows that it fills and its own rows that go there."""
 
     index: pd.Index
     targets: Sequence[np.ndarray]
@@ -40,7 +41,8 @@ def group_order(problem: Problem) -> dict[str, int]:
 
 def input_layout(problem: Problem, terms: Sequence[Term]) -> Layout:
     """The input's rows with its index. With groups they follow one another, under a first level `group`."""
-    frames = {name: problem.structure.scopes[name].tree.data._frame for name in group_order(problem)}  # type: ignore[union-attr]
+    datas = {name: scope.tree.data for name, scope in problem.structure.scopes.items()}
+    frames = {name: data._frame for name, data in datas.items() if data is not None}
     offsets = dict(zip(frames, np.cumsum([0, *map(len, frames.values())]), strict=False))
     targets, sources = [], []
     for term in terms:

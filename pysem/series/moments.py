@@ -125,7 +125,7 @@ class StateMoments:
 
 def _resolved(tape: Tape) -> np.ndarray:
     """(n_series,) whether the data resolve every diffuse direction."""
-    return (tape.forced[:, :-1] >= 0).all(axis=1)
+    return np.all(tape.forced[:, :-1] >= 0, axis=1)
 
 
 def standard_deviation(variance: np.ndarray) -> np.ndarray:

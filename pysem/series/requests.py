@@ -109,7 +109,8 @@ def _locate(term: StateSpaceTerm, request: pd.DataFrame, future: bool) -> pd.Dat
         for at in np.flatnonzero(edge.groupby([found["who"], found["row"]]).transform("all"))[:1]:
             where = rows.table.whose(rows.source[rows.starts[found["series"][at]]])
             raise DataError(
-                f"Time {found['label'][at]} is not after the last row{where}. For times within the data use scores(times=...)."
+                f"Time {found['label'][at]} is not after the last row{where}. For times within the data use "
+                "scores(times=...)."
                 if future
                 else f"Time {found['label'][at]} is before the first row{where}, where the series starts."
             )
@@ -168,7 +169,7 @@ def requested(
         groups = np.array(term.rows.table.groups)[found["group"]]
         levels = {"group": groups} if len(problem.structure.scopes) > 1 else {}
         levels |= {} if options.subject is None else {options.subject: found["subject"].array}
-        levels |= {options.restart: found["day"].array} if options.restart in request else {}
+        levels |= {str(options.restart): found["day"].array} if options.restart in request else {}
         whole = (
             options.time is not None
             and term.rows.table.raw(options.time).dtype.kind in "iu"

@@ -76,7 +76,8 @@ def draw(
         y = signal + system.d[index[:, 4], :, 0] + _noise(R, index[:, 5], rng)
     if not np.isfinite(y).all():
         raise EstimationError(
-            f"The data simulated from model {term.roles.model!r} are not finite: {term.why_infeasible(theta) or 'its dynamics explode'}."
+            f"The data simulated from model {term.roles.model!r} are not finite: "
+            f"{term.why_infeasible(theta) or 'its dynamics explode'}."
         )
     return np.where(latent.unknown_outputs, np.nan, y), np.where(latent.unknown_states, np.nan, x)[
         :, latent.shown
@@ -119,7 +120,8 @@ def simulate(
     """See Model.simulate. `shape` is (n, subjects, times, inputs)."""
     if not structure.forms:
         raise SpecificationError(f"Model {structure.tree.name!r} has no expectation, so there is nothing to simulate.")
-    rng, frames, reshaped = generator(seed), {}, any(value is not None for value in shape[:3])
+    rng, reshaped = generator(seed), any(value is not None for value in shape[:3])
+    frames: dict[str, pd.DataFrame] = {}
     for form in structure.forms:
         own = [scope.tree.data for scope in form.family.members]
         raw = [data for data in own if data is not None and data._moments is None]

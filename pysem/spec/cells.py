@@ -45,10 +45,11 @@ def _array(value: Any, what: str) -> np.ndarray:
     """An object array of 0, 1 or 2 dimensions. Lists are walked by hand, as NumPy would try to index expressions."""
     if hasattr(value, "__array__") and not isinstance(value, np.generic):
         value = np.asarray(value).tolist()
+    shape: tuple[int, ...]
     if not isinstance(value, list | tuple | range):
         shape, flat = (), [value]
     else:
-        rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in value]
+        rows: list[Any] = [row.tolist() if isinstance(row, np.ndarray) else row for row in value]
         lengths = {len(row) if isinstance(row, list | tuple | range) else None for row in rows}
         if len(lengths) != 1 or 0 in lengths:
             raise SpecificationError(f"{what} is empty, or its rows differ in length. Give a scalar or a full array.")
@@ -71,7 +72,9 @@ def _shape(name: str, kind: str, shape: Any, arrays: dict[str, np.ndarray], name
     elif isinstance(shape, Integral) and square:
         shape = (shape, shape)
     if not (
-        isinstance(shape, tuple | list) and len(shape) == 2 and all(isinstance(n, Integral) and n > 0 for n in shape)
+        isinstance(shape, tuple | list)
+        and len(shape) == 2
+        and all(isinstance(n, Integral) and int(n) > 0 for n in shape)
     ):
         raise SpecificationError(f"The shape of matrix {name!r} must be (rows, columns), both positive, not {shape!r}.")
     if square and shape[0] != shape[1]:
@@ -160,7 +163,10 @@ def _cell(value: Any, free: Any, label: Any, lower: Any, upper: Any, where: str)
 
 
 def _check_mirror(name: str, cell: Cell, mirror: Cell, i: int, j: int) -> None:
-    for field, here, there in zip(Cell._fields, cell, mirror, strict=True):
+    if cell == mirror:
+        return
+    for field in Cell._fields:
+        here, there = getattr(cell, field), getattr(mirror, field)
         close = isinstance(here, float) and (
             math.isclose(here, there, rel_tol=1e-12) or (here != here and there != there)
         )
@@ -168,7 +174,8 @@ def _check_mirror(name: str, cell: Cell, mirror: Cell, i: int, j: int) -> None:
             shown = [c.label if c.bare else value for c, value in ((cell, here), (mirror, there))]
             raise SpecificationError(
                 f"Matrix {name!r} must be symmetric, but the {'`free`' if field == 'free' else field} of "
-                f"{name}[{i},{j}] is {shown[0]!r} and that of {name}[{j},{i}] is {shown[1]!r}. Give both triangles alike."
+                f"{name}[{i},{j}] is {shown[0]!r} and that of {name}[{j},{i}] is {shown[1]!r}. Give both triangles "
+                "alike."
             )
 
 

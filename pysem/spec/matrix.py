@@ -112,4 +112,5 @@ class Matrix(Named, Tabular):
         return pd.DataFrame(np.reshape([text(cell) for cell in self._cells], self.shape), self.rows, self.cols)
 
     def _title(self) -> str:
-        return f"Matrix {self.name!r} ({self.kind}, {self.shape[0]} x {self.shape[1]}){'; * is free' if self.free.any() else ''}"
+        legend = "; * is free" if self.free.any() else ""
+        return f"Matrix {self.name!r} ({self.kind}, {self.shape[0]} x {self.shape[1]}){legend}"

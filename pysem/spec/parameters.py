@@ -92,7 +92,8 @@ class ParameterTable:
             raise SpecificationError(f"{name!r} is fixed at {self.fixed[name].value:g}. Change it with Model.fix().")
         if name not in self.free:
             raise SpecificationError(
-                f"There is no free parameter {name!r}.{suggest(name, self.free)} There are: {listing(self.free) or 'none'}."
+                f"There is no free parameter {name!r}.{suggest(name, self.free)} There are: "
+                f"{listing(self.free) or 'none'}."
             )
 
     def vector(self, values: Any, default: np.ndarray) -> np.ndarray:
@@ -210,7 +211,8 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
     for name, entry in entries.items():
         if entry.lower >= entry.upper:
             raise SpecificationError(
-                f"Label {name!r} has conflicting bounds: lower {entry.lower:g} and upper {entry.upper:g}. Make them agree."
+                f"Label {name!r} has conflicting bounds: lower {entry.lower:g} and upper {entry.upper:g}. Make them "
+                "agree."
             )
     return ParameterTable(*({name: e for name, e in entries.items() if e.free == free} for free in (True, False)))
 

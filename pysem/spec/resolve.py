@@ -16,6 +16,7 @@ from pysem.spec.parameters import ParameterTable, cell_label
 from pysem.spec.parser import parse
 from pysem.spec.parts import Algebra
 from pysem.spec.scope import Scope
+from pysem.spec.tree import labels_itself
 
 _CONSTANTS = {"inf": math.inf, "pi": math.pi}
 
@@ -50,7 +51,8 @@ class Resolver:
         if key in self._open:
             loop = [s.prefix + name for s, name in (*self._open[self._open.index(key) :], key)]
             raise SpecificationError(
-                f"{part.name!r} in model {scope.name!r} is defined in terms of itself: {' -> '.join(loop)}. Break the cycle."
+                f"{part.name!r} in model {scope.name!r} is defined in terms of itself: {' -> '.join(loop)}. Break "
+                "the cycle."
             )
         if key not in self._nodes:
             self._open.append(key)
@@ -87,7 +89,8 @@ class Resolver:
                 formulas[position] = self.expression(formula, scope, where)
                 if formulas[position].shape != (1, 1):
                     raise SpecificationError(
-                        f"The {where} of model {scope.name!r} is {formula}, which has shape {formulas[position].shape}, "
+                        f"The {where} of model {scope.name!r} is {formula}, which has shape "
+                        f"{formulas[position].shape}, "
                         f"but a cell needs (1, 1). Pick one entry, or make {matrix.name!r} an Algebra."
                     )
             elif cell.free:
@@ -120,12 +123,11 @@ class Resolver:
     def _name(self, name: str | tuple[str, str], scope: Scope, where: str) -> Node:
         found, last = self.lookup(name, scope, where), name if isinstance(name, str) else name[1]
         entry = self.table.free.get(last) or self.table.fixed.get(last)
-        if found and entry and isinstance(name, str):
-            if not (isinstance(found[1], Matrix) and [cell.label for cell in found[1]._cells] == [name]):
-                raise SpecificationError(
-                    f"{name!r} in {where} could be the {type(found[1]).__name__.lower()} or the parameter of that "
-                    "name. Rename one of them."
-                )
+        if found and entry and isinstance(name, str) and not labels_itself(found[1]):
+            raise SpecificationError(
+                f"{name!r} in {where} could be the {type(found[1]).__name__.lower()} or the parameter of that name. "
+                "Rename one of them."
+            )
         if found:
             return self.part(*found)
         if entry:

@@ -52,7 +52,8 @@ def _shelf(part: Any, model: str) -> tuple[str, str | None]:
     )
 
 
-def _labels_itself(part: Any) -> bool:
+def labels_itself(part: Any) -> bool:
+    """Whether a part is a 1x1 matrix that has its own name for a label, so that the two mean the same."""
     return isinstance(part, Matrix) and part.shape == (1, 1) and part._cells[0].label == part.name
 
 
@@ -63,7 +64,7 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
     for part in parts:
         shelf, key = _shelf(part, tree.name)
         rival = {"named": "parameters", "parameters": "named"}.get(shelf)
-        shares_name = rival is not None and not (_labels_itself(part) or _labels_itself(shelves["named"].get(key)))
+        shares_name = rival is not None and not (labels_itself(part) or labels_itself(shelves["named"].get(key)))
         if (shelf, key) in given or (shares_name and (rival, key) in given):
             what = f"two parts named {key!r}" if key else f"two {'Data parts' if shelf == 'data' else 'expectations'}"
             hint = "Give each its own name" if key else "Make each a model of its own, and add those as groups"

@@ -33,9 +33,15 @@ def test_nile_and_lake_huron(start):
 
     assert_allclose(starting(local_level(), "q", "r").fit().params[["r", "q"]], [15099, 1469.1], rtol=1e-4)
     huron = ps.Model(
-        "huron", ps.Matrix("A", [["phi1", "phi2"], [1, 0]]), ps.Matrix("C", [[1, 0]]), ps.Matrix("Q", ["q", 0], kind="diag"),
-        ps.Matrix("R", 0), ps.Matrix("intercept", "mean"), ps.StateSpace(["level"]), ps.Data(ps.datasets.load("lake_huron")),
-    )  # fmt: skip
+        "huron",
+        ps.Matrix("A", [["phi1", "phi2"], [1, 0]]),
+        ps.Matrix("C", [[1, 0]]),
+        ps.Matrix("Q", ["q", 0], kind="diag"),
+        ps.Matrix("R", 0),
+        ps.Matrix("intercept", "mean"),
+        ps.StateSpace(["level"]),
+        ps.Data(ps.datasets.load("lake_huron")),
+    )
     fit = starting(huron, "phi1", "phi2", "q", "mean").fit()
     assert_allclose(fit.minus2ll, 2 * 103.633223, atol=1e-5)  # R 4.2: arima(LakeHuron, c(2, 0, 0), method = "ML")
     assert_allclose(fit.params, [1.043619, -0.249503, 0.478821, 579.04726], rtol=1e-4)
@@ -178,10 +184,14 @@ def test_random_latent_autoregressions_are_recovered_from_automatic_starts(seed)
     rng = np.random.default_rng(seed)
     continuous, units = bool(seed % 2), 10.0 ** rng.uniform(-3, 3, 4)
     model = ps.Model(
-        "var", ps.Matrix("A", [["a11", "a12"], ["a21", "a22"]]), ps.Matrix("C", [[1, 0], ["l2", 0], [0, 1], [0, "l4"]]),
-        ps.Matrix("Q", [["q1", "q12"], ["q12", "q2"]], kind="symm"), ps.Matrix("R", ["r1", "r2", "r3", "r4"], kind="diag"),
-        ps.Matrix("intercept", ["m1", "m2", "m3", "m4"]), (ps.ContinuousStateSpace if continuous else ps.StateSpace)(list("wxyz")),
-    )  # fmt: skip
+        "var",
+        ps.Matrix("A", [["a11", "a12"], ["a21", "a22"]]),
+        ps.Matrix("C", [[1, 0], ["l2", 0], [0, 1], [0, "l4"]]),
+        ps.Matrix("Q", [["q1", "q12"], ["q12", "q2"]], kind="symm"),
+        ps.Matrix("R", ["r1", "r2", "r3", "r4"], kind="diag"),
+        ps.Matrix("intercept", ["m1", "m2", "m3", "m4"]),
+        (ps.ContinuousStateSpace if continuous else ps.StateSpace)(list("wxyz")),
+    )
     truth = pd.Series(
         [0.5 - continuous, 0.2, -0.3, 0.4 - continuous, 0.8, -1.2, 1, 0.3, 1, *[0.4] * 4, 5, -50, 0, 500],
         model.start.index,

@@ -1,0 +1,35 @@
+"""The examples of the README and the manual run, page by page. A comment on a print() is part of its output."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_examples(page, tmp_path):
+    (script := tmp_path / "page.py").write_text(code_of(page))
+    printed = []
+    runpy.run_path(str(script), {"print": lambda *values: printed.append(" ".join(map(str, values)))})
+    promised = re.findall(r"^print\(.*?(?:  # (.*))?$", code_of(page), re.MULTILINE)
+    for output, comment in zip(printed, promised, strict=True):
+        assert comment in " ".join(output.split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\(([\w/.]+)\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_demo_prints_the_papers_table(capsys):
+    runpy.run_path(str(ROOT / "scripts" / "demo.py"))
+    assert re.search(r"a +A +0 +0 +0.0753 +0.0455.*936.7202", capsys.readouterr().out, re.DOTALL)
