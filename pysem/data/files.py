@@ -26,7 +26,7 @@ def _text(path: Path) -> str:
     return text
 
 
-def _records(path: Path) -> list[list[str]]:
+def _records(path: Path, timed: bool) -> list[list[str]]:
     """The header and the rows, all of one length, with padding trimmed."""
     reader = csv.reader(io.StringIO(_text(path), newline=None), skipinitialspace=True)
     try:
@@ -42,22 +42,24 @@ def _records(path: Path) -> list[list[str]]:
         if len(header) == 1 and separator in header[0]:
             raise DataError(f"{path.name} seems to be separated by {called}. Save it with commas. {_OR_PANDAS}")
     for number, record in lines:
+        if record in ([], [""]) and (timed or len(header) == 1):
+            record[:] = [""] * len(header)
         if record in ([], [""]) and len(header) > 1:
             raise DataError(
                 f"Line {number} of {path.name} is blank, which may or may not be a skipped occasion. Delete it, or "
                 f"write an empty row as {len(header) - 1} commas."
             )
-        if max(len(record), 1) != len(header):
+        if len(record) != len(header):
             raise DataError(
                 f"Line {number} of {path.name} has {len(record)} fields, but the header on line {lines[0][0]} has "
                 f"{len(header)}. The first line must name every column. {_OR_PANDAS}"
             )
-    return [record or [""] for _, record in lines]
+    return [record for _, record in lines]
 
 
-def read_csv(source: str | os.PathLike[str], missing: list[str], subject: str | None) -> pd.DataFrame:
-    """The file's table. In a file of one column, a blank line between values is a missing value."""
-    header, *rows = _records(Path(source).expanduser())
+def read_csv(source: str | os.PathLike[str], missing: list[str], subject: str | None, timed: bool) -> pd.DataFrame:
+    """The file's table. A blank line is an empty row if there is just one column, or if times place the rows."""
+    header, *rows = _records(Path(source).expanduser(), timed)
     if not rows:
         return pd.DataFrame(columns=header)
     clean = io.StringIO()

@@ -69,7 +69,7 @@ class Data:
         if isinstance(source, pd.DataFrame):
             frame = source.copy()
         elif isinstance(source, str | os.PathLike):
-            frame = read_csv(source, [code for code in codes if isinstance(code, str)], subject)
+            frame = read_csv(source, [code for code in codes if isinstance(code, str)], subject, time is not None)
         else:
             raise DataError(
                 f"Data takes a pandas DataFrame or the path of a CSV file, not {type(source).__name__}. "

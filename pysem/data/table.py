@@ -1,5 +1,6 @@
 """The columns that a model uses, from one or more groups' data, as checked arrays in the input's order."""
 
+import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
@@ -9,12 +10,25 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.source import Data
-from pysem.errors import DataError
+from pysem.errors import DataError, warn
 
 
 def plain_label(value: Any) -> Any:
     """A NumPy scalar as Python's own, which prints without its type."""
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _warn_of_misspelt_ids(ids: pd.Series, column: str) -> None:
+    """Ids typed by hand can differ only in case, spacing, a full stop or Unicode form, and so split one subject."""
+    seen: dict[str, Any] = {}
+    for written in ids.dropna().unique() if ids.dtype.kind == "O" else ():
+        bare = unicodedata.normalize("NFKC", str(written)).casefold().strip(" \t.,;")
+        if (other := seen.setdefault(bare, written)) != written:
+            warn(
+                f"The ids {other!a} and {written!a} in column {column!r} count as two subjects. If they are one, "
+                "spell them alike."
+            )
+            return
 
 
 class Table:
@@ -65,6 +79,7 @@ class Table:
         if self.options.subject is None:
             return self.group
         codes = self.codes(self.options.subject)
+        _warn_of_misspelt_ids(self.raw(self.options.subject), self.options.subject)
         return np.where(codes < 0, -1, self.group * (codes.max() + 1) + codes)
 
     def numbers(self, columns: Sequence[str], purpose: str) -> np.ndarray:

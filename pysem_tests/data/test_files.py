@@ -60,3 +60,13 @@ def test_what_could_be_misread_is_refused(tmp_path, content, message):
 def test_no_such_file(tmp_path):
     with pytest.raises(ps.DataError, match="Cannot read"):
         ps.Data(tmp_path / "absent.csv")
+
+
+def test_a_blank_line_is_harmless_where_times_place_the_rows(tmp_path):
+    assert minus2ll(tmp_path, "t,y\n1,1\n\n2,2\n", time="t") == minus2ll(tmp_path, "y\n1\n2\n")
+
+
+@pytest.mark.parametrize("other", ["Zo\u00eb", "zo\u00eb.", "zoe\u0308"])
+def test_an_id_spelt_in_two_ways_is_warned_of(tmp_path, other):
+    with pytest.warns(ps.PysemWarning, match="count as two subjects"):
+        minus2ll(tmp_path, f"id,y\nzo\u00eb,1\n{other},2\n", subject="id")
