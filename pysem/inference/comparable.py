@@ -7,7 +7,8 @@ import numpy as np
 
 from pysem.errors import SpecificationError
 from pysem.inference.solution import Solution
-from pysem.kernels.kalman import System, design_system, tapes
+from pysem.kernels.kalman import System, tapes
+from pysem.kernels.series_loss import design_system, errors
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.state_space import StateSpaceTerm
@@ -51,9 +52,10 @@ def _diffuse_part(problem: Problem, theta: np.ndarray) -> np.ndarray:
         if not isinstance(term, StateSpaceTerm) or not len(term.panel.diffuse):
             out[2] += np.nansum(term.rows.y**2)
             continue
-        for _, tape in tapes(replace(term.panel.design, y=term.panel.y), design_system(System(*term.program(theta)))):
-            v, f = tape.errors()
-            out += (tape.forced >= 0).sum(), np.log(f).sum(), (v * v / f).sum()
+        system = design_system(System(*term.program(theta)))
+        out[0] += sum((tape.forced >= 0).sum() for _, tape in tapes(term.panel.design, system))
+        for _, v, f, diffuse in errors(replace(term.panel.design, y=term.panel.y), system):
+            out[1:] += np.log(f).sum() + (0.0 if diffuse is None else diffuse.sum()), (v * v / f).sum()
     return out
 
 

@@ -24,11 +24,11 @@ def _snap(total: complex, size: float) -> complex:
 @kernel
 def diffuse_fwd(
     y: Array, index: Array, series: Array, states: Array, A: Array, C: Array,
-    forced: Array, gains: Array, f_inf: Array, L_before: Array, L_after: Array,
+    forced: Array, gains: Array, f_inf: Array, L_after: Array,
 ) -> None:  # fmt: skip
     """Fill forced (n_series, n_diffuse + 1), gains (n_series, n_diffuse, n) and f_inf (n_series, n_diffuse).
 
-    L_before and L_after (n_row, n, n_diffuse), zero on entry, get the factor before and after each row's cells.
+    L_after (n_row, n, n_diffuse), zero on entry, gets the factor after each row's cells.
     """
     n, n_obs, n_diffuse = A.shape[1], y.shape[1], states.shape[0]
     zero = A.dtype.type(0)
@@ -52,7 +52,6 @@ def diffuse_fwd(
                     work[i] = _snap(total, size) if iA >= 0 else L[i, j]
                 for i in range(n):
                     L[i, j] = work[i]
-                    L_before[t, i, j] = work[i]
             for col in range(n_obs):
                 if np.isnan(y[t, col]):
                     continue

@@ -27,7 +27,8 @@ def filter_fwd(
     A: Array, c: Array, Q: Array, C: Array, d: Array, R: Array, x0: Array, P0: Array,
     x_tape: Array, P_tape: Array, m_tape: Array, f_tape: Array, v_tape: Array,
 ) -> int:  # fmt: skip
-    """Fill the tape. Returns -1, or the first cell whose prediction variance is not positive.
+    """Fill the tape. Returns -1, or the first cell whose prediction variance is not positive. Such a cell gets a
+    variance of NaN and ends its series.
 
     x_tape (n_row, n), P_tape (n_row, n, n): filtered moments. For each observed cell, m_tape (n_row, n_obs, n): its
     covariance with the state; f_tape, v_tape (n_row, n_obs): its prediction variance and error.
@@ -40,12 +41,13 @@ def filter_fwd(
     P = np.empty((n, n), A.dtype)
     AP = np.empty((n, n), A.dtype)
     prior = np.empty(n)
+    failed = -1
     for s in range(series.shape[0]):
         for i in range(n):
             x[i] = x0[series[s, 2], i, 0]
             for j in range(n):
                 P[i, j] = 0.5 * (P0[series[s, 3], i, j] + P0[series[s, 3], j, i])
-        n_forced = 0
+        n_forced, alive = 0, True
         for t in range(series[s, 0], series[s, 1]):
             iA, ic, iQ, iC, id_, iR = index[t, 0], index[t, 1], index[t, 2], index[t, 3], index[t, 4], index[t, 5]
             if iA >= 0:  # [1] predict: x = A x + c, P = A P A' + Q
@@ -101,7 +103,9 @@ def filter_fwd(
                         for i in range(n):
                             floor += SINGULAR * C[iC, col, i].real * C[iC, col, i].real * prior[i]
                     if not f.real > floor:
-                        return t * n_obs + col
+                        failed, alive = t * n_obs + col if failed < 0 else failed, False
+                        f_tape[t, col] = np.nan
+                        break
                     inverse = 1.0 / f
                     for i in range(n):
                         k[i] = m_tape[t, col, i] * inverse
@@ -123,11 +127,13 @@ def filter_fwd(
                             P[i, j] = total
                             P[j, i] = total
 
+            if not alive:
+                break
             for i in range(n):
                 x_tape[t, i] = x[i]
                 for j in range(n):
                     P_tape[t, i, j] = P[i, j]
-    return -1
+    return failed
 
 
 @kernel

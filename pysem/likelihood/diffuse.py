@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysem.kernels.kalman import Panel, System, design_system, tapes
+from pysem.kernels.kalman import Panel, System, tapes
+from pysem.kernels.series_loss import design_system
 
 
 def _resolution(panel: Panel, system: System) -> tuple[float, int]:

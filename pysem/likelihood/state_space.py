@@ -1,6 +1,7 @@
 """State-space expectations, in discrete and continuous time."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -10,8 +11,9 @@ from pysem.algebra.eigen import growth
 from pysem.data.rows import Rows, Timing
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.kernels.gaussian import prediction_error
-from pysem.kernels.kalman import Panel, System, design_system, filter_minus2ll, tapes
+from pysem.kernels.kalman import Panel, System
 from pysem.kernels.primitive import STEP, Primitive
+from pysem.kernels.series_loss import design_system, errors, filter_minus2ll, with_delicate_series
 from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
 from pysem.likelihood.family import Family
@@ -171,16 +173,22 @@ class StateSpaceTerm(Term):
         return BoundSystem(with_noise_states(self.system, self._correlated), *self._binding)
 
     @cached_property
+    @np.errstate(all="ignore")
     def panel(self) -> Panel:
         """Without the empty rows that end a series, which have no bearing on the likelihood."""
-        return self._bound.until(self.rows.stops)
+        panel = self._bound.until(self.rows.stops)
+        return with_delicate_series(panel, self._probed_systems) if len(panel.diffuse) else panel
+
+    @cached_property
+    def _probed_systems(self) -> list[System]:
+        return [System(*self.program(theta)) for theta in self.parameters.probes]
 
     @cached_property
     def marginal(self) -> bool:
         """Whether the diffuse likelihood would be unbounded, so that the marginal one is used."""
         if not len(self.panel.diffuse):
             return False
-        return needs_marginal(self.panel, [System(*self.program(theta)) for theta in self.parameters.probes])
+        return needs_marginal(self.panel, self._probed_systems)
 
     @property
     def program(self) -> Program:
@@ -196,28 +204,23 @@ class StateSpaceTerm(Term):
             self.system, np.arange(len(self.form.observed) if len(self.form.observed) > 1 else 0)
         )
         term._bound = BoundSystem(system, term.batch, self.first_batch.over(parameters, variants), *self._binding[2:])
-        term.panel = term._bound.until(self.rows.stops)
+        term.panel = replace(term._bound.until(self.rows.stops), delicate=self.panel.delicate)
         return term
 
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
-        def by_row(panel: Panel, system: Sequence[np.ndarray]) -> np.ndarray:
-            parts = [
-                (block.offset, prediction_error(*tape.errors()).sum(axis=1)) for block, tape in tapes(panel, system)
-            ]
-            out = np.zeros(len(self.rows), parts[0][1].dtype)
-            for offset, part in parts:
-                out[offset : offset + len(part)] = part
-            return out
-
-        correction = by_row(self.panel.design, design_system(System(*stacks))) if self.marginal else 0.0
-        return by_row(self.panel, stacks) - correction
+        parts = [(1, part) for part in errors(self.panel, stacks)]
+        if self.marginal:
+            parts += [(-1, part) for part in errors(self.panel.design, design_system(System(*stacks)))]
+        out = np.zeros(len(self.rows), parts[0][1].f.dtype)
+        for sign, part in parts:
+            out[part.offset : part.offset + len(part.v)] += sign * part.by_row()
+        return out
 
     def sensitivities(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
         # Harvey (1989, section 3.4.5): the information is the sum of df df' / f^2 + 2 dv dv' / f.
         for moved in self.program.nudged(theta, positions):
             parts = []
-            for _, tape in tapes(self.panel, moved):
-                v, f = tape.errors(diffuse=False)
+            for _, v, f, _ in errors(self.panel, moved):
                 parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
             yield np.concatenate(parts) / STEP
 
@@ -251,17 +254,18 @@ class StateSpaceTerm(Term):
     def obstacle(self, theta: np.ndarray) -> str | None:
         if unstable := self.instability(theta):
             return unstable
-        for block, tape in tapes(self.panel, self.program(theta)):
-            cells = (
-                [tape.failed] if tape.failed >= 0 else np.flatnonzero(~np.isfinite(prediction_error(*tape.errors())))
-            )
-            for cell in cells[:1]:
-                row, column = divmod(int(cell), block.y.shape[1])
-                where = f"{self.form.observed[column]!r} in {self.rows.place(block.offset + row)}"
-                if np.isfinite(tape.f[row, column]) and tape.failed >= 0:
+        stacks = self.program(theta)
+        for part in errors(self.panel, stacks):
+            for row, column in np.argwhere(~np.isfinite(prediction_error(part.v, part.f)))[:1]:
+                where = f"{self.form.observed[column]!r} in {self.rows.place(part.offset + row)}"
+                if (
+                    np.abs(part.v[row, column]) < 1e100
+                    and (part.f[max(row - 1, 0)] < 1e100).all(where=row > 0)
+                    and np.isfinite(stacks[2]).all()
+                ):
                     return (
-                        f"the predicted variance of {where}, given all before it, is {tape.f[row, column]:.3g}: "
-                        "the variances in Q, R and P0 must leave it positive"
+                        f"the predicted variance of {where}, given all before it, is not positive: the variances in "
+                        "Q, R and P0 must make it so"
                     )
                 hint = ' (if the times begin far from 0, pass origin="first")' if self.lead.max() > 1 else ""
                 return f"the prediction of {where} overflows, as the dynamics are explosive{hint}"

@@ -5,14 +5,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pysem.errors import EstimationError
-from pysem.kernels.jit import alike
-from pysem.kernels.kalman import System, Tape, tapes
+from pysem.kernels.jit import alike, plain
+from pysem.kernels.kalman import Panel, System, run_filter
+from pysem.kernels.regression import Regression
 from pysem.kernels.smoother import smooth
 from pysem.likelihood.term import Term
 
-_RESOLVED = 1e-8  # an infinite part this much smaller than its terms is rounding error
+_RESOLVED = 1e-7  # a state has no infinite variance if it lies this nearly in the resolved directions
+_DETERMINED = 1e-12  # a direction with less than this share of the information is as good as unresolved
 
 
 class Gaussian(NamedTuple):
@@ -30,14 +33,91 @@ class Gaussian(NamedTuple):
         )
 
 
-def _outer(factor: np.ndarray) -> np.ndarray | None:
-    return factor @ factor.mT if factor.shape[2] else None
+def _prediction(block: Panel, system: System, x: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Predicted moments from filtered ones. The columns of x after its first are derivatives in the diffuse states."""
+    index, series = block.index, block.series
+    x, P = np.roll(x, 1, axis=0), np.roll(P, 1, axis=0)
+    x[series[:, 0], :, :1], P[series[:, 0]] = system.x0[series[:, 2]], system.P0[series[:, 3]]
+    x[series[:, 0], :, 1:] = np.eye(x.shape[1])[:, block.diffuse]
+    moving = index[:, 0] >= 0
+    A = system.A[index[moving, 0]]
+    x[moving], P[moving] = A @ x[moving], A @ P[moving] @ A.mT + system.Q[index[moving, 2]]
+    x[:, :, :1] += system.c[index[:, 1]]
+    return x, P
 
 
-def _without_rounding(infinite: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """An infinite part with the variables cleared whose variance is negligible beside `size` (n_row, n)."""
-    live = np.diagonal(infinite, axis1=1, axis2=2) > _RESOLVED * size
-    return infinite * (live[:, :, None] & live[:, None, :])
+class _Block:
+    """A block's forward pass, with any diffuse states as a regression."""
+
+    def __init__(self, block: Panel, system: System) -> None:
+        self.block, self._regression = block, Regression(block, system) if len(block.diffuse) else None
+        if self._regression is None:
+            self._system, self.tape = system, run_filter(block, system)
+            self._x, self._v = self.tape.x[:, :, None], self.tape.v[:, :, None]
+            return
+        self._system, self.tape = self._regression.system, self._regression.tape
+        self._x = np.concatenate([self.tape.x[:, :, None], self._regression.X], axis=2)
+        self._v = np.concatenate([self.tape.v[:, :, None], -self._regression.V], axis=2)
+        forced = run_filter(block, system).forced
+        self._resolving = np.bincount(forced[forced >= 0] // block.y.shape[1], minlength=len(block.y))
+
+    def moments(self, kind: str) -> Gaussian:
+        block, system, tape, x, cov = self.block, self._system, self.tape, self._x, self.tape.P
+        if kind == "predicted":
+            x, cov = _prediction(block, system, x, cov)
+        elif kind == "smoothed":
+            x, cov = x.copy(), np.empty_like(cov)
+            smooth(
+                block.y,
+                block.index,
+                block.series,
+                system.A,
+                system.Q,
+                system.C,
+                tape.P,
+                tape.m,
+                tape.f,
+                plain(self._v),
+                x,
+                cov,
+            )
+        if self._regression is None:
+            return Gaussian(x[:, :, 0], cov, None)
+        delta, root, null = self._estimates(self._regression, kind)
+        X, spread = x[:, :, 1:], x[:, :, 1:] @ root
+        size = np.linalg.norm(X / self._scale[:, None, :], axis=2)[:, :, None]
+        unresolved = X @ null
+        unresolved *= np.linalg.norm(unresolved, axis=2, keepdims=True) > _RESOLVED * size
+        return Gaussian(x[:, :, 0] + (X @ delta)[:, :, 0], cov + spread @ spread.mT, unresolved @ unresolved.mT)
+
+    @cached_property
+    def _scale(self) -> np.ndarray:
+        """(n_row, n_diffuse) how strongly the whole series reflects each diffuse state."""
+        assert self._regression is not None
+        scale = np.sqrt(np.diagonal(self._regression.by_series, axis1=1, axis2=2))
+        largest = scale.max(axis=1, keepdims=True)
+        return np.where(scale > 1e-13 * largest, scale, np.where(largest > 0, largest, 1.0))[self._regression.series]
+
+    def _estimates(self, regression: Regression, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row, from the rows that `kind` may use: delta, a root of its covariance, and its unresolved directions."""
+        series, shape = regression.series, regression.by_row.shape
+        shares = pd.DataFrame(np.column_stack([regression.by_row.reshape(len(series), -1), self._resolving])).groupby(
+            series
+        )
+        sums = shares.sum() if kind == "smoothed" else shares.cumsum()
+        sums = (sums.groupby(series).shift(fill_value=0.0) if kind == "predicted" else sums).to_numpy()
+        at, scale = (series, self._scale[self.block.series[:, 0]]) if kind == "smoothed" else (slice(None), self._scale)
+        normal, rank = sums[:, :-1].reshape(-1, *shape[1:]) / scale[:, :, None], sums[:, -1:]
+        values, vectors = np.linalg.eigh(normal[:, :, :-1] / scale[:, None, :])
+        known = (np.arange(shape[1], 0, -1) <= rank) & (values > _DETERMINED * values[:, -1:])
+        root = vectors * (known / np.sqrt(np.where(known, values, 1.0)))[:, None, :]
+        delta, null = (
+            root @ (root.mT @ normal[:, :, -1:]) / scale[:, :, None],
+            vectors * ~known[:, None, :] / scale[:, :, None],
+        )
+        partial = ~known.all(axis=1)  # the limit of a prior at 0 leaves the unresolved directions at 0
+        delta[partial] -= null[partial] @ (np.linalg.pinv(null[partial]) @ delta[partial])
+        return delta[at], (root / scale[:, :, None])[at], null[at]
 
 
 class StateMoments:
@@ -49,54 +129,33 @@ class StateMoments:
     def __init__(self, term: Term, theta: np.ndarray, blind: bool = False) -> None:
         self.term, self.latent, self._theta = term, term.latent, theta
         bound = self.latent.for_filter
-        self._system, self._panel = System(*alike(*bound.program(theta))), bound.panel
+        system, panel = System(*alike(*bound.program(theta))), bound.panel
         if blind:
-            self._panel = replace(bound.panel, y=np.full(bound.panel.y.shape, np.nan))
-        self._passes = list(tapes(self._panel, self._system))
-        if any(tape.failed >= 0 for _, tape in self._passes) or not np.isfinite(self._system.P0).all():
+            panel = replace(panel, y=np.full(panel.y.shape, np.nan))
+        self._blocks = [_Block(block, system) for block in panel.blocks]
+        if any(block.tape.failed >= 0 for block in self._blocks) or not np.isfinite(system.P0).all():
             raise EstimationError(f"There are no scores at these parameter values: {term.why_infeasible(theta)}.")
-        self._n = self.latent.unknown_states.shape[1]
 
-    def _joined(self, field: str) -> np.ndarray:
-        return np.concatenate([getattr(tape, field) for _, tape in self._passes])
-
-    def _own(self, mean: np.ndarray, cov: np.ndarray, infinite: np.ndarray | None) -> Gaussian:
-        n = self._n
-        cov = cov[:, :n, :n]
-        return Gaussian(mean[:, :n], 0.5 * (cov + cov.mT), None if infinite is None else infinite[:, :n, :n])
-
-    @cached_property
-    def filtered(self) -> Gaussian:
-        return self._own(self._joined("x"), self._joined("P"), _outer(self._joined("L_after")))
+    def _joined(self, kind: str) -> Gaussian:
+        n, (means, covs, infinite) = (
+            self.latent.unknown_states.shape[1],
+            zip(*(b.moments(kind) for b in self._blocks), strict=True),
+        )
+        cov = np.concatenate(covs)[:, :n, :n]
+        unresolved = None if infinite[0] is None else np.concatenate(infinite)[:, :n, :n]
+        return Gaussian(np.concatenate(means)[:, :n], 0.5 * (cov + cov.mT), unresolved)
 
     @cached_property
     def predicted(self) -> Gaussian:
-        system, index, series = self._system, self._panel.index, self._panel.series
-        x, P = np.roll(self._joined("x"), 1, axis=0)[:, :, None], np.roll(self._joined("P"), 1, axis=0)
-        x[series[:, 0]], P[series[:, 0]] = system.x0[series[:, 2]], system.P0[series[:, 3]]
-        moving = index[:, 0] >= 0
-        A = system.A[index[moving, 0]]
-        x[moving], P[moving] = A @ x[moving], A @ P[moving] @ A.mT + system.Q[index[moving, 2]]
-        return self._own((x + system.c[index[:, 1]])[:, :, 0], P, _outer(self._joined("L_before")))
+        return self._joined("predicted")
 
-    def _smooth(self, at: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        block, tape = self._passes[at]
-        system, P_inf = self._system, _outer(tape.L_after)
-        P_inf = tape.P[:0] if P_inf is None else P_inf
-        x, V, V_inf = np.empty_like(tape.x), np.empty_like(tape.P), np.empty_like(P_inf)
-        smooth(
-            block.y, block.index, block.series, tape.forced, tape.gains, tape.f_inf, system.A, system.Q, system.C,
-            tape.x, tape.P, tape.m, tape.f, tape.v, P_inf, x, V, V_inf,
-        )  # fmt: skip
-        if len(P_inf):
-            V_inf = _without_rounding(V_inf, np.diagonal(P_inf, axis1=1, axis2=2))
-            V_inf[np.repeat(_resolved(tape), block.series[:, 1] - block.series[:, 0])] = 0.0
-        return x, V, V_inf
+    @cached_property
+    def filtered(self) -> Gaussian:
+        return self._joined("filtered")
 
     @cached_property
     def smoothed(self) -> Gaussian:
-        x, V, V_inf = (np.concatenate(part) for part in zip(*map(self._smooth, range(len(self._passes))), strict=True))
-        return self._own(x, V, V_inf if len(V_inf) else None)
+        return self._joined("smoothed")
 
     def outputs(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
         """(n_row, n_obs) the mean and the variance of a new observation, given these moments of the states."""
@@ -121,11 +180,6 @@ class StateMoments:
             cov[row, state, state] *= cov[row, state, state] < -1e-9 * size[state]
         cov[unknown[:, :, None] | unknown[:, None, :]] = np.nan
         return np.where(unknown, np.nan, states.mean[:, at]), cov
-
-
-def _resolved(tape: Tape) -> np.ndarray:
-    """(n_series,) whether the data resolve every diffuse direction."""
-    return np.all(tape.forced[:, :-1] >= 0, axis=1)
 
 
 def standard_deviation(variance: np.ndarray) -> np.ndarray:

@@ -1,0 +1,113 @@
+"""The -2 log-likelihood of a panel of series, as one autograd primitive."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysem.kernels.gaussian import LOG_2PI, loss, no_density, prediction_error
+from pysem.kernels.jit import alike
+from pysem.kernels.kalman import Panel, System, run_filter, run_reverse, tapes
+from pysem.kernels.primitive import Primitive, Pullback
+from pysem.kernels.regression import Regression
+
+
+class Errors(NamedTuple):
+    """A block's prediction errors and variances (n_row, n_obs), and what its diffuse states add to -2LL (n_row,)."""
+
+    offset: int
+    v: np.ndarray
+    f: np.ndarray
+    diffuse: np.ndarray | None
+
+    def by_row(self) -> np.ndarray:
+        shares = prediction_error(self.v, self.f).sum(axis=1)
+        return shares if self.diffuse is None else shares + self.diffuse
+
+
+def _recursive(block: Panel, system: System, bars: System | None) -> Errors:
+    tape = run_filter(block, system)
+    if bars is not None and tape.failed < 0:
+        run_reverse(block, system, tape, bars)
+    if not len(block.diffuse):
+        return Errors(block.offset, tape.v, tape.f, None)
+    used, extra = tape.forced[:, :-1] >= 0, np.zeros(len(block.y), tape.f.dtype)
+    cells = tape.forced[:, :-1][used]
+    np.add.at(extra, cells // block.y.shape[1], np.log(tape.f_inf[used]))
+    tape.v.flat[cells], tape.f.flat[cells] = 0.0, np.where(np.isnan(tape.f.flat[cells]), np.nan, 1.0)
+    return Errors(block.offset, tape.v, tape.f, extra)
+
+
+def _by_regression(block: Panel, system: System, bars: System | None) -> Errors:
+    regression = Regression(block, system)
+    if regression.solution is None:
+        return _recursive(block, system, bars)
+    delta, U, log_det = regression.solution
+    if bars is not None:
+        regression.add_gradient(delta, U, bars)
+    extra, filled = np.zeros(len(block.y), log_det.dtype), block.series[:, 1] > block.series[:, 0]
+    extra[block.series[filled, 0]] = log_det[filled]
+    return Errors(block.offset, regression.errors(delta), regression.tape.f, extra)
+
+
+def errors(panel: Panel, stacks: Sequence[np.ndarray], bars: System | None = None) -> list[Errors]:
+    """The forward pass and, if there are `bars` to add the gradient to, the reverse one.
+
+    A series with no density has a variance of NaN.
+    """
+    system = System(*alike(*stacks))
+    parts = (
+        [(panel, _recursive)] if panel.delicate is None else zip(panel.parts, (_recursive, _by_regression), strict=True)
+    )
+    return [run(block, system, bars) for part, run in parts for block in part.blocks]
+
+
+def with_delicate_series(panel: Panel, probes: Sequence[System]) -> Panel:
+    """The panel, marked for the regression form if the diffuse recursion loses digits at one of the probes."""
+    resolved = np.concatenate([(tape.forced[:, :-1] >= 0).all(axis=1) for _, tape in tapes(panel, probes[0])])
+    marked = replace(panel, delicate=resolved)
+    for system in probes:
+        quick, careful = (sum(part.by_row().sum() for part in errors(one, system)) for one in (panel, marked))
+        if np.isfinite(careful) and not abs(quick - careful) < 1e-9 + 1e-11 * abs(careful):
+            return marked
+    return panel
+
+
+def _likelihood_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Pullback]:
+    arrays = alike(*arrays)
+    bars = System(*(np.zeros(stack.shape, stack.dtype) for stack in arrays)) if reverse else None
+    total = panel.n_cells * LOG_2PI
+    for part in errors(panel, arrays, bars):
+        total += prediction_error(part.v, part.f).sum() + (0.0 if part.diffuse is None else part.diffuse.sum())
+    return loss(total, bars or ()) if np.isfinite(total) else no_density(arrays)
+
+
+def design_system(system: System) -> System:
+    """The noise-free dynamics under unit measurement error.
+
+    On `Panel.design` its diffuse -2LL is log|X'X| plus the 2 pi terms, where X takes the diffuse states to the data.
+    """
+    n_obs, n = system.C.shape[1:]
+    column, square = np.zeros((1, n, 1)), np.zeros((1, n, n))
+    return System(system.A, column, square, system.C, np.zeros((1, n_obs, 1)), np.eye(n_obs)[None], column, square)
+
+
+def _marginal_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Pullback]:
+    value, pullback = _likelihood_rule(panel, arrays, reverse)
+    design, design_pullback = _likelihood_rule(panel.design, design_system(System(*arrays)), reverse)
+    if not (np.isfinite(value) and np.isfinite(design)):
+        return no_density(alike(*arrays))
+    bars = list(pullback(1.0))
+    for at in (0, 3) if reverse else ():  # A and C
+        bars[at] = bars[at] - design_pullback(1.0)[at]
+    return loss(value - (design - panel.n_cells * LOG_2PI), bars)
+
+
+def filter_minus2ll(panel: Panel, marginal: bool = False) -> Primitive:
+    """The panel's -2 log-likelihood as a function of a System's stacks; +inf where there is none.
+
+    With diffuse states it is Durbin and Koopman's or, if `marginal`, that less log|X'X| (Francke, Koopman and de Vos
+    2010).
+    """
+    return Primitive(_marginal_rule if marginal else _likelihood_rule, panel)
