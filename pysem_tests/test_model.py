@@ -70,6 +70,7 @@ def test_models_and_fits_can_be_sent_to_workers():
             lambda m: m.update(ps.Matrix("C", 0.6, shape=(4, 1))),
             r"'C' in model 'lag1' has shape \(4, 1\), but needs \(5, 1\)",
         ),
+        (lambda m: m.update(ps.Matrix("R", ps.datasets.load("growth")[X[::-1]].cov())), "same order"),
         (lambda m: m.update(ps.Matrix("C", 1, rows=X[::-1])), "same order"),
         (lambda m: m.remove("Q").update(ps.Matrix("q", 1)), "named 'Q'.*Did you mean 'q'"),
         (lambda m: m.remove("Q").update(ps.Matrix("x0", "Q")), "named 'Q'"),

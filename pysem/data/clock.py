@@ -17,15 +17,19 @@ _DAY = pd.Timedelta(days=1)
 _MONTHS = {"month": 1, "M": 1, "quarter": 3, "Q": 3, "year": 12, "Y": 12}
 _CALENDAR = re.compile(r"\s*(\d*)\s*(?:(month|quarter|year)s?|([MQY])[SE]?(?:-[A-Z]{3})?)\s*")
 _WEEKS = re.compile(r"\s*(\d*)\s*(?:weeks?|W-[A-Z]{3})\s*")
+_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?")
+_OFFSET = re.compile(r"\s*(?:Z|[+-]\d\d(?::?\d\d)?)$")
 _ZONED = re.compile(r"\d:\d\d(?::[\d.]+)?\s*(?:Z|[+-]\d\d(?::?\d\d)?)$")
 
 
 def read_times(values: pd.Series, column: str) -> pd.Series:
-    """The column as floats, datetimes or timedeltas."""
+    """The column as floats, datetimes or timedeltas. Times that each carry their own offset come back in UTC."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.dt.to_timestamp()
+    if values.dtype == np.float32:  # 0.1 was meant, not its nearest single-precision number
+        values = values.astype(str).astype(float)
     if values.dtype.kind in "fiu":
         return pd.Series(values.to_numpy(float, na_value=np.nan))
     if values.dtype.kind in "Mm":
@@ -35,6 +39,8 @@ def read_times(values: pd.Series, column: str) -> pd.Series:
         return pd.to_numeric(values).astype(float)
     if all(isinstance(value, datetime.timedelta) for value in present):
         return pd.to_timedelta(values)
+    if all(isinstance(v, datetime.time) or (isinstance(v, str) and _TIME_OF_DAY.fullmatch(v)) for v in present):
+        return pd.to_timedelta(values.map(lambda v: str(v) + ":00" * (str(v).count(":") == 1), na_action="ignore"))
     zoned = {bool(_ZONED.search(v)) if isinstance(v, str) else getattr(v, "tzinfo", None) is not None for v in present}
     if len(zoned) > 1:
         raise DataError(f"Time column {column!r} mixes times with and without a time zone. Give all of them one.")
@@ -61,10 +67,17 @@ class Clock:
     anchor: Any = None  # for dates, the one that counts as 0
     unit: str = ""  # the step in words
 
-    def by_wall_clock(self, times: pd.Series) -> "Clock | None":
+    def by_wall_clock(self) -> "Clock | None":
         """The same clock in local time, if that is another reading: zoned times, and a step of whole days."""
-        zoned = getattr(times.dtype, "tz", None) is not None
-        return replace(self, wall=True) if zoned and not self.months and not self.step % _DAY else None
+        zoned = self.dated and not self.months and self.anchor.tz is not None
+        return replace(self, wall=True) if zoned and not self.step % _DAY else None
+
+    def read(self, raw: pd.Series) -> pd.Series:
+        """As `read_times`. For the local clock, times that each carry their own offset lose it."""
+        if self.wall and raw.dtype.kind == "O":
+            raw = raw.map(lambda v: _OFFSET.sub("", v) if isinstance(v, str) and _ZONED.search(v) else v)
+            raw = raw.map(lambda v: v.replace(tzinfo=None) if isinstance(v, datetime.datetime) else v)
+        return read_times(raw, str(raw.name))
 
     def numbers(self, times: pd.Series) -> np.ndarray:
         """Steps since time 0 or, for dates, since the anchor; NaN where the time is missing."""
@@ -79,7 +92,7 @@ class Clock:
         if self.months:
             later = times + pd.DateOffset(months=self.months * steps)
             return later.where(~times.dt.is_month_end, later + pd.offsets.MonthEnd(0))
-        if self.wall:
+        if self.wall and times.dt.tz is not None:
             local = times.dt.tz_localize(None) + steps * self.step
             return local.dt.tz_localize(times.dt.tz, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
         return times + steps * self.step
@@ -88,7 +101,8 @@ class Clock:
 def _duration(step: Any) -> pd.Timedelta:
     if isinstance(step, str):
         weeks = _WEEKS.fullmatch(step)
-        step = f"{weeks[1] or 1}W" if weeks else step if step.strip()[:1].isdigit() else "1" + step.strip()
+        step = f"{weeks[1] or 1}W" if weeks else step.strip()
+        step = "0" + step if step[:1] == "." else step if step[:1].isdigit() else "1" + step
         if step.strip().replace(".", "").isdigit():
             raise ValueError("no unit")
     elif isinstance(step, Real) and not isinstance(step, np.timedelta64):
@@ -126,6 +140,8 @@ def make_clock(raw: pd.Series, times: pd.Series, step: Any, column: str, discret
             f'Time column {column!r} holds dates or durations, so discrete time needs their spacing: pass step="1D", '
             '"3h", "1 month" or the like to Data. If the times are irregular, use ContinuousStateSpace.'
         )
+    if type(step) is pd.DateOffset and len(step.kwds) == 1:
+        step = " ".join(f"{step.n * number} {unit}" for unit, number in step.kwds.items())
     text = step.freqstr if isinstance(step, pd.offsets.BaseOffset) else step
     calendar = _CALENDAR.fullmatch(text) if isinstance(text, str) else None
     if calendar and (months := int(calendar[1] or 1) * _MONTHS[calendar[2] or calendar[3]]):

@@ -86,24 +86,43 @@ def _changes(*keys: np.ndarray) -> np.ndarray:
     return out
 
 
-def _order(subject: np.ndarray, day: np.ndarray, time: np.ndarray, dated: bool) -> np.ndarray:
+def _days(table: Table, column: str) -> np.ndarray:
+    """Codes that put each subject's days in order: by value if they have an order, else as they appear."""
+    codes, raw = table.codes(column), table.raw(column)
+    if raw.dtype.kind in "fiuMm" or isinstance(raw.dtype, pd.PeriodDtype) or getattr(raw.dtype, "ordered", False):
+        return np.where(codes < 0, -1, pd.factorize(raw, sort=True)[0])
+    if raw.dropna().astype(str).str.match(r"\d{4}-\d\d-\d\d").all():
+        return np.where(codes < 0, -1, pd.factorize(raw.astype(str), sort=True)[0])
+    return np.where(codes < 0, -1, pd.factorize(table.subject * (codes.max() + 1) + codes)[0])
+
+
+def _order(table: Table, subject: np.ndarray, day: np.ndarray, time: np.ndarray, dated: bool) -> np.ndarray:
     """By subject and time; by subject, day and time if the clock starts again each day."""
     order = np.lexsort((time, subject))
-    if dated or not day.any():
+    if dated or table.options.restart is None:
         return order
+    by_day = np.lexsort((time, day, subject))
     runs, moments = _changes(subject[order], day[order]), _changes(subject[order], time[order])
-    in_order = (order == np.argsort(subject, kind="stable")).all()
-    if not (runs & ~moments).any() and (in_order or len(order) >= 3 * runs.sum()):
+    if (runs & ~moments).any():  # two days share a time
+        return by_day
+    if len(order) >= 3 * runs.sum() or runs.sum() == _changes(subject[by_day], day[by_day]).sum():
         return order
-    return np.lexsort((time, day, subject))
+    if (order == np.argsort(subject, kind="stable")).all():
+        options = table.options
+        raise DataError(
+            f"In order of {options.time!r}, the values of {options.restart!r} keep recurring. If time starts again "
+            f"with each {options.restart!r}, sort the rows by that column first. If it runs on, give each stretch a "
+            f"value of {options.restart!r} of its own."
+        )
+    return by_day
 
 
-def _on_grid(rows: Rows, times: pd.Series) -> Rows:
+def _on_grid(rows: Rows, raw: pd.Series) -> Rows:
     """The rows with time counted in whole steps from each series' first."""
     assert rows.clock is not None
     table, first = rows.table, rows.starts[rows.series]
-    for clock in filter(None, (rows.clock.by_wall_clock(times), rows.clock)):
-        time = clock.numbers(times)[rows.source]
+    for clock in filter(None, (rows.clock.by_wall_clock(), rows.clock)):
+        time = clock.numbers(clock.read(raw))[rows.source]
         steps = time - time[first]
         off = np.abs(steps - np.round(steps)) > _ON_GRID + 4e-16 * np.abs(time)
         if not off.any():
@@ -122,6 +141,11 @@ def _on_grid(rows: Rows, times: pd.Series) -> Rows:
         raise DataError(
             f"Time {_shown_time(rows, row)} occurs twice, in {rows.place(row - 1)} and {rows.place(row)}, but "
             f"discrete time has one row for each occasion. {ask} to Data."
+        )
+    if raw.dtype.kind in "fiu" and raw.dropna().between(19000101, 21001231).all() and rows.interval.max() >= 70:
+        warn(
+            f"Column {table.options.time!r} seems to hold dates such as 20240331, but counts as plain numbers. "
+            "Convert it with pd.to_datetime."
         )
     if table.options.step is None and (spacing := np.gcd.reduce(rows.interval.astype(np.int64))) > 1:
         warn(
@@ -224,14 +248,12 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
         )
     day, time, clock = np.zeros(len(table), np.intp), np.arange(len(table), dtype=float), None
     if options.restart is not None and timing != "none":
-        day = table.codes(options.restart)
+        day = _days(table, options.restart)
     if options.time is not None and timed:
         raw = table.raw(options.time)
         times = read_times(raw, options.time)
-        if times.dtype.kind == "f":  # 99 may be a real day, but -999 is no real time
-            times = times.mask(
-                times.isin([c for c in options._missing if not isinstance(c, str) and c < 0]) | np.isinf(times)
-            )
+        if times.dtype.kind == "f":
+            times = times.mask(table.impossible(times) | np.isinf(times))
         clock = make_clock(raw, times, options.step, options.time, timing == "discrete")
         time = clock.numbers(times)
     # An empty row with no place in time is a skipped occasion. Without times, though, its position is its time.
@@ -242,12 +264,12 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
     kept = np.flatnonzero((table.subject >= 0) & (day >= 0) & ~np.isnan(time))
     if not len(kept):
         raise DataError(f"No row of the data of model {table.groups[0]!r} has both a subject and a time.")
-    order = kept[_order(table.subject[kept], day[kept], time[kept], clock is None or clock.dated)]
+    order = kept[_order(table, table.subject[kept], day[kept], time[kept], clock is None or clock.dated)]
     fresh = np.ones(len(order), bool) if timing == "none" else _changes(table.subject[order], day[order])
     starts = np.append(np.flatnonzero(fresh), len(order))
     by_name = {name: values[order, at] for at, name in enumerate(columns)}
     ordered_time = time[order] if timed else np.arange(len(order), dtype=float) - starts[np.cumsum(fresh) - 1]
     rows = Rows(table, clock, order, np.zeros(len(order), bool), y[order], by_name, ordered_time, starts)
     if timed and timing == "discrete":
-        rows = _with_skipped(_on_grid(rows, times), options.time in drivers)
+        rows = _with_skipped(_on_grid(rows, raw), options.time in drivers)
     return _filled(rows) if options._fill else rows

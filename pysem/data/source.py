@@ -19,7 +19,8 @@ def _codes(missing: Any) -> tuple[Any, ...]:
     codes = tuple(missing) if hasattr(missing, "__iter__") and not isinstance(missing, str) else (missing,)
     if isinstance(missing, Mapping) or not all(isinstance(code, Real | str) for code in codes):
         raise DataError(f'`missing` must list the codes for a missing value, such as [-999, "."], not {missing!r}.')
-    return codes
+    numbers = pd.to_numeric(pd.Series([code for code in codes if isinstance(code, str)], dtype=object), errors="coerce")
+    return (*codes, *numbers.dropna().tolist())  # "-999" also means the number
 
 
 def _fills(fill: Any) -> dict[str, float | str]:
@@ -31,6 +32,11 @@ def _fills(fill: Any) -> dict[str, float | str]:
                 f'`fill` gives {value!r} for column {column!r}. Give a number, or "hold" for the last value.'
             )
     return dict(fill or {})
+
+
+def _kind(column: pd.Series) -> Hashable:
+    """Columns of one kind can be joined, and read together."""
+    return "number" if column.dtype.kind in "iu" or column.dtype == float else str(column.dtype)
 
 
 class Data:
@@ -75,6 +81,8 @@ class Data:
                 f"Data takes a pandas DataFrame or the path of a CSV file, not {type(source).__name__}. "
                 "Wrap it as pd.DataFrame(values, columns=[...])."
             )
+        if isinstance(frame.columns, pd.MultiIndex):
+            raise DataError("The data's columns have several levels. Give each column one name, as text.")
         if len(frame) == 0:
             raise DataError("The data have no rows.")
         if step is not None and time is None:
@@ -89,6 +97,8 @@ class Data:
             ("restart", restart),
             *(("fill", c) for c in fills),
         ):
+            if not isinstance(column, str | None):
+                raise DataError(f"`{option}` must be the name of one column, as text, not {column!r}.")
             if column is not None:
                 self._require(column, f"named in `{option}`")
 
@@ -123,7 +133,8 @@ class Data:
 
     def _options(self) -> Hashable:
         """Equal for tables that are read in the same way."""
-        return self.subject, self.time, self.step, self.restart, self._missing, tuple(self._fill.items())
+        kinds = [None if column is None else _kind(self._frame[column]) for column in (self.time, self.restart)]
+        return self.subject, self.time, self.step, self.restart, self._missing, tuple(self._fill.items()), *kinds
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Data cannot be changed. Make a new one and pass it to Model.update().")

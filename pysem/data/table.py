@@ -36,7 +36,7 @@ class Table:
 
     def __init__(self, datas: Sequence[Data], groups: Sequence[str], name_groups: bool) -> None:
         self.datas, self.groups, self.options = datas, groups, datas[0]
-        self._name_groups = name_groups
+        self.name_groups = name_groups
         sizes = [len(data._frame) for data in datas]
         self.offsets = np.concatenate([[0], np.cumsum(sizes)])
         self.group = np.repeat(np.arange(len(datas)), sizes)  # (n_row,)
@@ -59,17 +59,22 @@ class Table:
         if self.options.subject is not None:
             subject = self.datas[group]._frame[self.options.subject].iloc[row - self.offsets[group]]
             text += "" if pd.isna(subject) else f" of subject {plain_label(subject)!r}"
-        return text + (f" in group {self.groups[group]!r}" if self._name_groups else "")
+        return text + (f" in group {self.groups[group]!r}" if self.name_groups else "")
 
     def raw(self, column: str) -> pd.Series:
         """A column as the user gave it."""
         parts = [data._frame[column] for data in self.datas]
         return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
 
+    def impossible(self, values: pd.Series) -> np.ndarray:
+        """Where an id or a time is a `missing` code. 99 may be a real one, so only text and negative codes count."""
+        codes = [code for code in self.options._missing if isinstance(code, str) or code < 0]
+        return values.isin(codes).to_numpy() if codes else np.zeros(len(values), bool)
+
     def codes(self, column: str) -> np.ndarray:
         """Each row's value of an id column as a whole number, in order of appearance; -1 if it is missing."""
         try:
-            return pd.factorize(self.raw(column))[0]
+            return np.where(self.impossible(raw := self.raw(column)), -1, pd.factorize(raw)[0])
         except TypeError:
             raise DataError(f"Column {column!r} must hold ids, such as numbers or text.") from None
 
@@ -101,7 +106,8 @@ class Table:
                 else:
                     block[:, at] = self._convert(frame[column], column, self.offsets[group])
         if codes := [code for code in self.options._missing if not isinstance(code, str)]:
-            out[np.isin(out, codes)] = np.nan
+            coded = np.isin(out, codes) | np.isin(out, np.array(codes, np.float32))  # as single precision stores them
+            out[coded & ((out < 0) | (np.array(columns) != self.options.time))] = np.nan
         for row, at in np.argwhere(np.isinf(out))[:1]:
             raise DataError(
                 f"Column {columns[at]!r} is infinite in {self.place(row)}. Correct the value, or set it to NaN if it "

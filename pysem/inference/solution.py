@@ -45,7 +45,9 @@ class Solution:
         """An expression as a function from the parameters to a 2-D array."""
         structure = self.problem.structure
         return structure.function(
-            structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr))), at or {}
+            structure.resolver.text(expr, "an expression"),
+            repr(str(getattr(expr, "name", expr))),
+            {} if at is None else at,
         )
 
     @cached_property

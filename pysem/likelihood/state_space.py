@@ -279,6 +279,15 @@ class StateSpaceTerm(Term):
                     f"x0 and P0 hold at time 0, but {self.rows.place(head)} comes {self.rows.time[head]:g} time units "
                     'later, when they no longer matter. To make them hold at the first row, pass origin="first".'
                 )
+        options = self.rows.table.options
+        if options.restart and options.time and not self.form.continuous and self.lead.any():
+            first = self.rows.table.raw(options.time).iloc[self.rows.source[self.heads]]
+            if 1 < first.nunique() <= len(first) / 2:  # a beep number, not a running time
+                found.append(
+                    f"x0 and P0 hold one step before each {options.restart!r}'s first row, but those rows have "
+                    "different "
+                    f"values of {options.time!r}. If an occasion was missed there, add it as an empty row."
+                )
         tied = np.setdiff1d(np.flatnonzero(self.rows.interval == 0), self.heads)
         for name in sorted(map(str, self.form.drivers())) if len(tied) else ():
             values, kicks = self.batch.columns[name], self.form.kick is not None and name in self.form.kick.columns
@@ -305,6 +314,8 @@ class StateSpaceTerm(Term):
             for kind in dict.fromkeys(self.kinds.tolist())
         ]  # fmt: skip
         notes = [f"Initial state: {'; '.join(starts)}."]
+        if self.roles.get("P0") and "given" not in self.kinds:
+            notes.append(f"{self.roles.parts['P0'].name!r} is not used.")
         if "diffuse" in self.kinds:
             notes.append(
                 "Free parameters scale how the diffuse states reach the data, so -2LL is the marginal likelihood of "

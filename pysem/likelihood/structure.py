@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pysem.errors import SpecificationError, listing
 from pysem.likelihood.batch import Batch
@@ -71,6 +72,9 @@ class Structure:
 
         `at` sets its definition variables. A node of a form is taken in the version of its `member`.
         """
+        if not isinstance(at, Mapping | pd.Series | None):
+            raise SpecificationError(f'`at` gives definition variables by name, as in {{"age": 30}}, not {at!r}.')
+        at = None if at is None else dict(at)
         if absent := sorted(str(name) for name in node.columns if name not in (at or {})):
             hint = "" if at is None else f" Say at which values, as in at={{{absent[0]!r}: 0}}."
             raise SpecificationError(f"{what} depends on the data ({listing(absent)}), so it has no one value.{hint}")

@@ -204,9 +204,8 @@ class Term(ABC):
         """The error for a definition variable that is needed in a row."""
         return DataError(
             f"Column {name!r} is missing in {self.rows.place(row)}, where model {self.roles.model!r} needs it as an "
-            f'input or definition variable. Supply the value, or pass fill={{"{name}": 0}} or '
-            f'fill={{"{name}": "hold"}} '
-            "to Data."
+            f"input or definition variable. Supply the value, or pass fill={{{name!r}: 'hold'}} to Data for the "
+            f"subject's last one, or a number, as in fill={{{name!r}: 0}}."
         )
 
     def why_infeasible(self, theta: np.ndarray) -> str | None:

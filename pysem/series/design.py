@@ -12,7 +12,7 @@ from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.likelihood.structure import Structure
 from pysem.likelihood.term import Form, Term
-from pysem.series.requests import as_frame, as_times, count
+from pysem.series.requests import as_frame, as_times, count, refuse_unknown
 
 
 def bind_design(form: Form, structure: Structure, datas: Sequence[Data]) -> Term:
@@ -60,8 +60,10 @@ def _regular_times(data: Data | None, n: int, discrete: bool) -> Any:
     raw = data._frame[data.time]
     times = read_times(raw, data.time)
     clock, first = make_clock(raw, times, data.step, data.time, discrete), pd.Series([times.min()])
+    if isinstance(raw.dtype, pd.PeriodDtype) and data.step is None:
+        return pd.period_range(raw.min(), periods=n).array
     if clock.months or clock.dated:
-        clock = (clock.by_wall_clock(times) if discrete else None) or clock
+        clock = (clock.by_wall_clock() if discrete else None) or clock
         return pd.concat([clock.shifted(first, k) for k in range(n)]).array
     regular = first[0] + np.arange(n) * clock.step
     return regular.astype(int) if raw.dtype.kind in "iu" and clock.step % 1 == 0 else regular
@@ -83,16 +85,26 @@ def _borrowed(data: Data, ids: list[Any] | None, n: int | None, form: Form) -> p
     return pd.concat(chosen, ignore_index=True).assign(**{data.subject or "id": subject})
 
 
-def _with_inputs(frame: pd.DataFrame, inputs: Any, subject: str | None) -> pd.DataFrame:
+def _with_inputs(data: Data, inputs: Any, form: Form) -> Data:
+    """The data with the `inputs` put in: one for each row, or for each of a subject's rows in time order."""
+    frame = data._frame
     given = as_frame(inputs, len(frame))
-    occasion = frame.groupby(subject, sort=False).cumcount() if subject in frame else pd.Series(range(len(frame)))
-    if len(given) not in (len(frame), occasion.max() + 1):
-        raise DataError(
-            f"`inputs` has {len(given)} rows. Give one for each of the {len(frame)} simulated rows, or for each of a "
-            f"subject's {occasion.max() + 1}."
+    refuse_unknown(given, form.columns(), frame.columns)
+    if len(given) != len(frame):
+        who = np.zeros(len(frame)) if data.subject is None else pd.factorize(frame[data.subject])[0]
+        when = (
+            np.arange(len(frame))
+            if data.time is None or data.restart
+            else read_times(frame[data.time], data.time).array
         )
-    rows = given if len(given) == len(frame) else given.iloc[occasion]
-    return frame.assign(**{str(name): rows[name].array for name in given})
+        occasion = pd.Series(when).groupby(who).rank(method="first", na_option="bottom").to_numpy(int) - 1
+        if len(given) != occasion.max() + 1:
+            raise DataError(
+                f"`inputs` has {len(given)} rows. Give one for each of the {len(frame)} simulated rows, or for each "
+                f"of a subject's {occasion.max() + 1}."
+            )
+        given = given.iloc[occasion]
+    return data._with_frame(frame.assign(**{str(name): given[name].array for name in given}))
 
 
 def _ids(subjects: Any) -> list[Any] | None:
@@ -121,23 +133,23 @@ def _new_rows(form: Form, data: Data | None, n: int | None, ids: list[Any] | Non
         frame[subject] = pd.Series(ids).repeat(lengths).array
     if timed:
         frame[time or "time"] = pd.concat(map(pd.Series, schedules)).array
-    frame = _with_inputs(frame, inputs, subject)
+    if form.timing == "discrete" and time is None and "time" in form.columns():  # a growth curve's is only a covariate
+        timed = False
+    rows = Data(frame, subject=subject, time=(time or "time") if timed else None, step=step if timed else None)
+    frame = _with_inputs(rows, inputs, form)._frame
     if absent := [name for name in form.columns() if name not in frame]:
         raise DataError(
             f"Simulated rows need values of {listing(map(repr, absent))}. Pass inputs={{{absent[0]!r}: ...}}."
         )
-    if (
-        form.timing == "discrete" and time is None and "time" in form.columns()
-    ):  # as in a growth curve: a covariate only
-        timed = False
-    fill = {} if data is None else {column: value for column, value in data._fill.items() if column in frame}
-    return Data(
-        frame, subject=subject, time=(time or "time") if timed else None, step=step if timed else None, fill=fill
-    )
+    return rows._with_frame(frame, _fill={} if data is None else data._fill)
 
 
 def design(form: Form, data: Data | None, n: Any, subjects: Any, times: Any, inputs: Any) -> Data:
     """See Model.simulate."""
+    if isinstance(times, pd.DataFrame):
+        raise SpecificationError(
+            "To simulate the rows of a table, make it the model's data: update(ps.Data(table, ...))."
+        )
     n, ids = None if n is None else count(n, "n"), _ids(subjects)
     if form.timing == "none":
         if times is not None or (n is not None and ids is not None):
@@ -151,9 +163,14 @@ def design(form: Form, data: Data | None, n: Any, subjects: Any, times: Any, inp
         raise SpecificationError(f"Model {form.roles.model!r} has no data to take a shape from. Pass `n` or `times`.")
     if data is not None and times is None:
         if n is None and ids is None:
-            return data if inputs is None else data._with_frame(_with_inputs(data._frame, inputs, data.subject))
+            return data if inputs is None else _with_inputs(data, inputs, form)
+        restarts = data.restart is not None and form.timing != "none"
         lacking = set(form.columns()) - {data.time, *as_frame(inputs, 1)}
-        if (n is None or lacking) and (frame := _borrowed(data, ids, n, form)) is not None:
-            subject = data.subject or (None if ids is None else "id")
-            return data._with_frame(_with_inputs(frame, inputs, subject), subject=subject)
+        if (n is None or lacking or restarts) and (frame := _borrowed(data, ids, n, form)) is not None:
+            return _with_inputs(data._with_frame(frame, subject=data.subject or (ids and "id")), inputs, form)
+        if restarts:
+            raise SpecificationError(
+                f"The data restart with each {data.restart!r}, and some subject has fewer than {n} rows to copy that "
+                "from. Make a table of the rows that you want, and simulate from update(ps.Data(table, ...))."
+            )
     return _new_rows(form, data, n, ids, times, inputs)

@@ -29,7 +29,7 @@ class Dynamics(Tabular):
         self._member = structure.member(group)
         if not isinstance(form := self._member[0], StateSpaceForm):
             raise SpecificationError(f"Model {form.roles.model!r} is an SEM, so it has no dynamics.")
-        self._structure, self._theta, self._at, self._form = structure, theta, at or {}, form
+        self._structure, self._theta, self._at, self._form = structure, theta, {} if at is None else at, form
         self._states, self._continuous = list(form.states), form.continuous
         self._A = self._value(form.unit.A, "A")
 
@@ -96,11 +96,13 @@ class Dynamics(Tabular):
             lengths = (
                 np.arange(first, int(times) + 1) if isinstance(times, Integral) else np.array(times, float, ndmin=1)
             )
+            if np.asarray(times).dtype.kind not in "fiu":  # a duration would become a count of microseconds
+                raise TypeError
         except (TypeError, ValueError):
             lengths = np.zeros(0)
         whole = self._continuous or not (np.nan_to_num(lengths) % 1).any()
         if lengths.ndim != 1 or not len(lengths) or not ((lengths >= 0) & (lengths < 1e18)).all() or not whole:
-            kind = "times" if self._continuous else "whole numbers of steps"
+            kind = "times, as numbers in the model's unit," if self._continuous else "whole numbers of steps"
             raise SpecificationError(f"Give the last of the {kind}, or a list of {kind} of at least 0, not {times!r}.")
         n, same = len(self._A), np.zeros(len(lengths), np.int64)
         intervals = Intervals(same, same, np.arange(len(lengths)), self._continuous)

@@ -12,7 +12,7 @@ from pysem.errors import DataError, SpecificationError, listing
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.series.moments import StateMoments, standard_deviation
-from pysem.series.requests import as_frame, as_times, check_columns, count, dynamic_terms, requested, time_column
+from pysem.series.requests import as_frame, as_times, check_columns, count, dynamic_terms, requested, time_column, whom
 from pysem.spec.parts import checked_level
 
 
@@ -37,11 +37,16 @@ class Forecast(Tabular):
 
 
 def _request(term: StateSpaceTerm, steps: int | None, times: Any, inputs: Any) -> pd.DataFrame:
-    options, listed = term.rows.table.options, None if times is None else as_times(times)
+    if isinstance(times, pd.DataFrame):
+        table = as_frame(times, None)
+        if time_column(term) not in table or len(more := as_frame(inputs, len(table))) != len(table):
+            raise DataError(f"`times` needs a column {time_column(term)!r}, and `inputs` a row for each of its rows.")
+        return table.assign(**more)
+    listed = None if times is None else as_times(times)
     n = steps if listed is None else len(listed)
     request = as_frame(inputs, n or 1)
-    each = request.groupby(options.subject).cumcount() if options.subject in request else pd.Series(range(len(request)))
-    lengths = request.groupby(options.subject).size() if options.subject in request else pd.Series([len(request)])
+    by_series = request.groupby(list(whom(term.rows, request).values()) or np.zeros(len(request)), observed=True)
+    each, lengths = by_series.cumcount(), by_series.size()
     if n is not None and (lengths != n).any():
         raise DataError(
             f"The forecast is for {n} times, but `inputs` has {lengths[lengths != n].iloc[0]} rows for a subject."
@@ -68,7 +73,8 @@ def forecast(problem: Problem, theta: np.ndarray, steps: Any, times: Any, inputs
                 absent = [name for name, values in term.rows.columns.items() if np.isnan(values).any()]
             raise DataError(
                 f"The forecast needs {listing(map(repr, absent))} at every time after the last observation. Pass the "
-                f"future values, as in inputs={{{absent[0]!r}: 0}}, or use `fill` in Data."
+                f"future values, as in inputs={{{absent[0]!r}: [...]}}. To keep each subject's last value, pass "
+                f"fill={{{absent[0]!r}: 'hold'}} to Data."
             )
         moments = StateMoments(term, theta)
         outputs.append(moments.outputs(moments.predicted))

@@ -1,6 +1,6 @@
 """Rows that the data do not have: unobserved and future times, for every subject."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Set
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.data.clock import read_times
 from pysem.data.rows import Rows, with_rows
 from pysem.data.source import Data
 from pysem.data.table import Table, plain_label
@@ -25,19 +24,50 @@ def count(value: Any, name: str) -> int:
     return int(value)
 
 
+def _column(name: Any, value: Any) -> Any:
+    """A single value as it is; others in a row. A 2-D array is a row for each subject."""
+    if not pd.api.types.is_list_like(value):
+        return value
+    if isinstance(value, Mapping | Set):
+        raise DataError(f"Give {name!r} as a number or a list, in order, not as a {type(value).__name__}.")
+    items = list(value)
+    return pd.Series(
+        [x for item in items for x in item] if items and pd.api.types.is_list_like(items[0]) else value
+    ).array
+
+
 def as_frame(inputs: Any, n: int | None) -> pd.DataFrame:
-    """`inputs` as a table. A mapping's single values are repeated to `n` rows."""
+    """`inputs` as a table, with any named index as columns. A mapping's single values are repeated to `n` rows."""
     if isinstance(inputs, pd.DataFrame):
-        return inputs.reset_index(drop=True)
-    if not isinstance(inputs, Mapping | None):
-        raise DataError(
-            '`inputs` must be a DataFrame, or a mapping from columns to values such as {"dose": [0, 1, 0]}.'
-        )
-    columns = {name: value if np.ndim(value) == 0 else pd.Series(value).array for name, value in (inputs or {}).items()}
-    lengths = {len(value) for value in columns.values() if np.ndim(value)}
+        named = [name for name in inputs.index.names if name is not None and name not in inputs]
+        return (inputs.reset_index(named) if named else inputs).reset_index(drop=True)
+    if not isinstance(inputs, Mapping | pd.Series | None):
+        raise DataError('`inputs` must be a DataFrame, or a mapping from columns to values such as {"dose": [0, 1]}.')
+    columns = {name: _column(name, value) for name, value in ({} if inputs is None else inputs).items()}
+    lengths = {len(value) for value in columns.values() if pd.api.types.is_list_like(value)}
     if len(lengths) > 1:
         raise DataError(f"The columns of `inputs` differ in length: {listing(sorted(lengths))}.")
     return pd.DataFrame(columns, index=range(lengths.pop() if lengths else n or 0))
+
+
+def refuse_unknown(request: pd.DataFrame, inputs: Collection[str], others: Collection[Any]) -> None:
+    """Refuse a column that is neither a definition variable nor among the `others`, as it would have no effect."""
+    for column in request.columns:
+        if column not in inputs and column not in others:
+            raise DataError(
+                f"The model has no input {column!r}.{suggest(column, inputs)} It has: {listing(inputs) or 'none'}."
+            )
+
+
+def whom(rows: Rows, request: pd.DataFrame) -> dict[str, str]:
+    """The request's columns that say which series a row is for."""
+    options = rows.table.options
+    group = "group" if rows.table.name_groups and not any("group" in data._frame for data in rows.table.datas) else None
+    keys = {"name": group, "subject": options.subject, "day": options.restart}
+    for column in keys.values():
+        if column in request and request[column].isna().any():
+            raise DataError(f"Column {column!r} of the request has a missing value.")
+    return {key: column for key, column in keys.items() if column is not None and column in request}
 
 
 def _series_table(rows: Rows) -> pd.DataFrame:
@@ -49,9 +79,10 @@ def _series_table(rows: Rows) -> pd.DataFrame:
     )
     for key, column in (("subject", options.subject), ("day", options.restart)):
         found[key] = 0 if column is None else table.raw(column).iloc[rows.source[heads]].to_numpy()
+    found["name"] = np.array(table.groups)[found["group"]]
     found["first"], found["last"] = rows.time[heads], rows.time[tails]
     if rows.clock is not None and options.time is not None:
-        times = read_times(table.raw(options.time), options.time)
+        times = rows.clock.read(table.raw(options.time))
         numbers = rows.clock.numbers(times)
         found["first"], found["last"] = numbers[rows.source[heads]], numbers[rows.source[tails]]
         found["last_time"] = times.iloc[rows.source[tails]].array
@@ -61,13 +92,15 @@ def _series_table(rows: Rows) -> pd.DataFrame:
 def _in_steps(rows: Rows, given: pd.Series, like: pd.Series) -> tuple[pd.Series, np.ndarray]:
     """Requested times as the data's kind of time, and in steps."""
     assert rows.clock is not None
-    times, column = read_times(given, "times"), rows.table.options.time
+    times, column = rows.clock.read(given), str(rows.table.options.time)
     if times.dtype.kind != like.dtype.kind or times.isna().any() or (times.dtype.kind == "f" and np.isinf(times).any()):
         raise DataError(
             f"The times must be of the same kind as column {column!r}, such as {like.iloc[0]}, with none missing."
         )
     if times.dtype.kind == "M" and like.dt.tz is not None:
         local = times.dt.tz is None
+        if local and rows.table.raw(column).dtype.kind == "O":
+            raise DataError(f"Column {column!r} gives each time its offset from UTC, so these times need theirs too.")
         times = (
             times.dt.tz_localize(like.dt.tz, ambiguous="NaT", nonexistent="NaT")
             if local
@@ -87,9 +120,7 @@ def _locate(term: StateSpaceTerm, request: pd.DataFrame, future: bool) -> pd.Dat
     rows, options = term.rows, term.rows.table.options
     series = _series_table(rows)
     wanted = pd.DataFrame({"row": np.arange(len(request))})
-    keys = {
-        key: column for key, column in (("subject", options.subject), ("day", options.restart)) if column in request
-    }
+    keys = whom(rows, request)
     for key, column in keys.items():
         wanted[key], series[key] = request[column].astype(object), series[key].astype(object)
     timed = options.time is not None and options.time in request
@@ -121,6 +152,10 @@ def _locate(term: StateSpaceTerm, request: pd.DataFrame, future: bool) -> pd.Dat
             )
         found = found[~edge].drop_duplicates(["who", "row"], keep="last")
     found["time"] = found["number"] if term.form.continuous else found["number"] - found["first"]
+    if future and (repeated := found.duplicated(["series", "time"])).any():
+        raise DataError(
+            f"The forecast asks twice for time {found['label'][repeated].iloc[0]}. Make one for each scenario."
+        )
     if not term.form.continuous:
         for label in found["label"][(found["time"] - found["time"].round()).abs() > 1e-6][:1]:
             raise DataError(
@@ -180,11 +215,8 @@ def requested(
         sources.append(at)
         labels.append(pd.DataFrame(levels, index=[order[group] for group in groups]))
     for term, request in requests.items():
-        options = term.rows.table.options
         for row in sorted(set(range(len(request))) - served)[:1]:
-            named = [
-                f"{c} {plain_label(request[c].iloc[row])!r}" for c in (options.subject, options.restart) if c in request
-            ]
+            named = [f"{c} {plain_label(request[c].iloc[row])!r}" for c in whom(term.rows, request).values()]
             raise DataError(f"The data have no series with {' and '.join(named)}.")
     joined = pd.concat(labels)
     position = np.argsort(np.argsort(joined.index.to_numpy(), kind="stable"))
@@ -203,14 +235,11 @@ def dynamic_terms(problem: Problem, what: str) -> list[StateSpaceTerm]:
 
 
 def check_columns(request: pd.DataFrame, terms: list[StateSpaceTerm], argument: str) -> None:
-    """Refuse an empty request, and a column that is a near miss of a definition variable."""
+    """Refuse an empty request, and a column that means nothing to the model."""
     if not len(request):
         raise SpecificationError(f"{argument} asks for no rows.")
-    needed = {name for term in terms for name in term.rows.columns} - set(request.columns)
-    for column in request.columns:
-        known = any(column in data._frame for term in terms for data in term.rows.table.datas)
-        if not known and (hint := suggest(column, needed)):
-            raise DataError(f"The model has no input {column!r}.{hint}")
+    known = {"group", *(column for term in terms for data in term.rows.table.datas for column in data._frame)}
+    refuse_unknown(request, sorted({name for term in terms for name in term.rows.columns}), known)
 
 
 def time_column(term: StateSpaceTerm) -> str:
@@ -222,7 +251,10 @@ def time_column(term: StateSpaceTerm) -> str:
 
 def as_times(times: Any) -> Any:
     """One time or many, as an array."""
-    return pd.Series(times if pd.api.types.is_list_like(times) else [times]).array
+    listed = pd.api.types.is_list_like
+    if isinstance(times, Mapping | Set) or (listed(times) and any(map(listed, times))):
+        raise DataError("Give the times as one flat list, or as a DataFrame with the data's subject and time columns.")
+    return pd.Series(times if listed(times) else [times]).array
 
 
 def at_times(problem: Problem, times: Any) -> tuple[list[Any], Layout]:
@@ -230,7 +262,7 @@ def at_times(problem: Problem, times: Any) -> tuple[list[Any], Layout]:
     terms, requests = dynamic_terms(problem, "states between its rows"), {}
     for term in terms:
         column = time_column(term)
-        requests[term] = as_frame(times if isinstance(times, pd.DataFrame) else {column: as_times(times)}, None)
+        requests[term] = as_frame(times if isinstance(times, pd.DataFrame | Mapping) else {column: as_times(times)}, 1)
         if column not in requests[term]:
             raise DataError(f"`times` needs a column {column!r}.")
         check_columns(requests[term], terms, "`times`")

@@ -137,7 +137,9 @@ def simulate(
         term, levels = bind_design(form, structure, datas), None
         _need_inputs(term)
         if reshaped and raw and len(term.latent.plain.panel.diffuse):
-            levels = _diffuse_levels(bind_design(form, structure, raw), theta).mean(axis=0)
+            real = bind_design(form, structure, raw)
+            by_group = pd.DataFrame(_diffuse_levels(real, theta)).groupby(real.rows.group[real.rows.starts[:-1]]).mean()
+            levels = by_group.to_numpy()[term.rows.group[term.rows.starts[:-1]]]
         y, x = draw(term, theta, rng, levels, states)
         columns = dict(zip(form.observed, np.where(term.rows.seen | (not keep_missing), y, np.nan).T, strict=True))
         if x is not None:

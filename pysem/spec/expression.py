@@ -18,6 +18,7 @@ class Operand:
     """Whatever may stand in an expression: a part, or another expression."""
 
     __array_ufunc__ = None  # so that `array @ part` reaches __rmatmul__
+    __pandas_priority__ = 5000  # and likewise `frame @ part`
     __iter__ = None  # indexing never ends, so it must not pass for iteration
 
     def _expression(self) -> "Expression":
@@ -62,6 +63,9 @@ class Operand:
 
     def __rmatmul__(self, other: Any) -> "Expression":
         return self._with("@", other, True)
+
+    def __xor__(self, other: Any) -> "Expression":
+        raise SpecificationError("^ is OpenMx's spelling; here it is A ** b.")
 
     def __neg__(self) -> "Expression":
         return Expression("neg", (self._expression(),))
@@ -168,14 +172,14 @@ def indexed(target: Expression, key: Any) -> Expression:
 
 
 def number(value: Any) -> Expression:
-    """A constant: a number, a flat list (a column, as in Matrix) or a 2-D array."""
+    """A constant: a number, a flat list (a row, as NumPy broadcasts it) or a 2-D array."""
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         array = np.zeros(0)
     if array.ndim > 2 or array.size == 0 or np.isnan(array).any():
         raise SpecificationError(f"{value!r} cannot stand in an expression. Use a part, a number or a 2-D array.")
-    rows = array if array.ndim == 2 else array.reshape(-1, 1)
+    rows = np.atleast_2d(array)
     return Expression("number", detail=tuple(map(tuple, rows.tolist())))
 
 

@@ -23,6 +23,10 @@ def _names(names: Any, what: str) -> tuple[str, ...] | None:
     return listed
 
 
+def _text_labels(axis: pd.Index) -> tuple[str, ...] | None:
+    return tuple(axis) if axis.is_unique and all(isinstance(label, str) for label in axis) else None
+
+
 class Matrix(Named, Tabular):
     """A named matrix of fixed values, free parameters and expressions.
 
@@ -60,6 +64,10 @@ class Matrix(Named, Tabular):
         size, cells = read_cells(
             name, kind, shape, counts, values=values, free=free, labels=labels, lower=lower, upper=upper
         )
+        if isinstance(values, pd.DataFrame | pd.Series):  # its labels name the rows and columns, so a mix-up is caught
+            own = [_text_labels(axis) for axis in values.axes]
+            own = own if len(own) == 2 else [own[0] if n == len(values) else None for n in size]
+            names = names[0] or own[0], names[1] or own[1]
         for listed, n, axis in zip(names, size, ("rows", "columns"), strict=True):
             if listed is not None and len(listed) != n:
                 raise SpecificationError(f"Matrix {name!r} has {n} {axis}, but {len(listed)} names for them.")

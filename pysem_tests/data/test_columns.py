@@ -98,3 +98,13 @@ def test_datasets_load_fresh_and_have_credits(name):
     assert all(column in ps.datasets.describe(name) for column in frame if not column.startswith("x"))
     frame.iloc[0, 0] = -1
     assert ps.datasets.load(name).iloc[0, 0] != -1
+
+
+def test_a_code_matches_however_it_is_written_or_stored(frame):
+    single = frame.astype(dict.fromkeys(X, "float32"))
+    want = hunter(single.mask((frame.index == 5)[:, None] & (frame.columns == "x1"))).minus2ll()
+    for code, written in ((-999, "-999"), (-99.9, -99.9)):
+        single.loc[5, "x1"] = np.float32(code)
+        assert hunter(single, missing=[written]).minus2ll() == want
+    with pytest.raises(ps.DataError, match="subject column 'id' is missing in row 0"):
+        hunter(frame.assign(id=[-999] + [1] * 39), subject="id", missing=-999).minus2ll()

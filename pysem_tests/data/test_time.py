@@ -26,7 +26,11 @@ def days(start, zone=None):
     [
         (STEPS + 1990, None),
         (STEPS * 0.1 + 0.05, 0.1),
+        ((STEPS * 0.1 + 4).astype("float32"), 0.1),
         (days("2024-02-20"), "1D"),
+        (days("2024-02-20"), pd.DateOffset(days=1)),
+        (days("2024-03-25 20:00", "Europe/Berlin").astype(str), "1D"),
+        (pd.to_timedelta(STEPS * 12, unit="h"), ".5D"),
         (days("2024-02-20").date, pd.Timedelta(days=1)),
         (days("2024-02-20").strftime("%Y-%m-%d"), "day"),
         (days("2024-03-25 20:00", "Europe/Berlin"), "1D"),  # across a clock change
@@ -140,3 +144,42 @@ def test_tied_rows_that_disagree_on_an_input_are_warned_of():
     model = autoregression(Y.assign(t=STEPS // 2, dose=STEPS), True, time="t")
     with pytest.warns(ps.PysemWarning, match="depends on the order of row 0 and row 1"):
         model.update(ps.Matrix("B", 1), ps.Matrix("u", "data.dose")).minus2ll()
+
+
+def test_days_follow_one_another_by_value_whoever_comes_first():
+    frame = noise(6, id=list("aabbbb"), day=[2, 2, 1, 1, 2, 2], beep=[1, 2] * 3)
+    fits = [
+        autoregression(rows, subject="id", time="beep", restart="day").fix(a=0.5, q=1).fit()
+        for rows in (frame, frame[4:])
+    ]
+    assert_allclose(*(fit.forecast().mean.loc["b"] for fit in fits))
+
+
+def test_times_of_day_sorted_across_days_are_not_guessed_at():
+    frame = Y.assign(day=[1, 2] * 4, t=["8:00", "8:10", "9:30", "9:45", "12:00", "12:20", "18:00", "18:05"])
+    with pytest.raises(ps.DataError, match="sort the rows by that column"):
+        autoregression(frame, True, time="t", restart="day").minus2ll()
+    by_day = autoregression(frame.sort_values("day"), True, time="t", step="1h", restart="day")
+    hours = frame.assign(t=[8, 8 + 1 / 6, 9.5, 9.75, 12, 12 + 1 / 3, 18, 18 + 1 / 12])
+    assert_allclose(by_day.minus2ll(), autoregression(hours, True, time="t", subject="day").minus2ll(), rtol=1e-12)
+
+
+def test_groups_may_keep_time_in_different_ways():
+    times = [
+        days("2024-03-25 09:00", "Europe/Berlin"),
+        days("2024-03-05 09:00", "America/New_York"),
+        days("2024-01-01"),
+    ]
+    groups = [autoregression(Y.assign(t=t), time="t", step="1D").update(name=f"g{k}") for k, t in enumerate(times)]
+    assert_allclose(ps.Model("all", groups).minus2ll(), 3 * value(STEPS), rtol=1e-12)
+
+
+def test_dates_written_as_numbers_are_warned_of():
+    with pytest.warns(ps.PysemWarning, match="seems to hold dates"):
+        value(days("2024-03-25").strftime("%Y%m%d").astype(int))
+
+
+def test_days_that_begin_at_different_beeps_are_warned_of_under_a_given_start():
+    frame = noise(12, day=np.repeat(range(4), 3), beep=[1, 2, 3] * 4).drop(3)
+    with pytest.warns(ps.PysemWarning, match="add it as an empty row"):
+        autoregression(frame, time="beep", restart="day").update(ps.Matrix("P0", 1)).minus2ll()

@@ -95,6 +95,11 @@ def test_smoothing_inside_a_long_gap_in_discrete_time():
         (lambda f: f.forecast(2), "needs 'dose'"),
         (lambda f: f.forecast(2, inputs={"dos": 1}), "Did you mean 'dose'"),
         (lambda f: f.forecast(2, inputs={"dose": [1, 2, 3]}), "for 2 times, but `inputs` has 3"),
+        (lambda f: f.forecast(2, inputs={"x": 1}), "no input 'x'"),
+        (lambda f: f.forecast(times=[12, 12], inputs={"dose": [0, 1]}), "twice"),
+        (lambda f: f.forecast(times={12, 13}), "flat list"),
+        (lambda f: f.dynamics().lagged_effects(pd.to_timedelta([1], unit="h")), "whole numbers"),
+        (lambda f: f.dynamics(at=1).stable, "by name"),
         (lambda f: f.forecast(0), "positive whole number"),
         (lambda f: f.forecast(1, level=95), "between 0 and 1"),
         (lambda f: f.forecast(times=[7], inputs={"dose": 1}), "not after the last row of subject 'a'"),
@@ -109,3 +114,16 @@ def test_smoothing_inside_a_long_gap_in_discrete_time():
 def test_bad_requests(ask, message):
     with pytest.raises(ps.PysemError, match=message):
         ask(fit(FRAME, roles=("D",), subject="id", time="t"))
+
+
+def test_inputs_by_group_or_by_an_index_of_subjects():
+    by_subject = fit(FRAME, roles=("D",), subject="id", time="t")
+    groups = ps.Model(
+        "all",
+        [by_subject.model.update(ps.Data(rows, time="t"), name=who) for who, rows in FRAME.groupby("id", sort=False)],
+    )
+    inputs = pd.DataFrame({"id": ["b", "a"], "dose": [0, 5]})
+    want = by_subject.forecast(inputs=inputs).mean
+    assert_allclose(by_subject.forecast(inputs=inputs.set_index("id")).mean, want)
+    assert_allclose(groups.fit().forecast(inputs=inputs.rename(columns={"id": "group"})).mean, want)
+    assert_allclose(by_subject.forecast(times=inputs.assign(t=[6, 10])).mean, want)

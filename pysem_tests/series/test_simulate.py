@@ -131,3 +131,15 @@ def test_a_diffuse_state_starts_where_the_data_put_it():
 def test_bad_requests(arguments, message):
     with pytest.raises(ps.SpecificationError, match=message):
         autoregression(None).simulate(**arguments)
+
+
+def test_each_group_keeps_its_own_diffuse_level():
+    groups = [local_level(noise(20) + level, "y").fix(q=0.01, r=1).update(name=f"g{level}") for level in (0, 100)]
+    assert_allclose(ps.Model("all", groups).simulate(5, subjects=9, seed=0).groupby("group").y.mean(), [0, 100], atol=1)
+
+
+def test_inputs_for_a_subjects_rows_go_by_time():
+    model = autoregression(noise(4, id=[1, 2, 1, 2], t=[2, 1, 1, 2]), subject="id", time="t")
+    model = model.update(ps.Matrix("D", 1), ps.Matrix("u", "data.dose"))
+    assert model.simulate(inputs={"dose": [9, 0]}).dose.tolist() == [0, 9, 9, 0]
+    assert model.simulate(2, inputs={"dose": [[1, 2], [3, 4]]}).dose.tolist() == [1, 2, 3, 4]

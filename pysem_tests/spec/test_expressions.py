@@ -74,3 +74,7 @@ def test_any_text_is_an_algebra_or_a_specification_error():
         assert ps.Algebra("a", str(algebra.expr)).expr == algebra.expr or "inf" in str(algebra.expr)
         read += 1
     assert read > 100
+
+
+def test_a_flat_list_broadcasts_as_in_numpy():
+    assert (L * np.array([1, 10])) == ps.Algebra("a", "L * [1, 10]").expr == L * np.array([[1, 10]])
