@@ -115,7 +115,7 @@ class Model:
 
         For an unlabelled cell write fix(**{"C[2,0]": 1}).
         """
-        return Model._of(with_fixed(self._tree, scopes_of(self._tree), values))
+        return Model._of(with_fixed(self._tree, scopes_of(self._tree), values, lambda: self._structure.table.names))
 
     @property
     def start(self) -> pd.Series:

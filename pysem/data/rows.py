@@ -150,9 +150,8 @@ def _on_grid(rows: Rows, raw: pd.Series) -> Rows:
     if table.options.step is None and (spacing := np.gcd.reduce(rows.interval.astype(np.int64))) > 1:
         warn(
             f"The times in column {table.options.time!r} are all multiples of {spacing} apart, so {spacing - 1} of "
-            "every "
-            f"{spacing} occasions count as missing. If one step is {spacing}, pass step={spacing} to Data; if not, "
-            "step=1."
+            f"every {spacing} occasions count as missing. If one step is {spacing}, pass step={spacing} to Data; if "
+            "not, step=1."
         )
     return rows
 

@@ -10,7 +10,8 @@ from pysem.estimation.surface import Point, Surface, scale_of
 # All on the scale on which the Hessian has a unit diagonal.
 _TOUCHES = 1e-5  # distance to a bound or an inequality
 _PRESSES = 1e-6  # gradient against one
-_FLAT = 1e-11  # an eigenvalue below this is zero
+_SINGULAR = 1e-10  # a singular value of the information's root below this is zero
+_ROUNDED = 1e-7  # an eigenvalue below this has lost digits
 _DOUBTFUL = 1e-4  # one below this is zero if the information matrix, which is exactly singular on a ridge, agrees
 _PARALLEL = 1e-6  # constraints whose normals are this close to dependent are one constraint
 _INVOLVED = 1e-3  # a parameter's weight in a direction
@@ -31,8 +32,12 @@ class Curvature:
     decrement: float  # the fall in -2LL that the step promises; a scaled, projected gradient squared
     violation: float
     downhill: np.ndarray | None  # a direction of negative curvature
-    ridges: np.ndarray  # (n_param, n_ridge) directions of no curvature, orthonormal once multiplied by `scale`
-    cov: np.ndarray  # 2 inv(H) across the directions that are free to move and are identified
+    ridges: np.ndarray  # (n_param, n_ridge) directions of no curvature, of length 1 once multiplied by `scale`
+    root: np.ndarray  # (n_param, n_free) of 2 inv(H), across the directions that are free to move and are identified
+
+    @property
+    def cov(self) -> np.ndarray:
+        return self.root @ self.root.T
 
     def involved(self, directions: np.ndarray) -> np.ndarray:
         """(n_param,) bool: the parameters that take part in some directions (n_param, any)."""
@@ -40,10 +45,12 @@ class Curvature:
         return (weights > _INVOLVED * weights.max(axis=0, initial=0.0)).any(axis=1)
 
 
-def n_singular(information: np.ndarray) -> int:
-    """How many eigenvalues of a scaled information matrix are zero up to rounding."""
-    values = np.linalg.eigvalsh(information)
-    return int((values <= 2e-14 * len(values) * values.max(initial=1.0)).sum())
+def null_directions(root: np.ndarray, tolerance: float = _SINGULAR) -> np.ndarray:
+    """An orthonormal basis of the directions in which a scaled root of the information matrix is zero."""
+    if not root.shape[1]:
+        return np.zeros((0, 0))
+    _, values, directions = np.linalg.svd(np.linalg.qr(np.vstack([root, 0 * np.eye(root.shape[1])]), mode="r"))
+    return directions[values <= tolerance * values.max(initial=1.0)].T
 
 
 def active_set(
@@ -100,13 +107,22 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
     normals = normals / norms[:, None]
 
     def spectrum(held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Unit directions that make the scaled Hessian diagonal, its values along them, and which count as zero."""
         basis = _free_directions(normals, held)
         values, vectors = np.linalg.eigh(basis.T @ H @ basis)
-        flat = np.abs(values) < _FLAT
-        if (doubtful := int((np.abs(values) < _DOUBTFUL).sum())) > flat.sum():
-            information = np.nan_to_num(surface.problem.information(theta) / np.outer(scale, scale))
-            flat[np.argsort(np.abs(values))[: min(doubtful, n_singular(basis.T @ information @ basis))]] = True
-        return values, basis @ vectors, flat
+        vectors, flat = basis @ vectors, np.zeros(len(values), bool)
+        if not (doubtful := int((np.abs(values) < _DOUBTFUL).sum())):
+            return values, vectors, flat
+        G = surface.problem.information_root(theta) / scale
+        flat[np.argsort(np.abs(values))[: min(doubtful, null_directions(G @ basis).shape[1])]] = True
+        if (np.abs(values[~flat]) < _ROUNDED).any():  # as for a quadratic in calendar years: measure again, along these
+            stretched = vectors[:, ~flat] / np.sqrt(np.abs(values[~flat]).clip(1e-16))
+            again = surface.hessian(theta, multipliers, stretched / scale[:, None])
+            if np.isfinite(again).all():
+                refined, turn = np.linalg.eigh(again)
+                lengths = np.linalg.norm(stretched @ turn, axis=0)
+                values[~flat], vectors[:, ~flat] = refined / lengths**2, stretched @ turn / lengths
+        return values, vectors, flat | (np.abs(values) <= 1e-8 * ((G @ vectors) ** 2).sum(axis=0))
 
     values, vectors, flat = spectrum(pressed)
     step = np.zeros(len(theta))
@@ -124,7 +140,8 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
     if (unbounded := 0.5 * (slope[flat] ** 2 / np.abs(values[flat]).clip(1e-14)).sum()) > 1e-2:
         decrement += float(unbounded)
     bent = (values < 0) & ~flat
-    downhill = vectors[:, 0] / np.sqrt(-values[0]) / scale if bent.any() else None
+    steepest = np.where(bent, values, 0.0).argmin() if bent.any() else 0
+    downhill = vectors[:, steepest] / np.sqrt(-values[steepest]) / scale if bent.any() else None
     if (touched != pressed).any():
         values, vectors, flat = spectrum(touched)
     kept = vectors[:, ~flat] / scale[:, None]
@@ -141,5 +158,5 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
         violation=float(surface.violation(point, scale).max(initial=0.0)),
         downhill=downhill,
         ridges=vectors[:, flat] / scale[:, None],
-        cov=2 * (kept / values[~flat]) @ kept.T,
+        root=kept * np.sqrt(2 / np.abs(values[~flat])),
     )

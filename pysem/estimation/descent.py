@@ -17,7 +17,7 @@ HOLDS = 1e-6  # a constraint holds if it is this near, in standard errors or so
 
 _FLOOR = 1e-4  # of the scaled information's eigenvalues, which keeps steps finite where it is singular
 _ARRIVED = 1e-5  # a step, in standard errors or so
-MAX_ROUNDS = 60
+MAX_ROUNDS = 40
 
 
 class Descent(NamedTuple):
@@ -41,13 +41,18 @@ def tolerance(value: float) -> float:
     return max(1e-9, 1e-12 * abs(value))
 
 
-def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float) -> Descent:
-    """One run of SLSQP, stopped once -2LL has fallen by `stale`."""
-    scale = scale_of(metric, start.theta)
+def whitening(metric: np.ndarray, theta: np.ndarray, floor: float) -> np.ndarray:
+    """T such that T' metric T is the identity, as far as the scaled metric's eigenvalues are above `floor`."""
+    scale = scale_of(metric, theta)
     values, vectors = np.linalg.eigh(np.nan_to_num(metric / np.outer(scale, scale), nan=0.0, posinf=0.0, neginf=0.0))
     unknown = np.diag(metric) == 0
     values = np.maximum(np.abs(values) + (vectors[unknown] ** 2).sum(axis=0), floor)
-    T = vectors / np.sqrt(values) / scale[:, None]
+    return vectors / np.sqrt(values) / scale[:, None]
+
+
+def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float) -> Descent:
+    """One run of SLSQP, stopped once -2LL has fallen by `stale`."""
+    T, scale = whitening(metric, start.theta, floor), scale_of(metric, start.theta)
     size = max(1.0, float(np.linalg.norm(start.gradient @ T)))  # SLSQP's tolerances suit a gradient of about 1
     T *= size
     norms = np.linalg.norm(start.jacobian @ T, axis=1).clip(1e-150)
@@ -117,7 +122,7 @@ def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, r
         metric = surface.problem.information(point.theta) if hessian is None else hessian
         floor = 1e-10 if hessian is not None else _FLOOR * 100.0**idle
         descent = one_round(surface, point, metric, floor, stale)
-        idle = idle + 1 if abs(point.value - descent.point.value) < 1e-4 else 0
+        idle = idle + 1 if abs(point.value - descent.point.value) < 1e-2 else 0
         point, hessian = descent.point, None
         if descent.settled or idle > 2:
             break
@@ -128,7 +133,7 @@ def centred(surface: Surface, point: Point, linear: np.ndarray) -> Point:
     """The point with the mean structure, the parameters `linear`, at its best: -2LL is quadratic in those."""
     if not len(linear) or point.value == np.inf:
         return point
-    hessian = surface.hessian(point.theta, of=linear)
+    hessian = surface.hessian(point.theta, along=np.eye(len(point.theta))[:, linear])
     if not np.isfinite(hessian).all():
         return point
     scale, theta = scale_of(hessian, point.theta[linear]), point.theta.copy()

@@ -16,7 +16,7 @@ def _names(problem: Problem, flags: np.ndarray) -> str:
     return listing((name for name, flag in zip(problem.table.names, flags, strict=True) if flag), 20)
 
 
-def failure(surface: Surface, outcome: Outcome) -> str | None:
+def failure(surface: Surface, outcome: Outcome, structural: bool) -> str | None:
     """Why the outcome is not a converged one."""
     problem, curvature = surface.problem, outcome.curvature
     if curvature is None:
@@ -33,10 +33,15 @@ def failure(surface: Surface, outcome: Outcome) -> str | None:
             "bound the variances at 0, or simplify the model"
         )
     if curvature.ridges.size:
-        count = curvature.ridges.shape[1]
+        names = _names(problem, curvature.involved(curvature.ridges))
+        if structural:
+            return (
+                f"these parameters are not identified, as other values of them fit equally well: {names}. "
+                f"Fix or constrain {curvature.ridges.shape[1]} of them"
+            )
         return (
-            f"these parameters are not identified, as other values of them fit equally well: "
-            f"{_names(problem, curvature.involved(curvature.ridges))}. Fix or constrain {count} of them"
+            f"these parameters are not identified at the estimates, though they are elsewhere: {names}. Usually a "
+            "variance has reached 0, or runs off without limit; bound the variances at 0, or simplify the model"
         )
     if outcome.runaway.any():
         return f"-2LL only levels off as {_names(problem, outcome.runaway)} runs towards infinity. Bound or fix it"
@@ -63,8 +68,7 @@ def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
                 cells = {_cell_or_label(term, role, at, i): variances[at, i] for at, i in negative[:50]}
                 yield (
                     f"Negative variance: {listing(f'{cell} = {value:.4g}' for cell, value in cells.items())}. The "
-                    "model "
-                    "may be misspecified or the sample small; consider lower=0."
+                    "model may be misspecified or the sample small; consider lower=0."
                 )
                 continue
             sd = np.sqrt(
@@ -121,6 +125,5 @@ def edges(surface: Surface, outcome: Outcome) -> Iterator[str]:
     if len(active := surface.limit_names[curvature.binding & ~surface.equality]) and outcome.stationary:
         yield (
             f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard "
-            "errors "
-            "treat it as an equality; use confint()."
+            "errors treat it as an equality; use confint()."
         )

@@ -24,6 +24,7 @@ class Estimate:
     outcome: Outcome
     start: str  # which start led here
     failure: str | None  # why it did not converge
+    structural: bool  # its ridges are the model's at any values, and so are exact
     cautions: tuple[str, ...]
     n_equalities: int
     evaluations: int
@@ -37,11 +38,11 @@ class Estimate:
     def value(self) -> float:
         return self.outcome.point.value
 
-    def propagate(self, jacobian: np.ndarray, cov: np.ndarray | None = None) -> np.ndarray:
+    def propagate(self, jacobian: np.ndarray, middle: np.ndarray | None = None) -> np.ndarray:
         """The covariance (m, m) of quantities with this Jacobian (m, n_param); NaN wherever it would not be valid.
 
-        That is everywhere away from an optimum, and else for what moves with a parameter at a bound or along a ridge,
-        and for what an active inequality pins down.
+        Nothing is valid away from an optimum. At one, neither is what moves with a parameter at a bound or along a
+        ridge, nor what an active inequality pins down. `middle` is the meat of a sandwich around the covariance's root.
         """
         curvature = self.outcome.curvature
         if curvature is None or not self.outcome.stationary:
@@ -49,10 +50,13 @@ class Estimate:
         with np.errstate(invalid="ignore"):
             size = np.linalg.norm(jacobian / curvature.scale, axis=1)
             void = (np.abs(jacobian @ curvature.ridges) > 1e-3 * size[:, None]).any(axis=1)
-            void |= (jacobian[:, curvature.at_bound | self.outcome.runaway] != 0).any(axis=1)
-            out = jacobian @ (curvature.cov if cov is None else cov) @ jacobian.T
+            lost = curvature.involved(curvature.ridges) & (not self.structural)
+            void |= (jacobian[:, curvature.at_bound | self.outcome.runaway | lost] != 0).any(axis=1)
+            spread = jacobian @ curvature.root  # through the root, which keeps twice the digits
+            out, variance = spread @ (spread if middle is None else spread @ middle).T, (spread**2).sum(axis=1)
+            void |= np.diag(out) < 1e-8 * variance  # every row's score is zero, as for a squared path at 0
             if curvature.rests:
-                void |= (jacobian @ curvature.cov * jacobian).sum(axis=1) < 1e-10 * size**2
+                void |= variance < 1e-10 * size**2
         out[void], out[:, void] = np.nan, np.nan
         return out
 
@@ -71,13 +75,14 @@ def _check_all_constraints(problem: Problem, outcome: Outcome) -> None:
                 )
 
 
-def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
+def record(search: Search, attempts: list[Attempt]) -> Estimate:
     """The best attempt, with all that there is to say about it."""
-    best, problem = best_of(attempts), surface.problem
+    best, surface, problem = best_of(attempts), search.surface, search.problem
     outcome, theta = best.outcome, best.outcome.point.theta
     _check_all_constraints(problem, outcome)
     ridge = outcome.curvature is not None and outcome.curvature.ridges.size > 0
-    cautions = [*improper(problem, theta), *edges(surface, outcome), *data_troubles(problem, ridge)]
+    structural = ridge and bool(search.unidentified)
+    cautions = [*improper(problem, theta), *edges(surface, outcome), *data_troubles(problem, structural)]
     cautions += [doubt for term in problem.terms for doubt in term.doubts(theta)]
     lowest = min(attempt.outcome.point.value for attempt in attempts if attempt.outcome.violation <= outcome.violation)
     if lowest < outcome.point.value - 10 * SAME:
@@ -88,7 +93,8 @@ def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
     return Estimate(
         outcome=outcome,
         start=best.start,
-        failure=failure(surface, outcome),
+        failure=failure(surface, outcome, structural),
+        structural=structural,
         cautions=tuple(dict.fromkeys(cautions)),
         n_equalities=int(surface.equality.sum()) if outcome.curvature is None else outcome.curvature.n_equalities,
         evaluations=surface.evaluations,
@@ -97,14 +103,14 @@ def record(surface: Surface, attempts: list[Attempt]) -> Estimate:
 
 
 @np.errstate(all="ignore")  # the search visits absurd points, and checks for itself what is finite
-def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: Any = 0) -> Estimate:
+def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: Any = 0, restarts: int = 6) -> Estimate:
     """Search from the model's start and, if `n_starts` is above 1, from that many in all."""
     surface = Surface(problem, limits_of(problem))
     search = Search(surface, starts, seed)
-    attempts = search.run()
+    attempts = search.run(restarts)
     extra = itertools.islice(search.random_starts(), max(n_starts - len(attempts), 0) if problem.table.names else 0)
     attempts += [search.attempt("a random start", point) for point in extra]
-    return record(surface, attempts)
+    return record(search, attempts)
 
 
 def distinct_optima(result: Estimate, names: Sequence[str]) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from pysem.errors import EstimationError
-from pysem.estimation.curvature import n_singular
+from pysem.estimation.curvature import null_directions
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, scale_of
 
@@ -21,15 +21,14 @@ def unidentified(surface: Surface, starts: Starts) -> list[str]:
     draws = (surface.at(theta) for theta in itertools.islice(starts.scattered(0), 200))
     verdicts = []
     for point in itertools.islice((point for point in draws if point.value < np.inf), 3):
-        information = np.nan_to_num(problem.information(point.theta))
-        scale = scale_of(information, point.theta)
+        root = problem.information_root(point.theta)
+        scale = scale_of(np.diag((root**2).sum(axis=0)), point.theta)
         normals = point.jacobian[surface.equality] / scale
         normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-150)
         basis = scipy.linalg.null_space(normals) if len(normals) else np.eye(len(scale))
-        reduced = basis.T @ (information / np.outer(scale, scale)) @ basis
-        if not (count := n_singular(reduced)):
+        if not (null := null_directions(root / scale @ basis)).size:
             return []
-        verdicts.append(basis @ np.linalg.eigh(reduced)[1][:, :count])
+        verdicts.append(basis @ null)
     if not verdicts:
         raise EstimationError(
             f"Model {problem.name!r} has no likelihood to check: {problem.why_infeasible(starts.stated)}."

@@ -8,7 +8,7 @@ from pysem.estimation.curvature import Curvature, examine
 from pysem.estimation.descent import HOLDS, descend, tolerance
 from pysem.estimation.surface import Point, Surface
 
-_MAX_STEPS = 12
+_MAX_STEPS = 10
 _NEAR = 1e-5  # a decrement that is accepted if rounding allows no better: within 0.003 standard errors
 
 
@@ -47,19 +47,32 @@ def _search(surface: Surface, point: Point, curvature: Curvature, direction: np.
 
 
 def _runaway(surface: Surface, point: Point, curvature: Curvature) -> np.ndarray:
-    """On an asymptote the gradient is small, yet Newton's step is not, and -2LL does not rise as the Hessian says."""
-    found = np.zeros(len(point.theta), bool)
-    variances = np.diag(curvature.cov)
-    for j in np.flatnonzero(
-        (np.abs(curvature.step) > 1e-3 * np.abs(point.theta)) & (variances > 0) & ~curvature.at_bound
-    ):
-        move = 0.1 * np.sign(curvature.step[j]) * curvature.cov[j] / np.sqrt(variances[j])  # should add 0.01
-        if abs(move[j]) > abs(point.theta[j]) > 0 and abs(curvature.step[j]) > 1e-2 * abs(point.theta[j]):
-            trial = surface.at(point.theta + move * min(1.0, 20 * abs(curvature.step[j] / move[j])))
-            overshoot = 0.5 * (trial.gradient - curvature.multipliers @ trial.jacobian) @ (trial.theta - point.theta)
-            promised = 0.5 * (trial.theta - point.theta) @ curvature.hessian @ (trial.theta - point.theta)
-            found[j] = overshoot < 0.1 * promised
+    """On an asymptote the Hessian is tiny but positive. To one side, though, -2LL never rises as it says."""
+    found, sd = np.zeros(len(point.theta), bool), np.linalg.norm(curvature.root, axis=1)
+    for j in np.flatnonzero((sd > 10 * np.abs(point.theta)) & (point.theta != 0) & ~curvature.at_bound):
+        move = 0.1 * curvature.root @ curvature.root[j] / sd[j]  # should add 0.01
+        for theta in (point.theta + move, point.theta - move):
+            if surface.lower[j] < theta[j] < surface.upper[j]:
+                trial = surface.at(theta)
+                found[j] |= (
+                    abs(trial.value - point.value - curvature.multipliers @ (trial.excess - point.excess)) < 1e-3
+                )
     return found
+
+
+def drawn_back(surface: Surface, theta: np.ndarray, target: np.ndarray, which: np.ndarray, rise: float) -> np.ndarray:
+    """`theta` with each of some parameters moved towards `target`, as far as it can go for a `rise` in -2LL."""
+    theta = theta.copy()
+    for j in np.flatnonzero(which):
+        ceiling, near, far = surface.problem.minus2ll(theta) + rise, np.arcsinh(theta[j]), np.arcsinh(target[j])
+        trial = theta.copy()
+        for share in (1.0, *[0.5] * 16):  # bisection, on a scale that reaches 1e300
+            trial[j] = np.sinh(middle := near + share * (far - near))
+            if surface.problem.minus2ll(trial) <= ceiling:
+                near, theta[j] = middle, trial[j]
+            else:
+                far = middle
+    return theta
 
 
 def polish(surface: Surface, point: Point) -> Outcome:
@@ -72,7 +85,10 @@ def polish(surface: Surface, point: Point) -> Outcome:
         slack = tolerance(point.value)
         if curvature.decrement < slack and curvature.violation < HOLDS and curvature.downhill is None:
             runaway = _runaway(surface, point, curvature)
-            last = surface.at(point.theta + curvature.step)  # far too short to change the Hessian
+            nearer = np.where(point.theta - surface.lower < surface.upper - point.theta, surface.lower, surface.upper)
+            last = surface.at(
+                np.where(curvature.at_bound, nearer, point.theta + curvature.step)
+            )  # too short to change H
             fine = last.value < point.value + slack + np.abs(curvature.multipliers * point.excess).sum() * 2
             return Outcome(last if fine else point, curvature, True, runaway)
         directions = [curvature.step] if curvature.decrement >= slack or curvature.violation >= HOLDS else []
@@ -90,7 +106,7 @@ def polish(surface: Surface, point: Point) -> Outcome:
         moved = point if moved is None or moved.value == np.inf else moved
         if not easy or point.value - moved.value < 0.5 * curvature.decrement - slack:
             moved = descend(
-                surface, moved, None if curvature.downhill is not None else curvature.hessian, rounds=10
+                surface, moved, None if curvature.downhill is not None else curvature.hessian, rounds=3
             ).point
         if (moved.theta == point.theta).all():
             break

@@ -3,14 +3,16 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pysem.errors import DataError, EstimationError, listing
-from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend
+from pysem.errors import DataError, EstimationError
+from pysem.estimation.curvature import null_directions
+from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend, tolerance
 from pysem.estimation.identification import unidentified
-from pysem.estimation.polish import Outcome, polish
+from pysem.estimation.polish import Outcome, drawn_back, polish
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Point, Surface
 from pysem.kernels.gaussian import LOG_2PI
@@ -22,7 +24,6 @@ SAME = 1e-4  # optima whose -2LL differ by less are the same
 STATED, _AUTOMATIC = "the model's start", "the automatic start"
 
 _SHORT = 12  # rounds of descent for a poor start, once the automatic one has found an optimum
-_RESTARTS = 6
 _DRAWS = 200  # for each start that has a likelihood
 
 
@@ -56,7 +57,7 @@ def _linear(problem: Problem) -> np.ndarray:
 
 def best_of(attempts: list[Attempt]) -> Attempt:
     """The lowest true optimum; failing that, the lowest point. A ridge is as good a place to stop as an optimum."""
-    settled = [a for a in attempts if a.outcome.stationary and not a.outcome.runaway.any()] or attempts
+    settled = [a for a in attempts if a.outcome.stationary] or attempts
     lowest = min(settled, key=lambda a: (a.outcome.violation, a.outcome.point.value)).outcome
     tied = [
         a
@@ -90,7 +91,18 @@ class Search:
 
     def attempt(self, name: str, start: Point) -> Attempt:
         """Descend from a start, and polish."""
-        return Attempt(name, polish(self.surface, descend(self.surface, start).point))
+        return Attempt(name, self._polish(descend(self.surface, start).point))
+
+    def _polish(self, point: Point) -> Outcome:
+        """A parameter that has run far along an asymptote is first drawn back to where that begins."""
+        outcome = polish(self.surface, point)
+        if outcome.curvature is None or outcome.converged or self.surface.limits or self.unidentified:
+            return outcome
+        theta, suspects = outcome.point.theta, outcome.runaway | outcome.curvature.involved(outcome.curvature.ridges)
+        back = drawn_back(self.surface, theta, self.starts.automatic, suspects, 0.1 * tolerance(outcome.point.value))
+        moved = np.abs(back - theta) > 0.01 * np.abs(theta)
+        again = polish(self.surface, self.surface.at(back)) if moved.any() else outcome
+        return again if again.stationary and again.point.value < outcome.point.value + SAME else outcome
 
     def _in_doubt(self, outcome: Outcome) -> bool:
         """Whether another start might do better: the attempt failed, or ended on an edge, where local optima gather."""
@@ -117,36 +129,46 @@ class Search:
         for violation, value, name, point in sorted(ranked, key=lambda entry: entry[:2]):
             held = [a.outcome.point.value for a in (*earlier, *attempts) if a.outcome.converged]
             if not held or (not violation and value < min(held) - SAME):
-                attempts.append(Attempt(name, polish(self.surface, point)))
+                attempts.append(Attempt(name, self._polish(point)))
         return attempts
 
-    def run(self) -> list[Attempt]:
-        """From the model's start; also from the automatic one if that start is poor or the result in doubt; and from
-        random ones while no attempt has converged.
-        """
+    def _on_fold(self, outcome: Outcome) -> bool:
+        """Whether the model folds back on itself here, as a moving average does at a unit root. That traps descents."""
+        if outcome.curvature is None or not any(
+            len(states) > 1 for form in self.problem.structure.forms for states in form.anatomy.lags.values()
+        ):
+            return False
+        root = self.problem.information_root(outcome.point.theta) @ outcome.curvature.root
+        return null_directions(root, 1e-3).size > 0
+
+    def _first_attempts(self) -> list[Attempt]:
+        """From the model's start; also from the automatic one if that start is poor or its result in doubt."""
+        first = self._ready(self.starts.stated)
+        if not len(first.theta):
+            return [self.attempt(STATED, first)] if first.value < np.inf else []
+        if first.value <= self._baseline:
+            attempts = [self.attempt(STATED, first)]
+            doubt = self._in_doubt(attempts[0].outcome)
+            return attempts + (self._polished({_AUTOMATIC: self._from_automatic()}, attempts) if doubt else [])
+        second = self._from_automatic()
+        rounds = _SHORT if second is not None and second.settled else MAX_ROUNDS
+        own = descend(self.surface, first, rounds=rounds) if first.value < np.inf else None
+        return self._polished({STATED: own, _AUTOMATIC: second}, [])
+
+    def run(self, restarts: int) -> list[Attempt]:
+        """The first attempts, then random ones while there is reason to think that they may do better."""
         problem, stated = self.problem, self.starts.stated
         if problem.empty_columns:
             raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
-        first = self._ready(stated)
-        if first.value <= self._baseline or not len(stated):
-            attempts = [self.attempt(STATED, first)] if first.value < np.inf else []
-            if len(stated) and self._in_doubt(attempts[0].outcome):
-                attempts += self._polished({_AUTOMATIC: self._from_automatic()}, attempts)
-        else:
-            second = self._from_automatic()
-            rounds = _SHORT if second is not None and second.settled else MAX_ROUNDS
-            own = descend(self.surface, first, rounds=rounds) if first.value < np.inf else None
-            attempts = self._polished({STATED: own, _AUTOMATIC: second}, [])
-        if len(stated) and not self._finished(attempts):
-            for point in itertools.islice(self.random_starts(), _RESTARTS):
-                attempts.append(self.attempt("a random restart", point))
-                if self._finished(attempts):
-                    break
+        attempts, points = self._first_attempts(), self.random_starts()
+        for _ in range(restarts if len(stated) else 0):
+            if self._finished(attempts) or (point := next(points, None)) is None:
+                break
+            attempts.append(self.attempt("a random restart", point))
         if not attempts:
-            reasons = dict.fromkeys(problem.why_infeasible(theta) for theta in (stated, self.starts.automatic))
             tried = ", nor at any other that was tried" if len(stated) else ""
             raise EstimationError(
-                f"Model {problem.name!r} has no likelihood at its start{tried}: {listing(list(reasons)[:1])}."
+                f"Model {problem.name!r} has no likelihood at its start{tried}: {problem.why_infeasible(stated)}."
             )
         return attempts
 
@@ -155,6 +177,11 @@ class Search:
             return False
         best = best_of(attempts).outcome
         if best.converged:
-            return True
-        # No restart can mend a model that is not identified anywhere.
-        return best.stationary and bool(unidentified(self.surface, self.starts))
+            return not self._on_fold(best)
+        agreed = sum(abs(attempt.outcome.point.value - best.point.value) < 0.01 for attempt in attempts) > 2
+        return agreed or (best.stationary and bool(self.unidentified))  # no restart can mend those
+
+    @cached_property
+    def unidentified(self) -> list[str]:
+        """The parameters that are not identified at any values."""
+        return unidentified(self.surface, self.starts)

@@ -11,18 +11,7 @@ from scipy.optimize import least_squares
 from pysem.estimation.guesses import Description, Guess, describe, guesses
 from pysem.likelihood.sem import SemForm
 from pysem.likelihood.term import Term
-from pysem.spec.graph import Cells, Node
-from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import ParameterTable
-
-
-def _plain_cells(term: Term, role: str) -> list[Cells]:
-    """Every group's version of the free cells of a role that is a Matrix."""
-    node: Node = term.roles[role]
-    if not isinstance(term.roles.parts[role], Matrix):
-        return []
-    leaf = node if isinstance(node, Cells) else node.args[0]
-    return list(dict.fromkeys(term.form.family.variants[leaf])) if isinstance(leaf, Cells) else []
 
 
 class Starts:
@@ -46,7 +35,7 @@ class Starts:
         sums, position = np.zeros((3, len(self.table.names))), self.table.position
         for term, data, found in zip(self.terms, self.descriptions, self._guesses, strict=True):
             for role, guess in found.items():
-                for cells in _plain_cells(term, role):
+                for cells in term.form.plain_cells(role):
                     for at, name in cells.names.items():
                         sums[:, position[name]] += guess.value.flat[at], guess.unit.flat[at], 1
             if isinstance(term.form, SemForm):

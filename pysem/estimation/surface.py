@@ -130,9 +130,9 @@ class Surface:
         return value + 0.0 * anp.sum(theta) if isinstance(value, float) else value  # autograd warns of a constant
 
     def hessian(
-        self, theta: np.ndarray, multipliers: np.ndarray | None = None, of: np.ndarray | None = None
+        self, theta: np.ndarray, multipliers: np.ndarray | None = None, along: np.ndarray | None = None
     ) -> np.ndarray:
-        """autograd's Hessian of -2LL less multipliers @ excess, in the parameters `of` (by default all)."""
+        """autograd's Hessian H of -2LL less multipliers @ excess; with directions `along`, along' H along."""
 
         def lagrangian(at: Any) -> Any:
             value = self._traced(at)
@@ -140,10 +140,10 @@ class Surface:
                 value if multipliers is None or not multipliers.any() else value - anp.dot(multipliers, self.excess(at))
             )
 
-        of = np.arange(len(theta)) if of is None else of
+        along = np.eye(len(theta)) if along is None else along
         with np.errstate(all="ignore"):
-            pull = make_vjp(grad(lagrangian))(theta)[0] if len(of) and self._varies else np.zeros_like
-            columns = np.array([pull(unit)[of] for unit in np.eye(len(theta))[of]]).reshape(len(of), len(of))
+            pull = make_vjp(grad(lagrangian))(theta)[0] if along.size and self._varies else np.zeros_like
+            columns = np.array([pull(direction) for direction in along.T]).reshape(along.T.shape) @ along
         return 0.5 * (columns + columns.T)
 
     def violation(self, point: Point, scale: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Whether two fits' likelihoods can be compared, and whether their test is on a boundary."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pysem.kernels.series_loss import design_system, errors
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.likelihood.structure import variance_labels
 from pysem.spec.matrix import Matrix
 
 
@@ -35,10 +37,24 @@ def _records(problem: Problem) -> np.ndarray | None:
     return y[np.lexsort(y.T)]
 
 
+def _series(problem: Problem) -> list[bytes]:
+    """Each series' rows with data, in time order, as a string; none unless every group is a time series."""
+    found = []
+    for term in problem.terms:
+        if not isinstance(term, StateSpaceTerm):
+            return []
+        y, used = np.nan_to_num(np.sort(term.rows.y, axis=1).astype(np.float32)), np.any(term.rows.seen, axis=1)
+        found += [y[first:stop][used[first:stop]].tobytes() for first, stop in pairwise(term.rows.starts)]
+    return sorted(found)
+
+
 def _same_data(a: Problem, b: Problem) -> bool:
     first, second = _values(a), _values(b)
     if first.shape != second.shape or not np.allclose(first, second, rtol=1e-12, atol=0):
         return False
+    series = _series(a), _series(b)
+    if all(series) and sorted(map(len, series[0])) == sorted(map(len, series[1])) and series[0] != series[1]:
+        return False  # the same rows in another order
     rows = [_records(problem) for problem in (a, b)]
     if rows[0] is None or rows[1] is None or set(a.terms[0].form.observed) != set(b.terms[0].form.observed):
         return True
@@ -92,14 +108,31 @@ def check_comparable(a: Solution, b: Solution) -> None:
         )
 
 
+def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> list[str]:
+    """What a constraint holds on a bound or at a variance of 0, and what has no first-order effect under the null,
+    as a path that enters squared has none at 0.
+    """
+    table, curvature = large.problem.table, large.estimate.outcome.curvature
+    if curvature is None or not set(table.names) <= set(values):
+        return []
+    null = np.array([values[name] for name in table.names])
+    tested = np.array([name not in small.problem.table.free for name in table.names])
+    sizes = [np.linalg.norm(large.problem.information_root(null), axis=0), curvature.scale]
+    flagged = tested & (sizes[0] < 1e-8 * sizes[1])
+    if small.estimate.n_equalities > large.estimate.n_equalities:
+        lower = np.where(
+            np.isin(table.names, variance_labels(large.problem.structure)), np.maximum(table.lower, 0), table.lower
+        )
+        flagged |= (np.minimum(np.abs(null - lower), table.upper - null) * curvature.scale < 1e-5) & ~curvature.at_bound
+    return [name for name, flag in zip(table.names, flagged, strict=True) if flag]
+
+
 def on_boundary(small: Solution, large: Solution) -> list[str]:
     """What the smaller model holds at the edge of the larger one's range: a bound, or a variance of 0."""
     found, table, theirs = [], large.problem.table, small.problem.table
+    values = dict(zip(theirs.names, small.theta, strict=True))  # the smaller model in the larger one's terms
     scopes = small.problem.structure.scopes
-    variances = {
-        form.roles.parts[role].name for form in large.problem.structure.forms
-        for role in form.anatomy.covariances.keys() & form.roles.parts.keys()
-    }  # fmt: skip
+    variances = variance_labels(large.problem.structure)
     for name, entry in table.free.items():
         if name in theirs.free:
             continue
@@ -112,9 +145,12 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
                 value = None if cell.free or cell.formula else cell.value
             elif isinstance(other, Matrix) and max(other.shape) < max(place.matrix.shape):  # a state or factor is gone
                 value = 0.0
-        is_variance = place is not None and place.row == place.col and place.matrix.name in variances
-        if value is not None and (value <= entry.lower or value >= entry.upper or (is_variance and value == 0)):
+        if value is not None:
+            values[name] = value
+        if value is not None and (value <= entry.lower or value >= entry.upper or (name in variances and value == 0)):
             found.append(name)
+    if not found:
+        found = _degenerate(small, large, values)
     if not found and len(small.problem.terms) == len(large.problem.terms):  # a variance that an algebra makes 0
         for inner, outer in zip(small.problem.terms, large.problem.terms, strict=True):
             for role in inner.form.anatomy.covariances.keys() & inner.roles.nodes.keys() & outer.roles.nodes.keys():

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pysem.algebra.stacks import pick
-from pysem.errors import warn
+from pysem.errors import SpecificationError, warn
 from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
-from pysem.inference.profile import Profile
+from pysem.inference.profile import End, Profile
 from pysem.inference.solution import Solution
 
 
@@ -26,9 +26,15 @@ def quantities(solution: Solution, targets: Sequence[Any]) -> Iterator[Quantity]
     """The cells of the targets, row by row; with no targets, every parameter."""
     table = solution.problem.table
     flat = [
-        item for target in targets for item in (target if isinstance(target, list | tuple | pd.Index) else [target])
+        item
+        for target in targets
+        for item in (target if isinstance(target, list | tuple | pd.Index | np.ndarray) else [target])
     ]
     for target in flat if targets else table.names:
+        if isinstance(target, int | float):
+            raise SpecificationError(
+                f"{target!r} is no label or expression. For the interval's level write level={target!r}."
+            )
         name = str(getattr(target, "name", target))
         if name in table.position:
             yield Quantity(name, _cell(lambda theta: theta, table.position[name]), table.position[name])
@@ -58,7 +64,7 @@ def _obstacle(solution: Solution, jacobian: np.ndarray) -> str:
         return "the fit did not converge"
     with np.errstate(invalid="ignore"):
         along = np.abs(jacobian @ outcome.curvature.ridges) > 1e-3 * np.linalg.norm(jacobian / outcome.curvature.scale)
-    return "not identified" if along.any() else ""
+    return "not identified" if solution.estimate.structural and along.any() else ""
 
 
 def wald_intervals(solution: Solution, targets: Sequence[Any], level: float, cov: Any) -> pd.DataFrame:
@@ -66,44 +72,50 @@ def wald_intervals(solution: Solution, targets: Sequence[Any], level: float, cov
     rows, table = [], solution.problem.table
     for name, function, position in quantities(solution, targets):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
-        reach = ndtri(0.5 + level / 2) * np.sqrt(max(solution.covariance(jacobian, cov)[0, 0], 0.0))
-        note = (
-            ""
-            if np.isfinite(reach)
-            else _obstacle(solution, jacobian) or 'no valid standard error; use method="profile"'
-        )
-        if position is not None and (value - reach < table.lower[position] or value + reach > table.upper[position]):
+        reach, note = ndtri(0.5 + level / 2) * solution.standard_errors(function, cov)[0], ""
+        if not np.isfinite(reach):
+            note = _obstacle(solution, jacobian) or 'no valid standard error; use method="profile"'
+        elif position is not None and (value - reach < table.lower[position] or value + reach > table.upper[position]):
             note = 'reaches beyond a bound; use method="profile"'
         rows.append((name, value - reach, value, value + reach, note))
     return interval_table(rows)
 
 
-@np.errstate(invalid="ignore")
+def _named_bound(solution: Solution, position: int | None, sign: float, end: End) -> End:
+    """A parameter's limit at its own bound, exactly and in those words."""
+    if position is None:
+        return end
+    table, estimate = solution.problem.table, solution.theta[position]
+    side, bound = ("lower", table.lower[position]) if sign < 0 else ("upper", table.upper[position])
+    reached = np.isfinite(bound) and abs(end.value - bound) <= 1e-7 * abs(estimate - bound)
+    return End(bound, f"{side} limit: the parameter's bound") if reached else end
+
+
 def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
     """The values at which -2LL, minimised over all else, has risen by the chi-square quantile."""
-    problem, rows, profile = solution.problem, [], None
-    for name, function, position in quantities(solution, targets):
+    problem, wanted = solution.problem, list(quantities(solution, targets))
+    rows, open_ = {}, []
+    for at, (name, function, _) in enumerate(wanted):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
         if note := _obstacle(solution, jacobian) or ("" if np.isfinite(value) else "not finite at the estimates"):
-            rows.append((name, np.nan, value, np.nan, note))
+            rows[at] = (name, np.nan, value, np.nan, note)
         elif not jacobian.any() and all(function(probe)[0] == value for probe in problem.table.probes):
-            rows.append((name, value, value, value, "fixed"))
+            rows[at] = (name, value, value, value, "fixed")
         else:
-            profile = profile or Profile(solution, Surface(problem, limits_of(problem)), ndtri(0.5 + level / 2) ** 2)
-            ends = [profile.end(function, sign) for sign in (-1.0, 1.0)]
-            for at, bounds in enumerate((problem.table.lower, problem.table.upper)):
-                if (
-                    position is not None
-                    and abs(ends[at].value - bounds[position]) <= 1e-7 * abs(value - bounds[position]) < np.inf
-                ):
-                    ends[at] = ends[at]._replace(
-                        value=bounds[position], note=f"{('lower', 'upper')[at]} limit: the parameter's bound"
-                    )
-            rows.append((name, ends[0].value, value, ends[1].value, "; ".join(end.note for end in ends if end.note)))
-    if profile is not None and profile.lowest < solution.estimate.value - 1e-3:
-        warn(
-            f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The fit "
-            "is "
-            "a local optimum, and these intervals are not valid. Refit with fit(starts=20)."
-        )
-    return interval_table(rows)
+            open_.append(at)
+    if open_:
+        profile = Profile(solution, Surface(problem, limits_of(problem)), ndtri(0.5 + level / 2) ** 2)
+        ends = {(at, sign): profile.end(wanted[at].function, sign) for at in open_ for sign in (-1.0, 1.0)}
+        for at in open_:
+            name, function, position = wanted[at]
+            lower, upper = (
+                _named_bound(solution, position, s, profile.checked(function, s, ends[at, s])) for s in (-1.0, 1.0)
+            )
+            notes = "; ".join(filter(None, (lower.note, upper.note)))
+            rows[at] = (name, lower.value, float(function(solution.theta)[0]), upper.value, notes)
+        if profile.lowest < solution.estimate.value - 1e-3:
+            warn(
+                f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The "
+                "fit is a local optimum, and these intervals are not valid. Refit with fit(starts=20)."
+            )
+    return interval_table([rows[at] for at in range(len(wanted))])

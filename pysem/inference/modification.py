@@ -16,6 +16,7 @@ from pysem.inference.candidates import Candidate, Released, release
 from pysem.inference.solution import Solution
 
 _REDUNDANT = 1e-7  # a cell is not identified if the parameters explain all but this share of its curvature
+_TRUSTED = 0.25  # the observed curvature is used if it is at least this share of the expected one
 _STEP = 0.02  # in standard errors or so, where derivatives have to be taken beside a point and not at it
 
 
@@ -24,7 +25,6 @@ class _Score(NamedTuple):
 
     slope: float
     curvature: float  # 0 if the cell is not identified
-    note: str = ""
 
 
 class _Scorer:
@@ -32,9 +32,7 @@ class _Scorer:
 
     def __init__(self, released: Released, curvature: Curvature) -> None:
         self.released, self._multipliers = released, curvature.multipliers
-        values, vectors = np.linalg.eigh(curvature.cov * np.outer(curvature.scale, curvature.scale))
-        free = values > 1e-14 * len(values) * values.max(initial=0.0)
-        self.basis = released.tie @ (vectors[:, free] * np.sqrt(values[free]) / curvature.scale[:, None])
+        self.basis = released.tie @ curvature.root
         self._gradient: Callable[[np.ndarray], np.ndarray] = grad(self._lagrangian)
         self._times_hessian, self._slopes = make_vjp(self._gradient)(released.phi)
         columns = np.array([self._times_hessian(move) for move in self.basis.T]).reshape(self.basis.T.shape)
@@ -56,36 +54,34 @@ class _Scorer:
     def direction(self, cell: Candidate) -> np.ndarray:
         return np.eye(1, len(self.released.phi), cell.position)[0] + self.released.tie @ self._follow[:, cell.position]
 
-    def _partial(
-        self, along: np.ndarray, slopes: np.ndarray, column: np.ndarray, inverse: np.ndarray, floor: float
-    ) -> _Score:
+    def _partial(self, along: np.ndarray, slopes: np.ndarray, column: np.ndarray, floor: float) -> _Score:
         own, cross = along @ column, column @ self.basis
-        explained = cross @ inverse @ cross
+        explained = cross @ self._inverse @ cross
         left = 0.0 if abs(own - explained) <= floor * max(abs(own), abs(explained)) else own - explained
-        note = "not identified" if left == 0 else "" if np.isfinite(left) else "no derivative"
-        return _Score(slopes @ along - cross @ inverse @ (self._slopes @ self.basis), left, note)
+        return _Score(slopes @ along - cross @ self._inverse @ (self._slopes @ self.basis), left)
 
     def observed(self, cell: Candidate) -> _Score:
         along = self.direction(cell)
         column = self._times_hessian(along)
         if not cell.reaches_diffuse or along @ column == 0:
-            return self._partial(along, self._slopes, column, self._inverse, _REDUNDANT)
+            return self._partial(along, self._slopes, column, _REDUNDANT)
         # At exactly 0 the cell may hide a diffuse state that it would reveal, so step off to either side.
         step = _STEP / np.sqrt(abs(along @ column))
         above, below = (self._gradient(self.released.phi + side * step * along) for side in (1, -1))
-        return self._partial(along, 0.5 * (above + below), (above - below) / (2 * step), self._inverse, 1e-3)
+        return self._partial(along, 0.5 * (above + below), (above - below) / (2 * step), 1e-3)
 
-    def expected(self, cells: list[Candidate], observed: list[_Score]) -> list[_Score]:
-        """Far from its best value a cell's observed curvature can be negative; the expected one never is."""
-        directions = [self.direction(cell) for cell in cells]
-        moved = np.flatnonzero(np.column_stack([self.basis, *directions]).any(axis=1))
-        information = self.released.problem.information(self.released.phi, among=moved)
-        inverse = np.linalg.pinv(self.basis.T @ information @ self.basis, hermitian=True)
-        scores = [self._partial(along, self._slopes, information @ along, inverse, _REDUNDANT) for along in directions]
-        return [
-            _Score(old.slope, new.curvature, new.note or "from the expected information")
-            for old, new in zip(observed, scores, strict=True)
-        ]
+    def expected(self, cells: list[Candidate]) -> np.ndarray:
+        """Each cell's curvature by the expected information, which is never negative; 0 if it is not identified."""
+        G = self.released.problem.information_root(self.released.phi)
+        span = np.linalg.qr(G @ self.basis)[0]
+        out = np.zeros(len(cells))
+        for at, cell in enumerate(cells):
+            own = G[:, cell.position] + (
+                G @ (self.released.tie @ self._follow[:, cell.position]) if self._follow.any() else 0
+            )
+            left = own - span @ (own @ span)
+            out[at] = left @ left if left @ left > _REDUNDANT * (own @ own) else 0.0
+        return out
 
 
 @np.errstate(all="ignore")
@@ -96,19 +92,23 @@ def modification_indices(solution: Solution) -> pd.DataFrame:
         raise EstimationError(
             f"Modification indices need an optimum, but the fit did not converge: {solution.estimate.failure}."
         )
-    released, scores = release(solution.problem, solution.theta), []
-    if cells := released.candidates:
+    released = release(solution.problem, solution.theta)
+    cells, (slope, observed, expected) = released.candidates, np.zeros((3, 0))
+    if cells:
         scorer = _Scorer(released, outcome.curvature)
-        scores = [scorer.observed(cell) for cell in cells]
-        if bent := [at for at, score in enumerate(scores) if score.curvature < 0]:
-            for at, score in zip(
-                bent, scorer.expected([cells[at] for at in bent], [scores[at] for at in bent]), strict=True
-            ):
-                scores[at] = score
-    slope = np.array([score.slope for score in scores], float)
-    curvature = np.array([score.curvature if score.curvature > 0 else np.nan for score in scores], float)
-    mi = slope**2 / (2 * curvature)
+        (slope, observed), expected = np.array([scorer.observed(cell) for cell in cells]).T, scorer.expected(cells)
+    lost = (observed == 0) | (expected == 0)
+    # Far from its best value a cell's observed curvature can be near 0, or below it, and the index then absurd.
+    replaced = observed < _TRUSTED * expected
+    curvature = np.where(lost, np.nan, np.where(replaced, expected, observed))
+    notes = np.select(
+        [lost, np.isnan(slope * observed), replaced],
+        ["not identified", "no derivative", "from the expected information"],
+        "",
+    )
     table = pd.DataFrame([cell[:5] for cell in cells], columns=["model", "matrix", "row", "col", "name"])
-    table = table.assign(mi=mi, epc=-slope / curvature, p=chdtrc(1, mi))
-    table = table.assign(kind=[cell.kind for cell in cells], note=[score.note for score in scores])
+    table = table.assign(mi=slope**2 / (2 * curvature), epc=-slope / curvature, p=lambda t: chdtrc(1, t["mi"]))
+    table = table.assign(
+        mi_expected=np.where(lost, np.nan, slope**2 / (2 * expected)), kind=[cell.kind for cell in cells], note=notes
+    )
     return table.sort_values("mi", ascending=False, kind="stable", ignore_index=True)

@@ -9,17 +9,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
-from pysem.estimation.curvature import active_set
-from pysem.estimation.descent import Descent, descend, one_round
+from pysem.estimation.descent import Descent, descend, one_round, whitening
+from pysem.estimation.polish import drawn_back
+from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Limit, Point, Surface, scale_of, value_and_jacobian
 from pysem.inference.solution import Solution
 
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 _ROUNDS = 3
-_BRACKETS = 60
-_SETTLED = 1e-3  # standard errors from the extreme, which changes the limit by the square of that
+_BRACKETS = 40
+_FAILURES = 6
+_SETTLED = 5e-4  # standard errors from the extreme, which changes the limit by the square of that
 _ENDLESS = 1e5  # standard errors
+_LEVEL = 1e-5  # a quantity with a smaller gradient, in standard errors, has reached its own edge
 _ON_EDGE = 1e-3  # of -2LL
 
 
@@ -55,77 +59,82 @@ class _Extreme(Surface):
         )
 
 
-def _at_edge(value: float, sign: float, rise: float) -> End:
-    return End(
-        value, f"{_SIDES[sign]} limit: the edge of what the model allows, where -2LL has risen by only {rise:.3g}"
-    )
-
-
-def _reach(metric: np.ndarray, gradient: np.ndarray, theta: np.ndarray) -> float:
-    """The length of the Newton step for a gradient, in standard errors or so."""
-    scale = scale_of(metric, theta)
-    values, vectors = np.linalg.eigh(metric / np.outer(scale, scale))
-    return float(np.linalg.norm((gradient / scale) @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))))
+def _at_edge(value: float, sign: float) -> End:
+    return End(value, f"{_SIDES[sign]} limit: the edge of what the model allows, reached before -2LL has risen enough")
 
 
 class Profile:
-    """Limits for one fit, at a critical rise in -2LL."""
+    """Limits for one fit, at a critical rise in -2LL. `found` keeps the points at which they were reached."""
 
     def __init__(self, solution: Solution, surface: Surface, rise: float) -> None:
-        assert solution.estimate.outcome.curvature is not None
-        self._curvature, self._surface, self._rise = solution.estimate.outcome.curvature, surface, rise
-        self._theta, self._best = solution.theta, solution.estimate.value
+        outcome, problem = solution.estimate.outcome, solution.problem
+        assert outcome.curvature is not None
+        self._surface, self._rise, self._estimates = surface, rise, solution.theta
+        self._best = self.lowest = solution.estimate.value
+        self._theta, self._metric, self._root = solution.theta, outcome.curvature.hessian, outcome.curvature.root
+        lost = outcome.runaway | (
+            outcome.curvature.involved(outcome.curvature.ridges) & (not solution.estimate.structural)
+        )
+        if lost.any():  # far out on an asymptote a parameter has no gradient, and no search would bring it back
+            self._theta = drawn_back(
+                surface, self._theta, Starts(problem.table, problem.terms).automatic, lost, 0.3 * rise / lost.sum()
+            )
+            self._metric = problem.information(self._theta)
+            scale = scale_of(self._metric, self._theta)
+            values, vectors = np.linalg.eigh(self._metric / np.outer(scale, scale))
+            self._root = vectors * np.sqrt(2 / values.clip(1e-3)) / scale[:, None]
+        self._floor = 1e-8 if lost.any() or outcome.curvature.ridges.size else 1e-15  # of the metric's eigenvalues
+        self._scale = scale_of(self._metric, self._theta)
+        self._whitening = whitening(self._metric, self._theta, self._floor)
         # A nudge in every direction, lest the search keep to a line of symmetry, such as a path that is 0 and squared.
-        self._nudge = 0.03 * np.random.default_rng(0).choice([-1.0, 1.0], len(self._theta)) / self._curvature.scale
-        self.lowest = self._best
+        self._nudge = 0.03 * np.random.default_rng(0).choice([-1.0, 1.0], len(self._theta)) / self._scale
+        self.found: list[np.ndarray] = []
 
     def _start(self, extreme: _Extreme, quantity: Callable[[Any], Any], sign: float) -> tuple[Point, float] | None:
         """A point towards the limit, and the quantity's rough standard error. None if it cannot move that way."""
-        curvature, theta = self._curvature, self._theta
+        theta, reach = self._theta, np.sqrt(self._rise)
         (centre,), (gradient,) = value_and_jacobian(quantity, theta)
-        gradient = np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
-        move = curvature.cov @ gradient
-        se = float(np.sqrt(max(move @ gradient, 0.0)))
-        reach = np.sqrt(self._rise)
-        moves = [sign * reach * move / se] if se > 0 else []
-        with np.errstate(all="ignore"):
-            gains = [sign * (quantity((theta + m).clip(extreme.lower, extreme.upper))[0] - centre) for m in moves]
-            if not (gains and 0.2 * reach * se < gains[0] < 5 * reach * se):  # on a bound, or far from linear
-                moves += [s * reach * unit for unit in np.diag(1 / curvature.scale) for s in (1, -1)]
-                gains = [sign * (quantity((theta + m).clip(extreme.lower, extreme.upper))[0] - centre) for m in moves]
-        finite = np.where(np.isfinite(gains), gains, 0.0)
-        if (best := finite.max()) > 1e-9 * np.abs(finite).max():
-            move = moves[finite.argmax()]
-        elif se > 1e-6 * np.abs(finite).max():  # the full step overshoots a turning point
-            move = moves[0]
-        else:
+        spread = np.nan_to_num(gradient, posinf=0.0, neginf=0.0) @ self._root
+        se = float(np.linalg.norm(spread))
+        # Wald's move and, for a quantity that is on a bound or far from linear, each parameter's own.
+        moves = reach * np.vstack(
+            [sign * self._root @ spread / (se or 1.0), np.diag(1 / self._scale), -np.diag(1 / self._scale)]
+        )
+        gains = sign * (
+            np.array([quantity(at)[0] for at in (theta + moves).clip(extreme.lower, extreme.upper)]) - centre
+        )
+        gains = np.where(np.isfinite(gains), gains, 0.0)
+        if (best := gains.max()) <= 1e-9 * np.abs(gains).max() and se <= 1e-6 * np.abs(gains).max():
             return None
+        move = moves[gains.argmax() if best > 5 * max(gains[0], 0.0) else 0]
         for length in 0.5 ** np.arange(30):
             point = extreme.at(theta + length * (move + self._nudge))
             if point.value < np.inf and point.excess[-1] > -2 * self._rise:
                 return point, max(se, best / reach)
-        return None
+        return extreme.at(theta), max(se, best / reach)
 
     def _is_extreme(self, extreme: _Extreme, point: Point) -> bool:
-        """The first-order conditions. SLSQP can come to rest short of them, once its own curvature has gone wrong."""
-        scale = self._curvature.scale
-        _, pressed, _, multipliers = active_set(extreme, point, scale)
-        residual = (point.gradient - multipliers @ point.jacobian) / (multipliers[-1] or 1.0)
-        free = np.flatnonzero(~pressed)
-        return (
-            not len(free)
-            or _reach(self._curvature.hessian[np.ix_(free, free)], residual[free], point.theta[free]) < _SETTLED
-        )
+        """The first-order conditions, in standard errors. SLSQP can stop short of them, or not see that they hold."""
+        T, identity = self._whitening, np.eye(len(point.theta))
+        normals = np.vstack([point.jacobian, -point.jacobian[extreme.equality], identity, -identity]) @ T
+        room = [point.excess, -point.excess[extreme.equality], point.theta - extreme.lower, extreme.upper - point.theta]
+        lengths = np.linalg.norm(normals, axis=1).clip(1e-150)
+        distance, gradient = np.concatenate(room) / lengths, point.gradient @ T
+        touching = (normals / lengths[:, None])[distance < 1e-5]
+        residual = nnls(touching.T, gradient)[1] if len(touching) else np.linalg.norm(gradient)
+        binds = distance[len(point.excess) - 1] < 1e-5  # the ceiling; the residual then counts against the gradient
+        allowed = max(_SETTLED * (np.linalg.norm(gradient) if binds else 1.0), _LEVEL)
+        return bool(distance.min() > -1e-5 and residual < allowed)
 
     def _directly(
         self, extreme: _Extreme, quantity: Callable[[Any], Any], sign: float, start: Point, se: float
     ) -> Point | None:
-        metric, point = self._curvature.hessian, start
+        metric, point = self._metric, start
         extreme.origin, extreme.weight = float(quantity(self._theta)[0]), -sign * 2 * np.sqrt(self._rise) / se
         for attempt in range(_ROUNDS):  # with that weight the ceiling's multiplier is about 1
-            descent = one_round(extreme, extreme.at(point.theta), metric, 1e-8 if attempt == 0 else 1e-4, 100.0)
+            descent = one_round(extreme, extreme.at(point.theta), metric, self._floor if attempt == 0 else 1e-4, 100.0)
             point, self.lowest = descent.point, min(self.lowest, extreme.lowest)
-            if descent.settled and self._is_extreme(extreme, point):
+            if self._is_extreme(extreme, point):
                 return point
             if point.excess[-1] < -self._rise or point.value < -100:  # lost, or running away
                 break
@@ -137,16 +146,17 @@ class Profile:
         held = Surface(self._surface.problem, [*self._surface.limits, Limit("", lambda at: quantity(at) - value, True)])
         if (start := held.at(theta)).value == np.inf:
             return None
-        descent = descend(held, descend(held, start, rounds=6).point, rounds=2)
+        descent = descend(held, descend(held, start, rounds=3).point, rounds=1)
         return None if descent.violation else descent
 
     def _by_bracketing(self, quantity: Callable[[Any], Any], sign: float, start: Point, se: float) -> End:
         """The slow, sure way: step outwards until -2LL has risen too far, then close in, with a fit at each value."""
-        centre, side, target = float(quantity(self._theta)[0]), _SIDES[sign], np.sqrt(self._rise)
-        theta, near, near_root, far, far_root, sure = start.theta, 0.0, 0.0, np.inf, np.inf, True
+        theta = start.theta if start.excess[-1] >= 0 else self._theta
+        centre, side, target = float(quantity(theta)[0]), _SIDES[sign], np.sqrt(self._rise)
+        near, near_root, far, far_root, failures = 0.0, 0.0, np.inf, np.inf, 0
         for _ in range(_BRACKETS):
             if far == np.inf:
-                distance = max(3 * near, target * se)
+                distance = max(4 * near, target * se)
             else:  # the root of the rise is nearly linear
                 distance = near + (far - near) * np.clip(
                     (target - near_root) / (far_root - near_root) or 0.5, 0.05, 0.95
@@ -154,27 +164,54 @@ class Profile:
             fit = self._held_at(quantity, centre + sign * distance, theta)
             root = np.inf if fit is None else np.sqrt(max(fit.point.value - self._best, 0.0))
             if fit is not None and abs(root - target) < 1e-6 and fit.settled:
+                self.found.append(fit.point.theta)
                 return End(centre + sign * distance)
             if fit is not None and root < target:
+                level = abs(root - near_root) < 1e-3 and far == np.inf and distance > _ENDLESS * se
                 theta, near, near_root, self.lowest = fit.point.theta, distance, root, min(self.lowest, fit.point.value)
+                if level:
+                    self.found.append(theta)
+                    return End(sign * np.inf, f"no {side} limit: -2LL does not rise enough, however far it goes")
             else:
-                far, far_root, sure = distance, root, fit is None or fit.settled
-            if far == np.inf and near > _ENDLESS * se:
-                return End(sign * np.inf, f"no {side} limit: -2LL does not rise enough, however far it goes")
-            if far - near < 1e-7 * max(near, se) and sure:
-                return _at_edge(centre + sign * near, sign, near_root**2)
+                far, far_root, failures = distance, root, failures + (fit is None or not fit.settled)
+            if failures > _FAILURES:
+                break
         return End(
             np.nan, f"{side} limit not found: the search did not settle, and it lies beyond {centre + sign * near:.6g}"
         )
 
     @np.errstate(all="ignore")
-    def end(self, quantity: Callable[[Any], Any], sign: float) -> End:
-        """The upper (sign 1) or lower (-1) limit of a function from the parameters to (1,)."""
-        centre, extreme = float(quantity(self._theta)[0]), _Extreme(self._surface, quantity, self._best + self._rise)
+    def end(self, quantity: Callable[[Any], Any], sign: float, origin: np.ndarray | None = None) -> End:
+        """The upper (sign 1) or lower (-1) limit of a function from the parameters to (1,), sought from `origin`."""
+        centre, extreme = (
+            float(quantity(self._estimates)[0]),
+            _Extreme(self._surface, quantity, self._best + self._rise),
+        )
         if (found := self._start(extreme, quantity, sign)) is None:
-            return _at_edge(centre, sign, 0.0)
-        if (point := self._directly(extreme, quantity, sign, *found)) is None:
-            return self._by_bracketing(quantity, sign, *found)
+            return _at_edge(centre, sign)
+        start, se = found if origin is None else (extreme.at(origin), found[1])
+        if (point := self._directly(extreme, quantity, sign, start, se)) is None:
+            return self._by_bracketing(
+                quantity, sign, start._replace(excess=start.excess + _ON_EDGE * (origin is not None)), se
+            )
+        self.found.append(point.theta)
         value, slack = float(quantity(point.theta)[0]), point.excess[-1]
-        value = centre if sign * (value - centre) < 1e-7 * found[1] else value
-        return End(value) if slack < _ON_EDGE else _at_edge(value, sign, max(self._rise - slack, 0.0))
+        value = centre if sign * (value - centre) < 1e-7 * se else value
+        return (
+            End(value)
+            if slack < _ON_EDGE and np.linalg.norm(point.gradient @ self._whitening) > _LEVEL
+            else _at_edge(value, sign)
+        )
+
+    @np.errstate(all="ignore")
+    def checked(self, quantity: Callable[[Any], Any], sign: float, end: End) -> End:
+        """Each search is local. If another one has reached a point beyond this limit, search again from there."""
+        centre = float(quantity(self._estimates)[0])
+        beyond = np.nan_to_num([sign * (quantity(theta)[0] - end.value) for theta in self.found], nan=0.0)
+        if not beyond.max(initial=0.0) > 1e-4 * abs(end.value - centre) + 1e-6 * np.abs(beyond).max(initial=0.0):
+            return end
+        witness = float(quantity(origin := self.found[beyond.argmax()])[0])
+        again = self.end(quantity, sign, origin)
+        if sign * (again.value - witness) >= -1e-4 * abs(witness - centre):
+            return again
+        return End(np.nan, f"{_SIDES[sign]} limit not found: it lies beyond {witness:.6g}")

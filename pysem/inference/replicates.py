@@ -40,7 +40,7 @@ def replicate(
 
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise SpecificationError(f"`n_jobs` must be a number of workers, or -1 for every core, not {n_jobs!r}.")
-    seeds, results = generator(seed).spawn(n), []
+    seeds, results = np.random.default_rng(generator(seed).integers(2**63)).spawn(n), []
     tasks = (delayed(_run_chunk)(prepare, args, seeds[at : at + _CHUNK]) for at in range(0, n, _CHUNK))
     with tqdm(total=n, disable=not progress, leave=False, unit="fit") as bar:
         for chunk in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):

@@ -120,7 +120,7 @@ def refit(problem: Problem, theta: np.ndarray, datas: Mapping[str, Data]) -> Est
         other = Problem(Structure(_with_data(problem.structure.tree, datas)))
         if other.table.names != problem.table.names:  # a group has lost a column, and with it a saturated mean
             return None
-        result = estimate(other, Starts(other.table, other.terms, theta))
+        result = estimate(other, Starts(other.table, other.terms, theta), restarts=1)
     except (DataError, EstimationError):  # a column may have become constant
         return None
     return result if result.failure is None else None

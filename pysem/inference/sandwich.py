@@ -20,9 +20,9 @@ def subjects_of(term: Term) -> np.ndarray | None:
     return subjects if subjects.any() else None
 
 
-def sandwich(problem: Problem, theta: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """cov @ (the sum of the clusters' squared scores) @ cov. A cluster is a subject or, without subjects, a row."""
-    meat, n_clusters = np.zeros(cov.shape), 0
+def sandwich(problem: Problem, theta: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """root' (the sum of the clusters' squared scores) root. A cluster is a subject or, without subjects, a row."""
+    meat, n_clusters = np.zeros((root.shape[1],) * 2), 0
     for term in problem.terms:
         if term.rows.table.options._moments is not None:
             raise DataError(f"Sandwich standard errors need raw data, but model {term.roles.model!r} has only moments.")
@@ -31,11 +31,11 @@ def sandwich(problem: Problem, theta: np.ndarray, cov: np.ndarray) -> np.ndarray
         scores = np.zeros((len(used), cluster.max() + 1))  # of the log-likelihood
         for score, moved in zip(scores, term.program.nudged(theta, used), strict=True):
             score[:] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * STEP)
-        meat[np.ix_(used, used)] += scores @ scores.T
+        meat += (whitened := root[used].T @ scores) @ whitened.T
         n_clusters += len(np.unique(cluster[term.rows.seen.any(axis=1)]))
     if n_clusters < max(_FEW_CLUSTERS, len(theta) + 1):
         warn(
             f"The sandwich rests on only {n_clusters} independent units for {len(theta)} parameters, so its standard "
             'errors are likely to be too small. Consider bootstrap(method="parametric").'
         )
-    return cov @ meat @ cov
+    return meat

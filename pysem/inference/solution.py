@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from pysem.errors import EstimationError, SpecificationError, listing
+from pysem.errors import EstimationError, SpecificationError, listing, warn
 from pysem.estimation.estimate import Estimate
 from pysem.estimation.surface import value_and_jacobian
 from pysem.inference.sandwich import sandwich
@@ -53,7 +53,7 @@ class Solution:
     @cached_property
     def _sandwich(self) -> np.ndarray | None:
         curvature = self.estimate.outcome.curvature
-        return None if curvature is None else sandwich(self.problem, self.theta, curvature.cov)
+        return None if curvature is None else sandwich(self.problem, self.theta, curvature.root)
 
     def covariance(self, jacobian: np.ndarray, cov: Any = None) -> np.ndarray:
         """Of quantities with this Jacobian. `cov` is None for the Hessian's, "sandwich", or the user's own."""
@@ -92,10 +92,32 @@ class Solution:
         """Of the cells of a function of the parameters, in a row."""
         jacobian = value_and_jacobian(function, self.theta)[1]
         pieces = np.array_split(jacobian, 1 + len(jacobian) // 500)  # only the diagonal is wanted
-        return np.sqrt(np.concatenate([np.diag(self.covariance(piece, cov)) for piece in pieces]).clip(0))
+        se = np.sqrt(np.concatenate([np.diag(self.covariance(piece, cov)) for piece in pieces]).clip(0))
+        if (turning := self._at_turning_point(function, jacobian) & ~np.isnan(se)).any():
+            warn(
+                "The expression is at a turning point, as a square is at 0, where the delta method does not hold and "
+                "the standard error is NaN. Use confint()."
+            )
+        return np.where(turning, np.nan, se)
+
+    @np.errstate(all="ignore")
+    def _at_turning_point(self, function: Callable[[Any], Any], jacobian: np.ndarray) -> np.ndarray:
+        """Flags the cells that a standard error's move changes far more than their gradient says."""
+        curvature = self.estimate.outcome.curvature
+        if curvature is None or curvature.binding.any():  # a straight move would leave the constraints
+            return np.zeros(len(jacobian), bool)
+        centre, linear = np.ravel(function(self.theta)), np.linalg.norm(jacobian @ curvature.root, axis=1)
+        moves = curvature.root @ np.random.default_rng(0).normal(0, 0.1, (curvature.root.shape[1], 5))
+        inwards = np.where(self.theta == self.problem.table.upper, -0.1, 0.1) / curvature.scale
+        moves += (curvature.at_bound * inwards)[:, None]
+        change = np.median(
+            np.nan_to_num([np.abs(np.ravel(function(self.theta + m)) - centre) for m in moves.T]), axis=0
+        )
+        return change > 10 * np.sqrt(len(self.theta)) * linear + 1e-12 * np.abs(centre)
 
     def wald_test(self, hypotheses: Sequence[Any], cov: Any) -> pd.Series:
         """The joint test of some equalities. Cells that repeat others do not count towards df."""
+        hypotheses = [text for item in hypotheses for text in (item if isinstance(item, list | tuple) else [item])]
         if not hypotheses or not all(isinstance(text, str) for text in hypotheses):
             raise SpecificationError('Give each hypothesis as text, as in wald_test("a == 0", "b == c").')
         parts = []

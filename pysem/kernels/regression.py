@@ -2,8 +2,8 @@
 
 Started at x0 + delta, the filter's prediction errors are v - V delta, and the diffuse -2LL is the ordinary one at the
 generalised least-squares delta, plus log|S| with S = sum V'V / f. This draws on all the rows at once, so it keeps its
-digits where the first rows barely tell the states apart, as with a yearly cycle in daily data. Its gradient costs a pass
-for each diffuse state, so the likelihood uses it only where diffuse.py's recursion fails. Smoothing always does.
+digits where the first rows barely tell the states apart, as with a yearly cycle in daily data. Its gradient costs a
+pass for each diffuse state, so the likelihood uses it only where diffuse.py's recursion fails. Scores always do.
 """
 
 from dataclasses import replace
@@ -48,7 +48,7 @@ def respond(
 
 
 def _inverse_root(S: Array) -> tuple[Array, Array] | None:
-    """U with U U' = inv(S), and log|S|, for each slice; None if one is singular. Unlike LAPACK it does not conjugate."""
+    """U with U U' = inv(S), and log|S|, for each slice; None if one is singular. LAPACK would conjugate."""
     U, rest, log_det = np.eye(S.shape[1]) + 0 * S, S.copy(), 0 * S[:, 0, 0]
     for j in range(S.shape[1]):
         pivot = rest[:, j, j].copy()
@@ -108,7 +108,7 @@ class Regression:
 
     @cached_property
     def solution(self) -> tuple[Array, Array, Array] | None:
-        """For each series: delta, U with U U' = inv(S), and log|S|. None unless every series with rows resolves delta."""
+        """For each series: delta, U with U U' = inv(S), and log|S|. None unless all with rows resolve delta."""
         empty = (self.block.series[:, 0] == self.block.series[:, 1])[:, None, None]
         found = (
             None
@@ -122,7 +122,7 @@ class Regression:
         return self.tape.v - (self.V @ delta[self.series])[:, :, 0]
 
     def add_gradient(self, delta: Array, U: Array, bars: System) -> None:
-        """The filter's gradient at delta, plus log|S|'s: that of the sum of squares for each column of U as the start."""
+        """The filter's gradient at delta, plus log|S|'s: that of the sum of squares from each column of U."""
         block, tape, system = self.block, self.tape, self.system
         own = replace(
             block,

@@ -17,6 +17,7 @@ class Family:
     """`roles` is the first member's graph. The others differ from it only in the contents of its `Cells`."""
 
     roles: Roles
+    fixed: dict[str, float]  # the model's fixed labels
     members: list[Scope] = field(default_factory=list)
     variants: dict[Cells, list[Cells]] = field(default_factory=dict)  # for each leaf, every member's version of it
 
@@ -38,8 +39,8 @@ def _signature(roles: Roles) -> tuple[tuple[Any, ...], list[Cells]]:
             if node.owner not in (None, roles.model):
                 raise SpecificationError(
                     f"Model {roles.model!r} uses a matrix or algebra of model {node.owner!r} that reads "
-                    f"data.{node.name}. "
-                    "A definition variable belongs to its own model's rows: give each group its own copy of that part."
+                    f"data.{node.name}. A definition variable belongs to its own model's rows: give each group its "
+                    "own copy of that part."
                 )
             steps.append(node.name)
     expectation = roles.expectation
@@ -53,6 +54,7 @@ def _signature(roles: Roles) -> tuple[tuple[Any, ...], list[Cells]]:
 def families_of(scopes: Iterable[Scope], resolver: Resolver) -> list[Family]:
     """Sort the models that have an expectation into families."""
     originals: dict[Scope, tuple[Roles, int, list[Cells]]] = {}
+    fixed = {name: entry.value for name, entry in resolver.table.fixed.items()}
     structures: dict[Hashable, int] = {}
     families: dict[Hashable, Family] = {}
     for scope in scopes:
@@ -67,7 +69,7 @@ def families_of(scopes: Iterable[Scope], resolver: Resolver) -> list[Family]:
         data = scope.tree.data
         key = (structure, None if data is None else scope if data._moments else data._options())
         if key not in families:
-            families[key] = Family(roles, variants={leaf: [] for leaf in leaves})
+            families[key] = Family(roles, fixed, variants={leaf: [] for leaf in leaves})
         families[key].members.append(scope)
         for versions, leaf in zip(families[key].variants.values(), leaves, strict=True):
             versions.append(leaf if scope is original else leaf.for_twin(original.prefix, scope.prefix))

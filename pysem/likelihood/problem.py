@@ -88,17 +88,24 @@ class Problem:
             reasons = (term.why_infeasible(theta) for term in self.terms)
             return next(filter(None, reasons), "the likelihood or its gradient overflows")
 
-    def information(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
-        """A positive semi-definite stand-in for the Hessian, singular exactly where parameters are not identified.
-
-        With `among`, the rows and columns of other parameters are left zero.
+    def information_root(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        """G (any, n_param), such that G'G stands in for the Hessian. It is singular exactly where parameters are not
+        identified, and shows that to twice as many digits as G'G does. With `among`, other columns are left zero.
         """
-        out = np.zeros((len(theta), len(theta)))
-        signs: dict[int, np.ndarray] = {}
+        blocks, signs = [np.zeros((0, len(theta)))], dict[int, np.ndarray]()
         with np.errstate(all="ignore"):
             for term in self.terms:
                 used = term.program.parameters if among is None else np.intersect1d(term.program.parameters, among)
                 if len(used):
-                    G = np.array([_folded(vector, signs) for vector in term.sensitivities(theta, used)])
-                    out[np.ix_(used, used)] += G @ G.T
-        return out
+                    G = np.array([_folded(vector, signs) for vector in term.sensitivities(theta, used)]).T
+                    G = np.nan_to_num(G, posinf=0.0, neginf=0.0)
+                    if len(self.terms) > 1:  # many terms' rows would add up
+                        G = np.asarray(np.linalg.qr(G, mode="r"))
+                    blocks.append(np.zeros((len(G), len(theta))))
+                    blocks[-1][:, used] = G
+        return np.concatenate(blocks)
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """G'G of `information_root`."""
+        G = self.information_root(theta)
+        return G.T @ G

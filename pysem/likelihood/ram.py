@@ -33,8 +33,7 @@ class RamForm(SemForm):
             if plain and names[at] != column and names[at] in self.observed and np.count_nonzero(picks) == len(picks):
                 raise SpecificationError(
                     f"{roles.title('F')} picks the variable {names[at]!r} in the row for the observed column "
-                    f"{column!r}. "
-                    "Its rows follow `observed`, so put them in the same order."
+                    f"{column!r}. Its rows follow `observed`, so put them in the same order."
                 )
             names[at] = names[at] or (column if plain else "")
         for number, at in enumerate(latent, 1):

@@ -59,7 +59,10 @@ class SemForm(Form):
                     column for column in self.observed if column in frame and frame[column].isna().to_numpy().all()
                 }
                 names = {at: f"{scope.prefix}mean[{c}]" for at, c in enumerate(self.observed) if c not in empty}
-                self._saturated.append(Cells(np.zeros((size, 1)), names))
+                held = [[self.family.fixed.get(names.get(at, ""), 0.0)] for at in range(size)]
+                self._saturated.append(
+                    Cells(np.array(held), {at: n for at, n in names.items() if n not in self.family.fixed})
+                )
             self.family.variants[self._saturated[0]] = self._saturated
         self.intercept = total(direct, *self._saturated[:1]) or zeros(size, 1)
         self.mean = self.intercept if through_factors is None else through_factors

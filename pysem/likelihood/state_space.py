@@ -285,8 +285,7 @@ class StateSpaceTerm(Term):
             if 1 < first.nunique() <= len(first) / 2:  # a beep number, not a running time
                 found.append(
                     f"x0 and P0 hold one step before each {options.restart!r}'s first row, but those rows have "
-                    "different "
-                    f"values of {options.time!r}. If an occasion was missed there, add it as an empty row."
+                    f"different values of {options.time!r}. If an occasion was missed there, add it as an empty row."
                 )
         tied = np.setdiff1d(np.flatnonzero(self.rows.interval == 0), self.heads)
         for name in sorted(map(str, self.form.drivers())) if len(tied) else ():

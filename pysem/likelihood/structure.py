@@ -45,7 +45,7 @@ class Structure:
         families = families_of(self.scopes.values(), self.resolver)
         self.forms = [FORMS[type(family.roles.expectation)](family) for family in families]
         table, added = self.resolver.table, [name for form in self.forms for name in form.own_parameters()]
-        if taken := [name for name in added if name in table.free or name in table.fixed]:
+        if taken := [name for name in added if name in table.free]:
             raise SpecificationError(f"The label {taken[0]!r} is the name of a saturated mean. Choose another.")
         self.table = self.resolver.table = replace(table, free=table.free | {name: Entry(True) for name in added})
         self.constraints: list[tuple[Constraint, Node]] = [
@@ -59,7 +59,7 @@ class Structure:
         members = {s.name: (form, at) for form in self.forms for at, s in enumerate(form.family.members)}
         if group is None and len(members) == 1:
             return next(iter(members.values()))
-        if group is None or group not in members:
+        if not isinstance(group, str) or group not in members:
             raise SpecificationError(
                 f"Say which group of {self.tree.name!r} is meant, with group=. There are: {listing(members)}."
             )
@@ -83,3 +83,13 @@ class Structure:
         }
         variants, group = ({}, 0) if member is None else (member[0].family.variants, member[1])
         return Program([node], Batch(self.table, variants, np.array([group]), columns)).matrix
+
+
+def variance_labels(structure: Structure) -> list[str]:
+    """The parameters that stand, as they are, on the diagonal of some expectation's covariance matrix."""
+    found: dict[str, None] = {}
+    for form in structure.forms:
+        for role in (role for role in form.roles.nodes if role in form.anatomy.covariances):
+            for cells in form.plain_cells(role):
+                found |= dict.fromkeys(name for at, name in cells.names.items() if at % (cells.shape[0] + 1) == 0)
+    return list(found)

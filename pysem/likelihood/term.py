@@ -18,6 +18,7 @@ from pysem.likelihood.family import Family
 from pysem.likelihood.filtering import Latent
 from pysem.likelihood.program import Program
 from pysem.spec.graph import Cells, Node
+from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import ParameterTable
 
 
@@ -49,6 +50,13 @@ class Form(ABC):
     def drivers(self) -> frozenset[Hashable]:
         """The data columns that carry over from one row to later ones."""
         return frozenset()
+
+    def plain_cells(self, role: str) -> list[Cells]:
+        """If a role is a Matrix, every group's version of its cells that hold numbers and labels."""
+        node = self.roles[role]
+        leaf = node if isinstance(node, Cells) or not node.args else node.args[0]
+        is_matrix = isinstance(self.roles.parts[role], Matrix)
+        return list(dict.fromkeys(self.family.variants[leaf])) if is_matrix and isinstance(leaf, Cells) else []
 
     def own_parameters(self) -> list[str]:
         """Parameters that the expectation adds to the user's."""

@@ -99,7 +99,7 @@ class _Block:
         return np.where(scale > 1e-13 * largest, scale, np.where(largest > 0, largest, 1.0))[self._regression.series]
 
     def _estimates(self, regression: Regression, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each row, from the rows that `kind` may use: delta, a root of its covariance, and its unresolved directions."""
+        """By row, from the rows that `kind` may use: delta, a root of its covariance, its unresolved directions."""
         series, shape = regression.series, regression.by_row.shape
         shares = pd.DataFrame(np.column_stack([regression.by_row.reshape(len(series), -1), self._resolving])).groupby(
             series

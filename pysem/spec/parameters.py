@@ -1,7 +1,7 @@
 """The table of a model's parameters: equal labels merged, with their starts, bounds and cells."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -194,7 +194,7 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
                 _merge(name, entries.setdefault(name, Entry(cell.free)), cell, place, declared.get(name))
     mentioned = _mentioned(scopes) if declared else set()
     for name, parameter in declared.items():
-        if name not in entries and name not in mentioned:
+        if name not in entries and name not in mentioned and not parameter._fixed:
             raise SpecificationError(
                 f"Parameter {name!r} is not used: no matrix has that label and no expression mentions it."
                 f"{suggest(name, [*entries, *mentioned])} Use it, or remove it."
@@ -217,13 +217,20 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
     return ParameterTable(*({name: e for name, e in entries.items() if e.free == free} for free in (True, False)))
 
 
-def with_fixed(root: Tree, scopes: Mapping[str, Scope], values: Mapping[str, Any]) -> Tree:
-    """The tree with these parameters held at these values, in every cell and group."""
+def with_fixed(
+    root: Tree, scopes: Mapping[str, Scope], values: Mapping[str, Any], implied: Callable[[], list[str]]
+) -> Tree:
+    """The tree with these parameters held at these values, in every cell and group.
+
+    The `implied` parameters are in no cell, as a saturated mean is not.
+    """
     matrices = {s: [m for m in s.tree.named.values() if isinstance(m, Matrix)] for s in scopes.values()}
     known = {cell_label(s, m, *entry) for s, own in matrices.items() for m in own for entry in m._entries()} - {None}
     known |= {name for scope in scopes.values() for name in scope.tree.parameters}
+    added = {name: Parameter(name) for name in values if name not in known and name in implied()}
+    root = replace(root, parameters=root.parameters | added)
     for name in values:
-        if name not in known:
+        if name not in known and name not in added:
             raise SpecificationError(
                 f"Model {root.name!r} has no parameter {name!r} to fix.{suggest(name, known)} "
                 f"It has: {listing(sorted(map(str, known)))}."

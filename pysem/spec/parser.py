@@ -120,6 +120,8 @@ def _convert(node: ast.expr) -> Expression:
             return _convert(value).T
         case ast.Subscript(value=ast.Name(id="data"), slice=ast.Constant(value=str() as column_name)):
             return Expression("data", detail=column_name)
+        case ast.Subscript(value=value, slice=ast.Name()) if (_dotted(value) or [""])[-1] == "mean":  # a saturated one
+            return Expression("name", detail=_shown(node))
         case ast.Subscript(value=value, slice=key):
             return indexed(_convert(value), _literal(key))
         case ast.Call(func=function) if called := _dotted(function):

@@ -90,8 +90,8 @@ class Resolver:
                 if formulas[position].shape != (1, 1):
                     raise SpecificationError(
                         f"The {where} of model {scope.name!r} is {formula}, which has shape "
-                        f"{formulas[position].shape}, "
-                        f"but a cell needs (1, 1). Pick one entry, or make {matrix.name!r} an Algebra."
+                        f"{formulas[position].shape}, but a cell needs (1, 1). Pick one entry, or make "
+                        f"{matrix.name!r} an Algebra."
                     )
             elif cell.free:
                 names[position] = str(cell_label(scope, matrix, i, j, cell))

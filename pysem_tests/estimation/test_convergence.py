@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pysem as ps
 from pysem.estimation import descent, polish
-from pysem_tests.examples import X, growth_ram, hunter, local_level, noise, one_factor, with_holes
+from pysem_tests.examples import X, autoregression, growth_ram, hunter, local_level, noise, one_factor, with_holes
 
 DEMO = ps.datasets.load("demo_one_factor")
 
@@ -203,3 +203,27 @@ def test_random_latent_autoregressions_are_recovered_from_automatic_starts(seed)
     assert fit.converged and (np.abs(fit.params - truth) < 4 * fit.se()).all()
     rescaled = model.update(ps.Data(frame * [*[1] * (1 + continuous), *units], **options)).fit()
     assert_allclose(rescaled.minus2ll, fit.minus2ll + 2 * frame[list("wxyz")].count() @ np.log(units), rtol=1e-9)
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_a_polynomial_in_calendar_years_equals_least_squares(degree):
+    frame = noise(400, t=2000.0 + np.arange(400) % 25)
+    terms = " + ".join(f"b{k} * data.t ** {k}" for k in range(degree + 1))
+    slopes = [ps.Parameter(f"b{k}") for k in range(degree + 1)]
+    model = ps.Model(
+        "trend", ps.Matrix("means", terms), *slopes, ps.Matrix("cov", "v"), ps.Normal(["y"]), ps.Data(frame)
+    )
+    fit, design = model.fit(), np.vander(frame.t - 2020, degree + 1)
+    variance = np.linalg.lstsq(design, frame.y)[1][0] / 400
+    assert fit.converged and model.unidentified() == []
+    assert_allclose(fit.params.v, variance, rtol=1e-6)
+    assert_allclose(
+        fit.se("means", at={"t": 2020}) ** 2, variance * np.linalg.inv(design.T @ design)[-1, -1], rtol=1e-4
+    )
+
+
+def test_a_moving_average_is_not_left_on_its_unit_root():
+    parts = ps.Matrix("A", np.eye(3, k=-1)), ps.Matrix("C", [[1, "m1", "m2"]]), ps.Matrix("Q", ["q", 0, 0], kind="diag")
+    model = autoregression(ps.datasets.load("sunspots").rename(columns={"sunspots": "y"}))
+    fit = model.update(*parts, ps.Matrix("R", 0), ps.Matrix("intercept", "mu")).fit()
+    assert_allclose(fit.minus2ll, 2530.77, atol=0.01)  # R 4.2: arima(sunspot.year, c(0, 0, 2))

@@ -32,6 +32,7 @@ def test_the_table_whichever_model_comes_first():
     [
         hunter(DEMO[:-1]),
         hunter(DEMO * 2),
+        hunter(DEMO.sample(frac=1, random_state=0)),
         hunter(DEMO.assign(x1=DEMO.x1.to_numpy()[::-1])),
         one_factor().update(ps.Data.from_moments(DEMO.cov(), n=500, means=DEMO.mean())),
     ],
@@ -67,12 +68,15 @@ def test_a_smaller_model_that_fits_better_is_warned_of():
     assert np.isnan(table.p.iloc[1])
 
 
+@pytest.mark.filterwarnings("ignore:At a bound")
 def test_a_boundary_is_warned_of():
     by_root = local_level().update(ps.Matrix("Q", "s ** 2"), ps.Parameter("s", 30))
     for large, small, name in (
         (local_level(), local_level().fix(q=0), "q"),
         (local_level(), local_level().update(ps.Matrix("Q", 0)), "q"),
-        (by_root, by_root.fix(s=0), r"Q\[0,0\]"),
+        (by_root, by_root.fix(s=0), "s"),
+        (by_root, by_root.update(ps.Matrix("Q", 0)).remove("s"), r"Q\[0,0\]"),
+        (local_level(), local_level().update(ps.Constraint("q == 0")), "q"),
         (growth_ram(), growth_ram().fix(varS=0, covIS=0), "varS"),
     ):
         with pytest.warns(ps.PysemWarning, match=f"test of {name} is on a boundary"):

@@ -98,3 +98,33 @@ def test_wald_test():
     assert_allclose(test[["chi2", "df"]], [67.79131, 2], rtol=1e-4)  # lavaan 0.6-14, lavTestWald
     with pytest.raises(ps.SpecificationError, match="holds fixed"):
         fit.wald_test("Psi == 0")
+
+
+@pytest.mark.parametrize("start", [0, -400])
+def test_a_log_variance_that_has_run_away_gives_the_intervals_of_a_bounded_one(start):
+    logged = heywood().update(ps.Matrix("Theta", ["exp(z)", "e2", "e3"], kind="diag"), ps.Parameter("z", start))
+    with pytest.warns(ps.PysemWarning, match="z runs towards infinity"):
+        got = logged.fit().confint("exp(z)", "l1", "e2", "z")
+    assert_allclose(got.iloc[:3, :3], heywood(lower=0).fit().confint("e1", "l1", "e2").iloc[:, :3], atol=1e-4)
+    assert got.lower.z == -np.inf
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+def test_a_square_at_zero_has_no_standard_error(lower):
+    fit = (
+        heywood()
+        .update(ps.Matrix("Theta", ["s ** 2", "e2", "e3"], kind="diag"), ps.Parameter("s", 0.5, lower=lower))
+        .fit()
+    )
+    with pytest.warns(ps.PysemWarning, match="turning point"):
+        assert np.isnan(np.diag(fit.se("Theta"))).tolist() == [True, False, False]
+    assert_allclose(fit.confint("s ** 2").upper, 0.026554, atol=1e-6)
+
+
+def test_saturated_means_are_parameters_like_any_other():
+    fit = one_factor().remove("nu").fit()
+    assert_allclose(fit.wald_test("mean[x1] == 0").chi2, (fit.params / fit.se())["mean[x1]"] ** 2)
+    assert_allclose(fit.model.fix(**fit.params).fit().minus2ll, fit.minus2ll, rtol=1e-13)
+    assert rise(fit, **{"mean[x2]": fit.confint("mean[x2]").upper.iloc[0]}) == pytest.approx(3.8415, abs=1e-4)
+    with pytest.raises(ps.SpecificationError, match="level=0.9"):
+        fit.confint("load1", 0.9)
