@@ -3,7 +3,8 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
@@ -39,6 +40,14 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PysemWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without PysemWarnings, for work that repeats what has been warned of, or whose failures are counted instead."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PysemWarning)
+        yield
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

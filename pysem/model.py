@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from autograd.tracer import isbox
 
+from pysem.bayes.chains import run_chains
+from pysem.bayes.gibbs import Gibbs
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.estimation.estimate import estimate
 from pysem.estimation.identification import unidentified
@@ -16,6 +18,7 @@ from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, limits_of
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.structure import Structure
+from pysem.posterior import Posterior
 from pysem.report.outline import outline, outline_html
 from pysem.results import Fit
 from pysem.series.design import starting_terms
@@ -79,6 +82,18 @@ class Model:
         terms = self._problem.terms if "_problem" in self.__dict__ else starting_terms(self._structure)
         return Starts(self._structure.table, terms)
 
+    @cached_property
+    def _gibbs(self) -> Gibbs:
+        return Gibbs(self._problem)
+
+    def _without_effects(self, method: str) -> Problem:
+        if self._structure.population.labels:
+            raise SpecificationError(
+                f"{method}() cannot integrate out the RandomEffects of model {self.name!r}. Use sample(), or "
+                'remove("random_effects") to give all subjects the same parameters.'
+            )
+        return self._problem
+
     def _vector(self, params: Any) -> np.ndarray:
         table = self._structure.table
         theta = table.vector({} if params is None else params, table.given)
@@ -124,7 +139,7 @@ class Model:
 
     def minus2ll(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
         """-2 log-likelihood at the start, with any `params` put in. Where there is none: inf, and a warning why."""
-        problem = self._problem
+        problem = self._without_effects("minus2ll")
         theta = self._vector(params)
         value = float(problem.minus2ll(theta))
         if not np.isfinite(value):
@@ -139,7 +154,7 @@ class Model:
 
         It is inf where there is no likelihood, and takes no notice of bounds and constraints.
         """
-        problem = self._problem
+        problem = self._without_effects("objective")
 
         def objective(theta: Any) -> Any:
             theta = theta if isbox(theta) else np.asarray(theta, float)
@@ -154,7 +169,7 @@ class Model:
 
     def unidentified(self) -> list[str]:
         """The parameters that these data could not determine, whatever their values. A check that needs no fit."""
-        problem = self._problem
+        problem = self._without_effects("unidentified")
         return unidentified(Surface(problem, limits_of(problem)), self._starts)
 
     def fit(self, *, starts: int = 1, seed: Any = 0) -> Fit:
@@ -163,13 +178,39 @@ class Model:
         A fit that fails is restarted by itself. With `starts` above 1, that many are tried in any case, to look for
         other optima (see `Fit.optima`). `seed` is for the random starts.
         """
-        problem = self._problem
+        problem = self._without_effects("fit")
         result = estimate(problem, self._starts, count(starts, "starts"), generator(seed))
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
             warn(caution)
         return Fit(self, result)
+
+    def sample(
+        self,
+        method: str = "auto",
+        *,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 1000,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Posterior:
+        """Sample the posterior: `draws` from each chain, after `warmup` more. Poor convergence is warned of.
+
+        method: "gibbs", which is also what "auto" picks.
+        n_jobs: processes; by default one for each chain or core in a long run. A seed gives the same draws with any.
+
+        Ctrl-C returns the draws so far.
+        """
+        if not isinstance(method, str) or method not in ("auto", "gibbs"):
+            raise SpecificationError(f'There is no sampling method {method!r}. Use "gibbs" or "auto".')
+        sizes = count(chains, "chains"), count(draws, "draws"), 0 if str(warmup) == "0" else count(warmup, "warmup")
+        posterior = Posterior(self, run_chains(self._gibbs, *sizes, seed, n_jobs, progress))
+        for caution in posterior._sample.cautions:
+            warn(caution)
+        return posterior
 
     def simulate(
         self,
@@ -189,7 +230,7 @@ class Model:
         subjects: how many, or their ids.
         times: one list for all subjects, a list for each, or a mapping by subject.
         inputs: the definition variables, as a mapping or a DataFrame, for each row or for each of a subject's rows.
-        states: add the true states as columns.
+        states: add the true states as columns, and any random effects, which are drawn from their population.
         keep_missing: leave missing the cells that are missing in the data.
         """
         return simulate(self._structure, self._vector(params), (n, subjects, times, inputs), seed, states, keep_missing)

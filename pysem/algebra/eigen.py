@@ -8,6 +8,8 @@ from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
 from pysem.algebra.stacks import Stack, matmul, transpose
+from pysem.kernels.jit import plain
+from pysem.kernels.stationary import MANY_SLICES, settle
 
 _MARGIN = 1e-12  # a root this close to the edge of stability, relative to the largest, is on it up to rounding
 
@@ -81,10 +83,21 @@ def growth(values: np.ndarray, continuous: bool) -> np.ndarray:
     return np.where(np.abs(rate) <= _MARGIN * np.abs(values).max(axis=-1, keepdims=True), 0.0, rate)
 
 
+def is_stable(A: np.ndarray, continuous: bool) -> np.ndarray:
+    """(n_slice,) whether every mode dies out."""
+    if len(A) > MANY_SLICES and not continuous:
+        settle(plain(A), np.zeros((0, 1, 1)), stable := np.empty(len(A), bool))
+        return stable
+    finite = np.isfinite(A).all(axis=(1, 2))
+    values = A[:, 0] if A.shape[1] == 1 else np.linalg.eigvals(np.where(finite[:, None, None], A, 0.0))
+    return finite & (growth(values, continuous) < 0).all(axis=1)
+
+
 @primitive
 def if_stable(A: Stack, continuous: bool) -> Stack:
-    """A itself if every mode of every slice dies out, else NaN."""
-    return A if (growth(np.linalg.eigvals(A.real), continuous) < 0).all() else A * np.nan
+    """A itself, with NaN in the slices that are not stable."""
+    stable = is_stable(A.real, continuous)
+    return A if stable.all() else A * np.where(stable, 1.0, np.nan)[:, None, None]
 
 
 defvjp(if_stable, lambda ans, A, continuous: lambda bar: bar)

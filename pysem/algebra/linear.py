@@ -11,6 +11,7 @@ from autograd.tracer import getval
 
 from pysem.algebra.elementwise import sqrt
 from pysem.algebra.stacks import Stack, diag, hstack, matmul, same_depth, select, to_depth, transpose, vstack
+from pysem.kernels.stationary import MANY_SLICES, settle
 
 _KRONECKER_STATES = 12  # up to here a Lyapunov equation is solved as one linear system for the whole stack
 
@@ -113,12 +114,19 @@ def solve_lyapunov(A: Stack, Q: Stack, continuous: bool) -> Stack:
     """P such that A P + P A' + Q = 0 if `continuous`, else P = A P A' + Q."""
     A, Q = np.broadcast_arrays(A, Q)
     depth, n, _ = A.shape
-    if not (np.isfinite(A).all() and np.isfinite(Q).all()):
-        return (A + Q) * np.nan
-    if n > _KRONECKER_STATES and "c" in (A.dtype.kind, Q.dtype.kind):  # SciPy would conjugate a complex step
+    if not (finite := np.isfinite(A + Q).all(axis=(1, 2))).all():
+        P = (A + Q) * np.nan
+        P[finite] = solve_lyapunov(A[finite], Q[finite], continuous) if finite.any() else 0.0
+        return P
+    squaring = depth > MANY_SLICES and n > 2 and not continuous
+    if (squaring or n > _KRONECKER_STATES) and "c" in (A.dtype.kind, Q.dtype.kind):  # those routes are for real input
         P = solve_lyapunov(A.real, Q.real, continuous)
         moved = A.imag @ P + P @ A.imag.mT if continuous else A.imag @ P @ A.real.mT + A.real @ P @ A.imag.mT
         return P + 1j * solve_lyapunov(A.real, Q.imag + moved, continuous)
+    if squaring:
+        settle(np.array(A, order="C"), P := np.array(Q, order="C"), stable := np.empty(depth, bool))
+        if stable.all():
+            return P
     if n > _KRONECKER_STATES:
         solver = scipy.linalg.solve_continuous_lyapunov if continuous else scipy.linalg.solve_discrete_lyapunov
         return np.stack([solver(a, -q if continuous else q) for a, q in zip(A, Q, strict=True)])

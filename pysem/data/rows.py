@@ -231,8 +231,8 @@ def with_rows(
     return merged, np.searchsorted(merged.series + 1j * merged.time, series + 1j * time, side="right") - 1
 
 
-def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing, drivers: Collection[str] = ()) -> Rows:
-    """Order the table's rows. `y` is its observed block; `drivers` are the `columns` that the state equation reads.
+def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing, every: bool = False) -> Rows:
+    """Order the table's rows. `y` is its observed block; with `every`, each skipped occasion gets a row.
 
     With no timing, as in SEM, every row is a series of its own.
     """
@@ -270,5 +270,5 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
     ordered_time = time[order] if timed else np.arange(len(order), dtype=float) - starts[np.cumsum(fresh) - 1]
     rows = Rows(table, clock, order, np.zeros(len(order), bool), y[order], by_name, ordered_time, starts)
     if timed and timing == "discrete":
-        rows = _with_skipped(_on_grid(rows, raw), options.time in drivers)
+        rows = _with_skipped(_on_grid(rows, raw), every)
     return _filled(rows) if options._fill else rows

@@ -1,13 +1,12 @@
 """Run seeded replications through joblib, with the same results for any number of workers."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pysem.errors import PysemWarning, SpecificationError
+from pysem.errors import SpecificationError, quietly
 from pysem.series.simulate import generator
 
 Result = TypeVar("Result")
@@ -20,8 +19,7 @@ def _run_chunk(
 ) -> list[Result]:
     from threadpoolctl import threadpool_limits
 
-    with threadpool_limits(1), warnings.catch_warnings():  # BLAS rounds differently on more threads
-        warnings.simplefilter("ignore", PysemWarning)  # failures are counted instead
+    with threadpool_limits(1), quietly():  # BLAS rounds differently on more threads
         replicate = prepare(*args)
         return [replicate(rng) for rng in seeds]
 

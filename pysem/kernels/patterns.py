@@ -34,7 +34,7 @@ def patterns_fwd_rev(
     blocks: Array, columns: Array, counts: Array, y: Array, mean_slice: Array, mean_weight: Array,
     cov: Array, mean: Array, reverse: bool, f_out: Array, squares_out: Array, cov_bar: Array, mean_bar: Array,
 ) -> int:  # fmt: skip
-    """Returns -1, or the first block whose covariance is not positive definite.
+    """Returns -1, or the first block whose covariance is not positive definite. Such blocks come out as NaN.
 
     cov (n_slice, n_obs, n_obs), mean (n_slice, n_obs, 1). f_out (n_block, n_obs) gets the prediction variances and
     squares_out (n_row,) each row's sum of v^2 / f. If `reverse`, the gradient of sum(counts log f) + sum(squares) is
@@ -48,6 +48,7 @@ def patterns_fwd_rev(
     inverse = np.empty(n_obs, cov.dtype)
     v = np.empty(n_obs, cov.dtype)
     z = np.empty(n_obs, cov.dtype)
+    failed = -1
     for b in range(blocks.shape[0]):
         at, size = blocks[b, 2], blocks[b, 3]
         for i in range(size):  # [1] cov = L diag(f) L'
@@ -61,7 +62,7 @@ def patterns_fwd_rev(
                 L[i, j] = total * inverse[j]
                 f -= total * L[i, j]
             if not f.real > SINGULAR * abs(cov[at, ci, ci].real):
-                return b
+                failed, f = b if failed < 0 else failed, f * np.nan
             f_out[b, i] = f
             inverse[i] = 1.0 / f
         if reverse:  # [1] the gradient of log|cov| is inv(cov) = W' diag(1 / f) W
@@ -102,7 +103,7 @@ def patterns_fwd_rev(
                 for j in range(i):
                     cov_bar[at, columns[b, i], columns[b, j]] += G[i, j]
                     cov_bar[at, columns[b, j], columns[b, i]] += G[i, j]
-    return -1
+    return failed
 
 
 class PatternPass(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from pysem.spec.graph import Cells
 from pysem.spec.parameters import ParameterTable
 
+SUBJECT = ("subject",)  # the name of a column that numbers the subjects, if some parameters are their own
 INTERVAL = ("interval",)  # the name of a column that holds the time since the row before
 
 
@@ -36,7 +37,11 @@ def stand_in(values: np.ndarray) -> float:
 
 
 class Batch:
-    """Rows, each with a group and values of data columns."""
+    """Rows, each with a group and values of data columns.
+
+    The parameters in `effects`, which numbers them, are read from the end of the vector: all of them for the first
+    subject, then for the second, and so on.
+    """
 
     def __init__(
         self,
@@ -44,7 +49,9 @@ class Batch:
         variants: Mapping[Cells, list[Cells]],
         group: np.ndarray,
         columns: Mapping[Hashable, np.ndarray],
+        effects: Mapping[str, int] | None = None,
     ) -> None:
+        self.effects = effects or {}
         self.table, self.variants, self.group, self.columns = table, variants, group, dict(columns)
         self._axes: dict[frozenset[Hashable], Axis] = {
             frozenset(): Axis(np.zeros(len(group), np.intp), np.zeros(1, np.intp))
@@ -54,11 +61,15 @@ class Batch:
     def subset(self, rows: np.ndarray, replaced: Mapping[Hashable, np.ndarray] | None = None) -> "Batch":
         """Some rows, with other values for the columns in `replaced`."""
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})})
+        return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})}, self.effects)
 
     def over(self, table: ParameterTable, variants: Mapping[Cells, list[Cells]]) -> "Batch":
         """The same rows with other parameters."""
         return Batch(table, variants, self.group, self.columns)
+
+    def with_effects(self, effects: Mapping[str, int], subject: np.ndarray) -> "Batch":
+        """The same rows, of these subjects, with values of their own for the parameters in `effects`."""
+        return Batch(self.table, self.variants, self.group, {**self.columns, SUBJECT: subject}, effects)
 
     def axis(self, keys: frozenset[Hashable]) -> Axis:
         """The slices of a matrix that depends on these columns. The interval varies fastest."""
@@ -79,14 +90,25 @@ class Batch:
             content = {v: (v.values.tobytes(), tuple(v.names.items())) for v in dict.fromkeys(versions)}
             distinct = {key: at for at, key in enumerate(dict.fromkeys(content.values()))}
             keys: frozenset[Hashable] = frozenset()
-            used = versions[:1]
             if len(distinct) > 1:
                 by_group = np.array([distinct[content[version]] for version in versions])
                 keys = frozenset([key := ("version", by_group.tobytes())])
                 self.columns[key] = by_group[self.group]
-                used = [versions[group] for group in self.group[self.axis(keys).first]]
-            size, position = node.values.size, self.table.position
-            pairs = [(at * size + cell, position[name]) for at, v in enumerate(used) for cell, name in v.names.items()]
+            if any(name in self.effects for version in content for name in version.names.values()):
+                keys |= {SUBJECT}
+            first = self.axis(keys).first
+            used = [versions[group] for group in self.group[first]] if len(distinct) > 1 else versions[:1] * len(first)
+            subjects = self.columns[SUBJECT][first] if SUBJECT in keys else first
+            position, size, own = (
+                self.table.position,
+                node.values.size,
+                len(self.table.names) + len(self.effects) * subjects,
+            )
+            pairs = [
+                (at * size + cell, own[at] + self.effects[name] if name in self.effects else position[name])
+                for at, version in enumerate(used)
+                for cell, name in version.names.items()
+            ]
             cells, sources = np.array(pairs, np.intp).reshape(-1, 2).T.copy()
             self._leaves[node] = Leaf(keys, np.array([version.values for version in used]), cells, sources)
         return self._leaves[node]

@@ -1,5 +1,6 @@
 """A state-space system bound to rows: the filter's arguments, from graph nodes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -47,6 +48,7 @@ class BoundSystem:
         self, system: System, batch: Batch, first: Batch, y: np.ndarray, starts: np.ndarray, still: np.ndarray,
         diffuse: np.ndarray,
     ) -> None:  # fmt: skip
+        self.system, self.batch, self.first = system, batch, first
         self.program = Program(system[:6], batch)
         self.program.extend(system[6:], first)
         index = np.column_stack([axis.index for axis in self.program.axes[:6]])
@@ -72,9 +74,16 @@ class Latent:
         self, system: System, correlated: np.ndarray, binding: tuple[Any, ...], names: tuple[str, ...],
         shown: np.ndarray, unknown_states: np.ndarray, unknown_outputs: np.ndarray,
     ) -> None:  # fmt: skip
-        self._system, self._correlated, self._binding = system, correlated, binding
+        self._system, self.correlated, self._binding = system, correlated, binding
         self.names, self.shown = names, shown
         self.unknown_states, self.unknown_outputs = unknown_states, unknown_outputs
+
+    def with_effects(self, effects: Mapping[str, int], subject: np.ndarray) -> "Latent":
+        """As `Term.with_effects`."""
+        batch, first, y, starts, *others = self._binding
+        batches = batch.with_effects(effects, subject), first.with_effects(effects, subject[starts[:-1]])
+        unknown = self.unknown_states, self.unknown_outputs
+        return Latent(self._system, self.correlated, (*batches, y, starts, *others), self.names, self.shown, *unknown)
 
     @cached_property
     def plain(self) -> BoundSystem:
@@ -84,4 +93,6 @@ class Latent:
     @cached_property
     def for_filter(self) -> BoundSystem:
         """With a diagonal R, and perhaps more states after the user's."""
-        return BoundSystem(with_noise_states(self._system, self._correlated), *self._binding)
+        if not len(self.correlated):
+            return self.plain
+        return BoundSystem(with_noise_states(self._system, self.correlated), *self._binding)

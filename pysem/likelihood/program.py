@@ -1,6 +1,7 @@
 """A graph bound to a batch: a straight list of steps from the parameter vector to stacks, with constants folded."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import autograd.builtins
@@ -96,12 +97,28 @@ class Program:
             return self._hold(_run(step, self._slots))
 
     def __call__(self, theta: Any) -> list[Stack]:
-        slots = self._slots.copy()
+        return self._outputs_of(self._steps, self._slots, theta)
+
+    def _outputs_of(self, steps: Sequence[Step], held: list[Any], theta: Any) -> list[Stack]:
+        slots = held.copy()
         slots[0] = theta
         with np.errstate(all="ignore"):  # a point with no value gives NaN, which the likelihood reports
-            for step in self._steps:
+            for step in steps:
                 slots[step.out] = _run(step, slots)
         return [slots[at] for at in self._outputs]
+
+    def around(self, theta: np.ndarray, positions: np.ndarray) -> Callable[[np.ndarray], list[Stack]]:
+        """The program for vectors that differ from `theta` only at `positions`. The other steps are run once, here."""
+        moving, held, steps = np.zeros(len(theta), bool), [theta, *self._slots[1:]], []
+        moving[positions] = True
+        with np.errstate(all="ignore"):
+            for step in self._steps:
+                reads = step.function is scatter and moving[step.static[-1]].any()
+                if reads or any(held[at] is None for at in step.args):
+                    steps.append(step)
+                else:
+                    held[step.out] = _run(step, held)
+        return partial(self._outputs_of, steps, held)
 
     def matrix(self, theta: Any) -> Any:
         """The only slice of the only output, as a 2-D array."""
@@ -120,9 +137,9 @@ class Program:
             _replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None])
         )
 
-    def nudged(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[list[np.ndarray]]:
-        """For each of the parameters at `positions`, the outputs plus i STEP times their derivative in it."""
-        units = (np.eye(1, len(theta), position)[0] for position in positions)
+    def nudged(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[list[np.ndarray]]:
+        """For each of the `positions`, or set of them, the outputs plus i STEP times their derivative in it."""
+        units = (np.bincount(np.atleast_1d(position), minlength=len(theta)).astype(float) for position in positions)
         if not replayable(self._steps):
             pull, values = make_vjp(lambda at: autograd.builtins.list(self(at)))(theta)
             push = make_vjp(pull)([np.zeros(value.shape) for value in values])[0]  # the reverse pass's reverse

@@ -1,8 +1,8 @@
 """Structural equation models: independent rows with an implied mean and covariance."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -138,7 +138,7 @@ class SemTerm(Term):
         out[present] = np.logical_or.reduceat(seen[:, :, None] & seen[:, None, :], starts, axis=0)
         return out
 
-    def sensitivities(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
+    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
         # The information of complete data, about the moments that the data have.
         cov_slice, mean_slice = (axis.index for axis in self.program.axes)
         size, weight = len(self.form.observed), self.seen.mean(axis=1) * (1 if self.moments is None else self.moments.n)

@@ -1,9 +1,9 @@
 """State-space expectations, in discrete and continuous time."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -207,6 +207,14 @@ class StateSpaceTerm(Term):
         term.panel = replace(term._bound.until(self.rows.stops), delicate=self.panel.delicate)
         return term
 
+    def with_effects(self, effects: Mapping[str, int], subject: np.ndarray) -> Self:
+        term = super().with_effects(effects, subject)
+        term.marginal, term._bound = self.marginal, term.latent.for_filter
+        term.panel = replace(term._bound.until(self.rows.stops), delicate=self.panel.delicate)
+        term.first_batch = term._bound.first
+        term._drift = Program([self.form.unit.A], term.first_batch)
+        return term
+
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
         parts = [(1, part) for part in errors(self.panel, stacks)]
         if self.marginal:
@@ -216,7 +224,7 @@ class StateSpaceTerm(Term):
             out[part.offset : part.offset + len(part.v)] += sign * part.by_row()
         return out
 
-    def sensitivities(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
+    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
         # Harvey (1989, section 3.4.5): the information is the sum of df df' / f^2 + 2 dv dv' / f.
         for moved in self.program.nudged(theta, positions):
             parts = []

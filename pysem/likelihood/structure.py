@@ -12,12 +12,13 @@ from pysem.likelihood.batch import Batch
 from pysem.likelihood.family import Family, families_of
 from pysem.likelihood.lisrel import LisrelForm
 from pysem.likelihood.normal import NormalForm
+from pysem.likelihood.population import Population
 from pysem.likelihood.program import Program
 from pysem.likelihood.ram import RamForm
 from pysem.likelihood.state_space import ContinuousForm, StateSpaceForm
 from pysem.likelihood.term import Form
 from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, StateSpace
-from pysem.spec.graph import Node
+from pysem.spec.graph import Node, parameters_of
 from pysem.spec.parameters import Entry, parameter_table
 from pysem.spec.parts import Constraint, checked_number
 from pysem.spec.resolve import Resolver
@@ -48,6 +49,16 @@ class Structure:
         if taken := [name for name in added if name in table.free]:
             raise SpecificationError(f"The label {taken[0]!r} is the name of a saturated mean. Choose another.")
         self.table = self.resolver.table = replace(table, free=table.free | {name: Entry(True) for name in added})
+        self.population = Population(self.scopes, self.table, variance_labels(self))
+        used = (
+            parameters_of(node for form in self.forms for node in form.roles.nodes.values())
+            if self.population.added
+            else set()
+        )
+        if taken := [name for name in self.population.added if name in used]:
+            raise SpecificationError(
+                f"RandomEffects adds a parameter {taken[0]!r}, but a matrix uses that name. Rename it there."
+            )
         self.constraints: list[tuple[Constraint, Node]] = [
             (constraint, self.resolver.expression(constraint._excess, scope, f"constraint {constraint.name!r}"))
             for scope in self.scopes.values()
@@ -83,6 +94,25 @@ class Structure:
         }
         variants, group = ({}, 0) if member is None else (member[0].family.variants, member[1])
         return Program([node], Batch(self.table, variants, np.array([group]), columns)).matrix
+
+    def over_rows(
+        self,
+        node: Node,
+        what: str,
+        theta: np.ndarray,
+        varying: Mapping[str, np.ndarray],
+        at: Mapping[str, Any] | None = None,
+    ) -> np.ndarray:
+        """(n_row, rows, cols): the node at `theta`, with each row's own values of the `varying` parameters.
+
+        `at` sets its definition variables, to a number or to one for each row.
+        """
+        values = np.column_stack(list(varying.values()))
+        self.function(node, what, None if at is None else {name: np.ravel(value)[0] for name, value in at.items()})
+        columns = {name: np.broadcast_to((at or {})[str(name)], len(values)).astype(float) for name in node.columns}
+        batch = Batch(self.table, {}, np.zeros(len(values), np.intp), columns)
+        batch = batch.with_effects({name: number for number, name in enumerate(varying)}, np.arange(len(values)))
+        return Program([node], batch).by_row(np.concatenate([theta, values.ravel()]))[0]
 
 
 def variance_labels(structure: Structure) -> list[str]:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -66,9 +66,9 @@ class Form(ABC):
         """The definition variables."""
         return sorted({str(name) for node in self.roles.nodes.values() for name in node.columns})
 
-    def arrange(self, table: Table, y: np.ndarray) -> Rows:
-        """The rows of a table, in the order that this expectation needs."""
-        return arrange(table, y, self.columns(), self.timing, {str(name) for name in self.drivers()})
+    def arrange(self, table: Table, y: np.ndarray, every: bool = False) -> Rows:
+        """The rows of a table, in the order that this expectation needs; if `every`, one for each skipped occasion."""
+        return arrange(table, y, self.columns(), self.timing, every or table.options.time in self.drivers())
 
     @abstractmethod
     def bind(self, parameters: ParameterTable, rows: Rows) -> "Term":
@@ -116,7 +116,7 @@ class Term(ABC):
         return self.program.into(self.loss())
 
     @abstractmethod
-    def sensitivities(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
+    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
         """For each of some parameters, a vector g such that g_j . g_k approximates the expected Hessian.
 
         A combination of them gives zero exactly if it leaves the distribution of the data unchanged.
@@ -134,12 +134,25 @@ class Term(ABC):
     def obstacle(self, theta: np.ndarray) -> str | None:
         """Why the data have no density at `theta`, given that the matrices are finite."""
 
-    def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
-        """The term with more of its cells free. It keeps every choice that was made from their fixed values."""
+    def _on(self, batch: Batch) -> Self:
+        """A copy on another batch of the same rows. It keeps every choice that was made from the matrices' values."""
         term = copy.copy(self)
-        for name in ("program", "minus2ll", "patterns", "together"):  # cached
+        for name in ("program", "minus2ll", "patterns", "together", "_row_by_row"):  # cached
             term.__dict__.pop(name, None)
-        term.parameters, term.batch = parameters, self.batch.over(parameters, variants)
+        term.batch = batch
+        return term
+
+    def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
+        """The term with more of its cells free."""
+        term = self._on(self.batch.over(parameters, variants))
+        term.parameters = parameters
+        return term
+
+    def with_effects(self, effects: Mapping[str, int], subject: np.ndarray) -> Self:
+        """The term with some parameters taken from each row's `subject`; see `Batch`."""
+        term = self._on(self.batch.with_effects(effects, subject))
+        term.__dict__ |= {"probed": self.probed, "latent": self.latent.with_effects(effects, subject)}
+        term._role_program = Program(list(self.roles.nodes.values()), term.batch)
         return term
 
     def notes(self) -> list[str]:

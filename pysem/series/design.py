@@ -85,11 +85,13 @@ def _borrowed(data: Data, ids: list[Any] | None, n: int | None, form: Form) -> p
     return pd.concat(chosen, ignore_index=True).assign(**{data.subject or "id": subject})
 
 
-def _with_inputs(data: Data, inputs: Any, form: Form) -> Data:
+def _with_inputs(data: Data, inputs: Any, needed: list[str]) -> Data:
     """The data with the `inputs` put in: one for each row, or for each of a subject's rows in time order."""
     frame = data._frame
     given = as_frame(inputs, len(frame))
-    refuse_unknown(given, form.columns(), frame.columns)
+    refuse_unknown(given, needed, frame.columns)
+    if data.subject in given and given[data.subject].is_unique and len(given) != len(frame):  # a row for each subject
+        given = given.set_index(data.subject).reindex(frame[data.subject]).reset_index(drop=True)
     if len(given) != len(frame):
         who = np.zeros(len(frame)) if data.subject is None else pd.factorize(frame[data.subject])[0]
         when = (
@@ -116,7 +118,9 @@ def _ids(subjects: Any) -> list[Any] | None:
     return ids
 
 
-def _new_rows(form: Form, data: Data | None, n: int | None, ids: list[Any] | None, times: Any, inputs: Any) -> Data:
+def _new_rows(
+    form: Form, needed: list[str], data: Data | None, n: int | None, ids: list[Any] | None, times: Any, inputs: Any
+) -> Data:
     """Rows that take from the data only their column names, their clock and, by default, their subjects."""
     subject, time, step = (None, None, None) if data is None else (data.subject, data.time, data.step)
     if ids is None and data is not None and subject is not None and form.timing != "none" and not _by_subject(times):
@@ -136,16 +140,17 @@ def _new_rows(form: Form, data: Data | None, n: int | None, ids: list[Any] | Non
     if form.timing == "discrete" and time is None and "time" in form.columns():  # a growth curve's is only a covariate
         timed = False
     rows = Data(frame, subject=subject, time=(time or "time") if timed else None, step=step if timed else None)
-    frame = _with_inputs(rows, inputs, form)._frame
-    if absent := [name for name in form.columns() if name not in frame]:
+    frame = _with_inputs(rows, inputs, needed)._frame
+    if absent := [name for name in needed if name not in frame]:
         raise DataError(
             f"Simulated rows need values of {listing(map(repr, absent))}. Pass inputs={{{absent[0]!r}: ...}}."
         )
     return rows._with_frame(frame, _fill={} if data is None else data._fill)
 
 
-def design(form: Form, data: Data | None, n: Any, subjects: Any, times: Any, inputs: Any) -> Data:
-    """See Model.simulate."""
+def design(form: Form, needed: list[str], data: Data | None, *shape: Any) -> Data:
+    """See Model.simulate. `needed` are the columns that the model reads."""
+    n, subjects, times, inputs = shape
     if isinstance(times, pd.DataFrame):
         raise SpecificationError(
             "To simulate the rows of a table, make it the model's data: update(ps.Data(table, ...))."
@@ -163,14 +168,14 @@ def design(form: Form, data: Data | None, n: Any, subjects: Any, times: Any, inp
         raise SpecificationError(f"Model {form.roles.model!r} has no data to take a shape from. Pass `n` or `times`.")
     if data is not None and times is None:
         if n is None and ids is None:
-            return data if inputs is None else _with_inputs(data, inputs, form)
+            return data if inputs is None else _with_inputs(data, inputs, needed)
         restarts = data.restart is not None and form.timing != "none"
-        lacking = set(form.columns()) - {data.time, *as_frame(inputs, 1)}
+        lacking = set(needed) - {data.time, *as_frame(inputs, 1)}
         if (n is None or lacking or restarts) and (frame := _borrowed(data, ids, n, form)) is not None:
-            return _with_inputs(data._with_frame(frame, subject=data.subject or (ids and "id")), inputs, form)
+            return _with_inputs(data._with_frame(frame, subject=data.subject or (ids and "id")), inputs, needed)
         if restarts:
             raise SpecificationError(
                 f"The data restart with each {data.restart!r}, and some subject has fewer than {n} rows to copy that "
                 "from. Make a table of the rows that you want, and simulate from update(ps.Data(table, ...))."
             )
-    return _new_rows(form, data, n, ids, times, inputs)
+    return _new_rows(form, needed, data, n, ids, times, inputs)

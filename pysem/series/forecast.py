@@ -1,5 +1,6 @@
 """Forecasts with intervals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from pysem.display import Tabular
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.likelihood.term import Term
+from pysem.series.layout import Layout
 from pysem.series.moments import StateMoments, standard_deviation
 from pysem.series.requests import as_frame, as_times, check_columns, count, dynamic_terms, requested, time_column, whom
 from pysem.spec.parts import checked_level
@@ -18,7 +21,7 @@ from pysem.spec.parts import checked_level
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
 class Forecast(Tabular):
-    """Tables by group, subject and time, as far as there are such. The parameters are taken as known."""
+    """Tables by group, subject and time, as far as there are such."""
 
     mean: pd.DataFrame  # of each observed column
     sd: pd.DataFrame  # with the measurement error included
@@ -56,16 +59,15 @@ def _request(term: StateSpaceTerm, steps: int | None, times: Any, inputs: Any) -
     return request
 
 
-def forecast(problem: Problem, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:
-    """See Fit.forecast."""
+def future_rows(problem: Problem, steps: Any, times: Any, inputs: Any) -> tuple[list[Any], Layout]:
+    """The terms with the rows of a forecast added, and where those are."""
     if steps is not None and times is not None:
         raise SpecificationError("Give either `steps` or `times`, not both.")
-    steps, level = None if steps is None else count(steps, "steps"), checked_level(level)
+    steps = None if steps is None else count(steps, "steps")
     requests = {term: _request(term, steps, times, inputs) for term in dynamic_terms(problem, "forecasts")}
     for request in requests.values():
         check_columns(request, list(requests), "The forecast")
     terms, layout = requested(problem, requests, future=True)
-    outputs, states = [], []
     for term, at in zip(terms, layout.sources, strict=True):
         if term.latent.unknown_outputs[at].any():
             absent = [name for name, values in term.rows.columns.items() if np.isnan(values[at]).any()]
@@ -76,19 +78,26 @@ def forecast(problem: Problem, theta: np.ndarray, steps: Any, times: Any, inputs
                 f"future values, as in inputs={{{absent[0]!r}: [...]}}. To keep each subject's last value, pass "
                 f"fill={{{absent[0]!r}: 'hold'}} to Data."
             )
+    return terms, layout
+
+
+def predictions(terms: Sequence[Term], layout: Layout, theta: np.ndarray) -> list[pd.DataFrame]:
+    """The observations' means and variances in the layout's rows, then the states'."""
+    parts = []
+    for term in terms:
         moments = StateMoments(term, theta)
-        outputs.append(moments.outputs(moments.predicted))
-        states.append(moments.shown(moments.predicted))
-    observed, latent = [term.form.observed for term in terms], [term.latent.names for term in terms]
-    mean = layout.frame([mean for mean, _ in outputs], observed)
-    sd = layout.frame([standard_deviation(variance) for _, variance in outputs], observed)
+        mean, cov = moments.shown(moments.predicted)
+        parts.append((*moments.outputs(moments.predicted), mean, np.diagonal(cov, axis1=1, axis2=2)))
+    names = [[term.form.observed for term in terms]] * 2 + [[term.latent.names for term in terms]] * 2
+    return [layout.frame(own, columns) for own, columns in zip(zip(*parts, strict=True), names, strict=True)]
+
+
+def forecast(problem: Problem, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:
+    """See Fit.forecast."""
+    level = checked_level(level)
+    mean, variance, states, states_variance = predictions(*future_rows(problem, steps, times, inputs), theta)
+    sd, states_sd = variance.apply(standard_deviation), states_variance.apply(standard_deviation)
     reach = ndtri(0.5 + level / 2) * sd.to_numpy()
     return Forecast(
-        mean=mean,
-        sd=sd,
-        lower=mean - reach,
-        upper=mean + reach,
-        states=layout.frame([mean for mean, _ in states], latent),
-        states_sd=layout.frame([standard_deviation(np.diagonal(cov, axis1=1, axis2=2)) for _, cov in states], latent),
-        level=level,
+        mean=mean, sd=sd, lower=mean - reach, upper=mean + reach, states=states, states_sd=states_sd, level=level
     )

@@ -1,6 +1,6 @@
 """Data drawn from a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pysem.kernels.jit import plain
 from pysem.kernels.kalman import System
 from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.structure import Structure
+from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
 from pysem.series.design import bind_design, design
 from pysem.series.moments import StateMoments
@@ -115,9 +116,15 @@ def _need_inputs(term: Term) -> None:
 
 
 def simulate(
-    structure: Structure, theta: np.ndarray, shape: tuple[Any, ...], seed: Any, states: bool, keep_missing: bool
+    structure: Structure,
+    theta: np.ndarray,
+    shape: tuple[Any, ...],
+    seed: Any,
+    states: bool,
+    keep_missing: bool,
+    given: Callable[[Subjects], np.ndarray] | None = None,
 ) -> pd.DataFrame:
-    """See Model.simulate. `shape` is (n, subjects, times, inputs)."""
+    """See Model.simulate. `shape` is (n, subjects, times, inputs). `given` supplies the subjects' effects."""
     if not structure.forms:
         raise SpecificationError(f"Model {structure.tree.name!r} has no expectation, so there is nothing to simulate.")
     rng, reshaped = generator(seed), any(value is not None for value in shape[:3])
@@ -133,21 +140,32 @@ def simulate(
             raise SpecificationError(
                 f"Column {lagged[0]!r} is both observed and a definition variable, so it cannot be drawn."
             )
-        datas = [design(form, data, *shape) for data in own]
+        datas = [design(form, [*form.columns(), *structure.population.predictors], data, *shape) for data in own]
         term, levels = bind_design(form, structure, datas), None
         _need_inputs(term)
         if reshaped and raw and len(term.latent.plain.panel.diffuse):
             real = bind_design(form, structure, raw)
             by_group = pd.DataFrame(_diffuse_levels(real, theta)).groupby(real.rows.group[real.rows.starts[:-1]]).mean()
             levels = by_group.to_numpy()[term.rows.group[term.rows.starts[:-1]]]
-        y, x = draw(term, theta, rng, levels, states)
+        subjects, population = Subjects(structure.population, [term]), structure.population
+        full = population.full(theta)
+        eta = (
+            (subjects.draw(full, rng) if given is None else given(subjects))
+            if population.labels
+            else np.zeros((subjects.n, 0))
+        )
+        y, x = draw(subjects.terms[0], population.vector(full, eta), rng, levels, states)
         columns = dict(zip(form.observed, np.where(term.rows.seen | (not keep_missing), y, np.nan).T, strict=True))
         if x is not None:
-            if taken := [name for name in term.latent.names if name in columns or name in datas[0]._frame]:
+            true = dict(zip(population.labels, population.natural(eta)[subjects.of_rows[0]].T, strict=True))
+            true = {
+                label: values for label, values in true.items() if subjects.members[:, population.effect[label]].any()
+            }
+            if taken := [name for name in (*term.latent.names, *true) if name in columns or name in datas[0]._frame]:
                 raise SpecificationError(
-                    f"The state {taken[0]!r} has the name of a column. Rename it to simulate states."
+                    f"The state or effect {taken[0]!r} has the name of a column. Rename it to simulate states."
                 )
-            columns |= dict(zip(term.latent.names, x.T, strict=True))
+            columns |= dict(zip(term.latent.names, x.T, strict=True)) | true
         frames |= dict(zip(term.rows.table.groups, filled_in(term, datas, columns), strict=True))
     if len(structure.scopes) == 1:
         return frames[structure.tree.name]

@@ -10,6 +10,7 @@ import numpy as np
 
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.spec.cells import SYMMETRIC, Cell
+from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Parameter, Part, checked_number
 from pysem.spec.scope import Scope
@@ -173,6 +174,17 @@ def _mentioned(scopes: Mapping[str, Scope]) -> set[str]:
     return {name if isinstance(name, str) else name[1] for name in names}
 
 
+def random_effects(scopes: Mapping[str, Scope]) -> list[RandomEffects]:
+    """Those of every model in the tree. Equal ones, as in copies of a group, are one."""
+    parts = list({part._key: part for scope in scopes.values() for part in scope.tree.effects}.values())
+    labels = [label for part in parts for label in part.labels]
+    for label in (label for label in labels if labels.count(label) > 1):
+        raise SpecificationError(
+            f"Label {label!r} is in two different RandomEffects. List it in one, or make them alike."
+        )
+    return parts
+
+
 def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
     """Gather the parameters of every model in the tree."""
     entries: dict[str, Entry] = {}
@@ -192,6 +204,14 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
                 if not cell.free:
                     _refuse_substitution(scope, matrix, cell, place)
                 _merge(name, entries.setdefault(name, Entry(cell.free)), cell, place, declared.get(name))
+    effects = random_effects(scopes)
+    for name, start, lower, upper in (added for part in effects for added in part._added()):
+        if name in entries or any(name in scope.tree.named for scope in scopes.values()):
+            raise SpecificationError(
+                f"RandomEffects adds a parameter {name!r}, but that name is taken. Rename the other."
+            )
+        free = not (name in declared and declared[name]._fixed)
+        entries[name] = Entry(free, start, -math.inf if lower is None else lower, math.inf if upper is None else upper)
     mentioned = _mentioned(scopes) if declared else set()
     for name, parameter in declared.items():
         if name not in entries and name not in mentioned and not parameter._fixed:
@@ -208,6 +228,10 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
         for what, value in (("value", parameter.start), ("lower", parameter.lower), ("upper", parameter.upper)):
             if value is not None:
                 setattr(entry, what, value)
+    for label in (label for part in effects for label in part.labels):
+        if label not in entries or not entries[label].free:
+            hint = "It is fixed; free it, or leave it out." if label in entries else suggest(label, entries).strip()
+            raise SpecificationError(f"RandomEffects names {label!r}, which is not a free parameter. {hint}".strip())
     for name, entry in entries.items():
         if entry.lower >= entry.upper:
             raise SpecificationError(

@@ -12,7 +12,7 @@ from pysem.errors import SpecificationError, suggest
 from pysem.spec.expression import Expression, as_expression, indexed, number
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.MatMult: "@"}
-_RELATIONS = {ast.Eq: "==", ast.LtE: "<=", ast.GtE: ">="}
+_RELATIONS = {ast.Eq: "==", ast.LtE: "<=", ast.GtE: ">=", ast.Lt: "<", ast.Gt: ">"}
 
 _OPENMX_OPERATORS = {
     "%*%": "A @ B", "%x%": "kron(A, B)", "%&%": "A @ B @ A.T", "%^%": "A ** b", "^": "A ** b",
@@ -139,7 +139,7 @@ def _parse(text: str, relation: bool) -> tuple[Any, ...]:
     match tree:
         case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _RELATIONS:
             return _convert(left), _RELATIONS[type(op)], _convert(right)
-    raise _Unreadable("a constraint needs exactly one of ==, <= and >=.")
+    raise _Unreadable("it needs exactly one comparison, such as ==, <= or >=.")
 
 
 def _read(text: str, where: str, relation: bool) -> tuple[Any, ...]:
@@ -159,6 +159,6 @@ def parse(source: Any, where: str) -> Expression:
 
 
 def parse_relation(text: str, where: str) -> tuple[Expression, str, Expression]:
-    """The two sides of `left == right`, `<=` or `>=`, and which it is."""
+    """The two sides of a comparison, and which it is."""
     left, relation, right = _read(text, where, True)
     return left, relation, right

@@ -128,6 +128,8 @@ class Constraint(Part):
         if not isinstance(expr, str) or not isinstance(name, str | None):
             raise SpecificationError('A Constraint and its name are text, as in Constraint("a + b == 1").')
         left, relation, right = parse_relation(expr, "a Constraint" if name is None else f"Constraint {name!r}")
+        if relation in "<>":
+            raise SpecificationError(f"The Constraint {expr!r} needs exactly one of ==, <= and >=.")
         excess = right - left if relation == "<=" else left - right
         self._set(name=name or expr, expr=expr, _relation=relation, _excess=excess, _key=("Constraint", name, expr))
 

@@ -65,11 +65,11 @@ class Resolver:
                 self._open.pop()
         return self._nodes[key]
 
-    def text(self, source: Any, where: str) -> Node:
-        """An expression about the whole model. A parameter's name stands for it, whatever its form."""
+    def text(self, source: Any, where: str, scope: Scope | None = None) -> Node:
+        """An expression, by default about the whole model. A parameter's name stands for it, whatever its form."""
         if isinstance(source, str) and source in self.table.free:
             return self._label(source)
-        return self.expression(parse(source, where), next(iter(self.scopes.values())), where)
+        return self.expression(parse(source, where), scope or next(iter(self.scopes.values())), where)
 
     def expression(self, expression: Expression, scope: Scope, where: str) -> Node:
         """The node of an expression that stands in `scope`."""

@@ -7,6 +7,7 @@ from typing import Any
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.expectations import Expectation
+from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Constraint, Parameter
 
@@ -20,6 +21,8 @@ class Tree:
     parameters: dict[str, Parameter] = field(default_factory=dict)
     constraints: dict[str, Constraint] = field(default_factory=dict)
     groups: dict[str, "Tree"] = field(default_factory=dict)
+    effects: tuple[RandomEffects, ...] = ()
+    priors: dict[str, Prior] = field(default_factory=dict)  # by target, the latest last
     expectation: Expectation | None = None
     data: Data | None = None
 
@@ -32,7 +35,8 @@ class Tree:
     def parts(self) -> list[Any]:
         """Its own parts, without the groups."""
         singles = [part for part in (self.expectation, self.data) if part is not None]
-        return [*self.named.values(), *self.parameters.values(), *self.constraints.values(), *singles]
+        scalars = [*self.parameters.values(), *self.constraints.values()]
+        return [*self.named.values(), *scalars, *singles, *self.effects, *self.priors.values()]
 
 
 _SHELVES = {Matrix: "named", Algebra: "named", Parameter: "parameters", Constraint: "constraints", Tree: "groups"}
@@ -48,7 +52,7 @@ def _shelf(part: Any, model: str) -> tuple[str, str | None]:
     hint = " Wrap it as ps.Data(frame)." if hasattr(part, "columns") else ""
     raise SpecificationError(
         f"Model {model!r} was given a {type(part).__name__}, which is not a part.{hint} Parts are matrices, "
-        "algebras, parameters, constraints, one expectation, one Data, and other models."
+        "algebras, parameters, constraints, random effects, priors, one expectation, one Data, and other models."
     )
 
 
@@ -60,8 +64,14 @@ def labels_itself(part: Any) -> bool:
 def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
     """The tree with `parts` added, each replacing any of its name or role."""
     shelves: dict[str, Any] = {shelf: dict(getattr(tree, shelf)) for shelf in set(_SHELVES.values())}
-    given = set()
+    given, parts, priors = set(), list(parts), dict(tree.priors)
+    effects = tuple(part for part in parts if isinstance(part, RandomEffects))  # together they replace the old ones
     for part in parts:
+        if isinstance(part, Prior):
+            priors.pop(part.target, None)
+            priors[part.target] = part
+        if isinstance(part, Prior | RandomEffects):
+            continue
         shelf, key = _shelf(part, tree.name)
         rival = {"named": "parameters", "parameters": "named"}.get(shelf)
         shares_name = rival is not None and not (labels_itself(part) or labels_itself(shelves["named"].get(key)))
@@ -85,13 +95,13 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
                 f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves."
             )
         shelves[shelf][key] = part
-    return replace(tree, **shelves)
+    return replace(tree, **shelves, effects=effects or tree.effects, priors=priors)
 
 
 def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     """The tree less the parts and groups of these names."""
     shelves = {shelf: getattr(tree, shelf) for shelf in set(_SHELVES.values())}
-    known = [key for shelf in shelves.values() for key in shelf]
+    known = [key for shelf in shelves.values() for key in shelf] + [part.name for part in tree.effects[:1]]
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise SpecificationError(
@@ -101,4 +111,4 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     kept: dict[str, Any] = {
         at: {k: part for k, part in shelf.items() if k not in names} for at, shelf in shelves.items()
     }
-    return replace(tree, **kept)
+    return replace(tree, **kept, effects=() if RandomEffects.name in names else tree.effects)

@@ -64,7 +64,7 @@ def test_a_constraint_across_groups_and_on_a_parameter_of_its_own():
     ("texts", "error", "message"),
     [
         (["load1 < 1"], ps.SpecificationError, "exactly one of"),
-        (["0 <= load1 <= 1"], ps.SpecificationError, "exactly one of"),
+        (["0 <= load1 <= 1"], ps.SpecificationError, "exactly one comparison"),
         (["load1 = 1"], ps.SpecificationError, "=="),
         (["Psi == 2"], ps.SpecificationError, "no free parameter can change"),
         (["load1 == data.x1"], ps.SpecificationError, "depends on the data"),

@@ -1,0 +1,78 @@
+"""What is refused before sampling."""
+
+import math
+
+import numpy as np
+
+from pysem.bayes.defaults import Priors
+from pysem.errors import DataError, SpecificationError, listing
+from pysem.estimation.curvature import null_directions
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.structure import variance_labels
+from pysem.likelihood.subjects import Subjects
+
+
+def check_model(problem: Problem, subjects: Subjects) -> None:
+    """Refuse a model that cannot be sampled."""
+    population = subjects.population
+    if problem.structure.constraints:
+        raise SpecificationError(
+            f"Model {problem.name!r} has a Constraint, which cannot be sampled. Write an equality as a shared label or "
+            "an expression, and an inequality as a bound; or test it with Posterior.bayes_factor()."
+        )
+    if not problem.table.names:
+        raise SpecificationError(f"Model {problem.name!r} has no free parameter to sample.")
+    if problem.empty_columns:
+        raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
+    used = {int(at) for term in problem.terms for at in term.program.parameters}
+    for label, at, members in zip(population.labels, population.median, subjects.members.T, strict=True):
+        if at not in used:
+            raise SpecificationError(
+                f"The random effect {label!r} is in no matrix that the expectation uses. Leave it out."
+            )
+        if members.sum() < 2:
+            raise DataError(
+                f"The random effect {label!r} needs at least two subjects. Pass their column as `subject` to Data."
+            )
+    if population.labels and any(term.rows.table.options._moments is not None for term in problem.terms):
+        raise DataError("Random effects need raw data, not a covariance matrix.")
+
+
+def _order(prior: Priors, at: int, x: float) -> float:
+    """p, where the prior density goes as x ** p near this x; NaN if it is zero there."""
+    near, far = (prior.scalar[at].log_density(value) for value in (x, 10 * x))
+    return (far - near) / math.log(10) - prior.scalar[at].tilt if math.isfinite(near + far) else math.nan
+
+
+def check_proper(problem: Problem, subjects: Subjects, priors: Priors, theta: np.ndarray) -> None:
+    """Refuse the improper posteriors that can be told in advance. `theta` has a likelihood."""
+    table, population = problem.table, subjects.population
+    flat = [at for at, prior in enumerate(priors.scalar) if prior.distribution.kind == "flat" and not prior.default]
+    flat = [at for at in flat if priors.scalar[at].quantiles(np.array([0.5])) is None]
+
+    def refuse(at: int, reason: str) -> SpecificationError:
+        return SpecificationError(
+            f"With the Prior {priors.scalar[at]} the posterior is improper: {reason}. Give it a proper prior."
+        )
+
+    variances = {table.position[name] for name in variance_labels(problem.structure)}
+    for at in flat:
+        at_zero = np.where(np.arange(len(theta)) == at, 0.0, theta)
+        possible = at in population.sd or (at in variances and np.isfinite(problem.minus2ll(at_zero)))
+        if possible and _order(priors, at, 1e-25) < -1 + 1e-6:
+            raise refuse(at, f"it has infinite mass near {table.names[at]} = 0, which the data cannot rule out")
+        for effect in np.flatnonzero(population.sd == at):
+            free = [population.median[effect], *population.beta[population.beta[:, 1] == effect, 0]]
+            n = subjects.members[:, effect].sum() - len(set(free) & set(flat))
+            if _order(priors, at, 1e25) - n > -1 - 1e-6:
+                raise refuse(at, "there are too few subjects to rule out an infinite spread")
+    for number, median in enumerate(population.median):
+        slopes = np.flatnonzero((population.beta[:, 1] == number) & np.isin(population.beta[:, 0], flat))
+        design = np.column_stack([np.ones(subjects.n)] * int(median in flat) + [subjects.predictors[:, slopes]])
+        if design.shape[1] > np.linalg.matrix_rank(design[subjects.members[:, number]]) if design.size else False:
+            raise refuse(population.beta[slopes[0], 0], "its predictor is constant, or follows from the others")
+    direct = np.setdiff1d(flat, [*population.sd, *population.beta[:, 0]]).astype(int)
+    root = problem.information_root(theta, direct)[:, direct]
+    if (null := null_directions(root / np.linalg.norm(root, axis=0).clip(1e-300))).size:
+        involved = direct[np.abs(null).max(axis=1) > 1e-5]
+        raise refuse(involved[0], f"the data do not identify {listing(table.names[at] for at in involved)}")

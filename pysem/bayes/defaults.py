@@ -1,0 +1,173 @@
+"""Every parameter's prior: the user's, or a weak one on the scale of the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pysem.bayes.priors import IDENTITY, ScalarPrior, Vectorised, power, recognised
+from pysem.errors import SpecificationError, listing
+from pysem.estimation.starts import Starts
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.structure import Structure, variance_labels
+from pysem.likelihood.subjects import Subjects
+from pysem.spec.distributions import Distribution
+from pysem.spec.graph import Node, parameters_of
+from pysem.spec.hierarchy import Prior
+
+_WIDTH = 2.5  # of a default prior, in units of what one row of data could tell
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _cells(structure: Structure, prior: Prior, node: Node, theta: np.ndarray) -> Iterator[tuple[str, str, Vectorised]]:
+    """For each cell of a prior's target that is not constant: its name, its parameter, and it as a function of that."""
+    what, table = f"The Prior on {prior.target!r}", structure.table
+    value = structure.function(node, what)
+    moved = {}
+    for name in parameters_of([node]):
+        other = table.probes[0].copy()
+        other[table.position[name]] = table.probes[1][table.position[name]]
+        moved[name] = ~np.isclose(value(other), value(table.probes[0]), rtol=1e-13, atol=0, equal_nan=True)
+    for i, j in np.ndindex(node.shape):
+        if len(names := sorted(name for name, cells in moved.items() if cells[i, j])) > 1:
+            raise SpecificationError(
+                f"{what} involves {listing(names)}, but a prior is for a function of one parameter."
+            )
+
+        def along(x: np.ndarray, name: str = "".join(names), i: int = i, j: int = j) -> np.ndarray:
+            return structure.over_rows(node, what, theta, {name: x})[:, i, j]
+
+        if names:
+            yield prior.target if node.shape == (1, 1) else f"({prior.target})[{i},{j}]", names[0], along
+
+
+class Priors:
+    """`scalar` has one for each free parameter. `lkj` is the shape of the prior on each matrix of correlations.
+
+    `unit` is, for each parameter, the change that one row of data could detect, on the link scale if it has one.
+    """
+
+    def __init__(self, problem: Problem, starts: Starts, subjects: Subjects) -> None:
+        structure, table = problem.structure, problem.table
+        self._problem, self._subjects, self.lkj = problem, subjects, 1.0
+        self._variances, self.centre = variance_labels(structure), starts.automatic
+        self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
+        self._own_units = self._units(starts)
+        self.unit = self._own_units.copy()
+        for at, link in zip(structure.population.median, structure.population.links, strict=True):
+            self.unit[at] = self.unit[at] if link.name == "identity" else 1.0
+        given = dict(self._given())
+        self.scalar = [given.get(name) or self._default(at) for at, name in enumerate(table.names)]
+        self.covariances: dict[int, list[int]] = {}  # with the default prior, and the variances that they lie between
+        self._uniform_correlations()
+
+    def _units(self, starts: Starts) -> np.ndarray:
+        """From the information at the start, or from elsewhere if that lies on a plateau, as exp(-20) does."""
+        problem, fallback = self._problem, np.where(self.centre == 0, 1.0, np.abs(self.centre))
+        points = [x for x in (self.centre, starts.stated, *problem.table.probes) if np.isfinite(problem.minus2ll(x))]
+
+        def at(theta: np.ndarray) -> np.ndarray:
+            information = np.diag(problem.information(theta))
+            return np.where(information > 0, np.sqrt(2 * problem.n_rows / information.clip(1e-300)), fallback)
+
+        if not points:
+            return fallback
+        units, here = at(points[0]), problem.minus2ll(points[0])
+        nudges = 1e-4 * np.diag(units)
+        steep = [not all(problem.minus2ll(points[0] + x) - here < problem.n_rows for x in (d, -d)) for d in nudges]
+        plateau = np.array(steep) & ~np.isin(problem.table.names, self._variances)
+        for theta in points[1:] if plateau.any() else ():
+            better = plateau & ((others := at(theta)) < 0.01 * units)
+            units, self.centre = np.where(better, others, units), np.where(better, theta, self.centre)
+        return units
+
+    def _given(self) -> Iterator[tuple[str, ScalarPrior]]:
+        """A group's priors come before its parent's, which therefore replace them."""
+        structure, table = self._problem.structure, self._problem.table
+        for scope in reversed(structure.scopes.values()):
+            for prior in () if scope.twin else scope.tree.priors.values():
+                if prior._distribution.kind == "lkj":
+                    if not len(structure.population.cor):
+                        raise SpecificationError(f"{prior!r} needs RandomEffects with correlated=True.")
+                    self.lkj = prior._distribution.arguments[0]
+                    continue
+                node = structure.resolver.text(prior.target, "a Prior", scope)
+                for target, name, g in _cells(structure, prior, node, table.probes[0]):
+                    bounds = self._lower[table.position[name]], table.upper[table.position[name]]
+                    yield name, ScalarPrior(target, prior._distribution, recognised(g, *bounds, target), *bounds)
+
+    def _default(self, at: int) -> ScalarPrior:
+        table, population, predictors = (
+            self._problem.table,
+            self._problem.structure.population,
+            self._subjects.predictors,
+        )
+        name, centre, bounds = table.names[at], self.centre[at], (self._lower[at], table.upper[at])
+
+        def prior(kind: str, *arguments: float, root: bool = False) -> ScalarPrior:
+            distribution = Distribution(kind, arguments)
+            return ScalarPrior(
+                f"sqrt({name})" if root else name, distribution, power(0.5) if root else IDENTITY, *bounds, True
+            )
+
+        if name in self._variances:
+            return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(abs(centre))), root=True)
+        if at in population.cor[:, 0]:
+            return prior("lkj", self.lkj)
+        if at in population.sd:
+            self.unit[at] = self.unit[population.median[population.sd == at][0]]
+            return prior("student_t", 3, 0, _rounded(self.unit[at]))
+        own = self._subjects.members[:, population.beta[:, 1]]
+        spreads = np.array(
+            [z[rows].std() or np.abs(z).max() or 1.0 for z, rows in zip(predictors.T, own.T, strict=True)]
+        )
+        slopes = _WIDTH * self.unit[population.median[population.beta[:, 1]]] / spreads
+        if at in population.beta[:, 0]:
+            self.unit[at] = slopes[population.beta[:, 0] == at][0] / _WIDTH
+            return prior("normal", 0, _rounded(_WIDTH * self.unit[at]))
+        # A median is for predictors of zero, which may lie far from the subjects.
+        far = (slopes * np.abs(predictors).max(axis=0, initial=0.0))[
+            population.median[population.beta[:, 1]] == at
+        ].sum()
+        width = _WIDTH * self._own_units[at] + far * self._own_units[at] / self.unit[at]
+        if name in self._locations():  # a mean or an intercept: around the data's, to the digits that matter
+            return prior("normal", round(centre, -int(np.floor(np.log10(width)))), _rounded(4 * width))
+        return prior("normal", 0, _rounded(width + _WIDTH * abs(centre)))
+
+    def _locations(self) -> set[str]:
+        forms = self._problem.structure.forms
+        found = parameters_of(form.roles[role] for form in forms for role in form.anatomy.means if form.roles.get(role))
+        return found | {name for form in forms for name in form.own_parameters()}
+
+    def _uniform_correlations(self) -> None:
+        """By default a covariance between two plain variances is flat given them: its correlation is uniform.
+
+        The density 1 / (sd sd) of that goes to the variances, as a tilt.
+        """
+        table, population = self._problem.table, self._problem.structure.population
+        for form in self._problem.structure.forms:
+            for role in (role for role in form.roles.nodes if role in form.anatomy.covariances):
+                for cells in form.plain_cells(role):
+                    size = cells.shape[0]
+                    for cell, name in cells.names.items():
+                        corners = [index * (size + 1) for index in divmod(cell, size)]
+                        names, at = [cells.names[c] for c in corners if c in cells.names], table.position[name]
+                        plain = all(c in cells.names or cells.values.flat[c] > 0 for c in corners)
+                        common = set(population.labels).isdisjoint([name, *names]) and name not in self._variances
+                        if plain and common and self.scalar[at].default and at not in self.covariances:
+                            self.covariances[at] = [table.position[variance] for variance in names]
+                            flat = Distribution("flat", ())
+                            self.scalar[at] = ScalarPrior(name, flat, IDENTITY, table.lower[at], table.upper[at], True)
+                            self.scalar[at].spread = self.unit[at]
+                            for variance in self.covariances[at]:
+                                self.scalar[variance].tilt -= 0.5
+
+    def described(self) -> list[str]:
+        """A line for each parameter."""
+        texts = [
+            "uniform correlation" if at in self.covariances else str(prior) for at, prior in enumerate(self.scalar)
+        ]
+        texts = [text.removeprefix(f"{name} ~ ") for text, name in zip(texts, self._problem.table.names, strict=True)]
+        return [text + " (default)" * prior.default for text, prior in zip(texts, self.scalar, strict=True)]

@@ -1,0 +1,54 @@
+"""The mean structure, drawn with the states integrated out. Given the states a mean can hardly move."""
+
+import numpy as np
+
+from pysem.bayes.defaults import Priors
+from pysem.bayes.gaussian import GaussianBlock
+from pysem.bayes.lanes import Pass
+from pysem.bayes.likelihood import Likelihood
+from pysem.bayes.state import State
+from pysem.likelihood.program import Program
+
+
+class MeanStep:
+    """The prediction errors are linear in these parameters, and the gains do not depend on them."""
+
+    def __init__(self, likelihood: Likelihood, positions: list[int], priors: Priors) -> None:
+        self._subjects, self._population = likelihood.subjects, likelihood.population
+        self._block, self._units = GaussianBlock("mean", positions, likelihood.subjects, priors), priors.unit
+        self._programs: dict[int, Program] = {}
+        for number, layout in enumerate(likelihood.lanes):
+            if layout is not None:
+                bound = layout.term.latent.for_filter
+                self._programs[number] = Program([bound.system.c, bound.system.d], bound.batch)
+                self._programs[number].extend([bound.system.x0], bound.first)
+
+    def _moved(self, vector: np.ndarray, position: int) -> np.ndarray:
+        """The vector with a parameter, or everyone's version of it, one unit higher."""
+        population, out = self._population, vector.copy()
+        out[position] += self._units[position]
+        for effect in np.flatnonzero(population.median == position):
+            out[population.n_free + effect :: len(population.labels)] += self._units[position]
+        return out
+
+    def update(self, state: State, passes: list[Pass | None]) -> None:
+        """`passes` are at the present values, and are brought up to the new ones."""
+        positions, n = self._block.positions, self._subjects.n
+        vector = self._population.vector(state.full, state.eta)
+        moved = [self._moved(vector, at) for at in positions]
+        curvature, slope = np.zeros((n, len(positions), len(positions))), np.zeros((n, len(positions)))
+        active = [
+            (self._programs[number], own, self._subjects.of_rows[number]) for number, own in enumerate(passes) if own
+        ]
+        for program, own, subject in active:
+            base = own.system.c, own.system.d, own.system.x0
+            directions = [
+                [(new - old) / self._units[at] for new, old in zip(program(other), base, strict=True)]
+                for at, other in zip(positions, moved, strict=True)
+            ]
+            for total, part in zip((curvature, slope), own.quadratic(directions), strict=True):
+                np.add.at(total, subject[own.layout.term.heads], part)
+        self._block.update(state, curvature, slope)
+        for program, own, _ in active:
+            c, d, x0 = program(self._population.vector(state.full, state.eta))
+            own.system = own.system._replace(c=c, d=d, x0=x0)

@@ -1,0 +1,69 @@
+"""The population's parameters given the subjects' effects. The stationarity restriction plays no part here, as the
+population is not renormalised.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pysem.bayes.defaults import Priors
+from pysem.bayes.gaussian import Shifts, deviations_of, move, read, written
+from pysem.bayes.scatter import draw_cell
+from pysem.bayes.slice import slice_step
+from pysem.bayes.state import State
+from pysem.likelihood.subjects import Subjects
+
+
+def _log_sd_density(n: int, own: float, cross: float, log_prior: Callable[[float], float], u: float) -> float:
+    inverse = math.exp(-u) if abs(u) < 300 else math.nan
+    return (1 - n) * u - inverse * (0.5 * own * inverse + cross) + log_prior(1 / inverse)
+
+
+class PopulationStep:
+    """A subject counts only for the effects that its group has."""
+
+    def __init__(self, subjects: Subjects, priors: Priors) -> None:
+        self._subjects, self._population, self._priors = subjects, subjects.population, priors
+        self._shifts = Shifts(subjects, priors, range(len(subjects.population.labels)), scales=False)
+
+    def update(self, state: State) -> None:
+        subjects, population, shifts = self._subjects, self._population, self._shifts
+        before = deviations_of(subjects, state)
+        precision, weights = (
+            population.precision(state.full),
+            shifts.weights(state, before) * subjects.members[:, shifts.effect],
+        )
+        curvature = weights.T @ weights * precision[shifts.effect[:, None], shifts.effect]
+        slope, x = (weights * (before @ precision)[:, shifts.effect]).sum(axis=0), read(shifts.coordinates, state.full)
+        state.full = written(
+            shifts.coordinates, state.full, x + move(shifts.coordinates, x, curvature, slope, state.rng)
+        )
+        deviations = deviations_of(subjects, state) * subjects.members
+        squares, counts = deviations.T @ deviations, subjects.members.sum(axis=0)
+        self._sds(state, squares, counts)
+        self._correlations(state, squares / np.outer(state.full[population.sd], state.full[population.sd]), counts)
+        if not subjects.members.all():  # the others' effects do nothing; keep them where the population is
+            state.eta = np.where(subjects.members, state.eta, subjects.uncut(state.full, state.rng))
+
+    def _sds(self, state: State, squares: np.ndarray, counts: np.ndarray) -> None:
+        population, full = self._population, state.full
+        weighted = np.linalg.inv(population.correlations(full)) * squares
+        for j in np.flatnonzero(population.sd < population.n_free).tolist():
+            at, own = population.sd[j], float(weighted[j, j])
+            cross = float(weighted[j] @ (1 / full[population.sd]) - own / full[at])
+            log_density = partial(_log_sd_density, int(counts[j]), own, cross, self._priors.scalar[at].log_density)
+            full[at] = math.exp(
+                slice_step(log_density, math.log(full[at]), 3 / math.sqrt(2 * counts[j] + 1), state.rng)
+            )
+
+    def _correlations(self, state: State, squares: np.ndarray, counts: np.ndarray) -> None:
+        population = self._population
+        for block in population.blocks:
+            cor, own = population.correlations(state.full)[np.ix_(block, block)], squares[np.ix_(block, block)]
+            count = counts[block[0]] - 2 * (self._priors.lkj - 1)  # LKJ's density is |cor| ** (eta - 1)
+            for at, i, j in (population.cor - [0, block[0], block[0]]).tolist():
+                if 0 <= i < len(block) and at < population.n_free:
+                    value = draw_cell(self._priors.scalar[at].log_density, cor, i, j, count, own, state.rng)
+                    state.full[at] = cor[i, j] = cor[j, i] = value

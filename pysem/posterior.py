@@ -1,0 +1,144 @@
+"""The result of sampling. Every method delegates."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pysem.bayes import predictive
+from pysem.bayes.chains import Draws
+from pysem.bayes.evidence import bayes_factor
+from pysem.bayes.export import to_arviz
+from pysem.bayes.gibbs import Gibbs
+from pysem.bayes.sample import Sample
+from pysem.bayes.summary import summary
+from pysem.errors import SpecificationError
+from pysem.series.forecast import Forecast
+from pysem.series.requests import count
+from pysem.series.simulate import generator
+from pysem.spec.graph import parameters_of
+from pysem.spec.parts import checked_level
+
+
+class _Sampled(Protocol):
+    """What a Posterior needs of its Model."""
+
+    @property
+    def _gibbs(self) -> Gibbs: ...
+
+
+class Posterior:
+    """What `Model.sample()` returns.
+
+    The label of a random effect stands for the median subject. Where a method takes `subject`, that is an id, or
+    (group, id), whose own parameters are used instead.
+    """
+
+    def __init__(self, model: _Sampled, draws: Draws) -> None:
+        self._model, self._draws = model, draws
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_model": self._model, "_draws": self._draws}
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(self._model._gibbs, self._draws)
+
+    @property
+    def model(self) -> Any:
+        """The Model that was sampled."""
+        return self._model
+
+    def summary(self) -> pd.DataFrame:
+        """By label: mean, sd, quantiles, bulk and tail ESS, and R-hat. It prints with the priors and any warnings."""
+        return summary(self._sample)
+
+    def eval(self, expr: Any, *, subject: Any = None, at: Mapping[str, float] | None = None) -> np.ndarray:
+        """An expression at every draw, chain after chain: (draw, row, column). `at` sets definition variables."""
+        sample = self._sample
+        node, what = sample.structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr)))
+        sample.structure.function(node, what, {} if at is None else at)  # checks `at`
+        return sample.evaluate(
+            node, what, sample.theta_of(subject), sorted(parameters_of([node])), None if at is None else dict(at)
+        )
+
+    def subject_params(self, statistic: str | float = "mean") -> pd.DataFrame:
+        """A row per subject, a column per random effect: the "mean", the "sd", or a quantile such as 0.975."""
+        return self._sample.subject_params(statistic)
+
+    def scores(self) -> predictive.PosteriorScores:
+        """`smoothed` and `smoothed_sd`: the posterior means and sds of the states, for the input's rows."""
+        return predictive.scores(self._sample)
+
+    def forecast(
+        self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95, draws: int = 500
+    ) -> Forecast:
+        """As `Fit.forecast`, with each subject's own parameters, mixed over this many `draws`."""
+        return predictive.forecast(self._sample, (steps, times, inputs), checked_level(level), count(draws, "draws"))
+
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        subjects: Any = None,
+        times: Any = None,
+        seed: Any = None,
+        inputs: Any = None,
+        states: bool = False,
+        keep_missing: bool = False,
+        draws: int | None = None,
+        new_subjects: bool = False,
+    ) -> pd.DataFrame:
+        """Posterior predictive data: as `Model.simulate`, at a random draw.
+
+        draws: this many data sets, each at its own draw, under a first index level `draw`.
+        new_subjects: draw them from the population, as when `subjects` is given. Otherwise each keeps its parameters.
+        """
+        sample, rng, size = self._sample, generator(seed), 1 if draws is None else count(draws, "draws")
+        shape, new = (n, subjects, times, inputs), new_subjects or subjects is not None
+        chosen = rng.choice(sample.n, size, replace=size > sample.n).tolist()
+        frames = [predictive.replicate(sample, at, shape, rng, states, keep_missing, new) for at in chosen]
+        return frames[0] if draws is None else pd.concat(frames, keys=range(size), names=["draw"])
+
+    def impulse_response(
+        self,
+        times: Any = 10,
+        *,
+        shock: str = "unit",
+        observed: bool = False,
+        subject: Any = None,
+        group: str | None = None,
+        at: Mapping[str, float] | None = None,
+        level: float = 0.95,
+        draws: int = 1000,
+    ) -> predictive.Bands:
+        """As `Dynamics.impulse_response` at this many `draws`, with pointwise bands."""
+        level, draws = checked_level(level), count(draws, "draws")
+        return predictive.impulse_response(
+            self._sample, subject, group, at, level, draws, times=times, shock=shock, observed=observed
+        )
+
+    def bayes_factor(
+        self, *hypotheses: str, other: "Posterior | None" = None, prior_draws: int = 20_000, seed: Any = 0
+    ) -> pd.Series:
+        """The evidence that inequalities such as "a > b" all hold: their posterior odds over their prior odds.
+
+        With `other`, a posterior from independent data, write "a > other.a". Also gives `against_unconstrained`,
+        both probabilities, and the Monte Carlo `relative_error`.
+        """
+        if other is not None and (not isinstance(other, Posterior) or other is self):
+            raise SpecificationError("`other` must be another Posterior, from data of its own.")
+        samples = [self._sample] if other is None else [self._sample, other._sample]
+        return bayes_factor(samples, hypotheses, count(prior_draws, "prior_draws"), generator(seed))
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ, with each subject's parameters, and its log-likelihood given those."""
+        return to_arviz(self._sample)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return summary(self._sample)._repr_html_()

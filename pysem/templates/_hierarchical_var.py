@@ -1,0 +1,112 @@
+"""The hierarchical latent vector autoregression of Lodewyckx, Tuerlinckx, Kuppens, Allen and Sheeber (2011)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError
+from pysem.model import Model
+from pysem.series.requests import count
+from pysem.spec.expectations import StateSpace
+from pysem.spec.hierarchy import Prior, RandomEffects
+from pysem.spec.matrix import Matrix
+from pysem.spec.parts import checked_number
+
+
+def _choice(value: Any, name: str, *options: Any) -> None:
+    if not any(value is option or (isinstance(value, str) and value == option) for option in options):
+        raise SpecificationError(f"`{name}` must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def _covariance(name: str, stem: str, kind: str | None, size: int, full_size: int) -> Matrix:
+    cells, lower = np.zeros((full_size, full_size), object), np.full((full_size, full_size), None)
+    for i in range(size if kind else 0):
+        cells[i, i], lower[i, i] = f"{stem}_var{i + 1}", 0
+        for j in range(i if kind == "full" else 0):
+            cells[i, j] = cells[j, i] = f"{stem}_cov{j + 1}_{i + 1}"
+    return Matrix(name, cells, kind="symm", lower=lower)
+
+
+def _effects(stem: str, size: int, columns: Sequence[str]) -> np.ndarray:
+    labels = [[f"{stem}{i + 1}" + f"_{k + 1}" * (len(columns) > 1) for k in range(len(columns))] for i in range(size)]
+    return np.array(labels, object).reshape(size, len(columns))
+
+
+def hierarchical_var(
+    data: Data | None,
+    observed: Sequence[str],
+    *,
+    lags: int = 1,
+    inputs: Sequence[str] = (),
+    covariates: Sequence[str] = (),
+    errors: str | None = "diag",
+    innovations: str = "diag",
+    correlated: bool = False,
+    predictors: Mapping[str, Sequence[str]] | None = None,
+    initial_variance: float | None = None,
+    stationary: bool = True,
+    priors: str = "default",
+    name: str = "hierarchical_var",
+) -> Model:
+    """Each observed column is a subject's mean, plus a latent process, plus error:
+
+        y[t] = mu + x[t] + gamma covariates[t] + error
+        x[t] = phi1 x[t-1] + ... + phiL x[t-L] + delta inputs[t] + innovation
+
+    `mu`, `phi`, `delta` and `gamma` vary over subjects; `phi2_13` is the effect of the third process, two steps back,
+    on the first. The variances `error_var1` and `innovation_var1` are common.
+
+    errors, innovations: "diag" or "full"; errors may be None.
+    correlated, predictors, stationary: as in RandomEffects.
+    initial_variance: that of every state at the first row; by default the start is stationary.
+    priors: "default", or "paper" for normal(0, 1000) and scaled_inv_chi2(1, 1), which inflates small variances.
+    """
+    _choice(errors, "errors", "diag", "full", None)
+    _choice(innovations, "innovations", "diag", "full")
+    _choice(priors, "priors", "default", "paper")
+    if not isinstance(data, Data | None):
+        raise SpecificationError('hierarchical_var takes ps.Data, such as ps.Data(frame, subject="id"), or None.')
+    expectation = StateSpace(observed, origin=None if initial_variance is None else "first")
+    inputs, covariates = ([names] if isinstance(names, str) else list(names) for names in (inputs, covariates))
+    p, lags = len(expectation.observed), count(lags, "lags")
+    n, between = p * lags, "_" * (p > 9)
+    A = np.eye(n, k=-p).astype(object)
+    A[:p] = [[f"phi{lag + 1}_{i + 1}{between}{j + 1}" for lag in range(lags) for j in range(p)] for i in range(p)]
+    states = [
+        f"{column}_lag{lag}" if lag else f"{column}_state" for lag in range(lags) for column in expectation.observed
+    ]
+    means, delta, gamma = (
+        [f"mu{i + 1}" for i in range(p)],
+        _effects("delta", p, inputs),
+        _effects("gamma", p, covariates),
+    )
+    Q, R = _covariance("Q", "innovation", innovations, p, n), _covariance("R", "error", errors, p, p)
+    parts: list[Any] = [
+        Matrix("A", A),
+        Matrix("C", np.eye(p, n), cols=states),
+        Q,
+        R,
+        Matrix("intercept", means),
+        expectation,
+    ]
+    if inputs or covariates:
+        B, D = (
+            np.zeros((n, len(inputs) + len(covariates)), object),
+            np.zeros((p, len(inputs) + len(covariates)), object),
+        )
+        B[:p, : len(inputs)], D[:, len(inputs) :] = delta, gamma
+        parts += [Matrix("u", labels=[f"data.{column}" for column in inputs + covariates])]
+        parts += [Matrix("B", B)] * bool(inputs) + [Matrix("D", D)] * bool(covariates)
+    if initial_variance is not None:
+        parts.append(Matrix("P0", checked_number(initial_variance, "`initial_variance`"), kind="diag", shape=n))
+    labels = [*means, *A[:p].flat, *delta.flat, *gamma.flat]
+    parts.append(RandomEffects(labels, correlated=correlated, predictors=predictors, stationary=stationary))
+    if priors == "paper":
+        variances = [label for matrix in (Q, R) for label in np.diag(matrix.labels) if label]
+        parts += [Prior(label, "normal(0, 1000)") for label in labels]
+        parts += [
+            Prior(target, "scaled_inv_chi2(1, 1)") for target in (*variances, *(f"sd_{label} ** 2" for label in labels))
+        ]
+    return Model(name, *parts, *([] if data is None else [data]))
