@@ -14,12 +14,26 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_examples(page, tmp_path):
-    (script := tmp_path / "page.py").write_text(code_of(page))
+LONG, BRIEF = "chains=3, draws=5000, warmup=1000", "chains=1, draws=30, warmup=10"
+
+
+def cases():
+    """A page with a long run is tried briefly, and in full among the slow tests."""
+    for page in filter(code_of, PAGES):
+        if LONG in (code := code_of(page)):
+            unsettled = pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
+            yield pytest.param(code.replace(LONG, BRIEF), id=f"{page.name}, briefly", marks=unsettled)
+            yield pytest.param(code, id=page.name, marks=[pytest.mark.slow, unsettled])
+        else:
+            yield pytest.param(code, id=page.name)
+
+
+@pytest.mark.parametrize("code", list(cases()))
+def test_examples(code, tmp_path):
+    (script := tmp_path / "page.py").write_text(code)
     printed = []
     runpy.run_path(str(script), {"print": lambda *values: printed.append(" ".join(map(str, values)))})
-    promised = re.findall(r"^print\(.*?(?:  # (.*))?$", code_of(page), re.MULTILINE)
+    promised = re.findall(r"^print\(.*?(?:  # (.*))?$", code, re.MULTILINE)
     for output, comment in zip(printed, promised, strict=True):
         assert comment in " ".join(output.split())
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pysem.bayes.priors import IDENTITY, ScalarPrior, Vectorised, power, recognised
+from pysem.bayes.units import units
 from pysem.errors import SpecificationError, listing
 from pysem.estimation.starts import Starts
 from pysem.likelihood.problem import Problem
@@ -52,36 +53,17 @@ class Priors:
     def __init__(self, problem: Problem, starts: Starts, subjects: Subjects) -> None:
         structure, table = problem.structure, problem.table
         self._problem, self._subjects, self.lkj = problem, subjects, 1.0
-        self._variances, self.centre = variance_labels(structure), starts.automatic
+        self._variances = variance_labels(structure)
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
-        self._own_units = self._units(starts)
-        self.unit = self._own_units.copy()
+        self.centre, self.unit, self._own_units = units(problem, starts, self._variances, self._locations())
+        self._wide, self.unit = self._own_units.copy(), self.unit.copy()
         for at, link in zip(structure.population.median, structure.population.links, strict=True):
-            self.unit[at] = self.unit[at] if link.name == "identity" else 1.0
+            if link.name != "identity":
+                self.unit[at] = self._wide[at] = 1.0
         given = dict(self._given())
         self.scalar = [given.get(name) or self._default(at) for at, name in enumerate(table.names)]
         self.covariances: dict[int, list[int]] = {}  # with the default prior, and the variances that they lie between
         self._uniform_correlations()
-
-    def _units(self, starts: Starts) -> np.ndarray:
-        """From the information at the start, or from elsewhere if that lies on a plateau, as exp(-20) does."""
-        problem, fallback = self._problem, np.where(self.centre == 0, 1.0, np.abs(self.centre))
-        points = [x for x in (self.centre, starts.stated, *problem.table.probes) if np.isfinite(problem.minus2ll(x))]
-
-        def at(theta: np.ndarray) -> np.ndarray:
-            information = np.diag(problem.information(theta))
-            return np.where(information > 0, np.sqrt(2 * problem.n_rows / information.clip(1e-300)), fallback)
-
-        if not points:
-            return fallback
-        units, here = at(points[0]), problem.minus2ll(points[0])
-        nudges = 1e-4 * np.diag(units)
-        steep = [not all(problem.minus2ll(points[0] + x) - here < problem.n_rows for x in (d, -d)) for d in nudges]
-        plateau = np.array(steep) & ~np.isin(problem.table.names, self._variances)
-        for theta in points[1:] if plateau.any() else ():
-            better = plateau & ((others := at(theta)) < 0.01 * units)
-            units, self.centre = np.where(better, others, units), np.where(better, theta, self.centre)
-        return units
 
     def _given(self) -> Iterator[tuple[str, ScalarPrior]]:
         """A group's priors come before its parent's, which therefore replace them."""
@@ -117,13 +99,13 @@ class Priors:
         if at in population.cor[:, 0]:
             return prior("lkj", self.lkj)
         if at in population.sd:
-            self.unit[at] = self.unit[population.median[population.sd == at][0]]
-            return prior("student_t", 3, 0, _rounded(self.unit[at]))
+            self.unit[at] = self.unit[median := population.median[population.sd == at][0]]
+            return prior("student_t", 3, 0, _rounded(self._wide[median]))
         own = self._subjects.members[:, population.beta[:, 1]]
         spreads = np.array(
             [z[rows].std() or np.abs(z).max() or 1.0 for z, rows in zip(predictors.T, own.T, strict=True)]
         )
-        slopes = _WIDTH * self.unit[population.median[population.beta[:, 1]]] / spreads
+        slopes = _WIDTH * self._wide[population.median[population.beta[:, 1]]] / spreads
         if at in population.beta[:, 0]:
             self.unit[at] = slopes[population.beta[:, 0] == at][0] / _WIDTH
             return prior("normal", 0, _rounded(_WIDTH * self.unit[at]))
@@ -131,9 +113,9 @@ class Priors:
         far = (slopes * np.abs(predictors).max(axis=0, initial=0.0))[
             population.median[population.beta[:, 1]] == at
         ].sum()
-        width = _WIDTH * self._own_units[at] + far * self._own_units[at] / self.unit[at]
+        width = _WIDTH * self._own_units[at] + far * self._own_units[at] / self._wide[at]
         if name in self._locations():  # a mean or an intercept: around the data's, to the digits that matter
-            return prior("normal", round(centre, -int(np.floor(np.log10(width)))), _rounded(4 * width))
+            return prior("normal", round(centre, -int(np.floor(np.log10(width)))) + 0.0, _rounded(4 * width))
         return prior("normal", 0, _rounded(width + _WIDTH * abs(centre)))
 
     def _locations(self) -> set[str]:

@@ -82,7 +82,8 @@ def _share(
         for pair in values:
             large, small = (value[(np.arange(n) + which * int(shift)) % len(value)] for which, value in pair)
             row &= (large > small).all(axis=(1, 2))
-    size = effective_size(holds[:1].astype(float)) * min(map(len, thetas)) / n if n > 3 else np.nan
+    mixed = [row for row in holds if 0 < row.sum() < n]
+    size = effective_size(np.array(mixed[:1], float)) * min(map(len, thetas)) / n if mixed and n > 3 else 1.0
     return float(holds.mean()), size
 
 
@@ -110,7 +111,14 @@ def bayes_factor(samples: Sequence[Sample], hypotheses: Sequence[Any], n: int, r
         )
     prior_odds, error = before / (1 - before), np.nan
     if after in (0, 1):
-        size = min(float(sample.table["ess_tail"].min()) for sample in samples) / 3  # the rule of three
+        size = (
+            min(
+                samples[at].table["ess_tail"][sorted(parameters_of([node]))].min()
+                for at, node in sides
+                if parameters_of([node])
+            )
+            / 3
+        )  # the rule of three
         bound = f"above about {size / prior_odds:.3g}" if after else f"below about {1 / size / prior_odds:.3g}"
         warn(
             f"The hypothesis holds in {'every' if after else 'no'} posterior draw, so all that can be said is that "

@@ -69,7 +69,9 @@ class Gibbs:
             walked += extra if len(walked) + len(extra) <= _WALKED else []
         effects = [effect for effect, at in enumerate(random) if at in kinds.other]
         followers = [at for at in kinds.A if at not in walked and at < self.population.n_free]
-        self._walk = CommonWalk(self.likelihood, walked, followers, self.priors) if walked else None
+        self._walks = [
+            CommonWalk(self.likelihood, walked, followers, self.priors, linked) for linked in (True, False) if walked
+        ]
         self._subject_walk = SubjectWalk(self.likelihood, effects, self.priors) if effects else None
         self._means = MeanStep(self.likelihood, kinds.mean, self.priors) if kinds.mean else None
         self._given_states = GivenStates(self.likelihood, kinds, self.priors, points[0])
@@ -155,11 +157,12 @@ class Gibbs:
         """First the steps that integrate the states out. The states are then drawn afresh for the other steps."""
         if self._subject_walk is not None:
             self._subject_walk.update(state)
-        passes = (
-            self._walk.update(state)
-            if self._walk
-            else self.likelihood.passes(self.population.vector(state.full, state.eta))
-        )
+        for walk in self._walks:
+            walk.tune(state)
+        if self._walks:
+            passes = self._walks[state.iteration % len(self._walks)].update(state)
+        else:
+            passes = self.likelihood.passes(self.population.vector(state.full, state.eta))
         if self._means is not None:
             self._means.update(state, passes)
         drawn = [None if own is None else own.draw(state.rng) for own in passes]

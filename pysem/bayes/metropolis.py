@@ -36,18 +36,22 @@ def _noise(precision: np.ndarray, state: State) -> np.ndarray:
 
 
 class CommonWalk:
-    """Parameters that all subjects share, each on a scale with no bounds, in steps shaped by their information.
+    """Parameters that all subjects share, in steps shaped by their information.
 
+    If `linked`, each is on a scale with no bounds, which suits long tails. On the natural scale ridges are straighter.
     The `followers` take no steps of their own: they move along the ridge of the likelihood, as lag coefficients must
     when error variance is traded for innovation variance. One that is a median carries its subjects.
     """
 
-    def __init__(self, likelihood: Likelihood, positions: list[int], followers: list[int], priors: Priors) -> None:
+    def __init__(
+        self, likelihood: Likelihood, positions: list[int], followers: list[int], priors: Priors, linked: bool
+    ) -> None:
+        self._name = "linked walk" if linked else "natural walk"
         self._likelihood, self._population, self._size = likelihood, likelihood.population, len(positions)
         population, positions = likelihood.population, positions + followers
-        links = [Link(priors.scalar[at].lower, priors.scalar[at].upper) for at in positions[: self._size]]
+        links = [Link(priors.scalar[at].lower, priors.scalar[at].upper) for at in positions[: self._size] if linked]
         self._coordinates = [coordinate(priors, at, link) for at, link in zip(positions, links, strict=False)]
-        self._coordinates += [coordinate(priors, at) for at in followers]
+        self._coordinates += [coordinate(priors, at) for at in positions[len(links) :]]
         self._carries = (np.array(positions)[:, None] == population.median).astype(float)  # (n_coordinate, n_effect)
         own = population.n_free + len(population.labels) * np.arange(likelihood.subjects.n)[:, None]
         self._places = [
@@ -75,20 +79,22 @@ class CommonWalk:
             bends.append(max(np.nan_to_num(bend, posinf=0.0), c.spread**-2.0))
         return precision * np.outer(slopes, slopes) + np.diag(bends)
 
+    def tune(self, state: State) -> None:
+        if _due(state):
+            _remember(state, self._name + " precision", self._measure(state))
+
     def _steps(self, state: State) -> np.ndarray:
-        precision, size = state.tuning["common precision"], self._size
+        precision, size = state.tuning[self._name + " precision"], self._size
         follow = -np.linalg.solve(precision[size:, size:], precision[size:, :size])
         marginal = precision[:size, :size] + precision[:size, size:] @ follow
-        steps = _noise(np.repeat(marginal[None], min(2 * size, _MAX_STEPS), axis=0), state)
-        return np.hstack([steps, steps @ follow.T]) * state.scale("common walk", 2.4 / np.sqrt(size))
+        steps = _noise(np.repeat(marginal[None], min((3 * size + 1) // 2, _MAX_STEPS), axis=0), state)
+        return np.hstack([steps, steps @ follow.T]) * state.scale(self._name, 2.4 / np.sqrt(size))
 
     def update(self, state: State) -> list[Pass | None]:
         """Returns the passes at the new values."""
         likelihood, vector = self._likelihood, self._population.vector(state.full, state.eta)
         around = likelihood.around(vector, self._moving)
         log_likelihood = likelihood.by_subject(vector, passes := around(vector))
-        if _due(state):
-            _remember(state, "common precision", self._measure(state))
 
         def log_prior(values: np.ndarray) -> float:
             return sum(c.log_prior(value) for c, value in zip(self._coordinates, values.tolist(), strict=True))
@@ -98,12 +104,13 @@ class CommonWalk:
         for step in steps:
             full, eta = written(self._coordinates, state.full, u + step), state.eta + step @ self._carries
             vector, new_prior = self._population.vector(full, eta), log_prior(u + step)
-            if new_prior > -np.inf and likelihood.permitted(vector, self._stability).all():
+            if new_prior > -np.inf:
                 new = likelihood.by_subject(vector, proposed := around(vector))
-                if state.accept((new - log_likelihood).sum() + new_prior - prior):
+                accepted = state.accept((new - log_likelihood).sum() + new_prior - prior)
+                if accepted and likelihood.permitted(vector, self._stability).all():
                     state.full, state.eta, u, prior = full, eta, u + step, new_prior
                     log_likelihood, passes, moves = new, proposed, moves + 1
-        state.adapt("common walk", moves / len(steps), 0.24 + 0.2 / self._size)
+        state.adapt(self._name, moves / len(steps), 0.24 + 0.2 / self._size)
         return passes
 
 

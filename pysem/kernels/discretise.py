@@ -138,7 +138,7 @@ def short_step_fwd_rev(
     A: Array, Q: Array, A_slice: Array, Q_slice: Array, norm: Array, h: Array,
     out: Array, out_bar: Array, A_bar: Array, Q_bar: Array,
 ) -> None:  # fmt: skip
-    """The step over each short interval h into `out` (zero on entry) or, if `out_bar` is not empty, its adjoint.
+    """The step over each short interval h into `out` or, if `out_bar` is not empty, its adjoint.
 
     With a = A / norm, r = norm h and L(X) = a X + X a', the series are
         E = sum r^(k+1) a^(k+1) / (k+1)!     Gamma = h sum r^k a^k / (k+1)!     W = h sum r^k L^k(Q) / (k+1)!
@@ -148,7 +148,7 @@ def short_step_fwd_rev(
     zero = A.dtype.type(0)
     terms = np.empty((_TERMS + 1, 2, n, n), A.dtype)  # a^k and L^k(Q)
     bars = np.empty((_TERMS + 1, 2, n, n), A.dtype)
-    first = 0
+    weights, first = np.empty(_TERMS), 0
     while first < h.shape[0]:
         iA, iQ, stop = A_slice[first], Q_slice[first], first + 1
         while stop < h.shape[0] and A_slice[stop] == iA and Q_slice[stop] == iQ:
@@ -167,20 +167,24 @@ def short_step_fwd_rev(
                     terms[k, 0, i, j], terms[k, 1, i, j] = power, lyap
                     bars[k, 0, i, j], bars[k, 1, i, j] = zero, zero
         for t in range(first, stop):  # [2] the sums
-            r, weight = norm[iA] * h[t], 1.0
-            for k in range(_TERMS):
-                by_r, by_h = weight * r, weight * h[t]
-                for i in range(n):
-                    for j in range(n):
-                        if reverse:
-                            bars[k + 1, 0, i, j] += by_r * out_bar[t, 0, i, j]
-                            bars[k, 0, i, j] += by_h * out_bar[t, 1, i, j]
-                            bars[k, 1, i, j] += by_h * out_bar[t, 2, i, j]
-                        else:
-                            out[t, 0, i, j] += by_r * terms[k + 1, 0, i, j]
-                            out[t, 1, i, j] += by_h * terms[k, 0, i, j]
-                            out[t, 2, i, j] += by_h * terms[k, 1, i, j]
-                weight *= r / (k + 2)
+            r, weights[0] = norm[iA] * h[t], 1.0
+            for k in range(1, _TERMS):
+                weights[k] = weights[k - 1] * (r / (k + 1))
+            for i in range(n):
+                for j in range(n):
+                    if reverse:
+                        E, Gamma, W = r * out_bar[t, 0, i, j], h[t] * out_bar[t, 1, i, j], h[t] * out_bar[t, 2, i, j]
+                        for k in range(_TERMS):
+                            bars[k + 1, 0, i, j] += weights[k] * E
+                            bars[k, 0, i, j] += weights[k] * Gamma
+                            bars[k, 1, i, j] += weights[k] * W
+                    else:
+                        E, Gamma, W = zero, zero, zero
+                        for k in range(_TERMS):
+                            E += weights[k] * terms[k + 1, 0, i, j]
+                            Gamma += weights[k] * terms[k, 0, i, j]
+                            W += weights[k] * terms[k, 1, i, j]
+                        out[t, 0, i, j], out[t, 1, i, j], out[t, 2, i, j] = r * E, h[t] * Gamma, h[t] * W
         if reverse:  # [1]
             for k in range(_TERMS, 0, -1):
                 for i in range(n):

@@ -107,17 +107,21 @@ class Program:
                 slots[step.out] = _run(step, slots)
         return [slots[at] for at in self._outputs]
 
+    def _reached(self, moving: np.ndarray) -> list[Step]:
+        """The steps whose values depend on the places of the vector where `moving` is true."""
+        reached: dict[int, Step] = {}
+        for step in self._steps:
+            if moving[step.static[-1]].any() if step.function is scatter else not reached.keys().isdisjoint(step.args):
+                reached[step.out] = step
+        return list(reached.values())
+
     def around(self, theta: np.ndarray, positions: np.ndarray) -> Callable[[np.ndarray], list[Stack]]:
         """The program for vectors that differ from `theta` only at `positions`. The other steps are run once, here."""
-        moving, held, steps = np.zeros(len(theta), bool), [theta, *self._slots[1:]], []
-        moving[positions] = True
+        steps, held = self._reached(np.bincount(positions, minlength=len(theta))), [theta, *self._slots[1:]]
+        later = {step.out for step in steps}
         with np.errstate(all="ignore"):
-            for step in self._steps:
-                reads = step.function is scatter and moving[step.static[-1]].any()
-                if reads or any(held[at] is None for at in step.args):
-                    steps.append(step)
-                else:
-                    held[step.out] = _run(step, held)
+            for step in (step for step in self._steps if step.out not in later):
+                held[step.out] = _run(step, held)
         return partial(self._outputs_of, steps, held)
 
     def matrix(self, theta: Any) -> Any:
@@ -146,7 +150,9 @@ class Program:
             for unit in units:
                 yield [value + 1j * STEP * tangent for value, tangent in zip(values, push(unit), strict=True)]
             return
+        base = [theta + 0j, *self._slots[1:]]
+        replay(self._steps, base, reverse=False)
         for unit in units:
-            slots = [theta + 1j * STEP * unit, *self._slots[1:]]
-            replay(self._steps, slots, reverse=False)
+            slots = [theta + 1j * STEP * unit, *base[1:]]
+            replay(self._reached(unit), slots, reverse=False)
             yield [slots[at] for at in self._outputs]

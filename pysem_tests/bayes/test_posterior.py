@@ -188,3 +188,20 @@ def test_bad_requests(posterior, call, message):
 
 def test_fit_ignores_priors():
     assert ar1(None, ps.Prior("m", "normal(0, 0.01)")).minus2ll() == ar1().minus2ll()
+
+
+def test_default_priors_stay_weak_when_subjects_lie_far_apart():
+    frame = diary(12, 30)
+    frame["y"] += 300 * frame["age"]
+    model = ps.templates.hierarchical_var(ps.Data(frame, subject="id"), ["y"], lags=2, errors=None)
+    spread = {name: prior.spread for name, prior in zip(model.start.index, model._gibbs.priors.scalar, strict=True)}
+    assert min(spread["phi1_11"], spread["phi2_11"]) > 1 and spread["mu1"] > 300 and spread["sd_mu1"] > 100
+    table = sample(model, 150, 100).summary()
+    assert abs(table.loc["phi1_11", "mean"]) < 0.2 and 0.7 < table.loc["innovation_var1", "mean"] < 1.3
+
+
+def test_default_priors_stay_weak_with_an_input_far_from_zero():
+    frame = diary(6, 30).eval("y = y + 3 * z").eval("z = z + 2000")
+    model = ar1(frame, ps.Matrix("D", "d"), ps.Matrix("u", "data.z")).fix(a=0.5, r=0.5)
+    fit, table = model.fit(), sample(model, 150, 50).summary()
+    assert (np.abs(table["mean"] - fit.params) / fit.se())[["d", "m"]].max() < 0.3

@@ -1,0 +1,73 @@
+"""A scale for each parameter that follows the data's units: its standard error from one row."""
+
+import contextlib
+import copy
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from pysem.errors import PysemError, quietly
+from pysem.estimation.starts import Starts
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.series.simulate import draw
+
+
+class Units(NamedTuple):
+    """For each parameter: a central value, and its unit if the other paths and means are known, or are not."""
+
+    centre: np.ndarray
+    alone: np.ndarray
+    jointly: np.ndarray
+
+
+def _replica(problem: Problem, theta: np.ndarray) -> Problem:
+    """With the time series drawn at `theta`. Real ones that a start fits badly, as when subjects' means lie far apart,
+    would seem to hold far more information about the dynamics than they do.
+    """
+    replica, rng = copy.copy(problem), np.random.default_rng(0)
+    replica.terms = list(problem.terms)
+    for at, term in enumerate(problem.terms):
+        if isinstance(term, StateSpaceTerm):
+            with contextlib.suppress(PysemError), quietly():
+                y = np.where(term.rows.seen, draw(term, theta, rng)[0], np.nan)
+                rows = term.form.arrange(term.rows.table, term.rows.in_input_order(y))
+                replica.terms[at] = term.form.bind(term.parameters, rows)
+    return replica
+
+
+def _inflation(information: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """How much each standard error grows when the others `among` them are unknown too. Exact ridges are left out."""
+    among, out = among & (np.diag(information) > 0), np.ones(len(information))
+    sd = np.sqrt(np.diag(information)[among])
+    cor = information[np.ix_(among, among)] / np.outer(sd, sd)
+    out[among] = np.sqrt(np.diag(np.linalg.pinv(cor, rcond=1e-11, hermitian=True)).clip(1)) if among.any() else 1.0
+    return out
+
+
+def units(problem: Problem, starts: Starts, variances: Collection[str], locations: Collection[str]) -> Units:
+    """Those of `locations` widen with the misfit of the start."""
+    centre, names = starts.automatic, problem.table.names
+    fallback, others = np.where(centre == 0, 1.0, np.abs(centre)), ~np.isin(names, list(variances))
+    points = [x for x in (centre, starts.stated, *problem.table.probes) if np.isfinite(problem.minus2ll(x))]
+
+    def at(theta: np.ndarray) -> np.ndarray:
+        information = (replica := _replica(problem, theta)).information(theta)
+        misfit = 1 + max(0.0, problem.minus2ll(theta) - replica.minus2ll(theta)) / problem.n_statistics
+        rows = np.where(np.isin(names, list(locations)), misfit, 1.0) * problem.n_rows
+        alone = np.where((own := np.diag(information)) > 0, np.sqrt(2 * rows / own.clip(1e-300)), fallback)
+        return np.array([theta, alone, alone * _inflation(information, others)])
+
+    if not points:
+        return Units(centre, fallback, fallback)
+    found, here = at(points[0]), problem.minus2ll(points[0])
+    found[0] = centre
+    # A start on a plateau, as in exp(-20), gives a unit so long that a sliver of it ruins the fit. Look elsewhere.
+    slivers = 1e-4 * np.diag(found[1])
+    steep = [not all(problem.minus2ll(points[0] + x) - here < problem.n_rows for x in (d, -d)) for d in slivers]
+    plateau = np.array(steep) & others
+    for theta in points[1:] if plateau.any() else ():
+        there = at(theta)
+        found = np.where(plateau & (there[1] < 0.01 * found[1]), there, found)
+    return Units(*found)
