@@ -206,7 +206,7 @@ class Model:
         """
         if not isinstance(method, str) or method not in ("auto", "gibbs"):
             raise SpecificationError(f'There is no sampling method {method!r}. Use "gibbs" or "auto".')
-        sizes = count(chains, "chains"), count(draws, "draws"), 0 if str(warmup) == "0" else count(warmup, "warmup")
+        sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
         posterior = Posterior(self, run_chains(self._gibbs, *sizes, seed, n_jobs, progress))
         for caution in posterior._sample.cautions:
             warn(caution)

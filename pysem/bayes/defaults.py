@@ -55,7 +55,7 @@ class Priors:
         self._problem, self._subjects, self.lkj = problem, subjects, 1.0
         self._variances = variance_labels(structure)
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
-        self.centre, self.unit, self._own_units = units(problem, starts, self._variances, self._locations())
+        self.centre, self._mode, self.unit, self._own_units = units(problem, starts, self._variances, self._locations())
         self._wide, self.unit = self._own_units.copy(), self.unit.copy()
         for at, link in zip(structure.population.median, structure.population.links, strict=True):
             if link.name != "identity":
@@ -94,8 +94,9 @@ class Priors:
                 f"sqrt({name})" if root else name, distribution, power(0.5) if root else IDENTITY, *bounds, True
             )
 
+        size = max(abs(centre), abs(self._mode[at]))
         if name in self._variances:
-            return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(abs(centre))), root=True)
+            return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(size)), root=True)
         if at in population.cor[:, 0]:
             return prior("lkj", self.lkj)
         if at in population.sd:
@@ -115,8 +116,12 @@ class Priors:
         ].sum()
         width = _WIDTH * self._own_units[at] + far * self._own_units[at] / self._wide[at]
         if name in self._locations():  # a mean or an intercept: around the data's, to the digits that matter
-            return prior("normal", round(centre, -int(np.floor(np.log10(width)))) + 0.0, _rounded(4 * width))
-        return prior("normal", 0, _rounded(width + _WIDTH * abs(centre)))
+            return prior(
+                "normal",
+                round(centre, -int(np.floor(np.log10(width)))) + 0.0,
+                _rounded(4 * width + _WIDTH * abs(self._mode[at] - centre)),
+            )
+        return prior("normal", 0, _rounded(width + _WIDTH * size))
 
     def _locations(self) -> set[str]:
         forms = self._problem.structure.forms
@@ -145,6 +150,19 @@ class Priors:
                             self.scalar[at].spread = self.unit[at]
                             for variance in self.covariances[at]:
                                 self.scalar[variance].tilt -= 0.5
+
+    def influential(self, theta: np.ndarray) -> list[str]:
+        """The parameters whose default prior may shape their draws (n, n_free): those lie in its tail, or fill it."""
+        found = []
+        for name, prior, values in zip(self._problem.table.names, self.scalar, theta.T, strict=True):
+            kind, arguments = prior.distribution.kind, prior.distribution.arguments
+            if prior.default and kind == "normal":
+                found += [name] * bool(
+                    abs(values.mean() - arguments[0]) > 2.5 * arguments[1] or values.std() > 0.5 * arguments[1]
+                )
+            elif prior.default and kind == "student_t":
+                found += [name] * bool(np.median(prior.transform.apply(values)) > 10 * arguments[2])
+        return found
 
     def described(self) -> list[str]:
         """A line for each parameter."""

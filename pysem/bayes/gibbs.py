@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.bayes.checks import check_model, check_proper
-from pysem.bayes.classify import classify
+from pysem.bayes.classify import Kinds, classify
 from pysem.bayes.conditional import GivenStates
 from pysem.bayes.defaults import Priors
 from pysem.bayes.likelihood import Likelihood
@@ -24,6 +24,7 @@ from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
 
 _WALKED = 12  # parameters with a conditional of their own join the random walk only while it has fewer than this
+_TANGLED = 0.8  # a correlation in the information matrix
 _PADDING = 10  # a long gap gets a row for each occasion unless that would multiply the rows by more than this
 
 
@@ -63,12 +64,7 @@ class Gibbs:
         points = [self._near(self._centre, rng, 0.1) for _ in range(2)]
         check_proper(problem, self.subjects, self.priors, points[0])
         kinds, random = classify(self.likelihood, points), self.population.median.tolist()
-        walked = [at for at in kinds.other if at not in random]
-        for extra in (kinds.Q, kinds.R, kinds.A, kinds.C):
-            extra = [at for at in extra if at not in random]
-            walked += extra if len(walked) + len(extra) <= _WALKED else []
-        effects = [effect for effect, at in enumerate(random) if at in kinds.other]
-        followers = [at for at in kinds.A if at not in walked and at < self.population.n_free]
+        walked, followers, effects = self._for_walks(kinds)
         self._walks = [
             CommonWalk(self.likelihood, walked, followers, self.priors, linked) for linked in (True, False) if walked
         ]
@@ -76,7 +72,25 @@ class Gibbs:
         self._means = MeanStep(self.likelihood, kinds.mean, self.priors) if kinds.mean else None
         self._given_states = GivenStates(self.likelihood, kinds, self.priors, points[0])
         self._population_step = PopulationStep(self.subjects, self.priors) if random else None
-        self.kinds = kinds
+
+    def _for_walks(self, kinds: Kinds) -> tuple[list[int], list[int], list[int]]:
+        """The common parameters that take Metropolis steps, those that follow them, and the effects that take steps.
+
+        A slope and an intercept that are *tangled*, as a and c in x = a x + c around a large mean, must move together.
+        """
+        slopes, random, tangled = kinds.A + kinds.C, self.population.median.tolist(), set[int]()
+        if slopes and kinds.mean:
+            root = self.problem.information_root(self._centre, np.array(slopes + kinds.mean))
+            root /= np.linalg.norm(root, axis=0).clip(1e-300)
+            pairs = np.argwhere(np.abs(root[:, slopes].T @ root[:, kinds.mean]) > _TANGLED)
+            tangled = {at for i, j in pairs for at in (slopes[i], kinds.mean[j])}
+        walked = [at for at in kinds.other if at not in random]
+        walked += [at for at in slopes if at in tangled and (at not in random or self._links[at].name == "identity")]
+        for extra in (kinds.Q, kinds.R, kinds.A, kinds.C):
+            extra = [at for at in extra if at not in random and at not in walked]
+            walked += extra if len(walked) + len(extra) <= _WALKED else []
+        followers = [at for at in sorted({*kinds.A, *tangled}) if at not in walked]
+        return walked, followers, [effect for effect, at in enumerate(random) if at in kinds.other or at in tangled]
 
     def _at_medians(self, theta: np.ndarray) -> np.ndarray:
         full = self.population.full(theta)
@@ -103,7 +117,7 @@ class Gibbs:
     def _central_start(self, starts: Starts) -> np.ndarray:
         """The better of the model's start and the automatic one; with no random effects, taken on towards the mode."""
         problem = self.problem
-        candidates = [self._within_priors(theta) for theta in (starts.stated, starts.automatic)]
+        candidates = [self._within_priors(theta) for theta in (starts.stated, self.priors.centre)]
         scattered = map(self._within_priors, itertools.islice(starts.scattered(0), 300))
         possible = sorted(filter(self._possible, candidates), key=problem.minus2ll)
         if (centre := next(itertools.chain(possible, filter(self._possible, scattered)), None)) is None:

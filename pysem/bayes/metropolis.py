@@ -40,7 +40,8 @@ class CommonWalk:
 
     If `linked`, each is on a scale with no bounds, which suits long tails. On the natural scale ridges are straighter.
     The `followers` take no steps of their own: they move along the ridge of the likelihood, as lag coefficients must
-    when error variance is traded for innovation variance. One that is a median carries its subjects.
+    when error variance is traded for innovation variance. A median, which must have no bounds or be a follower,
+    carries its subjects.
     """
 
     def __init__(

@@ -62,6 +62,11 @@ class Sample:
                 f"There are fewer than {ESS_LIMIT} effective draws (ESS) of {listing(few)}, too few for reliable "
                 "means and intervals. Raise `draws`."
             )
+        if shaped := self.sampler.priors.influential(self.theta):
+            found.append(
+                f"The default priors of {listing(shaped)} shape the result: the data say little about them, or pull "
+                "far from those priors. Check that the model is identified, and give each a Prior of your own."
+            )
         if self.cut_share is not None and self.cut_share > CUT_LIMIT:
             found.append(
                 f"The stationarity restriction cuts {self.cut_share:.0%} of the population, so the medians and sds "
@@ -110,10 +115,6 @@ class Sample:
         """`theta`, with a subject's own parameters in place of the medians if one is named."""
         if subject is None:
             return self.theta
-        if (self.population.median >= self.population.n_free).any():
-            raise SpecificationError(
-                "A subject's values can be put into the matrices only if every random effect is a free parameter."
-            )
         number, out = self.number_of(subject), self.theta.copy()
         own = self.subjects.members[number]
         out[:, self.population.median[own]] = self.population.natural(self.eta[:, number])[:, own]

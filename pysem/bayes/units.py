@@ -8,16 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.errors import PysemError, quietly
+from pysem.estimation.descent import centred, descend
+from pysem.estimation.search import linear_parameters
 from pysem.estimation.starts import Starts
+from pysem.estimation.surface import Surface
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.series.simulate import draw
 
 
 class Units(NamedTuple):
-    """For each parameter: a central value, and its unit if the other paths and means are known, or are not."""
+    """For each parameter: a start, a rough estimate, and its unit if the other paths and means are known, or not."""
 
     centre: np.ndarray
+    mode: np.ndarray
     alone: np.ndarray
     jointly: np.ndarray
 
@@ -57,17 +61,21 @@ def units(problem: Problem, starts: Starts, variances: Collection[str], location
         misfit = 1 + max(0.0, problem.minus2ll(theta) - replica.minus2ll(theta)) / problem.n_statistics
         rows = np.where(np.isin(names, list(locations)), misfit, 1.0) * problem.n_rows
         alone = np.where((own := np.diag(information)) > 0, np.sqrt(2 * rows / own.clip(1e-300)), fallback)
-        return np.array([theta, alone, alone * _inflation(information, others)])
+        return np.array([theta, theta, alone, alone * _inflation(information, others)])
 
     if not points:
-        return Units(centre, fallback, fallback)
+        return Units(centre, centre, fallback, fallback)
+    surface = Surface(problem, [])
+    surface.lower = np.where(others, surface.lower, np.maximum(surface.lower, 0))
+    start = centred(surface, surface.at(points[0]), linear_parameters(problem))
+    points[0] = start.theta
     found, here = at(points[0]), problem.minus2ll(points[0])
-    found[0] = centre
+    found[1] = descend(surface, start, rounds=10).point.theta
     # A start on a plateau, as in exp(-20), gives a unit so long that a sliver of it ruins the fit. Look elsewhere.
-    slivers = 1e-4 * np.diag(found[1])
+    slivers = 1e-4 * np.diag(found[2])
     steep = [not all(problem.minus2ll(points[0] + x) - here < problem.n_rows for x in (d, -d)) for d in slivers]
     plateau = np.array(steep) & others
     for theta in points[1:] if plateau.any() else ():
         there = at(theta)
-        found = np.where(plateau & (there[1] < 0.01 * found[1]), there, found)
+        found = np.where(plateau & (there[2] < 0.01 * found[2]), there, found)
     return Units(*found)

@@ -130,7 +130,8 @@ class Table:
         for row in np.flatnonzero(np.isnan(parsed) & ~numeric)[:1]:
             raise DataError(
                 f"Column {column!r} is not numeric: {self.place(offset + row)} holds {entries.iloc[row]!r}. Correct it "
-                f"or, if it marks a missing value, pass missing=[{entries.iloc[row]!r}] to Data."
+                f"or, if it marks a missing value, pass missing=[{entries.iloc[row]!r}] to Data. Code categories as "
+                "0 and 1."
             )
         if not codes and not numeric.all():
             raise DataError(

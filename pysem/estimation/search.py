@@ -43,7 +43,7 @@ def _baseline(problem: Problem, starts: Starts) -> float:
     return total
 
 
-def _linear(problem: Problem) -> np.ndarray:
+def linear_parameters(problem: Problem) -> np.ndarray:
     """The parameters that appear in the mean structure alone."""
     inside, outside = set(), set()
     for form in problem.structure.forms:
@@ -79,7 +79,7 @@ class Search:
         """The surface at a start; if that is far astray, with its means moved to the data first."""
         table = self.problem.table
         point = self.surface.at(np.where((theta < table.lower) | (theta > table.upper), table.inside(theta), theta))
-        return centred(self.surface, point, _linear(self.problem)) if point.value > self._astray else point
+        return centred(self.surface, point, linear_parameters(self.problem)) if point.value > self._astray else point
 
     def random_starts(self) -> Iterator[Point]:
         """Until no more can be found that have a likelihood."""

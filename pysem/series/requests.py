@@ -17,10 +17,10 @@ from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.series.layout import Layout, group_order
 
 
-def count(value: Any, name: str) -> int:
-    """A positive whole number."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
-        raise SpecificationError(f"`{name}` must be a positive whole number, not {value!r}.")
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A positive whole number; with least=0, also zero."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise SpecificationError(f"`{name}` must be {'0 or ' * (not least)}a positive whole number, not {value!r}.")
     return int(value)
 
 

@@ -255,6 +255,7 @@ def with_fixed(
     root = replace(root, parameters=root.parameters | added)
     for name in values:
         if name not in known and name not in added:
+            known |= set(implied())
             raise SpecificationError(
                 f"Model {root.name!r} has no parameter {name!r} to fix.{suggest(name, known)} "
                 f"It has: {listing(sorted(map(str, known)))}."

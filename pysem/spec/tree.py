@@ -1,5 +1,6 @@
 """A model as a tree of parts, and the edits that give a new one."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -111,4 +112,9 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     kept: dict[str, Any] = {
         at: {k: part for k, part in shelf.items() if k not in names} for at, shelf in shelves.items()
     }
-    return replace(tree, **kept, effects=() if RandomEffects.name in names else tree.effects)
+    if RandomEffects.name not in names:
+        return replace(tree, **kept)
+    gone = {"cor"} | {name for part in tree.effects for name, *_ in part._added()}  # with them go their priors
+    kept["priors"] = {k: p for k, p in tree.priors.items() if gone.isdisjoint(re.findall(r"\w+", p.target))}
+    kept["parameters"] = {name: part for name, part in kept["parameters"].items() if name not in gone - {"cor"}}
+    return replace(tree, **kept, effects=())

@@ -99,10 +99,10 @@ def test_bayes_factors_with_uneven_prior_odds(means_model):
 
 def test_prior_odds_allow_for_the_stationarity_cut():
     priors = ps.Prior("a", "normal(0.7, 0.5)"), ps.Prior("sd_a", "half_normal(0.4)")
-    posterior, rng = sample(ar1(None, ps.RandomEffects(["a"]), *priors), 300), np.random.default_rng(0)
+    posterior, rng = sample(ar1(None, ps.RandomEffects(["a"]), *priors), 600), np.random.default_rng(0)
     a, sd = rng.normal(0.7, 0.5, 200_000), np.abs(rng.normal(0, 0.4, 200_000))
     weights = (stats.norm.cdf((1 - a) / sd) - stats.norm.cdf((-1 - a) / sd)) ** 6
-    found = posterior.bayes_factor("a > 0.3", prior_draws=10_000)["prior_probability"]
+    found = posterior.bayes_factor("a > 0.3")["prior_probability"]
     assert abs(found - weights[a > 0.3].sum() / weights.sum()) < 0.06 < (a > 0.3).mean() - found
     a, sd = (posterior.eval(name).ravel() for name in ("a", "sd_a"))
     assert_allclose(

@@ -1,6 +1,7 @@
 """Sampling as a user meets it."""
 
 import copy
+import re
 import sys
 
 import numpy as np
@@ -205,3 +206,29 @@ def test_default_priors_stay_weak_with_an_input_far_from_zero():
     model = ar1(frame, ps.Matrix("D", "d"), ps.Matrix("u", "data.z")).fix(a=0.5, r=0.5)
     fit, table = model.fit(), sample(model, 150, 50).summary()
     assert (np.abs(table["mean"] - fit.params) / fit.se())[["d", "m"]].max() < 0.3
+
+
+def test_a_latent_mean_far_from_zero():
+    frame = diary(12, 6).eval("y = 1000 + y / 10")
+    parts = [ps.Matrix("Lambda", 1), ps.Matrix("Psi", 0), ps.Matrix("Theta", "r"), ps.Matrix("alpha", "i")]
+    model = ps.Model("latent", *parts, ps.LISREL(["y"]), ps.RandomEffects(["i"]), ps.Data(frame, subject="id"))
+    table = sample(model, 100, 100).summary()
+    assert abs(table.loc["i", "mean"] - frame["y"].mean()) < 0.03 and table.loc["sd_i", "mean"] < 0.2
+
+
+@pytest.mark.parametrize("effects", [[], ["c"], ["a", "c"]], ids=str)
+def test_a_state_intercept_mixes_around_a_large_mean(effects):
+    model = ar1(diary(8, 30).eval("y = y + 100"), ps.Matrix("state_intercept", "c")).fix(m=0, r=0.1)
+    table = sample(model.update([ps.RandomEffects(effects)] if effects else []), 300, 150).summary()
+    assert table.loc[["a", "c"], "ess_bulk"].min() > 30
+
+
+def test_a_default_prior_that_shapes_the_result_is_warned_of():
+    model = ar1(None, ps.Matrix("D", "d"), ps.Matrix("u", 1.0))
+    assert re.search("The default priors of (m, )?d(, m)? shape", str(sample(model).summary()))
+
+
+def test_removing_the_effects_removes_their_priors():
+    model = ar1(None, ps.RandomEffects(["a", "m"]), ps.Prior("sd_a ** 2", "gamma(1, 1)"), ps.Prior("a", "normal(0, 1)"))
+    table = sample(model.fix(sd_m=1).remove("random_effects"), 5, 5).summary()
+    assert list(table.index) == ["a", "q", "r", "m"] and "normal(0, 1)\n" in str(table)
