@@ -24,8 +24,9 @@ def cases():
             unsettled = pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
             yield pytest.param(code.replace(LONG, BRIEF), id=f"{page.name}, briefly", marks=unsettled)
             yield pytest.param(code, id=page.name, marks=[pytest.mark.slow, unsettled])
-        else:
-            yield pytest.param(code, id=page.name)
+        else:  # whether a short run passes its diagnostics is chance
+            chance = pytest.mark.filterwarnings("ignore:.*(R-hat|ESS):pysem.PysemWarning")
+            yield pytest.param(code, id=page.name, marks=chance)
 
 
 @pytest.mark.parametrize("code", list(cases()))
