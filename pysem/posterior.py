@@ -18,7 +18,6 @@ from pysem.errors import SpecificationError
 from pysem.series.forecast import Forecast
 from pysem.series.requests import count
 from pysem.series.simulate import generator
-from pysem.spec.graph import parameters_of
 from pysem.spec.parts import checked_level
 
 
@@ -59,10 +58,7 @@ class Posterior:
         """An expression at every draw, chain after chain: (draw, row, column). `at` sets definition variables."""
         sample = self._sample
         node, what = sample.structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr)))
-        sample.structure.function(node, what, {} if at is None else at)  # checks `at`
-        return sample.evaluate(
-            node, what, sample.theta_of(subject), sorted(parameters_of([node])), None if at is None else dict(at)
-        )
+        return sample.evaluate(node, what, sample.theta_of(subject), {} if at is None else at)
 
     def subject_params(self, statistic: str | float = "mean") -> pd.DataFrame:
         """A row per subject, a column per random effect: the "mean", the "sd", or a quantile such as 0.975."""

@@ -67,10 +67,7 @@ def _share(
     """The share of the draws in which all hold, and their effective number."""
     n = max(map(len, thetas))
     values = [
-        [
-            (which, samples[which].evaluate(node, "A hypothesis", thetas[which], sorted(parameters_of([node]))))
-            for which, node in pair
-        ]
+        [(which, samples[which].evaluate(node, "A hypothesis", thetas[which])) for which, node in pair]
         for pair in inequalities
     ]
     if any(np.isnan(value).any() for pair in values for _, value in pair):

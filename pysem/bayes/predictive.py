@@ -10,12 +10,12 @@ from scipy.special import ndtr, ndtri
 
 from pysem.bayes.sample import Sample
 from pysem.display import Tabular
-from pysem.errors import DataError
 from pysem.likelihood.subjects import Subjects
 from pysem.series.dynamics import Dynamics
 from pysem.series.forecast import Forecast, future_rows, predictions
 from pysem.series.layout import input_layout
 from pysem.series.moments import standard_deviation
+from pysem.series.scores import need_raw_data
 from pysem.series.simulate import simulate
 
 
@@ -55,10 +55,8 @@ class Bands(Tabular):
 
 
 def scores(sample: Sample) -> PosteriorScores:
+    need_raw_data(sample.problem)
     terms = sample.subjects.terms
-    for term in terms:
-        if term.rows.table.options._moments is not None:
-            raise DataError(f"Scores need raw data, but model {term.roles.model!r} has only a covariance matrix.")
     layout, names = input_layout(sample.problem, terms), [term.latent.names for term in terms]
     means, sds = [], []
     for term, running in zip(terms, sample.draws.states, strict=True):

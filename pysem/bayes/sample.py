@@ -1,6 +1,6 @@
 """The draws of one run, and what can be read off them directly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -12,7 +12,7 @@ from pysem.bayes.chains import Draws
 from pysem.bayes.diagnostics import diagnostics
 from pysem.bayes.gibbs import Gibbs
 from pysem.errors import SpecificationError, listing
-from pysem.spec.graph import Node
+from pysem.spec.graph import Node, parameters_of
 
 R_HAT_LIMIT, ESS_LIMIT, CUT_LIMIT = 1.01, 400, 0.05
 
@@ -120,9 +120,8 @@ class Sample:
         out[:, self.population.median[own]] = self.population.natural(self.eta[:, number])[:, own]
         return out
 
-    def evaluate(
-        self, node: Node, what: str, theta: np.ndarray, names: Sequence[str], at: Mapping[str, Any] | None = None
-    ) -> np.ndarray:
-        """(len(theta), rows, cols): a node that depends on `names`, at each row of `theta`."""
-        varying = {name: theta[:, self.structure.table.position[name]] for name in (*names, self.names[0])}
+    def evaluate(self, node: Node, what: str, theta: np.ndarray, at: Mapping[str, Any] | None = None) -> np.ndarray:
+        """(len(theta), rows, cols): a node at each row of `theta`."""
+        names = sorted(parameters_of([node])) or self.names[:1]  # a constant too has a value for each row
+        varying = {name: theta[:, self.structure.table.position[name]] for name in names}
         return self.structure.over_rows(node, what, theta[0], varying, at)

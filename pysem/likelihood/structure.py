@@ -105,11 +105,11 @@ class Structure:
     ) -> np.ndarray:
         """(n_row, rows, cols): the node at `theta`, with each row's own values of the `varying` parameters.
 
-        `at` sets its definition variables, to a number or to one for each row.
+        `at` sets its definition variables.
         """
-        values = np.column_stack(list(varying.values()))
-        self.function(node, what, None if at is None else {name: np.ravel(value)[0] for name, value in at.items()})
-        columns = {name: np.broadcast_to((at or {})[str(name)], len(values)).astype(float) for name in node.columns}
+        self.function(node, what, at)  # checks `at`
+        values, given = np.column_stack(list(varying.values())), {} if at is None else at
+        columns = {name: np.full(len(values), given[str(name)], float) for name in node.columns}
         batch = Batch(self.table, {}, np.zeros(len(values), np.intp), columns)
         batch = batch.with_effects({name: number for number, name in enumerate(varying)}, np.arange(len(values)))
         return Program([node], batch).by_row(np.concatenate([theta, values.ravel()]))[0]

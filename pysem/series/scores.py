@@ -93,11 +93,15 @@ class Scores(Tabular):
         return self.smoothed
 
 
-def scores(problem: Problem, theta: np.ndarray, times: Any = None) -> Scores:
-    """For the input's rows or, if given, at `times`."""
+def need_raw_data(problem: Problem) -> None:
     for term in problem.terms:
         if term.rows.table.options._moments is not None:
             raise DataError(f"Scores need raw data, but model {term.roles.model!r} has only a covariance matrix.")
+
+
+def scores(problem: Problem, theta: np.ndarray, times: Any = None) -> Scores:
+    """For the input's rows or, if given, at `times`."""
+    need_raw_data(problem)
     if times is not None:
         terms, layout = at_times(problem, times)
     else:
