@@ -1,5 +1,6 @@
 """The Model: an immutable bag of named parts. Every method delegates."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -9,25 +10,37 @@ import numpy as np
 import pandas as pd
 from autograd.tracer import isbox
 
-from pysem.bayes.chains import run_chains
+from pysem.bayes.choice import choose
+from pysem.bayes.draws import Draws, check_jobs
 from pysem.bayes.gibbs import Gibbs
+from pysem.bayes.gibbs_chains import run_gibbs
+from pysem.bayes.joint import Joint
+from pysem.bayes.nuts_chains import run_nuts
+from pysem.bayes.prior_draws import sample_prior
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.estimation.estimate import estimate
 from pysem.estimation.identification import unidentified
+from pysem.estimation.integrated import PopulationStarts, estimate_marginal
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, limits_of
+from pysem.likelihood.marginal import Marginal
 from pysem.likelihood.problem import Problem
+from pysem.likelihood.rules import N_LEVELS
 from pysem.likelihood.structure import Structure
 from pysem.posterior import Posterior
 from pysem.report.outline import outline, outline_html
+from pysem.report.parameters import parameter_table
 from pysem.results import Fit
 from pysem.series.design import starting_terms
 from pysem.series.dynamics import Dynamics
 from pysem.series.requests import count
 from pysem.series.simulate import generator, simulate
 from pysem.spec.parameters import with_fixed
+from pysem.spec.parts import checked_level
 from pysem.spec.scope import scopes_of
 from pysem.spec.tree import Tree, with_parts, without_parts
+
+_SAMPLERS = ("auto", "gibbs", "nuts")
 
 
 def _unwrapped(parts: Iterable[Any]) -> Iterator[Any]:
@@ -83,16 +96,17 @@ class Model:
         return Starts(self._structure.table, terms)
 
     @cached_property
-    def _gibbs(self) -> Gibbs:
-        return Gibbs(self._problem)
+    def _joint(self) -> Joint:
+        return Joint(self._problem)
 
-    def _without_effects(self, method: str) -> Problem:
-        if self._structure.population.labels:
-            raise SpecificationError(
-                f"{method}() cannot integrate out the RandomEffects of model {self.name!r}. Use sample(), or "
-                'remove("random_effects") to give all subjects the same parameters.'
-            )
-        return self._problem
+    @cached_property
+    def _gibbs(self) -> Gibbs:
+        return Gibbs(self._joint)
+
+    @cached_property
+    def _likelihood(self) -> Problem:
+        """With any random effects integrated out."""
+        return Marginal(self._problem) if self._structure.population.labels else self._problem
 
     def _vector(self, params: Any) -> np.ndarray:
         table = self._structure.table
@@ -137,9 +151,13 @@ class Model:
         """The starting values, by label. Those that were not given come from the data."""
         return pd.Series(self._vector(None), self._structure.table.names, float, name="start")
 
+    def parameter_table(self) -> pd.DataFrame:
+        """A row per label: its first cell, bounds, link and stated prior, and how it varies over subjects."""
+        return parameter_table(self._structure)
+
     def minus2ll(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
         """-2 log-likelihood at the start, with any `params` put in. Where there is none: inf, and a warning why."""
-        problem = self._without_effects("minus2ll")
+        problem = self._likelihood
         theta = self._vector(params)
         value = float(problem.minus2ll(theta))
         if not np.isfinite(value):
@@ -154,7 +172,7 @@ class Model:
 
         It is inf where there is no likelihood, and takes no notice of bounds and constraints.
         """
-        problem = self._without_effects("objective")
+        problem = self._likelihood
 
         def objective(theta: Any) -> Any:
             theta = theta if isbox(theta) else np.asarray(theta, float)
@@ -169,17 +187,25 @@ class Model:
 
     def unidentified(self) -> list[str]:
         """The parameters that these data could not determine, whatever their values. A check that needs no fit."""
-        problem = self._without_effects("unidentified")
-        return unidentified(Surface(problem, limits_of(problem)), self._starts)
+        problem = self._likelihood
+        starts = PopulationStarts(problem) if isinstance(problem, Marginal) else self._starts
+        return unidentified(Surface(problem, limits_of(problem)), starts)
 
-    def fit(self, *, starts: int = 1, seed: Any = 0) -> Fit:
+    def fit(self, *, starts: int = 1, seed: Any = 0, quadrature: int | None = None) -> Fit:
         """Fit by maximum likelihood. Anything doubtful about the result is warned of, and is in its summary.
 
         A fit that fails is restarted by itself. With `starts` above 1, that many are tried in any case, to look for
         other optima (see `Fit.optima`). `seed` is for the random starts.
+
+        Random effects are integrated out. `quadrature`, from 0 to 4, sets how finely; by default a check decides.
         """
-        problem = self._without_effects("fit")
-        result = estimate(problem, self._starts, count(starts, "starts"), generator(seed))
+        problem, n_starts, rng = self._likelihood, count(starts, "starts"), generator(seed)
+        if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
+            raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
+        if isinstance(problem, Marginal):
+            result = estimate_marginal(problem, None, n_starts, rng, quadrature)
+        else:
+            result = estimate(problem, self._starts, n_starts, rng)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
@@ -196,18 +222,37 @@ class Model:
         seed: Any = None,
         n_jobs: int | None = None,
         progress: bool = True,
+        target_accept: float = 0.85,
     ) -> Posterior:
         """Sample the posterior: `draws` from each chain, after `warmup` more. Poor convergence is warned of.
 
-        method: "gibbs", which is also what "auto" picks.
+        method: "gibbs", "nuts", or "auto" for the one that suits the model, among those installed.
         n_jobs: processes; by default one for each chain or core in a long run. A seed gives the same draws with any.
-
-        Ctrl-C returns the draws so far.
+        target_accept: of NUTS. A higher one takes shorter steps, and has fewer divergences.
+        Ctrl-C returns the draws so far, or with NUTS the chains that have finished.
         """
-        if not isinstance(method, str) or method not in ("auto", "gibbs"):
-            raise SpecificationError(f'There is no sampling method {method!r}. Use "gibbs" or "auto".')
+        if not isinstance(method, str) or method not in _SAMPLERS:
+            raise SpecificationError(
+                f"There is no sampling method {method!r}.{suggest(method, _SAMPLERS)} Use "
+                f"{listing(map(repr, _SAMPLERS))}."
+            )
         sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
-        posterior = Posterior(self, run_chains(self._gibbs, *sizes, seed, n_jobs, progress))
+        accept = checked_level(target_accept, "target_accept")
+        check_jobs(n_jobs)
+        if method == "auto":
+            method, reason = choose(self._joint, lambda: self._gibbs)
+            if progress:
+                print(f"pysem: {reason}", file=sys.stderr)
+        if method == "gibbs":
+            return self._posterior(run_gibbs(self._gibbs, *sizes, seed, n_jobs, progress))
+        return self._posterior(run_nuts(self._joint, *sizes, seed, n_jobs, progress, accept))
+
+    def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:
+        """Draws of the parameters, and of the data's subjects, from the prior. They are read as a posterior's are."""
+        return self._posterior(sample_prior(self._joint, count(draws, "draws"), generator(seed)))
+
+    def _posterior(self, draws: Draws) -> Posterior:
+        posterior = Posterior(self, draws)
         for caution in posterior._sample.cautions:
             warn(caution)
         return posterior

@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from operator import methodcaller
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from pysem.bayes import predictive
-from pysem.bayes.chains import Draws
+from pysem.bayes.draws import Draws
 from pysem.bayes.evidence import bayes_factor
 from pysem.bayes.export import to_arviz
-from pysem.bayes.gibbs import Gibbs
-from pysem.bayes.sample import Sample
+from pysem.bayes.joint import Joint
+from pysem.bayes.sample import Sample, statistic_of
 from pysem.bayes.summary import summary
 from pysem.errors import SpecificationError
+from pysem.series.bands import Bands, bands, named_matrices
 from pysem.series.forecast import Forecast
+from pysem.series.mixture import mixed_forecast
 from pysem.series.requests import count
+from pysem.series.scores import Scores
 from pysem.series.simulate import generator
 from pysem.spec.parts import checked_level
 
@@ -25,11 +29,11 @@ class _Sampled(Protocol):
     """What a Posterior needs of its Model."""
 
     @property
-    def _gibbs(self) -> Gibbs: ...
+    def _joint(self) -> Joint: ...
 
 
 class Posterior:
-    """What `Model.sample()` returns.
+    """What `Model.sample()` returns, and `Model.sample_prior()`.
 
     The label of a random effect stands for the median subject. Where a method takes `subject`, that is an id, or
     (group, id), whose own parameters are used instead.
@@ -43,7 +47,7 @@ class Posterior:
 
     @cached_property
     def _sample(self) -> Sample:
-        return Sample(self._model._gibbs, self._draws)
+        return Sample(self._model._joint, self._draws)
 
     @property
     def model(self) -> Any:
@@ -58,21 +62,43 @@ class Posterior:
         """An expression at every draw, chain after chain: (draw, row, column). `at` sets definition variables."""
         sample = self._sample
         node, what = sample.structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr)))
-        return sample.evaluate(node, what, sample.theta_of(subject), {} if at is None else at)
+        return sample.evaluate(node, what, sample.theta_of(subject)[0], {} if at is None else at)
+
+    def matrices(
+        self,
+        statistic: str | float = "mean",
+        *,
+        subject: Any = None,
+        group: str | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> dict[str, pd.DataFrame]:
+        """As `Fit.matrices`: cell by cell the "mean", the "sd", or a quantile such as 0.975."""
+        sample, (theta, group) = self._sample, self._sample.theta_of(subject, group)
+        return named_matrices(
+            sample.structure,
+            group,
+            at,
+            lambda node, what: statistic_of(sample.evaluate(node, what, theta, at), statistic),
+        )
 
     def subject_params(self, statistic: str | float = "mean") -> pd.DataFrame:
         """A row per subject, a column per random effect: the "mean", the "sd", or a quantile such as 0.975."""
         return self._sample.subject_params(statistic)
 
-    def scores(self) -> predictive.PosteriorScores:
-        """`smoothed` and `smoothed_sd`: the posterior means and sds of the states, for the input's rows."""
-        return predictive.scores(self._sample)
+    def population(self) -> pd.DataFrame:
+        """As `Fit.population`, with the posterior mean, sd and quantiles of each quantity."""
+        return self._sample.population_table()
+
+    def scores(self, *, times: Any = None, draws: int = 200) -> Scores:
+        """As `Fit.scores`, with each subject's own parameters, mixed over this many `draws`."""
+        return predictive.scores(self._sample, times, count(draws, "draws"))
 
     def forecast(
         self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95, draws: int = 500
     ) -> Forecast:
         """As `Fit.forecast`, with each subject's own parameters, mixed over this many `draws`."""
-        return predictive.forecast(self._sample, (steps, times, inputs), checked_level(level), count(draws, "draws"))
+        mixture = self._sample.mixture(count(draws, "draws"))
+        return mixed_forecast(self._sample.problem, mixture, (steps, times, inputs), checked_level(level))
 
     def simulate(
         self,
@@ -109,11 +135,30 @@ class Posterior:
         at: Mapping[str, float] | None = None,
         level: float = 0.95,
         draws: int = 1000,
-    ) -> predictive.Bands:
+    ) -> Bands:
         """As `Dynamics.impulse_response` at this many `draws`, with pointwise bands."""
-        level, draws = checked_level(level), count(draws, "draws")
-        return predictive.impulse_response(
-            self._sample, subject, group, at, level, draws, times=times, shock=shock, observed=observed
+        read = methodcaller("impulse_response", times, shock=shock, observed=observed)
+        return self._bands(read, subject, group, at, level, draws)
+
+    def lagged_effects(
+        self,
+        intervals: Any = 10,
+        *,
+        standardized: bool = False,
+        subject: Any = None,
+        group: str | None = None,
+        at: Mapping[str, float] | None = None,
+        level: float = 0.95,
+        draws: int = 1000,
+    ) -> Bands:
+        """As `Dynamics.lagged_effects` at this many `draws`, with pointwise bands."""
+        read = methodcaller("lagged_effects", intervals, standardized=standardized)
+        return self._bands(read, subject, group, at, level, draws)
+
+    def _bands(self, read: Any, subject: Any, group: str | None, at: Any, level: float, draws: int) -> Bands:
+        sample, (theta, group) = self._sample, self._sample.theta_of(subject, group)
+        return bands(
+            sample.structure, theta[sample.thinned(count(draws, "draws"))], group, at, checked_level(level), read
         )
 
     def bayes_factor(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from operator import methodcaller
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from pysem.errors import SpecificationError, suggest
 from pysem.estimation.estimate import Estimate, distinct_optima
 from pysem.inference import compare as _compare
 from pysem.inference.bootstrap import Bootstrap, bootstrap
+from pysem.inference.effects import Effects, normal_draws
 from pysem.inference.fit_indices import fit_indices
 from pysem.inference.implied import Moments, moments_of
 from pysem.inference.intervals import profile_intervals, wald_intervals
@@ -19,10 +21,13 @@ from pysem.inference.solution import Solution
 from pysem.inference.standardized import standardized_solution
 from pysem.likelihood.problem import Problem
 from pysem.report.summary import Summary, summary
+from pysem.series.bands import Bands, bands, named_matrices
 from pysem.series.dynamics import Dynamics
 from pysem.series.forecast import Forecast, forecast
+from pysem.series.mixture import mixed_forecast, mixed_scores
+from pysem.series.requests import count
 from pysem.series.scores import Scores, scores
-from pysem.series.simulate import simulate
+from pysem.series.simulate import generator, simulate
 from pysem.spec.parts import checked_level
 
 _METHODS = ("profile", "wald", "bootstrap")
@@ -40,6 +45,9 @@ class Fit:
 
     Where a method takes `cov`, that is the parameters' covariance: "hessian" (the default), "sandwich" (clustered by
     subject where there are subjects), or a matrix of your own. A standard error that would not be valid is NaN.
+
+    The label of a random effect stands for the median subject. Where a method takes `subject`, that is an id, or
+    (group, id), whose `subject_params` are used instead.
     """
 
     def __init__(self, model: _Fitted, estimate: Estimate) -> None:
@@ -51,6 +59,10 @@ class Fit:
     @cached_property
     def _solution(self) -> Solution:
         return Solution(self._model._problem, self._estimate)
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects(self._solution)
 
     @property
     def model(self) -> Any:
@@ -105,9 +117,30 @@ class Fit:
         names = self._solution.problem.table.names
         return pd.DataFrame(self._solution.covariance(np.eye(len(names)), cov), names, names)
 
-    def eval(self, expr: Any, *, at: Mapping[str, float] | None = None) -> np.ndarray:
+    def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
+        if subject is None:
+            return self._estimate.theta, group
+        number, group = self._effects.subjects.named(subject, group)
+        return self._effects.theta_of(number), group
+
+    def eval(self, expr: Any, *, at: Mapping[str, float] | None = None, subject: Any = None) -> np.ndarray:
         """An expression at the estimates, as a 2-D array. `at` gives the values of any definition variables."""
-        return np.array(self._solution.function(expr, at)(self._estimate.theta))
+        return np.array(self._solution.function(expr, at)(self._theta_of(subject)[0]))
+
+    def matrices(
+        self, *, subject: Any = None, group: str | None = None, at: Mapping[str, float] | None = None
+    ) -> dict[str, pd.DataFrame]:
+        """Every matrix and algebra at the estimates, by name. Those of definition variables are there if `at` is."""
+        structure, (theta, group) = self._solution.problem.structure, self._theta_of(subject, group)
+        return named_matrices(structure, group, at, lambda node, what: structure.function(node, what, at)(theta))
+
+    def subject_params(self, statistic: str = "mean") -> pd.DataFrame:
+        """A row per subject, a column per random effect: its "mean" or "sd" given the subject's data."""
+        return self._effects.table(statistic)
+
+    def population(self, *, cov: Any = None) -> pd.DataFrame:
+        """The random effects on the natural scale: means, sds, correlations, and predictors' effects on the means."""
+        return self._effects.population_table(cov)
 
     def se(self, expr: Any = None, *, cov: Any = None, at: Mapping[str, float] | None = None) -> Any:
         """Standard errors: a Series by label or, by the delta method, a 2-D array for an expression."""
@@ -183,6 +216,8 @@ class Fit:
 
         `times` asks for other times instead: a list for every subject, or a DataFrame with subject and time columns.
         """
+        if self._estimate.integration is not None:
+            return mixed_scores(self._solution.problem, times, self._effects.mixture, self._effects.at_means)
         return scores(self._solution.problem, self._estimate.theta, times)
 
     def forecast(
@@ -193,6 +228,9 @@ class Fit:
         `inputs` holds the future definition variables: a mapping or a DataFrame with a row per step. With the data's
         subject or time column, it also says for whom and when.
         """
+        if self._estimate.integration is not None:
+            request = steps, times, inputs
+            return mixed_forecast(self._solution.problem, self._effects.mixture, request, checked_level(level))
         return forecast(self._solution.problem, self._estimate.theta, steps, times, inputs, level)
 
     def simulate(
@@ -210,9 +248,34 @@ class Fit:
         structure = self._solution.problem.structure
         return simulate(structure, self._estimate.theta, (n, subjects, times, inputs), seed, states, keep_missing)
 
-    def dynamics(self, *, group: str | None = None, at: Mapping[str, float] | None = None) -> Dynamics:
+    def dynamics(
+        self, *, group: str | None = None, at: Mapping[str, float] | None = None, subject: Any = None
+    ) -> Dynamics:
         """Eigenvalues, stationary moments, lagged effects and impulse responses. `at` sets definition variables."""
-        return Dynamics(self._solution.problem.structure, self._estimate.theta, group, at)
+        return Dynamics(self._solution.problem.structure, *self._theta_of(subject, group), at)
+
+    def lagged_effects(
+        self,
+        intervals: Any = 10,
+        *,
+        standardized: bool = False,
+        subject: Any = None,
+        group: str | None = None,
+        at: Mapping[str, float] | None = None,
+        level: float = 0.95,
+        draws: int = 1000,
+        seed: Any = 0,
+    ) -> Bands:
+        """As `Dynamics.lagged_effects`, with pointwise bands from this many `draws` of the estimates' distribution."""
+        level, thetas = (
+            checked_level(level),
+            normal_draws(self._solution, count(draws, "draws"), rng := generator(seed)),
+        )
+        if subject is not None:
+            number, group = self._effects.subjects.named(subject, group)
+            thetas = self._effects.draws_of(number, thetas, rng)
+        read = methodcaller("lagged_effects", intervals, standardized=standardized)
+        return bands(self._solution.problem.structure, thetas, group, at, level, read)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -68,7 +68,8 @@ def take_slices(x: Stack, index: np.ndarray) -> Stack:
 
 
 @primitive
-def _add_slices(x: Stack, index: np.ndarray, depth: int) -> Stack:
+def add_slices(x: Stack, index: np.ndarray, depth: int) -> Stack:
+    """The adjoint of `take_slices`."""
     size = x.shape[1] * x.shape[2]
     positions = index[:, None] * size + np.arange(size)
     return sums(positions.ravel(), x.ravel(), depth * size).reshape(depth, *x.shape[1:])
@@ -110,8 +111,8 @@ defvjp(pick, _vjp(lambda bar, x, positions: _spread(bar, positions, x.shape, x.s
 defvjp(_spread, _vjp(lambda bar, x, positions, shape, size: pick(bar, positions)))
 defvjp(scatter, _vjp(lambda bar, theta, base, cells, sources: _collect(bar, theta.shape[0], cells, sources)))
 defvjp(_collect, _vjp(lambda bar, x, n, cells, sources: scatter(bar, np.zeros(x.shape), cells, sources)))
-defvjp(take_slices, _vjp(lambda bar, x, index: _add_slices(bar, index, x.shape[0])))
-defvjp(_add_slices, _vjp(lambda bar, x, index, depth: take_slices(bar, index)))
+defvjp(take_slices, _vjp(lambda bar, x, index: add_slices(bar, index, x.shape[0])))
+defvjp(add_slices, _vjp(lambda bar, x, index, depth: take_slices(bar, index)))
 defvjp(select, _vjp(lambda bar, x, rows, cols: embed(bar, rows, cols, x.shape[1:])))
 defvjp(embed, _vjp(lambda bar, x, rows, cols, shape: select(bar, rows, cols)))
 
@@ -119,6 +120,16 @@ defvjp(embed, _vjp(lambda bar, x, rows, cols, shape: select(bar, rows, cols)))
 def rearrange(x: Stack, positions: np.ndarray) -> Stack:
     """Slices shaped like `positions`, which index the row-major cells of x's slices and may repeat."""
     return pick(x, positions + (np.arange(x.shape[0]) * x.shape[1] * x.shape[2])[:, None, None])
+
+
+def picked(x: Stack, positions: tuple[tuple[int, ...], ...]) -> Stack:
+    """`rearrange`, with positions that can be hashed."""
+    return rearrange(x, np.array(positions))
+
+
+def placed(column: Stack, positions: tuple[int, ...], shape: tuple[int, int]) -> Stack:
+    """A column's entries at row-major positions of a zero matrix."""
+    return embed(column, positions, (0,), (shape[0] * shape[1], 1)).reshape((-1, *shape))
 
 
 def same_depth(*stacks: Stack) -> list[Stack]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import autograd.numpy as anp
 
-from pysem.algebra import eigen, elementwise, linear, rectangle, stacks
+from pysem.algebra import correlations, eigen, elementwise, linear, rectangle, stacks
 from pysem.algebra.stacks import Stack
 
 Shape = tuple[int, int]
@@ -116,6 +116,7 @@ FUNCTIONS = {
     "lyapunov_continuous": Function(linear.lyapunov_continuous, _lyapunov, 2),
     "mvn_prob": Function(rectangle.mvn_prob, _rectangle, 4),
     "normal_cdf": Function(elementwise.normal_cdf, _same),
+    "sdcor2cov": Function(correlations.sdcor2cov, _square),
     "sin": Function(anp.sin, _same),
     "softplus": Function(elementwise.softplus, _same),
     "solve": Function(linear.solve, _solve, 2),

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from pysem.bayes.defaults import Priors
-from pysem.errors import DataError, SpecificationError, listing
+from pysem.errors import SpecificationError, listing
 from pysem.estimation.curvature import null_directions
+from pysem.estimation.search import check_columns
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.structure import variance_labels
 from pysem.likelihood.subjects import Subjects
@@ -14,7 +15,6 @@ from pysem.likelihood.subjects import Subjects
 
 def check_model(problem: Problem, subjects: Subjects) -> None:
     """Refuse a model that cannot be sampled."""
-    population = subjects.population
     if problem.structure.constraints:
         raise SpecificationError(
             f"Model {problem.name!r} has a Constraint, which cannot be sampled. Write an equality as a shared label or "
@@ -22,20 +22,8 @@ def check_model(problem: Problem, subjects: Subjects) -> None:
         )
     if not problem.table.names:
         raise SpecificationError(f"Model {problem.name!r} has no free parameter to sample.")
-    if problem.empty_columns:
-        raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
-    used = {int(at) for term in problem.terms for at in term.program.parameters}
-    for label, at, members in zip(population.labels, population.median, subjects.members.T, strict=True):
-        if at not in used:
-            raise SpecificationError(
-                f"The random effect {label!r} is in no matrix that the expectation uses. Leave it out."
-            )
-        if members.sum() < 2:
-            raise DataError(
-                f"The random effect {label!r} needs at least two subjects. Pass their column as `subject` to Data."
-            )
-    if population.labels and any(term.rows.table.options._moments is not None for term in problem.terms):
-        raise DataError("Random effects need raw data, not a covariance matrix.")
+    check_columns(problem)
+    subjects.check()
 
 
 def _order(prior: Priors, at: int, x: float) -> float:

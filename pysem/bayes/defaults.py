@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysem.bayes.priors import IDENTITY, ScalarPrior, Vectorised, power, recognised
+from pysem.bayes.priors import IDENTITY, ScalarPrior, Vectorised, inverse_of, power, recognised
 from pysem.bayes.units import units
 from pysem.errors import SpecificationError, listing
 from pysem.estimation.starts import Starts
@@ -14,6 +14,7 @@ from pysem.likelihood.subjects import Subjects
 from pysem.spec.distributions import Distribution
 from pysem.spec.graph import Node, parameters_of
 from pysem.spec.hierarchy import Prior
+from pysem.spec.links import RAW
 
 _WIDTH = 2.5  # of a default prior, in units of what one row of data could tell
 
@@ -48,6 +49,7 @@ class Priors:
     """`scalar` has one for each free parameter. `lkj` is the shape of the prior on each matrix of correlations.
 
     `unit` is, for each parameter, the change that one row of data could detect, on the link scale if it has one.
+    `raw` are the parameters with the default prior of a transform; `untraced` those whose prior a tape cannot record.
     """
 
     def __init__(self, problem: Problem, starts: Starts, subjects: Subjects) -> None:
@@ -60,10 +62,16 @@ class Priors:
         for at, link in zip(structure.population.median, structure.population.links, strict=True):
             if link.name != "identity":
                 self.unit[at] = self._wide[at] = 1.0
+        self.joint: list[tuple[Prior, Node]] = []
         given = dict(self._given())
+        self.raw = {at for at, (name, entry) in enumerate(table.free.items()) if entry.transform and name not in given}
         self.scalar = [given.get(name) or self._default(at) for at, name in enumerate(table.names)]
         self.covariances: dict[int, list[int]] = {}  # with the default prior, and the variances that they lie between
+        self.fixed_scales: dict[int, float] = {}  # for each, the product of those sds that are fixed
         self._uniform_correlations()
+        self.untraced = [
+            at for at, own in enumerate(self.scalar) if own.transform.traced is None and at not in self.raw
+        ]
 
     def _given(self) -> Iterator[tuple[str, ScalarPrior]]:
         """A group's priors come before its parent's, which therefore replace them."""
@@ -76,6 +84,10 @@ class Priors:
                     self.lkj = prior._distribution.arguments[0]
                     continue
                 node = structure.resolver.text(prior.target, "a Prior", scope)
+                if prior.joint:
+                    structure.function(node, f"The Prior on {prior.target!r}")  # refuses definition variables
+                    self.joint.append((prior, node))
+                    continue
                 for target, name, g in _cells(structure, prior, node, table.probes[0]):
                     bounds = self._lower[table.position[name]], table.upper[table.position[name]]
                     yield name, ScalarPrior(target, prior._distribution, recognised(g, *bounds, target), *bounds)
@@ -94,6 +106,8 @@ class Priors:
                 f"sqrt({name})" if root else name, distribution, power(0.5) if root else IDENTITY, *bounds, True
             )
 
+        if link := table.free[name].transform:
+            return ScalarPrior(RAW, Distribution("normal", (0, 1)), inverse_of(link), *bounds, True)
         size = max(abs(centre), abs(self._mode[at]))
         if name in self._variances:
             return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(size)), root=True)
@@ -143,8 +157,12 @@ class Priors:
                         names, at = [cells.names[c] for c in corners if c in cells.names], table.position[name]
                         plain = all(c in cells.names or cells.values.flat[c] > 0 for c in corners)
                         common = set(population.labels).isdisjoint([name, *names]) and name not in self._variances
-                        if plain and common and self.scalar[at].default and at not in self.covariances:
+                        ordinary = self.raw.isdisjoint(table.position[own] for own in (name, *names))
+                        if plain and common and ordinary and self.scalar[at].default and at not in self.covariances:
                             self.covariances[at] = [table.position[variance] for variance in names]
+                            self.fixed_scales[at] = (
+                                np.prod([cells.values.flat[c] for c in corners if c not in cells.names]) ** 0.5
+                            )
                             flat = Distribution("flat", ())
                             self.scalar[at] = ScalarPrior(name, flat, IDENTITY, table.lower[at], table.upper[at], True)
                             self.scalar[at].spread = self.unit[at]
@@ -156,7 +174,9 @@ class Priors:
         found = []
         for name, prior, values in zip(self._problem.table.names, self.scalar, theta.T, strict=True):
             kind, arguments = prior.distribution.kind, prior.distribution.arguments
-            if prior.default and kind == "normal":
+            if self._problem.table.position[name] in self.raw:  # these are meant to hold what the data leave open
+                found += [name] * bool(abs(np.median(prior.transform.apply(values))) > 3)
+            elif prior.default and kind == "normal":
                 found += [name] * bool(
                     abs(values.mean() - arguments[0]) > 2.5 * arguments[1] or values.std() > 0.5 * arguments[1]
                 )
@@ -170,4 +190,6 @@ class Priors:
             "uniform correlation" if at in self.covariances else str(prior) for at, prior in enumerate(self.scalar)
         ]
         texts = [text.removeprefix(f"{name} ~ ") for text, name in zip(texts, self._problem.table.names, strict=True)]
+        for at in self.raw:
+            texts[at] = f"{self._problem.table.free[self._problem.table.names[at]].transform.text}, {texts[at]}"  # type: ignore[union-attr]
         return [text + " (default)" * prior.default for text, prior in zip(texts, self.scalar, strict=True)]

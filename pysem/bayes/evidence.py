@@ -97,7 +97,7 @@ def bayes_factor(samples: Sequence[Sample], hypotheses: Sequence[Any], n: int, r
             sample.structure.table.position[name]
             for name in parameters_of(node for which, node in sides if which == at)
         ]
-        priors.append(prior_draws(sample.sampler, positions, sample.theta[-1], sample.eta[-1], n, rng))
+        priors.append(prior_draws(sample.joint, positions, sample.theta[-1], sample.eta[-1], n, rng))
     (before, n_before), (after, n_after) = (
         _share(inequalities, samples, thetas) for thetas in (priors, [sample.theta for sample in samples])
     )

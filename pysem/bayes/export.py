@@ -17,7 +17,12 @@ def to_arviz(sample: Sample) -> Any:
     posterior = {name: draws.theta[:, :, at].copy() for at, name in enumerate(sample.names)}
     effects = np.where(sample.subjects.members, population.natural(draws.eta), np.nan)
     own = {f"{label}[subject]": effects[..., at] for at, label in enumerate(population.labels)}
-    groups: dict[str, Any] = {"posterior": posterior | own, "log_likelihood": {"data": draws.log_likelihood.copy()}}
+    groups: dict[str, Any] = {"prior" if draws.method == "prior" else "posterior": posterior | own}
+    if draws.method != "prior":
+        vectors, terms = map(population.vector, sample.theta, sample.eta), range(len(sample.subjects.terms))
+        shares = [sum(sample.subjects.log_likelihood(at, vector) for at in terms) for vector in vectors]
+        groups["log_likelihood"] = {"data": np.array(shares).reshape(*draws.theta.shape[:2], -1)}
+        groups |= {"sample_stats": draws.stats} if draws.stats else {}
     ids = [f"{group}: {name}" for group, name in index] if index.nlevels > 1 else list(index)
     names: dict[str, Any] = {"coords": {"subject": ids}, "dims": {name: ["subject"] for name in (*own, "data")}}
     return (

@@ -16,8 +16,8 @@ from pysem.bayes.defaults import Priors
 from pysem.bayes.slice import slice_step
 from pysem.bayes.state import State
 from pysem.kernels.conjugate import gaussian_moves
-from pysem.likelihood.population import Link
 from pysem.likelihood.subjects import Subjects
+from pysem.spec.links import Link
 
 Factor = Callable[[np.ndarray], np.ndarray]  # of the vector: what else is in each subject's log density
 

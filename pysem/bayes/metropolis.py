@@ -12,7 +12,7 @@ from pysem.bayes.lanes import Pass
 from pysem.bayes.likelihood import Likelihood
 from pysem.bayes.state import State
 from pysem.kernels.conjugate import gaussian_moves
-from pysem.likelihood.population import Link
+from pysem.spec.links import Link
 
 _MAX_STEPS = 16  # in one sweep
 
@@ -60,7 +60,7 @@ class CommonWalk:
         ]
         self._moving = np.concatenate(self._places)  # in the vector
         self._stability = any(
-            np.isin(self._moving, program.parameters).any() for program, *_ in likelihood.subjects.dynamics
+            np.isin(self._moving, cut.program.parameters).any() for cut in likelihood.subjects.dynamics
         )
 
     def _measure(self, state: State) -> np.ndarray:
@@ -72,9 +72,7 @@ class CommonWalk:
                 G = np.nan_to_num(G, posinf=0.0, neginf=0.0)
                 precision[np.ix_(own, own)] += G @ G.T / 2
         for c, at in zip(self._coordinates, u.tolist(), strict=True):
-            slopes.append(
-                1.0 if c.link.name == "identity" else (c.link.natural(at + 1e-4) - c.link.natural(at - 1e-4)) / 2e-4
-            )
+            slopes.append(c.link.slope(at))
             h = 0.01 * c.spread
             bend = (2 * c.log_prior(at) - c.log_prior(at + h) - c.log_prior(at - h)) / h**2
             bends.append(max(np.nan_to_num(bend, posinf=0.0), c.spread**-2.0))
@@ -108,7 +106,7 @@ class CommonWalk:
             if new_prior > -np.inf:
                 new = likelihood.by_subject(vector, proposed := around(vector))
                 accepted = state.accept((new - log_likelihood).sum() + new_prior - prior)
-                if accepted and likelihood.permitted(vector, self._stability).all():
+                if accepted and likelihood.subjects.permitted(vector, self._stability).all():
                     state.full, state.eta, u, prior = full, eta, u + step, new_prior
                     log_likelihood, passes, moves = new, proposed, moves + 1
         state.adapt(self._name, moves / len(steps), 0.24 + 0.2 / self._size)

@@ -4,22 +4,26 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pysem.algebra.correlations import sdcor2cov
+from pysem.bayes.draws import Draws
 from pysem.bayes.gaussian import coordinate, read, written
-from pysem.bayes.gibbs import Gibbs
+from pysem.bayes.joint import Joint
+from pysem.bayes.nuts_chains import run_nuts
 from pysem.errors import SpecificationError
-from pysem.likelihood.population import Link
+from pysem.spec.links import Link
 
 _INDEPENDENT = 10  # times as many draws, where they are cheap
+_LIKELY = 0.25  # the share of independent draws that must pass the cuts, or a chain is run
 _REFRESH = 4  # steps between draws of the subjects
 
 
-def _tied_to(sampler: Gibbs, positions: Collection[int]) -> list[int]:
+def _tied_to(joint: Joint, positions: Collection[int]) -> list[int]:
     """The parameters whose joint prior is not a product, as far as they bear on these."""
-    population, n_free = sampler.population, sampler.population.n_free
+    population, n_free = joint.population, joint.population.n_free
     groups = [{int(at) for at, i, _ in population.cor if i in block} for block in population.blocks]
-    groups += [{at, *variances} for at, variances in sampler.priors.covariances.items()]
-    for program in [own[0] for own in sampler.subjects.dynamics] + [own[0] for own in sampler.likelihood.covariances]:
-        used = program.parameters
+    groups += [{at, *variances} for at, variances in joint.priors.covariances.items()]
+    for cut in (*joint.subjects.dynamics, *joint.subjects.covariances):
+        used = cut.program.parameters
         effects = np.unique((used[used >= n_free] - n_free) % max(len(population.labels), 1))
         slopes, pairs = np.isin(population.beta[:, 1], effects), np.isin(population.cor[:, 1:], effects).all(axis=1)
         parts = used[used < n_free], population.median[effects], population.sd[effects]
@@ -31,17 +35,15 @@ def _tied_to(sampler: Gibbs, positions: Collection[int]) -> list[int]:
 
 
 def _walk(
-    sampler: Gibbs, positions: list[int], theta: np.ndarray, eta: np.ndarray, n: int, rng: np.random.Generator
+    joint: Joint, positions: list[int], theta: np.ndarray, eta: np.ndarray, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Adaptive Metropolis from a posterior draw, with the subjects' standardised deviations z as further unknowns."""
-    population, subjects, priors = sampler.population, sampler.subjects, sampler.priors
+    population, subjects, priors = joint.population, joint.subjects, joint.priors
     coordinates = [coordinate(priors, at, Link(priors.scalar[at].lower, priors.scalar[at].upper)) for at in positions]
 
     def permitted(full: np.ndarray, z: np.ndarray) -> np.ndarray:
         spread = z @ np.linalg.cholesky(population.correlations(full)).T * full[population.sd]
-        return sampler.likelihood.permitted(
-            population.vector(full, population.means(full, subjects.predictors) + spread)
-        )
+        return subjects.permitted(population.vector(full, population.means(full, subjects.predictors) + spread))
 
     def log_prior(full: np.ndarray, u: np.ndarray) -> float:
         values = np.linalg.eigvalsh(population.correlations(full)) if len(population.cor) else np.ones(1)
@@ -81,18 +83,76 @@ def _walk(
     return out
 
 
+def _uncut(joint: Joint, positions: Collection[int], theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Copies of `theta` in which the `positions` are drawn independently, and stratified."""
+    priors, population, out = joint.priors, joint.population, np.tile(theta, (n, 1))
+    for at in sorted({*positions} - {*priors.covariances, *population.cor[:, 0]}):
+        out[:, at] = priors.scalar[at].quantiles((rng.permutation(n) + rng.uniform(0.01, 0.99, n)) / n)
+    for at in sorted({*positions} & {*priors.covariances}):
+        out[:, at] = (
+            rng.uniform(-1, 1, n) * priors.fixed_scales[at] * np.sqrt(out[:, priors.covariances[at]].prod(axis=1))
+        )
+    for block in population.blocks:
+        at, i, j = (population.cor - [0, block[0], block[0]])[np.isin(population.cor[:, 1], block)].T
+        if len(at) and at[0] in positions:  # partial correlations are independent under LKJ
+            cells, shape = np.tile(np.eye(len(block)), (n, 1, 1)), priors.lkj + (len(block) - 2 - i) / 2
+            cells[:, j, i] = 2 * rng.beta(shape, shape, (n, len(at))) - 1
+            out[:, at] = sdcor2cov(cells)[:, j, i]
+    return out
+
+
+def _by_rejection(
+    joint: Joint, positions: list[int], theta: np.ndarray, n: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Independent draws of the parameters and the effects; None if the cuts leave too few, or a chain is needed."""
+    population, subjects, kept, tried = joint.population, joint.subjects, list[tuple[np.ndarray, np.ndarray]](), 0
+    cors = population.cor[:, 0]
+    if not all(at < len(theta) and joint.priors.scalar[at].distribution.kind == "lkj" for at in cors):
+        return None
+    lower, upper = np.array([(prior.lower, prior.upper) for prior in joint.priors.scalar]).T
+    while len(kept) < n:
+        for drawn in _uncut(joint, positions, theta, max(n - len(kept), 200), rng):
+            if ((drawn > lower) & (drawn < upper)).all():
+                eta = subjects.uncut(population.full(drawn), rng)
+                kept += [(drawn, eta)] * bool(subjects.permitted(population.vector(drawn, eta)).all())
+            if (tried := tried + 1) >= 200 and len(kept) < _LIKELY * tried:
+                return None
+    thetas, etas = zip(*kept[:n], strict=True)
+    return np.array(thetas), np.array(etas)
+
+
+def _need_proper(joint: Joint, positions: Collection[int], what: str) -> None:
+    for at in sorted({*positions} - {*joint.priors.covariances}):
+        if (prior := joint.priors.scalar[at]).quantiles(np.array([0.5])) is None:
+            raise SpecificationError(f"{what} needs proper priors, but {prior} is not one. Give it another Prior.")
+
+
 @np.errstate(all="ignore")
 def prior_draws(
-    sampler: Gibbs, positions: Collection[int], theta: np.ndarray, eta: np.ndarray, n: int, rng: np.random.Generator
+    joint: Joint, positions: Collection[int], theta: np.ndarray, eta: np.ndarray, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Parameter vectors in which the `positions` follow their prior, in order if a chain was needed."""
-    priors, tied = sampler.priors, _tied_to(sampler, positions)
-    for at in sorted({*positions, *tied} - {*priors.covariances}):
-        if priors.scalar[at].quantiles(np.array([0.5])) is None:
-            raise SpecificationError(
-                f"A Bayes factor needs proper priors, but {priors.scalar[at]} is not one. Give it another Prior."
-            )
-    out = _walk(sampler, tied, theta, eta, n, rng) if tied else np.tile(theta, (_INDEPENDENT * n, 1))
-    for at in sorted({*positions} - {*tied}):  # stratified
-        out[:, at] = priors.scalar[at].quantiles((rng.permutation(len(out)) + 0.5) / len(out))
+    tied = list(range(len(theta))) if joint.priors.joint else _tied_to(joint, positions)
+    _need_proper(joint, {*positions, *tied}, "A Bayes factor")
+    if joint.priors.joint:
+        return sample_prior(joint, n, rng).theta.reshape(-1, len(theta))
+    if not tied:
+        return _uncut(joint, positions, theta, _INDEPENDENT * n, rng)
+    found = _by_rejection(joint, tied, theta, n, rng)
+    out, others = _walk(joint, tied, theta, eta, n, rng) if found is None else found[0], sorted({*positions} - {*tied})
+    out[:, others] = _uncut(joint, others, theta, n, rng)[:, others]
     return out
+
+
+@np.errstate(all="ignore")
+def sample_prior(joint: Joint, n: int, rng: np.random.Generator) -> Draws:
+    """Of every parameter and effect: independent draws where the cuts allow, else a chain."""
+    population, subjects, everything = joint.population, joint.subjects, list(range(joint.population.n_free))
+    _need_proper(joint, everything, "Sampling the prior")
+    if joint.priors.joint:
+        return run_nuts(joint, 2, (n + 1) // 2, 500, rng, None, False, 0.9, data=False)
+    if (found := _by_rejection(joint, everything, joint.centre, n, rng)) is not None:
+        return Draws(method="prior", theta=found[0][None], eta=found[1][None], warmup=0, planned=(1, n))
+    thetas = prior_draws(joint, everything, *joint.start(rng), _INDEPENDENT * n, rng)[::_INDEPENDENT]
+    etas = np.array([subjects.draw(population.full(theta), rng, subjects.permitted) for theta in thetas])
+    return Draws(method="prior", theta=thetas[None], eta=etas[None], warmup=_INDEPENDENT * n // 2, planned=(1, n))

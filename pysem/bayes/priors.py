@@ -3,25 +3,27 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pysem.errors import SpecificationError
 from pysem.spec.distributions import Distribution
+from pysem.spec.links import Link
 
 Vectorised = Callable[[np.ndarray], np.ndarray]
 
 
 class Transform(NamedTuple):
-    """g on arrays, and on one float together with log |g'| up to a constant."""
+    """g on arrays, and on one float together with log |g'| up to a constant. `traced` is that for a symbol."""
 
     apply: Vectorised
     scalar: Callable[[float], tuple[float, float]]
+    traced: Callable[[Any], tuple[Any, Any]] | None = None
     identity: bool = False
 
 
-IDENTITY = Transform(lambda x: x, lambda x: (x, 0.0), True)
+IDENTITY = Transform(lambda x: x, lambda x: (x, 0.0), lambda x: (x, 0.0), True)
 
 
 def power(exponent: float, factor: float = 1.0) -> Transform:
@@ -30,7 +32,14 @@ def power(exponent: float, factor: float = 1.0) -> Transform:
     def scalar(x: float) -> tuple[float, float]:
         return (factor * x**exponent, (exponent - 1) * math.log(x)) if 1e-70 < x < 1e70 else (math.nan, 0.0)
 
-    return Transform(lambda x: factor * x**exponent, scalar)
+    return Transform(
+        lambda x: factor * x**exponent, scalar, lambda x: (factor * x**exponent, (exponent - 1) * np.log(x))
+    )
+
+
+def inverse_of(link: Link) -> Transform:
+    """From a parameter to its link scale."""
+    return Transform(link.linked, lambda x: (float(u := link.linked(x)), -float(link.log_slope(u))))
 
 
 def _grid(lower: float, upper: float) -> np.ndarray:
@@ -61,7 +70,11 @@ def recognised(g: Vectorised, lower: float, upper: float, target: str) -> Transf
         if np.allclose(y, one * x ** np.log(e / one), rtol=1e-9, atol=0) and abs(np.log(e / one)) <= 4:
             return power(float(np.log(e / one)), float(one))
         if np.allclose(y, one + (e - one) * np.log(x), rtol=1e-9):
-            return Transform(g, lambda x: (one + (e - one) * math.log(x), -math.log(x)) if x > 0 else (math.nan, 0.0))
+            return Transform(
+                g,
+                lambda x: (one + (e - one) * math.log(x), -math.log(x)) if x > 0 else (math.nan, 0.0),
+                lambda x: (one + (e - one) * np.log(x), -np.log(x)),
+            )
 
     def scalar(x: float) -> tuple[float, float]:
         step = 1e-6 * min(max(abs(x), 1e-3), x - lower, upper - x)
@@ -125,6 +138,17 @@ class ScalarPrior:
             return -math.inf
         y, log_slope = self.transform.scalar(x)
         return self._density(y) + log_slope + (self.tilt * math.log(x) if self.tilt else 0.0)
+
+    def traced(self, x: Any) -> Any:
+        """`log_density` of a symbol within the support, if the transform has such a form."""
+        assert self.transform.traced is not None
+        y, log_slope = self.transform.traced(x)
+        return self.distribution.traced(y) + log_slope + (self.tilt * np.log(x) if self.tilt else 0.0)
+
+    def with_slope(self, x: float) -> tuple[float, float]:
+        """`log_density`, and a rough derivative."""
+        step = 1e-3 * min(self.spread, max(abs(x), 1e-3), x - self.lower, self.upper - x)
+        return self.log_density(x), (self.log_density(x + step) - self.log_density(x - step)) / (2 * step or math.nan)
 
     @property
     def normal(self) -> tuple[float, ...] | None:

@@ -8,21 +8,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.bayes.chains import Draws
 from pysem.bayes.diagnostics import diagnostics
-from pysem.bayes.gibbs import Gibbs
+from pysem.bayes.draws import Draws
+from pysem.bayes.joint import Joint
+from pysem.bayes.nuts import MAX_DEPTH
 from pysem.errors import SpecificationError, listing
+from pysem.likelihood.natural import natural_index, natural_moments
+from pysem.likelihood.subjects import cut_caution
+from pysem.series.mixture import Mixture
 from pysem.spec.graph import Node, parameters_of
 
-R_HAT_LIMIT, ESS_LIMIT, CUT_LIMIT = 1.01, 400, 0.05
+R_HAT_LIMIT, ESS_LIMIT = 1.01, 400
+
+
+def statistic_of(draws: np.ndarray, statistic: Any) -> np.ndarray:
+    """The "mean", the "sd" or a quantile along the first axis."""
+    if isinstance(statistic, Real) and 0 < float(statistic) < 1:
+        return np.quantile(draws, float(statistic), axis=0)
+    if not isinstance(statistic, str) or statistic not in ("mean", "sd"):
+        raise SpecificationError(f'`statistic` must be "mean", "sd", or a quantile such as 0.975, not {statistic!r}.')
+    return draws.mean(axis=0) if statistic == "mean" else draws.std(axis=0, ddof=int(len(draws) > 1))
+
+
+@np.errstate(all="ignore")
+def described(draws: np.ndarray, index: Any) -> pd.DataFrame:
+    """A row for each column of `draws`."""
+    columns = {"mean": "mean", "sd": "sd", "q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
+    return pd.DataFrame({name: statistic_of(draws, statistic) for name, statistic in columns.items()}, index)
 
 
 class Sample:
     """`theta` (n, n_free) and `eta` (n, n_subject, n_effect) are the chains one after another."""
 
-    def __init__(self, sampler: Gibbs, draws: Draws) -> None:
-        self.sampler, self.draws, self.subjects = sampler, draws, sampler.subjects
-        self.problem, self.structure, self.population = sampler.problem, sampler.problem.structure, sampler.population
+    def __init__(self, joint: Joint, draws: Draws) -> None:
+        self.joint, self.draws, self.subjects = joint, draws, joint.subjects
+        self.problem, self.structure, self.population = joint.problem, joint.problem.structure, joint.population
         self.names, self.n = self.structure.table.names, draws.theta.shape[0] * draws.theta.shape[1]
         self.theta, self.eta = draws.theta.reshape(self.n, -1), draws.eta.reshape(self.n, *draws.eta.shape[2:])
 
@@ -32,25 +52,37 @@ class Sample:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        quantiles = np.quantile(self.theta, [0.025, 0.5, 0.975], axis=0)
-        checks = np.array([diagnostics(self.draws.theta[:, :, at]) for at in range(len(self.names))]).T
-        values = np.array([self.theta.mean(axis=0), pd.DataFrame(self.theta).std(), *quantiles, *checks]).T
-        return pd.DataFrame(values, self.names, ["mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "ess_tail", "r_hat"])
+        checks = [diagnostics(self.draws.theta[:, :, at]) for at in range(len(self.names))]
+        return described(self.theta, self.names).join(
+            pd.DataFrame(checks, self.names, ["ess_bulk", "ess_tail", "r_hat"])
+        )
 
     @cached_property
     def cut_share(self) -> float | None:
-        """The posterior mean share of the normal population that is not stable; None if nothing is cut."""
-        subjects, population, rng = self.subjects, self.population, np.random.default_rng(0)
-        if not (population.labels and subjects.dynamics):
-            return None
-        chosen = np.resize(self.thinned(400), max(400, 10_000 // subjects.n))
-        fulls = [population.full(theta) for theta in self.theta[chosen]]
-        stable = np.array([subjects.stable(population.vector(full, subjects.uncut(full, rng))) for full in fulls])
-        return float(1 - stable[:, subjects.members.any(axis=1)].mean())
+        return self.subjects.cut_share(list(self.theta[self.thinned(400)]))
+
+    def _of_nuts(self) -> list[str]:
+        stats, found = self.draws.stats, []
+        if stats and (n := int(stats["diverging"].sum())):
+            cause = "Some are steps beyond the edge of stable dynamics, which do no harm. " * bool(
+                self.subjects.dynamics
+            )
+            found.append(
+                f"{n} of {self.n} transitions diverged, so part of the posterior may have been missed. {cause}Raise "
+                "`target_accept`, as to 0.95; if they remain, simplify the model or tighten its priors."
+            )
+        if stats and (share := float((stats["tree_depth"] >= MAX_DEPTH).mean())) > 0.1:
+            found.append(
+                f"{share:.0%} of the transitions were cut short at 2^{MAX_DEPTH} steps. Check that the model is "
+                "identified."
+            )
+        return found
 
     @cached_property
     def cautions(self) -> list[str]:
-        table, found = self.table, []
+        table, found = self.table, self._of_nuts()
+        if self.draws.method == "prior" and not self.draws.warmup:  # independent draws
+            return cut_caution(self.cut_share)
         if len(apart := table.index[table["r_hat"] > R_HAT_LIMIT]):
             worst = table["r_hat"].max()
             found.append(
@@ -62,63 +94,34 @@ class Sample:
                 f"There are fewer than {ESS_LIMIT} effective draws (ESS) of {listing(few)}, too few for reliable "
                 "means and intervals. Raise `draws`."
             )
-        if shaped := self.sampler.priors.influential(self.theta):
+        if self.draws.method != "prior" and (shaped := self.joint.priors.influential(self.theta)):
             found.append(
                 f"The default priors of {listing(shaped)} shape the result: the data say little about them, or pull "
                 "far from those priors. Check that the model is identified, and give each a Prior of your own."
             )
-        if self.cut_share is not None and self.cut_share > CUT_LIMIT:
-            found.append(
-                f"The stationarity restriction cuts {self.cut_share:.0%} of the population, so the medians and sds "
-                "of the dynamics describe the normal distribution before the cut, not the subjects that remain."
-            )
-        return found
-
-    def need_effects(self) -> None:
-        if not self.population.labels:
-            raise SpecificationError(
-                f"Model {self.problem.name!r} has no RandomEffects, so its subjects have no parameters of their own."
-            )
+        return found + cut_caution(self.cut_share)
 
     def subject_params(self, statistic: Any) -> pd.DataFrame:
-        self.need_effects()
-        values = self.population.natural(self.eta)
-        if isinstance(statistic, Real) and 0 < float(statistic) < 1:
-            out = np.quantile(values, float(statistic), axis=0)
-        elif isinstance(statistic, str) and statistic in ("mean", "sd"):
-            out = values.mean(axis=0) if statistic == "mean" else values.std(axis=0, ddof=int(self.n > 1))
-        else:
-            raise SpecificationError(
-                f'`statistic` must be "mean", "sd", or a quantile such as 0.975, not {statistic!r}.'
-            )
-        return pd.DataFrame(np.where(self.subjects.members, out, np.nan), self.subjects.index, self.population.labels)
+        self.structure.need_effects()
+        return self.subjects.frame(statistic_of(self.population.natural(self.eta), statistic))
 
-    def number_of(self, subject: Any) -> int:
-        """A subject's place. With groups it is (group, id), or an id that only one group has."""
-        self.need_effects()
-        found = (
-            [at for at, key in enumerate(self.subjects.keys) if subject in (key, key[1])]
-            if isinstance(subject, tuple) or np.ndim(subject) == 0
-            else []
-        )
-        if len(found) > 1:
-            raise SpecificationError(
-                f"Several groups have a subject {subject!r}. Say which, as in subject={self.subjects.keys[found[0]]!r}."
-            )
-        if not found:
-            raise SpecificationError(
-                f"There is no subject {subject!r}. There are: {listing(map(repr, self.subjects.index))}."
-            )
-        return found[0]
-
-    def theta_of(self, subject: Any) -> np.ndarray:
-        """`theta`, with a subject's own parameters in place of the medians if one is named."""
+    def theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
+        """`theta`, with a subject's own parameters in place of the medians if one is named; and the group."""
         if subject is None:
-            return self.theta
-        number, out = self.number_of(subject), self.theta.copy()
+            return self.theta, group
+        self.structure.need_effects()
+        (number, group), out = self.subjects.named(subject, group), self.theta.copy()
         own = self.subjects.members[number]
         out[:, self.population.median[own]] = self.population.natural(self.eta[:, number])[:, own]
-        return out
+        return out, group
+
+    def mixture(self, n: int) -> Mixture:
+        vectors = [self.population.vector(self.theta[at], self.eta[at]) for at in self.thinned(n)]
+        return Mixture(self.subjects, vectors, np.full((len(vectors), self.subjects.n), 1 / len(vectors)))
+
+    def population_table(self) -> pd.DataFrame:
+        self.structure.need_effects()
+        return described(natural_moments(self.population, self.theta), natural_index(self.population))
 
     def evaluate(self, node: Node, what: str, theta: np.ndarray, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """(len(theta), rows, cols): a node at each row of `theta`."""

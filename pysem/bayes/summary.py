@@ -32,25 +32,27 @@ class PosteriorSummary(pd.DataFrame):
 
 
 def summary(sample: Sample) -> PosteriorSummary:
-    out, draws, population = PosteriorSummary(sample.table.copy()), sample.draws, sample.population
+    out, draws, priors = PosteriorSummary(sample.table.copy()), sample.draws, sample.joint.priors
     chains, kept = draws.theta.shape[:2]
-    size = f"{chains} x {kept} draws, after {draws.warmup} of warm-up"
-    out._heading = f"Posterior of {sample.problem.name!r} by Gibbs sampling: {size}"
-    out._priors, notes = dict(zip(sample.names, sample.sampler.priors.described(), strict=True)), []
-    if population.labels:
-        linked = [
-            f"{label} ({link.name})"
-            for label, link in zip(population.labels, population.links, strict=True)
-            if link.name != "identity"
-        ]
+    size = f"{chains} x {kept} draws, after {draws.warmup} of warm-up" if draws.warmup else f"{chains * kept} draws"
+    how = {
+        "gibbs": "Posterior of {!r} by Gibbs sampling",
+        "nuts": "Posterior of {!r} by NUTS",
+        "prior": "Prior of {!r}",
+    }
+    out._heading = f"{how[draws.method].format(sample.problem.name)}: {size}"
+    out._priors, notes = (
+        dict(zip(sample.names, priors.described(), strict=True)),
+        sample.subjects.notes(sample.cut_share),
+    )
+    notes += [f"Joint prior: {prior.target} ~ {prior.distribution}." for prior, _ in priors.joint]
+    if draws.stats:
         notes.append(
-            "The label of a random effect is the median subject, at predictors of zero; there are "
-            f"{sample.subjects.n} subjects."
+            f"{draws.stats['diverging'].sum()} divergent transitions; {draws.stats['n_steps'].mean():.0f} steps for "
+            "each draw."
         )
-        notes[-1] += f" sd_, cor_ and beta_ are on the link scale for {', '.join(linked)}." * bool(linked)
-    if sample.cut_share is not None:
-        notes.append(f"Share of the population cut by the stationarity restriction: {sample.cut_share:.1%}.")
-    if kept < draws.planned:
-        notes.append(f"Sampling was interrupted after {kept} of {draws.planned} draws.")
+    if (chains, kept) != draws.planned:
+        done, planned = (f"{kept} of {draws.planned[1]} draws", f"{chains} of {draws.planned[0]} chains")
+        notes.append(f"Sampling was interrupted after {done if kept < draws.planned[1] else planned}.")
     out._notes = notes + [f"Warning: {caution}" for caution in sample.cautions]
     return out

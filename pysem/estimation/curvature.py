@@ -92,7 +92,7 @@ def _rank(normals: np.ndarray) -> int:
 
 def examine(surface: Surface, point: Point) -> Curvature | None:
     """None if the Hessian is not finite."""
-    theta = point.theta
+    theta, resolution = point.theta, surface.problem.resolution
     hessian = surface.hessian(theta)
     if not np.isfinite(hessian).all():
         return None
@@ -111,10 +111,10 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
         basis = _free_directions(normals, held)
         values, vectors = np.linalg.eigh(basis.T @ H @ basis)
         vectors, flat = basis @ vectors, np.zeros(len(values), bool)
-        if not (doubtful := int((np.abs(values) < _DOUBTFUL).sum())):
+        if not (doubtful := int((np.abs(values) < max(_DOUBTFUL, 3 * resolution)).sum())):
             return values, vectors, flat
         G = surface.problem.information_root(theta) / scale
-        flat[np.argsort(np.abs(values))[: min(doubtful, null_directions(G @ basis).shape[1])]] = True
+        flat[np.argsort(np.abs(values))[: min(doubtful, null_directions(G @ basis, resolution).shape[1])]] = True
         if (np.abs(values[~flat]) < _ROUNDED).any():  # as for a quadratic in calendar years: measure again, along these
             stretched = vectors[:, ~flat] / np.sqrt(np.abs(values[~flat]).clip(1e-16))
             again = surface.hessian(theta, multipliers, stretched / scale[:, None])

@@ -101,7 +101,10 @@ def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, 
         rows /= lengths[:, None]
         constraints.append({"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda z: rows})
     with contextlib.suppress(_Stop), np.errstate(all="ignore"):
-        options = {"maxiter": 40 + len(scale), "ftol": 0.1 * tolerance(start.value) / size**2}
+        options = {
+            "maxiter": 40 + len(scale),
+            "ftol": 0.1 * max(tolerance(start.value), surface.problem.noise) / size**2,
+        }
         result = minimize(
             value, np.zeros(len(scale)), jac=gradient, method="SLSQP", constraints=constraints, options=options
         )

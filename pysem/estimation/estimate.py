@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,17 @@ from pysem.estimation.polish import Outcome
 from pysem.estimation.search import SAME, Attempt, Search, best_of
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, limits_of
+from pysem.likelihood.marginal import AllSites
 from pysem.likelihood.problem import Problem
+
+
+class Integration(NamedTuple):
+    """How random effects were integrated out. The outcome is in a vector with angles; see likelihood/angles.py."""
+
+    outcome: Outcome
+    sites: AllSites
+    level: int
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +39,7 @@ class Estimate:
     n_equalities: int
     evaluations: int
     attempts: tuple[tuple[float, bool, np.ndarray], ...]  # -2LL, converged, parameters
+    integration: Integration | None = None
 
     @property
     def theta(self) -> np.ndarray:
@@ -61,7 +72,7 @@ class Estimate:
         return out
 
 
-def _check_all_constraints(problem: Problem, outcome: Outcome) -> None:
+def check_constraints(problem: Problem, outcome: Outcome) -> None:
     """Cells that seemed to repeat other equalities were left out of the search. They may instead contradict them."""
     for constraint, node in problem.structure.constraints:
         if constraint._relation == "==" and not outcome.violation and outcome.curvature is not None:
@@ -79,7 +90,7 @@ def record(search: Search, attempts: list[Attempt]) -> Estimate:
     """The best attempt, with all that there is to say about it."""
     best, surface, problem = best_of(attempts), search.surface, search.problem
     outcome, theta = best.outcome, best.outcome.point.theta
-    _check_all_constraints(problem, outcome)
+    check_constraints(problem, outcome)
     ridge = outcome.curvature is not None and outcome.curvature.ridges.size > 0
     structural = ridge and bool(search.unidentified)
     cautions = [*improper(problem, theta), *edges(surface, outcome), *data_troubles(problem, structural)]

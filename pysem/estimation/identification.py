@@ -26,7 +26,7 @@ def unidentified(surface: Surface, starts: Starts) -> list[str]:
         normals = point.jacobian[surface.equality] / scale
         normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-150)
         basis = scipy.linalg.null_space(normals) if len(normals) else np.eye(len(scale))
-        if not (null := null_directions(root / scale @ basis)).size:
+        if not (null := null_directions(root / scale @ basis, problem.resolution)).size:
             return []
         verdicts.append(basis @ null)
     if not verdicts:
@@ -34,4 +34,5 @@ def unidentified(surface: Surface, starts: Starts) -> list[str]:
             f"Model {problem.name!r} has no likelihood to check: {problem.why_infeasible(starts.stated)}."
         )
     null = min(verdicts, key=lambda directions: directions.shape[1])
-    return [name for name, weights in zip(problem.table.names, null, strict=True) if np.abs(weights).max() > 1e-5]
+    least = max(1e-5, 30 * problem.resolution)
+    return [name for name, weights in zip(problem.table.names, null, strict=True) if np.abs(weights).max() > least]

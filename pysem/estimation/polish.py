@@ -82,7 +82,7 @@ def polish(surface: Surface, point: Point) -> Outcome:
     for _ in range(_MAX_STEPS):
         if curvature is None:
             break
-        slack = tolerance(point.value)
+        slack = max(tolerance(point.value), surface.problem.noise)
         if curvature.decrement < slack and curvature.violation < HOLDS and curvature.downhill is None:
             runaway = _runaway(surface, point, curvature)
             nearer = np.where(point.theta - surface.lower < surface.upper - point.theta, surface.lower, surface.upper)
@@ -113,7 +113,7 @@ def polish(surface: Surface, point: Point) -> Outcome:
         point, curvature = moved, examine(surface, moved)
     near = (
         curvature is not None
-        and curvature.decrement < _NEAR
+        and curvature.decrement < max(_NEAR, 3 * surface.problem.noise)
         and curvature.violation < HOLDS
         and curvature.downhill is None
     )

@@ -43,6 +43,11 @@ def _baseline(problem: Problem, starts: Starts) -> float:
     return total
 
 
+def check_columns(problem: Problem) -> None:
+    if problem.empty_columns:
+        raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
+
+
 def linear_parameters(problem: Problem) -> np.ndarray:
     """The parameters that appear in the mean structure alone."""
     inside, outside = set(), set()
@@ -158,8 +163,7 @@ class Search:
     def run(self, restarts: int) -> list[Attempt]:
         """The first attempts, then random ones while there is reason to think that they may do better."""
         problem, stated = self.problem, self.starts.stated
-        if problem.empty_columns:
-            raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
+        check_columns(problem)
         attempts, points = self._first_attempts(), self.random_starts()
         for _ in range(restarts if len(stated) else 0):
             if self._finished(attempts) or (point := next(points, None)) is None:

@@ -76,7 +76,7 @@ def _diffuse_part(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 
 def _diffuse_difference(a: Solution, b: Solution) -> str | None:
-    marginal = [any(getattr(term, "marginal", False) for term in s.problem.terms) for s in (a, b)]
+    marginal = [any(term.marginal for term in s.problem.terms) for s in (a, b)]
     here, there = (_diffuse_part(s.problem, s.theta) for s in (a, b))
     if here[0] != there[0]:
         return f"one sets aside {here[0]:.0f} observations for its diffuse states and the other {there[0]:.0f}"
@@ -118,7 +118,7 @@ def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> l
     null = np.array([values[name] for name in table.names])
     tested = np.array([name not in small.problem.table.free for name in table.names])
     sizes = [np.linalg.norm(large.problem.information_root(null), axis=0), curvature.scale]
-    flagged = tested & (sizes[0] < 1e-8 * sizes[1])
+    flagged = tested & (sizes[0] < 1e-8 * sizes[1]) & ~np.isin(table.names, large.problem.structure.population.added)
     if small.estimate.n_equalities > large.estimate.n_equalities:
         lower = np.where(
             np.isin(table.names, variance_labels(large.problem.structure)), np.maximum(table.lower, 0), table.lower
@@ -145,6 +145,8 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
                 value = None if cell.free or cell.formula else cell.value
             elif isinstance(other, Matrix) and max(other.shape) < max(place.matrix.shape):  # a state or factor is gone
                 value = 0.0
+        if value is None and name in large.problem.structure.population.added and not name.startswith("cor_"):
+            value = 0.0  # the effect does not vary, or has no such predictor
         if value is not None:
             values[name] = value
         if value is not None and (value <= entry.lower or value >= entry.upper or (name in variances and value == 0)):

@@ -76,6 +76,7 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
     groups = [(term, group) for term in problem.terms for group in range(len(term.rows.table.groups))]
     srmr, worst = np.nan, Reference(np.nan, 0)
     try:
+        solution.need_one_level("fit indices, unless you pass a `saturated` fit")
         for term in problem.terms:
             _check_standard(term, problem.table.probes[0])
     except SpecificationError:

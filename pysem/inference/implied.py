@@ -81,6 +81,7 @@ def residuals(
 
 def moments_of(solution: Solution, group: str | None, residual: bool, standardized: bool = False) -> Moments:
     """See Fit.implied_moments and Fit.residuals."""
+    solution.need_one_level("implied moments of a row")
     form, member = solution.problem.structure.member(group)
     term = next(term for term in solution.problem.terms if term.form is form)
     mean: np.ndarray | None

@@ -1,6 +1,7 @@
 """Confidence intervals for parameters and expressions."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import ndtri
 
 from pysem.algebra.stacks import pick
 from pysem.errors import SpecificationError, warn
+from pysem.estimation.integrated import surface_of
 from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
 from pysem.inference.profile import End, Profile
 from pysem.inference.solution import Solution
@@ -91,6 +93,15 @@ def _named_bound(solution: Solution, position: int | None, sign: float, end: End
     return End(bound, f"{side} limit: the parameter's bound") if reached else end
 
 
+def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], Any]]:
+    """The profile, and the map from its vector to the parameters."""
+    if (integration := solution.estimate.integration) is None:
+        return Profile(solution, Surface(solution.problem, limits_of(solution.problem)), rise), lambda theta: theta
+    problem = solution.integrated
+    angled = Solution(problem, replace(solution.estimate, outcome=integration.outcome))
+    return Profile(angled, surface_of(problem), rise), problem.angles.natural
+
+
 def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
     """The values at which -2LL, minimised over all else, has risen by the chi-square quantile."""
     problem, wanted = solution.problem, list(quantities(solution, targets))
@@ -104,12 +115,13 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
         else:
             open_.append(at)
     if open_:
-        profile = Profile(solution, Surface(problem, limits_of(problem)), ndtri(0.5 + level / 2) ** 2)
-        ends = {(at, sign): profile.end(wanted[at].function, sign) for at in open_ for sign in (-1.0, 1.0)}
+        profile, natural = _profile(solution, ndtri(0.5 + level / 2) ** 2)
+        searched = {at: lambda u, f=wanted[at].function: f(natural(u)) for at in open_}
+        ends = {(at, sign): profile.end(searched[at], sign) for at in open_ for sign in (-1.0, 1.0)}
         for at in open_:
             name, function, position = wanted[at]
             lower, upper = (
-                _named_bound(solution, position, s, profile.checked(function, s, ends[at, s])) for s in (-1.0, 1.0)
+                _named_bound(solution, position, s, profile.checked(searched[at], s, ends[at, s])) for s in (-1.0, 1.0)
             )
             notes = "; ".join(filter(None, (lower.note, upper.note)))
             rows[at] = (name, lower.value, float(function(solution.theta)[0]), upper.value, notes)

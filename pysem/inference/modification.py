@@ -87,6 +87,7 @@ class _Scorer:
 @np.errstate(all="ignore")
 def modification_indices(solution: Solution) -> pd.DataFrame:
     """See Fit.modification_indices."""
+    solution.need_one_level("modification indices")
     outcome = solution.estimate.outcome
     if outcome.curvature is None or not outcome.stationary:
         raise EstimationError(

@@ -8,11 +8,14 @@ import numpy as np
 from pysem.data.source import Data
 from pysem.errors import DataError, EstimationError, SpecificationError, suggest
 from pysem.estimation.estimate import Estimate, estimate
+from pysem.estimation.integrated import estimate_marginal
 from pysem.estimation.starts import Starts
 from pysem.inference.sandwich import MANY_GROUPS, subjects_of
+from pysem.likelihood.marginal import Marginal
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.structure import Structure
+from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
 from pysem.series.simulate import covariance_root, draw, filled_in
 from pysem.spec.tree import Tree
@@ -69,8 +72,10 @@ SCHEMES: dict[str, Callable[[Term, np.ndarray, np.random.Generator], list[Data]]
 }
 
 
-def _objection(term: Term, method: str) -> str | None:
+def _objection(problem: Problem, term: Term, method: str) -> str | None:
     table, subjects = term.rows.table, subjects_of(term)
+    if method == "rows" and problem.structure.population.labels:
+        return "a subject's rows share its random effects"
     if method != "parametric" and table.options._moments is not None:
         return "it has only moments"
     if method == "rows" and term.form.timing != "none":
@@ -89,13 +94,13 @@ def choose_scheme(problem: Problem, method: str | None) -> str:
     if method is None:
         counts = [0 if (subjects := subjects_of(term)) is None else subjects.max() + 1 for term in problem.terms]
         methods = ["subjects"] * int(min(counts) >= MANY_GROUPS) + ["rows", "parametric"]
-        return next(m for m in methods if not any(_objection(term, m) for term in problem.terms))
+        return next(m for m in methods if not any(_objection(problem, term, m) for term in problem.terms))
     if not isinstance(method, str) or method not in SCHEMES:
         raise SpecificationError(
             f"There is no bootstrap by {method!r}.{suggest(method, SCHEMES)} There are: {', '.join(SCHEMES)}."
         )
     for term in problem.terms:
-        if objection := _objection(term, method):
+        if objection := _objection(problem, term, method):
             raise SpecificationError(
                 f"Model {term.roles.model!r} cannot be bootstrapped by {method}: {objection}. "
                 f"Use method={choose_scheme(problem, None)!r}."
@@ -105,7 +110,11 @@ def choose_scheme(problem: Problem, method: str | None) -> str:
 
 def resampled(problem: Problem, theta: np.ndarray, method: str, rng: np.random.Generator) -> dict[str, Data]:
     """New data for each group, by name."""
-    pairs = (zip(term.rows.table.groups, SCHEMES[method](term, theta, rng), strict=True) for term in problem.terms)
+    terms, population = problem.terms, problem.structure.population
+    if population.labels and method == "parametric":  # of new subjects
+        subjects, full = Subjects(population, terms), population.full(theta)
+        terms, theta = subjects.terms, population.vector(full, subjects.draw(full, rng))
+    pairs = (zip(term.rows.table.groups, SCHEMES[method](term, theta, rng), strict=True) for term in terms)
     return {name: data for pair in pairs for name, data in pair}
 
 
@@ -120,7 +129,10 @@ def refit(problem: Problem, theta: np.ndarray, datas: Mapping[str, Data]) -> Est
         other = Problem(Structure(_with_data(problem.structure.tree, datas)))
         if other.table.names != problem.table.names:  # a group has lost a column, and with it a saturated mean
             return None
-        result = estimate(other, Starts(other.table, other.terms, theta), restarts=1)
+        if other.structure.population.labels:
+            result = estimate_marginal(Marginal(other), theta, restarts=1)
+        else:
+            result = estimate(other, Starts(other.table, other.terms, theta), restarts=1)
     except (DataError, EstimationError):  # a column may have become constant
         return None
     return result if result.failure is None else None

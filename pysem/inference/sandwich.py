@@ -20,6 +20,14 @@ def subjects_of(term: Term) -> np.ndarray | None:
     return subjects if subjects.any() else None
 
 
+def warn_of_few(n_clusters: int, n_params: int) -> None:
+    if n_clusters < max(_FEW_CLUSTERS, n_params + 1):
+        warn(
+            f"The sandwich rests on only {n_clusters} independent units for {n_params} parameters, so its standard "
+            'errors are likely to be too small. Consider bootstrap(method="parametric").'
+        )
+
+
 def sandwich(problem: Problem, theta: np.ndarray, root: np.ndarray) -> np.ndarray:
     """root' (the sum of the clusters' squared scores) root. A cluster is a subject or, without subjects, a row."""
     meat, n_clusters = np.zeros((root.shape[1],) * 2), 0
@@ -33,9 +41,5 @@ def sandwich(problem: Problem, theta: np.ndarray, root: np.ndarray) -> np.ndarra
             score[:] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * STEP)
         meat += (whitened := root[used].T @ scores) @ whitened.T
         n_clusters += len(np.unique(cluster[term.rows.seen.any(axis=1)]))
-    if n_clusters < max(_FEW_CLUSTERS, len(theta) + 1):
-        warn(
-            f"The sandwich rests on only {n_clusters} independent units for {len(theta)} parameters, so its standard "
-            'errors are likely to be too small. Consider bootstrap(method="parametric").'
-        )
+    warn_of_few(n_clusters, len(theta))
     return meat

@@ -12,7 +12,8 @@ from scipy.special import chdtrc
 from pysem.errors import EstimationError, SpecificationError, listing, warn
 from pysem.estimation.estimate import Estimate
 from pysem.estimation.surface import value_and_jacobian
-from pysem.inference.sandwich import sandwich
+from pysem.inference.sandwich import sandwich, warn_of_few
+from pysem.likelihood.marginal import Integrated, Marginal
 from pysem.likelihood.problem import Problem
 from pysem.spec.parser import parse_relation
 
@@ -51,7 +52,27 @@ class Solution:
         )
 
     @cached_property
+    def integrated(self) -> Integrated:
+        """With random effects, the function that was minimised."""
+        integration = self.estimate.integration
+        assert integration is not None
+        marginal = Marginal(self.problem)
+        return Integrated(marginal, marginal.angles, integration.sites, integration.level)
+
+    def need_one_level(self, what: str) -> None:
+        """Refuse what would take the median subject for all of them."""
+        if self.estimate.integration is not None:
+            raise SpecificationError(
+                f"Model {self.problem.name!r} has RandomEffects, so it has no {what}. Use ps.compare() to weigh it "
+                "against another model, and scores().residual_checks() to check it."
+            )
+
+    @cached_property
     def _sandwich(self) -> np.ndarray | None:
+        if (integration := self.estimate.integration) is not None and (angled := integration.outcome.curvature):
+            scores = self.integrated.by_subject(integration.outcome.point.theta).scores @ angled.root / 2
+            warn_of_few(len(scores), len(self.theta))
+            return scores.T @ scores
         curvature = self.estimate.outcome.curvature
         return None if curvature is None else sandwich(self.problem, self.theta, curvature.root)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from autograd import make_vjp
 from autograd.extend import defvjp, defvjp_argnums, primitive
 from autograd.tracer import isbox
 
@@ -116,3 +117,12 @@ def _adjoints_vjp(argnums: Sequence[int], ans: Any, args: Sequence[Any], kwargs:
 defvjp(_piece, _piece_vjp)
 defvjp_argnums(_value, _value_vjp)
 defvjp_argnums(_adjoints, _adjoints_vjp)
+
+
+def value_and_gradient(function: Callable[[Any], Any], x: np.ndarray) -> tuple[float, np.ndarray]:
+    """Of a scalar function of one array. A Primitive needs no trace."""
+    if isinstance(function, Primitive):
+        value, pullback = function.rule(function.context, [x], True)
+        return value, pullback(1.0)[0]
+    pull, value = make_vjp(lambda at: function(at) + 0.0 * at[0])(x)
+    return value, pull(1.0) if np.isfinite(value) else x * np.nan

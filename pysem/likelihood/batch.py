@@ -30,6 +30,14 @@ class Leaf(NamedTuple):
     sources: np.ndarray  # their places in the parameter vector
 
 
+class Own(NamedTuple):
+    """A parameter's value for unit u, as a column numbers them, is at first + u * stride in the vector."""
+
+    column: Hashable
+    first: int
+    stride: int
+
+
 def stand_in(values: np.ndarray) -> float:
     """A typical value, not zero, to evaluate with where a column is missing and is known not to matter."""
     usable = np.sort(values[(values != 0) & ~np.isnan(values)])
@@ -39,8 +47,7 @@ def stand_in(values: np.ndarray) -> float:
 class Batch:
     """Rows, each with a group and values of data columns.
 
-    The parameters in `effects`, which numbers them, are read from the end of the vector: all of them for the first
-    subject, then for the second, and so on.
+    The parameters in `own` have a value for each unit of rows, such as a subject, further on in the vector.
     """
 
     def __init__(
@@ -49,9 +56,9 @@ class Batch:
         variants: Mapping[Cells, list[Cells]],
         group: np.ndarray,
         columns: Mapping[Hashable, np.ndarray],
-        effects: Mapping[str, int] | None = None,
+        own: Mapping[str, Own] | None = None,
     ) -> None:
-        self.effects = effects or {}
+        self.own = own or {}
         self.table, self.variants, self.group, self.columns = table, variants, group, dict(columns)
         self._axes: dict[frozenset[Hashable], Axis] = {
             frozenset(): Axis(np.zeros(len(group), np.intp), np.zeros(1, np.intp))
@@ -61,15 +68,19 @@ class Batch:
     def subset(self, rows: np.ndarray, replaced: Mapping[Hashable, np.ndarray] | None = None) -> "Batch":
         """Some rows, with other values for the columns in `replaced`."""
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})}, self.effects)
+        return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})}, self.own)
 
     def over(self, table: ParameterTable, variants: Mapping[Cells, list[Cells]]) -> "Batch":
         """The same rows with other parameters."""
         return Batch(table, variants, self.group, self.columns)
 
     def with_effects(self, effects: Mapping[str, int], subject: np.ndarray) -> "Batch":
-        """The same rows, of these subjects, with values of their own for the parameters in `effects`."""
-        return Batch(self.table, self.variants, self.group, {**self.columns, SUBJECT: subject}, effects)
+        """The same rows, of these subjects, with values of their own for the parameters that `effects` numbers.
+
+        Those follow the parameters in the vector: all of them for the first subject, then for the second, and so on.
+        """
+        own = {name: Own(SUBJECT, len(self.table.names) + at, len(effects)) for name, at in effects.items()}
+        return Batch(self.table, self.variants, self.group, {**self.columns, SUBJECT: subject}, own)
 
     def axis(self, keys: frozenset[Hashable]) -> Axis:
         """The slices of a matrix that depends on these columns. The interval varies fastest."""
@@ -94,21 +105,28 @@ class Batch:
                 by_group = np.array([distinct[content[version]] for version in versions])
                 keys = frozenset([key := ("version", by_group.tobytes())])
                 self.columns[key] = by_group[self.group]
-            if any(name in self.effects for version in content for name in version.names.values()):
-                keys |= {SUBJECT}
-            first = self.axis(keys).first
-            used = [versions[group] for group in self.group[first]] if len(distinct) > 1 else versions[:1] * len(first)
-            subjects = self.columns[SUBJECT][first] if SUBJECT in keys else first
-            position, size, own = (
-                self.table.position,
-                node.values.size,
-                len(self.table.names) + len(self.effects) * subjects,
-            )
-            pairs = [
-                (at * size + cell, own[at] + self.effects[name] if name in self.effects else position[name])
-                for at, version in enumerate(used)
-                for cell, name in version.names.items()
-            ]
-            cells, sources = np.array(pairs, np.intp).reshape(-1, 2).T.copy()
-            self._leaves[node] = Leaf(keys, np.array([version.values for version in used]), cells, sources)
+            keys |= {
+                self.own[name].column for version in content for name in version.names.values() if name in self.own
+            }
+            first, size = self.axis(keys).first, node.values.size
+            which = by_group[self.group[first]] if len(distinct) > 1 else np.zeros(len(first), int)
+            examples = list({key: version for version, key in content.items()}.values())
+            base, pairs = np.array([version.values for version in examples])[which], [np.zeros((2, 0), np.intp)]
+            order = np.argsort(which, kind="stable")
+            for version, slices in zip(
+                examples, np.split(order, np.searchsorted(which[order], range(1, len(examples)))), strict=True
+            ):
+                if version.names:
+                    cells = slices[:, None] * size + list(version.names)
+                    pairs.append(np.array([cells, self._sources(version, first[slices])]).reshape(2, -1))
+            self._leaves[node] = Leaf(keys, base, *np.concatenate(pairs, axis=1))
         return self._leaves[node]
+
+    def _sources(self, version: Cells, rows: np.ndarray) -> np.ndarray:
+        """(len(rows), n_named) the places in the vector of a matrix's parameters."""
+        names, position = version.names.values(), self.table.position
+        sources = np.array([[position[name] for name in names]]).repeat(len(rows), axis=0)
+        for at, name in enumerate(names if self.own else ()):
+            if own := self.own.get(name):
+                sources[:, at] = own.first + own.stride * self.columns[own.column][rows]
+        return sources

@@ -13,7 +13,7 @@ from pysem.spec.graph import Call, Node, call, eye, product, total, zeros
 from pysem.spec.roles import Roles
 
 
-def _reach(feeds: np.ndarray) -> np.ndarray:
+def reach_of(feeds: np.ndarray) -> np.ndarray:
     """[i, j]: state j is state i, or leads to it."""
     reach = feeds | np.eye(len(feeds), dtype=bool)
     for _ in range(len(feeds).bit_length()):
@@ -36,7 +36,7 @@ def _has_unit_root(A: np.ndarray, continuous: bool) -> np.ndarray:
 
 def unit_root_states(probes: Sequence[np.ndarray], continuous: bool) -> np.ndarray:
     """Flags the strongly connected blocks of A that have a unit root at every probe, and the states that they feed."""
-    reach = _reach(np.logical_or.reduce([(A != 0).any(axis=0) for A in probes]))
+    reach = reach_of(np.logical_or.reduce([(A != 0).any(axis=0) for A in probes]))
     flagged = np.zeros(len(reach), bool)
     for members in np.unique(reach & reach.T, axis=0):
         at = np.flatnonzero(members)

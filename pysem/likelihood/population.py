@@ -1,47 +1,15 @@
-"""The population of random effects: its links, and where its parameters are."""
+"""The population of random effects: their links, and where its parameters are."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
 from pysem.errors import SpecificationError
 from pysem.spec.hierarchy import RandomEffects
+from pysem.spec.links import Link
 from pysem.spec.parameters import ParameterTable, random_effects
 from pysem.spec.scope import Scope
-
-
-@dataclass(frozen=True)
-class Link:
-    """From the whole real line to between two bounds: the identity, the exponential, or the logistic function."""
-
-    lower: float
-    upper: float
-
-    @property
-    def name(self) -> str:
-        return ("identity", "log", "logit")[int(np.isfinite(self.lower)) + int(np.isfinite(self.upper))]
-
-    def natural(self, u: Any) -> Any:
-        if self.lower > -np.inf:
-            return self.lower + ((self.upper - self.lower) * expit(u) if self.upper < np.inf else np.exp(u))
-        return self.upper - np.exp(u) if self.upper < np.inf else u
-
-    def linked(self, x: Any) -> Any:
-        if self.lower > -np.inf:
-            return (
-                logit((x - self.lower) / (self.upper - self.lower)) if self.upper < np.inf else np.log(x - self.lower)
-            )
-        return np.log(self.upper - x) if self.upper < np.inf else x
-
-    def log_slope(self, u: Any) -> Any:
-        """log |d natural / du|, up to a constant."""
-        if self.lower > -np.inf and self.upper < np.inf:
-            return -np.logaddexp(0, u) - np.logaddexp(0, -u)
-        return u if self.lower > -np.inf or self.upper < np.inf else 0.0
 
 
 class Population:
@@ -52,6 +20,7 @@ class Population:
 
     def __init__(self, scopes: Mapping[str, Scope], table: ParameterTable, variances: Collection[str]) -> None:
         self.parts: list[RandomEffects] = random_effects(scopes)
+        self.variances = variances
         self.labels = [label for part in self.parts for label in part.labels]
         self.n_free, self.added = len(table.names), [name for part in self.parts for name, *_ in part._added()]
         held = [name for name in self.added if name in table.fixed]
@@ -59,7 +28,8 @@ class Population:
         position = table.position | {name: self.n_free + at for at, name in enumerate(held)}
         self.effect = effect = {label: at for at, label in enumerate(self.labels)}
         self.links = [
-            Link(max(table.free[label].lower, 0.0 if label in variances else -np.inf), table.free[label].upper)
+            table.free[label].transform
+            or Link(max(table.free[label].lower, 0.0 if label in variances else -np.inf), table.free[label].upper)
             for label in self.labels
         ]
         self.median = np.array([position[label] for label in self.labels], int)
@@ -80,12 +50,17 @@ class Population:
     def full(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([theta, self._held])
 
+    def linked(self, full: np.ndarray) -> np.ndarray:
+        """With the medians on the link scale."""
+        out = full.copy()
+        out[self.median] = [link.linked(full[at]) for link, at in zip(self.links, self.median, strict=True)]
+        return out
+
     def means(self, full: np.ndarray, predictors: np.ndarray) -> np.ndarray:
         """(n_subject, n_effect) on the link scale, from predictors (n_subject, n_beta)."""
-        centre = np.array([link.linked(full[at]) for link, at in zip(self.links, self.median, strict=True)])
         slopes = np.zeros((len(self.beta), len(self.labels)))
         slopes[np.arange(len(slopes)), self.beta[:, 1]] = full[self.beta[:, 0]]
-        return centre + predictors @ slopes
+        return self.linked(full)[self.median] + predictors @ slopes
 
     def correlations(self, full: np.ndarray) -> np.ndarray:
         out, (at, i, j) = np.eye(len(self.labels)), self.cor.T
@@ -101,9 +76,13 @@ class Population:
         """Effects (..., n_effect) from the link scale to the natural one."""
         out = eta.copy()
         for at, link in enumerate(self.links):
-            if link.lower > -np.inf or link.upper < np.inf:
+            if link.name != "identity":
                 out[..., at] = link.natural(eta[..., at])
         return out
+
+    def slopes(self, eta: np.ndarray) -> np.ndarray:
+        """The derivatives of `natural`."""
+        return np.stack([link.slope(eta[..., at]) + 0 * eta[..., at] for at, link in enumerate(self.links)], axis=-1)
 
     def vector(self, full: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """What a term with effects takes: the parameters, then each subject's effects on the natural scale."""

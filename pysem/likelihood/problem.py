@@ -34,6 +34,9 @@ def _folded(vector: np.ndarray, signs: dict[int, np.ndarray]) -> np.ndarray:
 class Problem:
     """Building one raises every error in the data."""
 
+    noise = 0.0  # a change in -2LL that is too small to follow
+    resolution = 1e-10  # a scaled singular value of `information_root` below this is zero
+
     def __init__(self, structure: Structure) -> None:
         self.structure, self.table, self.name = structure, structure.table, structure.tree.name
         for scope in structure.scopes.values():

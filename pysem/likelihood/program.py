@@ -1,8 +1,9 @@
 """A graph bound to a batch: a straight list of steps from the parameter vector to stacks, with constants folded."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import autograd.builtins
 import autograd.numpy as anp
@@ -13,7 +14,7 @@ from pysem.algebra.stacks import Stack, scatter, take_slices
 from pysem.kernels.gaussian import no_density
 from pysem.kernels.primitive import STEP, Primitive, Pullback
 from pysem.likelihood.batch import Axis, Batch
-from pysem.likelihood.replay import Step, replay, replayable
+from pysem.likelihood.replay import Step, backward, forward, replayable
 from pysem.spec.graph import Call, Cells, Column, Node, in_order
 
 
@@ -29,12 +30,22 @@ def _replay_rule(
     program: tuple[list[Step], list[Any]], arrays: Sequence[np.ndarray], reverse: bool
 ) -> tuple[Any, Pullback]:
     steps, constants = program
-    slots = [arrays[0], *constants]
+    slots, tape = [arrays[0], *constants], dict[int, Any]()
     try:
-        pullback = replay(steps, slots, reverse)
+        forward(steps, slots, tape if reverse else None)
     except np.linalg.LinAlgError:
         return no_density(arrays)
-    return (slots[-1], pullback) if np.isfinite(slots[-1]) else no_density(arrays)
+    if not np.isfinite(slots[-1]):
+        return no_density(arrays)
+    return slots[-1], lambda bar: [backward(steps, slots, tape, {len(slots) - 1: bar})]
+
+
+class Run(NamedTuple):
+    """A program's outputs at one vector, and the way from their adjoints to the vector's."""
+
+    stacks: list[np.ndarray]
+    pull: Callable[[Sequence[np.ndarray]], np.ndarray]
+    kept: tuple[list[Any], dict[int, Any]] | None  # the slots and the tape
 
 
 class Program:
@@ -141,6 +152,24 @@ class Program:
             _replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None])
         )
 
+    def run(self, theta: np.ndarray, earlier: Run | None = None, moving: np.ndarray | None = None) -> Run:
+        """With an `earlier` run at a vector that differs only where `moving` is true, its other steps are reused."""
+        if self._steps and replayable(self._steps):
+            steps, slots, tape = self._steps, [theta, *self._slots[1:]], dict[int, Any]()
+            if earlier is not None and earlier.kept is not None and moving is not None:
+                steps, slots, tape = self._reached(moving), [theta, *earlier.kept[0][1:]], earlier.kept[1].copy()
+            with contextlib.suppress(np.linalg.LinAlgError):
+                forward(steps, slots, tape)
+                return Run([slots[at] for at in self._outputs], partial(self._pulled, slots, tape), (slots, tape))
+        pull, values = make_vjp(lambda at: autograd.builtins.list([*self(at), at]))(theta)
+        return Run(values[:-1], lambda bars: pull([*bars, np.zeros(len(theta))]), None)
+
+    def _pulled(self, slots: list[Any], tape: dict[int, Any], bars: Sequence[np.ndarray]) -> np.ndarray:
+        by_slot: dict[int, Any] = {}
+        for at, bar in zip(self._outputs, bars, strict=True):
+            by_slot[at] = by_slot[at] + bar if at in by_slot else bar
+        return backward(self._steps, slots, tape, by_slot)
+
     def nudged(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[list[np.ndarray]]:
         """For each of the `positions`, or set of them, the outputs plus i STEP times their derivative in it."""
         units = (np.bincount(np.atleast_1d(position), minlength=len(theta)).astype(float) for position in positions)
@@ -151,8 +180,8 @@ class Program:
                 yield [value + 1j * STEP * tangent for value, tangent in zip(values, push(unit), strict=True)]
             return
         base = [theta + 0j, *self._slots[1:]]
-        replay(self._steps, base, reverse=False)
+        forward(self._steps, base, None)
         for unit in units:
             slots = [theta + 1j * STEP * unit, *base[1:]]
-            replay(self._reached(unit), slots, reverse=False)
+            forward(self._reached(unit), slots, None)
             yield [slots[at] for at in self._outputs]

@@ -215,6 +215,13 @@ class StateSpaceTerm(Term):
         term._drift = Program([self.form.unit.A], term.first_batch)
         return term
 
+    def copied_panel(self, bound: BoundSystem, series: np.ndarray) -> Panel:
+        panel, delicate = (
+            bound.until(bound.panel.series[:, 0] + (self.rows.stops - self.heads)[series]),
+            self.panel.delicate,
+        )
+        return replace(panel, delicate=None if delicate is None else delicate[series])
+
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
         parts = [(1, part) for part in errors(self.panel, stacks)]
         if self.marginal:

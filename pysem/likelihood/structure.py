@@ -65,6 +65,12 @@ class Structure:
             for constraint in scope.tree.constraints.values()
         ]
 
+    def need_effects(self) -> None:
+        if not self.population.labels:
+            raise SpecificationError(
+                f"Model {self.tree.name!r} has no RandomEffects, so its subjects have no parameters of their own."
+            )
+
     def member(self, group: str | None) -> tuple[Form, int]:
         """A model's form, and its place in the family. If only one model has an expectation, it needs no name."""
         members = {s.name: (form, at) for form in self.forms for at, s in enumerate(form.family.members)}

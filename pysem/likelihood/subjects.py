@@ -7,16 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.algebra.eigen import is_stable
 from pysem.data.table import plain_label
-from pysem.errors import DataError, EstimationError, SpecificationError
-from pysem.likelihood.initial import unit_root_states
+from pysem.errors import DataError, EstimationError, SpecificationError, listing
+from pysem.kernels.gaussian import LOG_2PI
+from pysem.likelihood.cuts import Cut, doubtful_covariances, restricted_states, stability_cut
 from pysem.likelihood.population import Population
-from pysem.likelihood.program import Program
 from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.likelihood.term import Term
 
 _REDRAWS = 2000
+_CUT_LIMIT = 0.05
+
+
+def cut_caution(share: float | None) -> list[str]:
+    """The warning about `Subjects.cut_share`, if it needs one."""
+    if share is None or share <= _CUT_LIMIT:
+        return []
+    return [
+        f"The stationarity restriction cuts {share:.0%} of the population, so the medians and sds of the dynamics "
+        "describe the normal distribution before the cut, not the subjects that remain."
+    ]
 
 
 class Subjects:
@@ -33,19 +43,20 @@ class Subjects:
             self._first_rows.append(rows[np.sort(np.unique(term.rows.table.subject[rows], return_index=True)[1])])
         self.offsets = np.cumsum([0, *map(len, self._first_rows)])
         self.n = int(self.offsets[-1])
-        self.of_rows = [self._numbers(term) for term in terms]
+        self.of_rows = [self.numbers(term) for term in terms]
         self.terms = [self.attach(term) for term in terms]
         self.members = np.concatenate([self._members(at) for at in range(len(terms))])  # (n, n_effect) who has which
         self.predictors = np.concatenate([self._predictors(at) for at in range(len(terms))])  # (n, n_beta)
 
-    def _numbers(self, term: Term) -> np.ndarray:
+    def numbers(self, term: Term) -> np.ndarray:
+        """(n_row,) the subjects of one of the terms, or of one on more rows of the same subjects."""
         at = next(at for at, own in enumerate(self.shared) if own.form is term.form)
         codes = term.rows.table.subject
         return self.offsets[at] + pd.Index(codes[self._first_rows[at]]).get_indexer(pd.Index(codes[term.rows.source]))
 
     def attach(self, term: Term) -> Term:
         """One of the terms, or one on more rows of the same subjects, with the subjects' own parameters."""
-        return term.with_effects(self.population.effect, self._numbers(term)) if self.population.labels else term
+        return term.with_effects(self.population.effect, self.numbers(term)) if self.population.labels else term
 
     def _members(self, at: int) -> np.ndarray:
         term = self.shared[at]
@@ -102,33 +113,109 @@ class Subjects:
             return pd.Index(ids, name=name, tupleize_cols=False)
         return pd.MultiIndex.from_arrays([groups, ids], names=["group", name])
 
-    @cached_property
-    def dynamics(self) -> list[tuple[Program, np.ndarray, bool]]:
-        """For each term whose subjects must be stable: the block of A at their first rows, and their numbers."""
-        found = []
-        for shared, term, numbers in zip(self.shared, self.terms, self.of_rows, strict=True):
-            if not isinstance(shared, StateSpaceTerm) or not isinstance(term, StateSpaceTerm):
-                continue
-            states, continuous = shared.kinds == "stationary", term.form.continuous
-            if self.population.stationary is False and states.any():
+    def log_likelihood(self, at: int, vector: np.ndarray) -> np.ndarray:
+        """(n,) each subject's share of one term's."""
+        term, numbers = self.terms[at], self.of_rows[at]
+        if not self.population.labels and (numbers == numbers[0]).all():  # sufficient statistics will do
+            return np.bincount(numbers[:1], [-0.5 * term.minus2ll(vector)], self.n)
+        shares = term.contributions(term.program(vector)) + LOG_2PI * term.rows.seen.sum(axis=1)
+        return -0.5 * np.bincount(numbers, shares, self.n)
+
+    def check(self) -> None:
+        """Refuse random effects that cannot be estimated."""
+        population, used = self.population, {int(at) for term in self.shared for at in term.program.parameters}
+        for label, at, members in zip(population.labels, population.median, self.members.T, strict=True):
+            if at not in used:
                 raise SpecificationError(
-                    f"RandomEffects has stationary=False, but model {term.roles.model!r} has a stationary start, which "
-                    "only stable subjects have. Give it x0 and P0."
+                    f"The random effect {label!r} is in no matrix that the expectation uses. Leave it out."
                 )
-            if self.population.stationary:
-                states |= ~unit_root_states([probe["A"] for probe in shared.probed], continuous)
-            if len(at := np.flatnonzero(states)):
-                found.append(
-                    (Program([term.form.unit.A.block(at, at)], term.first_batch), numbers[term.heads], continuous)
+            if members.sum() < 2:
+                raise DataError(
+                    f"The random effect {label!r} needs at least two subjects. Pass their column as `subject` to Data."
                 )
-        return found
+        if population.labels and any(term.rows.table.options._moments is not None for term in self.shared):
+            raise DataError("Random effects need raw data, not a covariance matrix.")
+        for term in self.shared:
+            restricted_states(term, population)
+
+    @cached_property
+    def dynamics(self) -> list[Cut]:
+        """The tests of stability, for the terms that need one."""
+        return [
+            cut
+            for shared, term, numbers in zip(self.shared, self.terms, self.of_rows, strict=True)
+            if isinstance(term, StateSpaceTerm)
+            for cut in stability_cut(shared, self.population, term.first_batch, numbers[term.heads])
+        ]
+
+    @cached_property
+    def covariances(self) -> list[Cut]:
+        """The tests of the covariance matrices that might not be valid."""
+        doubtful = [doubtful_covariances(term, self.population.variances) for term in self.shared]
+        return [
+            Cut(nodes, term.batch, numbers)
+            for nodes, term, numbers in zip(doubtful, self.terms, self.of_rows, strict=True)
+            if nodes
+        ]
+
+    def _kept(self, cuts: Sequence[Cut], vector: np.ndarray) -> np.ndarray:
+        out = np.ones(self.n, bool)
+        for cut in cuts:
+            cut.apply(vector, out)
+        return out
 
     def stable(self, vector: np.ndarray) -> np.ndarray:
         """(n,) false for the subjects that the stationarity restriction cuts."""
-        out = np.ones(self.n, bool)
-        for program, numbers, continuous in self.dynamics:
-            out[numbers[~is_stable(program(vector)[0], continuous)[program.axes[0].index]]] = False
-        return out
+        return self._kept(self.dynamics, vector)
+
+    def permitted(self, vector: np.ndarray, stability: bool = True) -> np.ndarray:
+        """(n,) whether the covariance matrices are such, and the dynamics stable where they must be."""
+        return self._kept([*(self.dynamics if stability else ()), *self.covariances], vector)
+
+    def cut_share(self, thetas: Sequence[np.ndarray]) -> float | None:
+        """The share of the normal population that is not stable, on average over some parameters; None if no cut."""
+        population, rng = self.population, np.random.default_rng(0)
+        if not (population.labels and self.dynamics):
+            return None
+        fulls = [population.full(thetas[at % len(thetas)]) for at in range(max(len(thetas), 10_000 // self.n + 1))]
+        stable = np.array([self.stable(population.vector(full, self.uncut(full, rng))) for full in fulls])
+        return float(1 - stable[:, self.members.any(axis=1)].mean())
+
+    def notes(self, cut_share: float | None) -> list[str]:
+        """For a summary."""
+        pairs = zip(self.population.labels, self.population.links, strict=True)
+        linked = listing(f"{label} ({link.name})" for label, link in pairs if link.name != "identity")
+        note = (
+            f"The label of a random effect is the median subject, at predictors of zero; there are {self.n} subjects."
+        )
+        note += f" sd_, cor_ and beta_ are on the link scale for {linked}; see population()." * bool(linked)
+        cut = (
+            []
+            if cut_share is None
+            else [f"Share of the population cut by the stationarity restriction: {cut_share:.1%}."]
+        )
+        return [note, *cut] if self.population.labels else []
+
+    def frame(self, values: np.ndarray) -> pd.DataFrame:
+        """A row per subject and a column per effect; NaN where a subject's group has no such effect."""
+        return pd.DataFrame(np.where(self.members, values, np.nan), self.index, self.population.labels)
+
+    def named(self, subject: Any, group: str | None) -> tuple[int, str]:
+        """A subject's place and group."""
+        number = self.number_of(subject if group is None or isinstance(subject, tuple) else (group, subject))
+        return number, self.keys[number][0]
+
+    def number_of(self, subject: Any) -> int:
+        """A subject's place. With groups it is (group, id), or an id that only one group has."""
+        simple = isinstance(subject, tuple) or np.ndim(subject) == 0
+        found = [at for at, key in enumerate(self.keys) if simple and subject in (key, key[1])]
+        if len(found) > 1:
+            raise SpecificationError(
+                f"Several groups have a subject {subject!r}. Say which, as in subject={self.keys[found[0]]!r}."
+            )
+        if not found:
+            raise SpecificationError(f"There is no subject {subject!r}. There are: {listing(map(repr, self.index))}.")
+        return found[0]
 
     def uncut(self, full: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(n, n_effect) effects on the link scale, from the normal population."""
@@ -146,11 +233,11 @@ class Subjects:
             + rng.standard_normal(means.shape) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T * full[population.sd]
         )
 
-    def draw(self, full: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """As `uncut`, drawing again any subject that the stationarity restriction cuts."""
+    def draw(self, full: np.ndarray, rng: np.random.Generator, test: Any = None) -> np.ndarray:
+        """As `uncut`, drawing again any subject that fails a test; by default `stable`."""
         eta = self.uncut(full, rng)
         for _ in range(_REDRAWS):
-            if (stable := self.stable(self.population.vector(full, eta))).all():
+            if (stable := (test or self.stable)(self.population.vector(full, eta))).all():
                 return eta
             eta = np.where(stable[:, None], eta, self.uncut(full, rng))
         raise EstimationError(

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -12,12 +12,13 @@ import numpy as np
 from pysem.data.rows import Rows, Timing, arrange
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError
+from pysem.kernels.kalman import Panel
 from pysem.kernels.primitive import Primitive
 from pysem.likelihood.batch import Batch, stand_in
 from pysem.likelihood.family import Family
-from pysem.likelihood.filtering import Latent
+from pysem.likelihood.filtering import BoundSystem, Latent
 from pysem.likelihood.program import Program
-from pysem.spec.graph import Cells, Node
+from pysem.spec.graph import Cells, Node, in_order
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import ParameterTable
 
@@ -58,6 +59,13 @@ class Form(ABC):
         is_matrix = isinstance(self.roles.parts[role], Matrix)
         return list(dict.fromkeys(self.family.variants[leaf])) if is_matrix and isinstance(leaf, Cells) else []
 
+    def mean_terms(self) -> list[Node]:
+        """What the data's mean is linear in: the means, and the inputs times their effects."""
+        nodes = self.roles.nodes
+        return [nodes[role] for role in self.anatomy.means if role in nodes] + [
+            nodes[role] @ nodes["u"] for role in self.anatomy.effects if role in nodes
+        ]
+
     def own_parameters(self) -> list[str]:
         """Parameters that the expectation adds to the user's."""
         return []
@@ -86,6 +94,11 @@ class Term(ABC):
         self.batch = Batch(parameters, form.family.variants, rows.group, dict(complete.items()))
         self._role_program = Program(list(self.roles.nodes.values()), self.batch)
         self._check_roles()
+
+    @cached_property
+    def marginal(self) -> bool:
+        """Whether diffuse states call for the marginal likelihood."""
+        return False
 
     @property
     def n_rows(self) -> int:
@@ -154,6 +167,21 @@ class Term(ABC):
         term.__dict__ |= {"probed": self.probed, "latent": self.latent.with_effects(effects, subject)}
         term._role_program = Program(list(self.roles.nodes.values()), term.batch)
         return term
+
+    def copied_panel(self, bound: BoundSystem, series: np.ndarray) -> Panel:
+        """The panel of `Latent.copied`, with the choices that were made for these series."""
+        return bound.panel
+
+    def reads(self, node: Node, labels: Collection[str]) -> bool:
+        """Whether some group's version of a node has one of these parameters."""
+        leaves = [leaf for leaf in in_order([node]) if isinstance(leaf, Cells)]
+        versions = {version for leaf in leaves for version in self.form.family.variants.get(leaf, [leaf])}
+        return any(name in labels for version in versions for name in version.names.values())
+
+    def only_in_means(self, label: str) -> bool:
+        """Whether a parameter is in no matrix but those of means, inputs and their effects."""
+        means = {*self.form.anatomy.means, *self.form.anatomy.effects, "u"}
+        return not any(self.reads(node, [label]) for role, node in self.roles.nodes.items() if role not in means)
 
     def notes(self) -> list[str]:
         """The conventions in force, for the summary."""

@@ -82,6 +82,7 @@ def _notes(solution: Solution, cov: Any) -> list[str]:
     notes = [(term, note) for term in terms for note in term.notes()]
     everywhere = {note for _, note in notes if sum(note == other for _, other in notes) == len(terms)}
     lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]
+    lines += () if solution.estimate.integration is None else solution.estimate.integration.notes
     if (groups := sum(len(term.rows.table.groups) for term in terms)) > 1:
         lines.append(f"{groups} groups.")
     if cov is not None and not (isinstance(cov, str) and cov == "hessian"):
@@ -100,7 +101,8 @@ def _aligned(frame: pd.DataFrame) -> list[str]:
 
 def summary(solution: Solution, cov: Any = None) -> Summary:
     """See Fit.summary."""
-    title = f"Model {solution.problem.name!r}, fitted by maximum likelihood"
+    kind = "maximum likelihood" if solution.estimate.integration is None else "marginal maximum likelihood"
+    title = f"Model {solution.problem.name!r}, fitted by {kind}"
     estimates, statistics = _estimates(solution, cov), _statistics(solution)
     remarks = [verdict(solution), *_notes(solution, cov), *(f"Warning: {text}" for text in solution.estimate.cautions)]
     width = max(map(len, statistics.values()))

@@ -10,6 +10,7 @@ import pandas as pd
 from pysem.display import Tabular
 from pysem.errors import DataError, listing
 from pysem.likelihood.problem import Problem
+from pysem.likelihood.term import Term
 from pysem.series.layout import Layout, input_layout
 from pysem.series.moments import StateMoments, standard_deviation
 from pysem.series.requests import at_times
@@ -47,11 +48,11 @@ class Scores(Tabular):
     """The states of every row. Each table is made when first asked for.
 
     In an SEM the states are the latent variables: `filtered` and `smoothed` are both the regression factor scores.
-    A standard deviation is infinite while a diffuse state is unresolved, and does not include the uncertainty of the
-    parameters.
+    A standard deviation is infinite while a diffuse state is unresolved. That of a fit does not include the
+    uncertainty of the estimates.
     """
 
-    def __init__(self, moments: Sequence[StateMoments], layout: Layout) -> None:
+    def __init__(self, moments: Sequence[Any], layout: Layout) -> None:
         self._moments, self._layout = moments, layout
 
     predicted = _states("predicted", "mean", "The states given the earlier rows.")
@@ -70,6 +71,10 @@ class Scores(Tabular):
         "predicted", lambda y, _, variance: standard_deviation(variance), "With the measurement error included."
     )
     standardized_innovations = _outputs("predicted", standardized, "(y - predicted_y) / predicted_y_sd.")
+
+    def _set_smoothed(self, mean: np.ndarray, sd: np.ndarray) -> None:
+        names = list(dict.fromkeys(name for moments in self._moments for name in moments.latent.names))
+        self.smoothed, self.smoothed_sd = (pd.DataFrame(x.copy(), self._layout.index, names) for x in (mean, sd))
 
     def residual_checks(self, lags: int | None = None) -> pd.DataFrame:
         """Ljung-Box and Jarque-Bera tests of each column's standardised innovations, pooled over subjects."""
@@ -99,11 +104,13 @@ def need_raw_data(problem: Problem) -> None:
             raise DataError(f"Scores need raw data, but model {term.roles.model!r} has only a covariance matrix.")
 
 
+def scored_rows(problem: Problem, times: Any) -> tuple[Sequence[Term], Layout]:
+    """The terms, with any `times` added, and where the rows to be shown are."""
+    need_raw_data(problem)
+    return (problem.terms, input_layout(problem, problem.terms)) if times is None else at_times(problem, times)
+
+
 def scores(problem: Problem, theta: np.ndarray, times: Any = None) -> Scores:
     """For the input's rows or, if given, at `times`."""
-    need_raw_data(problem)
-    if times is not None:
-        terms, layout = at_times(problem, times)
-    else:
-        terms, layout = problem.terms, input_layout(problem, problem.terms)
+    terms, layout = scored_rows(problem, times)
     return Scores([StateMoments(term, theta) for term in terms], layout)

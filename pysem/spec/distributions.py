@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pysem.errors import SpecificationError, suggest
 
 _REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
@@ -13,60 +15,60 @@ _REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 
 class _Kind(NamedTuple):
     arguments: tuple[str, ...]  # those that end in + must be positive
-    log_density: Callable[..., float]  # (x, *arguments), up to a constant
+    log_density: Callable[..., float]  # (math or numpy, x, *arguments), up to a constant
     support: Callable[..., tuple[float, float]]
     frozen: Callable[..., Any] | None  # (scipy.stats, *arguments)
 
 
 _KINDS = {
     "normal": _Kind(
-        ("mean", "sd+"), lambda x, m, s: -0.5 * ((x - m) / s) ** 2, lambda *_: _REAL, lambda st, m, s: st.norm(m, s)
+        ("mean", "sd+"), lambda f, x, m, s: -0.5 * ((x - m) / s) ** 2, lambda *_: _REAL, lambda st, m, s: st.norm(m, s)
     ),
     "half_normal": _Kind(
-        ("sd+",), lambda x, s: -0.5 * (x / s) ** 2, lambda *_: _POSITIVE, lambda st, s: st.halfnorm(0, s)
+        ("sd+",), lambda f, x, s: -0.5 * (x / s) ** 2, lambda *_: _POSITIVE, lambda st, s: st.halfnorm(0, s)
     ),
     "lognormal": _Kind(
         ("log_mean", "log_sd+"),
-        lambda x, m, s: -math.log(x) - 0.5 * ((math.log(x) - m) / s) ** 2,
+        lambda f, x, m, s: -f.log(x) - 0.5 * ((f.log(x) - m) / s) ** 2,
         lambda *_: _POSITIVE,
         lambda st, m, s: st.lognorm(s, 0, math.exp(m)),
     ),
     "student_t": _Kind(
         ("df+", "location", "scale+"),
-        lambda x, n, m, s: -0.5 * (n + 1) * math.log1p(((x - m) / s) ** 2 / n),
+        lambda f, x, n, m, s: -0.5 * (n + 1) * f.log1p(((x - m) / s) ** 2 / n),
         lambda *_: _REAL,
         lambda st, n, m, s: st.t(n, m, s),
     ),
-    "exponential": _Kind(("rate+",), lambda x, r: -r * x, lambda *_: _POSITIVE, lambda st, r: st.expon(0, 1 / r)),
+    "exponential": _Kind(("rate+",), lambda f, x, r: -r * x, lambda *_: _POSITIVE, lambda st, r: st.expon(0, 1 / r)),
     "gamma": _Kind(
         ("shape+", "rate+"),
-        lambda x, a, r: (a - 1) * math.log(x) - r * x,
+        lambda f, x, a, r: (a - 1) * f.log(x) - r * x,
         lambda *_: _POSITIVE,
         lambda st, a, r: st.gamma(a, 0, 1 / r),
     ),
     "inv_gamma": _Kind(
         ("shape+", "scale+"),
-        lambda x, a, s: -(a + 1) * math.log(x) - s / x,
+        lambda f, x, a, s: -(a + 1) * f.log(x) - s / x,
         lambda *_: _POSITIVE,
         lambda st, a, s: st.invgamma(a, 0, s),
     ),
     "scaled_inv_chi2": _Kind(
         ("df+", "variance+"),
-        lambda x, n, v: -(n / 2 + 1) * math.log(x) - n * v / (2 * x),
+        lambda f, x, n, v: -(n / 2 + 1) * f.log(x) - n * v / (2 * x),
         lambda *_: _POSITIVE,
         lambda st, n, v: st.invgamma(n / 2, 0, n * v / 2),
     ),
     "beta": _Kind(
         ("a+", "b+"),
-        lambda x, a, b: (a - 1) * math.log(x) + (b - 1) * math.log1p(-x),
+        lambda f, x, a, b: (a - 1) * f.log(x) + (b - 1) * f.log1p(-x),
         lambda *_: (0.0, 1.0),
         lambda st, a, b: st.beta(a, b),
     ),
     "uniform": _Kind(
-        ("lower", "upper"), lambda x, a, b: 0.0, lambda a, b: (a, b), lambda st, a, b: st.uniform(a, b - a)
+        ("lower", "upper"), lambda f, x, a, b: 0.0, lambda a, b: (a, b), lambda st, a, b: st.uniform(a, b - a)
     ),
-    "lkj": _Kind(("eta+",), lambda x, eta: 0.0, lambda *_: (-1.0, 1.0), None),  # its density is of a whole matrix
-    "flat": _Kind((), lambda x: 0.0, lambda: _REAL, None),
+    "lkj": _Kind(("eta+",), lambda f, x, eta: 0.0, lambda *_: (-1.0, 1.0), None),  # its density is of a whole matrix
+    "flat": _Kind((), lambda f, x: 0.0, lambda: _REAL, None),
 }
 
 
@@ -84,7 +86,11 @@ class Distribution:
     def log_density(self) -> Callable[[float], float]:
         """Up to a constant; -inf outside the support."""
         density, arguments, (lower, upper) = _KINDS[self.kind].log_density, self.arguments, self.support
-        return lambda x: density(x, *arguments) if lower < x < upper and abs(x) < 1e150 else -math.inf
+        return lambda x: density(math, x, *arguments) if lower < x < upper and abs(x) < 1e150 else -math.inf
+
+    def traced(self, x: Any) -> Any:
+        """`log_density` within the support, of an array or a symbol."""
+        return _KINDS[self.kind].log_density(np, x, *self.arguments)
 
     def frozen(self) -> Any:
         """SciPy's version; None if there is none, as for the flat one."""

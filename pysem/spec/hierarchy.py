@@ -84,20 +84,27 @@ class Prior(Part):
 
     A target with several cells gives each its own copy of the prior. Prior("cor", "lkj(2)") is for the correlations of
     random effects. A prior replaces an earlier one on the same parameter. `fit()` ignores priors.
+
+    With `joint`, the target is any expression, and the density of its cells multiplies all other priors, with no
+    Jacobian: once for each subject if it involves a random effect.
     """
 
     target: str
     distribution: str
+    joint: bool
     _distribution: Distribution
 
-    def __init__(self, target: Any, distribution: str) -> None:
+    def __init__(self, target: Any, distribution: str, *, joint: bool = False) -> None:
         text = target if isinstance(target, str) else str(parse(target, "a Prior"))
         parsed = parse_distribution(distribution)
         if parsed.kind == "lkj" and text != "cor":
             raise SpecificationError(
                 f'lkj is for the correlations of random effects, as in Prior("cor", "lkj(1)"), not for {text!r}.'
             )
-        self._set(target=text, distribution=str(parsed), _distribution=parsed, _key=("Prior", text, parsed))
+        if not isinstance(joint, bool) or (joint and parsed.kind == "lkj"):
+            raise SpecificationError("`joint` of a Prior must be True or False, and False for lkj.")
+        self._set(target=text, distribution=str(parsed), joint=joint, _distribution=parsed)
+        self._set(_key=("Prior", text, parsed, joint))
 
     def __repr__(self) -> str:
-        return f"Prior({self.target!r}, {self.distribution!r})"
+        return f"Prior({self.target!r}, {self.distribution!r}{', joint=True' * self.joint})"

@@ -11,6 +11,7 @@ import numpy as np
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.spec.cells import SYMMETRIC, Cell
 from pysem.spec.hierarchy import RandomEffects
+from pysem.spec.links import Transform
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Parameter, Part, checked_number
 from pysem.spec.scope import Scope
@@ -38,6 +39,7 @@ class Entry:
     lower: float = -math.inf
     upper: float = math.inf
     places: list[Place] = field(default_factory=list)  # of twin groups, only the first's
+    transform: Transform | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,6 +230,8 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
         for what, value in (("value", parameter.start), ("lower", parameter.lower), ("upper", parameter.upper)):
             if value is not None:
                 setattr(entry, what, value)
+        if link := parameter._link:
+            entry.transform, entry.lower, entry.upper = link, link.lower, link.upper
     for label in (label for part in effects for label in part.labels):
         if label not in entries or not entries[label].free:
             hint = "It is fixed; free it, or leave it out." if label in entries else suggest(label, entries).strip()

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from pysem.errors import SpecificationError
 from pysem.spec.expression import Expression, Operand
+from pysem.spec.links import Transform, parse_transform
 from pysem.spec.parser import parse, parse_relation
 
 
@@ -64,18 +65,33 @@ def checked_number(value: Any, what: str, default: float | None = None) -> float
 
 
 class Parameter(Named):
-    """A free scalar for use in expressions, or the start and bounds of a label that a matrix already has."""
+    """A free scalar for use in expressions, or the start and bounds of a label that a matrix already has.
+
+    `transform` is monotone text in `raw`, such as "exp(2 * raw)". It bounds the parameter by its range, is the link if
+    the parameter is a random effect, and gives the default prior: that of a standard normal `raw`.
+    """
 
     start: float | None
     lower: float | None
     upper: float | None
+    transform: str | None
+    _link: Transform | None
     _fixed = False  # by Model.fix, at `start`
 
     def __init__(
-        self, name: str, start: float | None = None, *, lower: float | None = None, upper: float | None = None
+        self,
+        name: str,
+        start: float | None = None,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        transform: str | None = None,
     ) -> None:
         if not isinstance(name, str) or not name:
             raise SpecificationError(f"The first argument of a Parameter is its name, not {name!r}.")
+        link = None if transform is None else parse_transform(transform, name)
+        if link is not None and (lower, upper) != (None, None):
+            raise SpecificationError(f"Parameter {name!r} has a transform, whose range is its bounds. Give no others.")
         low = checked_number(lower, f"The lower bound of Parameter {name!r}", -math.inf)
         high = checked_number(upper, f"The upper bound of Parameter {name!r}", math.inf)
         if low >= high:
@@ -88,8 +104,10 @@ class Parameter(Named):
             start=None if start is None else checked_number(start, f"The start of Parameter {name!r}"),
             lower=None if lower is None else low,
             upper=None if upper is None else high,
+            transform=link and link.text,
+            _link=link,
         )
-        self._set(_key=("Parameter", name, self.start, self.lower, self.upper))
+        self._set(_key=("Parameter", name, self.start, self.lower, self.upper, self.transform))
 
     def _fix(self, value: float) -> "Parameter":
         return self._replace(start=value, _fixed=True, _key=("fixed", self.name, value))
@@ -97,7 +115,7 @@ class Parameter(Named):
     def __repr__(self) -> str:
         settings = {"fixed" if self._fixed else "start": self.start, "lower": self.lower, "upper": self.upper}
         given = "".join(f", {key}={value:g}" for key, value in settings.items() if value is not None)
-        return f"Parameter({self.name!r}{given})"
+        return f"Parameter({self.name!r}{given}" + (f", transform={self.transform!r})" if self.transform else ")")
 
 
 class Algebra(Named):
@@ -140,8 +158,8 @@ class Constraint(Part):
         return f"Constraint({self.expr!r}" + ("" if self.name == self.expr else f", name={self.name!r}") + ")"
 
 
-def checked_level(level: Any) -> float:
-    """A confidence level."""
+def checked_level(level: Any, name: str = "level") -> float:
+    """A confidence level, or another probability."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise SpecificationError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise SpecificationError(f"`{name}` must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)

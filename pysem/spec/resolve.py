@@ -28,15 +28,6 @@ def _positions(index: Index, size: int) -> list[int]:
     return [range(size)[at] for at in index[1:]] if index[0] == "list" else list(range(size)[slice(*index[1:])])
 
 
-def _rearranged(x: Any, positions: tuple[tuple[int, ...], ...]) -> Any:
-    return stacks.rearrange(x, np.array(positions))
-
-
-def _placed(column: Any, positions: tuple[int, ...], shape: tuple[int, int]) -> Any:
-    """A column's entries at row-major positions of a zero matrix."""
-    return stacks.embed(column, positions, (0,), (shape[0] * shape[1], 1)).reshape((-1, *shape))
-
-
 class Resolver:
     """Makes each named part's node once."""
 
@@ -102,7 +93,7 @@ class Resolver:
         if not formulas:
             return plain
         column = call("vstack", *formulas.values())
-        return plain + Call(_placed, (column,), matrix.shape, (tuple(formulas), matrix.shape))
+        return plain + Call(stacks.placed, (column,), matrix.shape, (tuple(formulas), matrix.shape))
 
     def _label(self, name: str) -> Node:
         if name in self.table.free:
@@ -164,7 +155,7 @@ class Resolver:
             rows, cols = (_positions(index, size) for index, size in zip(detail, args[0].shape, strict=True))
             positions = tuple(tuple(i * args[0].shape[1] + j for j in cols) for i in rows)
             if rows and cols:
-                return Call(_rearranged, (args[0],), (len(rows), len(cols)), (positions,))
+                return Call(stacks.picked, (args[0],), (len(rows), len(cols)), (positions,))
             need = "at least one row and column"
         except IndexError:
             need = "indexes within the matrix, counted from 0"

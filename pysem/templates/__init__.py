@@ -1,5 +1,6 @@
 """Functions that return ordinary models, which can be printed, updated and fixed like any other."""
 
+from pysem.templates._ctsem import ctsem
 from pysem.templates._hierarchical_var import hierarchical_var
 
-__all__ = ["hierarchical_var"]
+__all__ = ["ctsem", "hierarchical_var"]

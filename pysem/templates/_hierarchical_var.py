@@ -6,18 +6,13 @@ from typing import Any
 import numpy as np
 
 from pysem.data.source import Data
-from pysem.errors import SpecificationError
 from pysem.model import Model
 from pysem.series.requests import count
 from pysem.spec.expectations import StateSpace
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import checked_number
-
-
-def _choice(value: Any, name: str, *options: Any) -> None:
-    if not any(value is option or (isinstance(value, str) and value == option) for option in options):
-        raise SpecificationError(f"`{name}` must be one of {', '.join(map(repr, options))}, not {value!r}.")
+from pysem.templates._arguments import checked_data, choice, names_of
 
 
 def _covariance(name: str, stem: str, kind: str | None, size: int, full_size: int) -> Matrix:
@@ -63,13 +58,12 @@ def hierarchical_var(
     initial_variance: that of every state at the first row; by default the start is stationary.
     priors: "default", or "paper" for normal(0, 1000) and scaled_inv_chi2(1, 1), which inflates small variances.
     """
-    _choice(errors, "errors", "diag", "full", None)
-    _choice(innovations, "innovations", "diag", "full")
-    _choice(priors, "priors", "default", "paper")
-    if not isinstance(data, Data | None):
-        raise SpecificationError('hierarchical_var takes ps.Data, such as ps.Data(frame, subject="id"), or None.')
+    choice(errors, "errors", "diag", "full", None)
+    choice(innovations, "innovations", "diag", "full")
+    choice(priors, "priors", "default", "paper")
+    checked_data(data, "hierarchical_var")
     expectation = StateSpace(observed, origin=None if initial_variance is None else "first")
-    inputs, covariates = ([names] if isinstance(names, str) else list(names) for names in (inputs, covariates))
+    inputs, covariates = names_of(inputs, "inputs"), names_of(covariates, "covariates")
     p, lags = len(expectation.observed), count(lags, "lags")
     n, between = p * lags, "_" * (p > 9)
     A = np.eye(n, k=-p).astype(object)

@@ -4,11 +4,13 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 import scipy.linalg as sl
+from autograd import grad, hessian
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pysem as ps
 from pysem.algebra.table import FUNCTIONS
+from pysem.kernels.primitive import Primitive
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.program import Program
 from pysem_tests.oracles.numeric import assert_derivatives
@@ -43,6 +45,9 @@ VALUES = {
     "vstack(X, v.T, eye(3))": np.vstack([X, v.T, np.eye(3)]),
     "block_diag(X, 2, v)": sl.block_diag(X, 2, v),
     "cov2cor(S)": S / np.sqrt(np.outer(np.diag(S), np.diag(S))),
+    "sdcor2cov(X + eye(3))": np.outer(np.diag(X) + 1, np.diag(X) + 1)
+    * [[1, 0.6, 0.1], [0.6, 1, r := 0.06 + 0.4 * 0.8 * np.sqrt(0.99)], [0.1, r, 1]],
+    "sdcor2cov(S[:2, :2]) + sdcor2cov(v[1, 0])": np.array([[2.25, 0.66], [0.66, 1.21]]) + 1.69,
     "lyapunov(X, S + X)": sl.solve_discrete_lyapunov(X, S + X),
     "lyapunov_continuous(X - eye(3), S)": sl.solve_continuous_lyapunov(X - np.eye(3), -S),
     "lyapunov(kron(eye(5), X), kron(eye(5), S))": np.kron(np.eye(5), sl.solve_discrete_lyapunov(X, S)),
@@ -89,6 +94,23 @@ def test_a_stack_equals_its_slices(text):
     stacked = Program([node], Batch(found.table, {}, np.zeros(4, int), {"w": w})).by_row(found.table.given)[0]
     for row, value in enumerate(w):
         assert_allclose(stacked[row], found.function(node, "", {"w": value})(found.table.given), atol=1e-12)
+
+
+def _weighted_sines(weights, arrays, reverse):
+    return (np.sin(arrays[0]) * weights).sum(), lambda bar: [bar * np.cos(arrays[0]) * weights]
+
+
+@pytest.mark.parametrize("text", VALUES)
+def test_replaying_equals_tracing(text):
+    found = structure()
+    node = found.resolver.text(text.replace("X", "(X * data.w)"), "a test")
+    program = Program([node], Batch(found.table, {}, np.zeros(2, int), {"w": np.array([0.9, 1.0])}))
+    x = found.table.given
+    loss = Primitive(_weighted_sines, np.random.default_rng(0).normal(size=program(x)[0].shape))
+    with np.errstate(all="ignore"):
+        for derivative in (lambda f: f, grad, hessian):
+            traced = derivative(lambda theta: loss(*program(theta)))(x)
+            assert_allclose(derivative(program.into(loss))(x), traced, rtol=1e-9, atol=1e-11, equal_nan=False)
 
 
 def test_a_simple_eigenvalue_beside_a_defective_one():

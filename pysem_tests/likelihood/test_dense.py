@@ -45,7 +45,7 @@ def test_replayed_steps_equal_traced_ones(setting, monkeypatch):
         assert type(model._problem.terms[0].minus2ll).__name__ == expected
         return autograd.grad(f)(x), autograd.hessian(f)(x), model._problem.information(x)
 
-    expected = "Primitive" if setting.get("errors", "diag") == "diag" else "function"
+    expected = "Primitive"
     replayed = derivatives()
     monkeypatch.setattr(program, "replayable", lambda steps: False)
     expected = "function"

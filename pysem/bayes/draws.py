@@ -1,0 +1,38 @@
+"""What a run leaves, and what every sampler's run shares."""
+
+import zlib
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pysem.errors import SpecificationError
+from pysem.likelihood.problem import Problem
+from pysem.series.simulate import generator
+
+WORTH_WORKERS = 8.0  # seconds; a shorter run is over before they have started
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Draws:
+    """Arrays start with (chain, draw)."""
+
+    method: str  # "gibbs", "nuts" or "prior"
+    theta: np.ndarray
+    eta: np.ndarray  # (..., n_subject, n_effect) on the link scale
+    warmup: int
+    planned: tuple[int, int]  # chains, and draws for each
+    stats: dict[str, np.ndarray] = field(default_factory=dict)  # of NUTS
+    states: np.ndarray | None = None  # (2, n_row, n_state) their means and sds in the input's rows, if they were drawn
+
+
+def chain_seeds(problem: Problem, seed: Any, chains: int) -> list[np.random.Generator]:
+    """With the data in the seed, two groups sampled from one seed still have independent draws, and can be compared."""
+    data = [zlib.crc32(np.nan_to_num(term.rows.y).tobytes()) for term in problem.terms]
+    return np.random.default_rng([int(generator(seed).integers(2**63)), *data]).spawn(chains)
+
+
+def check_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise SpecificationError(f"`n_jobs` must be a number of workers, or -1 for every core, not {n_jobs!r}.")

@@ -1,0 +1,138 @@
+"""A model with its priors: what every sampler starts from."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pysem.bayes.checks import check_model, check_proper
+from pysem.bayes.coordinates import Coordinates
+from pysem.bayes.defaults import Priors
+from pysem.errors import EstimationError
+from pysem.estimation.descent import descend
+from pysem.estimation.starts import Starts
+from pysem.estimation.surface import Surface
+from pysem.kernels.gaussian import loss, no_density
+from pysem.kernels.primitive import STEP, Primitive, Pullback
+from pysem.likelihood.batch import Batch
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.program import Program
+from pysem.likelihood.subjects import Subjects
+from pysem.spec.distributions import Distribution
+from pysem.spec.graph import parameters_of
+from pysem.spec.links import Link
+
+
+def _penalty_rule(distribution: Distribution, arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Pullback]:
+    (x,), (lower, upper) = arrays, distribution.support
+    if not ((lower < x) & (x < upper)).all():
+        return no_density(arrays)
+    stepped = -2 * distribution.traced(x + 1j * STEP) + np.zeros(x.shape, complex)
+    return loss(stepped.real.sum(), [stepped.imag / STEP])
+
+
+class Joint:
+    """Building one raises every error that comes before sampling. `centre` has a posterior density."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.population = problem, problem.structure.population
+        self.subjects = Subjects(self.population, problem.terms)
+        check_model(problem, self.subjects)
+        starts = Starts(problem.table, problem.terms)
+        self.priors = Priors(problem, starts, self.subjects)
+        self._links = [Link(prior.lower, prior.upper) for prior in self.priors.scalar]
+        self.centre = self._central_start(starts)
+        rng = np.random.default_rng(0)
+        self.points = [self._near(self.centre, rng, 0.1) for _ in range(2)]  # they differ in every parameter
+        check_proper(problem, self.subjects, self.priors, self.points[0])
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.problem.structure, self.priors)
+
+    @cached_property
+    def penalties(self) -> list[Callable[[Any], Any]]:
+        """-2 log of each joint prior, from `Population.vector`: once, or for each subject in whom it varies."""
+        found, population = [], self.population
+        for prior, node in self.priors.joint:
+            own = np.isin(population.labels, list(parameters_of([node])))
+            numbers = np.flatnonzero(self.subjects.members[:, own].any(axis=1)) if own.any() else np.zeros(1, int)
+            batch = Batch(self.problem.table, {}, 0 * numbers, {}).with_effects(population.effect, numbers)
+            found.append(Program([node], batch).into(Primitive(_penalty_rule, prior._distribution)))
+        return found
+
+    def _at_medians(self, theta: np.ndarray) -> np.ndarray:
+        full = self.population.full(theta)
+        return self.population.means(full, 0 * self.subjects.predictors)
+
+    def _possible(self, theta: np.ndarray, eta: np.ndarray | None = None) -> bool:
+        full = self.population.full(theta)
+        if not all(prior.log_density(x) > -np.inf for prior, x in zip(self.priors.scalar, theta.tolist(), strict=True)):
+            return False
+        vector = self.population.vector(full, self._at_medians(theta) if eta is None else eta)
+        definite = np.linalg.eigvalsh(self.population.correlations(full)).min(initial=1.0) > 0
+        parts = [term.minus2ll for term in self.subjects.terms] + self.penalties
+        return bool(definite and self.subjects.permitted(vector).all() and np.isfinite(sum(f(vector) for f in parts)))
+
+    def _within_priors(self, theta: np.ndarray) -> np.ndarray:
+        theta, population = theta.copy(), self.population
+        sds = population.sd[population.sd < population.n_free]
+        theta[sds] = 0.2 * self.priors.unit[population.median[population.sd < population.n_free]]
+        for at, (prior, link) in enumerate(zip(self.priors.scalar, self._links, strict=True)):
+            if not prior.lower < theta[at] < prior.upper:
+                median = prior.quantiles(np.array([0.5]))
+                theta[at] = link.natural(np.log(self.priors.unit[at])) if median is None else median[0]
+        return theta
+
+    def _central_start(self, starts: Starts) -> np.ndarray:
+        """The better of the model's start and the automatic one; with no random effects, taken on towards the mode."""
+        problem = self.problem
+        candidates = [self._within_priors(theta) for theta in (starts.stated, self.priors.centre)]
+        scattered = map(self._within_priors, itertools.islice(starts.scattered(0), 300))
+        possible = sorted(filter(self._possible, candidates), key=problem.minus2ll)
+        if (centre := next(itertools.chain(possible, filter(self._possible, scattered)), None)) is None:
+            reason = "a covariance matrix is not one, the dynamics are not stable, or a prior rules the values out"
+            reason = problem.why_infeasible(candidates[0]) if problem.minus2ll(candidates[0]) == np.inf else reason
+            raise EstimationError(f"Model {problem.name!r} has no start with a positive posterior density: {reason}.")
+        if self.population.labels:  # the pooled mode would mistake differences between subjects for persistence
+            return centre
+        surface = Surface(problem, [])
+        surface.lower, surface.upper = (
+            np.array([getattr(link, side) for link in self._links]) for side in ("lower", "upper")
+        )
+        mode = descend(surface, surface.at(centre), rounds=10).point.theta
+        return next(filter(self._possible, (mode + share * (centre - mode) for share in (0.01, 0.1, 0.5))), centre)
+
+    def _near(self, theta: np.ndarray, rng: np.random.Generator, reach: float) -> np.ndarray:
+        """A random point that has a posterior density, some way from `theta` in every parameter."""
+        u = np.array([link.linked(x) for link, x in zip(self._links, theta, strict=True)])
+        slopes = np.abs([link.slope(x) for link, x in zip(self._links, u, strict=True)])
+        units = np.where(
+            [link.name == "identity" for link in self._links],
+            0.3 * self.priors.unit,
+            np.minimum(self.priors.unit / slopes, 1.0),
+        )
+        for shrink in 0.8 ** np.arange(100):
+            moved = u + shrink * reach * units * rng.choice([-1, 1], len(u)) * rng.uniform(0.3, 1.0, len(u))
+            if self._possible(trial := np.array([link.natural(x) for link, x in zip(self._links, moved, strict=True)])):
+                return trial
+        return theta
+
+    @np.errstate(all="ignore")
+    def start(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters and the effects. Chains start apart, so that R-hat can tell whether they meet."""
+        theta = self._near(self.centre, rng, 0.5)
+        full, medians = self.population.full(theta), self._at_medians(theta)
+        spread = 0.3 * full[self.population.sd] * rng.standard_normal(medians.shape)
+        eta = next(
+            (
+                medians + share * spread
+                for share in 0.5 ** np.arange(30)
+                if self._possible(theta, medians + share * spread)
+            ),
+            medians,
+        )
+        return theta, eta

@@ -1,0 +1,229 @@
+"""One chain of the no-U-turn sampler, run by nutpie.
+
+A first stretch of the warm-up finds each subject's site (see density.py). The rest tunes the sampler itself.
+"""
+
+import contextlib
+import importlib.util
+import time
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysem.bayes.density import Density
+from pysem.bayes.joint import Joint
+from pysem.errors import EstimationError
+from pysem.likelihood.angles import Angles
+from pysem.likelihood.cohort import Sites
+from pysem.likelihood.cuts import Cut
+from pysem.likelihood.marginal import cohorts_of
+from pysem.likelihood.sites import find_sites, local, without_negative
+
+MAX_DEPTH = 10
+_PILOT, _PILOT_DEPTH = 0.3, 7  # the first stretch's share of the warm-up, and its deepest tree
+_AVERAGED = 40  # of its draws make the sites
+
+
+def available() -> bool:
+    return importlib.util.find_spec("nutpie") is not None
+
+
+class Chain(NamedTuple):
+    """The kept draws. `stats` has an array for each of ArviZ's names."""
+
+    theta: np.ndarray
+    eta: np.ndarray
+    stats: dict[str, np.ndarray]
+
+
+def _run(
+    density: Density,
+    start: np.ndarray,
+    scale: np.ndarray,
+    rng: np.random.Generator,
+    tick: Callable[[], None],
+    **options: Any,
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The draws of the density's argument, and the sampler's statistics."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # ArviZ announces its next version on import
+        import nutpie
+        from nutpie.compiled_pyfunc import from_pyfunc
+
+    def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(start + scale * x)
+        return float(value), gradient * scale
+
+    def expand(x: np.ndarray) -> dict[str, np.ndarray]:
+        tick()
+        return {"x": start + scale * x}
+
+    size = density.size
+    model = from_pyfunc(
+        size, lambda: log_density, lambda *_: expand, [np.dtype(float)], [(size,)], ["x"],
+        make_initial_point_fn=lambda _: np.zeros(size),
+    )  # fmt: skip
+    seed = int(rng.integers(2**62))
+    running = nutpie.sample(
+        model, chains=1, cores=1, seed=seed, progress_bar=False, save_warmup=False, blocking=False, **options
+    )
+    try:
+        trace = running.wait()  # a blocking call would take Ctrl-C for the end of the run
+    except BaseException:
+        with contextlib.suppress(Exception):
+            running.cancel()
+        raise
+    names = {
+        "diverging": "diverging",
+        "tree_depth": "depth",
+        "n_steps": "n_steps",
+        "step_size": "step_size",
+        "energy": "energy",
+    }
+    return trace.posterior["x"].to_numpy()[0], {
+        ours: trace.sample_stats[theirs].to_numpy()[0] for ours, theirs in names.items()
+    }
+
+
+class Nuts:
+    """Without `data` it samples the prior."""
+
+    def __init__(self, joint: Joint, data: bool = True) -> None:
+        self.joint, self._data, self._population = joint, data, joint.population
+        subjects, k = joint.subjects, len(joint.population.labels)
+        cohorts = cohorts_of(subjects, np.arange(k), np.zeros(0, int)) if k and data else []
+        self._cohorts = [cohort for cohort in cohorts if cohort.n_nonlinear]
+        self._centre = joint.coordinates.of(joint.centre)
+        with np.errstate(all="ignore"):
+            slopes = np.abs(joint.coordinates.slopes(self._centre))
+            unit = np.where(
+                [link.name == "identity" for link in joint.coordinates.outer], joint.priors.unit / slopes, 1.0
+            )
+        self._unit = np.where(
+            [link.name == "identity" for link in joint.coordinates.inner] & np.isfinite(unit), unit, 1.0
+        )
+        self._stability = subjects.dynamics if joint.population.stationary or not data else []
+
+    def _sites(self, own: list[Sites | None], u: np.ndarray) -> Sites:
+        """The cohorts' sites, whose `cross` is in their common coordinates, as one."""
+        n, k = self.joint.subjects.n, len(self._population.labels)
+        out = Sites(np.zeros((n, k)), np.zeros((n, k)), np.zeros((n, k, k)), np.zeros((n, k, len(u))), u)
+        for cohort, sites in zip(self._cohorts, own, strict=True):
+            if sites is not None:
+                at = cohort.numbers, cohort.effects
+                out.location[np.ix_(*at)], out.slope[np.ix_(*at)] = sites.location, sites.slope
+                out.precision[np.ix_(*at, cohort.effects)], out.cross[np.ix_(*at, cohort.common)] = sites[2:4]
+        return out
+
+    @cached_property
+    def _first_sites(self) -> Sites:
+        """At the subjects' modes under the start's population."""
+        population, own = self._population, list[Sites | None]()
+        raw = population.linked(population.full(self.joint.centre))
+        angles = Angles(population, self.joint.problem.table, np.arange(len(population.labels)), used=False)
+        for cohort in self._cohorts:
+            sites = find_sites(
+                cohort, raw[cohort.common], *cohort.prior(np.tile(raw, (cohort.n, 1)), angles), None, 0.01
+            )
+            own.append(sites and sites._replace(cross=0 * sites.cross))
+        return self._sites(own, self._centre)
+
+    @np.errstate(all="ignore")
+    def _averaged_sites(self, density: Density, draws: np.ndarray) -> Sites:
+        """From the likelihood's derivatives, averaged over some draws."""
+        coordinates, own = self.joint.coordinates, list[Sites | None]()
+        thetas, etas = map(np.array, zip(*map(density.draw, draws), strict=True))
+        slopes = np.array([coordinates.slopes(x[: density.n_free]) for x in draws])
+        for cohort in self._cohorts:
+            x, none = etas[:, cohort.numbers][:, :, cohort.effects], np.zeros((cohort.n, 0, 0))
+            spread = np.maximum(x.std(axis=0).mean(axis=0), 1e-8 * np.abs(x).max(axis=(0, 1)) + 1e-100)
+            found = [
+                local(cohort, theta[cohort.common], at, none, 1e-4 * spread)
+                for theta, at in zip(thetas, x, strict=True)
+            ]
+            _, slope, precision, cross = map(np.array, zip(*found, strict=True))
+            cross = (cross * slopes[:, None, None, cohort.common]).mean(axis=0)
+            precision = without_negative(precision.mean(axis=0), spread)
+            own.append(Sites(x.mean(axis=0), slope.mean(axis=0), precision, cross, np.zeros(0)))
+        return self._sites(own, draws[:, : density.n_free].mean(axis=0))
+
+    @cached_property
+    def _doubtful(self) -> list[Cut]:
+        """The tests of covariance matrices that fail somewhere. Most cannot, as one of the form L @ L.T cannot."""
+        subjects, rng, found = self.joint.subjects, np.random.default_rng(0), []
+        density = Density(self.joint, self._sites([None] * len(self._cohorts), self._centre), [])
+        for cut in subjects.covariances:
+            kept = np.ones(subjects.n, bool)
+            for reach in np.geomspace(0.1, 5, 100):
+                x = rng.standard_normal(density.size)
+                x[: density.n_free] = self._centre + reach * self._unit * x[: density.n_free]
+                if np.isfinite((vector := density.vector(x)).sum()):
+                    cut.apply(vector, kept)
+            found += [cut] * (not kept.all())
+        return found
+
+    def _start(self, density: Density, rng: np.random.Generator) -> np.ndarray:
+        theta, eta = self.joint.start(rng)
+        u, partial = self.joint.coordinates.of(theta), self.joint.coordinates.partial
+        for attempt in range(200):
+            u[partial] = rng.normal(0, 0.1 + 0.01 * attempt, len(partial))
+            beside = np.append(u, 0.5 * rng.standard_normal(density.size - len(u)))
+            for x in (beside, density.point(u, eta)) if np.isfinite(density.vector(beside).sum()) else ():
+                if np.isfinite(density(x)[0]):
+                    return x
+        raise EstimationError(
+            f"Model {self.joint.problem.name!r} has no start at which the posterior has a gradient. Give other starts."
+        )
+
+    @np.errstate(all="ignore")
+    def seconds(self) -> float:
+        """That one gradient takes. This also compiles the kernels."""
+        density = Density(self.joint, self._first_sites, self._stability, self._data)
+        x, began = self._start(density, np.random.default_rng(0)), time.perf_counter()
+        for _ in range(3):
+            density(x)
+        return (time.perf_counter() - began) / 3
+
+    @np.errstate(all="ignore")
+    def chain(
+        self,
+        rng: np.random.Generator,
+        draws: int,
+        warmup: int,
+        accept: float,
+        tick: Callable[[], None],
+        careful: bool = False,
+    ) -> Chain:
+        """If `careful`, every covariance matrix is tested at every step."""
+        subjects, population = self.joint.subjects, self._population
+        cuts = [*self._stability, *(subjects.covariances if careful else self._doubtful)]
+        density = Density(self.joint, self._first_sites, cuts, self._data)
+        x, scale = self._start(density, rng), np.ones(density.size)
+        scale[: density.n_free] = self._unit / np.sqrt(self.joint.problem.n_rows if self._data else 1.0)
+        pilot = int(_PILOT * warmup) if self._cohorts and warmup >= 50 else 0
+        if pilot:
+            path = _run(density, x, scale, rng, tick, tune=pilot - pilot // 3, draws=pilot // 3, maxdepth=_PILOT_DEPTH)[
+                0
+            ]
+            u, eta = path[-1, : density.n_free], density.draw(path[-1])[1]
+            sites = self._averaged_sites(density, path[:: max(len(path) // _AVERAGED, 1)])
+            better = Density(self.joint, sites, cuts, self._data)
+            density, x = (
+                (better, moved) if np.isfinite(better(moved := better.point(u, eta))[0]) else (density, path[-1])
+            )
+            spread = path[:, : density.n_free].std(axis=0)
+            scale[: density.n_free] = np.where(spread > 0, spread, scale[: density.n_free])
+        options = {"tune": max(warmup - pilot, 1), "draws": draws, "maxdepth": MAX_DEPTH, "target_accept": accept}
+        import os
+
+        options |= eval(os.environ.get("NUTS", "{}"))
+        path, stats = _run(density, x, scale, rng, tick, **options)
+        theta, eta = map(np.array, zip(*map(density.draw, path), strict=True))
+        if len(cuts) < len(self._stability) + len(subjects.covariances) and not all(
+            subjects.permitted(population.vector(*draw), stability=False).all() for draw in zip(theta, eta, strict=True)
+        ):
+            return self.chain(rng, draws, warmup, accept, tick, careful=True)
+        return Chain(theta, eta, stats)

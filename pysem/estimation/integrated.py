@@ -1,0 +1,302 @@
+"""Maximum likelihood with the random effects integrated out.
+
+The integral is smooth only while its sites are held, so the search alternates: descend, then move the sites. It goes
+most of the way with the coarsest rule, and ends with the first that the next finer one confirms.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysem.errors import EstimationError, listing
+from pysem.estimation.descent import centred, descend, one_round
+from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
+from pysem.estimation.estimate import Estimate, Integration, check_constraints
+from pysem.estimation.identification import unidentified
+from pysem.estimation.polish import Outcome, polish
+from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, linear_parameters
+from pysem.estimation.starts import Starts
+from pysem.estimation.surface import Limit, Surface, limits_of, value_and_jacobian
+from pysem.likelihood.marginal import Integrated, Marginal
+from pysem.likelihood.rules import N_LEVELS, rule
+from pysem.likelihood.subjects import cut_caution
+
+_ROUNDS = 60
+_SINGULAR = 0.03  # the sd of an effect given those before it, as a share of its own
+_SHIFT, _LARGE_SHIFT, _LARGE_CHANGE = 0.02, 0.1, 0.3  # under a finer rule: of the estimates, in SEs, and of -2LL
+
+
+def surface_of(problem: Integrated) -> Surface:
+    """With the model's constraints, as functions of the vector with angles."""
+    limits = [
+        Limit(limit.name, lambda u, f=limit.function: f(problem.angles.natural(u)), limit.equality)  # type: ignore[misc]
+        for limit in limits_of(problem.marginal.problem)
+    ]
+    return Surface(problem, limits)
+
+
+class PopulationStarts(Starts):
+    """An sd that the user did not start is twice the standard error of its effect in one subject."""
+
+    def __init__(self, marginal: Marginal, given: np.ndarray | None = None) -> None:
+        problem, population = marginal.problem, marginal.population
+        super().__init__(problem.table, problem.terms, given)
+        self._marginal, self._pooled = marginal, Surface(problem, [])
+        declared = {
+            n for s in problem.structure.scopes.values() for n, p in s.tree.parameters.items() if p.start is not None
+        }
+        self._added = np.isin(self.table.names, population.added)
+        self._open = self._added & ~np.isin(self.table.names, list(declared)) & (given is None)
+        self.stated, self.automatic = self.ready(self.stated, self._open), self.ready(self.automatic, self._added)
+
+    @np.errstate(all="ignore")
+    def ready(self, theta: np.ndarray, open_: np.ndarray | None = None) -> np.ndarray:
+        """With the means at the data's, the medians within their bounds, and the population's parameters started."""
+        marginal, population = self._marginal, self._marginal.population
+        if not (open_ := self._added if open_ is None else open_).any():
+            return theta
+        theta = np.where(open_, self.table.given, theta).clip(self.table.lower, self.table.upper)
+        theta = centred(self._pooled, self._pooled.at(theta), linear_parameters(marginal.problem)).theta.copy()
+        for at, link in zip(population.median, population.links, strict=True):
+            if not link.lower < theta[at] < link.upper:
+                theta[at] = link.natural(0.0) if link.lower != 0 or link.upper < np.inf else abs(self._direct.value[at])
+        size = np.linalg.norm(marginal.problem.information_root(theta, population.median), axis=0)[population.median]
+        slopes = population.slopes(population.linked(population.full(theta))[population.median])
+        sds = 2 * np.sqrt(2 * marginal.subjects.members.sum(axis=0)) / np.abs(size * slopes)
+        for effect, (at, link) in enumerate(zip(population.sd, population.links, strict=True)):
+            if at < len(theta) and open_[at] and 0 < sds[effect] < np.inf:
+                theta[at] = sds[effect] if effect in marginal.linear else 0.5 * sds[effect]
+                theta[at] = theta[at] if link.linear else min(theta[at], 0.5)
+        return np.where(open_, self.table.inside(theta), theta)
+
+    def pooled(self) -> np.ndarray:
+        """Part of the way to the fit without random effects, which takes differences in level for persistence."""
+        start = self._pooled.at(self.automatic)
+        end = descend(self._pooled, start, rounds=5).point.theta if start.value < np.inf else start.theta
+        return self.ready(0.7 * end + 0.3 * start.theta)
+
+    def scattered(self, seed: Any) -> Iterator[np.ndarray]:
+        population, rng = self._marginal.population, np.random.default_rng(seed)
+        sds, cors = (at[at < population.n_free] for at in (population.sd, population.cor[:, 0]))
+        for theta in map(self.ready, super().scattered(rng)):
+            theta[sds] *= rng.uniform(0.4, 1.5, len(sds))
+            theta[cors] = rng.uniform(-0.8, 0.8, len(cors)) / len(population.labels)
+            yield self.table.inside(theta)
+
+
+class _Search:
+    """`level` is that of the final rule, if the user chose it."""
+
+    def __init__(self, marginal: Marginal, level: int | None) -> None:
+        self.marginal, self.population, self.angles, self.level = marginal, marginal.population, marginal.angles, level
+        table, population = marginal.problem.table, marginal.population
+        # An sd may pass through 0, and take the signs of its correlations with it, unless something else holds those.
+        held = np.isin(population.cor[:, 0], self.angles.positions, invert=True)
+        self._signed = [
+            at
+            for effect, at in enumerate(population.sd)
+            if at < population.n_free and (table.lower[at], table.upper[at]) == (0, np.inf)
+            if effect not in population.cor[held, 1:] and not marginal.problem.structure.constraints
+        ]
+        self.evaluations = 0
+        self.problems: dict[Attempt, Integrated] = {}
+
+    def begin(self, theta: np.ndarray) -> tuple[float, np.ndarray, Integrated | None]:
+        """-2LL at a start, the start with angles, and its integral."""
+        try:
+            u = self.angles.angled(theta)
+        except np.linalg.LinAlgError:
+            return np.inf, theta, None
+        problem = self.marginal.around(u, self.angles, 0, tolerance=1e-2)
+        return np.inf if problem is None else problem.slope(u, True).value, u, problem
+
+    def _positive(self, u: np.ndarray) -> np.ndarray:
+        """The same population with no negative sd."""
+        population, theta = self.population, self.angles.natural(u).copy()
+        signs = np.where(population.full(theta)[population.sd] < 0, -1.0, 1.0)
+        if (signs > 0).all():
+            return u
+        free = population.cor[population.cor[:, 0] < len(u)]
+        theta[free[:, 0]] *= signs[free[:, 1]] * signs[free[:, 2]]
+        theta[self._signed] = np.abs(theta[self._signed])
+        return self.angles.angled(theta)
+
+    def _climb(self, problem: Integrated, u: np.ndarray, enough: float) -> tuple[Integrated, np.ndarray]:
+        """Until a descent with fresh sites gains less than `enough`."""
+        marginal = self.marginal
+        for _ in range(_ROUNDS):
+            problem.noise = max(enough, 1e-2 * problem.is_rough(u))
+            surface = surface_of(problem)
+            surface.lower = np.where(np.isin(np.arange(len(u)), self._signed), -np.inf, surface.lower)
+            if (here := surface.at(u)).value == np.inf:
+                break
+            descent = one_round(surface, here, problem.information(u), 1e-4, 3.0 * marginal.subjects.n + 30)
+            self.evaluations += surface.evaluations
+            for share in (1.0, 0.4, 0.1):  # far from its sites an integral may promise more than there is
+                trial = self._positive(u + share * (descent.point.theta - u))
+                fresh = marginal.around(trial, self.angles, problem.level, problem.sites, min(enough, 1e-2) ** 2)
+                value = np.inf if fresh is None else fresh.slope(trial, True).value
+                if fresh is not None and value < (np.inf if surface.limits else here.value + 1.0):
+                    problem, u = fresh, trial
+                    break
+            else:
+                break
+            gain, promised = here.value - value, abs(here.value - descent.point.value)
+            settled = descent.settled and (marginal.exact or abs(value - descent.point.value) < 10 * enough)
+            if settled or (promised if descent.violation or surface.limits else min(promised, gain)) < 30 * enough:
+                break
+        return problem, u
+
+    def singular(self, u: np.ndarray) -> np.ndarray:
+        """Flags the effects that follow from those before them, or that do not vary."""
+        full, order = self.population.full(u), self.angles.order
+        own = np.abs(np.diag(self.angles.root(full[None])[0]))[np.argsort(order)]
+        return own < _SINGULAR
+
+    def _polished(self, problem: Integrated, u: np.ndarray) -> Outcome:
+        problem.rough = problem.is_rough(u)
+        problem.noise = 2e-2 if problem.rough else 1e-6 if self.marginal.exact else 1e-3
+        small = self.population.full(u)[self.population.sd] < 0.02 * problem.sd_units(u)
+        problem.anchor = u if self.singular(u).any() or small[self.population.cor[:, 1:]].any() else None
+        outcome = polish(surface := surface_of(problem), surface.at(u))
+        self.evaluations += surface.evaluations
+        return outcome
+
+    def attempt(self, name: str, u: np.ndarray, problem: Integrated) -> Attempt:
+        marginal = self.marginal
+        if not marginal.exact:
+            problem, u = self._climb(problem, u, 1e-2)
+            problem = marginal.refined(problem.at_level(1), u) if self.level is None else problem.at_level(self.level)
+        while True:
+            problem, u = self._climb(problem, u, 1e-7 if marginal.exact else 1e-4)
+            outcome = self._polished(problem, u)
+            if (
+                self.level is not None
+                or not marginal.can_refine(problem.level)
+                or not _check(problem, outcome)[1] > _SHIFT
+            ):
+                break
+            problem, u = problem.at_level(problem.level + 1), outcome.point.theta
+        self.problems[attempt := Attempt(name, outcome)] = problem
+        return attempt
+
+
+def _check(problem: Integrated, outcome: Outcome) -> tuple[float, float]:
+    """Under the next finer rule: the change in -2LL, and the largest of an estimate, in its standard errors."""
+    if problem.marginal.exact:
+        return 0.0, 0.0
+    finer = problem.finer.slope(outcome.point.theta, True)
+    if outcome.curvature is None or not outcome.stationary:
+        return finer.value - outcome.point.value, np.nan
+    root = outcome.curvature.root
+    se = np.linalg.norm(root, axis=1)
+    move = 0.5 * root @ ((finer.gradient - outcome.point.gradient) @ root)
+    return finer.value - outcome.point.value, float(np.abs(move[se > 0] / se[se > 0]).max(initial=0.0))
+
+
+def _with_correlations(search: _Search, outcome: Outcome) -> tuple[Outcome, list[str]]:
+    """The outcome in the model's own parameters, and what there is to say about a singular population."""
+    population, u, names = search.population, outcome.point.theta, search.marginal.problem.table.names
+    if not len(search.angles.positions):
+        return outcome, []
+    theta, J = value_and_jacobian(search.angles.natural, u)
+    cautions, point = [], outcome.point._replace(theta=theta)
+    if (curvature := outcome.curvature) is None:
+        return replace(outcome, point=point), []
+    cor = population.cor[np.isin(population.cor[:, 0], search.angles.positions)]
+    idle = cor[(population.full(theta)[population.sd] == 0)[cor[:, 1:]].any(axis=1), 0]
+    void = np.isin(np.arange(len(u)), [*idle, *cor[np.abs(theta[cor[:, 0]]) > 1 - _SINGULAR**2 / 2, 0]])
+    if len(idle):
+        cautions.append(f"With an sd at 0, {listing(names[at] for at in idle)} has no meaning, and no standard error.")
+    if (singular := search.singular(u) & (population.full(theta)[population.sd] > 0)).any():
+        cautions.append(
+            f"The correlations of the random effects are singular: {listing(np.array(population.labels)[singular])} "
+            "follows from the other effects. Standard errors take that as known. The data may be too few for so many "
+            "correlations: set correlated=False, or use sample()."
+        )
+    moved = replace(curvature, at_bound=curvature.at_bound | void, ridges=J @ curvature.ridges, root=J @ curvature.root)
+    return replace(outcome, point=point, curvature=moved), cautions
+
+
+def _described(problem: Integrated, change: float, shift: float) -> tuple[list[str], list[str]]:
+    """Notes on how the effects were integrated, and cautions."""
+    marginal, labels = problem.marginal, np.array(problem.marginal.population.labels)
+    ways = [f"{listing(labels[marginal.linear])} exactly"] * bool(len(marginal.linear))
+    if marginal.exact:
+        return [f"Integrated out: {ways[0]}."], []
+    used = rule(max(cohort.n_nonlinear for cohort in marginal.cohorts), problem.level)
+    ways.append(f"{listing(np.delete(labels, marginal.linear))} by {used.method} with {len(used.nodes)} nodes")
+    check = f"with {len(rule(used.nodes.shape[1], problem.level + 1).nodes)} nodes -2LL changes by {change:.2g}"
+    check += f", and no estimate by more than {shift:.1g} standard errors" * bool(np.isfinite(shift))
+    advice = f"Refit with fit(quadrature={problem.level + 1}), or use" if problem.level + 2 < N_LEVELS else "Use"
+    doubtful = not abs(change) < _LARGE_CHANGE or shift > _LARGE_SHIFT
+    return [f"Integrated out: {'; '.join(ways)}. Check: {check}."], [
+        f"The integral over the random effects is not accurate: {check}. {advice} sample()."
+    ] * doubtful
+
+
+def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimate:
+    best, marginal = best_of(attempts), search.marginal
+    problem, angled = search.problems[best], best.outcome
+    surface, (outcome, cautions) = surface_of(problem), _with_correlations(search, angled)
+    theta, pooled = outcome.point.theta, marginal.problem
+    check_constraints(pooled, outcome)
+    ridge = angled.curvature is not None and angled.curvature.ridges.size > 0
+    structural = ridge and bool(unidentified(Surface(marginal, limits_of(pooled)), starts))
+    notes, doubts = _described(problem, *_check(problem, angled))
+    share = marginal.subjects.cut_share([theta])
+    cautions += [*improper(pooled, theta), *edges(surface, angled), *data_troubles(pooled, structural), *doubts]
+    cautions += [*cut_caution(share), *(doubt for term in pooled.terms for doubt in term.doubts(theta))]
+    results = [
+        (a.outcome.point.value, a.outcome.converged, search.angles.natural(a.outcome.point.theta)) for a in attempts
+    ]
+    return Estimate(
+        outcome=outcome,
+        start=best.start,
+        failure=failure(surface, angled, structural),
+        structural=structural,
+        cautions=tuple(dict.fromkeys(cautions)),
+        n_equalities=int(surface.equality.sum()) if angled.curvature is None else angled.curvature.n_equalities,
+        evaluations=search.evaluations,
+        attempts=tuple(results),
+        integration=Integration(angled, problem.sites, problem.level, (*marginal.subjects.notes(share), *notes)),
+    )
+
+
+@np.errstate(all="ignore")
+def estimate_marginal(
+    marginal: Marginal,
+    given: np.ndarray | None = None,
+    n_starts: int = 1,
+    seed: Any = 0,
+    level: int | None = None,
+    restarts: int = 2,
+) -> Estimate:
+    """From the best of a few starts, or from `given`; from others if that fails, or up to `n_starts` in all."""
+    check_columns(marginal.problem)
+    search, starts = _Search(marginal, level), PopulationStarts(marginal, given)
+    first = {STATED: starts.stated}
+    if given is None:
+        first |= {"the automatic start": starts.automatic, "the fit without random effects": starts.pooled()}
+    distinct = {theta.tobytes(): (name, theta) for name, theta in reversed(first.items())}.values()
+    begun = sorted(((*search.begin(theta), name) for name, theta in distinct), key=lambda start: start[0])
+    others = (
+        (*search.begin(theta), "a random start") for theta in itertools.islice(starts.scattered(seed), 50 * n_starts)
+    )
+    attempts: list[Attempt] = []
+    for value, u, problem, name in itertools.chain(begun, others):
+        if problem is not None and value < np.inf:
+            attempts.append(search.attempt(name, u, problem))
+            best = best_of(attempts).outcome
+            agreed = sum(abs(a.outcome.point.value - best.point.value) < 1e3 * SAME for a in attempts) > 1
+            if len(attempts) >= n_starts and (best.converged or agreed or len(attempts) > restarts):
+                break
+    if not attempts:
+        raise EstimationError(
+            f"Model {marginal.problem.name!r} has no likelihood at its start, nor at any other that was tried: "
+            f"{marginal.why_infeasible(starts.stated)}."
+        )
+    return _record(search, attempts, starts)

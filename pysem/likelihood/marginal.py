@@ -1,0 +1,250 @@
+"""The likelihood with the random effects integrated out."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysem.kernels.differenced import Slope, differenced
+from pysem.likelihood.angles import Angles
+from pysem.likelihood.cohort import Cohort, Integral, Sites
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.program import Program
+from pysem.likelihood.rules import N_LEVELS, rule
+from pysem.likelihood.sites import find_sites
+from pysem.likelihood.subjects import Subjects
+
+CLOSE = 5e-3  # two rules whose -2LL differ by less agree
+_AFFORDABLE = 1.5e9  # a finer rule is taken unasked only if it costs no more than this
+_ROUGH = 1e-5  # a rule that loses this share of its nodes gives a likelihood with kinks
+
+AllSites = list[Sites | None]  # for each cohort
+
+
+def linear_effects(subjects: Subjects) -> np.ndarray:
+    """The effects in which the means of all rows are jointly affine, and on which no covariance depends."""
+    population, rng, found = subjects.population, np.random.default_rng(0), list[int]()
+
+    def affine(positions: np.ndarray) -> bool:
+        for term in subjects.shared:
+            program = Program(term.form.mean_terms(), term.batch)
+            for theta in term.parameters.probes:
+                move = np.bincount(positions, rng.uniform(5, 15, len(positions)) * theta[positions], len(theta))
+                for below, here, above in zip(*(program(theta + side * move) for side in (-1, 0, 1)), strict=True):
+                    if not (np.abs(above + below - 2 * here) <= 1e-9 * (np.abs(above) + np.abs(below))).all():
+                        return False
+        return True
+
+    for effect, link in enumerate(population.links):
+        in_means = all(term.only_in_means(population.labels[effect]) for term in subjects.shared)
+        if link.linear and in_means and affine(population.median[[*found, effect]]):
+            found.append(effect)
+    return np.array(found, int)
+
+
+def cohorts_of(subjects: Subjects, order: np.ndarray, linear: np.ndarray) -> list[Cohort]:
+    """The subjects by term and by which effects they have."""
+    found = []
+    for at in range(len(subjects.shared)):
+        numbers = np.arange(*subjects.offsets[at : at + 2])
+        pattern = np.unique(subjects.members[numbers], axis=0, return_inverse=True)[1].ravel()
+        found += [Cohort(subjects, at, numbers[pattern == one], order, linear) for one in np.unique(pattern)]
+    return found
+
+
+class Marginal(Problem):
+    """The marginal likelihood with its sites found afresh at each point. `problem` is that of the median subject.
+
+    Building one raises every error in the random effects.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, problem: Problem) -> None:
+        self.__dict__ |= problem.__dict__
+        self.problem, self.population = problem, problem.structure.population
+        self.subjects = Subjects(self.population, problem.terms)
+        self.subjects.check()
+        self.linear = linear_effects(self.subjects)
+        order = np.argsort(np.isin(np.arange(len(self.population.labels)), self.linear), kind="stable")
+        self.cohorts = cohorts_of(self.subjects, order, self.linear)
+        self.plain, self.angles = (Angles(self.population, problem.table, order, used) for used in (False, True))
+        self.exact = not any(cohort.n_nonlinear for cohort in self.cohorts)
+        self.resolution = 1e-9 if self.exact else 1e-3
+
+    def cost(self, level: int) -> float:
+        return sum(cohort.cost(rule(cohort.n_nonlinear, level)) for cohort in self.cohorts)
+
+    def can_refine(self, level: int) -> bool:
+        """Whether the next level is worth taking unasked. The last one only ever serves as a check."""
+        return not self.exact and level + 2 < N_LEVELS and self.cost(level + 1) < _AFFORDABLE
+
+    @np.errstate(all="ignore")
+    def around(
+        self, theta: np.ndarray, angles: Angles, level: int, earlier: AllSites | None = None, tolerance: float = 1e-9
+    ) -> "Integrated | None":
+        """The integral with its sites at `theta`; None if some subject has no likelihood there."""
+        raw, sites = self.population.linked(self.population.full(theta)), []
+        if not np.isfinite(raw).all():
+            return None
+        for at, cohort in enumerate(self.cohorts):
+            try:
+                mu, root = cohort.prior(np.tile(raw, (cohort.n, 1)), angles)
+                own = earlier and earlier[at]
+                found = (
+                    find_sites(cohort, raw[cohort.common], mu, root, own or None, tolerance)
+                    if cohort.n_nonlinear
+                    else None
+                )
+            except np.linalg.LinAlgError:
+                return None
+            if found is None and cohort.n_nonlinear:
+                return None
+            sites.append(found)
+        return Integrated(self, angles, sites, level)
+
+    def refined(self, start: "Integrated", theta: np.ndarray) -> "Integrated":
+        """At the first level from the start's whose value at `theta` the next one confirms."""
+        while self.can_refine(start.level):
+            if not abs(start.finer.minus2ll(theta) - start.minus2ll(theta)) > CLOSE:
+                break
+            start = start.finer
+        return start
+
+    def minus2ll(self, theta: Any) -> Any:
+        """With sites and a rule chosen afresh, which the derivatives take as given."""
+
+        def afresh(at: np.ndarray, traced: bool) -> Slope:
+            if (start := self.around(at, self.plain, 1)) is None:
+                return Slope(np.inf, at * np.nan, lambda other: other * np.nan, np.ones(len(at)), False)
+            return self.refined(start, at).slope(at, traced)
+
+        return differenced(afresh, theta)
+
+    def information_root(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        start = self.around(theta, self.plain, 1)
+        return np.zeros((0, len(theta))) if start is None else self.refined(start, theta).information_root(theta)
+
+    def why_infeasible(self, theta: np.ndarray) -> str:
+        population, full = self.population, self.population.full(theta)
+        with np.errstate(all="ignore"):
+            for label in np.array(population.labels)[~np.isfinite(population.linked(full)[population.median])]:
+                return f"the median of the random effect {str(label)!r} must lie strictly within its bounds"
+        if np.linalg.eigvalsh(population.correlations(full))[0] < -1e-12:
+            return "the correlations of the random effects are impossible together"
+        return f"some subject has none; for the median one, {self.problem.why_infeasible(theta)}"
+
+
+class Subjectwise(NamedTuple):
+    """-2LL (n_subject,), its gradient (n_subject, n_free), and the cohorts' integrals."""
+
+    values: np.ndarray
+    scores: np.ndarray
+    integrals: list[Integral]
+
+
+class Integrated(Problem):
+    """The marginal likelihood at fixed sites and by one rule, as a function of a vector with `angles`."""
+
+    def __init__(self, marginal: Marginal, angles: Angles, sites: AllSites, level: int) -> None:
+        self.__dict__ |= marginal.problem.__dict__
+        self.marginal, self.angles, self.sites, self.level = marginal, angles, sites, level
+        names = [self.table.names[at] for at in angles.positions]
+        unbounded = {name: replace(self.table.free[name], lower=-np.inf, upper=np.inf) for name in names}
+        self.table = replace(self.table, free=self.table.free | unbounded)
+        self.resolution, self.rough = marginal.resolution, False  # if rough, differences are taken across the kinks
+        self.anchor: np.ndarray | None = None  # holds angles that have no effect, as a weak spring would
+        self._latest: tuple[bytes, bool, Subjectwise] | None = None
+
+    def at_level(self, level: int) -> "Integrated":
+        other = copy.copy(self)
+        other.level, other._latest = level, None
+        other.__dict__.pop("finer", None)
+        return other
+
+    @cached_property
+    def finer(self) -> "Integrated":
+        return self.at_level(self.level + 1)
+
+    @np.errstate(all="ignore")
+    def by_subject(self, theta: np.ndarray, gradient: bool = True) -> Subjectwise:
+        if self._latest is not None and self._latest[0] == theta.tobytes() and self._latest[1] >= gradient:
+            return self._latest[2]
+        population, n = self.marginal.population, self.marginal.subjects.n
+        raw, out = population.linked(population.full(theta)), Subjectwise(np.zeros(n), np.zeros((n, len(theta))), [])
+        try:
+            for cohort, sites in zip(self.marginal.cohorts, self.sites, strict=True):
+                own = cohort.integrate(raw, self.angles, sites, rule(cohort.n_nonlinear, self.level), gradient)
+                out.values[cohort.numbers], out.scores[cohort.numbers] = own.value, own.gradient[:, : len(theta)]
+                out.integrals.append(own)
+        except np.linalg.LinAlgError:
+            out.values[:] = np.inf
+        out.scores[:, population.median] /= population.slopes(raw[population.median])
+        out.scores[~np.isfinite(out.values)] = np.nan
+        self._latest = theta.tobytes(), gradient, out
+        return out
+
+    def is_rough(self, theta: np.ndarray) -> bool:
+        """Whether nodes cross an edge of the population as the parameters move."""
+        return any(integral.lost > _ROUGH for integral in self.by_subject(theta).integrals)
+
+    def _spring(self, theta: np.ndarray) -> np.ndarray:
+        out = np.zeros(len(theta))
+        if self.anchor is not None:
+            out[self.angles.positions] = (theta - self.anchor)[self.angles.positions]
+        return out
+
+    def _gradient(self, theta: np.ndarray) -> np.ndarray:
+        return self.by_subject(theta).scores.sum(axis=0) + 0.1 * self._spring(theta)
+
+    @np.errstate(all="ignore")
+    def _errors(self, theta: np.ndarray) -> np.ndarray:
+        """Rough standard errors, each as if the other parameters were known."""
+        return 2 / np.linalg.norm(self.by_subject(theta).scores, axis=0)
+
+    def sd_units(self, theta: np.ndarray) -> np.ndarray:
+        """A generous standard error for each sd, from its median's, since an sd at 0 has no score to go by."""
+        population = self.marginal.population
+        slopes = population.slopes(population.linked(population.full(theta))[population.median])
+        return 3 * np.abs(
+            np.fmin(self._errors(theta), 1e3 * np.maximum(np.abs(theta), 1.0))[population.median] / slopes
+        )
+
+    @np.errstate(all="ignore")
+    def slope(self, theta: np.ndarray, traced: bool) -> Slope:
+        value, sds = self.by_subject(theta, traced).values.sum(), self.marginal.population.sd
+        value = value + 0.05 * (self._spring(theta) ** 2).sum() if np.isfinite(value) else np.inf
+        if not traced:
+            return Slope(value, theta * np.nan, self._gradient, theta * np.nan, False)
+        widest = np.maximum(np.abs(theta), 1.0)
+        widest[sds[sds < len(theta)]] = self.sd_units(theta)[sds < len(theta)]
+        share, central = (1e-4, True) if self.marginal.exact else (0.5, True) if self.rough else (1e-5, False)
+        return Slope(
+            value, self._gradient(theta), self._gradient, share * np.fmin(self._errors(theta), widest), central
+        )
+
+    def minus2ll(self, theta: Any) -> Any:
+        return differenced(self.slope, theta)
+
+    def why_infeasible(self, theta: np.ndarray) -> str:
+        return self.marginal.why_infeasible(self.angles.natural(theta))
+
+    def information_root(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        """The subjects' scores. Few of them are singular by their number, so then the median subject's are added."""
+        blocks = [np.nan_to_num(self.by_subject(theta).scores, posinf=0.0, neginf=0.0) / np.sqrt(2)]
+        if len(blocks[0]) < len(theta) + 5:
+            added = np.isin(self.table.names, self.marginal.population.added)
+            sizes, pooled = np.linalg.norm(blocks[0], axis=0), self.marginal.problem.information_root(theta)
+            ratios = np.linalg.norm(pooled, axis=0)[sizes > 0] / sizes[sizes > 0]
+            blocks += [pooled / max(ratios.max(initial=0.0) / 3, 3.0), 0.3 * np.diag(sizes)[added]]
+        if self.anchor is not None:
+            blocks.append(0.3 * np.eye(len(theta))[self.angles.positions])
+        return np.vstack(blocks)
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """For a descent, with a floor where the scores vanish: at an sd of 0, and at a singular correlation."""
+        floor, sds = np.zeros(len(theta)), self.marginal.population.sd
+        floor[sds[sds < len(theta)]] = np.nan_to_num(2 / self.sd_units(theta)[sds < len(theta)] ** 2, posinf=0.0)
+        floor[self.angles.positions] = 1.0
+        return super().information(theta) + np.diag(floor)

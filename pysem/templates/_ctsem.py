@@ -1,0 +1,218 @@
+"""The hierarchical continuous-time model of Driver and Voelkle (2017), with ctsem's matrices and defaults."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError, listing, suggest
+from pysem.model import Model
+from pysem.spec.expectations import ContinuousStateSpace, StateSpace
+from pysem.spec.hierarchy import Prior, RandomEffects
+from pysem.spec.matrix import Matrix
+from pysem.spec.parts import Algebra, Parameter, checked_number
+from pysem.templates._arguments import checked_data, names_of, word
+
+_SD, _COR, _WIDE = "exp(2 * raw) + 1e-05", "2 * logistic(raw) - 1", "10 * raw"
+_AUTO, _CROSS, _AUTOREGRESSION = "-softplus(-1.5 * raw) - 1e-05", "0.5 * raw", "logistic(1.5 * raw)"
+_COVARIANCES = {"DIFFUSION": "Q", "MANIFESTVAR": "R", "T0VAR": "P0"}
+_ROLES = {
+    "A": "DRIFT", "C": "LAMBDA", "state_intercept": "CINT", "intercept": "MANIFESTMEANS", "x0": "T0MEANS",
+    "impulse": "TDPREDEFFECT",
+}  # fmt: skip
+
+
+class _Slot(NamedTuple):
+    """One of ctsem's matrices: its labels' stem, its sides, and which cells are free by default."""
+
+    stem: str
+    rows: Sequence[str]
+    cols: Sequence[str] | None
+    free: Callable[[int, int], bool]
+
+
+def _cells(name: str, slot: _Slot, given: Any) -> Matrix:
+    shape, kind = (len(slot.rows), len(slot.cols or "1")), "lower" if name in _COVARIANCES else "full"
+    if given is None or (isinstance(given, str) and given in ("free", "diag")):
+        free = slot.free if given is None else (lambda i, j: given == "free" or i == j)
+        given = np.zeros(shape, object)
+        for i, j in np.ndindex(shape):
+            if free(i, j) and (kind == "full" or j <= i):
+                stem = slot.stem if kind == "full" else f"{slot.stem}_{'sd' if i == j else 'cor'}"
+                sides = [slot.rows[i]] + ([] if not slot.cols or (i == j and kind == "lower") else [slot.cols[j]])
+                given[i, j] = "_".join([stem, *map(word, sides)])
+    elif kind == "lower" and np.ndim(np.array(given, object)) < 2:
+        kind = "diag"  # standard deviations alone
+    elif np.ndim(np.array(given, object)) == 0 and shape != (1, 1) and slot.cols and given != 0:
+        raise SpecificationError(
+            f'{name} is {given!r}, but needs {shape[0]} rows of {shape[1]} cells, "free", "diag" or 0.'
+        )
+    matrix = Matrix(name, given, kind=kind, shape=shape, rows=slot.rows, cols=slot.cols)
+    for i, j in np.argwhere(np.abs(np.tril(np.nan_to_num(matrix.values), -1)) > 1) if name in _COVARIANCES else ():
+        raise SpecificationError(
+            f"{name}[{i},{j}] is {matrix.values[i, j]:g}, but below its diagonal of standard deviations {name} holds "
+            "partial correlations, between -1 and 1."
+        )
+    return matrix
+
+
+def _default_transform(name: str, i: int, j: int, continuous: bool) -> str:
+    if name in _COVARIANCES:
+        return _SD if i == j else _COR
+    return _WIDE if name != "DRIFT" else _CROSS if i != j else _AUTO if continuous else _AUTOREGRESSION
+
+
+def _selected(selection: Any, places: Mapping[str, str], argument: str) -> Iterator[str]:
+    """The labels that some names of labels or of matrices stand for."""
+    for name in names_of(selection, argument):
+        if name not in places and name not in places.values():
+            raise SpecificationError(
+                f"`{argument}` names {name!r}, which is no free label and no matrix with one."
+                f"{suggest(name, [*places, *places.values()])} The labels are: {listing(places, 40)}."
+            )
+        yield from (label for label, matrix in places.items() if name in (label, matrix))
+
+
+def _by_label(setting: Any, places: Mapping[str, str], argument: str) -> dict[str, Any]:
+    """A mapping by label or by matrix as one by label. A label's own entry comes before its matrix's."""
+    if not isinstance(setting, Mapping):
+        raise SpecificationError(f"`{argument}` must be a mapping by label or by matrix, not {setting!r}.")
+    ordered = sorted(setting, key=lambda name: name in places)
+    return {label: setting[name] for name in ordered for label in _selected(name, places, argument)}
+
+
+def _stationarity_priors(sds: tuple[Any, Any], n: int, continuous: bool) -> Iterator[Any]:
+    level = "-inv(DRIFT) @ CINT" if continuous else f"inv(eye({n}) - DRIFT) @ CINT"
+    spread = f"lyapunov{'_continuous' * continuous}(DRIFT, Q)"
+    gaps = {"stationary_mean_prior": f"T0MEANS - ({level})", "stationary_var_prior": f"diag(P0 - {spread})"}
+    for (argument, gap), sd in zip(gaps.items(), sds, strict=True):
+        if sd is None:
+            continue
+        scales = [checked_number(value, f"`{argument}`") for value in (sd if np.ndim(sd) else [sd] * n)]
+        if len(scales) != n or min(scales) <= 0:
+            raise SpecificationError(f"`{argument}` must be a positive sd, or one for each of the {n} processes.")
+        yield Algebra(name := argument.replace("prior", "gap"), gap)
+        if len(set(scales)) == 1:
+            yield Prior(name, f"normal(0, {scales[0]!r})", joint=True)
+        else:
+            yield from (
+                Prior(f"{name}[{at}, 0]", f"normal(0, {scale!r})", joint=True) for at, scale in enumerate(scales)
+            )
+
+
+def ctsem(
+    data: Data | None,
+    observed: Sequence[str],
+    *,
+    latent: Sequence[str] | None = None,
+    impulses: Sequence[str] = (),
+    predictors: Sequence[str] | Mapping[str, Sequence[str]] = (),
+    DRIFT: Any = None,
+    DIFFUSION: Any = None,
+    CINT: Any = None,
+    LAMBDA: Any = None,
+    MANIFESTMEANS: Any = None,
+    MANIFESTVAR: Any = None,
+    T0MEANS: Any = None,
+    T0VAR: Any = None,
+    TDPREDEFFECT: Any = None,
+    varying: bool | Sequence[str] | None = None,
+    transforms: Mapping[str, str | None] | None = None,
+    sd_scale: float | Mapping[str, float] = 1.0,
+    correlated: bool = True,
+    stationary_mean_prior: float | Sequence[float] | None = None,
+    stationary_var_prior: float | Sequence[float] | None = None,
+    continuous: bool = True,
+    name: str = "ctsem",
+) -> Model:
+    """Latent processes, by default one for each observed column, that start at each subject's first row:
+
+        d eta = (DRIFT eta + CINT) dt + noise, with a jump of TDPREDEFFECT @ impulses at each row
+        y = LAMBDA eta + MANIFESTMEANS + error
+
+    A matrix is rows of numbers and labels, or "free", "diag" or 0. DIFFUSION, MANIFESTVAR and T0VAR are lower triangles
+    of standard deviations and partial correlations. By default LAMBDA is the identity, CINT is 0, MANIFESTVAR is
+    diagonal, and all else is free. `Model.parameter_table()` shows the result.
+
+    These name labels, or whole matrices:
+    varying: what varies over subjects; by default everything, if the data have a subject column.
+    predictors: columns that predict all that varies, or the columns for each.
+    transforms: text in `raw`, a standard normal variable, which sets bounds and prior; None for pysem's own defaults.
+    sd_scale: of the half-normal prior on a population sd.
+
+    stationary_mean_prior, stationary_var_prior: the sd of a normal prior on how far T0MEANS, and the variances of
+    T0VAR, are from their long-run values.
+    continuous: if false, DRIFT is the autoregression over one step.
+    """
+    checked_data(data, "ctsem")
+    observed, impulses = names_of(observed, "observed"), names_of(impulses, "impulses")
+    width = np.shape(np.array(LAMBDA, object))[1:] or ((1,) if np.ndim(np.array(LAMBDA, object)) else (len(observed),))
+    latent = [f"eta{at + 1}" for at in range(width[0])] if latent is None else names_of(latent, "latent")
+    if LAMBDA is None and len(latent) != len(observed):
+        raise SpecificationError(
+            f"With {len(latent)} processes for {len(observed)} observed columns, give LAMBDA: a row for each column, "
+            'such as [[1], ["loading"]].'
+        )
+    slots = {
+        "T0MEANS": (_Slot("t0_mean", latent, None, lambda i, j: True), T0MEANS),
+        "LAMBDA": (
+            _Slot("loading", observed, latent, lambda i, j: False),
+            np.eye(len(latent)) if LAMBDA is None else LAMBDA,
+        ),
+        "DRIFT": (_Slot("drift", latent, latent, lambda i, j: True), DRIFT),
+        "DIFFUSION": (_Slot("diffusion", latent, latent, lambda i, j: True), DIFFUSION),
+        "MANIFESTVAR": (_Slot("error", observed, observed, lambda i, j: i == j), MANIFESTVAR),
+        "MANIFESTMEANS": (_Slot("mean", observed, None, lambda i, j: True), MANIFESTMEANS),
+        "CINT": (_Slot("cint", latent, None, lambda i, j: False), CINT),
+        "T0VAR": (_Slot("t0", latent, latent, lambda i, j: True), T0VAR),
+        "TDPREDEFFECT": (_Slot("impulse", latent, impulses, lambda i, j: True), TDPREDEFFECT),
+    }
+    if not impulses and slots.pop("TDPREDEFFECT")[1] is not None:
+        raise SpecificationError("TDPREDEFFECT needs the columns that it multiplies, as `impulses`.")
+    matrices = [_cells(matrix, slot, given) for matrix, (slot, given) in slots.items()]
+    places, links = dict[str, str](), dict[str, Any]()
+    for matrix in matrices:
+        for i, j in np.argwhere(matrix.free):
+            places.setdefault(label := matrix.labels[i, j], matrix.name)
+            links.setdefault(label, _default_transform(matrix.name, i, j, continuous))
+    bounds = {label: {_SD: (0, None), _COR: (-1, 1)}.get(link, (None, None)) for label, link in links.items()}
+    links |= _by_label(transforms or {}, places, "transforms")
+    parts: list[Any] = [*matrices]
+    for label, link in links.items():
+        lower, upper = bounds[label] if link is None else (None, None)
+        parts.append(Parameter(label, lower=lower, upper=upper, transform=link))
+    for matrix in (matrix for matrix in matrices if matrix.name in _COVARIANCES):
+        diagonal = not any(i != j and (cell.free or cell.formula or cell.value) for i, j, cell in matrix._entries())
+        parts.append(
+            Algebra(_COVARIANCES[matrix.name], f"{matrix.name} ** 2" if diagonal else f"sdcor2cov({matrix.name})")
+        )
+    parts += [Matrix("u", labels=[f"data.{column}" for column in impulses], rows=impulses)] if impulses else []
+    roles: dict[str, Any] = {role: matrix for role, matrix in _ROLES.items() if matrix in slots}
+    if not any(cell.free or cell.formula or cell.value for cell in matrices[list(slots).index("CINT")]._cells):
+        roles["state_intercept"] = None
+    parts.append((ContinuousStateSpace if continuous else StateSpace)(observed, **roles, origin="first"))
+
+    varying = (data is None or data.subject is not None) if varying is None else varying
+    chosen = set(places if varying is True else () if varying is False else _selected(varying, places, "varying"))
+    labels = [label for label in places if label in chosen]
+    if isinstance(predictors, Mapping):
+        slopes = {
+            label: names_of(own, "predictors") for label, own in _by_label(predictors, places, "predictors").items()
+        }
+    else:
+        slopes = dict.fromkeys(labels or places, names_of(predictors, "predictors"))
+    for label in (label for label, own in slopes.items() if own and label not in chosen):
+        raise SpecificationError(f"{label!r} has predictors, so it must vary over subjects. Add it to `varying`.")
+    scales = (
+        _by_label(sd_scale, places, "sd_scale") if isinstance(sd_scale, Mapping) else dict.fromkeys(labels, sd_scale)
+    )
+    if labels:
+        parts.append(
+            RandomEffects(labels, correlated=correlated, predictors={label: slopes.get(label, ()) for label in labels})
+        )
+    for label in (label for label in labels if links[label] is not None):
+        parts.append(Prior(f"sd_{label}", f"half_normal({checked_number(scales.get(label, 1.0), '`sd_scale`')!r})"))
+        parts += [Prior(f"beta_{label}_{column}", "normal(0, 1)") for column in slopes.get(label, ())]
+    parts += _stationarity_priors((stationary_mean_prior, stationary_var_prior), len(latent), continuous)
+    return Model(name, *parts, *([] if data is None else [data]))
