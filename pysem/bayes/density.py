@@ -3,7 +3,7 @@
 A subject's effects are eta = m + S z, where m and S S' are the mean and covariance that the population implies together
 with the subject's *site*, a quadratic stand-in for its likelihood. Where the data say little that is the non-centred
 form, where they say much it is the centred one, and z is nearly standard normal and free of the population in between
-too. Any sites give the same posterior.
+too. Any sites give the same posterior. Effects that enter linearly are integrated out instead, and drawn afterwards.
 """
 
 from collections.abc import Sequence
@@ -15,103 +15,137 @@ from pysem.bayes.coordinates import cholesky, solve_lower, solve_upper
 from pysem.bayes.joint import Joint
 from pysem.kernels.primitive import value_and_gradient
 from pysem.kernels.tape import Tape, less_products, total
-from pysem.likelihood.cohort import Sites
+from pysem.likelihood.cohort import Cohort, Sites
 from pysem.likelihood.cuts import Cut
+from pysem.likelihood.term import Term
 
 
 class Density:
-    """Its argument is the parameters' coordinates u, then z for one effect after another.
+    """Its argument is the parameters' coordinates u, then z for one nonlinear effect after another.
 
-    `sites` cover all subjects and effects, with `cross` in u. Without `data` it is the prior.
+    `sites` cover all subjects and effects, with `cross` in u. The `cohorts` integrate the linear effects out; without
+    them, `terms` are the likelihood.
     """
 
-    def __init__(self, joint: Joint, sites: Sites, cuts: Sequence[Cut], data: bool = True) -> None:
+    def __init__(
+        self, joint: Joint, sites: Sites, cuts: Sequence[Cut], cohorts: Sequence[Cohort], terms: Sequence[Term]
+    ) -> None:
         population, n = joint.population, joint.subjects.n
         self.joint, self._cuts, self.n_free = joint, cuts, population.n_free
-        self._varying = [j for j, at in enumerate(population.sd) if population.full(np.ones(self.n_free))[at] > 0]
-        self.size = self.n_free + n * len(self._varying)
+        self._linear = sorted({j for cohort in cohorts for j in cohort.effects[cohort.n_nonlinear :].tolist()})
+        self._sampled = [j for j in joint.varying if j not in self._linear]
+        self.size = self.n_free + n * len(self._sampled)
         self._tape = tape = Tape(self.size)
         u = [tape.input(at) for at in range(self.n_free)]
         full, linked, log_prior = joint.coordinates.record(u)
-        eta, log_population = self._effects(u, linked, sites)
-        natural = [link.natural(x) for link, x in zip(population.links, eta, strict=True)]
+        eta, root, log_population = self._effects(u, linked, sites)
 
         def by_subject(rows: list[Any]) -> np.ndarray:
             return np.arange(n)[:, None] + np.array([tape.place(row, n) for row in rows], int)
 
-        self._eta = by_subject(eta)
-        self._vector = np.concatenate([[tape.place(x) for x in full[: self.n_free]], by_subject(natural).ravel()])
-        self._outputs = np.append(self._vector, tape.place(log_prior + total(log_population, n)))
+        self._eta, natural = (
+            by_subject(eta),
+            by_subject([f.natural(x) for f, x in zip(population.links, eta, strict=True)]),
+        )
+        self._theta = np.array([tape.place(x) for x in full[: self.n_free]], int)
+        self._vector, self._total = np.append(self._theta, natural), tape.place(log_prior + total(log_population, n))
+        self._minus2ll = [term.minus2ll for term in terms] + joint.penalties
+        self._cohorts = []
+        for cohort in cohorts:
+            own = cohort.effects[cohort.n_nonlinear :].tolist()
+            slopes = np.array([population.links[j].slope(0.0) for j in own])
+            cells = [
+                tape.place(slope * root.get((i, j), 0.0)) for i, slope in zip(own, slopes, strict=True) for j in own
+            ]
+            values = natural[np.ix_(cohort.numbers, cohort.effects)], np.tile(self._theta[cohort.common], (cohort.n, 1))
+            roots = np.tile(np.array(cells, int).reshape(len(own), len(own)), (cohort.n, 1, 1))
+            self._cohorts.append((cohort.copies(1), np.hstack(values), roots, np.ix_(cohort.numbers, own), slopes))
+        places = [own.ravel() for _, *pair, _, _ in self._cohorts for own in pair]
+        self._outputs = np.concatenate([[self._total], self._vector, *places])
         tape.close()
-        self._minus2ll = [term.minus2ll for term in joint.subjects.terms] * data + joint.penalties
 
-    def _effects(self, u: list[Any], linked: list[Any], sites: Sites) -> tuple[list[Any], Any]:
-        """Rows over the subjects: each effect, and the population's log density with the Jacobian of z."""
-        subjects, population, varying = self.joint.subjects, self.joint.population, self._varying
-        eta = [linked[at] for at in population.median]
+    def _effects(self, u: list[Any], linked: list[Any], sites: Sites) -> tuple[list[Any], dict[Any, Any], Any]:
+        """Each effect as a row over the subjects, a linear one at its mean given the others; the cells of the
+        population's factor; and the sampled effects' log density with the Jacobian of z.
+        """
+        subjects, population, sampled, linear = self.joint.subjects, self.joint.population, self._sampled, self._linear
+        eta, n, order = [linked[at] for at in population.median], subjects.n, sampled + linear
         for (at, j), predictor in zip(population.beta, subjects.predictors.T, strict=True):
             eta[j] = less_products(eta[j], [-predictor], [linked[at]])
-        cors, sds = {(j, i): linked[at] for at, i, j in population.cor}, [linked[at] for at in population.sd[varying]]
-        root = cholesky([[1.0 if i == j else cors.get((i, j), 0.0) for j in varying if j <= i] for i in varying])
-        root = [[sd * cell for cell in row] for sd, row in zip(sds, root, strict=True)]
-        inverse = [solve_lower(root, unit.tolist()) for unit in np.eye(len(varying))]  # by columns
-        precision = [
-            [
-                sites.precision[:, i, j] - less_products(0.0, inverse[a], inverse[b])
-                for b, j in enumerate(varying[: a + 1])
-            ]
-            for a, i in enumerate(varying)
-        ]
-        moved = [x - centre for x, centre in zip(u, sites.common, strict=True)]
-        moved += [x - centre for x, centre in zip(eta, sites.location.T, strict=True)]
-        pull = [
-            less_products(-sites.slope[:, i], [*sites.cross[:, i].T, *sites.precision[:, i].T], moved) for i in varying
-        ]
-        factor, n = cholesky(precision), subjects.n
-        z = [self._tape.input(self.n_free + at * n, n) for at in range(len(varying))]
-        deviations = solve_upper(factor, [x + own for x, own in zip(solve_lower(factor, pull), z, strict=True)])
-        for j, deviation in zip(varying, deviations, strict=True):
-            eta[j] = eta[j] + deviation
-        white = solve_lower(root, deviations)
-        return eta, 0.5 * less_products(0.0, white, white) - sum(
-            np.log(a[-1] * b[-1]) for a, b in zip(root, factor, strict=True)
+        cors = {pair: linked[at] for at, i, j in population.cor for pair in ((i, j), (j, i))}
+        root = cholesky(
+            [[1.0 if i == j else cors.get((i, j), 0.0) for j in order[: a + 1]] for a, i in enumerate(order)]
         )
+        root = [[linked[population.sd[i]] * cell for cell in row] for i, row in zip(order, root, strict=True)]
+        cells = {(i, j): cell for i, row in zip(order, root, strict=True) for j, cell in zip(order, row, strict=False)}
+        if not sampled:
+            return eta, cells, 0.0
+
+        # With the linear effects first in the precision, the end of its factor is that of the others' marginal.
+        inverse = {j: solve_lower(root, unit.tolist()) for j, unit in zip(order, np.eye(len(order)), strict=True)}
+        order, L = linear + sampled, len(linear)
+        factor = cholesky([
+            [sites.precision[:, i, j] - less_products(0.0, inverse[i], inverse[j]) for j in order[: a + 1]]
+            for a, i in enumerate(order)
+        ])  # fmt: skip
+        moved = [x - centre for x, centre in zip([*u, *eta], [*sites.common, *sites.location.T], strict=True)]
+        pull = [
+            less_products(-sites.slope[:, i], [*sites.cross[:, i].T, *sites.precision[:, i].T], moved) for i in order
+        ]
+        z = [x + self._tape.input(self.n_free + at * n, n) for at, x in enumerate(solve_lower(factor, pull)[L:])]
+        deviations = solve_upper([row[L:] for row in factor[L:]], z)
+        white = solve_lower(root[: len(sampled)], deviations)
+        for j, deviation in zip(sampled, deviations, strict=True):
+            eta[j] = eta[j] + deviation
+        for j, row in zip(linear, root[len(sampled) :], strict=True):
+            eta[j] = eta[j] - less_products(0.0, row, white)
+        log_scale = sum(np.log(a[-1] * b[-1]) for a, b in zip(root, factor[L:], strict=False))
+        return eta, cells, 0.5 * less_products(0.0, white, white) - log_scale
 
     def vector(self, x: np.ndarray) -> np.ndarray:
         """As `Population.vector`."""
         return self._tape.forward(x)[self._vector]
 
-    def draw(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters, and the effects (n_subject, n_effect) on the link scale."""
+    @np.errstate(all="ignore")
+    def draw(self, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters, and the effects (n_subject, n_effect) on the link scale; the linear ones are drawn."""
         values = self._tape.forward(x)
-        return values[self._vector[: self.n_free]], values[self._eta]
+        eta = values[self._eta]
+        for copies, own, roots, where, slopes in self._cohorts if self._linear else ():
+            moments = copies.evaluate(values[own], values[roots], False, cut=False).moments
+            noise = np.column_stack([np.ones(len(moments)), rng.standard_normal(moments.shape[:2])])
+            eta[where] += (moments @ noise[:, :, None])[:, :, 0] / slopes
+        return values[self._theta], eta
 
     def point(self, u: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """The argument with these coordinates and effects."""
-        n, k = len(eta), len(self._varying)
-        origin, *units = (self.draw(np.append(u, np.repeat(z, n)))[1][:, self._varying] for z in np.eye(k + 1, k, -1))
-        if not k:
+        if not (k := len(self._sampled)):
             return u
-        z = np.linalg.solve((np.array(units) - origin).transpose(1, 2, 0), (eta[:, self._varying] - origin)[..., None])
+        places = self._eta[:, self._sampled]
+        origin, *units = (self._tape.forward(np.append(u, z.repeat(len(eta))))[places] for z in np.eye(k + 1, k, -1))
+        z = np.linalg.solve((np.array(units) - origin).transpose(1, 2, 0), (eta[:, self._sampled] - origin)[..., None])
         return np.append(u, z[..., 0].T)
 
     @np.errstate(all="ignore")
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """-inf where there is no density."""
-        outputs = self._tape.forward(x)[self._outputs]
-        vector, value, bars = outputs[:-1], outputs[-1], np.zeros(len(outputs))
-        kept, bars[-1] = np.ones(self.joint.subjects.n, bool), 1.0
-        if not np.isfinite(outputs.sum()):
+        values, kept = self._tape.forward(x), np.ones(self.joint.subjects.n, bool)
+        vector, value = values[self._vector], -2 * values[self._total]  # as a -2LL, until the end
+        bars = [np.array([-2.0]), np.zeros(len(vector))]
+        if not np.isfinite(value + vector.sum()):
             return -np.inf, np.zeros(self.size)
         for cut in self._cuts:
             cut.apply(vector, kept)
-        for function in self._minus2ll if kept.all() else ():
+        for function in self._minus2ll:
             own, gradient = value_and_gradient(function, vector)
-            value, bars[:-1] = value - 0.5 * own, bars[:-1] - 0.5 * gradient
+            value, bars[1] = value + own, bars[1] + gradient
+        for copies, places, roots, _, _ in self._cohorts:
+            out = copies.evaluate(values[places], values[roots], True, cut=False)
+            value += out.value.sum()
+            bars += [out.values_bar.ravel(), out.root_bar.ravel()]
         for at in self.joint.priors.untraced:
             own, slope = self.joint.priors.scalar[at].with_slope(float(vector[at]))
-            value, bars[at] = value + own, bars[at] + slope
-        gradient = self._tape.backward(self._outputs, bars)
-        return (
-            (value, gradient) if kept.all() and np.isfinite(value + gradient.sum()) else (-np.inf, np.zeros(self.size))
-        )
+            value, bars[1][at] = value - 2 * own, bars[1][at] - 2 * slope
+        gradient = self._tape.backward(self._outputs, -0.5 * np.concatenate(bars))
+        usable = kept.all() and np.isfinite(value + gradient.sum())
+        return (-0.5 * value, gradient) if usable else (-np.inf, np.zeros(self.size))

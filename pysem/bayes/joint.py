@@ -50,6 +50,11 @@ class Joint:
         check_proper(problem, self.subjects, self.priors, self.points[0])
 
     @cached_property
+    def varying(self) -> list[int]:
+        """The effects whose sd is not fixed at 0."""
+        return np.flatnonzero(self.population.full(np.ones(self.population.n_free))[self.population.sd]).tolist()
+
+    @cached_property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.problem.structure, self.priors)
 

@@ -19,8 +19,9 @@ from pysem.errors import EstimationError
 from pysem.likelihood.angles import Angles
 from pysem.likelihood.cohort import Sites
 from pysem.likelihood.cuts import Cut
-from pysem.likelihood.marginal import cohorts_of
+from pysem.likelihood.marginal import cohorts_of, linear_effects
 from pysem.likelihood.sites import find_sites, local, without_negative
+from pysem.spec.graph import parameters_of
 
 MAX_DEPTH = 10
 _PILOT, _PILOT_DEPTH = 0.3, 7  # the first stretch's share of the warm-up, and its deepest tree
@@ -93,9 +94,12 @@ class Nuts:
 
     def __init__(self, joint: Joint, data: bool = True) -> None:
         self.joint, self._data, self._population = joint, data, joint.population
-        subjects, k = joint.subjects, len(joint.population.labels)
-        cohorts = cohorts_of(subjects, np.arange(k), np.zeros(0, int)) if k and data else []
-        self._cohorts = [cohort for cohort in cohorts if cohort.n_nonlinear]
+        subjects, labels = joint.subjects, joint.population.labels
+        sampled = parameters_of(node for _, node in joint.priors.joint) | set(np.delete(labels, joint.varying))
+        linear, hierarchy = linear_effects(subjects, sampled), bool(labels) and data
+        self._likelihood = (cohorts_of(subjects, linear), []) if hierarchy else ([], subjects.terms * data)
+        needs_sites = hierarchy and len(linear) < len(joint.varying)
+        self._cohorts = [own for own in cohorts_of(subjects, linear[:0]) if own.n_nonlinear] if needs_sites else []
         self._centre = joint.coordinates.of(joint.centre)
         with np.errstate(all="ignore"):
             slopes = np.abs(joint.coordinates.slopes(self._centre))
@@ -132,10 +136,10 @@ class Nuts:
         return self._sites(own, self._centre)
 
     @np.errstate(all="ignore")
-    def _averaged_sites(self, density: Density, draws: np.ndarray) -> Sites:
+    def _averaged_sites(self, density: Density, draws: np.ndarray, rng: np.random.Generator) -> Sites:
         """From the likelihood's derivatives, averaged over some draws."""
         coordinates, own = self.joint.coordinates, list[Sites | None]()
-        thetas, etas = map(np.array, zip(*map(density.draw, draws), strict=True))
+        thetas, etas = map(np.array, zip(*(density.draw(x, rng) for x in draws), strict=True))
         slopes = np.array([coordinates.slopes(x[: density.n_free]) for x in draws])
         for cohort in self._cohorts:
             x, none = etas[:, cohort.numbers][:, :, cohort.effects], np.zeros((cohort.n, 0, 0))
@@ -154,7 +158,7 @@ class Nuts:
     def _doubtful(self) -> list[Cut]:
         """The tests of covariance matrices that fail somewhere. Most cannot, as one of the form L @ L.T cannot."""
         subjects, rng, found = self.joint.subjects, np.random.default_rng(0), []
-        density = Density(self.joint, self._sites([None] * len(self._cohorts), self._centre), [])
+        density = Density(self.joint, self._sites([None] * len(self._cohorts), self._centre), [], [], [])
         for cut in subjects.covariances:
             kept = np.ones(subjects.n, bool)
             for reach in np.geomspace(0.1, 5, 100):
@@ -181,7 +185,7 @@ class Nuts:
     @np.errstate(all="ignore")
     def seconds(self) -> float:
         """That one gradient takes. This also compiles the kernels."""
-        density = Density(self.joint, self._first_sites, self._stability, self._data)
+        density = Density(self.joint, self._first_sites, self._stability, *self._likelihood)
         x, began = self._start(density, np.random.default_rng(0)), time.perf_counter()
         for _ in range(3):
             density(x)
@@ -200,7 +204,7 @@ class Nuts:
         """If `careful`, every covariance matrix is tested at every step."""
         subjects, population = self.joint.subjects, self._population
         cuts = [*self._stability, *(subjects.covariances if careful else self._doubtful)]
-        density = Density(self.joint, self._first_sites, cuts, self._data)
+        density = Density(self.joint, self._first_sites, cuts, *self._likelihood)
         x, scale = self._start(density, rng), np.ones(density.size)
         scale[: density.n_free] = self._unit / np.sqrt(self.joint.problem.n_rows if self._data else 1.0)
         pilot = int(_PILOT * warmup) if self._cohorts and warmup >= 50 else 0
@@ -208,20 +212,17 @@ class Nuts:
             path = _run(density, x, scale, rng, tick, tune=pilot - pilot // 3, draws=pilot // 3, maxdepth=_PILOT_DEPTH)[
                 0
             ]
-            u, eta = path[-1, : density.n_free], density.draw(path[-1])[1]
-            sites = self._averaged_sites(density, path[:: max(len(path) // _AVERAGED, 1)])
-            better = Density(self.joint, sites, cuts, self._data)
+            u, eta = path[-1, : density.n_free], density.draw(path[-1], rng)[1]
+            sites = self._averaged_sites(density, path[:: max(len(path) // _AVERAGED, 1)], rng)
+            better = Density(self.joint, sites, cuts, *self._likelihood)
             density, x = (
                 (better, moved) if np.isfinite(better(moved := better.point(u, eta))[0]) else (density, path[-1])
             )
             spread = path[:, : density.n_free].std(axis=0)
             scale[: density.n_free] = np.where(spread > 0, spread, scale[: density.n_free])
         options = {"tune": max(warmup - pilot, 1), "draws": draws, "maxdepth": MAX_DEPTH, "target_accept": accept}
-        import os
-
-        options |= eval(os.environ.get("NUTS", "{}"))
         path, stats = _run(density, x, scale, rng, tick, **options)
-        theta, eta = map(np.array, zip(*map(density.draw, path), strict=True))
+        theta, eta = map(np.array, zip(*(density.draw(x, rng) for x in path), strict=True))
         if len(cuts) < len(self._stability) + len(subjects.covariances) and not all(
             subjects.permitted(population.vector(*draw), stability=False).all() for draw in zip(theta, eta, strict=True)
         ):

@@ -20,7 +20,13 @@ from pysem.spec.tree import Tree
 _STEPS = 20  # gradients for a draw, roughly
 
 
-def _chain(sampler: Nuts | tuple[Tree, bool], number: int, counts: str | None, rng: np.random.Generator, sizes: tuple[int, int, float]) -> tuple[int, Chain]:
+def _chain(
+    sampler: Nuts | tuple[Tree, bool],
+    number: int,
+    counts: str | None,
+    rng: np.random.Generator,
+    sizes: tuple[int, int, float],
+) -> tuple[int, Chain]:
     """`counts` is a file that holds each chain's draws so far. On another machine there is none."""
     from threadpoolctl import threadpool_limits
 

@@ -74,7 +74,9 @@ class Starts:
         table, open_ = self.table, np.isnan(given)
         theta = np.where(open_, self._direct.value, given)
         if len(hidden := np.flatnonzero(np.isnan(theta))):
-            theta[hidden] = self._neutral()[hidden]
+            used = np.isin(hidden, np.concatenate([np.zeros(0, int), *(term.parameters_used for term in self.terms)]))
+            theta[hidden] = np.where(used | np.isnan(table.given[hidden]), self._neutral()[hidden], table.given[hidden])
+            hidden = hidden[used]
         theta = np.where(open_, table.inside(theta), theta)
 
         def misfit(values: np.ndarray) -> np.ndarray:

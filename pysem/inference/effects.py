@@ -8,10 +8,15 @@ import pandas as pd
 
 from pysem.errors import EstimationError, SpecificationError
 from pysem.inference.solution import Solution
-from pysem.likelihood.copies import simplex
 from pysem.likelihood.natural import natural_index, natural_moments
 from pysem.series.mixture import Mixture
 from pysem.series.simulate import covariance_root
+
+
+def simplex(size: int) -> np.ndarray:
+    """(size + 1, size) points with mean 0 and covariance I, whose average is exact for any quadratic."""
+    k = np.arange(1.0, size + 1)
+    return (np.triu(np.ones((size + 1, size))) - np.eye(size + 1, size, -1) * k) * np.sqrt((size + 1) / (k * (k + 1)))
 
 
 class Effects:

@@ -10,18 +10,23 @@ formed, so singular and stiff drift and very long gaps are ordinary cases. Keepi
 of slow modes when fast ones force a tiny step.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.kernels.jit import alike, kernel, plain
+from pysem.kernels.jit import Size, Work, alike, kernel, plain, sized
 from pysem.kernels.primitive import Primitive, Pullback
 
 Array = np.ndarray
 
-_TERMS = 14  # of the Taylor series; with |A h| <= 1/4 the remainder is below 1e-16
-_REACH = 0.25
+_REACH, _TERMS = 1.0, 24  # the largest |A h| of a Taylor step, and the terms that it needs
+_RECIPROCALS = 1 / np.arange(2.0, _TERMS + 2)
+# Below this |A h|, so many terms leave less than 1e-17 of the value and of its first two derivatives.
+_ENOUGH = np.array(
+    [0.5 * (1e-17 * math.factorial(k - 1)) ** (1 / (k - 2)) if k > 2 else 0.0 for k in range(_TERMS + 1)]
+)
 _MAX_DOUBLINGS = 62
 
 
@@ -35,9 +40,9 @@ class Intervals(NamedTuple):
 
 
 @kernel
-def _compose(steps: Array, a: int, b: int, out: int, work: Array) -> None:
+def _compose(size: Size, steps: Array, a: int, b: int, out: int, work: Array) -> None:
     """steps[out] = step b followed by step a. work[0] gets Phi_a Wb."""
-    n = steps.shape[2]
+    n = len(size)
     for i in range(n):
         for j in range(n):
             E, Gamma, PW = steps[b, 0, i, j], steps[b, 1, i, j], steps[b, 2, i, j]
@@ -58,9 +63,9 @@ def _compose(steps: Array, a: int, b: int, out: int, work: Array) -> None:
 
 
 @kernel
-def _compose_rev(steps: Array, bars: Array, a: int, b: int, out: int, work: Array) -> None:
+def _compose_rev(size: Size, steps: Array, bars: Array, a: int, b: int, out: int, work: Array) -> None:
     """Add the adjoint of `_compose` to bars[a] and bars[b]. W's adjoint is symmetric."""
-    n = steps.shape[2]
+    n = len(size)
     for i in range(n):
         for j in range(n):
             T = bars[out, 2, i, j]  # W_bar Phi_a
@@ -85,122 +90,125 @@ def _compose_rev(steps: Array, bars: Array, a: int, b: int, out: int, work: Arra
             bars[b, 2, i, j] += W
 
 
-@kernel
-def repeat_fwd_rev(base: Array, count: Array, out: Array, out_bar: Array, base_bar: Array) -> None:
-    """out[k] = base[k] repeated count[k] times, all (n_interval, 3, n, n); `out` and `base_bar` are zero on entry.
+@sized
+def repeat_fwd_rev(size: Size, base: Array, count: Array, which: Array, out: Array, reverse: bool) -> None:
+    """For t = which[k], out[t] (3, n, n) becomes base[k] repeated count[t] times.
 
-    If `out_bar` is not empty, base_bar gets the adjoint. The forward steps are redone for it, as they are cheap and
-    their tape is not small.
+    In `reverse`, out[t] is instead that step's adjoint, and becomes base[k]'s. The forward steps are redone for it, as
+    they are cheap and their tape is not small.
     """
-    n = base.shape[2]
+    n = len(size)
     steps = np.empty((2 * _MAX_DOUBLINGS + 2, 3, n, n), base.dtype)
     bars = np.empty((2 * _MAX_DOUBLINGS + 2, 3, n, n), base.dtype)
     partner = np.empty(2 * _MAX_DOUBLINGS + 2, np.int64)
     work = np.empty((1, n, n), base.dtype)
     for k in range(base.shape[0]):
-        if count[k] == 0:
-            continue
+        t = which[k]
         for part in range(3):
             for i in range(n):
                 for j in range(n):
                     steps[0, part, i, j] = base[k, part, i, j]
         bit, top = 0, 0
-        while count[k] >> (bit + 1):
+        while count[t] >> (bit + 1):
             bit += 1
         for position in range(bit - 1, -1, -1):  # [1] for each binary digit: double, and add the base if it is set
-            for extra in range(1 + ((count[k] >> position) & 1)):
+            for extra in range(1 + ((count[t] >> position) & 1)):
                 partner[top] = 0 if extra else top
-                _compose(steps, top, partner[top], top + 1, work)
+                _compose(size, steps, top, partner[top], top + 1, work)
                 top += 1
-        for part in range(3):
-            for i in range(n):
-                for j in range(n):
-                    out[k, part, i, j] = steps[top, part, i, j]
-        if out_bar.shape[0] == 0:
+        if not reverse:
+            for part in range(3):
+                for i in range(n):
+                    for j in range(n):
+                        out[t, part, i, j] = steps[top, part, i, j]
             continue
         for part in range(3):
             for i in range(n):
                 for j in range(n):
                     for level in range(top):
                         bars[level, part, i, j] = 0.0
-                    bar = out_bar[k, part, i, j]
-                    bars[top, part, i, j] = 0.5 * (bar + out_bar[k, part, j, i]) if part == 2 else bar
+                    bar = out[t, part, i, j]
+                    bars[top, part, i, j] = 0.5 * (bar + out[t, part, j, i]) if part == 2 else bar
         for level in range(top - 1, -1, -1):  # [1]
-            _compose_rev(steps, bars, level, partner[level], level + 1, work)
+            _compose_rev(size, steps, bars, level, partner[level], level + 1, work)
         for part in range(3):
             for i in range(n):
                 for j in range(n):
-                    base_bar[k, part, i, j] = bars[0, part, i, j]
+                    out[t, part, i, j] = bars[0, part, i, j]
 
 
-@kernel
+@sized
 def short_step_fwd_rev(
-    A: Array, Q: Array, A_slice: Array, Q_slice: Array, norm: Array, h: Array,
+    size: Size, A: Array, Q: Array, A_slice: Array, Q_slice: Array, norm: Array, h: Array,
     out: Array, out_bar: Array, A_bar: Array, Q_bar: Array,
 ) -> None:  # fmt: skip
-    """The step over each short interval h into `out` or, if `out_bar` is not empty, its adjoint.
+    """The step over each short interval h into `out` (n_interval, 3 n n) or, if `out_bar` is not empty, its adjoint.
 
     With a = A / norm, r = norm h and L(X) = a X + X a', the series are
-        E = sum r^(k+1) a^(k+1) / (k+1)!     Gamma = h sum r^k a^k / (k+1)!     W = h sum r^k L^k(Q) / (k+1)!
+
+        E = r sum r^k a^(k+1) / (k+1)!     Gamma = h sum r^k a^k / (k+1)!     W = h sum r^k L^k(Q) / (k+1)!
+
     Their matrices are shared by a run of intervals with the same A and Q.
     """
-    n, reverse = A.shape[1], out_bar.shape[0] > 0
-    zero = A.dtype.type(0)
-    terms = np.empty((_TERMS + 1, 2, n, n), A.dtype)  # a^k and L^k(Q)
-    bars = np.empty((_TERMS + 1, 2, n, n), A.dtype)
-    weights, first = np.empty(_TERMS), 0
+    n, reverse = len(size), out_bar.shape[0] > 0
+    zero, G, W = A.dtype.type(0), n * n, 2 * n * n  # where Gamma and W begin
+    terms, bars = np.empty((_TERMS, 3 * n * n), A.dtype), np.empty((_TERMS, 3 * n * n), A.dtype)
+    sums, first = np.empty(3 * n * n, A.dtype), 0
     while first < h.shape[0]:
-        iA, iQ, stop = A_slice[first], Q_slice[first], first + 1
+        iA, iQ, stop, longest = A_slice[first], Q_slice[first], first + 1, h[first]
         while stop < h.shape[0] and A_slice[stop] == iA and Q_slice[stop] == iQ:
-            stop += 1
-        shrink = 1.0 / norm[iA]
-        for k in range(_TERMS + 1):  # [1] the matrices
+            stop, longest = stop + 1, max(longest, h[stop])
+        shrink, n_terms = 1.0 / norm[iA], 1
+        while n_terms < _TERMS and not (norm[iA] * longest < _ENOUGH[n_terms] and n_terms > 2 * n):
+            n_terms += 1
+        for k in range(n_terms):  # [1] the matrices
             for i in range(n):
                 for j in range(n):
-                    power, lyap = zero + (1.0 if i == j else 0.0), 0.5 * (Q[iQ, i, j] + Q[iQ, j, i])
-                    if k > 0:
+                    terms[k, G + i * n + j] = terms[k - 1, i * n + j] if k else zero + (1.0 if i == j else 0.0)
+                    power, lyap = A[iA, i, j], 0.5 * (Q[iQ, i, j] + Q[iQ, j, i])
+                    if k:
                         power, lyap = zero, zero
                         for q in range(n):
-                            power += A[iA, i, q] * terms[k - 1, 0, q, j]
-                            lyap += A[iA, i, q] * terms[k - 1, 1, q, j] + terms[k - 1, 1, i, q] * A[iA, j, q]
-                        power, lyap = power * shrink, lyap * shrink
-                    terms[k, 0, i, j], terms[k, 1, i, j] = power, lyap
-                    bars[k, 0, i, j], bars[k, 1, i, j] = zero, zero
+                            power += A[iA, i, q] * terms[k - 1, q * n + j]
+                            lyap += (
+                                A[iA, i, q] * terms[k - 1, W + q * n + j] + terms[k - 1, W + i * n + q] * A[iA, j, q]
+                            )
+                        lyap *= shrink
+                    terms[k, i * n + j], terms[k, W + i * n + j] = power * shrink, lyap
+            for m in range(3 * n * n):
+                bars[k, m] = zero
         for t in range(first, stop):  # [2] the sums
-            r, weights[0] = norm[iA] * h[t], 1.0
-            for k in range(1, _TERMS):
-                weights[k] = weights[k - 1] * (r / (k + 1))
+            r, weight = norm[iA] * h[t], 1.0
+            for m in range(3 * n * n):
+                sums[m] = out_bar[t, m] * (r if m < G else h[t]) if reverse else zero
+            for k in range(n_terms):
+                if reverse:
+                    for m in range(3 * n * n):
+                        bars[k, m] += weight * sums[m]
+                else:
+                    for m in range(3 * n * n):
+                        sums[m] += weight * terms[k, m]
+                if r < _ENOUGH[k + 1] and k >= 2 * n:  # a state that is integrated n times begins with such a term
+                    break
+                weight *= r * _RECIPROCALS[k]
+            for m in range(0 if reverse else 3 * n * n):
+                out[t, m] = sums[m] * (r if m < G else h[t])
+        for k in range(n_terms - 1 if reverse else -1, -1, -1):  # [1]
             for i in range(n):
                 for j in range(n):
-                    if reverse:
-                        E, Gamma, W = r * out_bar[t, 0, i, j], h[t] * out_bar[t, 1, i, j], h[t] * out_bar[t, 2, i, j]
-                        for k in range(_TERMS):
-                            bars[k + 1, 0, i, j] += weights[k] * E
-                            bars[k, 0, i, j] += weights[k] * Gamma
-                            bars[k, 1, i, j] += weights[k] * W
-                    else:
-                        E, Gamma, W = zero, zero, zero
-                        for k in range(_TERMS):
-                            E += weights[k] * terms[k + 1, 0, i, j]
-                            Gamma += weights[k] * terms[k, 0, i, j]
-                            W += weights[k] * terms[k, 1, i, j]
-                        out[t, 0, i, j], out[t, 1, i, j], out[t, 2, i, j] = r * E, h[t] * Gamma, h[t] * W
-        if reverse:  # [1]
-            for k in range(_TERMS, 0, -1):
-                for i in range(n):
-                    for j in range(n):
-                        a_bar, power, lyap = zero, zero, zero
-                        for q in range(n):
-                            a_bar += bars[k, 0, i, q] * terms[k - 1, 0, j, q]
-                            a_bar += 2.0 * bars[k, 1, i, q] * terms[k - 1, 1, q, j]
-                            power += A[iA, q, i] * bars[k, 0, q, j]
-                            lyap += A[iA, q, i] * bars[k, 1, q, j] + bars[k, 1, i, q] * A[iA, q, j]
-                        A_bar[iA, i, j] += a_bar * shrink
-                        bars[k - 1, 0, i, j] += power * shrink
-                        bars[k - 1, 1, i, j] += lyap * shrink
-            for i in range(n):
-                for j in range(n):
-                    Q_bar[iQ, i, j] += bars[0, 1, i, j]
+                    if k == 0:
+                        A_bar[iA, i, j] += bars[0, i * n + j] * shrink
+                        Q_bar[iQ, i, j] += 0.5 * (bars[0, W + i * n + j] + bars[0, W + j * n + i])
+                        continue
+                    a_bar, power, lyap = zero, zero, zero
+                    for q in range(n):
+                        a_bar += bars[k, i * n + q] * terms[k - 1, j * n + q]
+                        a_bar += (bars[k, W + i * n + q] + bars[k, W + q * n + i]) * terms[k - 1, W + q * n + j]
+                        power += A[iA, q, i] * bars[k, q * n + j]
+                        lyap += A[iA, q, i] * bars[k, W + q * n + j] + bars[k, W + i * n + q] * A[iA, q, j]
+                    A_bar[iA, i, j] += a_bar * shrink
+                    bars[k - 1, i * n + j] += power * shrink + bars[k, G + i * n + j]
+                    bars[k - 1, W + i * n + j] += lyap * shrink
         first = stop
 
 
@@ -211,7 +219,7 @@ def _halve(A: Array, A_slice: Array, length: Array, norm: Array, h: Array, count
     for t in range(length.shape[0]):
         longest = max(longest, length[t])
     for s in range(A.shape[0]):
-        norm[s] = 0.5 * _REACH / longest if longest > 0 else 1.0  # it also scales A, so it must not be tiny
+        norm[s] = 0.1 * _REACH / longest if longest > 0 else 1.0  # it also scales A, so it must not be tiny
         for i in range(A.shape[1]):
             row, column = 0.0, 0.0
             for j in range(A.shape[1]):
@@ -228,27 +236,37 @@ def _halve(A: Array, A_slice: Array, length: Array, norm: Array, h: Array, count
 def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: bool) -> tuple[Any, Pullback]:
     A, Q = alike(*arrays[:2])
     A_slice, Q_slice, length_slice, continuous = intervals
-    n, length = A.shape[1], arrays[2][length_slice, 0, 0]
-    base, out = np.zeros((len(length), 3, n, n), A.dtype), np.zeros((len(length), 3, n, n), A.dtype)
-    nothing = base[:0]
+    n, length = A.shape[1], arrays[2].take(length_slice)
+    out = np.empty((len(length), 3 * n * n), A.dtype)
+    steps, work = out.reshape(-1, 3, n, n), Work(n, A.dtype, 2 * len(length))
     if continuous:
         norm, h, count = np.zeros(len(A)), np.empty(len(length)), np.empty(len(length), np.int64)
         _halve(plain(A.real), A_slice, length, norm, h, count)
-        short_step_fwd_rev(A, Q, A_slice, Q_slice, norm, h, base, nothing, A[:0], Q[:0])
+        short_step_fwd_rev(work, A, Q, A_slice, Q_slice, norm, h, out, out[:0], A[:0], Q[:0])
     else:
         count = length.astype(np.int64)
-        base[:, 0], base[:, 1], base[:, 2] = A[A_slice] - np.eye(n), np.eye(n), 0.5 * (Q + Q.mT)[Q_slice]
-    repeat_fwd_rev(base, count, out, nothing, nothing)
-    out[:, 0] += np.eye(n)
+        steps[:, 0], steps[:, 1], steps[:, 2] = A[A_slice] - np.eye(n), np.eye(n), 0.5 * (Q + Q.mT)[Q_slice]
+        steps[count == 0] = 0.0
+    if len(long := np.flatnonzero(count > 1)):
+        base, repeating = steps.take(long, axis=0), Work(n, A.dtype, 2 * len(long))
+        repeat_fwd_rev(repeating, base, count, long, steps, False)
+    out[:, : n * n : n + 1] += 1.0
 
     def pullback(out_bar: Array) -> list[Array]:
-        base_bar, A_bar, Q_bar = (np.zeros(x.shape, A.dtype) for x in (base, A, Q))
-        repeat_fwd_rev(base, count, np.empty_like(base), plain(out_bar, A.dtype).reshape(base.shape), base_bar)
+        A_bar, Q_bar, bar = (
+            np.zeros(A.shape, A.dtype),
+            np.zeros(Q.shape, A.dtype),
+            np.array(out_bar, A.dtype, order="C"),
+        )
+        bar = bar.reshape(steps.shape)
+        if len(long):
+            repeat_fwd_rev(repeating, base, count, long, bar, True)
         if continuous:
-            short_step_fwd_rev(A, Q, A_slice, Q_slice, norm, h, nothing, base_bar, A_bar, Q_bar)
+            short_step_fwd_rev(work, A, Q, A_slice, Q_slice, norm, h, out[:0], bar.reshape(out.shape), A_bar, Q_bar)
         else:
-            np.add.at(A_bar, A_slice, base_bar[:, 0])
-            np.add.at(Q_bar, Q_slice, base_bar[:, 2])
+            bar[count == 0] = 0.0
+            np.add.at(A_bar, A_slice, bar[:, 0])
+            np.add.at(Q_bar, Q_slice, 0.5 * (bar[:, 2] + bar[:, 2].mT))
         return [A_bar, Q_bar]
 
     return out.reshape(-1, 3 * n, n), pullback

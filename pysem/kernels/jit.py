@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -23,6 +23,49 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+class Work(NamedTuple):
+    """For a `sized` kernel: the number of states, what else it is compiled for, and its work in filter rows."""
+
+    n: int
+    types: Any
+    rows: int
+
+
+Size = Any  # in a kernel, something whose length is the number of states
+_SMALL, _REPAYS = 6, 15_000_000  # states; rows
+
+
+class _NotCached(Exception):
+    """Stops a compilation that has not yet been earned."""
+
+
+def sized(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose first argument is a `Size`, and which is called with a `Work` there.
+
+    A tuple's length is known when compiling, which makes loops over a few states several times faster. That takes a
+    compilation for each length, so it is used only if it is cached, or once enough work has been done to repay it.
+    The arithmetic is the same, to the last bit.
+    """
+    compiled, done = kernel(function), dict[Any, float]()
+
+    def call(work: Work, *args: Any) -> Any:
+        key = work[:2]
+        if work.n <= _SMALL and (key not in done or done[key] >= _REPAYS):
+            _notice.only_cached = key not in done and work.rows < _REPAYS
+            try:
+                result, done[key] = compiled((0,) * work.n, *args), _REPAYS
+                return result
+            except _NotCached:
+                pass
+            finally:
+                _notice.only_cached = False
+        done[key] = done.get(key, 0) + work.rows
+        return compiled(np.empty(work.n, np.int8), *args)
+
+    call.compiled = compiled  # type: ignore[attr-defined]
+    return call
+
+
 def plain(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
     """`array` in the one layout that kernels are compiled for; any other would compile them again."""
     if array.dtype == dtype and array.flags.c_contiguous and array.flags.writeable:
@@ -40,9 +83,13 @@ class _CompileNotice(event.Listener):
     """Says why the first use is slow. Numba raises this event only on a cache miss."""
 
     given = False
+    only_cached = False
 
     def on_start(self, compilation: Any) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("pysem."):
+        ours = compilation.data["dispatcher"].py_func.__module__.startswith("pysem.")
+        if ours and self.only_cached:
+            raise _NotCached
+        if ours and not self.given:
             self.given = True
             print(
                 "pysem: compiling numerical kernels for this machine. This takes some seconds, and happens once.",
@@ -54,4 +101,4 @@ class _CompileNotice(event.Listener):
         pass
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _notice := _CompileNotice())

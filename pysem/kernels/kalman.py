@@ -9,9 +9,10 @@ import numpy as np
 
 from pysem.kernels.diffuse import diffuse_fwd, diffuse_rev
 from pysem.kernels.filter import filter_fwd, filter_rev
-from pysem.kernels.jit import alike, plain
+from pysem.kernels.jit import Work, alike, plain
 
 _BLOCK_CELLS = 40_000  # series are filtered in blocks of about this size, so the tape stays small
+_ONE = np.ones((1, 1, 1))
 
 
 class System(NamedTuple):
@@ -71,7 +72,7 @@ class Panel:
 
 
 class Tape(NamedTuple):
-    """What a forward pass leaves; filter.py and diffuse.py give the shapes."""
+    """What a forward pass leaves; filter.py and diffuse.py give the shapes. A single column has no axis."""
 
     x: np.ndarray
     P: np.ndarray
@@ -85,6 +86,12 @@ class Tape(NamedTuple):
     failed: int  # -1, or the first cell that has no density; its f is then NaN, and its series is given up
 
 
+def _sizes(block: Panel, system: System) -> tuple[Work, Any]:
+    """A single column is compiled as such."""
+    n, W = system.c.shape[1:]
+    return Work(n, (system.A.dtype, W > 1), len(block.y) * W), (0,) if W == 1 else np.empty(W, np.int8)
+
+
 def run_filter(block: Panel, system: System) -> Tape:
     """One forward pass over a block; `system` has been through `alike`."""
     (n_row, n_obs), n, dtype = block.y.shape, system.A.shape[1], system.A.dtype
@@ -95,9 +102,11 @@ def run_filter(block: Panel, system: System) -> Tape:
     layout = (block.y, block.index, block.series)
     if n_diffuse:
         diffuse_fwd(*layout, block.diffuse, system.A, system.C, forced, gains, f_inf, after)
-    x, P, m = np.empty((n_row, n), dtype), np.empty((n_row, n, n), dtype), np.empty((n_row, n_obs, n), dtype)
-    f, v = np.ones((n_row, n_obs), dtype), np.zeros((n_row, n_obs), dtype)
-    failed = filter_fwd(*layout, forced, gains, *system, x, P, m, f, v)
+    W = system.c.shape[2]
+    x, P, m = np.empty((n_row, n, W), dtype), np.empty((n_row, n, n), dtype), np.empty((n_row, n_obs, n), dtype)
+    f, v = np.ones((n_row, n_obs), dtype), np.zeros((n_row, n_obs, W), dtype)
+    failed = filter_fwd(*_sizes(block, system), *layout, forced, gains, *system, x, P, m, f, v)
+    x, v = (x[:, :, 0], v[:, :, 0]) if W == 1 else (x, v)
     return Tape(x, P, m, f, v, forced, gains, f_inf, after, failed)
 
 
@@ -108,12 +117,13 @@ def tapes(panel: Panel, stacks: Sequence[np.ndarray]) -> Iterator[tuple[Panel, T
         yield block, run_filter(block, system)
 
 
-def run_reverse(block: Panel, system: System, tape: Tape, bars: System) -> None:
+def run_reverse(block: Panel, system: System, tape: Tape, bars: System, weights: np.ndarray = _ONE) -> None:
     """Add the block's gradient to `bars`."""
     gains_bar = np.zeros_like(tape.gains)
+    x, v = (part.reshape(*part.shape[:2], system.c.shape[2]) for part in (tape.x, tape.v))
     filter_rev(
-        block.y, block.index, block.series, tape.forced, tape.gains, system.A, system.C, system.x0, system.P0,
-        tape.x, tape.P, tape.m, tape.f, tape.v, gains_bar, *bars,
+        *_sizes(block, system), block.y, block.index, block.series, tape.forced, tape.gains,
+        system.A, system.C, system.x0, system.P0, x, tape.P, tape.m, tape.f, v, weights, gains_bar, *bars,
     )  # fmt: skip
     if len(block.diffuse):
         diffuse_rev(

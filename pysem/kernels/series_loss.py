@@ -104,25 +104,6 @@ def _marginal_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) ->
     return loss(value - (design - panel.n_cells * LOG_2PI), bars)
 
 
-def whitened_errors(
-    panel: Panel, marginal: bool, stacks: Sequence[np.ndarray], reverse: bool
-) -> tuple[np.ndarray, np.ndarray, Sequence[np.ndarray]]:
-    """v / sqrt(f) (n_row, n_obs), the rest of each row's -2LL less constants, and the gradient of their total."""
-    system, z, rest = System(*alike(*stacks)), np.zeros(panel.y.shape), np.zeros(len(panel.y))
-    passes = [(1.0, panel, system), *([(-1.0, panel.design, design_system(system))] if marginal else [])]
-    bars = [System(*(np.zeros(stack.shape) for stack in own)) if reverse else None for *_, own in passes]
-    for (sign, rows, own), own_bars in zip(passes, bars, strict=True):
-        for offset, v, f, diffuse in errors(rows, own, own_bars):
-            z[offset : offset + len(v)] += v / np.sqrt(f)
-            rest[offset : offset + len(v)] += sign * (
-                np.log(f) @ np.ones(f.shape[1]) + (0 if diffuse is None else diffuse)
-            )
-    if marginal and bars[0] and bars[1]:
-        bars[0].A[...] -= bars[1].A
-        bars[0].C[...] -= bars[1].C
-    return z, rest, bars[0] or ()
-
-
 def filter_minus2ll(panel: Panel, marginal: bool = False) -> Primitive:
     """The panel's -2 log-likelihood as a function of a System's stacks; +inf where there is none.
 

@@ -30,14 +30,6 @@ class Leaf(NamedTuple):
     sources: np.ndarray  # their places in the parameter vector
 
 
-class Own(NamedTuple):
-    """A parameter's value for unit u, as a column numbers them, is at first + u * stride in the vector."""
-
-    column: Hashable
-    first: int
-    stride: int
-
-
 def stand_in(values: np.ndarray) -> float:
     """A typical value, not zero, to evaluate with where a column is missing and is known not to matter."""
     usable = np.sort(values[(values != 0) & ~np.isnan(values)])
@@ -47,7 +39,8 @@ def stand_in(values: np.ndarray) -> float:
 class Batch:
     """Rows, each with a group and values of data columns.
 
-    The parameters in `own` have a value for each unit of rows, such as a subject, further on in the vector.
+    The parameters in `effects`, which numbers them, are read from the end of the vector: all of them for the first
+    subject, then for the second, and so on.
     """
 
     def __init__(
@@ -56,9 +49,9 @@ class Batch:
         variants: Mapping[Cells, list[Cells]],
         group: np.ndarray,
         columns: Mapping[Hashable, np.ndarray],
-        own: Mapping[str, Own] | None = None,
+        effects: Mapping[str, int] | None = None,
     ) -> None:
-        self.own = own or {}
+        self.effects = effects or {}
         self.table, self.variants, self.group, self.columns = table, variants, group, dict(columns)
         self._axes: dict[frozenset[Hashable], Axis] = {
             frozenset(): Axis(np.zeros(len(group), np.intp), np.zeros(1, np.intp))
@@ -68,19 +61,15 @@ class Batch:
     def subset(self, rows: np.ndarray, replaced: Mapping[Hashable, np.ndarray] | None = None) -> "Batch":
         """Some rows, with other values for the columns in `replaced`."""
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})}, self.own)
+        return Batch(self.table, self.variants, self.group[rows], {**columns, **(replaced or {})}, self.effects)
 
     def over(self, table: ParameterTable, variants: Mapping[Cells, list[Cells]]) -> "Batch":
         """The same rows with other parameters."""
         return Batch(table, variants, self.group, self.columns)
 
     def with_effects(self, effects: Mapping[str, int], subject: np.ndarray) -> "Batch":
-        """The same rows, of these subjects, with values of their own for the parameters that `effects` numbers.
-
-        Those follow the parameters in the vector: all of them for the first subject, then for the second, and so on.
-        """
-        own = {name: Own(SUBJECT, len(self.table.names) + at, len(effects)) for name, at in effects.items()}
-        return Batch(self.table, self.variants, self.group, {**self.columns, SUBJECT: subject}, own)
+        """The same rows, of these subjects, with values of their own for the parameters in `effects`."""
+        return Batch(self.table, self.variants, self.group, {**self.columns, SUBJECT: subject}, effects)
 
     def axis(self, keys: frozenset[Hashable]) -> Axis:
         """The slices of a matrix that depends on these columns. The interval varies fastest."""
@@ -105,9 +94,8 @@ class Batch:
                 by_group = np.array([distinct[content[version]] for version in versions])
                 keys = frozenset([key := ("version", by_group.tobytes())])
                 self.columns[key] = by_group[self.group]
-            keys |= {
-                self.own[name].column for version in content for name in version.names.values() if name in self.own
-            }
+            if any(name in self.effects for version in content for name in version.names.values()):
+                keys |= {SUBJECT}
             first, size = self.axis(keys).first, node.values.size
             which = by_group[self.group[first]] if len(distinct) > 1 else np.zeros(len(first), int)
             examples = list({key: version for version, key in content.items()}.values())
@@ -126,7 +114,7 @@ class Batch:
         """(len(rows), n_named) the places in the vector of a matrix's parameters."""
         names, position = version.names.values(), self.table.position
         sources = np.array([[position[name] for name in names]]).repeat(len(rows), axis=0)
-        for at, name in enumerate(names if self.own else ()):
-            if own := self.own.get(name):
-                sources[:, at] = own.first + own.stride * self.columns[own.column][rows]
+        for at, name in enumerate(names):
+            if name in self.effects:
+                sources[:, at] = len(position) + self.effects[name] + len(self.effects) * self.columns[SUBJECT][rows]
         return sources

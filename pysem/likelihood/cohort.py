@@ -27,7 +27,7 @@ from pysem.likelihood.cuts import stable_ranges
 from pysem.likelihood.rules import Rule
 from pysem.likelihood.subjects import Subjects
 
-_ROWS = 40_000  # in one call of the kernel, about
+_ROWS = 20_000  # in one call of the kernel, about
 _FAR = 8.0  # sds; a limit beyond this cuts nothing
 
 
@@ -93,49 +93,42 @@ class Cohort:
     def cost(self, rule: Rule) -> float:
         """Of one evaluation, roughly in nanoseconds."""
         n_obs, n_state = self._term.latent.for_filter.system.C.shape
-        per_row = (self.n_linear + 1) * (60 + 6 * n_state**2 * (n_state + n_obs)) * (1 + (self.n_linear > 0) / 2)
+        per_row = 40 + 6 * n_state * (n_state + self.n_linear) * (n_state + n_obs) + 3 * n_obs * self.n_linear**2
         return (
             len(rule.nodes)
             * self.n_rows
-            * (per_row + (100 + 40 * n_state**3) * (self._term.form.timing == "continuous"))
+            * (per_row + (60 + 20 * n_state**3) * (self._term.form.timing == "continuous"))
         )
 
-    def _copies_for(self, n_node: int) -> Copies:
-        most = max(_ROWS // (self.n_rows * (self.n_linear + 1)), 1)
+    def copies(self, n_node: int) -> Copies:
+        """For this many nodes, in equal turns. Their values are the effects' and then the common parameters'."""
+        most = max(_ROWS // self.n_rows, 1)
         if (size := -(-n_node // -(-n_node // most))) not in self._copies:
-            names, labels = self._term.parameters.names, [self.population.labels[effect] for effect in self.effects]
-            others, linear = labels[: self.n_nonlinear], labels[self.n_nonlinear :]
-            others += [names[at] for at in self.common]
-            self._copies[size] = Copies(self._term, self.population, self._subject, others, linear, size)
+            names = [self._term.parameters.names[at] for at in (*self.population.median[self.effects], *self.common)]
+            linear = names[self.n_nonlinear : len(self.effects)]
+            self._copies[size] = Copies(self._term, self.population, self._subject, names, linear, size)
         return self._copies[size]
 
     def at(self, common: np.ndarray, x: np.ndarray, root: np.ndarray, gradient: bool = True) -> Evaluation:
         """At locations x (n_node, n, k), with the linear effects' `root` (n, L, L), all on the link scale.
 
-        `values_bar` is for x and then the common parameters.
+        The results start with (node, subject), and are inf and zeros where there is no likelihood.
         """
-        N, copies, n_node = self.n_nonlinear, self._copies_for(len(x)), len(x)
-        x = x[np.minimum(np.arange(-(-n_node // copies.n_node) * copies.n_node), n_node - 1)]
-        natural, slopes = np.empty_like(x), np.empty_like(x)
+        copies, (n_node, n, k) = self.copies(len(x)), x.shape
+        values, slopes = np.empty((n_node, n, k + len(common))), np.ones((n_node, n, k + len(common)))
+        values[..., k:] = common
         for j, link in enumerate(self.links):
-            natural[..., j], slopes[..., j] = link.natural(x[..., j]), link.slope(x[..., j])
-        values = np.concatenate([natural[..., :N], np.broadcast_to(common, (*x.shape[:2], len(self.common)))], axis=2)
-        scale = slopes[0, 0, N:, None]
-        chunks = [
-            copies.evaluate(
-                values[at : at + copies.n_node], natural[at : at + copies.n_node, :, N:], root * scale, gradient
-            )
-            for at in range(0, len(x), copies.n_node)
-        ]
-        out = Evaluation(*(np.concatenate(parts)[:n_node] for parts in zip(*chunks, strict=True)))
-        x_bar = np.concatenate([out.values_bar[..., :N], out.mean_bar], axis=2)
-        x_bar = np.where(x_bar == 0, 0.0, x_bar * slopes[:n_node])
-        return out._replace(
-            mean=(x[..., N:] - natural[..., N:] / scale.T)[:n_node] + out.mean / scale.T,
-            root=out.root / scale,
-            values_bar=np.concatenate([x_bar, out.values_bar[..., N:]], axis=2),
-            root_bar=out.root_bar * scale,
-        )
+            values[..., j], slopes[..., j] = link.natural(x[..., j]), link.slope(x[..., j])
+        scale, size = slopes[0, 0, self.n_nonlinear : k, None], copies.n_node
+        turns = [np.arange(at, at + size).clip(max=n_node - 1) for at in range(0, n_node, size)]
+        roots = np.tile(root * scale, (size, 1, 1))
+        chunks = [copies.evaluate(values[turn].reshape(size * n, -1), roots, gradient) for turn in turns]
+        parts = [np.concatenate(part)[: n_node * n] for part in zip(*chunks, strict=True)]
+        value, moments, bar, root_bar = (part.reshape(n_node, n, *part.shape[1:]) for part in parts)
+        bar = np.where(bar == 0, 0.0, bar * slopes)
+        lost = ~np.isfinite(value + bar.sum(axis=2))
+        value[lost], moments[lost], bar[lost], root_bar[lost] = np.inf, 0.0, 0.0, 0.0
+        return Evaluation(value, moments / scale, bar, root_bar * scale)
 
     def prior(self, raw: Any, angles: Angles) -> tuple[Any, Any]:
         """mu (n, k) and root (n, k, k), from each subject's copy of the full vector with the medians linked."""
@@ -184,6 +177,6 @@ class Cohort:
             weighted = out.values_bar * weights[..., None]
             raw_bar = pull([weighted[..., :k], np.einsum("kn,knij->nij", weights, out.root_bar), -2 * weights])
             raw_bar[:, self.common] += weighted[..., k:].sum(axis=0)
-        mean = np.concatenate([x[..., : self.n_nonlinear], out.mean], axis=2)
+        mean = x + np.pad(out.moments[..., 0], [(0, 0), (0, 0), (self.n_nonlinear, 0)])
         lost = float((np.exp(rule.log_weights) @ np.isinf(out.value)).max())
-        return Integral(-2 * total, raw_bar, weights, mean, out.root, lost)
+        return Integral(-2 * total, raw_bar, weights, mean, out.moments[..., 1:], lost)

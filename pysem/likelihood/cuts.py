@@ -4,7 +4,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from pysem.algebra.correlations import sdcor2cov
 from pysem.algebra.eigen import is_stable
+from pysem.algebra.elementwise import power
+from pysem.algebra.stacks import matmul, transpose
 from pysem.errors import SpecificationError
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.initial import reach_of, unit_root_states
@@ -12,7 +15,7 @@ from pysem.likelihood.population import Population
 from pysem.likelihood.program import Program
 from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.likelihood.term import Term
-from pysem.spec.graph import Node
+from pysem.spec.graph import Call, Cells, Node
 
 
 def _proper(stack: np.ndarray) -> np.ndarray:
@@ -26,7 +29,13 @@ def _proper(stack: np.ndarray) -> np.ndarray:
 
 
 def _always_proper(term: Term, role: str, variances: Collection[str]) -> bool:
-    """Whether a covariance matrix is diagonal, with only positive parameters and numbers on that."""
+    """Whether a covariance matrix is one by its form, or diagonal with only positive parameters and numbers on that."""
+    if isinstance(node := term.roles[role], Call):
+        first, last = node.args[0], node.args[-1]
+        factored = node.function is matmul and getattr(last, "function", None) is transpose and last.args[0] is first
+        squared = node.function is power and isinstance(last, Cells) and not last.names and (last.values == 2).all()
+        if factored or node.function is sdcor2cov or (squared and not np.tril(term.nonzero(role), -1).any()):
+            return True
     versions = term.form.plain_cells(role)
     plain = bool(versions) and not term.roles[role].args
     return (

@@ -1,6 +1,6 @@
 """A state-space system bound to rows: the filter's arguments, from graph nodes."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pysem.kernels.kalman import Panel, System
-from pysem.likelihood.batch import Batch, Own
+from pysem.likelihood.affine import with_columns
+from pysem.likelihood.batch import Batch
 from pysem.likelihood.program import Program
 from pysem.spec.graph import Cells, Node, call, zeros
 
@@ -90,17 +91,18 @@ class Latent:
         """Each series' first row, then the number of rows."""
         return self._binding[3]
 
-    def copied(self, series: np.ndarray, units: Mapping[Hashable, np.ndarray], own: Mapping[str, Own]) -> BoundSystem:
-        """As `for_filter`, on some series, which may repeat. `units` has the columns of `own`, by series."""
+    def copied(
+        self, series: np.ndarray, effects: Mapping[str, int], units: np.ndarray, linear: Sequence[str]
+    ) -> BoundSystem:
+        """As `for_filter`, on some series, which may repeat, with effects by unit and a column per `linear` one."""
         batch, first, y, starts, still, diffuse = self._binding
         lengths = np.diff(starts)[series]
         heads = np.concatenate([[0], lengths.cumsum()])
         rows = np.arange(heads[-1]) + np.repeat(starts[series] - heads[:-1], lengths)
-        batch = batch.subset(rows, {name: np.repeat(values, lengths) for name, values in units.items()})
-        first = first.subset(series, units)
-        batch.own = first.own = own
-        still = heads[:-1][np.isin(starts[series], still)]
-        return BoundSystem(self.for_filter.system, batch, first, y[rows], heads, still, diffuse)
+        system, variants = with_columns(self.for_filter.system, linear, batch.variants)
+        batch = batch.subset(rows).over(batch.table, variants).with_effects(effects, np.repeat(units, lengths))
+        first = first.subset(series).over(batch.table, variants).with_effects(effects, units)
+        return BoundSystem(system, batch, first, y[rows], heads, heads[:-1][np.isin(starts[series], still)], diffuse)
 
     @cached_property
     def plain(self) -> BoundSystem:

@@ -1,6 +1,7 @@
 """The likelihood with the random effects integrated out."""
 
 import copy
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,8 +11,8 @@ import numpy as np
 from pysem.kernels.differenced import Slope, differenced
 from pysem.likelihood.angles import Angles
 from pysem.likelihood.cohort import Cohort, Integral, Sites
+from pysem.likelihood.population import Population
 from pysem.likelihood.problem import Problem
-from pysem.likelihood.program import Program
 from pysem.likelihood.rules import N_LEVELS, rule
 from pysem.likelihood.sites import find_sites
 from pysem.likelihood.subjects import Subjects
@@ -23,30 +24,22 @@ _ROUGH = 1e-5  # a rule that loses this share of its nodes gives a likelihood wi
 AllSites = list[Sites | None]  # for each cohort
 
 
-def linear_effects(subjects: Subjects) -> np.ndarray:
+def linear_effects(subjects: Subjects, excluded: Collection[str] = ()) -> np.ndarray:
     """The effects in which the means of all rows are jointly affine, and on which no covariance depends."""
-    population, rng, found = subjects.population, np.random.default_rng(0), list[int]()
-
-    def affine(positions: np.ndarray) -> bool:
-        for term in subjects.shared:
-            program = Program(term.form.mean_terms(), term.batch)
-            for theta in term.parameters.probes:
-                move = np.bincount(positions, rng.uniform(5, 15, len(positions)) * theta[positions], len(theta))
-                for below, here, above in zip(*(program(theta + side * move) for side in (-1, 0, 1)), strict=True):
-                    if not (np.abs(above + below - 2 * here) <= 1e-9 * (np.abs(above) + np.abs(below))).all():
-                        return False
-        return True
-
-    for effect, link in enumerate(population.links):
-        in_means = all(term.only_in_means(population.labels[effect]) for term in subjects.shared)
-        if link.linear and in_means and affine(population.median[[*found, effect]]):
-            found.append(effect)
-    return np.array(found, int)
+    population, found = subjects.population, list[str]()
+    for label, link in zip(population.labels, population.links, strict=True):
+        if link.linear and label not in excluded and all(term.is_affine([*found, label]) for term in subjects.shared):
+            found.append(label)
+    return np.array([population.effect[label] for label in found], int)
 
 
-def cohorts_of(subjects: Subjects, order: np.ndarray, linear: np.ndarray) -> list[Cohort]:
+def linear_last(population: Population, linear: np.ndarray) -> np.ndarray:
+    return np.argsort(np.isin(np.arange(len(population.labels)), linear), kind="stable")
+
+
+def cohorts_of(subjects: Subjects, linear: np.ndarray) -> list[Cohort]:
     """The subjects by term and by which effects they have."""
-    found = []
+    found, order = [], linear_last(subjects.population, linear)
     for at in range(len(subjects.shared)):
         numbers = np.arange(*subjects.offsets[at : at + 2])
         pattern = np.unique(subjects.members[numbers], axis=0, return_inverse=True)[1].ravel()
@@ -67,8 +60,7 @@ class Marginal(Problem):
         self.subjects = Subjects(self.population, problem.terms)
         self.subjects.check()
         self.linear = linear_effects(self.subjects)
-        order = np.argsort(np.isin(np.arange(len(self.population.labels)), self.linear), kind="stable")
-        self.cohorts = cohorts_of(self.subjects, order, self.linear)
+        self.cohorts, order = cohorts_of(self.subjects, self.linear), linear_last(self.population, self.linear)
         self.plain, self.angles = (Angles(self.population, problem.table, order, used) for used in (False, True))
         self.exact = not any(cohort.n_nonlinear for cohort in self.cohorts)
         self.resolution = 1e-9 if self.exact else 1e-3

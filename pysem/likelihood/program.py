@@ -45,7 +45,6 @@ class Run(NamedTuple):
 
     stacks: list[np.ndarray]
     pull: Callable[[Sequence[np.ndarray]], np.ndarray]
-    kept: tuple[list[Any], dict[int, Any]] | None  # the slots and the tape
 
 
 class Program:
@@ -90,6 +89,7 @@ class Program:
         self._outputs += [slot[node] for node in outputs]
         self.axes += [batch.axis(keys[node]) for node in outputs]
         self.parameters = np.unique(np.concatenate(sources))
+        self._replayable = bool(self._steps) and replayable(self._steps)
 
     def _hold(self, value: Stack) -> int:
         self._slots.append(value)
@@ -146,23 +146,20 @@ class Program:
 
     def into(self, loss: Primitive) -> Callable[[Any], Any]:
         """theta -> loss(*outputs), as one primitive where the steps can be replayed, and else traced step by step."""
-        if not self._steps or not replayable(self._steps):
+        if not self._replayable:
             return lambda theta: loss(*self(theta))
         return Primitive(
             _replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None])
         )
 
-    def run(self, theta: np.ndarray, earlier: Run | None = None, moving: np.ndarray | None = None) -> Run:
-        """With an `earlier` run at a vector that differs only where `moving` is true, its other steps are reused."""
-        if self._steps and replayable(self._steps):
-            steps, slots, tape = self._steps, [theta, *self._slots[1:]], dict[int, Any]()
-            if earlier is not None and earlier.kept is not None and moving is not None:
-                steps, slots, tape = self._reached(moving), [theta, *earlier.kept[0][1:]], earlier.kept[1].copy()
+    def run(self, theta: np.ndarray) -> Run:
+        if self._replayable:
+            slots, tape = [theta, *self._slots[1:]], dict[int, Any]()
             with contextlib.suppress(np.linalg.LinAlgError):
-                forward(steps, slots, tape)
-                return Run([slots[at] for at in self._outputs], partial(self._pulled, slots, tape), (slots, tape))
+                forward(self._steps, slots, tape)
+                return Run([slots[at] for at in self._outputs], partial(self._pulled, slots, tape))
         pull, values = make_vjp(lambda at: autograd.builtins.list([*self(at), at]))(theta)
-        return Run(values[:-1], lambda bars: pull([*bars, np.zeros(len(theta))]), None)
+        return Run(values[:-1], lambda bars: pull([*bars, np.zeros(len(theta))]))
 
     def _pulled(self, slots: list[Any], tape: dict[int, Any], bars: Sequence[np.ndarray]) -> np.ndarray:
         by_slot: dict[int, Any] = {}

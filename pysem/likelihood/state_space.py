@@ -1,6 +1,6 @@
 """State-space expectations, in discrete and continuous time."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -214,6 +214,9 @@ class StateSpaceTerm(Term):
         term.first_batch = term._bound.first
         term._drift = Program([self.form.unit.A], term.first_batch)
         return term
+
+    def is_affine(self, labels: Collection[str]) -> bool:
+        return self.panel.delicate is None and super().is_affine(labels)  # the regression form has one column
 
     def copied_panel(self, bound: BoundSystem, series: np.ndarray) -> Panel:
         panel, delicate = (

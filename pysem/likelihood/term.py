@@ -14,11 +14,12 @@ from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError
 from pysem.kernels.kalman import Panel
 from pysem.kernels.primitive import Primitive
+from pysem.likelihood.affine import is_affine
 from pysem.likelihood.batch import Batch, stand_in
 from pysem.likelihood.family import Family
 from pysem.likelihood.filtering import BoundSystem, Latent
 from pysem.likelihood.program import Program
-from pysem.spec.graph import Cells, Node, in_order
+from pysem.spec.graph import Cells, Node
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import ParameterTable
 
@@ -59,13 +60,6 @@ class Form(ABC):
         is_matrix = isinstance(self.roles.parts[role], Matrix)
         return list(dict.fromkeys(self.family.variants[leaf])) if is_matrix and isinstance(leaf, Cells) else []
 
-    def mean_terms(self) -> list[Node]:
-        """What the data's mean is linear in: the means, and the inputs times their effects."""
-        nodes = self.roles.nodes
-        return [nodes[role] for role in self.anatomy.means if role in nodes] + [
-            nodes[role] @ nodes["u"] for role in self.anatomy.effects if role in nodes
-        ]
-
     def own_parameters(self) -> list[str]:
         """Parameters that the expectation adds to the user's."""
         return []
@@ -99,6 +93,11 @@ class Term(ABC):
     def marginal(self) -> bool:
         """Whether diffuse states call for the marginal likelihood."""
         return False
+
+    @property
+    def parameters_used(self) -> np.ndarray:
+        """The positions of those in its matrices."""
+        return self._role_program.parameters
 
     @property
     def n_rows(self) -> int:
@@ -172,16 +171,9 @@ class Term(ABC):
         """The panel of `Latent.copied`, with the choices that were made for these series."""
         return bound.panel
 
-    def reads(self, node: Node, labels: Collection[str]) -> bool:
-        """Whether some group's version of a node has one of these parameters."""
-        leaves = [leaf for leaf in in_order([node]) if isinstance(leaf, Cells)]
-        versions = {version for leaf in leaves for version in self.form.family.variants.get(leaf, [leaf])}
-        return any(name in labels for version in versions for name in version.names.values())
-
-    def only_in_means(self, label: str) -> bool:
-        """Whether a parameter is in no matrix but those of means, inputs and their effects."""
-        means = {*self.form.anatomy.means, *self.form.anatomy.effects, "u"}
-        return not any(self.reads(node, [label]) for role, node in self.roles.nodes.items() if role not in means)
+    def is_affine(self, labels: Collection[str]) -> bool:
+        """Whether these parameters can be integrated out exactly."""
+        return is_affine(self.latent.for_filter.system, labels, self.batch.variants)
 
     def notes(self) -> list[str]:
         """The conventions in force, for the summary."""

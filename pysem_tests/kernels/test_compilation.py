@@ -2,8 +2,14 @@ import os
 import subprocess
 import sys
 
+import autograd
+import numba
+import numpy as np
+
 from pysem.kernels import filter as kernels
+from pysem.kernels import jit
 from pysem_tests.examples import growth_state_space, hunter, local_level
+from pysem_tests.random_models import random_case
 
 
 def python(code, **environment):
@@ -14,7 +20,21 @@ def python(code, **environment):
 def test_models_share_one_real_and_one_complex_compilation():
     for model in (hunter(), growth_state_space(), local_level()):
         model.fit().scores()
-    assert [len(kernel.signatures) for kernel in (kernels.filter_fwd, kernels.filter_rev)] == [2, 2]
+    for kernel in (kernels.filter_fwd, kernels.filter_rev):
+        assert sum(isinstance(signature[0], numba.types.Array) for signature in kernel.compiled.signatures) <= 2
+
+
+def test_kernels_for_one_size_give_the_same_bits(monkeypatch):
+    def derivatives(largest):
+        monkeypatch.setattr(jit, "_SMALL", largest)
+        return np.append(*autograd.value_and_grad(model.objective())(model.start.to_numpy()))
+
+    model = random_case(5, continuous=True).model
+    n = model["A0"].shape[0]
+    general = derivatives(0)
+    monkeypatch.setattr(jit, "_REPAYS", 0)
+    assert derivatives(n).tolist() == general.tolist()
+    assert any(getattr(signature[0], "count", 0) == n for signature in kernels.filter_rev.compiled.signatures)
 
 
 def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
