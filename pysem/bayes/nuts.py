@@ -25,6 +25,7 @@ from pysem.spec.graph import parameters_of
 
 MAX_DEPTH = 10
 _PILOT, _PILOT_DEPTH = 0.3, 7  # the first stretch's share of the warm-up, and its deepest tree
+_INFORMED = 1.0  # the precision of a subject's data, over that of the population
 _AVERAGED = 40  # of its draws make the sites
 
 
@@ -98,6 +99,7 @@ class Nuts:
         sampled = parameters_of(node for _, node in joint.priors.joint) | set(np.delete(labels, joint.varying))
         linear, hierarchy = linear_effects(subjects, sampled), bool(labels) and data
         self._likelihood = (cohorts_of(subjects, linear), []) if hierarchy else ([], subjects.terms * data)
+        self._linear = linear
         needs_sites = hierarchy and len(linear) < len(joint.varying)
         self._cohorts = [own for own in cohorts_of(subjects, linear[:0]) if own.n_nonlinear] if needs_sites else []
         self._centre = joint.coordinates.of(joint.centre)
@@ -150,8 +152,12 @@ class Nuts:
             ]
             _, slope, precision, cross = map(np.array, zip(*found, strict=True))
             cross = (cross * slopes[:, None, None, cohort.common]).mean(axis=0)
-            precision = without_negative(precision.mean(axis=0), spread)
-            own.append(Sites(x.mean(axis=0), slope.mean(axis=0), precision, cross, np.zeros(0)))
+            # A likelihood that says little is far from quadratic, so those effects are left wholly non-centred.
+            sds = np.array([self._population.full(theta) for theta in thetas])[:, self._population.sd[cohort.effects]]
+            weight = np.diagonal(precision, axis1=2, axis2=3).mean(axis=1) * sds**2
+            kept = (np.quantile(weight, 0.25, axis=0) > _INFORMED) | np.isin(cohort.effects, self._linear)
+            precision = without_negative(precision.mean(axis=0) * np.outer(kept, kept), spread)
+            own.append(Sites(x.mean(axis=0), slope.mean(axis=0) * kept, precision, cross * kept[:, None], np.zeros(0)))
         return self._sites(own, draws[:, : density.n_free].mean(axis=0))
 
     @cached_property

@@ -1,7 +1,7 @@
 """Maximum likelihood with the random effects integrated out.
 
 The integral is smooth only while its sites are held, so the search alternates: descend, then move the sites. It goes
-most of the way with the coarsest rule, and ends with the first that the next finer one confirms.
+most of the way with the coarsest rule, and ends with the first whose estimates the next finer one confirms.
 """
 
 import itertools
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import EstimationError, listing
-from pysem.estimation.descent import centred, descend, one_round
+from pysem.estimation.descent import centred, descend, one_round, whitening
 from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
 from pysem.estimation.estimate import Estimate, Integration, check_constraints
 from pysem.estimation.identification import unidentified
@@ -20,13 +20,13 @@ from pysem.estimation.polish import Outcome, polish
 from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, linear_parameters
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Limit, Surface, limits_of, value_and_jacobian
-from pysem.likelihood.marginal import Integrated, Marginal
+from pysem.likelihood.marginal import CHEAP, Integrated, Marginal
 from pysem.likelihood.rules import N_LEVELS, rule
 from pysem.likelihood.subjects import cut_caution
 
 _ROUNDS = 60
 _SINGULAR = 0.03  # the sd of an effect given those before it, as a share of its own
-_SHIFT, _LARGE_SHIFT, _LARGE_CHANGE = 0.02, 0.1, 0.3  # under a finer rule: of the estimates, in SEs, and of -2LL
+_SHIFT, _LARGE_SHIFT, _LARGE_CHANGE = 0.01, 0.1, 0.3  # under a finer rule: of the estimates, in SEs, and of -2LL
 
 
 def surface_of(problem: Integrated) -> Surface:
@@ -165,36 +165,32 @@ class _Search:
         self.evaluations += surface.evaluations
         return outcome
 
+    def _needs_finer(self, problem: Integrated, u: np.ndarray) -> bool:
+        """Whether the next rule would move the estimates. One that is dear must move them further."""
+        if self.level is not None or not self.marginal.can_refine(problem.level):
+            return False
+        change = problem.finer.slope(u, True).gradient - problem.slope(u, True).gradient
+        shift = np.linalg.norm(change @ whitening(problem.information(u), u, 1e-2)) / np.sqrt(2)
+        return not shift < (_SHIFT if self.marginal.cost(problem.level + 1) < CHEAP else _LARGE_SHIFT)
+
     def attempt(self, name: str, u: np.ndarray, problem: Integrated) -> Attempt:
-        marginal = self.marginal
-        if not marginal.exact:
+        if not self.marginal.exact:
             problem, u = self._climb(problem, u, 1e-2)
-            problem = marginal.refined(problem.at_level(1), u) if self.level is None else problem.at_level(self.level)
-        while True:
-            problem, u = self._climb(problem, u, 1e-7 if marginal.exact else 1e-4)
-            outcome = self._polished(problem, u)
-            if (
-                self.level is not None
-                or not marginal.can_refine(problem.level)
-                or not _check(problem, outcome)[1] > _SHIFT
-            ):
-                break
-            problem, u = problem.at_level(problem.level + 1), outcome.point.theta
-        self.problems[attempt := Attempt(name, outcome)] = problem
+            problem = problem.at_level(1 if self.level is None else self.level)
+            while self._needs_finer(problem, u):
+                problem = problem.finer
+        problem, u = self._climb(problem, u, 1e-7 if self.marginal.exact else 1e-4)
+        self.problems[attempt := Attempt(name, self._polished(problem, u))] = problem
         return attempt
 
 
-def _check(problem: Integrated, outcome: Outcome) -> tuple[float, float]:
-    """Under the next finer rule: the change in -2LL, and the largest of an estimate, in its standard errors."""
-    if problem.marginal.exact:
-        return 0.0, 0.0
-    finer = problem.finer.slope(outcome.point.theta, True)
+def _shift(problem: Integrated, outcome: Outcome) -> float:
+    """The largest change of an estimate under the next finer rule, in its standard errors."""
     if outcome.curvature is None or not outcome.stationary:
-        return finer.value - outcome.point.value, np.nan
-    root = outcome.curvature.root
-    se = np.linalg.norm(root, axis=1)
-    move = 0.5 * root @ ((finer.gradient - outcome.point.gradient) @ root)
-    return finer.value - outcome.point.value, float(np.abs(move[se > 0] / se[se > 0]).max(initial=0.0))
+        return np.nan
+    root, finer = outcome.curvature.root, problem.finer.slope(outcome.point.theta, True)
+    se, move = np.linalg.norm(root, axis=1), 0.5 * root @ ((finer.gradient - outcome.point.gradient) @ root)
+    return float(np.abs(move[se > 0] / se[se > 0]).max(initial=0.0))
 
 
 def _with_correlations(search: _Search, outcome: Outcome) -> tuple[Outcome, list[str]]:
@@ -221,21 +217,23 @@ def _with_correlations(search: _Search, outcome: Outcome) -> tuple[Outcome, list
     return replace(outcome, point=point, curvature=moved), cautions
 
 
-def _described(problem: Integrated, change: float, shift: float) -> tuple[list[str], list[str]]:
-    """Notes on how the effects were integrated, and cautions."""
-    marginal, labels = problem.marginal, np.array(problem.marginal.population.labels)
+def _checked(search: _Search, problem: Integrated, outcome: Outcome) -> tuple[float, str, list[str]]:
+    """-2LL as `Marginal` gives it, a note on how the effects were integrated, and any caution."""
+    marginal, labels, u = problem.marginal, np.array(search.population.labels), outcome.point.theta
     ways = [f"{listing(labels[marginal.linear])} exactly"] * bool(len(marginal.linear))
     if marginal.exact:
-        return [f"Integrated out: {ways[0]}."], []
-    used = rule(max(cohort.n_nonlinear for cohort in marginal.cohorts), problem.level)
-    ways.append(f"{listing(np.delete(labels, marginal.linear))} by {used.method} with {len(used.nodes)} nodes")
-    check = f"with {len(rule(used.nodes.shape[1], problem.level + 1).nodes)} nodes -2LL changes by {change:.2g}"
+        return outcome.point.value, f"Integrated out: {ways[0]}.", []
+    shift, fine = _shift(problem, outcome), marginal.refined(problem, u) if search.level is None else problem
+    value, size = fine.minus2ll(u), max(cohort.n_nonlinear for cohort in marginal.cohorts)
+    used, change = rule(size, problem.level), fine.finer.minus2ll(u) - value
+    nodes = f"{len(used.nodes)} nodes" + f" ({len(rule(size, fine.level).nodes)} for -2LL)" * (fine is not problem)
+    ways.append(f"{listing(np.delete(labels, marginal.linear))} by {used.method} with {nodes}")
+    check = f"with more nodes -2LL changes by {change:.2g}"
     check += f", and no estimate by more than {shift:.1g} standard errors" * bool(np.isfinite(shift))
-    advice = f"Refit with fit(quadrature={problem.level + 1}), or use" if problem.level + 2 < N_LEVELS else "Use"
-    doubtful = not abs(change) < _LARGE_CHANGE or shift > _LARGE_SHIFT
-    return [f"Integrated out: {'; '.join(ways)}. Check: {check}."], [
-        f"The integral over the random effects is not accurate: {check}. {advice} sample()."
-    ] * doubtful
+    finer = fine.level + 1 if not abs(change) < _LARGE_CHANGE else problem.level + 1 if shift > _LARGE_SHIFT else None
+    advice = f"Refit with fit(quadrature={finer}), or use" if finer and finer + 1 < N_LEVELS else "Use"
+    caution = f"The integral over the random effects is not accurate: {check}. {advice} sample()."
+    return value, f"Integrated out: {'; '.join(ways)}. Check: {check}.", [caution] * bool(finer)
 
 
 def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimate:
@@ -246,7 +244,8 @@ def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimat
     check_constraints(pooled, outcome)
     ridge = angled.curvature is not None and angled.curvature.ridges.size > 0
     structural = ridge and bool(unidentified(Surface(marginal, limits_of(pooled)), starts))
-    notes, doubts = _described(problem, *_check(problem, angled))
+    value, note, doubts = _checked(search, problem, angled)
+    outcome = replace(outcome, point=outcome.point._replace(value=value))
     share = marginal.subjects.cut_share([theta])
     cautions += [*improper(pooled, theta), *edges(surface, angled), *data_troubles(pooled, structural), *doubts]
     cautions += [*cut_caution(share), *(doubt for term in pooled.terms for doubt in term.doubts(theta))]
@@ -262,7 +261,7 @@ def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimat
         n_equalities=int(surface.equality.sum()) if angled.curvature is None else angled.curvature.n_equalities,
         evaluations=search.evaluations,
         attempts=tuple(results),
-        integration=Integration(angled, problem.sites, problem.level, (*marginal.subjects.notes(share), *notes)),
+        integration=Integration(angled, problem.sites, problem.level, (*marginal.subjects.notes(share), note)),
     )
 
 

@@ -49,7 +49,7 @@ class Effects:
 
     @cached_property
     def _fine(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._points(self._integrated.level)
+        return self._points(self._integrated.with_margin().level)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -74,8 +74,7 @@ class Effects:
 
     @cached_property
     def mixture(self) -> Mixture:
-        level = self._integrated.level
-        eta, weights = self._fine if len(self._fine[0]) <= 200 or level < 2 else self._points(1)
+        eta, weights = self._fine if len(self._fine[0]) <= 100 else self._points(1)
         return Mixture(self.subjects, [self.population.vector(self._full, own) for own in eta], weights)
 
     def theta_of(self, number: int) -> np.ndarray:

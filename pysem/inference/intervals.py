@@ -97,8 +97,9 @@ def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], 
     """The profile, and the map from its vector to the parameters."""
     if (integration := solution.estimate.integration) is None:
         return Profile(solution, Surface(solution.problem, limits_of(solution.problem)), rise), lambda theta: theta
-    problem = solution.integrated
-    angled = Solution(problem, replace(solution.estimate, outcome=integration.outcome))
+    problem, point = solution.integrated.with_margin(), integration.outcome.point  # limits are some way from the sites
+    outcome = replace(integration.outcome, point=point._replace(value=problem.minus2ll(point.theta)))
+    angled = Solution(problem, replace(solution.estimate, outcome=outcome))
     return Profile(angled, surface_of(problem), rise), problem.angles.natural
 
 
@@ -125,7 +126,7 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
             )
             notes = "; ".join(filter(None, (lower.note, upper.note)))
             rows[at] = (name, lower.value, float(function(solution.theta)[0]), upper.value, notes)
-        if profile.lowest < solution.estimate.value - 1e-3:
+        if profile.lowest < profile.best - (1e-3 if solution.estimate.integration is None else 0.1):
             warn(
                 f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The "
                 "fit is a local optimum, and these intervals are not valid. Refit with fit(starts=20)."

@@ -70,7 +70,7 @@ class Profile:
         outcome, problem = solution.estimate.outcome, solution.problem
         assert outcome.curvature is not None
         self._surface, self._rise, self._estimates = surface, rise, solution.theta
-        self._best = self.lowest = solution.estimate.value
+        self.best = self.lowest = solution.estimate.value
         self._theta, self._metric, self._root = solution.theta, outcome.curvature.hessian, outcome.curvature.root
         lost = outcome.runaway | (
             outcome.curvature.involved(outcome.curvature.ridges) & (not solution.estimate.structural)
@@ -162,7 +162,7 @@ class Profile:
                     (target - near_root) / (far_root - near_root) or 0.5, 0.05, 0.95
                 )
             fit = self._held_at(quantity, centre + sign * distance, theta)
-            root = np.inf if fit is None else np.sqrt(max(fit.point.value - self._best, 0.0))
+            root = np.inf if fit is None else np.sqrt(max(fit.point.value - self.best, 0.0))
             if fit is not None and abs(root - target) < 1e-6 and fit.settled:
                 self.found.append(fit.point.theta)
                 return End(centre + sign * distance)
@@ -185,7 +185,7 @@ class Profile:
         """The upper (sign 1) or lower (-1) limit of a function from the parameters to (1,), sought from `origin`."""
         centre, extreme = (
             float(quantity(self._estimates)[0]),
-            _Extreme(self._surface, quantity, self._best + self._rise),
+            _Extreme(self._surface, quantity, self.best + self._rise),
         )
         if (found := self._start(extreme, quantity, sign)) is None:
             return _at_edge(centre, sign)

@@ -18,7 +18,7 @@ from pysem.likelihood.sites import find_sites
 from pysem.likelihood.subjects import Subjects
 
 CLOSE = 5e-3  # two rules whose -2LL differ by less agree
-_AFFORDABLE = 1.5e9  # a finer rule is taken unasked only if it costs no more than this
+CHEAP, _AFFORDABLE = 1e8, 1.5e9  # a finer rule is taken unasked only if it costs no more than the second
 _ROUGH = 1e-5  # a rule that loses this share of its nodes gives a likelihood with kinks
 
 AllSites = list[Sites | None]  # for each cohort
@@ -158,6 +158,10 @@ class Integrated(Problem):
     @cached_property
     def finer(self) -> "Integrated":
         return self.at_level(self.level + 1)
+
+    def with_margin(self) -> "Integrated":
+        """By the next finer rule, if that is cheap."""
+        return self.finer if not self.marginal.exact and self.marginal.cost(self.level + 1) < CHEAP else self
 
     @np.errstate(all="ignore")
     def by_subject(self, theta: np.ndarray, gradient: bool = True) -> Subjectwise:

@@ -35,7 +35,7 @@ class _Slot(NamedTuple):
 def _cells(name: str, slot: _Slot, given: Any) -> Matrix:
     shape, kind = (len(slot.rows), len(slot.cols or "1")), "lower" if name in _COVARIANCES else "full"
     if given is None or (isinstance(given, str) and given in ("free", "diag")):
-        free = slot.free if given is None else (lambda i, j: given == "free" or i == j)
+        free = {None: slot.free, "free": lambda i, j: True, "diag": lambda i, j: i == j}[given]
         given = np.zeros(shape, object)
         for i, j in np.ndindex(shape):
             if free(i, j) and (kind == "full" or j <= i):

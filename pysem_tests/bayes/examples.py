@@ -12,7 +12,9 @@ def sample(model, draws=60, warmup=40, **options):
     """A run too short to be free of warnings."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ps.PysemWarning)
-        return model.sample(**{"chains": 2, "seed": 0, "progress": False} | options, draws=draws, warmup=warmup)
+        return model.sample(
+            **{"method": "gibbs", "chains": 2, "seed": 0, "progress": False} | options, draws=draws, warmup=warmup
+        )
 
 
 def diary(n=6, length=15, seed=0):

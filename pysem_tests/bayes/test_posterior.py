@@ -170,8 +170,8 @@ def test_errors_before_sampling(parts, message, monkeypatch):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda p: p.model.fit(), r"Use sample\(\)"),
-        (lambda p: p.model.minus2ll(), "RandomEffects"),
+        (lambda p: p.model.fit(quadrature=9), "from 0 to 4"),
+        (lambda p: p.model.sample(target_accept=2), "`target_accept`"),
         (lambda p: p.model.sample("hmc"), "no sampling method"),
         (lambda p: p.model.sample(draws=0), "`draws`"),
         (lambda p: p.eval("a", subject="p9"), "no subject 'p9'"),
