@@ -7,6 +7,7 @@ from pysem.model import Model
 from pysem.posterior import Posterior
 from pysem.results import Fit, compare
 from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, StateSpace
+from pysem.spec.families import Family
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Constraint, Parameter
@@ -22,6 +23,7 @@ __all__ = [
     "Data",
     "DataError",
     "EstimationError",
+    "Family",
     "Fit",
     "Matrix",
     "Model",

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 from autograd.tracer import isbox
 
-from pysem.bayes.choice import choose
+from pysem.bayes.choice import check_method, choose
 from pysem.bayes.draws import Draws, check_jobs
 from pysem.bayes.gibbs import Gibbs
 from pysem.bayes.gibbs_chains import run_gibbs
+from pysem.bayes.inla.run import run_inla
 from pysem.bayes.joint import Joint
 from pysem.bayes.nuts_chains import run_nuts
 from pysem.bayes.prior_draws import sample_prior
 from pysem.errors import SpecificationError, listing, suggest, warn
-from pysem.estimation.estimate import estimate
+from pysem.estimation.fitting import fit_problem
 from pysem.estimation.identification import unidentified
-from pysem.estimation.integrated import PopulationStarts, estimate_marginal
+from pysem.estimation.integrated import PopulationStarts
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, limits_of
 from pysem.likelihood.marginal import Marginal
@@ -191,21 +192,21 @@ class Model:
         starts = PopulationStarts(problem) if isinstance(problem, Marginal) else self._starts
         return unidentified(Surface(problem, limits_of(problem)), starts)
 
-    def fit(self, *, starts: int = 1, seed: Any = 0, quadrature: int | None = None) -> Fit:
+    def fit(self, *, starts: int = 1, seed: Any = 0, quadrature: int | None = None, importance: int = 0) -> Fit:
         """Fit by maximum likelihood. Anything doubtful about the result is warned of, and is in its summary.
 
         A fit that fails is restarted by itself. With `starts` above 1, that many are tried in any case, to look for
         other optima (see `Fit.optima`). `seed` is for the random starts.
 
         Random effects are integrated out. `quadrature`, from 0 to 4, sets how finely; by default a check decides.
+
+        Columns that are not Gaussian get the Laplace approximation, which is checked. With `importance` draws, such as
+        1000, it is corrected by importance sampling.
         """
-        problem, n_starts, rng = self._likelihood, count(starts, "starts"), generator(seed)
+        n_starts, rng, draws = count(starts, "starts"), generator(seed), count(importance, "importance", least=0)
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
-        if isinstance(problem, Marginal):
-            result = estimate_marginal(problem, None, n_starts, rng, quadrature)
-        else:
-            result = estimate(problem, self._starts, n_starts, rng)
+        result = fit_problem(self._problem, n_starts=n_starts, seed=rng, quadrature=quadrature, importance=draws)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
@@ -239,6 +240,8 @@ class Model:
         sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
         accept = checked_level(target_accept, "target_accept")
         check_jobs(n_jobs)
+        check_method(self._problem, method)
+        self._joint.check()
         if method == "auto":
             method, reason = choose(self._joint, lambda: self._gibbs)
             if progress:
@@ -247,9 +250,17 @@ class Model:
             return self._posterior(run_gibbs(self._gibbs, *sizes, seed, n_jobs, progress))
         return self._posterior(run_nuts(self._joint, *sizes, seed, n_jobs, progress, accept))
 
+    def inla(self) -> Posterior:
+        """The posterior by integrated nested Laplace approximation: deterministic, and for columns of any family.
+
+        The states, the coefficients that enter linearly under normal priors, and linear random effects form a latent
+        field. The other parameters are integrated over numerically.
+        """
+        return self._posterior(run_inla(self._joint))
+
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:
         """Draws of the parameters, and of the data's subjects, from the prior. They are read as a posterior's are."""
-        return self._posterior(sample_prior(self._joint, count(draws, "draws"), generator(seed)))
+        return self._posterior(sample_prior(self._joint.check(), count(draws, "draws"), generator(seed)))
 
     def _posterior(self, draws: Draws) -> Posterior:
         posterior = Posterior(self, draws)

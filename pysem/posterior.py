@@ -12,6 +12,7 @@ from pysem.bayes import predictive
 from pysem.bayes.draws import Draws
 from pysem.bayes.evidence import bayes_factor
 from pysem.bayes.export import to_arviz
+from pysem.bayes.inla.approximation import Approximation
 from pysem.bayes.joint import Joint
 from pysem.bayes.sample import Sample, statistic_of
 from pysem.bayes.summary import summary
@@ -33,7 +34,7 @@ class _Sampled(Protocol):
 
 
 class Posterior:
-    """What `Model.sample()` returns, and `Model.sample_prior()`.
+    """What `Model.sample()`, `Model.inla()` and `Model.sample_prior()` return.
 
     The label of a random effect stands for the median subject. Where a method takes `subject`, that is an id, or
     (group, id), whose own parameters are used instead.
@@ -49,13 +50,17 @@ class Posterior:
     def _sample(self) -> Sample:
         return Sample(self._model._joint, self._draws)
 
+    @cached_property
+    def _nested(self) -> Approximation:
+        return Approximation(self._sample)
+
     @property
     def model(self) -> Any:
         """The Model that was sampled."""
         return self._model
 
     def summary(self) -> pd.DataFrame:
-        """By label: mean, sd, quantiles, bulk and tail ESS, and R-hat. It prints with the priors and any warnings."""
+        """By label: mean, sd, quantiles and, if sampled, ESS and R-hat. It prints with the priors and any warnings."""
         return summary(self._sample)
 
     def eval(self, expr: Any, *, subject: Any = None, at: Mapping[str, float] | None = None) -> np.ndarray:
@@ -91,12 +96,34 @@ class Posterior:
 
     def scores(self, *, times: Any = None, draws: int = 200) -> Scores:
         """As `Fit.scores`, with each subject's own parameters, mixed over this many `draws`."""
-        return predictive.scores(self._sample, times, count(draws, "draws"))
+        n = count(draws, "draws")
+        return self._nested.scores(times, n) if self._draws.nested else predictive.scores(self._sample, times, n)
+
+    def marginals(self, of: str = "states", *, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """After `inla()`: the mean, sd, lower, median and upper of the "states", "signals" or "fitted" values.
+
+        A column's signal is C x + D u + intercept, and its fitted value is its expected value given that.
+        """
+        return self._nested.marginals(of, times, checked_level(level))
+
+    def criteria(self) -> pd.Series:
+        """After `inla()`: the log marginal likelihood, DIC and WAIC with their effective parameters, and log CPO."""
+        return self._nested.criteria()
+
+    def cpo(self) -> pd.DataFrame:
+        """After `inla()`: the probability, or density, of each observation given all the others."""
+        return self._nested.by_cell("cpo")
+
+    def pit(self) -> pd.DataFrame:
+        """After `inla()`: the probability, given all the others, of a value at most as large as each observation."""
+        return self._nested.by_cell("pit")
 
     def forecast(
         self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95, draws: int = 500
     ) -> Forecast:
         """As `Fit.forecast`, with each subject's own parameters, mixed over this many `draws`."""
+        if self._draws.nested:
+            return self._nested.forecast((steps, times, inputs), checked_level(level))
         mixture = self._sample.mixture(count(draws, "draws"))
         return mixed_forecast(self._sample.problem, mixture, (steps, times, inputs), checked_level(level))
 

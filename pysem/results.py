@@ -58,7 +58,9 @@ class Fit:
 
     @cached_property
     def _solution(self) -> Solution:
-        return Solution(self._model._problem, self._estimate)
+        return Solution(
+            self._model._problem.approximated("ep" if self._estimate.importance else "laplace"), self._estimate
+        )
 
     @cached_property
     def _effects(self) -> Effects:

@@ -97,7 +97,7 @@ def numpyro_speed(folder: Path) -> float:
     return speed("NumPyro", time.process_time() - began, min(diagnostics(one)[0] for one in draws.transpose(2, 0, 1)))
 
 
-def vignette_run() -> None:
+def vignette_run(draws: int) -> None:
     import pysem as ps
 
     rng, n, length = np.random.default_rng(0), 30, 20
@@ -114,9 +114,10 @@ def vignette_run() -> None:
     frame = model.simulate(
         times=rng.uniform(0.7, 1.3, (n, length)).cumsum(axis=1), inputs=inputs, params=truth, seed=rng
     )
-    began = time.perf_counter()
-    table = model.update(ps.Data(frame, subject="id", time="time")).sample(seed=0, progress=False).summary()
-    print(f"{len(table)} parameters in {time.perf_counter() - began:.0f} s of wall time, on {os.cpu_count()} cores.")
+    began, model = time.process_time(), model.update(ps.Data(frame, subject="id", time="time"))
+    table = model.sample(draws=draws, seed=0, n_jobs=1, progress=False).summary()
+    print(f"{len(table)} parameters, 4 x {draws} draws, in {time.process_time() - began:.0f} CPU s.")
+    print(f"R-hat is above 1.01 for {list(table.index[table['r_hat'] > 1.01])}.")
     print(f"Largest R-hat {table['r_hat'].max():.4f}; smallest bulk ESS {table['ess_bulk'].min():.0f}.")
     print(*(line for line in repr(table).splitlines() if "divergent" in line))
 
@@ -126,14 +127,14 @@ def main() -> None:
     reference.add_argument(parser)
     parser.add_argument("--cold", action="store_true", help="count the compilation that follows an install")
     parser.add_argument("--alone", action="store_true", help="leave NumPyro out")
-    parser.add_argument("--vignette", action="store_true")
+    parser.add_argument("--vignette", type=int, metavar="DRAWS")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as cache:
         if options.cold:
             os.environ["NUMBA_CACHE_DIR"] = cache  # before pysem is imported
         if options.vignette:
-            return vignette_run()
+            return vignette_run(options.vignette)
         own = own_speed(folder := options.reference / "bayes" / "hierarchical_ct")
     if not options.alone:
         print(f"Ratio: {own / numpyro_speed(folder):.1f}")

@@ -39,7 +39,7 @@ def _times(a: Array, b: Array) -> Array:
     return out if total == total else np.where((a == 0) | (b == 0), 0.0, out)
 
 
-def _stepped(f: Callable[..., Array], slope: Callable[..., Array], x: Array, *fixed: Any) -> Array:
+def stepped(f: Callable[..., Array], slope: Callable[..., Array], x: Array, *fixed: Any) -> Array:
     """A real function under a complex step, where only first order counts."""
     if x.dtype.kind != "c":
         return f(x, *fixed)
@@ -50,9 +50,9 @@ def _stepped(f: Callable[..., Array], slope: Callable[..., Array], x: Array, *fi
 
 def _cellwise(f: Callable[..., Array], slope: Callable[..., Array], bend: Callable[..., Array]) -> Adjoint:
     def pull(bar: Array, _: int, ans: Array, x: Array, *fixed: Any) -> Array:
-        return _summed(_times(bar, _stepped(slope, bend, x, *fixed)), x)
+        return _summed(_times(bar, stepped(slope, bend, x, *fixed)), x)
 
-    return Adjoint(partial(_stepped, f, slope), pull, 1)
+    return Adjoint(partial(stepped, f, slope), pull, 1)
 
 
 def _logistic_slope(x: Array) -> Array:
@@ -113,7 +113,7 @@ ADJOINTS: dict[Any, Adjoint] = {
     anp.divide: Adjoint(
         np.divide, lambda bar, at, ans, a, b: _summed(-bar * ans / b, b) if at else _summed(bar / b, a)
     ),
-    anp.exp: Adjoint(partial(_stepped, np.exp, np.exp), lambda bar, _, ans, x: bar * ans),
+    anp.exp: Adjoint(partial(stepped, np.exp, np.exp), lambda bar, _, ans, x: bar * ans),
     anp.log: _cellwise(np.log, np.reciprocal, lambda x: -1 / (x * x)),
     anp.sin: _cellwise(np.sin, np.cos, lambda x: -np.sin(x)),
     anp.cos: _cellwise(np.cos, lambda x: -np.sin(x), lambda x: -np.cos(x)),

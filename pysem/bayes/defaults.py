@@ -1,11 +1,12 @@
 """Every parameter's prior: the user's, or a weak one on the scale of the data."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from pysem.bayes.priors import IDENTITY, ScalarPrior, Vectorised, inverse_of, power, recognised
-from pysem.bayes.units import units
+from pysem.bayes.units import Units, units
 from pysem.errors import SpecificationError, listing
 from pysem.estimation.starts import Starts
 from pysem.likelihood.problem import Problem
@@ -48,20 +49,14 @@ def _cells(structure: Structure, prior: Prior, node: Node, theta: np.ndarray) ->
 class Priors:
     """`scalar` has one for each free parameter. `lkj` is the shape of the prior on each matrix of correlations.
 
-    `unit` is, for each parameter, the change that one row of data could detect, on the link scale if it has one.
     `raw` are the parameters with the default prior of a transform; `untraced` those whose prior a tape cannot record.
     """
 
     def __init__(self, problem: Problem, starts: Starts, subjects: Subjects) -> None:
         structure, table = problem.structure, problem.table
-        self._problem, self._subjects, self.lkj = problem, subjects, 1.0
+        self._problem, self._starts, self._subjects, self.lkj = problem, starts, subjects, 1.0
         self._variances = variance_labels(structure)
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
-        self.centre, self._mode, self.unit, self._own_units = units(problem, starts, self._variances, self._locations())
-        self._wide, self.unit = self._own_units.copy(), self.unit.copy()
-        for at, link in zip(structure.population.median, structure.population.links, strict=True):
-            if link.name != "identity":
-                self.unit[at] = self._wide[at] = 1.0
         self.joint: list[tuple[Prior, Node]] = []
         given = dict(self._given())
         self.raw = {at for at, (name, entry) in enumerate(table.free.items()) if entry.transform and name not in given}
@@ -72,6 +67,24 @@ class Priors:
         self.untraced = [
             at for at, own in enumerate(self.scalar) if own.transform.traced is None and at not in self.raw
         ]
+
+    @cached_property
+    def _units(self) -> Units:
+        return units(self._problem, self._starts, self._variances, self._locations())
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self._units.centre
+
+    def _linked(self, sizes: np.ndarray) -> np.ndarray:
+        population, out = self._problem.structure.population, sizes.copy()
+        out[population.median[[link.name != "identity" for link in population.links]]] = 1.0
+        return out
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """For each parameter, the change that one row of data could detect, on the link scale if it has one."""
+        return self._linked(self._units.alone)
 
     def _given(self) -> Iterator[tuple[str, ScalarPrior]]:
         """A group's priors come before its parent's, which therefore replace them."""
@@ -98,7 +111,7 @@ class Priors:
             self._problem.structure.population,
             self._subjects.predictors,
         )
-        name, centre, bounds = table.names[at], self.centre[at], (self._lower[at], table.upper[at])
+        name, bounds = table.names[at], (self._lower[at], table.upper[at])
 
         def prior(kind: str, *arguments: float, root: bool = False) -> ScalarPrior:
             distribution = Distribution(kind, arguments)
@@ -108,19 +121,21 @@ class Priors:
 
         if link := table.free[name].transform:
             return ScalarPrior(RAW, Distribution("normal", (0, 1)), inverse_of(link), *bounds, True)
-        size = max(abs(centre), abs(self._mode[at]))
+        _, mode, _, jointly = self._units
+        centre, wide = self._units.centre[at], self._linked(jointly)
+        size = max(abs(centre), abs(mode[at]))
         if name in self._variances:
             return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(size)), root=True)
         if at in population.cor[:, 0]:
             return prior("lkj", self.lkj)
         if at in population.sd:
             self.unit[at] = self.unit[median := population.median[population.sd == at][0]]
-            return prior("student_t", 3, 0, _rounded(self._wide[median]))
+            return prior("student_t", 3, 0, _rounded(wide[median]))
         own = self._subjects.members[:, population.beta[:, 1]]
         spreads = np.array(
             [z[rows].std() or np.abs(z).max() or 1.0 for z, rows in zip(predictors.T, own.T, strict=True)]
         )
-        slopes = _WIDTH * self._wide[population.median[population.beta[:, 1]]] / spreads
+        slopes = _WIDTH * wide[population.median[population.beta[:, 1]]] / spreads
         if at in population.beta[:, 0]:
             self.unit[at] = slopes[population.beta[:, 0] == at][0] / _WIDTH
             return prior("normal", 0, _rounded(_WIDTH * self.unit[at]))
@@ -128,12 +143,12 @@ class Priors:
         far = (slopes * np.abs(predictors).max(axis=0, initial=0.0))[
             population.median[population.beta[:, 1]] == at
         ].sum()
-        width = _WIDTH * self._own_units[at] + far * self._own_units[at] / self._wide[at]
+        width = _WIDTH * jointly[at] + far * jointly[at] / wide[at]
         if name in self._locations():  # a mean or an intercept: around the data's, to the digits that matter
             return prior(
                 "normal",
                 round(centre, -int(np.floor(np.log10(width)))) + 0.0,
-                _rounded(4 * width + _WIDTH * abs(self._mode[at] - centre)),
+                _rounded(4 * width + _WIDTH * abs(mode[at] - centre)),
             )
         return prior("normal", 0, _rounded(width + _WIDTH * size))
 

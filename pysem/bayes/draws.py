@@ -3,7 +3,7 @@
 import zlib
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,37 @@ from pysem.series.simulate import generator
 WORTH_WORKERS = 8.0  # seconds; a shorter run is over before they have started
 
 
+class Linear(NamedTuple):
+    """The parameters that belong to the latent field, and their normal priors; a flat one has no precision."""
+
+    positions: np.ndarray
+    mean: np.ndarray
+    precision: np.ndarray
+
+
+class Nested(NamedTuple):
+    """INLA's integral over the hyperparameters."""
+
+    linear: Linear
+    points: np.ndarray  # (n_point, n_free), the heaviest first; the field holds `linear` as changes from these
+    weights: np.ndarray
+    log_evidence: float  # NaN if a prior cannot be normalised
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Draws:
     """Arrays start with (chain, draw)."""
 
-    method: str  # "gibbs", "nuts" or "prior"
+    method: str  # "gibbs", "nuts", "inla" or "prior"
     theta: np.ndarray
     eta: np.ndarray  # (..., n_subject, n_effect) on the link scale
     warmup: int
     planned: tuple[int, int]  # chains, and draws for each
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # of NUTS
     states: np.ndarray | None = None  # (2, n_row, n_state) their means and sds in the input's rows, if they were drawn
+    nested: Nested | None = None
 
 
 def chain_seeds(problem: Problem, seed: Any, chains: int) -> list[np.random.Generator]:

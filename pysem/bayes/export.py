@@ -18,7 +18,7 @@ def to_arviz(sample: Sample) -> Any:
     effects = np.where(sample.subjects.members, population.natural(draws.eta), np.nan)
     own = {f"{label}[subject]": effects[..., at] for at, label in enumerate(population.labels)}
     groups: dict[str, Any] = {"prior" if draws.method == "prior" else "posterior": posterior | own}
-    if draws.method != "prior":
+    if draws.method in ("gibbs", "nuts"):
         vectors, terms = map(population.vector, sample.theta, sample.eta), range(len(sample.subjects.terms))
         shares = [sum(sample.subjects.log_likelihood(at, vector) for at in terms) for vector in vectors]
         groups["log_likelihood"] = {"data": np.array(shares).reshape(*draws.theta.shape[:2], -1)}

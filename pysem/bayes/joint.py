@@ -34,20 +34,28 @@ def _penalty_rule(distribution: Distribution, arrays: Sequence[np.ndarray], reve
 
 
 class Joint:
-    """Building one raises every error that comes before sampling. `centre` has a posterior density."""
+    """Building one, and `check`, raise every error that comes before sampling."""
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem) -> None:
         self.problem, self.population = problem, problem.structure.population
         self.subjects = Subjects(self.population, problem.terms)
         check_model(problem, self.subjects)
-        starts = Starts(problem.table, problem.terms)
-        self.priors = Priors(problem, starts, self.subjects)
+        self.starts = Starts(problem.table, problem.terms)
+        self.priors = Priors(problem, self.starts, self.subjects)
         self._links = [Link(prior.lower, prior.upper) for prior in self.priors.scalar]
-        self.centre = self._central_start(starts)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def points(self) -> list[np.ndarray]:
+        """Two that have a posterior density, and differ in every parameter."""
         rng = np.random.default_rng(0)
-        self.points = [self._near(self.centre, rng, 0.1) for _ in range(2)]  # they differ in every parameter
-        check_proper(problem, self.subjects, self.priors, self.points[0])
+        return [self._near(self.centre, rng, 0.1) for _ in range(2)]
+
+    @np.errstate(all="ignore")
+    def check(self) -> "Joint":
+        check_proper(self.problem, self.subjects, self.priors, self.points[0])
+        return self
 
     @cached_property
     def varying(self) -> list[int]:
@@ -82,21 +90,24 @@ class Joint:
         parts = [term.minus2ll for term in self.subjects.terms] + self.penalties
         return bool(definite and self.subjects.permitted(vector).all() and np.isfinite(sum(f(vector) for f in parts)))
 
-    def _within_priors(self, theta: np.ndarray) -> np.ndarray:
+    def within_priors(self, theta: np.ndarray) -> np.ndarray:
         theta, population = theta.copy(), self.population
         sds = population.sd[population.sd < population.n_free]
-        theta[sds] = 0.2 * self.priors.unit[population.median[population.sd < population.n_free]]
+        if len(sds):
+            theta[sds] = 0.2 * self.priors.unit[population.median[population.sd < population.n_free]]
         for at, (prior, link) in enumerate(zip(self.priors.scalar, self._links, strict=True)):
             if not prior.lower < theta[at] < prior.upper:
                 median = prior.quantiles(np.array([0.5]))
                 theta[at] = link.natural(np.log(self.priors.unit[at])) if median is None else median[0]
         return theta
 
-    def _central_start(self, starts: Starts) -> np.ndarray:
+    @cached_property
+    @np.errstate(all="ignore")
+    def centre(self) -> np.ndarray:
         """The better of the model's start and the automatic one; with no random effects, taken on towards the mode."""
-        problem = self.problem
-        candidates = [self._within_priors(theta) for theta in (starts.stated, self.priors.centre)]
-        scattered = map(self._within_priors, itertools.islice(starts.scattered(0), 300))
+        problem, starts = self.problem, self.starts
+        candidates = [self.within_priors(theta) for theta in (starts.stated, self.priors.centre)]
+        scattered = map(self.within_priors, itertools.islice(starts.scattered(0), 300))
         possible = sorted(filter(self._possible, candidates), key=problem.minus2ll)
         if (centre := next(itertools.chain(possible, filter(self._possible, scattered)), None)) is None:
             reason = "a covariance matrix is not one, the dynamics are not stable, or a prior rules the values out"

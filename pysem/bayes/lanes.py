@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.kernels import lanes
-from pysem.kernels.gaussian import LOG_2PI
+from pysem.kernels.gaussian import LOG_2PI, covariance_root
 from pysem.kernels.jit import plain
 from pysem.kernels.kalman import System
 from pysem.likelihood.state_space import StateSpaceTerm
-from pysem.series.simulate import covariance_root
 
 _MAX_LANES = 128
 

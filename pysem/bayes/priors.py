@@ -145,6 +145,29 @@ class ScalarPrior:
         y, log_slope = self.transform.traced(x)
         return self.distribution.traced(y) + log_slope + (self.tilt * np.log(x) if self.tilt else 0.0)
 
+    @np.errstate(all="ignore")
+    def normalised(self, x: float) -> float:
+        """The log density with its constant, and without the tilt; NaN if the prior is improper."""
+        step = 1e-5 * min(max(abs(x), 1e-3), x - self.lower, self.upper - x)
+        below, y, above = self.transform.apply(np.array([x - step, x, x + step]))
+        (low, high), frozen, log_slope = (
+            self._ends(),
+            self.distribution.frozen(),
+            np.log(abs(above - below) / (2 * step)),
+        )
+        if frozen is None:
+            return float(log_slope - np.log(high - low)) if self.quantiles(np.array([0.5])) is not None else math.nan
+        mass = max(frozen.cdf(high) - frozen.cdf(low), frozen.sf(low) - frozen.sf(high))
+        whole = not self.transform.identity and self.lower == 0 and self.upper == math.inf and low < 1e-7 and high > 1e7
+        return float(frozen.logpdf(y) + log_slope - np.log(frozen.sf(0) if whole and low >= 0 else mass))
+
+    def _ends(self) -> np.ndarray:
+        """Of the target's range."""
+        ends = (
+            (self.lower, self.upper) if self.transform.identity else np.clip([self.lower, self.upper], *self._range[:2])
+        )
+        return np.sort(self.transform.apply(np.array(ends)))
+
     def with_slope(self, x: float) -> tuple[float, float]:
         """`log_density`, and a rough derivative."""
         step = 1e-3 * min(self.spread, max(abs(x), 1e-3), x - self.lower, self.upper - x)
@@ -163,10 +186,7 @@ class ScalarPrior:
     @np.errstate(all="ignore")
     def quantiles(self, levels: np.ndarray) -> np.ndarray | None:
         """In some order, and without the tilt; None if the prior is improper."""
-        ends = (
-            (self.lower, self.upper) if self.transform.identity else np.clip([self.lower, self.upper], *self._range[:2])
-        )
-        low, high = np.sort(self.transform.apply(np.array(ends)))
+        low, high = self._ends()
         if (frozen := self.distribution.frozen()) is None:
             bounded = (
                 np.isfinite(self.upper - self.lower)

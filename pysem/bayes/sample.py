@@ -52,6 +52,8 @@ class Sample:
 
     @cached_property
     def table(self) -> pd.DataFrame:
+        if self.draws.nested is not None:
+            return described(self.theta, self.names)
         checks = [diagnostics(self.draws.theta[:, :, at]) for at in range(len(self.names))]
         return described(self.theta, self.names).join(
             pd.DataFrame(checks, self.names, ["ess_bulk", "ess_tail", "r_hat"])
@@ -78,11 +80,8 @@ class Sample:
             )
         return found
 
-    @cached_property
-    def cautions(self) -> list[str]:
+    def _of_chains(self) -> list[str]:
         table, found = self.table, self._of_nuts()
-        if self.draws.method == "prior" and not self.draws.warmup:  # independent draws
-            return cut_caution(self.cut_share)
         if len(apart := table.index[table["r_hat"] > R_HAT_LIMIT]):
             worst = table["r_hat"].max()
             found.append(
@@ -94,6 +93,12 @@ class Sample:
                 f"There are fewer than {ESS_LIMIT} effective draws (ESS) of {listing(few)}, too few for reliable "
                 "means and intervals. Raise `draws`."
             )
+        return found
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        independent = self.draws.method == "prior" and not self.draws.warmup
+        found = list(self.draws.nested.cautions) if self.draws.nested else [] if independent else self._of_chains()
         if self.draws.method != "prior" and (shaped := self.joint.priors.influential(self.theta)):
             found.append(
                 f"The default priors of {listing(shaped)} shape the result: the data say little about them, or pull "

@@ -40,12 +40,14 @@ def summary(sample: Sample) -> PosteriorSummary:
         "nuts": "Posterior of {!r} by NUTS",
         "prior": "Prior of {!r}",
     }
-    out._heading = f"{how[draws.method].format(sample.problem.name)}: {size}"
+    name = sample.problem.name
+    out._heading = f"Posterior of {name!r} by INLA" if draws.nested else f"{how[draws.method].format(name)}: {size}"
     out._priors, notes = (
         dict(zip(sample.names, priors.described(), strict=True)),
         sample.subjects.notes(sample.cut_share),
     )
     notes += [f"Joint prior: {prior.target} ~ {prior.distribution}." for prior, _ in priors.joint]
+    notes += draws.nested.notes if draws.nested else ()
     if draws.stats:
         notes.append(
             f"{draws.stats['diverging'].sum()} divergent transitions; {draws.stats['n_steps'].mean():.0f} steps for "

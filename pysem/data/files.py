@@ -12,9 +12,9 @@ from pysem.errors import DataError
 _OR_PANDAS = "Or read it with pandas, and pass the DataFrame."
 
 
-def _text(path: Path) -> str:
+def read_text(path: Path) -> str:
     try:
-        raw = path.read_bytes()
+        raw = path.expanduser().read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read the file {str(path)!r}: {error.strerror}.") from None
     try:
@@ -28,7 +28,7 @@ def _text(path: Path) -> str:
 
 def _records(path: Path, timed: bool) -> list[list[str]]:
     """The header and the rows, all of one length, with padding trimmed."""
-    reader = csv.reader(io.StringIO(_text(path), newline=None), skipinitialspace=True)
+    reader = csv.reader(io.StringIO(read_text(path), newline=None), skipinitialspace=True)
     try:
         lines = [(reader.line_num, [field.strip() for field in record]) for record in reader]
     except csv.Error as error:

@@ -10,12 +10,19 @@ __all__ = ["describe", "load", "names"]
 
 _OPENMX = "From the R package OpenMx 2.21.1, by the OpenMx Project, under the Apache License 2.0."
 _TABLE = "A published table, as given in R's datasets package."
+_MAP = "from, to. From the R package spData 2.2.1, by Bivand, Nowosad and Lovelace, under CC0."
 _ABOUT = {
     "demo_one_factor": f"500 rows of five indicators x1 to x5 of one factor (demoOneFactor). {_OPENMX}",
+    "eire_borders": f"The 57 borders of the 26 counties of Ireland (Cliff and Ord 1973): {_MAP}",
     "growth": f"500 people measured five times, wide: x1 to x5 (myLongitudinalData). {_OPENMX}",
     "growth_long": f"The same people in long form: id, time (0 to 4), y (myLongitudinalData). {_OPENMX}",
     "lake_huron": f"The level of Lake Huron in feet, 1875 to 1972: year, level. Brockwell and Davis (1991). {_TABLE}",
     "nile": f"The Nile's annual flow at Aswan in 1e8 cubic metres, 1871 to 1970: year, flow. Cobb (1978). {_TABLE}",
+    "north_carolina_borders": f"The 245 borders of the 100 counties of North Carolina: {_MAP}",
+    "north_carolina_growth": (
+        "Simulated from Example 6 of Ruiz-Cardenas, Krainski and Rue (2010), for those counties at 30 times: area, "
+        "time, y."
+    ),
     "sunspots": f"Sunspot numbers before their 2015 revision, 1700 to 1988: year, sunspots. Tong (1996). {_TABLE}",
     "uk_gas": f"UK gas use in million therms, 1960 to 1986: year, quarter, gas. Durbin and Koopman (2001). {_TABLE}",
     "van_drivers": (

@@ -19,12 +19,10 @@ from pysem.likelihood.problem import Problem
 
 
 class Integration(NamedTuple):
-    """How random effects were integrated out. The outcome is in a vector with angles; see likelihood/angles.py."""
+    """How random effects were integrated out."""
 
-    outcome: Outcome
     sites: AllSites
     level: int
-    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +37,10 @@ class Estimate:
     n_equalities: int
     evaluations: int
     attempts: tuple[tuple[float, bool, np.ndarray], ...]  # -2LL, converged, parameters
+    notes: tuple[str, ...] = ()  # on how the likelihood was computed
+    searched: Outcome | None = None  # where the search ended, if that differs: with angles, or before a correction
     integration: Integration | None = None
+    importance: int = 0  # draws
 
     @property
     def theta(self) -> np.ndarray:

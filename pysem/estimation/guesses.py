@@ -37,8 +37,8 @@ def describe(term: Term) -> Description:
         return Description(np.full(size, moments.n), mean, sd, moments.cov / np.outer(sd, sd), np.zeros(size), 1.0)
     rows = term.rows
     count = rows.seen.sum(axis=0)
-    mean = np.nansum(rows.y, axis=0) / np.maximum(count, 1)
-    z = np.nan_to_num(rows.y - mean)
+    mean = np.nansum(term.working, axis=0) / np.maximum(count, 1)
+    z = np.nan_to_num(term.working - mean)
     sd = np.sqrt((z * z).sum(axis=0) / np.maximum(count, 1))
     sd[sd == 0] = sd[sd > 0].mean() if sd.any() else 1.0
     z /= sd
@@ -64,7 +64,8 @@ class _Picture:
         probe = {role: np.nan_to_num(stack).mean(axis=0) for role, stack in term.probed[0].items()}
         for role in anatomy.paths.keys() & probe.keys():
             at = np.ix_(*anatomy.paths[role])
-            self.path[at], self.path_fixed[at] = probe[role], term.fixed(role)
+            size = np.sqrt((np.nan_to_num(term.probed[0][role]) ** 2).mean(axis=0))  # a covariate may average zero
+            self.path[at], self.path_fixed[at] = np.copysign(size, probe[role]), term.fixed(role)
         for role, states in anatomy.lags.items():
             at = np.ix_(states, states)
             self.lag[at], self.lag_fixed[at] = probe[role], term.fixed(role)
@@ -174,4 +175,10 @@ def guesses(term: Term, data: Description) -> dict[str, Guess]:
         put(role, Guess(level, 0.1 * picture.scale[:, None]), variables, np.zeros(1, int))
     for role in anatomy.effects.keys() & term.roles.nodes.keys():
         found[role] = Guess(np.zeros(term.roles[role].shape), np.zeros(term.roles[role].shape))
+    for column, role in term.form.family_roles.items():
+        y = term.rows.y[term.rows.seen[:, column], column]
+        value = np.nan_to_num(np.array(term.form.outcomes[column].starts(y if len(y) > 1 else np.array([1.0, 3.0]))))[
+            :, None
+        ]
+        found[role] = Guess(value, 0.2 * np.abs(value) + 0.01 * np.abs(value).max())
     return found

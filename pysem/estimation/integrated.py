@@ -128,7 +128,7 @@ class _Search:
         """Until a descent with fresh sites gains less than `enough`."""
         marginal = self.marginal
         for _ in range(_ROUNDS):
-            problem.noise = max(enough, 1e-2 * problem.is_rough(u))
+            problem.noise = max(enough, marginal.noise, 1e-2 * problem.is_rough(u))
             surface = surface_of(problem)
             surface.lower = np.where(np.isin(np.arange(len(u)), self._signed), -np.inf, surface.lower)
             if (here := surface.at(u)).value == np.inf:
@@ -157,8 +157,8 @@ class _Search:
         return own < _SINGULAR
 
     def _polished(self, problem: Integrated, u: np.ndarray) -> Outcome:
-        problem.rough = problem.is_rough(u)
-        problem.noise = 2e-2 if problem.rough else 1e-6 if self.marginal.exact else 1e-3
+        problem.rough = problem.is_rough(u) or self.marginal.noise > 1e-3
+        problem.noise = 2e-2 if problem.rough else max(1e-6 if self.marginal.exact else 1e-3, self.marginal.noise)
         small = self.population.full(u)[self.population.sd] < 0.02 * problem.sd_units(u)
         problem.anchor = u if self.singular(u).any() or small[self.population.cor[:, 1:]].any() else None
         outcome = polish(surface := surface_of(problem), surface.at(u))
@@ -220,7 +220,9 @@ def _with_correlations(search: _Search, outcome: Outcome) -> tuple[Outcome, list
 def _checked(search: _Search, problem: Integrated, outcome: Outcome) -> tuple[float, str, list[str]]:
     """-2LL as `Marginal` gives it, a note on how the effects were integrated, and any caution."""
     marginal, labels, u = problem.marginal, np.array(search.population.labels), outcome.point.theta
-    ways = [f"{listing(labels[marginal.linear])} exactly"] * bool(len(marginal.linear))
+    ways = [f"{listing(labels[marginal.linear])} {'with the states' if marginal.approximate else 'exactly'}"] * bool(
+        len(marginal.linear)
+    )
     if marginal.exact:
         return outcome.point.value, f"Integrated out: {ways[0]}.", []
     shift, fine = _shift(problem, outcome), marginal.refined(problem, u) if search.level is None else problem
@@ -261,7 +263,9 @@ def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimat
         n_equalities=int(surface.equality.sum()) if angled.curvature is None else angled.curvature.n_equalities,
         evaluations=search.evaluations,
         attempts=tuple(results),
-        integration=Integration(angled, problem.sites, problem.level, (*marginal.subjects.notes(share), note)),
+        notes=(*marginal.subjects.notes(share), note),
+        searched=angled,
+        integration=Integration(problem.sites, problem.level),
     )
 
 

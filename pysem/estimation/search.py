@@ -37,7 +37,7 @@ class Attempt:
 
 def _baseline(problem: Problem, starts: Starts) -> float:
     """-2LL with a mean and a variance for each column, and nothing else. A start that does worse is a poor one."""
-    total = 0.0
+    total = -np.inf if problem.approximate else 0.0  # with other families every start counts as poor
     for term, data in zip(problem.terms, starts.descriptions, strict=True):
         total += data.counts @ (2 * np.log(data.sd) + 1 + (LOG_2PI if term.rows.table.options._moments is None else 0))
     return total

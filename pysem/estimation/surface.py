@@ -105,7 +105,7 @@ class Surface:
             sizes = [len(limit.function(problem.table.probes[0])) for limit in limits]
         self.equality = np.repeat([limit.equality for limit in limits], sizes).astype(bool)  # (m,)
         self.limit_names = np.repeat([limit.name for limit in limits], sizes)
-        self._varies = bool(limits) or any(len(term.program.parameters) for term in problem.terms)
+        self._varies = bool(limits) or any(len(term.parameters_used) for term in problem.terms)
         self.evaluations = 0
 
     def excess(self, theta: Any) -> Any:

@@ -19,11 +19,13 @@ from pysem.spec.parts import checked_level
 from pysem.spec.tree import Tree
 
 
-def _prepare(tree: Tree, theta: np.ndarray, method: str) -> Callable[[np.random.Generator], np.ndarray]:
+def _prepare(
+    tree: Tree, theta: np.ndarray, method: str, importance: int
+) -> Callable[[np.random.Generator], np.ndarray]:
     problem = Problem(Structure(tree))
 
     def once(rng: np.random.Generator) -> np.ndarray:
-        result = refit(problem, theta, resampled(problem, theta, method, rng))
+        result = refit(problem, theta, resampled(problem, theta, method, rng), importance)
         return np.full(len(theta), np.nan) if result is None else result.theta
 
     return once
@@ -85,7 +87,14 @@ def bootstrap(solution: Solution, n: int, method: str | None, seed: Any, n_jobs:
             f"Model {problem.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
         )
     method = choose_scheme(problem, method)
-    draws = replicate(_prepare, (problem.structure.tree, solution.theta, method), n, seed, n_jobs, progress)
+    draws = replicate(
+        _prepare,
+        (problem.structure.tree, solution.theta, method, solution.estimate.importance),
+        n,
+        seed,
+        n_jobs,
+        progress,
+    )
     result = Bootstrap(solution, np.array(draws), method)
     if n - result.n_failed < 2:
         raise EstimationError(

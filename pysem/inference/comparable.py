@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pysem.errors import SpecificationError
+from pysem.errors import SpecificationError, listing
 from pysem.inference.solution import Solution
 from pysem.kernels.kalman import System, tapes
 from pysem.kernels.series_loss import design_system, errors
@@ -101,6 +101,17 @@ def check_comparable(a: Solution, b: Solution) -> None:
             f"{pair} were fitted to different data ({detail}), so their likelihoods cannot be compared. Give both "
             "the same rows and the same `observed` columns."
         )
+    counted = [
+        {t.form.observed[at] for t in s.problem.terms for at, own in t.form.outcomes.items() if own.discrete}
+        for s in (a, b)
+    ]
+    if counted[0] != counted[1]:
+        raise SpecificationError(
+            f"Of {pair}, one has a probability for {listing(sorted(counted[0] ^ counted[1]))} and the other a "
+            "density, so their likelihoods cannot be compared."
+        )
+    if a.problem.approximate and b.problem.approximate and bool(a.estimate.importance) != bool(b.estimate.importance):
+        raise SpecificationError(f"Of {pair}, only one was fitted with `importance`. Fit both in the same way.")
     if difference := _diffuse_difference(a, b):
         raise SpecificationError(
             f"The diffuse starts of {pair} cannot be compared: {difference}. Give both the same diffuse states with "

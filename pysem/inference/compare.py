@@ -42,7 +42,9 @@ def _paired(small: Problem, large: Problem) -> dict[str, str]:
     return pairs
 
 
-def _prepare(trees: Sequence[Tree], thetas: Sequence[np.ndarray]) -> Callable[[np.random.Generator], float]:
+def _prepare(
+    trees: Sequence[Tree], thetas: Sequence[np.ndarray], importance: int
+) -> Callable[[np.random.Generator], float]:
     small, large = (Problem(Structure(tree)) for tree in trees)
     pairs = _paired(small, large)
 
@@ -57,8 +59,10 @@ def _prepare(trees: Sequence[Tree], thetas: Sequence[np.ndarray]) -> Callable[[n
 
     def once(rng: np.random.Generator) -> float:
         datas = resampled(small, thetas[0], "parametric", rng)
-        null = refit(small, thetas[0], datas)
-        other = refit(large, thetas[1], {name: transplanted(name, datas[theirs]) for name, theirs in pairs.items()})
+        null = refit(small, thetas[0], datas, importance)
+        other = refit(
+            large, thetas[1], {name: transplanted(name, datas[theirs]) for name, theirs in pairs.items()}, importance
+        )
         return np.nan if null is None or other is None else null.value - other.value
 
     return once
@@ -66,7 +70,7 @@ def _prepare(trees: Sequence[Tree], thetas: Sequence[np.ndarray]) -> Callable[[n
 
 def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, int, bool]) -> float:
     _paired(small.problem, large.problem)
-    args = [s.problem.structure.tree for s in (small, large)], [small.theta, large.theta]
+    args = [s.problem.structure.tree for s in (small, large)], [small.theta, large.theta], large.estimate.importance
     draws = np.array(replicate(_prepare, args, n, *options))
     good = draws[~np.isnan(draws)]
     if len(good) < n:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from pysem.errors import EstimationError, SpecificationError
 from pysem.inference.solution import Solution
+from pysem.kernels.gaussian import covariance_root
+from pysem.likelihood.marginal import Integrated
 from pysem.likelihood.natural import natural_index, natural_moments
 from pysem.series.mixture import Mixture
-from pysem.series.simulate import covariance_root
 
 
 def simplex(size: int) -> np.ndarray:
@@ -24,14 +25,14 @@ class Effects:
 
     def __init__(self, solution: Solution) -> None:
         solution.problem.structure.need_effects()
-        self._solution, self._integrated = solution, solution.integrated
+        assert isinstance(solution.searched, Integrated) and solution.estimate.searched is not None
+        self._solution, self._integrated, self._u = solution, solution.searched, solution.estimate.searched.point.theta
         self.subjects, self.population = self._integrated.marginal.subjects, self._integrated.marginal.population
         self._full = self.population.full(solution.theta)
 
     def _points(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """Effects (n_point, n_subject, n_effect) on the link scale, and their weights (n_point, n_subject)."""
-        assert self._solution.estimate.integration is not None
-        u, marginal = self._solution.estimate.integration.outcome.point.theta, self._integrated.marginal
+        u, marginal = self._u, self._integrated.marginal
         integrals = self._integrated.at_level(level).by_subject(u, False).integrals
         size = max(len(own.weights) * (own.root.shape[-1] + 1) for own in integrals)
         eta = np.tile(self.population.means(self._full, self.subjects.predictors), (size, 1, 1))

@@ -14,6 +14,7 @@ from pysem.estimation.integrated import surface_of
 from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
 from pysem.inference.profile import End, Profile
 from pysem.inference.solution import Solution
+from pysem.likelihood.marginal import Integrated
 
 
 class Quantity(NamedTuple):
@@ -95,12 +96,15 @@ def _named_bound(solution: Solution, position: int | None, sign: float, end: End
 
 def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], Any]]:
     """The profile, and the map from its vector to the parameters."""
-    if (integration := solution.estimate.integration) is None:
-        return Profile(solution, Surface(solution.problem, limits_of(solution.problem)), rise), lambda theta: theta
-    problem, point = solution.integrated.with_margin(), integration.outcome.point  # limits are some way from the sites
-    outcome = replace(integration.outcome, point=point._replace(value=problem.minus2ll(point.theta)))
-    angled = Solution(problem, replace(solution.estimate, outcome=outcome))
-    return Profile(angled, surface_of(problem), rise), problem.angles.natural
+    problem, outcome = solution.searched, solution.estimate.searched
+    if isinstance(problem, Integrated):  # limits are some way from the sites
+        problem, surface = problem.with_margin(), surface_of(problem.with_margin())
+    else:
+        surface = Surface(problem, limits_of(problem))
+    if outcome is not None:
+        outcome = replace(outcome, point=outcome.point._replace(value=problem.minus2ll(outcome.point.theta)))
+        solution = Solution(problem, replace(solution.estimate, outcome=outcome))
+    return Profile(solution, surface, rise), problem.natural
 
 
 def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
@@ -126,7 +130,7 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
             )
             notes = "; ".join(filter(None, (lower.note, upper.note)))
             rows[at] = (name, lower.value, float(function(solution.theta)[0]), upper.value, notes)
-        if profile.lowest < profile.best - (1e-3 if solution.estimate.integration is None else 0.1):
+        if profile.lowest < profile.best - (1e-3 if solution.estimate.searched is None else 0.1):
             warn(
                 f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The "
                 "fit is a local optimum, and these intervals are not valid. Refit with fit(starts=20)."

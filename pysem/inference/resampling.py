@@ -7,17 +7,17 @@ import numpy as np
 
 from pysem.data.source import Data
 from pysem.errors import DataError, EstimationError, SpecificationError, suggest
-from pysem.estimation.estimate import Estimate, estimate
-from pysem.estimation.integrated import estimate_marginal
-from pysem.estimation.starts import Starts
+from pysem.estimation.estimate import Estimate
+from pysem.estimation.fitting import fit_problem
 from pysem.inference.sandwich import MANY_GROUPS, subjects_of
-from pysem.likelihood.marginal import Marginal
+from pysem.kernels.gaussian import covariance_root
+from pysem.likelihood.areas import AreaTerm
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.structure import Structure
 from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
-from pysem.series.simulate import covariance_root, draw, filled_in
+from pysem.series.simulate import draw, filled_in
 from pysem.spec.tree import Tree
 
 
@@ -80,6 +80,8 @@ def _objection(problem: Problem, term: Term, method: str) -> str | None:
         return "it has only moments"
     if method == "rows" and term.form.timing != "none":
         return "the rows of a time series are not independent"
+    if method != "parametric" and isinstance(term, AreaTerm):
+        return "its areas are not independent"
     if method == "subjects" and subjects is None:
         return "it has fewer than two subjects"
     if method == "subjects" and subjects is not None and subjects.max() + 1 == len(table.datas):
@@ -123,16 +125,13 @@ def _with_data(tree: Tree, datas: Mapping[str, Data]) -> Tree:
     return replace(tree, data=datas.get(tree.name), groups=groups)
 
 
-def refit(problem: Problem, theta: np.ndarray, datas: Mapping[str, Data]) -> Estimate | None:
+def refit(problem: Problem, theta: np.ndarray, datas: Mapping[str, Data], importance: int) -> Estimate | None:
     """The model fitted to other data, starting at `theta`; None unless that converges."""
     try:
         other = Problem(Structure(_with_data(problem.structure.tree, datas)))
         if other.table.names != problem.table.names:  # a group has lost a column, and with it a saturated mean
             return None
-        if other.structure.population.labels:
-            result = estimate_marginal(Marginal(other), theta, restarts=1)
-        else:
-            result = estimate(other, Starts(other.table, other.terms, theta), restarts=1)
+        result = fit_problem(other, theta, importance=importance)
     except (DataError, EstimationError):  # a column may have become constant
         return None
     return result if result.failure is None else None

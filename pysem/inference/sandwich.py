@@ -4,6 +4,9 @@ import numpy as np
 
 from pysem.errors import DataError, warn
 from pysem.kernels.primitive import STEP
+from pysem.likelihood.copies import Copies
+from pysem.likelihood.field_term import FieldTerm
+from pysem.likelihood.marginal import Integrated
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.term import Term
 
@@ -20,26 +23,38 @@ def subjects_of(term: Term) -> np.ndarray | None:
     return subjects if subjects.any() else None
 
 
-def warn_of_few(n_clusters: int, n_params: int) -> None:
-    if n_clusters < max(_FEW_CLUSTERS, n_params + 1):
-        warn(
-            f"The sandwich rests on only {n_clusters} independent units for {n_params} parameters, so its standard "
-            'errors are likely to be too small. Consider bootstrap(method="parametric").'
+def _scores(problem: Problem, term: Term, theta: np.ndarray) -> np.ndarray:
+    """(n_cluster, n_param) of the log-likelihood."""
+    if term.rows.table.options._moments is not None:
+        raise DataError(f"Sandwich standard errors need raw data, but model {term.roles.model!r} has only moments.")
+    subjects, used = subjects_of(term), term.parameters_used
+    cluster = np.arange(len(term.rows)) if subjects is None else subjects
+    scores = np.zeros((cluster.max() + 1, len(theta)))
+    if not isinstance(term, FieldTerm):
+        for at, moved in zip(used, term.program.nudged(theta, used), strict=True):
+            scores[:, at] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * STEP)
+    elif subjects is None or not term.independent_units().any():
+        raise DataError(
+            f"The sandwich of model {term.roles.model!r} needs independent subjects. Use "
+            'bootstrap(method="parametric").'
         )
+    else:
+        copies = Copies(term, problem.structure.population, subjects, [problem.table.names[at] for at in used], [], 1)
+        scores[:, used] = (
+            copies.evaluate(np.tile(theta[used], (len(scores), 1)), np.zeros((len(scores), 0, 0)), True).values_bar / -2
+        )
+    return scores[np.unique(cluster[term.rows.seen.any(axis=1)])]
 
 
 def sandwich(problem: Problem, theta: np.ndarray, root: np.ndarray) -> np.ndarray:
     """root' (the sum of the clusters' squared scores) root. A cluster is a subject or, without subjects, a row."""
-    meat, n_clusters = np.zeros((root.shape[1],) * 2), 0
-    for term in problem.terms:
-        if term.rows.table.options._moments is not None:
-            raise DataError(f"Sandwich standard errors need raw data, but model {term.roles.model!r} has only moments.")
-        subjects, used = subjects_of(term), term.program.parameters
-        cluster = np.arange(len(term.rows)) if subjects is None else subjects
-        scores = np.zeros((len(used), cluster.max() + 1))  # of the log-likelihood
-        for score, moved in zip(scores, term.program.nudged(theta, used), strict=True):
-            score[:] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * STEP)
-        meat += (whitened := root[used].T @ scores) @ whitened.T
-        n_clusters += len(np.unique(cluster[term.rows.seen.any(axis=1)]))
-    warn_of_few(n_clusters, len(theta))
-    return meat
+    if isinstance(problem, Integrated):
+        scores = problem.by_subject(theta).scores / -2
+    else:
+        scores = np.vstack([_scores(problem, term, theta) for term in problem.terms])
+    if len(scores) < max(_FEW_CLUSTERS, len(theta) + 1):
+        warn(
+            f"The sandwich rests on only {len(scores)} independent units for {len(theta)} parameters, so its standard "
+            'errors are likely to be too small. Consider bootstrap(method="parametric").'
+        )
+    return (whitened := scores @ root).T @ whitened

@@ -11,9 +11,10 @@ from scipy.special import chdtrc
 
 from pysem.errors import EstimationError, SpecificationError, listing, warn
 from pysem.estimation.estimate import Estimate
+from pysem.estimation.fitting import searched_problem
 from pysem.estimation.surface import value_and_jacobian
-from pysem.inference.sandwich import sandwich, warn_of_few
-from pysem.likelihood.marginal import Integrated, Marginal
+from pysem.inference.sandwich import sandwich
+from pysem.likelihood.field_term import FieldTerm
 from pysem.likelihood.problem import Problem
 from pysem.spec.parser import parse_relation
 
@@ -52,29 +53,33 @@ class Solution:
         )
 
     @cached_property
-    def integrated(self) -> Integrated:
-        """With random effects, the function that was minimised."""
-        integration = self.estimate.integration
-        assert integration is not None
-        marginal = Marginal(self.problem)
-        return Integrated(marginal, marginal.angles, integration.sites, integration.level)
+    def searched(self) -> Problem:
+        """The function that was minimised, of the vector of `Estimate.searched`."""
+        return searched_problem(self.problem, self.estimate)
+
+    def need_gaussian(self, what: str) -> None:
+        """Refuse what holds only for independent Gaussian series."""
+        if any(isinstance(term, FieldTerm) for term in self.problem.terms):
+            self._refuse(what, "areas, or columns that are not Gaussian")
 
     def need_one_level(self, what: str) -> None:
-        """Refuse what would take the median subject for all of them."""
+        """Refuse also what would take the median subject for all of them."""
+        self.need_gaussian(what)
         if self.estimate.integration is not None:
-            raise SpecificationError(
-                f"Model {self.problem.name!r} has RandomEffects, so it has no {what}. Use ps.compare() to weigh it "
-                "against another model, and scores().residual_checks() to check it."
-            )
+            self._refuse(what, "RandomEffects")
+
+    def _refuse(self, what: str, reason: str) -> None:
+        raise SpecificationError(
+            f"Model {self.problem.name!r} has {reason}, so it has no {what}. Use ps.compare() to weigh it against "
+            "another model, and scores().residual_checks() to check it."
+        )
 
     @cached_property
     def _sandwich(self) -> np.ndarray | None:
-        if (integration := self.estimate.integration) is not None and (angled := integration.outcome.curvature):
-            scores = self.integrated.by_subject(integration.outcome.point.theta).scores @ angled.root / 2
-            warn_of_few(len(scores), len(self.theta))
-            return scores.T @ scores
-        curvature = self.estimate.outcome.curvature
-        return None if curvature is None else sandwich(self.problem, self.theta, curvature.root)
+        outcome = self.estimate.searched or self.estimate.outcome
+        return (
+            None if outcome.curvature is None else sandwich(self.searched, outcome.point.theta, outcome.curvature.root)
+        )
 
     def covariance(self, jacobian: np.ndarray, cov: Any = None) -> np.ndarray:
         """Of quantities with this Jacobian. `cov` is None for the Hessian's, "sandwich", or the user's own."""

@@ -118,6 +118,7 @@ def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.Dat
 
 def standardized_solution(solution: Solution, group: str | None, cov: Any) -> pd.DataFrame:
     """See Fit.standardized."""
+    solution.need_gaussian("standardised solution")
     problem = solution.problem
     wanted = None if group is None else problem.structure.member(group)
     groups = [(term, at) for term in problem.terms for at in range(len(term.form.family.members))]

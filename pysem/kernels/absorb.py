@@ -11,7 +11,7 @@ import numpy as np
 
 from pysem.kernels.jit import alike, kernel, plain
 from pysem.kernels.kalman import Panel, System, Tape, run_reverse, tapes
-from pysem.kernels.series_loss import design_system, errors
+from pysem.kernels.series_loss import design_correction, series_totals
 
 Array = np.ndarray
 
@@ -104,14 +104,6 @@ def _resolved(tape: Tape) -> Array:
     return np.log(tape.f_inf).sum(axis=1)
 
 
-def _totals(panel: Panel, system: System, bars: System | None) -> Array:
-    """By series."""
-    by_row = np.zeros(len(panel.y))
-    for part in errors(panel, system, bars):
-        by_row[part.offset : part.offset + len(part.v)] += part.by_row()
-    return np.add.reduceat(by_row, panel.series[:, 0])
-
-
 def absorbed(panel: Panel, marginal: bool, stacks: Sequence[Array], units: Array, V: Array, reverse: bool) -> Absorbed:
     """`units` numbers the series, each of which has a row at least. V is (n_unit, L, L)."""
     system, (n, L, _) = System(*alike(*stacks)), V.shape
@@ -130,12 +122,7 @@ def absorbed(panel: Panel, marginal: bool, stacks: Sequence[Array], units: Array
         _absorb(S, plain(V), value, moments, V_bar, weights)
         for block, tape, own in passes if bars is not None else ():
             run_reverse(block, system, tape, bars or system, weights[own])
-    by_series = np.concatenate(rest) if L else _totals(panel, system, bars)
+    by_series = np.concatenate(rest) if L else series_totals(panel, system, bars)
     if marginal:
-        design = design_system(system)
-        design_bars = System(*(np.zeros(stack.shape) for stack in design)) if reverse else None
-        by_series = by_series - _totals(panel.design, design, design_bars)
-        if bars is not None and design_bars is not None:
-            bars.A[...] -= design_bars.A
-            bars.C[...] -= design_bars.C
+        by_series = by_series - design_correction(panel, system, bars)
     return Absorbed(value + np.bincount(units, by_series, n), moments, V_bar, bars or ())

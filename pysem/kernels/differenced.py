@@ -20,6 +20,7 @@ class Slope(NamedTuple):
     nearby: Callable[[np.ndarray], np.ndarray]  # the gradient at other points
     steps: np.ndarray  # for each parameter
     central: bool
+    aim: float = 0.0  # if set, the steps are a first guess, to be brought to about this many standard errors
 
 
 @dataclass(slots=True)
@@ -40,13 +41,10 @@ def _gradient(call: _Call, theta: np.ndarray) -> np.ndarray:
     return call.slope.gradient
 
 
-def _along(slope: Slope, theta: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    if not direction.any():
-        return np.zeros(len(theta))
+def _difference(slope: Slope, theta: np.ndarray, direction: np.ndarray, step: float) -> np.ndarray:
     for shrink in (1.0, 0.03, 1e-3):  # beside an edge, one side or a shorter step may still do
-        step = shrink / np.abs(direction / slope.steps).max()
         sides = []
-        for signed in (step, -step):
+        for signed in (shrink * step, -shrink * step):
             if np.isfinite(change := (slope.nearby(theta + signed * direction) - slope.gradient) / signed).all():
                 sides.append(change)
                 if not slope.central:
@@ -54,6 +52,19 @@ def _along(slope: Slope, theta: np.ndarray, direction: np.ndarray) -> np.ndarray
         if sides:
             return np.mean(sides, axis=0)
     return np.full(len(theta), np.nan)
+
+
+def _along(slope: Slope, theta: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    if not direction.any():
+        return np.zeros(len(theta))
+    step = 1 / np.abs(direction / slope.steps).max()
+    change, longest = _difference(slope, theta, direction, step), 1e5 * step
+    for _ in range(2 if slope.aim else 0):
+        wanted = min(slope.aim / np.sqrt(abs(direction @ change) / 2 + 1e-300), longest)
+        if not abs(np.log(wanted / step)) > np.log(30 if slope.aim < 1e-3 else 3):
+            break
+        step, change = wanted, _difference(slope, theta, direction, wanted)
+    return change
 
 
 defvjp(_value, None, lambda ans, call, theta: lambda bar: bar * _gradient(call, theta))

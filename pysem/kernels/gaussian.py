@@ -32,3 +32,17 @@ def no_density(arrays: Sequence[np.ndarray]) -> tuple[Any, Pullback]:
     """A rule's result where the density does not exist: +inf, with no derivatives."""
     nan = complex(np.nan, np.nan) if arrays[0].dtype.kind == "c" else np.nan
     return loss(np.inf if nan is np.nan else nan, [np.full(array.shape, nan) for array in arrays])
+
+
+def covariance_root(stack: np.ndarray) -> np.ndarray | None:
+    """Slices L with L L' = the stack's, which may be singular; None if one is no covariance matrix."""
+    variances = np.diagonal(stack, axis1=1, axis2=2)
+    if not np.isfinite(stack).all() or (variances < -1e-14 * np.abs(variances).max(axis=1, keepdims=True)).any():
+        return None
+    sd = np.sqrt(variances.clip(0))
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(stack / unit[:, :, None] / unit[:, None, :])
+    if values.min() < -1e-8:
+        return None
+    # The symmetric root does not depend on which eigenvectors LAPACK picks, so a seed gives the same data anywhere.
+    return sd[:, :, None] * (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))[:, None, :]) @ vectors.mT

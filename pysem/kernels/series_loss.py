@@ -104,6 +104,25 @@ def _marginal_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) ->
     return loss(value - (design - panel.n_cells * LOG_2PI), bars)
 
 
+def series_totals(panel: Panel, system: System, bars: System | None) -> np.ndarray:
+    """Each series' -2LL less constants. Every series must have a row."""
+    by_row = np.zeros(len(panel.y))
+    for part in errors(panel, system, bars):
+        by_row[part.offset : part.offset + len(part.v)] += part.by_row()
+    return np.add.reduceat(by_row, panel.series[:, 0])
+
+
+def design_correction(panel: Panel, system: System, bars: System | None) -> np.ndarray:
+    """Each series' log|X'X|, which the marginal likelihood subtracts. Its gradient is taken off any `bars`."""
+    design = design_system(system)
+    own = None if bars is None else System(*(np.zeros(stack.shape) for stack in design))
+    totals = series_totals(panel.design, design, own)
+    if bars is not None and own is not None:
+        bars.A[...] -= own.A
+        bars.C[...] -= own.C
+    return totals
+
+
 def filter_minus2ll(panel: Panel, marginal: bool = False) -> Primitive:
     """The panel's -2 log-likelihood as a function of a System's stacks; +inf where there is none.
 

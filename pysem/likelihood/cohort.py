@@ -77,7 +77,7 @@ class Cohort:
         self.n_linear = int(np.isin(self.effects, linear).sum())
         self.n_nonlinear = len(self.effects) - self.n_linear
         self.links = [population.links[effect] for effect in self.effects]
-        self.common = np.setdiff1d(term.latent.for_filter.program.parameters, population.median[self.effects])
+        self.common = np.setdiff1d(term.parameters_used, population.median[self.effects])
         local = np.full(subjects.n, -1)
         local[numbers] = np.arange(self.n)
         self._subject, self._predictors = local[subjects.of_rows[at]], subjects.predictors[numbers]
@@ -94,6 +94,7 @@ class Cohort:
         """Of one evaluation, roughly in nanoseconds."""
         n_obs, n_state = self._term.latent.for_filter.system.C.shape
         per_row = 40 + 6 * n_state * (n_state + self.n_linear) * (n_state + n_obs) + 3 * n_obs * self.n_linear**2
+        per_row *= 12 if self._term.form.outcomes else 1
         return (
             len(rule.nodes)
             * self.n_rows

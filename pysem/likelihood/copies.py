@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysem.fields.base import Coefficients
 from pysem.kernels.absorb import absorbed
 from pysem.kernels.gaussian import LOG_2PI
 from pysem.likelihood.affine import reads
@@ -37,6 +38,7 @@ class Copies:
         series, effects = np.tile(series, n_node), {name: at for at, name in enumerate(names)}
         self._bound = bound = term.latent.copied(series, effects, self._units, linear)
         self._panel, self._marginal = term.copied_panel(bound, series), term.marginal
+        self._engine = term.engine_on(bound) if term.form.outcomes else None
         self._head, by_row = np.zeros(len(term.parameters.names)), np.repeat(self._units, np.diff(starts)[series])
         self._constant = LOG_2PI * np.bincount(by_row, (~np.isnan(self._panel.y)).sum(axis=1))
 
@@ -48,13 +50,18 @@ class Copies:
     def evaluate(self, values: np.ndarray, root: np.ndarray, gradient: bool, cut: bool = True) -> Evaluation:
         """`values` is (n_unit, len(names)). The linear effects vary around theirs by root (n_unit, L, L) @ w."""
         vector = np.concatenate([self._head, values.ravel()])
-        run = self._bound.program.run(vector)
-        out = absorbed(self._panel, self._marginal, run.stacks, self._units, root, gradient)
-        values_bar = run.pull(out.bars)[len(self._head) :].reshape(values.shape) if gradient else np.zeros(values.shape)
-        value = out.value + self._constant
+        if self._engine is None:
+            run = self._bound.program.run(vector)
+            value, moments, root_bar, bars = absorbed(
+                self._panel, self._marginal, run.stacks, self._units, root, gradient
+            )
+            value, bar = value + self._constant, run.pull(bars) if gradient else 0 * vector
+        else:
+            value, sites, pull = self._engine.solve(vector, Coefficients.by_unit(self._units, root))
+            moments, (bar, root_bar) = sites.given.effects(), pull() if gradient else (0 * vector, 0 * root)
         if cut and self._cuts:
             kept = np.ones(len(value), bool)
             for one in self._cuts:
                 one.apply(vector, kept)
             value[~kept] = np.inf
-        return Evaluation(value, out.moments, values_bar, out.root_bar)
+        return Evaluation(value, moments, bar[len(self._head) :].reshape(values.shape), root_bar)

@@ -63,7 +63,7 @@ class Marginal(Problem):
         self.cohorts, order = cohorts_of(self.subjects, self.linear), linear_last(self.population, self.linear)
         self.plain, self.angles = (Angles(self.population, problem.table, order, used) for used in (False, True))
         self.exact = not any(cohort.n_nonlinear for cohort in self.cohorts)
-        self.resolution = 1e-9 if self.exact else 1e-3
+        self.resolution = 1e-9 if self.exact and not problem.approximate else 1e-3
 
     def cost(self, level: int) -> float:
         return sum(cohort.cost(rule(cohort.n_nonlinear, level)) for cohort in self.cohorts)
@@ -215,13 +215,17 @@ class Integrated(Problem):
             return Slope(value, theta * np.nan, self._gradient, theta * np.nan, False)
         widest = np.maximum(np.abs(theta), 1.0)
         widest[sds[sds < len(theta)]] = self.sd_units(theta)[sds < len(theta)]
-        share, central = (1e-4, True) if self.marginal.exact else (0.5, True) if self.rough else (1e-5, False)
+        share, central = (0.5, True) if self.rough else (1e-4, True) if self.marginal.exact else (1e-5, False)
+        share, central = (max(share, 1e-2), True) if self.marginal.noise else (share, central)
         return Slope(
             value, self._gradient(theta), self._gradient, share * np.fmin(self._errors(theta), widest), central
         )
 
     def minus2ll(self, theta: Any) -> Any:
         return differenced(self.slope, theta)
+
+    def natural(self, vector: Any) -> Any:
+        return self.angles.natural(vector)
 
     def why_infeasible(self, theta: np.ndarray) -> str:
         return self.marginal.why_infeasible(self.angles.natural(theta))

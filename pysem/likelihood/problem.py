@@ -1,11 +1,13 @@
 """A model bound to its data: the function to minimise."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError
+from pysem.likelihood.engine import Method
 from pysem.likelihood.structure import Structure
 from pysem.likelihood.term import Form, Term
 
@@ -59,6 +61,7 @@ class Problem:
                 )
             self.terms.append(form.bind(self.table, form.arrange(table, y)))
             self.terms[-1].check_inputs()
+            self.terms[-1].check_outcomes()
         self.n_rows = sum(term.n_rows for term in self.terms)
         self.n_statistics = sum(term.n_statistics for term in self.terms)
         self.empty_columns = self._check_variation()
@@ -79,11 +82,29 @@ class Problem:
                 )
         return [name for name, values in pooled.items() if not len(values)]
 
+    @property
+    def approximate(self) -> bool:
+        """Whether some column is not Gaussian."""
+        return any(term.form.outcomes for term in self.terms)
+
+    def approximated(self, method: Method) -> "Problem":
+        """The problem with another approximation for those columns."""
+        if all(term.method == method or not term.form.outcomes for term in self.terms):
+            return self
+        other, concave = copy.copy(self), all(own.concave for term in self.terms for own in term.form.outcomes.values())
+        other.terms = [term.approximated(method) for term in self.terms]
+        other.noise = 0.0 if method == "laplace" else 1e-4 if concave else 2e-2
+        return other
+
     def minus2ll(self, theta: Any) -> Any:
         """Differentiable twice by autograd; +inf where the data have no density."""
         with np.errstate(all="ignore"):
             first, *others = (term.minus2ll(theta) for term in self.terms)
             return sum(others, first)
+
+    def natural(self, vector: Any) -> Any:
+        """The parameters, from the vector that `minus2ll` takes."""
+        return vector
 
     def why_infeasible(self, theta: np.ndarray) -> str:
         """Why -2LL is not finite at `theta`."""
@@ -98,7 +119,7 @@ class Problem:
         blocks, signs = [np.zeros((0, len(theta)))], dict[int, np.ndarray]()
         with np.errstate(all="ignore"):
             for term in self.terms:
-                used = term.program.parameters if among is None else np.intersect1d(term.program.parameters, among)
+                used = term.parameters_used if among is None else np.intersect1d(term.parameters_used, among)
                 if len(used):
                     G = np.array([_folded(vector, signs) for vector in term.sensitivities(theta, used)]).T
                     G = np.nan_to_num(G, posinf=0.0, neginf=0.0)

@@ -153,6 +153,8 @@ class Program:
         )
 
     def run(self, theta: np.ndarray) -> Run:
+        if not self._steps:
+            return Run(self(theta), lambda bars: np.zeros(len(theta)))
         if self._replayable:
             slots, tape = [theta, *self._slots[1:]], dict[int, Any]()
             with contextlib.suppress(np.linalg.LinAlgError):

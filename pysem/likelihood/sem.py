@@ -77,7 +77,7 @@ class SemForm(Form):
         for group, cells in enumerate(self._saturated):
             yield from ((name, group, column) for column, name in cells.names.items())
 
-    def bind(self, parameters: ParameterTable, rows: Rows) -> "SemTerm":
+    def bind(self, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None) -> "SemTerm":
         return SemTerm(self, parameters, rows)
 
 

@@ -1,5 +1,6 @@
 """State-space expectations, in discrete and continuous time."""
 
+from abc import abstractmethod
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +24,7 @@ from pysem.likelihood.program import Program
 from pysem.likelihood.reliance import unknown_cells
 from pysem.likelihood.term import Anatomy, Form, Term
 from pysem.likelihood.transition import Step, over_interval
-from pysem.spec.graph import Cells, Column, product, total, zeros
+from pysem.spec.graph import Cells, Column, Node, product, total, zeros
 from pysem.spec.parameters import ParameterTable
 from pysem.spec.roles import ONE
 
@@ -34,7 +35,7 @@ _FORGOTTEN = np.log(1e-6)  # the log of what may be left of x0 by the first row
 
 
 class StateSpaceForm(Form):
-    """In discrete time."""
+    """What discrete and continuous time share."""
 
     timing: ClassVar[Timing] = "discrete"
 
@@ -73,14 +74,8 @@ class StateSpaceForm(Form):
     def drivers(self) -> frozenset[Hashable]:
         return frozenset().union(*(node.columns for node in (*self.unit, self.kick) if node is not None))
 
-    def bind(self, parameters: ParameterTable, rows: Rows) -> "StateSpaceTerm":
-        return StateSpaceTerm(self, parameters, rows)
-
-
-class ContinuousForm(StateSpaceForm):
-    """In continuous time."""
-
-    timing = "continuous"
+    @abstractmethod
+    def bind(self, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None) -> "StateSpaceTerm": ...
 
 
 class StateSpaceTerm(Term):
@@ -105,8 +100,9 @@ class StateSpaceTerm(Term):
 
         # If every state is given, the kernel takes the step from the origin. Otherwise it starts at the first row.
         interval, all_given = rows.interval.copy(), bool((self.kinds == "given").all())
+        unit, R = self.noises()
         x0, P0 = first_moments(
-            form.unit,
+            unit,
             self.roles.get("x0"),
             self.roles.get("P0"),
             self.kinds,
@@ -117,10 +113,8 @@ class StateSpaceTerm(Term):
             interval[heads] = self.lead
         self.still = heads[interval[heads] == 0]
         self.batch.columns |= {INTERVAL: interval, _FIRST: (interval == 0).astype(float)}
-        step = self._step(interval, jumps)
-        self.system = System(
-            step.A, step.c or zeros(*x0.shape), step.Q, self.roles["C"], form.offset, self.roles["R"], x0, P0
-        )
+        step = self._step(unit, interval, jumps)
+        self.system = System(step.A, step.c or zeros(*x0.shape), step.Q, self.roles["C"], form.offset, R, x0, P0)
         self.first_batch, self._correlated = at_heads, correlated_columns(self.nonzero("R"))
         self._binding = (self.batch, at_heads, rows.y, rows.starts, self.still, np.flatnonzero(self.kinds == "diffuse"))
 
@@ -155,8 +149,12 @@ class StateSpaceTerm(Term):
             )
         return lead
 
-    def _step(self, interval: np.ndarray, jumps: np.ndarray | None) -> Step:
-        form, step, kick = self.form, self.form.unit, self.form.kick
+    def noises(self) -> tuple[Step, Node]:
+        """The step over one unit of time, and R."""
+        return self.form.unit, self.roles["R"]
+
+    def _step(self, step: Step, interval: np.ndarray, jumps: np.ndarray | None) -> Step:
+        form, kick = self.form, self.form.kick
         if kick is not None and jumps is not None:
             self.batch.columns[JUMP] = jumps
             kick = kick * Column(JUMP)

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pysem.errors import SpecificationError, listing
+from pysem.likelihood.areas import AreaForm
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.family import Family, families_of
+from pysem.likelihood.forms import ContinuousForm, DiscreteForm
 from pysem.likelihood.lisrel import LisrelForm
 from pysem.likelihood.normal import NormalForm
 from pysem.likelihood.population import Population
 from pysem.likelihood.program import Program
 from pysem.likelihood.ram import RamForm
-from pysem.likelihood.state_space import ContinuousForm, StateSpaceForm
 from pysem.likelihood.term import Form
+from pysem.spec.areas import AreaStateSpace
 from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, StateSpace
 from pysem.spec.graph import Node, parameters_of
 from pysem.spec.parameters import Entry, parameter_table
@@ -29,7 +31,8 @@ FORMS: dict[type, Callable[[Family], Form]] = {
     Normal: NormalForm,
     RAM: RamForm,
     LISREL: LisrelForm,
-    StateSpace: StateSpaceForm,
+    StateSpace: DiscreteForm,
+    AreaStateSpace: AreaForm,
     ContinuousStateSpace: ContinuousForm,
 }
 

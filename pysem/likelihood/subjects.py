@@ -116,14 +116,15 @@ class Subjects:
     def log_likelihood(self, at: int, vector: np.ndarray) -> np.ndarray:
         """(n,) each subject's share of one term's."""
         term, numbers = self.terms[at], self.of_rows[at]
-        if not self.population.labels and (numbers == numbers[0]).all():  # sufficient statistics will do
+        whole = (numbers == numbers[0]).all() or not term.independent_units().any()  # areas are one, under the first
+        if not self.population.labels and whole:
             return np.bincount(numbers[:1], [-0.5 * term.minus2ll(vector)], self.n)
         shares = term.contributions(term.program(vector)) + LOG_2PI * term.rows.seen.sum(axis=1)
         return -0.5 * np.bincount(numbers, shares, self.n)
 
     def check(self) -> None:
         """Refuse random effects that cannot be estimated."""
-        population, used = self.population, {int(at) for term in self.shared for at in term.program.parameters}
+        population, used = self.population, {int(at) for term in self.shared for at in term.parameters_used}
         for label, at, members in zip(population.labels, population.median, self.members.T, strict=True):
             if at not in used:
                 raise SpecificationError(

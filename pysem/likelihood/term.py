@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,16 +12,23 @@ import numpy as np
 from pysem.data.rows import Rows, Timing, arrange
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError
+from pysem.families import OUTCOMES
+from pysem.families.base import Outcome
+from pysem.fields.base import Coefficients, Field
+from pysem.fields.series import SeriesField
 from pysem.kernels.kalman import Panel
 from pysem.kernels.primitive import Primitive
 from pysem.likelihood.affine import is_affine
 from pysem.likelihood.batch import Batch, stand_in
+from pysem.likelihood.engine import Engine, Method
 from pysem.likelihood.family import Family
 from pysem.likelihood.filtering import BoundSystem, Latent
 from pysem.likelihood.program import Program
+from pysem.spec.families import categories_of, matrix_name, values_of
 from pysem.spec.graph import Cells, Node
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import ParameterTable
+from pysem.spec.roles import ONE
 
 
 @dataclass(frozen=True)
@@ -44,10 +51,25 @@ class Form(ABC):
     """A family's matrices, checked against one another and joined into what its kernel needs."""
 
     timing: ClassVar[Timing] = "none"
+    every_occasion: ClassVar[bool] = False  # has a row, also in a long gap
     anatomy: Anatomy
 
     def __init__(self, family: Family) -> None:
         self.family, self.roles, self.observed = family, family.roles, family.roles.expectation.observed
+        # For the columns that are not Gaussian, by number: the family, the role of its values, and their node.
+        self.outcomes: dict[int, Outcome] = {}
+        self.family_roles: dict[int, str] = {}
+        for column, own in self.roles.expectation._families:
+            role, kind, at = matrix_name(column), OUTCOMES[own.name], self.observed.index(column)
+            size, codes = self.roles[role].shape[0], np.zeros(0)
+            self.roles.check(role, (size if own.name == "ordinal" else len(kind.arguments), "value", None), ONE)
+            if own.name == "ordinal":
+                codes = categories_of(
+                    own, column, size, values_of(column, [scope.tree.data for scope in family.members])
+                )
+                self.roles.check(role, (len(codes) - 1, "threshold", None), ONE)
+            self.outcomes[at], self.family_roles[at] = kind(str(own.link), codes.tolist()), role
+        self.values = {at: self.roles[role] for at, role in self.family_roles.items()}
 
     def drivers(self) -> frozenset[Hashable]:
         """The data columns that carry over from one row to later ones."""
@@ -70,22 +92,25 @@ class Form(ABC):
 
     def arrange(self, table: Table, y: np.ndarray, every: bool = False) -> Rows:
         """The rows of a table, in the order that this expectation needs; if `every`, one for each skipped occasion."""
-        return arrange(table, y, self.columns(), self.timing, every or table.options.time in self.drivers())
+        every = every or self.every_occasion or table.options.time in self.drivers()
+        return arrange(table, y, self.columns(), self.timing, every)
 
     @abstractmethod
-    def bind(self, parameters: ParameterTable, rows: Rows) -> "Term":
-        """The term for these rows."""
+    def bind(self, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None) -> "Term":
+        """The term for these rows. `jumps` (n_row,), if given, is 0 in those where no impulse acts."""
 
 
 class Term(ABC):
     """A family's share of the -2 log-likelihood."""
 
+    method: Method = "laplace"
+
     def __init__(self, form: Form, parameters: ParameterTable, rows: Rows) -> None:
         self.form, self.roles, self.parameters, self.rows = form, form.roles, parameters, rows
-        complete = {
+        complete: dict[Hashable, np.ndarray] = {
             name: np.nan_to_num(v, nan=stand_in(v)) if np.isnan(v).any() else v for name, v in rows.columns.items()
         }
-        self.batch = Batch(parameters, form.family.variants, rows.group, dict(complete.items()))
+        self.batch = Batch(parameters, form.family.variants, rows.group, {**complete, **self.own_columns()})
         self._role_program = Program(list(self.roles.nodes.values()), self.batch)
         self._check_roles()
 
@@ -96,8 +121,9 @@ class Term(ABC):
 
     @property
     def parameters_used(self) -> np.ndarray:
-        """The positions of those in its matrices."""
-        return self._role_program.parameters
+        """The positions of those in its matrices, and of its own."""
+        own = [self.parameters.position[name] for name in self.form.own_parameters()]
+        return np.union1d(self._role_program.parameters, own).astype(np.intp)
 
     @property
     def n_rows(self) -> int:
@@ -142,6 +168,9 @@ class Term(ABC):
     def check_inputs(self) -> None:
         """Refuse a definition variable that is missing where it affects the likelihood."""
 
+    def check_outcomes(self) -> None:  # noqa: B027
+        """Refuse an observed cell that its family rules out."""
+
     @abstractmethod
     def obstacle(self, theta: np.ndarray) -> str | None:
         """Why the data have no density at `theta`, given that the matrices are finite."""
@@ -149,7 +178,7 @@ class Term(ABC):
     def _on(self, batch: Batch) -> Self:
         """A copy on another batch of the same rows. It keeps every choice that was made from the matrices' values."""
         term = copy.copy(self)
-        for name in ("program", "minus2ll", "patterns", "together", "_row_by_row"):  # cached
+        for name in ("program", "minus2ll", "patterns", "together", "_row_by_row", "engine"):  # cached
             term.__dict__.pop(name, None)
         term.batch = batch
         return term
@@ -157,7 +186,7 @@ class Term(ABC):
     def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
         """The term with more of its cells free."""
         term = self._on(self.batch.over(parameters, variants))
-        term.parameters = parameters
+        term.parameters, term._role_program = parameters, Program(list(self.roles.nodes.values()), term.batch)
         return term
 
     def with_effects(self, effects: Mapping[str, int], subject: np.ndarray) -> Self:
@@ -166,6 +195,50 @@ class Term(ABC):
         term.__dict__ |= {"probed": self.probed, "latent": self.latent.with_effects(effects, subject)}
         term._role_program = Program(list(self.roles.nodes.values()), term.batch)
         return term
+
+    def own_columns(self) -> dict[Hashable, np.ndarray]:
+        """That its matrices depend on, besides the data's."""
+        return {}
+
+    @property
+    def working(self) -> np.ndarray:
+        """The data on the scale of the signals."""
+        return self.rows.y
+
+    def family_values(self, theta: np.ndarray) -> dict[int, np.ndarray]:
+        """(n_row, k) for each column that is not Gaussian."""
+        return {}
+
+    def approximated(self, method: Method) -> Self:
+        """The term with another approximation for those columns."""
+        return self
+
+    def correlated(self, noise: np.ndarray) -> np.ndarray:
+        """Independent draws of a noise, by row or by series, made as dependent between series as they should be."""
+        return noise
+
+    def error_variances(self, R: np.ndarray, slices: np.ndarray) -> np.ndarray:
+        """(n_row, n_obs) from the stack of R."""
+        return np.diagonal(R, axis1=1, axis2=2)[slices]
+
+    def independent_units(self) -> np.ndarray:
+        """(n_series,) numbers for the parts of the data that are independent."""
+        return np.arange(len(self.latent.starts) - 1)
+
+    def cost(self) -> float:
+        """Of one value of the likelihood as a field, roughly in nanoseconds."""
+        n_obs, n = self.latent.for_filter.system.C.shape
+        return (5e5 + len(self.rows) * (150 + 4 * n * n * (n + n_obs))) * (8 if self.form.outcomes else 1)
+
+    def field_on(self, bound: BoundSystem) -> Callable[[Sequence[np.ndarray], Coefficients], Field]:
+        gaussian = np.setdiff1d(np.arange(len(self.form.observed)), list(self.form.outcomes)).astype(int)
+        return partial(
+            SeriesField, bound.panel, self.marginal, n_own=self.latent.unknown_states.shape[1], gaussian=gaussian
+        )
+
+    def engine_on(self, bound: BoundSystem) -> Engine:
+        """The term as a latent field, on its own rows or on `Latent.copied` ones."""
+        return Engine(bound, self.field_on(bound), self.form.outcomes, self.form.values, self.method)
 
     def copied_panel(self, bound: BoundSystem, series: np.ndarray) -> Panel:
         """The panel of `Latent.copied`, with the choices that were made for these series."""

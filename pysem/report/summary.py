@@ -82,7 +82,7 @@ def _notes(solution: Solution, cov: Any) -> list[str]:
     notes = [(term, note) for term in terms for note in term.notes()]
     everywhere = {note for _, note in notes if sum(note == other for _, other in notes) == len(terms)}
     lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]
-    lines += () if solution.estimate.integration is None else solution.estimate.integration.notes
+    lines += solution.estimate.notes
     if (groups := sum(len(term.rows.table.groups) for term in terms)) > 1:
         lines.append(f"{groups} groups.")
     if cov is not None and not (isinstance(cov, str) and cov == "hessian"):

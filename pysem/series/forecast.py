@@ -1,20 +1,21 @@
 """Forecasts with intervals."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pysem.display import Tabular
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.likelihood.term import Term
+from pysem.series.field_moments import moments_of
 from pysem.series.layout import Layout
-from pysem.series.moments import StateMoments, standard_deviation
+from pysem.series.moments import standard_deviation
+from pysem.series.predictive import Component, predicted
 from pysem.series.requests import as_frame, as_times, check_columns, count, dynamic_terms, requested, time_column, whom
 from pysem.spec.parts import checked_level
 
@@ -81,23 +82,23 @@ def future_rows(problem: Problem, steps: Any, times: Any, inputs: Any) -> tuple[
     return terms, layout
 
 
-def predictions(terms: Sequence[Term], layout: Layout, theta: np.ndarray) -> list[pd.DataFrame]:
-    """The observations' means and variances in the layout's rows, then the states'."""
-    parts = []
-    for term in terms:
-        moments = StateMoments(term, theta)
-        mean, cov = moments.shown(moments.predicted)
-        parts.append((*moments.outputs(moments.predicted), mean, np.diagonal(cov, axis1=1, axis2=2)))
-    names = [[term.form.observed for term in terms]] * 2 + [[term.latent.names for term in terms]] * 2
-    return [layout.frame(own, columns) for own, columns in zip(zip(*parts, strict=True), names, strict=True)]
+def forecast_from(
+    terms: Sequence[Term], layout: Layout, components: Sequence[Iterable[Component]], level: float
+) -> Forecast:
+    """From each term's mixture."""
+    parts = [
+        predicted(term.form.outcomes, [component.picked(rows) for component in own], level)
+        for term, rows, own in zip(terms, layout.sources, components, strict=True)
+    ]
+    layout = replace(layout, sources=[np.arange(len(rows)) for rows in layout.sources])
+    names = [[term.form.observed for term in terms]] * 4 + [[term.latent.names for term in terms]] * 2
+    mean, variance, lower, upper, states, spread = map(layout.frame, zip(*parts, strict=True), names)
+    sd, states_sd = variance.apply(standard_deviation), spread.apply(standard_deviation)
+    return Forecast(mean=mean, sd=sd, lower=lower, upper=upper, states=states, states_sd=states_sd, level=level)
 
 
 def forecast(problem: Problem, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:
     """See Fit.forecast."""
-    level = checked_level(level)
-    mean, variance, states, states_variance = predictions(*future_rows(problem, steps, times, inputs), theta)
-    sd, states_sd = variance.apply(standard_deviation), states_variance.apply(standard_deviation)
-    reach = ndtri(0.5 + level / 2) * sd.to_numpy()
-    return Forecast(
-        mean=mean, sd=sd, lower=mean - reach, upper=mean + reach, states=states, states_sd=states_sd, level=level
-    )
+    level, (terms, layout) = checked_level(level), future_rows(problem, steps, times, inputs)
+    moments = [moments_of(term, theta) for term in terms]
+    return forecast_from(terms, layout, [[own.component(own.ahead)] for own in moments], level)

@@ -13,6 +13,7 @@ from pysem.kernels.kalman import Panel, System, run_filter
 from pysem.kernels.regression import Regression
 from pysem.kernels.smoother import smooth
 from pysem.likelihood.term import Term
+from pysem.series.predictive import Component, Skewed, response_moments
 
 _RESOLVED = 1e-7  # a state has no infinite variance if it lies this nearly in the resolved directions
 _DETERMINED = 1e-12  # a direction with less than this share of the information is as good as unresolved
@@ -127,23 +128,43 @@ class StateMoments:
     """
 
     def __init__(self, term: Term, theta: np.ndarray, blind: bool = False) -> None:
-        self.term, self.latent, self._theta = term, term.latent, theta
+        self.term, self.latent, self._theta, self._blocks = term, term.latent, theta, dict[bool, list[_Block]]()
         bound = self.latent.for_filter
-        system, panel = System(*alike(*bound.program(theta))), bound.panel
+        self._system, self._panel = System(*bound.program(theta)), bound.panel
         if blind:
-            panel = replace(panel, y=np.full(panel.y.shape, np.nan))
-        self._blocks = [_Block(block, system) for block in panel.blocks]
-        if any(block.tape.failed >= 0 for block in self._blocks) or not np.isfinite(system.P0).all():
-            raise EstimationError(f"There are no scores at these parameter values: {term.why_infeasible(theta)}.")
+            self._panel = replace(self._panel, y=np.full(self._panel.y.shape, np.nan))
+        self._filtered(False)
+
+    def _gaussian(self, smoothed: bool) -> tuple[Panel, System]:
+        return self._panel, self._system
+
+    def _blocks_for(self, kind: str) -> bool:
+        """Whether a kind has a Gaussian model of its own."""
+        return False
+
+    def _filtered(self, smoothed: bool) -> list[_Block]:
+        if smoothed not in self._blocks:
+            panel, stacks = self._gaussian(smoothed)
+            system = System(*alike(*stacks))
+            blocks = [_Block(block, system) for block in panel.blocks]
+            if any(block.tape.failed >= 0 for block in blocks) or not np.isfinite(system.P0).all():
+                raise EstimationError(
+                    f"There are no scores at these parameter values: {self.term.why_infeasible(self._theta)}."
+                )
+            self._blocks[smoothed] = blocks
+        return self._blocks[smoothed]
 
     def _joined(self, kind: str) -> Gaussian:
-        n, (means, covs, infinite) = (
-            self.latent.unknown_states.shape[1],
-            zip(*(b.moments(kind) for b in self._blocks), strict=True),
-        )
+        n, blocks = self.latent.unknown_states.shape[1], self._filtered(self._blocks_for(kind))
+        means, covs, infinite = zip(*(block.moments(kind) for block in blocks), strict=True)
         cov = np.concatenate(covs)[:, :n, :n]
         unresolved = None if infinite[0] is None else np.concatenate(infinite)[:, :n, :n]
         return Gaussian(np.concatenate(means)[:, :n], 0.5 * (cov + cov.mT), unresolved)
+
+    @property
+    def ahead(self) -> Gaussian:
+        """For rows after the last observation."""
+        return self.predicted
 
     @cached_property
     def predicted(self) -> Gaussian:
@@ -157,18 +178,36 @@ class StateMoments:
     def smoothed(self) -> Gaussian:
         return self._joined("smoothed")
 
-    def outputs(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-        """(n_row, n_obs) the mean and the variance of a new observation, given these moments of the states."""
+    def component(self, states: Gaussian, weight: np.ndarray | None = None) -> Component:
+        """What a new observation rests on, given these moments of the states."""
         bound = self.latent.plain
         system, index = System(*bound.program(self._theta)), bound.panel.index
         C = system.C[index[:, 3]] if len(system.C) > 1 else system.C
-        mean = (C @ states.mean[:, :, None] + system.d[index[:, 4]])[:, :, 0]
-        variance = (C @ states.cov * C).sum(axis=2) + np.diagonal(system.R, axis1=1, axis2=2)[index[:, 5]]
+        mean, variance = (
+            (C @ states.mean[:, :, None] + system.d[index[:, 4]])[:, :, 0],
+            (C @ states.cov * C).sum(axis=2),
+        )
         if states.infinite is not None:
             size = (np.abs(C) @ np.abs(states.infinite) * np.abs(C)).sum(axis=2)
             variance[(C @ states.infinite * C).sum(axis=2) > 1e-13 * size] = np.inf
-        unknown = self.latent.unknown_outputs
-        return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, variance)
+        mean[self.latent.unknown_outputs] = variance[self.latent.unknown_outputs] = np.nan
+        x, cov = self.shown(states)
+        return Component(
+            np.ones((len(x), 1)) if weight is None else weight,
+            Skewed(x, np.diagonal(cov, axis1=1, axis2=2), np.zeros(x.shape)),
+            Skewed(mean, variance, np.zeros(mean.shape)),
+            self.term.error_variances(system.R, index[:, 5]),
+            self.term.family_values(self._theta),
+        )
+
+    def outputs(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+        """(n_row, n_obs) the mean and the variance of a new observation."""
+        _, _, signals, errors, values = self.component(states)
+        mean, variance = signals.mean, signals.variance + errors
+        for column, outcome in self.term.form.outcomes.items():
+            own = Skewed(mean[:, column], np.maximum(signals.variance[:, column], 0.0), np.zeros(len(mean)))
+            mean[:, column], _, variance[:, column] = response_moments(outcome, own, values[column])
+        return mean, variance
 
     def shown(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of the named states; NaN for those that rest on a missing input."""
@@ -176,7 +215,7 @@ class StateMoments:
         cov = states.full_cov()[:, at[:, None], at]
         row, state = np.nonzero(np.diagonal(cov, axis1=1, axis2=2) < 0)
         if len(row):  # a state that is known exactly comes out as zero plus rounding error, of either sign
-            size = np.abs(np.diagonal(self.predicted.cov, axis1=1, axis2=2)[:, at]).max(axis=0)
+            size = np.abs(np.diagonal(self.ahead.cov, axis1=1, axis2=2)[:, at]).max(axis=0)
             cov[row, state, state] *= cov[row, state, state] < -1e-9 * size[state]
         cov[unknown[:, :, None] | unknown[:, None, :]] = np.nan
         return np.where(unknown, np.nan, states.mean[:, at]), cov

@@ -187,7 +187,7 @@ def _extended(term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame) 
             extended, columns=extended.columns | {name: extended.columns[name][held[name]] for name in held}
         )
         jumps = 1.0 - inside
-    return StateSpaceTerm(form, term.parameters, extended, jumps), at
+    return form.bind(term.parameters, extended, jumps).approximated(term.method), at
 
 
 def requested(

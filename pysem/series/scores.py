@@ -11,8 +11,9 @@ from pysem.display import Tabular
 from pysem.errors import DataError, listing
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.term import Term
+from pysem.series.field_moments import moments_of
 from pysem.series.layout import Layout, input_layout
-from pysem.series.moments import StateMoments, standard_deviation
+from pysem.series.moments import standard_deviation
 from pysem.series.requests import at_times
 from pysem.series.residuals import residual_checks
 
@@ -113,4 +114,4 @@ def scored_rows(problem: Problem, times: Any) -> tuple[Sequence[Term], Layout]:
 def scores(problem: Problem, theta: np.ndarray, times: Any = None) -> Scores:
     """For the input's rows or, if given, at `times`."""
     terms, layout = scored_rows(problem, times)
-    return Scores([StateMoments(term, theta) for term in terms], layout)
+    return Scores([moments_of(term, theta) for term in terms], layout)

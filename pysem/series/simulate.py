@@ -9,6 +9,7 @@ import pandas as pd
 from pysem.data.source import Data
 from pysem.errors import EstimationError, SpecificationError
 from pysem.kernels.draw import propagate
+from pysem.kernels.gaussian import covariance_root
 from pysem.kernels.jit import plain
 from pysem.kernels.kalman import System
 from pysem.likelihood.sem import SemTerm
@@ -16,21 +17,7 @@ from pysem.likelihood.structure import Structure
 from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
 from pysem.series.design import bind_design, design
-from pysem.series.moments import StateMoments
-
-
-def covariance_root(stack: np.ndarray) -> np.ndarray | None:
-    """Slices L with L L' = the stack's, which may be singular; None if one is no covariance matrix."""
-    variances = np.diagonal(stack, axis1=1, axis2=2)
-    if not np.isfinite(stack).all() or (variances < -1e-14 * np.abs(variances).max(axis=1, keepdims=True)).any():
-        return None
-    sd = np.sqrt(variances.clip(0))
-    unit = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(stack / unit[:, :, None] / unit[:, None, :])
-    if values.min() < -1e-8:
-        return None
-    # The symmetric root does not depend on which eigenvectors LAPACK picks, so a seed gives the same data anywhere.
-    return sd[:, :, None] * (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))[:, None, :]) @ vectors.mT
+from pysem.series.field_moments import moments_of
 
 
 def _noise(root: np.ndarray, index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -40,7 +27,7 @@ def _noise(root: np.ndarray, index: np.ndarray, rng: np.random.Generator) -> np.
 
 def _diffuse_levels(term: Term, theta: np.ndarray) -> np.ndarray:
     """(n_series, n_state) the smoothed states at each series' first row."""
-    return StateMoments(term, theta).smoothed.mean[term.rows.starts[:-1]]
+    return moments_of(term, theta).smoothed.mean[term.rows.starts[:-1]]
 
 
 def draw(
@@ -66,15 +53,22 @@ def draw(
         reason = f"{term.roles.title(bad[0])} is not a valid covariance matrix" if bad else term.why_infeasible(theta)
         raise EstimationError(f"No data can be simulated at these parameter values: {reason}.")
     index, series = panel.index, panel.series
-    start = system.x0[series[:, 2], :, 0] + _noise(P0, series[:, 3], rng)
-    x = system.c[index[:, 1], :, 0] + _noise(Q, index[:, 2], rng) * (index[:, :1] >= 0)
+    start = system.x0[series[:, 2], :, 0] + term.correlated(_noise(P0, series[:, 3], rng))
+    x = system.c[index[:, 1], :, 0] + term.correlated(_noise(Q, index[:, 2], rng)) * (index[:, :1] >= 0)
     if len(panel.diffuse) and (levels is not None or rows.seen.any()):
         levels = _diffuse_levels(term, theta) if levels is None else levels
         start[:, panel.diffuse] = (levels - x[series[:, 0]])[:, panel.diffuse]
     propagate(plain(system.A), plain(index[:, 0], np.int64), plain(series, np.int64), start, x)
     with np.errstate(all="ignore"):
         signal = x @ system.C[0].T if len(system.C) == 1 else (system.C[index[:, 3]] @ x[:, :, None])[:, :, 0]
-        y = signal + system.d[index[:, 4], :, 0] + _noise(R, index[:, 5], rng)
+        y = signal + system.d[index[:, 4], :, 0] + term.correlated(_noise(R, index[:, 5], rng))
+        for column, values in term.family_values(theta).items() if np.isfinite(y).all() else ():
+            if not np.all((outcome := term.form.outcomes[column]).valid(*values.T) | latent.unknown_outputs[:, column]):
+                raise EstimationError(
+                    f"No data can be simulated: {term.roles.title(term.form.family_roles[column])} has impossible "
+                    "values."
+                )
+            y[:, column] = outcome.draw(rng, y[:, column], *values.T)
     if not np.isfinite(y).all():
         raise EstimationError(
             f"The data simulated from model {term.roles.model!r} are not finite: "

@@ -3,10 +3,11 @@
 A role left out is looked up under its own name. An optional one that is absent, or passed as None, is not used.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from pysem.errors import SpecificationError, suggest
+from pysem.spec.families import Family, checked_families
 from pysem.spec.parts import Named, Part
 
 STARTS = ("given", "stationary", "diffuse")
@@ -47,8 +48,14 @@ class Expectation(Part):
         self._set(observed=tuple(map(str, columns)), _roles=named, _options=options)
         self._set(_key=(kind, columns, tuple(named.items()), tuple(options.items())))
 
+    @property
+    def _families(self) -> tuple[tuple[str, Family], ...]:
+        """The columns that are not Gaussian."""
+        return self._options.get("families", ())
+
     def __repr__(self) -> str:
         settings = {"observed": list(self.observed), **self._roles, **self._options}
+        settings |= {"families": dict(self._families)} if self._families else {}
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in settings.items())})"
 
 
@@ -98,7 +105,7 @@ class LISREL(Expectation):
 class Dynamic(Expectation):
     """What the two state-space expectations share."""
 
-    _required = ("A", "C", "Q", "R")
+    _required: ClassVar[tuple[str, ...]] = ("A", "C", "Q", "R")
     _optional = ("B", "D", "u", "x0", "P0", "state_intercept", "intercept", "impulse")
 
     def __init__(
@@ -119,6 +126,7 @@ class Dynamic(Expectation):
         impulse: Role = BY_NAME,
         origin: str | None = None,
         initial: str | Sequence[str] | None = None,
+        families: Mapping[str, str | Family] | None = None,
     ) -> None:
         if not (origin is None or (isinstance(origin, str) and origin == "first")):
             raise SpecificationError(f'`origin` must be "first" or left out, not {origin!r}.')
@@ -132,6 +140,8 @@ class Dynamic(Expectation):
         roles = {"A": A, "B": B, "C": C, "D": D, "Q": Q, "R": R, "u": u, "x0": x0, "P0": P0}
         roles |= {"state_intercept": state_intercept, "intercept": intercept, "impulse": impulse}
         self._define(observed, roles, origin=origin, initial=starts)
+        if own := checked_families(families, self.observed):
+            self._define(self.observed, roles, origin=origin, initial=starts, families=own)
 
 
 class StateSpace(Dynamic):
@@ -142,6 +152,9 @@ class StateSpace(Dynamic):
 
     `x0` and `P0` hold one step before a subject's first row or, with `origin="first"`, at it. `initial` is "given",
     "stationary", "diffuse", or a list with one for each state.
+
+    `families` gives a Family, or its name, for each column that is not Gaussian. C x + D u + intercept is then that
+    column's signal. R is zero in its row, and may be left out if no column is Gaussian.
     """
 
 
@@ -152,5 +165,5 @@ class ContinuousStateSpace(Dynamic):
         y[t] = C x(t) + D u[t] + intercept + N(0, R)
 
     A row's `u` is held over the interval that ends there. `x0` and `P0` hold at time 0 or, with `origin="first"`, at
-    a subject's first row. `initial` is as in StateSpace.
+    a subject's first row. `initial` and `families` are as in StateSpace.
     """

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.expectations import Expectation
+from pysem.spec.families import matrix_name
 from pysem.spec.graph import Node, in_order
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra
@@ -93,6 +94,13 @@ def find_roles(scope: Scope, resolver: Resolver) -> Roles:
             continue
         group, _, last = name.rpartition(".")
         found = resolver.lookup((group, last) if group else name, scope, f"the {kind} of model {scope.name!r}")
+        if (
+            not found
+            and role == "R"
+            and "R" not in expectation._roles
+            and len(expectation._families) == len(expectation.observed)
+        ):
+            found = scope, Matrix("R", kind="zero", shape=(len(expectation.observed),) * 2)
         if found:
             nodes[role], parts[role] = resolver.part(*found), found[1]
         elif role in expectation._roles or role in expectation._required:
@@ -100,6 +108,13 @@ def find_roles(scope: Scope, resolver: Resolver) -> Roles:
                 f"The {kind} of model {scope.name!r} needs a matrix or algebra named {name!r}, but there is none."
                 f"{suggest(name, scope.visible())} Add it, or pass the right name as {role}=..."
             )
+    for column, _ in expectation._families:
+        if not (found := scope.find(role := matrix_name(column))):
+            raise SpecificationError(
+                f"Model {scope.name!r} has no data to count the categories of {column!r} in. Give its Family "
+                "`categories`."
+            )
+        nodes[role], parts[role] = resolver.part(*found), found[1]
     absent = {
         role.lower(): role for role in expectation._optional if role not in nodes and role not in expectation._roles
     }

@@ -8,6 +8,7 @@ from typing import Any
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.expectations import Expectation
+from pysem.spec.families import family_matrix, matrix_name
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Constraint, Parameter
@@ -96,7 +97,28 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
                 f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves."
             )
         shelves[shelf][key] = part
-    return replace(tree, **shelves, effects=effects or tree.effects, priors=priors)
+    return _with_families(replace(tree, **shelves, effects=effects or tree.effects, priors=priors), tree)
+
+
+def _with_families(tree: Tree, before: Tree) -> Tree:
+    """With a matrix for the cells of each Family. One that is there already stays, with any edits, while it fits."""
+    new, old = (dict(own.expectation._families) if own.expectation else {} for own in (tree, before))
+    named = dict(tree.named)
+    for column in old.keys() - new.keys():
+        named.pop(matrix_name(column), None)
+    for column, family in new.items():
+        kept, given = named.get(name := matrix_name(column)), named.get(name) is not before.named.get(name)
+        if given or (kept is not None and old.get(column) == family and tree.data is before.data):
+            continue
+        matrix = family_matrix(family, column, tree.data)
+        if (
+            kept is None
+            or old.get(column) != family
+            or (matrix is not None and matrix.shape[0] > getattr(kept, "shape", (0,))[0])
+        ):
+            named.pop(name, None)
+            named |= {} if matrix is None else {name: matrix}
+    return replace(tree, named=named) if new or old else tree
 
 
 def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:

@@ -2,5 +2,7 @@
 
 from pysem.templates._ctsem import ctsem
 from pysem.templates._hierarchical_var import hierarchical_var
+from pysem.templates._spatiotemporal import spatiotemporal
+from pysem.templates._structural import structural
 
-__all__ = ["ctsem", "hierarchical_var"]
+__all__ = ["ctsem", "hierarchical_var", "spatiotemporal", "structural"]

@@ -1,10 +1,13 @@
 """Checks that the templates share."""
 
-import re
 from typing import Any
 
 from pysem.data.source import Data
-from pysem.errors import SpecificationError
+from pysem.errors import SpecificationError, listing
+from pysem.spec.families import word
+from pysem.spec.matrix import Matrix
+
+_MATRICES = {"A", "C", "D", "Q", "R", "u", "intercept", "spatial", "data"}
 
 
 def choice(value: Any, name: str, *options: Any) -> None:
@@ -25,6 +28,33 @@ def names_of(value: Any, argument: str) -> list[str]:
     return names
 
 
-def word(name: str) -> str:
-    """A column's name as part of a label."""
-    return re.sub(r"\W", lambda sign: "_" if sign[0] in " ." else f"_{ord(sign[0]):x}", name)
+def one_name(value: Any, argument: str) -> str:
+    if len(names := names_of(value, argument)) != 1:
+        raise SpecificationError(f"`{argument}` must be one name, not {value!r}.")
+    return names[0]
+
+
+def column_cell(column: str) -> str:
+    """A definition variable, whatever its name."""
+    return f"data[{column!r}]"
+
+
+def coefficient(column: str) -> str:
+    """A label for it, which is the column's name wherever that will do."""
+    return word(column) if word(column).isidentifier() and column not in _MATRICES else f"b_{word(column)}"
+
+
+def varying_state(column: str) -> str:
+    return f"{coefficient(column)}_effect"
+
+
+def regression(columns: list[str]) -> list[Matrix]:
+    """D and u for one observed column, with each coefficient labelled as its column."""
+    if not columns:
+        return []
+    if len(set(columns)) < len(columns):
+        raise SpecificationError(f"A column is named twice among {listing(columns)}. Name each once.")
+    return [
+        Matrix("D", [list(map(coefficient, columns))], cols=columns),
+        Matrix("u", list(map(column_cell, columns)), rows=columns),
+    ]

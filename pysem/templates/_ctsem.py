@@ -9,10 +9,11 @@ from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.model import Model
 from pysem.spec.expectations import ContinuousStateSpace, StateSpace
+from pysem.spec.families import word
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Parameter, checked_number
-from pysem.templates._arguments import checked_data, names_of, word
+from pysem.templates._arguments import checked_data, names_of
 
 _SD, _COR, _WIDE = "exp(2 * raw) + 1e-05", "2 * logistic(raw) - 1", "10 * raw"
 _AUTO, _CROSS, _AUTOREGRESSION = "-softplus(-1.5 * raw) - 1e-05", "0.5 * raw", "logistic(1.5 * raw)"

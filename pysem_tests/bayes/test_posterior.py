@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysem as ps
-from pysem.bayes import chains
+from pysem.bayes import gibbs_chains as chains
 from pysem_tests.bayes.examples import ar1, diary, sample
 
 

@@ -41,11 +41,11 @@ def test_each_subjects_likelihood_and_states(setting):
 def test_every_kind_of_model_can_be_sampled(setting):
     case = random_case(1, **setting)
     model = case.model.fix(**case.model.start.iloc[np.arange(len(case.model.start)) % 4 > 0])
-    posterior = model.sample(chains=1, draws=12, warmup=6, seed=0, progress=False)
+    posterior = model.sample("gibbs", chains=1, draws=12, warmup=6, seed=0, progress=False)
     assert (posterior.summary()["sd"] > 0).all()
     last = posterior._sample.theta[-1]
     assert_allclose(
-        -2 * posterior._draws.log_likelihood[0, -1].sum(),
+        -2 * posterior._sample.subjects.log_likelihood(0, last).sum(),
         model.minus2ll(dict(zip(model.start.index, last, strict=True))),
     )
     assert posterior.scores().smoothed.index.equals(case.frame.index)

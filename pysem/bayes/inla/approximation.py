@@ -1,0 +1,127 @@
+"""What is read off INLA's fields."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.bayes.inla.criteria import Cells, cells
+from pysem.bayes.inla.marginals import Marginals
+from pysem.bayes.sample import Sample
+from pysem.errors import SpecificationError, warn
+from pysem.likelihood.term import Term
+from pysem.series.forecast import Forecast, forecast_from, future_rows
+from pysem.series.layout import input_layout
+from pysem.series.mixture import Mixed, MixedMoments
+from pysem.series.predictive import Skewed, average, mixed_moments, mixed_quantile, response_moments, stacked
+from pysem.series.scores import Scores, need_raw_data, scored_rows
+
+_STATISTICS = ("mean", "sd", "lower", "median", "upper")
+
+
+def _statistics(marginals: Marginals, of: str, levels: Sequence[float]) -> list[np.ndarray]:
+    components = [own.component for own in marginals]
+    weights = np.array([own.weight for own in components])
+    parts = stacked([own.states if of == "states" else own.signals for own in components])
+    quantiles, means, variances = [mixed_quantile(weights, parts, level) for level in levels], *parts[:2]
+    for column, outcome in marginals.term.form.outcomes.items() if of == "fitted" else ():
+        values = np.array([own.values[column] for own in components])
+        signal = Skewed(*(part[..., column].copy() for part in parts))
+        means[..., column], variances[..., column], _ = response_moments(outcome, signal, values)
+        for quantile in quantiles:  # the expected value rises with the signal
+            quantile[:, column] = outcome.moments(quantile[:, column], *average(weights, values).T)[0]
+    mean, variance = mixed_moments(weights, means, variances)
+    return [mean, np.sqrt(variance), *quantiles]
+
+
+class _Moments(MixedMoments):
+    """The smoothed states are the field's."""
+
+    marginals: Marginals
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def smoothed(self) -> Mixed:
+        components, covs = zip(*(own[:2] for own in self.marginals), strict=True)
+        weights, x = np.array([own.weight for own in components]), np.array([own.states.mean for own in components])
+        gaps, signals = x - (mean := average(weights, x)), stacked([own.signals for own in components])
+        y, variance = signals.mean.copy(), signals.variance + np.array([own.errors for own in components])
+        for column, outcome in self.term.form.outcomes.items():
+            signal, values = (
+                Skewed(*(part[..., column] for part in signals)),
+                [own.values[column] for own in components],
+            )
+            y[..., column], _, variance[..., column] = response_moments(outcome, signal, np.array(values))
+        cov = average(weights[..., None], np.array(covs) + gaps[..., None] * gaps[..., None, :])
+        return Mixed((mean, cov), mixed_moments(weights, y, variance))
+
+
+class Approximation:
+    def __init__(self, sample: Sample) -> None:
+        if sample.draws.nested is None:
+            raise SpecificationError(
+                "That is for a posterior by inla(). For draws use scores(), or to_arviz() with ArviZ's loo()."
+            )
+        self._sample, self._problem, self._nested = sample, sample.problem, sample.draws.nested
+
+    def _of(self, term: Term) -> Marginals:
+        return Marginals(term, self._sample.subjects, self._nested)
+
+    @np.errstate(all="ignore")
+    def marginals(self, of: Any, times: Any, level: float) -> pd.DataFrame:
+        if not isinstance(of, str) or of not in ("states", "signals", "fitted"):
+            raise SpecificationError(f'There are marginals of "states", "signals" and "fitted", not of {of!r}.')
+        (terms, layout), levels = scored_rows(self._problem, times), (0.5 - level / 2, 0.5, 0.5 + level / 2)
+        names = [term.latent.names if of == "states" else term.form.observed for term in terms]
+        parts = zip(*(_statistics(self._of(term), of, levels) for term in terms), strict=True)
+        frames = dict(zip(_STATISTICS, (layout.frame(part, names) for part in parts), strict=True))
+        columns = {(name, key): frame[name].to_numpy() for name in frames["mean"] for key, frame in frames.items()}
+        return pd.DataFrame(columns, layout.index)
+
+    def scores(self, times: Any, n: int) -> Scores:
+        (terms, layout), mixture = scored_rows(self._problem, times), self._sample.mixture(n)
+        moments = [
+            _Moments(mixture.subjects.attach(term), {"predicted": mixture, "filtered": mixture}) for term in terms
+        ]
+        for own, term in zip(moments, terms, strict=True):
+            own.marginals = self._of(term)
+        return Scores(moments, layout)
+
+    @np.errstate(all="ignore")
+    def forecast(self, request: tuple[Any, Any, Any], level: float) -> Forecast:
+        terms, layout = future_rows(self._problem, *request)
+        return forecast_from(terms, layout, [(own.component for own in self._of(term)) for term in terms], level)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _cells(self) -> list[tuple[Cells, np.ndarray]]:
+        need_raw_data(self._problem)
+        return [cells(self._of(term), self._nested.weights) for term in self._problem.terms]
+
+    def by_cell(self, what: str) -> pd.DataFrame:
+        terms, parts = (
+            self._problem.terms,
+            [np.exp(own.log_cpo) if what == "cpo" else own.pit for own, _ in self._cells],
+        )
+        return input_layout(self._problem, terms).frame(parts, [term.form.observed for term in terms])
+
+    def criteria(self) -> pd.Series:
+        seen = [term.rows.seen for term in self._problem.terms]
+        parts = [np.array([*own[:4], plugged])[:, at] for (own, plugged), at in zip(self._cells, seen, strict=True)]
+        mean_log, p_waic, log_mean, _, plugged = (joined := np.hstack(parts)).sum(axis=1)
+        if (lost := int(np.isnan(joined[3]).sum())) > 0:
+            warn(f"`log_cpo` leaves out {lost} observations, each of which alone determines a diffuse state.")
+        if np.isnan(mean_log):
+            warn("There is no DIC or WAIC, as a column has no measurement error. Compare `log_cpo`.")
+        if np.isnan(self._nested.log_evidence):
+            warn("There is no marginal likelihood: a hyperparameter's prior is improper, or cannot be normalised.")
+        return pd.Series({
+            "log_marginal_likelihood": self._nested.log_evidence,
+            "dic": 2 * plugged - 4 * mean_log,
+            "p_dic": 2 * (plugged - mean_log),
+            "waic": 2 * (p_waic - log_mean),
+            "p_waic": p_waic,
+            "log_cpo": np.nansum(joined[3]),
+        })  # fmt: skip

@@ -1,0 +1,198 @@
+"""INLA from start to finish."""
+
+import itertools
+
+import numpy as np
+from scipy.special import ndtri
+
+from pysem.bayes.checks import check_proper
+from pysem.bayes.draws import Draws, Linear, Nested
+from pysem.bayes.inla import design
+from pysem.bayes.inla.hyper import Hyper
+from pysem.bayes.inla.latent import has_rows, linear_parameters
+from pysem.bayes.inla.marginals import Marginals
+from pysem.bayes.joint import Joint
+from pysem.errors import EstimationError, listing
+from pysem.estimation.descent import whitening
+from pysem.estimation.surface import Point
+from pysem.series.predictive import Skewed, average
+
+DRAWS = 4000
+_BUDGET = 1e10  # for the hyperparameters' marginals, in the units of `Term.cost`
+_BIASED = 0.1  # posterior sds
+
+
+def _starts(joint: Joint) -> list[np.ndarray]:
+    """The model's start, the automatic one, and the priors' medians, near which a vague prior can have its own mode."""
+    found = [joint.within_priors(theta) for theta in (joint.starts.stated, joint.starts.automatic)]
+    medians = found[1].copy()
+    for at, prior in enumerate(joint.priors.scalar):
+        if not prior.default and prior.lower > -np.inf and (median := prior.quantiles(np.array([0.5]))) is not None:
+            medians[at] = median[0]
+    return list({theta.tobytes(): theta for theta in (*found, medians)}.values())
+
+
+def _modes(hyper: Hyper, starts: list[np.ndarray]) -> list[Point]:
+    """The best first."""
+    joint = hyper.joint
+    found = [
+        hyper.climb(joint.coordinates.of(theta)[hyper.positions]) for theta in starts[: 3 if hyper.cost < 1e8 else 1]
+    ]
+    others = (joint.coordinates.of(joint.within_priors(x))[hyper.positions] for x in joint.starts.scattered(0))
+    for u in itertools.islice(others, 30 if len(hyper.positions) else 0):
+        if min(point.value for point in found) < np.inf:
+            break
+        found.append(hyper.climb(u))
+    if not (found := sorted((point for point in found if point.value < np.inf), key=lambda point: point.value)):
+        reason = "a prior rules the values out, or the data do not determine a coefficient that has a flat prior"
+        reason = joint.problem.why_infeasible(starts[0]) if joint.problem.minus2ll(starts[0]) == np.inf else reason
+        raise EstimationError(f"Model {joint.problem.name!r} has no start with a positive posterior density: {reason}.")
+    return found
+
+
+def _root(hyper: Hyper, mode: Point) -> np.ndarray:
+    """Of the covariance that the curvature implies."""
+    return np.sqrt(2) * whitening(hyper.curvature(mode), mode.theta, 1e-8) if len(mode.theta) else np.zeros((0, 0))
+
+
+def _rule(hyper: Hyper, mode: Point, root: np.ndarray) -> design.Rule:
+    def log_density(z: np.ndarray) -> np.ndarray:
+        return hyper.log_density(mode.theta + z @ root.T)
+
+    def possible(z: np.ndarray) -> np.ndarray:
+        return hyper.possible(mode.theta + z @ root.T)
+
+    d, one = len(root), np.ones(1)
+    if not d:
+        return design.Rule(np.zeros((1, 0)), one, np.zeros((1, 0)), one, -0.5 * mode.value, "")
+    if d <= 2:
+        return design.grid(log_density, possible, d)
+    least, most = max(256, 64 * d), 1024 if d <= 5 else 2048 if d <= 8 else 4096
+    return design.adaptive(log_density, possible, d, 2 ** int(np.log2(min(max(_BUDGET / hyper.cost, least), most))))
+
+
+def _with_quantiles(values: np.ndarray, grid: np.ndarray, cdf: np.ndarray) -> np.ndarray:
+    """Evenly spaced quantiles of a distribution, in the order of `values`."""
+    return np.interp((np.argsort(np.argsort(values, kind="stable")) + 0.5) / len(values), cdf, grid)
+
+
+def _hyper_draws(hyper: Hyper, rule: design.Rule, mode: Point, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The parameters, in a random order, and the point that each draw is nearest to."""
+    chosen = np.searchsorted(rule.dense_weights.cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS).clip(
+        max=len(rule.dense) - 1
+    )
+    z, dense = rule.dense[np.random.default_rng(0).permutation(chosen)], mode.theta + rule.dense @ root.T
+    u = mode.theta + z @ root.T
+    for j in range(0 if rule.edged else len(root)):  # this could move a draw over an edge
+        weights = rule.dense_weights[order := np.argsort(dense[:, j])]
+        u[:, j] = _with_quantiles(u[:, j], dense[order, j], weights.cumsum() - weights / 2)
+    return hyper.natural(u)[0], ((rule.points**2).sum(axis=1) - 2 * z @ rule.points.T).argmin(axis=1)
+
+
+def _field_draws(joint: Joint, nested: Nested, theta: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """Fill in the coefficients of `theta`, and return the random effects.
+
+    Each draw is from the normal distribution at its nearest point. The coefficients are then given their marginals.
+    """
+    subjects, population, rng = joint.subjects, joint.population, np.random.default_rng(1)
+    slopes = population.slopes(np.zeros(len(population.labels))) if population.labels else np.ones(0)
+    eta = np.tile(population.means(population.full(nested.points[0]), subjects.predictors), (DRAWS, 1, 1))
+    for term in filter(has_rows, joint.problem.terms):
+        field, parts = (marginals := Marginals(term, subjects, nested)).field, []
+        positions, k = nested.linear.positions[field.own], len(field.effects)
+        for at, point in enumerate(nested.points if k or len(positions) else ()):
+            given, rows = marginals.sites(at).given, np.flatnonzero(nearest == at)
+            parts.append((point[positions] + given.beta, (given.beta_root**2).sum(axis=1)))
+            noise = rng.standard_normal((len(rows), len(field.subjects), len(population.labels) + len(positions)))
+            noise[..., len(population.labels) :] = noise[:, :1, len(population.labels) :]
+            noise[1::2] = -noise[: len(rows) - 1 : 2]  # mirrored, so that means have little error
+            theta[np.ix_(rows, positions)] = parts[-1][0] + noise[:, 0, len(population.labels) :] @ given.beta_root.T
+            if k:
+                moments, cells = given.effects()[:, :k], np.ix_(field.subjects, field.effects)
+                moves = (moments[..., 0] + np.einsum("ijk,nik->nij", moments[..., 1:], noise)) / slopes[field.effects]
+                eta[np.ix_(rows, field.subjects, field.effects)] = (
+                    population.means(population.full(point), subjects.predictors)[cells] + moves
+                )
+        for j, position in enumerate(positions):
+            mean, variance = np.array(parts)[:, :, j, None].transpose(1, 0, 2)
+            own = Skewed(mean, variance, (marginals.skewness.beta + 0 * positions)[j])
+            grid = np.unique(own.at(ndtri(np.linspace(1e-5, 1 - 1e-5, 9))))
+            grid = np.interp(np.linspace(0, len(grid) - 1, 2000), np.arange(len(grid)), grid)
+            grid = np.union1d(grid, np.linspace(grid[0], grid[-1], 2000))
+            theta[:, position] = _with_quantiles(
+                theta[:, position], grid, average(nested.weights[:, None], own.cdf(grid))
+            )
+    return eta
+
+
+def _checked(
+    joint: Joint, linear: Linear, anchor: np.ndarray, mode: Point, root: np.ndarray
+) -> tuple[Hyper, float, float]:
+    """By expectation propagation; how many sds that would move the mode; and what it adds to the log density there."""
+    better = Hyper(joint, linear, anchor, "ep")
+    there = better.at(mode.theta)
+    return better, float(np.linalg.norm(0.5 * (there.gradient - mode.gradient) @ root)), (mode.value - there.value) / 2
+
+
+def _other_modes(hyper: Hyper, modes: list[Point], root: np.ndarray, rule: design.Rule) -> list[str]:
+    for other in modes[1:]:
+        z = np.linalg.solve(root, other.theta - modes[0].theta)
+        missed = rule.dense_weights[rule.dense @ z > z @ z].sum() < 0.05 * np.exp(0.5 * (modes[0].value - other.value))
+        if other.value < modes[0].value + 8 and missed:
+            (first, second), names = (
+                hyper.natural(np.array([modes[0].theta, other.theta]))[0],
+                hyper.joint.problem.table.names,
+            )
+            at = hyper.positions[np.argmax(np.abs(root @ z) / np.linalg.norm(root, axis=1))]
+            return [
+                f"The posterior has a second mode, with {names[at]} near {second[at]:.3g} rather than {first[at]:.3g}, "
+                "which is left out. Check the priors of the variances: a vague one on a precision can cause that."
+            ]
+    return []
+
+
+@np.errstate(all="ignore")
+def run_inla(joint: Joint) -> Draws:
+    """See Model.inla."""
+    linear, starts, problem = linear_parameters(joint), _starts(joint), joint.problem
+    hyper = Hyper(joint, linear, starts[0], "laplace")
+    modes = _modes(hyper, starts)
+    check_proper(problem, joint.subjects, joint.priors, hyper.natural(modes[0].theta[None])[0][0])
+    root, gain, notes, cautions = _root(hyper, modes[0]), 0.0, list[str](), list[str]()
+    if problem.approximate:
+        better, shift, gain = _checked(joint, linear, starts[0], modes[0], root)
+        if shift > _BIASED and all(own.concave for term in problem.terms for own in term.form.outcomes.values()):
+            hyper, modes, gain = better, [better.climb(modes[0].theta)], 0.0
+            root = _root(hyper, modes[0])
+            notes.append(
+                f"Laplace's method is off by {shift:.1f} sds here, so expectation propagation takes its place."
+            )
+        elif not shift <= 2.5 * _BIASED:
+            cautions.append(f"Laplace's method may be off by {shift:.1f} posterior sds in the hyperparameters.")
+    rule = _rule(hyper, mode := modes[0], root)
+    if (slope := float(np.linalg.norm(0.5 * mode.gradient @ root))) > 0.5:
+        cautions.append(
+            f"The search for the posterior's mode stopped {slope:.1f} sds short of it, so the result is doubtful."
+        )
+    if rule.trouble:
+        cautions.append(
+            f"The integral over the hyperparameters is doubtful: {rule.trouble}. Give them tighter priors"
+            f"{'' if problem.approximate else ', or use sample()'}."
+        )
+    names, order = np.array(problem.table.names), np.argsort(-rule.weights, kind="stable")
+    rule = rule._replace(points=rule.points[order], weights=rule.weights[order])
+    notes += [f"Hyperparameters: {listing(names[hyper.positions])}; integrated over by {rule.text}."] * bool(len(root))
+    notes += [f"In the latent field: {listing(names[linear.positions])}."] * bool(len(linear.positions))
+    evidence = gain + rule.log_integral + np.linalg.slogdet(root)[1] + hyper.log_constant(mode.theta)
+    cautions += _other_modes(hyper, modes, root, rule)
+    nested = Nested(
+        linear,
+        hyper.natural(mode.theta + rule.points @ root.T)[0],
+        rule.weights,
+        float(evidence),
+        tuple(notes),
+        tuple(cautions),
+    )
+    theta, nearest = _hyper_draws(hyper, rule, mode, root)
+    eta = _field_draws(joint, nested, theta, nearest)
+    return Draws(method="inla", theta=theta[None], eta=eta[None], warmup=0, planned=(1, DRAWS), nested=nested)

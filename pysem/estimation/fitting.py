@@ -1,0 +1,122 @@
+"""Fit any model, and check or correct the Laplace approximation where there is one."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysem.errors import SpecificationError, listing
+from pysem.estimation.estimate import Estimate, estimate
+from pysem.estimation.integrated import estimate_marginal
+from pysem.estimation.starts import Starts
+from pysem.estimation.surface import value_and_jacobian
+from pysem.kernels.primitive import value_and_gradient
+from pysem.likelihood.engine import Method
+from pysem.likelihood.marginal import Integrated, Marginal
+from pysem.likelihood.problem import Problem
+
+LARGE_SHIFT = 0.25  # standard errors
+_STEP = 0.3  # of the differences of the sampled correction, in standard errors
+
+
+def searched_problem(problem: Problem, result: Estimate, method: Method | None = None) -> Problem:
+    """The function of the vector of `result.searched`: as it was minimised, or by another method."""
+    problem = problem.approximated(method or ("ep" if result.importance else "laplace"))
+    if result.integration is None:
+        return problem
+    marginal = Marginal(problem)
+    return Integrated(marginal, marginal.angles, *result.integration)
+
+
+def _checked(problem: Problem, result: Estimate) -> Estimate:
+    """With a note on how far expectation propagation, which is nearly exact, would move the estimates."""
+    outcome, note = result.searched or result.outcome, "The likelihood is by the Laplace approximation."
+    if outcome.curvature is None or not outcome.stationary or not len(result.theta):
+        return replace(result, notes=(*result.notes, note))
+    better, root = searched_problem(problem, result, "ep"), outcome.curvature.root
+    value, gradient = value_and_gradient(better.minus2ll, outcome.point.theta)
+    step = -0.5 * root @ ((gradient - outcome.point.gradient) @ root)
+    J = value_and_jacobian(better.natural, outcome.point.theta)[1] if result.integration else np.eye(len(step))
+    shifts = np.nan_to_num(J @ step / np.linalg.norm(J @ root, axis=1), posinf=0.0, neginf=0.0)
+    # At a bound there is no standard error, but -2LL may now fall inwards.
+    inwards = np.where(outcome.point.theta == better.table.upper, gradient, -gradient) / outcome.curvature.scale
+    shifts = np.where(outcome.curvature.at_bound, np.minimum(inwards.clip(0), 10.0) / np.sqrt(2), shifts)
+    if not np.isfinite(value + gradient.sum()):
+        return replace(result, cautions=(*result.cautions, f"{note[:-1]}, which could not be checked here."))
+    note += (
+        f" Check: by expectation propagation -2LL changes by {value - outcome.point.value:.2g}, and no estimate by "
+        f"more than {np.abs(shifts).max():.1g} standard errors."
+    )
+    moved = [
+        f"{name} by {shift:+.1f}"
+        for name, shift in zip(problem.table.names, shifts, strict=True)
+        if abs(shift) > LARGE_SHIFT
+    ]
+    caution = (
+        "The Laplace approximation is biased here, as it is for sparse binary data and small counts. A better one "
+        f"moves {listing(moved)} standard errors. Refit with fit(importance=1000)."
+    )
+    return replace(result, notes=(*result.notes, note), cautions=(*result.cautions, *[caution] * bool(moved)))
+
+
+def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
+    """From the optimum under expectation propagation, one Newton step for what importance sampling adds to that."""
+    searched, result = result.searched or result.outcome, replace(result, importance=draws)
+    rough, fine = (searched_problem(problem, result, method) for method in ("ep", draws))
+    u, root = searched.point.theta, searched.curvature.root if searched.curvature and searched.stationary else None
+
+    def correction(at: np.ndarray) -> float:
+        return (
+            fine.minus2ll(at) - rough.minus2ll(at)
+            if (at == at.clip(rough.table.lower, rough.table.upper)).all()
+            else np.nan
+        )
+
+    here, moves = correction(u), () if root is None else root.T
+    sides = np.array([[correction(u + _STEP * move) - here, here - correction(u - _STEP * move)] for move in moves])
+    usable = np.isfinite(sides := sides.reshape(-1, 2))
+    slopes = np.where(usable, sides, 0.0).sum(axis=1) / usable.sum(axis=1).clip(1) / _STEP
+    moved = (u if root is None else u - 0.5 * root @ slopes).clip(rough.table.lower, rough.table.upper)
+    value = result.value + here - 0.25 * slopes @ slopes
+    point = result.outcome.point._replace(theta=rough.natural(moved), value=value)
+    note = (
+        f"The likelihood is by importance sampling with {draws} draws, around expectation propagation. The draws "
+        f"change -2LL by {here:.2g}, and the estimates by up to {0.5 * np.linalg.norm(slopes):.1g} standard errors. A "
+        "series too long for them keeps its value by expectation propagation."
+    )
+    noisy = [f"The draws move the estimates far. Refit with fit(importance={10 * draws}) to see that they hold."]
+    cautions = (*result.cautions, *noisy * bool(0.5 * np.linalg.norm(slopes) > 2 * LARGE_SHIFT))
+    return replace(
+        result,
+        outcome=replace(result.outcome, point=point),
+        searched=searched,
+        notes=(*result.notes, note),
+        cautions=cautions,
+    )
+
+
+@np.errstate(all="ignore")
+def fit_problem(
+    problem: Problem,
+    given: np.ndarray | None = None,
+    *,
+    n_starts: int = 1,
+    seed: Any = 0,
+    quadrature: int | None = None,
+    importance: int = 0,
+) -> Estimate:
+    """From the model's start. A refit from `given` is not checked, and gives up sooner."""
+
+    def search(own: Problem, start: np.ndarray | None, n: int) -> Estimate:
+        if own.structure.population.labels:
+            return estimate_marginal(Marginal(own), start, n, seed, quadrature, 2 if start is None else 1)
+        return estimate(own, Starts(own.table, own.terms, start), n, seed, 6 if start is None else 1)
+
+    if importance and not problem.approximate:
+        raise SpecificationError(
+            f"Model {problem.name!r} has only Gaussian columns, so it needs no `importance` sampling."
+        )
+    result = search(problem, given, n_starts)
+    if importance:
+        return _corrected(problem, search(problem.approximated("ep"), result.theta, 1), importance)
+    return _checked(problem, result) if problem.approximate and given is None else result

@@ -1,0 +1,86 @@
+"""The cells that are not Gaussian, as one vector, with their families' values."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pysem.families.base import Outcome
+from pysem.kernels.primitive import STEP
+
+Array = np.ndarray
+
+
+class Observed:
+    """`values[column]` is (n_row, k). Arrays of signals are (n_cell, ...): cell by cell, one column after another."""
+
+    def __init__(self, y: Array, outcomes: Mapping[int, Outcome], values: Mapping[int, Array]) -> None:
+        self.shape, self._outcomes, self._values = y.shape, outcomes, values
+        self._rows = {column: np.flatnonzero(~np.isnan(y[:, column])) for column in outcomes}
+        self.at = np.concatenate(
+            [np.zeros(0, int), *(rows * y.shape[1] + column for column, rows in self._rows.items())]
+        )
+        self.y, ends = y.ravel()[self.at], np.cumsum([0, *map(len, self._rows.values())])
+        self._slices = dict(zip(outcomes, map(slice, ends, ends[1:]), strict=True))
+        self._own = {column: list(values[column][rows].T) for column, rows in self._rows.items()}
+        self.concave = all(outcome.concave for outcome in outcomes.values())
+
+    def valid(self) -> Array:
+        """(n_cell,) whether the families' values are possible."""
+        return self.each(lambda outcome, y, _, *values: outcome.valid(*values) & (y == y), self.y)
+
+    def each(self, method: Callable[..., Any], s: Array, own: Mapping[int, Sequence[Array]] | None = None) -> Any:
+        """method(outcome, y, s, *values) for each column, joined."""
+        if not self._outcomes:
+            return np.zeros(s.shape, bool)
+        lift = (slice(None), *[None] * (s.ndim - 1))
+        parts = [
+            method(self._outcomes[column], self.y[at][lift], s[at], *(x[lift] for x in (own or self._own)[column]))
+            for column, at in self._slices.items()
+        ]
+        return (
+            tuple(map(np.concatenate, zip(*parts, strict=True)))
+            if isinstance(parts[0], tuple)
+            else np.concatenate(parts)
+        )
+
+    def terms(self, s: Array, own: Mapping[int, Sequence[Array]] | None = None) -> tuple[Array, Array, Array, Array]:
+        """The log density, its slope, its curvature, and the weight that stands in for that."""
+
+        def with_weight(outcome: Outcome, y: Array, s: Array, *values: Array) -> tuple[Array, ...]:
+            return *(terms := outcome.terms(y, s, *values)), outcome.weight(terms[2], *values)
+
+        return self.each(with_weight, s, own) if self._outcomes else (s, s, s, s)
+
+    def working(self) -> Array:
+        return self.each(lambda outcome, y, _, *values: outcome.working(y, *values), self.y)
+
+    def log_density(self, s: Array) -> Array:
+        return self.each(lambda outcome, *args: outcome.terms(*args)[0], s)
+
+    def slopes(self, s: Array) -> tuple[Array, ...]:
+        """The derivatives of `terms` in the signal."""
+        return tuple(part.imag / STEP for part in self.terms(s + 1j * STEP))
+
+    def pull(self, s: Array, combine: Callable[..., Array], moving: Sequence[int]) -> dict[int, Array]:
+        """The gradient in `values` of the sum of combine(*terms), which is linear in them.
+
+        It is zero but in the `moving` columns.
+        """
+        bars = {column: np.zeros(values.shape) for column, values in self._values.items()}
+        for j in range(max((len(self._own[column]) for column in moving), default=0)):
+            own = {c: [x + 1j * STEP * (at == j) for at, x in enumerate(values)] for c, values in self._own.items()}
+            slope = combine(*(part.imag / STEP for part in self.terms(s + 0j, own)))
+            for column in (column for column in moving if j < len(self._own[column])):
+                bars[column][self._rows[column], j] = slope[self._slices[column]]
+        return bars
+
+    def spread(self, values: Array, elsewhere: Any = 0.0) -> Array:
+        """From cells to (n_row, n_obs, ...)."""
+        out = np.empty((*self.shape, *values.shape[1:]))
+        out[...] = elsewhere
+        out.reshape(-1, *values.shape[1:])[self.at] = values
+        return out
+
+    def picked(self, by_row: Array) -> Array:
+        return by_row.reshape(-1, *by_row.shape[2:])[self.at]

@@ -1,0 +1,185 @@
+"""A state space whose likelihood needs a field: some columns are not Gaussian, or the subjects are areas."""
+
+import copy
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from pysem.data.rows import Rows
+from pysem.errors import DataError, SpecificationError, listing
+from pysem.families.categories import Ordinal
+from pysem.fields.base import Coefficients
+from pysem.fields.observed import Observed
+from pysem.fields.sites import Laplace
+from pysem.kernels.differenced import Slope, differenced
+from pysem.kernels.kalman import Panel, System
+from pysem.kernels.primitive import STEP
+from pysem.kernels.series_loss import errors
+from pysem.likelihood.affine import reads
+from pysem.likelihood.engine import Engine, Method, Solved
+from pysem.likelihood.filtering import Latent
+from pysem.likelihood.state_space import StateSpaceForm, StateSpaceTerm
+from pysem.spec.parameters import ParameterTable
+
+
+def with_sites(panel: Panel, system: System, observed: Observed, z: np.ndarray, w: np.ndarray) -> tuple[Panel, System]:
+    """The Gaussian model with pseudo-observations. Any imaginary part of theirs goes into d."""
+    if not len(z):
+        return panel, system
+    index, (n_row, n_obs) = panel.index.copy(), panel.y.shape
+    d, R = system.d[index[:, 4]], system.R[index[:, 5]] + observed.spread(1 / w)[:, :, None] * np.eye(n_obs)
+    d = d - 1j * observed.spread(z.imag)[:, :, None] if z.dtype.kind == "c" else d
+    index[:, 4] = index[:, 5] = np.arange(n_row)
+    return replace(panel, y=observed.spread(z.real, panel.y), index=index), system._replace(d=d, R=R)
+
+
+class FieldTerm(StateSpaceTerm):
+    """`method` is how the cells that are not Gaussian are approximated."""
+
+    def __init__(
+        self, form: StateSpaceForm, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None
+    ) -> None:
+        super().__init__(form, parameters, rows, jumps)
+        for column in (column for column in form.outcomes if self.nonzero("R")[column].any()):
+            raise SpecificationError(
+                f"{self.roles.title('R')} must be zero in the row of {form.observed[column]!r}, whose family gives its "
+                "noise. For more noise in the signal, add a state with no memory."
+            )
+
+    def approximated(self, method: Method) -> Self:
+        term = copy.copy(self)
+        for name in ("engine", "minus2ll"):
+            term.__dict__.pop(name, None)
+        term.method = method
+        return term
+
+    @cached_property
+    def panel(self) -> Panel:
+        return self._bound.until(self.rows.stops)
+
+    @cached_property
+    def engine(self) -> Engine:
+        return self.engine_on(self._bound)
+
+    @cached_property
+    def _no_coefficients(self) -> Coefficients:
+        units = self.independent_units()
+        return Coefficients.by_unit(units, np.zeros((units.max() + 1, 0, 0)))
+
+    def solve(self, theta: np.ndarray) -> Solved | None:
+        """None where the field has no density."""
+        try:
+            return self.engine.solve(theta, self._no_coefficients)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _slope(self, theta: np.ndarray, traced: bool) -> Slope:
+        solved = self.solve(theta)
+        value = np.inf if solved is None else solved.value.sum()
+        gradient = solved.pull()[0] if solved is not None and traced and np.isfinite(value) else theta * np.nan
+        steps, rough = 1e-6 * np.where(theta == 0, 1e-2, np.abs(theta)), self.method != "laplace"
+        aim = 1e-4 if not rough else 1e-2 if all(own.concave for own in self.form.outcomes.values()) else 0.3
+        return Slope(value if np.isfinite(value) else np.inf, gradient, self._gradient, steps, rough, aim)
+
+    def _gradient(self, theta: np.ndarray) -> np.ndarray:
+        return self._slope(theta, True).gradient
+
+    @cached_property
+    def minus2ll(self) -> Callable[[Any], Any]:
+        return partial(differenced, self._slope)
+
+    def is_affine(self, labels: Collection[str]) -> bool:
+        return super().is_affine(labels) and not any(
+            reads(node, labels, self.batch.variants) for node in self.form.values.values()
+        )
+
+    def observed(self, theta: np.ndarray) -> Observed:
+        return Observed(self.rows.y, self.form.outcomes, self.family_values(theta))
+
+    def family_values(self, theta: np.ndarray) -> dict[int, np.ndarray]:
+        return self.engine.by_row(self.engine.values(theta))
+
+    @cached_property
+    def working(self) -> np.ndarray:
+        if not self.form.outcomes:
+            return self.rows.y
+        with np.errstate(all="ignore"):
+            signals = (observed := self.observed(self.parameters.probes[0])).working()
+        return observed.spread(np.where(np.isfinite(signals), signals, 0.0), self.rows.y)
+
+    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
+        """Those of the model with pseudo-observations, and what the families' values do besides moving those."""
+        observed, positions = self.observed(theta), list(positions)
+        solved = self.approximated("laplace").solve(theta) if len(observed.y) else None
+        found = solved is not None and isinstance(solved.sites, Laplace) and not solved.sites.failed.any()
+        s = solved.sites.signal if solved is not None and found else observed.picked(self.working)
+        _, slope, _, w = observed.terms(s)
+        for stacks, values in zip(
+            self.program.nudged(theta, positions), self.engine.values.nudged(theta, positions), strict=True
+        ):
+            own, moved, *_ = Observed(self.rows.y, self.form.outcomes, self.engine.by_row(values)).terms(s + 0j)
+            parts = [np.sqrt(2) * (own.imag + slope * moved.imag / w)]
+            for _, v, f, _ in errors(*with_sites(self.panel, System(*stacks), observed, s + moved / w, w)):
+                parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
+            yield np.concatenate(parts) / STEP
+
+    def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
+        raise SpecificationError(f"The likelihood of model {self.roles.model!r} has no share for each row.")
+
+    def _unknown_values(self) -> Iterator[tuple[str, np.ndarray, int]]:
+        """Each missing definition variable of a family, with its rows and the column."""
+        for name, at, masks in self.reliance(list(self.form.values.values()), self.batch, np.arange(len(self.rows))):
+            yield from (
+                (name, at[mask.any(axis=(1, 2))], column) for column, mask in zip(self.form.values, masks, strict=True)
+            )
+
+    def check_inputs(self) -> None:
+        super().check_inputs()
+        for name, at, column in self._unknown_values():
+            for row in at[self.rows.seen[at, column]][:1]:
+                raise self.missing_input(name, row)
+
+    def check_outcomes(self) -> None:
+        values = self.family_values(self.parameters.probes[0])
+        for column, outcome in self.form.outcomes.items():
+            rows, name = np.flatnonzero(self.rows.seen[:, column]), self.form.observed[column]
+            y = self.rows.y[rows, column]
+            for wrong, need in outcome.faults(y, *values[column][rows].T):
+                for at in np.flatnonzero(wrong)[:1]:
+                    raise DataError(f"Column {name!r} is {y[at]:g} in {self.rows.place(rows[at])}, but {need}.")
+            if isinstance(outcome, Ordinal) and len(y) and not self.fixed(self.form.family_roles[column]).all():
+                for empty in np.setdiff1d(outcome.categories, y)[:1]:
+                    raise DataError(
+                        f"The category {empty:g} of column {name!r} is empty, so its thresholds cannot be estimated. "
+                        "Leave it out, as in Family('ordinal', "
+                        f"categories=[{listing(f'{c:g}' for c in np.unique(y))}])."
+                    )
+
+    @cached_property
+    def latent(self) -> Latent:
+        latent = super().latent
+        for _, at, column in self._unknown_values():
+            latent.unknown_outputs[at, column] = True
+        return latent
+
+    def obstacle(self, theta: np.ndarray) -> str | None:
+        if unstable := self.instability(theta):
+            return unstable
+        observed = self.observed(theta)
+        for cell in observed.at[~observed.valid()][:1]:
+            role = self.form.family_roles[cell % self.rows.y.shape[1]]
+            return (
+                f"the values in {self.roles.title(role)} are impossible: a dispersion or an exposure must be positive, "
+                "and thresholds must rise"
+            )
+        if (solved := self.solve(theta)) is None:
+            return "a variance of the areas' noises is not positive, or the data do not determine a diffuse state"
+        for row in np.flatnonzero(solved.sites.failed[solved.sites.field.units])[:1]:
+            return (
+                f"the states of the series that begins with {self.rows.place(row)} have no finite mode. A variance may "
+                "be negative; or a diffuse state may meet only zeros, or only one category, and need a 'given' start"
+            )
+        return None

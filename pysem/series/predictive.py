@@ -1,0 +1,149 @@
+"""The distribution of a new observation, from a mixture of nearly normal signals."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, roots_hermitenorm
+
+from pysem.families.base import Outcome
+
+Array = np.ndarray
+_LATTICE = 1000  # signals that stand for a mixture
+_STRIDE = 0.6180339887498949  # spreads them over its components
+
+
+class Skewed(NamedTuple):
+    """A shifted lognormal distribution, by its first three moments. It is normal at a skewness of 0."""
+
+    mean: Array
+    variance: Array
+    skewness: Array
+
+    def _shape(self) -> tuple[Array, Array]:
+        spread = 2 * np.sinh(
+            np.arcsinh(np.clip(np.where(np.abs(self.skewness) > 1e-7, self.skewness, 1e-7), -1, 1) / 2) / 3
+        )
+        return np.copysign(np.sqrt(np.log1p(spread**2)), spread), spread
+
+    def at(self, z: Array | float) -> Array:
+        """The quantile that goes with a standard normal one."""
+        sigma, spread = self._shape()
+        standard = np.expm1(sigma * (z - sigma / 2)) / spread if np.any(self.skewness) else z
+        return self.mean + np.sqrt(self.variance) * standard
+
+    def cdf(self, x: Array) -> Array:
+        sigma, spread = self._shape()
+        standard = (x - self.mean) / np.sqrt(self.variance)
+        return ndtr(
+            np.log1p(np.maximum(standard * spread, -1)) / sigma + sigma / 2 if np.any(self.skewness) else standard
+        )
+
+
+class Component(NamedTuple):
+    """One term's rows at one value of the parameters."""
+
+    weight: Array  # (n_row, 1)
+    states: Skewed  # (n_row, n_shown)
+    signals: Skewed  # (n_row, n_obs)
+    errors: Array  # (n_row, n_obs) the variances of the Gaussian columns' errors
+    values: Mapping[int, Array]  # (n_row, k) of the other columns' families
+
+    def picked(self, rows: Array) -> "Component":
+        states, signals = (Skewed(*(part[rows] for part in own)) for own in (self.states, self.signals))
+        return Component(
+            self.weight[rows], states, signals, self.errors[rows], {c: x[rows] for c, x in self.values.items()}
+        )
+
+
+def stacked(parts: Sequence[Skewed]) -> Skewed:
+    return Skewed(*map(np.array, zip(*parts, strict=True)))
+
+
+def average(weights: Array, values: Array) -> Array:
+    """Over the first axis."""
+    return (np.where(weights > 0, values, 0.0) * weights).sum(axis=0)
+
+
+def mixed_moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+    return (mean := average(weights, means)), average(weights, variances + (means - mean) ** 2)
+
+
+def _bisect(cdf: Callable[[Array], Array], low: Array, high: Array, level: float, whole: bool = False) -> Array:
+    for _ in range(50):
+        middle = np.floor(0.5 * (low + high)) if whole else 0.5 * (low + high)
+        below = cdf(middle) < level
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        if not (high - low > whole).any():
+            break
+    return high
+
+
+@np.errstate(all="ignore")
+def mixed_quantile(weights: Array, parts: Skewed, level: float) -> Array:
+    """It lies between those of the components, which are along the first axis."""
+    own = parts.at(ndtri(level))
+    found = _bisect(lambda x: average(weights, parts.cdf(x)), own.min(axis=0), own.max(axis=0), level)
+    return np.where(np.isfinite(own).all(axis=0), found, own.mean(axis=0))
+
+
+@np.errstate(all="ignore")
+def response_moments(outcome: Outcome, signal: Skewed, values: Array) -> tuple[Array, Array, Array]:
+    """The mean of a column's expected value, its variance, and that of a new observation. `values` ends in k."""
+    x, w = roots_hermitenorm(30)
+    mean, variance = outcome.moments(signal.at(x.reshape(-1, *[1] * signal.mean.ndim)), *np.moveaxis(values, -1, 0))
+    centre, spread = mixed_moments(w := (w / w.sum()).reshape(-1, *[1] * signal.mean.ndim), mean, 0 * mean)
+    endless = np.isinf(signal.variance)
+    return centre, np.where(endless, np.inf, spread), np.where(endless, np.inf, spread + average(w, variance))
+
+
+@np.errstate(all="ignore")
+def _response_quantile(outcome: Outcome, weights: Array, signals: Skewed, values: Array, level: float) -> Array:
+    """Of one column: `weights` and `signals` are (n_component, n_row)."""
+    steps, rows = np.arange(_LATTICE)[:, None] + 0.5, np.arange(weights.shape[1])
+    which = np.column_stack([np.searchsorted(own, steps[:, 0] * _STRIDE % 1) for own in weights.cumsum(axis=0).T])
+    which = which.clip(max=len(weights) - 1)
+    s, own = (
+        Skewed(*(part[which, rows] for part in signals)).at(ndtri(steps / _LATTICE)),
+        np.moveaxis(values[which, rows], -1, 0),
+    )
+
+    def cdf(y: Array) -> Array:
+        return outcome.cdf(y, s, *own).mean(axis=0)
+
+    if len(outcome.categories):
+        shares = np.array([cdf(np.full(len(rows), category)) for category in outcome.categories])
+        return np.where(np.isfinite(s).all(axis=0), outcome.categories[(shares >= level).argmax(axis=0)], np.nan)
+    centre = np.median(outcome.moments(s, *own)[0], axis=0)
+    ends, reach = [np.round(centre) if outcome.discrete else centre] * 2, np.maximum(np.ceil(0.1 * np.abs(centre)), 1.0)
+    reach = (
+        reach
+        if outcome.discrete
+        else 0.1 * np.abs(centre) + 1e-300 + 1e-3 * s.std(axis=0) * (outcome.link == "identity")
+    )
+    for _ in range(80):
+        if not np.any(short := [cdf(ends[0]) >= level, cdf(ends[1]) < level]):
+            break
+        ends, reach = [ends[0] - reach * short[0], ends[1] + reach * short[1]], 4 * reach
+    return np.where(np.isfinite(s).all(axis=0), _bisect(cdf, ends[0], ends[1], level, outcome.discrete), np.nan)
+
+
+@np.errstate(all="ignore")
+def predicted(outcomes: Mapping[int, Outcome], components: Sequence[Component], level: float) -> list[Array]:
+    """The observations' means, variances, and lower and upper limits; then the states' means and variances."""
+    weights, signals = np.array([own.weight for own in components]), stacked([own.signals for own in components])
+    variance = signals.variance + np.array([own.errors for own in components])
+    gaussian = Skewed(
+        signals.mean.copy(), variance, signals.skewness * np.nan_to_num(signals.variance / variance) ** 1.5
+    )
+    limits = [mixed_quantile(weights, gaussian, 0.5 + side * level / 2) for side in (-1, 1)]
+    for column, outcome in outcomes.items():
+        signal, values = (
+            Skewed(*(part[..., column] for part in signals)),
+            np.array([own.values[column] for own in components]),
+        )
+        gaussian.mean[..., column], _, variance[..., column] = response_moments(outcome, signal, values)
+        for limit, side in zip(limits, (-1, 1), strict=True):
+            limit[:, column] = _response_quantile(outcome, weights[..., 0], signal, values, 0.5 + side * level / 2)
+    states = stacked([own.states for own in components])
+    return [*mixed_moments(weights, gaussian.mean, variance), *limits, *mixed_moments(weights, *states[:2])]

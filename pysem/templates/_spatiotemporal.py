@@ -1,0 +1,115 @@
+"""Dynamic models over the areas of a map (Vivar and Ferreira 2009)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.areas import read_neighbours
+from pysem.data.clock import read_times
+from pysem.data.source import Data
+from pysem.data.table import Table
+from pysem.errors import SpecificationError
+from pysem.model import Model
+from pysem.spec.areas import AreaStateSpace, Map
+from pysem.spec.families import Family
+from pysem.spec.hierarchy import Prior
+from pysem.spec.matrix import Matrix
+from pysem.spec.parts import Parameter
+from pysem.templates._arguments import choice, column_cell, names_of, one_name, regression, varying_state
+
+
+def _padded(data: Data, area: str, time: str) -> Data:
+    """With an empty row, after the others, for each area that has none at the first or the last time."""
+    frame, times = data._frame, read_times(data._frame[time], time).reset_index(drop=True)
+    ids, rows = frame[area].dropna().drop_duplicates(), []
+    for end in dict.fromkeys([times.idxmin(), times.idxmax()] if times.notna().any() else []):
+        absent = ids[~ids.isin(frame[area][(times == times[end]).to_numpy()])]
+        rows += [pd.DataFrame({area: absent.array, time: frame[time].iloc[[end] * len(absent)].array})] * bool(
+            len(absent)
+        )
+    if not rows:
+        return data
+    added, whole = pd.concat(rows), frame.index.dtype.kind in "iu"
+    added.index = pd.RangeIndex(len(added)) + frame.index.max() + 1 if whole else pd.Index(["added"] * len(added))
+    return data._with_frame(pd.concat([frame, added]))
+
+
+def _spreads(data: Data, columns: list[str], name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The sd of each column's changes within areas, and its root mean square."""
+    values = pd.DataFrame(Table([data], [name], False).numbers(columns, "named in"))
+    order = np.argsort(read_times(data._frame[data.time], str(data.time)).to_numpy(), kind="stable")
+    changes = values.iloc[order].groupby(data._frame[data.subject].to_numpy()[order]).diff().std()
+    return tuple(np.where(x > 0, x, 1.0) for x in (changes, np.sqrt((values**2).mean())))  # type: ignore[return-value]
+
+
+def spatiotemporal(
+    data: Data,
+    observed: str,
+    neighbours: Any,
+    *,
+    order: int = 1,
+    covariates: Sequence[str] = (),
+    varying: Sequence[str] = (),
+    stationary: bool = False,
+    field: str = "leroux",
+    family: str | Family = "gaussian",
+    name: str = "spatiotemporal",
+) -> Model:
+    """One column over areas and times. The Data's `subject` is the area.
+
+    Each area has a `level` and, at `order` 2, a `slope`. Their noises, and a Gaussian column's `error`, are fields with
+    the precision `tau_<name>` and the spatial dependence `lambda_<name>`; in the paper's field, `phi_<name>`.
+
+    neighbours: a table of pairs, an adjacency matrix, a mapping, or the path of a CSV or GAL file.
+    covariates, varying: columns with one constant coefficient, and columns whose coefficient is a state of each area,
+        `<column>_effect`.
+    stationary: the level and slope shrink by `rho_level` and `rho_slope` at each step, around an `intercept`.
+    field: "leroux", with the precision tau ((1 - lambda) I + lambda (D - W)); or "paper", with
+        tau (I - phi (D - W) / its largest eigenvalue), under which neighbours are negatively correlated.
+    """
+    if not isinstance(data, Data) or data.subject is None or data.time is None:
+        raise SpecificationError('spatiotemporal takes Data such as ps.Data(frame, subject="area", time="week").')
+    observed, family = one_name(observed, "observed"), family if isinstance(family, Family) else Family(family)
+    choice(order, "order", 1, 2)
+    choice(stationary, "stationary", True, False)
+    choice(field, "field", "leroux", "paper")
+    varying, gaussian = names_of(varying, "varying"), family.name == "gaussian"
+    trend = ["level", "slope"][:order]
+    states = [*trend, *map(varying_state, varying)]
+    if len(set(states)) < len(states):
+        raise SpecificationError("A column in `varying` is named twice. Name each once.")
+    A = np.eye(len(states)).astype(object)
+    A[0, :order] = "rho_level" if stationary else 1.0
+    A[1:order, 1:order] = "rho_slope" if stationary else 1.0
+    changes, sizes = _spreads(data, [observed, *varying], name)
+    sd = changes[0] if gaussian or family.name == "student_t" else 0.5
+    noises = dict(zip(states, [sd] * order + list(sd / sizes[1:]), strict=True)) | ({"error": sd} if gaussian else {})
+    share = "lambda" if field == "leroux" else "phi"
+    return Model(
+        name,
+        Matrix("A", A, rows=states, cols=states),
+        Matrix("C", [[1.0, *[0.0] * (order - 1), *map(column_cell, varying)]], rows=[observed], cols=states),
+        Matrix("Q", [f"1 / tau_{state}" for state in states], kind="diag", rows=states, cols=states),
+        [Matrix("R", "1 / tau_error")] * gaussian,
+        Matrix(
+            "spatial",
+            [*(f"{share}_{state}" for state in states), f"{share}_error" if gaussian else 0.0],
+            rows=[*states, "error"],
+        ),
+        [Matrix("intercept", "intercept")] * (stationary and family.name != "ordinal"),
+        regression(names_of(covariates, "covariates")),
+        [Parameter(f"tau_{own}", float(4 / size**2), lower=0) for own, size in noises.items()],
+        [Parameter(f"{share}_{own}", 0.5, lower=0, upper=1) for own in noises],
+        [Parameter(f"rho_{own}", 0.6, lower=-1, upper=1) for own in trend] * stationary,
+        [Prior(f"1 / sqrt(tau_{own})", f"student_t(3, 0, {2.5 * size:.2g})") for own, size in noises.items()],
+        [Prior(f"{share}_{own}", "uniform(0, 1)") for own in noises],
+        [Prior(f"rho_{own}", "uniform(-1, 1)") for own in trend] * stationary,
+        AreaStateSpace(
+            [observed],
+            map=Map(*read_neighbours(neighbours, data._frame[data.subject]), field),
+            families={observed: family},
+        ),
+        _padded(data, data.subject, data.time),
+    )

@@ -1,0 +1,187 @@
+"""Structural time series: a sum of named components (Harvey 1989)."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from pysem.data.clock import read_times
+from pysem.data.source import Data
+from pysem.errors import DataError, SpecificationError
+from pysem.model import Model
+from pysem.series.requests import count
+from pysem.spec.expectations import StateSpace
+from pysem.spec.families import Family
+from pysem.spec.matrix import Matrix
+from pysem.spec.parts import Parameter
+from pysem.templates._arguments import checked_data, choice, column_cell, names_of, one_name, regression, varying_state
+
+
+class _Component(NamedTuple):
+    """Its first state is its value, times `loading`. Q's cells are multiples of `<state>_variance`."""
+
+    states: list[str]
+    A: Any
+    Q: Any
+    loading: Any = 1.0
+    start: str = "diffuse"
+    parameters: Sequence[Parameter] = ()
+
+
+def _first_only(n: int) -> np.ndarray:
+    return np.diag(np.arange(n) == 0) * 1.0
+
+
+def _companion(name: str, first: Sequence[Any], start: str) -> _Component:
+    A, n = np.eye(len(first), k=-1).astype(object), len(first)
+    A[0] = first
+    return _Component([name, *(f"{name}_lag{k}" for k in range(1, n))], A, _first_only(n), start=start)
+
+
+def _seasonal(name: str, period: Any, harmonics: Any) -> _Component:
+    if not isinstance(period, Real) or not 2 <= float(period) < np.inf or (harmonics is None and float(period) % 1):
+        raise SpecificationError(
+            f"A seasonal period is at least 2 steps, and whole unless it has `harmonics`, not {period!r}."
+        )
+    if harmonics is None:
+        return _companion(name, [-1.0] * (int(float(period)) - 1), "diffuse")
+    if count(harmonics, "harmonics") > float(period) / 2:
+        raise SpecificationError(
+            f"A period of {period:g} has at most {int(float(period) // 2)} harmonics, not {harmonics}."
+        )
+    angles = 2 * np.pi * np.arange(1, harmonics + 1) / float(period)
+    blocks = [[[-1.0]] if np.isclose(a, np.pi) else [[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
+    states = [f"{name}_{side}{k}" for k, own in enumerate(blocks, 1) for side in ("cos", "sin")[: len(own)]]
+    total = np.eye(len(states))
+    total[0, ::2] = 1.0  # the sum of the cosine states takes the first one's place
+    A = total @ block_diag(*blocks) @ (2 * np.eye(len(states)) - total)
+    return _Component([name, *states[1:]], np.where(np.abs(A) < 1e-15, 0.0, A), total @ total.T)
+
+
+def _cycle(name: str, period: Any) -> _Component:
+    if not isinstance(period, Real) or not 2 < float(period) < np.inf:
+        raise SpecificationError(
+            f"`cycles` gives a guess at each cycle's period, of more than 2 steps, not {period!r}."
+        )
+    cos, sin = (f"{name}_damping * {f}({2 * np.pi!r} / {name}_period)" for f in ("cos", "sin"))
+    own = Parameter(f"{name}_period", float(period), lower=2), Parameter(f"{name}_damping", 0.85, lower=0, upper=1)
+    return _Component([name, f"{name}_sin"], [[cos, sin], [f"-{sin}", cos]], np.eye(2), 1.0, "stationary", own)
+
+
+def _with_interventions(data: Data | None, interventions: Any) -> Data | None:
+    """With a column for each."""
+    if not isinstance(interventions, Mapping) or not all(
+        isinstance(own, tuple | list) and len(own) == 2 for own in interventions.values()
+    ):
+        raise SpecificationError('`interventions` gives each a kind and a time, as in {"law": ("step", 170)}.')
+    if not interventions:
+        return data
+    if data is None or data.time is None:
+        raise DataError("Interventions need Data with a `time` column.")
+    frame, fill, times = data._frame.copy(), dict(data._fill), read_times(data._frame[data.time], data.time).array
+    for name, (kind, when) in interventions.items():
+        choice(kind, f"The kind of {name}", "step", "pulse", "ramp")
+        if one_name(name, "interventions") in frame:
+            raise DataError(
+                f"The data have a column {name!r} already. Pass it in `regressors`, or choose another name."
+            )
+        try:
+            gaps = pd.Series(times - read_times(pd.Series([when]), name)[0])
+            gaps = (gaps if gaps.dtype.kind == "f" else gaps / pd.Timedelta(days=1)).to_numpy(float)
+        except TypeError:
+            raise DataError(
+                f"The time of {name!r}, {when!r}, is not of the same kind as column {data.time!r}."
+            ) from None
+        frame[name] = {"step": gaps >= 0, "pulse": gaps == 0, "ramp": gaps.clip(0)}[kind] * 1.0
+        if frame[name].nunique() < 2:
+            raise DataError(
+                f"The {kind} {name!r} at {when!r} is the same in every row. Give a time within column {data.time!r}."
+            )
+        fill |= {} if kind == "ramp" else {name: "hold" if kind == "step" else 0.0}
+    return data._with_frame(frame, _fill=fill)
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def structural(
+    data: Data | None,
+    observed: str,
+    *,
+    level: bool = True,
+    slope: bool = False,
+    seasonal: float | Sequence[float] | None = None,
+    harmonics: int | Sequence[int | None] | None = None,
+    cycles: float | Sequence[float] | None = None,
+    ar: int = 0,
+    regressors: Sequence[str] = (),
+    varying: Sequence[str] = (),
+    interventions: Mapping[str, tuple[str, Any]] | None = None,
+    family: str | Family = "gaussian",
+    name: str = "structural",
+) -> Model:
+    """One column as a sum of components. Each is a state of its name, whose noise has the variance `<name>_variance`.
+
+    Fix a variance at 0 for a component that does not change. A Gaussian column has an `irregular_variance` too.
+
+    level, slope: a random walk, and one in its rate of change. With no level there is an `intercept`.
+    seasonal: a period in steps, or several. It is a dummy seasonal, unless it has a number of `harmonics`.
+    cycles: a guess at the period of each damped cycle, which is then estimated.
+    ar: the order of an autoregressive component.
+    regressors, varying: columns with a constant coefficient, and columns whose coefficient is a random walk, the
+        state `<column>_effect`.
+    interventions: by name, a "step", "pulse" or "ramp" and its time, as in {"law": ("step", 170)}.
+    """
+    checked_data(data, "structural")
+    observed, family = one_name(observed, "observed"), family if isinstance(family, Family) else Family(family)
+    choice(level, "level", True, False)
+    choice(slope, "slope", False, *[True] * level)
+    data, periods = _with_interventions(data, {} if interventions is None else interventions), _listed(seasonal)
+    counts = _listed(harmonics) if pd.api.types.is_list_like(harmonics) else [harmonics] * len(periods)
+    if len(counts) != len(periods) or (harmonics is not None and not periods):
+        raise SpecificationError("`harmonics` needs a `seasonal` period for each of its entries.")
+
+    def numbered(stem: str, items: list[Any]) -> list[str]:
+        return [f"{stem}{k + 1}" if len(items) > 1 else stem for k in range(len(items))]
+
+    parts = [_Component(["level"], [[1.0]], [[1.0]])] * level + [_Component(["slope"], [[1.0]], [[1.0]], 0.0)] * slope
+    parts += map(_seasonal, numbered("seasonal", periods), periods, counts)
+    parts += map(_cycle, numbered("cycle", _listed(cycles)), _listed(cycles))
+    parts += [_companion("ar", [f"ar{k + 1}" for k in range(ar)], "stationary")] if count(ar, "ar", least=0) else []
+    parts += [_Component([varying_state(c)], [[1.0]], [[1.0]], column_cell(c)) for c in names_of(varying, "varying")]
+    if not (states := [state for part in parts for state in part.states]) or len(set(states)) < len(states):
+        raise SpecificationError("A structural model needs at least one component, and a name of its own for each.")
+    A, Q, C, at = (
+        np.zeros((len(states),) * 2, object),
+        np.zeros((len(states),) * 2, object),
+        np.zeros((1, len(states)), object),
+        0,
+    )
+    for part in parts:
+        own, label = slice(at, at + len(part.states)), f"{part.states[0]}_variance"
+        A[own, own], C[0, at] = np.array(part.A, object), part.loading
+        for (i, j), times in np.ndenumerate(part.Q):
+            Q[at + i, at + j] = 0.0 if not times else label if i == j and times == 1 else f"{times:g} * {label}"
+        at = own.stop
+    if slope:
+        A[0, 1] = 1.0
+    gaussian = family.name == "gaussian"
+    return Model(
+        name,
+        Matrix("A", A, rows=states, cols=states),
+        Matrix("C", C, rows=[observed], cols=states),
+        Matrix("Q", Q, kind="symm", rows=states, cols=states),
+        [Parameter(f"{part.states[0]}_variance", lower=0) for part in parts],
+        [Matrix("R", "irregular_variance", lower=0)] * gaussian,
+        [Matrix("intercept", "intercept")] * (not level and family.name != "ordinal"),
+        regression([*names_of(regressors, "regressors"), *(interventions or {})]),
+        [own for part in parts for own in part.parameters],
+        StateSpace(
+            [observed], initial=[part.start for part in parts for _ in part.states], families={observed: family}
+        ),
+        [] if data is None else data,
+    )
