@@ -1,16 +1,20 @@
 """Structural equation and state-space models from named matrices, fitted by full-information maximum likelihood."""
 
-from pysem import datasets, templates
+from pysem import datasets, plot, templates
 from pysem.data.source import Data
 from pysem.errors import DataError, EstimationError, PysemError, PysemWarning, SpecificationError
+from pysem.loading import load
 from pysem.model import Model
 from pysem.posterior import Posterior
+from pysem.publish.page import write_report
+from pysem.publish.tables import export_table
 from pysem.results import Fit, compare
 from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, StateSpace
 from pysem.spec.families import Family
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Constraint, Parameter
+from pysem.syntax.paths import Path
 
 __version__ = "0.1.0"
 
@@ -29,6 +33,7 @@ __all__ = [
     "Model",
     "Normal",
     "Parameter",
+    "Path",
     "Posterior",
     "Prior",
     "PysemError",
@@ -38,5 +43,9 @@ __all__ = [
     "StateSpace",
     "compare",
     "datasets",
+    "export_table",
+    "load",
+    "plot",
     "templates",
-]  # fmt: skip
+    "write_report",
+]

@@ -1,7 +1,7 @@
 """The Model: an immutable bag of named parts. Every method delegates."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -40,6 +40,10 @@ from pysem.spec.parameters import with_fixed
 from pysem.spec.parts import checked_level
 from pysem.spec.scope import scopes_of
 from pysem.spec.tree import Tree, with_parts, without_parts
+from pysem.storage.saving import fingerprint, save
+from pysem.syntax.outline import Defaults
+from pysem.syntax.paths import path_parts
+from pysem.syntax.text import text_tree
 
 _SAMPLERS = ("auto", "gibbs", "nuts")
 
@@ -76,6 +80,44 @@ class Model:
         model.__dict__["_tree"] = tree
         return model
 
+    @staticmethod
+    def from_syntax(
+        text: str,
+        data: Any = None,
+        *,
+        subject: str | None = None,
+        time: str | None = None,
+        step: Any = None,
+        group: str | None = None,
+        group_equal: Sequence[str] = (),
+        group_partial: Sequence[str] = (),
+        std_lv: bool = False,
+        growth: bool = False,
+        inputs: Sequence[str] = (),
+        families: Mapping[str, Any] | None = None,
+        random: Any = (),
+        name: str = "model",
+    ) -> "Model":
+        """A model from text as in lavaan, with the defaults of its sem(missing="ml", fixed.x=FALSE).
+
+        `y ~ lag(x)` makes it a time series in discrete time, and `d(y) ~ x` one in continuous time.
+
+        data: a Data, a DataFrame or a file; or a mapping from groups' names to those. `subject`, `time` and `step` are
+            as in Data.
+        group, group_equal, group_partial, std_lv: as lavaan's options. `growth` gives the defaults of its growth().
+        inputs: predictors to condition on, which are then not modelled, and must not be missing.
+        families: as in StateSpace.
+        random: the parameters that vary over subjects, as labels or paths such as "y ~ 1"; or RandomEffects of those.
+        """
+        options = {"subject": subject, "time": time, "step": step, "families": families, "random": random}
+        options |= {"group": group, "group_equal": group_equal, "group_partial": group_partial, "inputs": inputs}
+        return Model._of(text_tree(_checked_name(name), text, data, Defaults(bool(std_lv), bool(growth)), **options))
+
+    @staticmethod
+    def from_paths(name: str, *parts: Any, observed: Sequence[str], latent: Sequence[str] = ()) -> "Model":
+        """A RAM model from Paths, and any other parts. As in OpenMx, it has only the paths that are listed."""
+        return Model(name, path_parts(list(_unwrapped(parts)), observed, latent))
+
     def __getstate__(self) -> dict[str, Any]:
         return {"_tree": self._tree}
 
@@ -89,6 +131,10 @@ class Model:
     @cached_property
     def _problem(self) -> Problem:
         return Problem(self._structure)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self._problem)
 
     @cached_property
     def _starts(self) -> Starts:
@@ -300,6 +346,10 @@ class Model:
     ) -> Dynamics:
         """As `Fit.dynamics`, at the starting values or at `params`."""
         return Dynamics(self._structure, self._vector(params), group, at)
+
+    def save(self, path: Any, *, data: bool = True) -> None:
+        """Write the model to a file, for `ps.load`; by default with its data."""
+        save(path, self._tree, data)
 
     def __repr__(self) -> str:
         return outline(self._tree)

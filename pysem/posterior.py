@@ -1,9 +1,10 @@
 """The result of sampling. Every method delegates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from operator import methodcaller
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,8 @@ from pysem.bayes.draws import Draws
 from pysem.bayes.evidence import bayes_factor
 from pysem.bayes.export import to_arviz
 from pysem.bayes.inla.approximation import Approximation
-from pysem.bayes.joint import Joint
 from pysem.bayes.sample import Sample, statistic_of
-from pysem.bayes.summary import summary
+from pysem.bayes.summary import remarks, summary
 from pysem.errors import SpecificationError
 from pysem.series.bands import Bands, bands, named_matrices
 from pysem.series.forecast import Forecast
@@ -24,13 +24,7 @@ from pysem.series.requests import count
 from pysem.series.scores import Scores
 from pysem.series.simulate import generator
 from pysem.spec.parts import checked_level
-
-
-class _Sampled(Protocol):
-    """What a Posterior needs of its Model."""
-
-    @property
-    def _joint(self) -> Joint: ...
+from pysem.storage.saving import save
 
 
 class Posterior:
@@ -40,7 +34,7 @@ class Posterior:
     (group, id), whose own parameters are used instead.
     """
 
-    def __init__(self, model: _Sampled, draws: Draws) -> None:
+    def __init__(self, model: Any, draws: Draws) -> None:
         self._model, self._draws = model, draws
 
     def __getstate__(self) -> dict[str, Any]:
@@ -48,7 +42,7 @@ class Posterior:
 
     @cached_property
     def _sample(self) -> Sample:
-        return Sample(self._model._joint, self._draws)
+        return Sample(self._model._structure, lambda: self._model._joint, self._draws)
 
     @cached_property
     def _nested(self) -> Approximation:
@@ -204,6 +198,11 @@ class Posterior:
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with each subject's parameters, and its log-likelihood given those."""
         return to_arviz(self._sample)
+
+    def save(self, path: Any, *, data: bool = True) -> None:
+        """Write the posterior to a file, for `ps.load`. Without its `data` it keeps its draws and its summary."""
+        draws = replace(self._draws, remarks=remarks(self._sample))
+        save(path, self._model._tree, data, draws, lambda: self._model._fingerprint)
 
     def __repr__(self) -> str:
         return repr(self.summary())

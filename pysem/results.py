@@ -1,9 +1,10 @@
 """The result of a maximum-likelihood fit. Every method delegates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from operator import methodcaller
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,8 @@ from pysem.inference.intervals import profile_intervals, wald_intervals
 from pysem.inference.modification import modification_indices
 from pysem.inference.solution import Solution
 from pysem.inference.standardized import standardized_solution
-from pysem.likelihood.problem import Problem
-from pysem.report.summary import Summary, summary
+from pysem.likelihood.problem import Counts, Withheld
+from pysem.report.summary import Summary, estimates, summary
 from pysem.series.bands import Bands, bands, named_matrices
 from pysem.series.dynamics import Dynamics
 from pysem.series.forecast import Forecast, forecast
@@ -29,15 +30,9 @@ from pysem.series.requests import count
 from pysem.series.scores import Scores, scores
 from pysem.series.simulate import generator, simulate
 from pysem.spec.parts import checked_level
+from pysem.storage.saving import save
 
 _METHODS = ("profile", "wald", "bootstrap")
-
-
-class _Fitted(Protocol):
-    """What a Fit needs of its Model."""
-
-    @property
-    def _problem(self) -> Problem: ...
 
 
 class Fit:
@@ -50,7 +45,7 @@ class Fit:
     (group, id), whose `subject_params` are used instead.
     """
 
-    def __init__(self, model: _Fitted, estimate: Estimate) -> None:
+    def __init__(self, model: Any, estimate: Estimate) -> None:
         self._model, self._estimate = model, estimate
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,6 +53,8 @@ class Fit:
 
     @cached_property
     def _solution(self) -> Solution:
+        if self._estimate.counts is not None:
+            return Solution(Withheld(self._model._structure, self._estimate.counts), self._estimate)
         return Solution(
             self._model._problem.approximated("ep" if self._estimate.importance else "laplace"), self._estimate
         )
@@ -109,6 +106,10 @@ class Fit:
     def summary(self, *, cov: Any = None) -> Summary:
         """Estimates with their cells and standard errors, measures of fit, conventions in force, and warnings."""
         return summary(self._solution, cov)
+
+    def estimates(self, *, cov: Any = None) -> pd.DataFrame:
+        """By label: estimate, se, and Wald's z and p. Scalar algebras that the expectation does not use come last."""
+        return estimates(self._solution, cov)
 
     def optima(self) -> pd.DataFrame:
         """Where the starts that were tried ended, best first: minus2ll, converged, n_starts, and the estimates."""
@@ -269,15 +270,38 @@ class Fit:
         seed: Any = 0,
     ) -> Bands:
         """As `Dynamics.lagged_effects`, with pointwise bands from this many `draws` of the estimates' distribution."""
-        level, thetas = (
-            checked_level(level),
-            normal_draws(self._solution, count(draws, "draws"), rng := generator(seed)),
-        )
+        read = methodcaller("lagged_effects", intervals, standardized=standardized)
+        return self._bands(read, subject, group, at, level, draws, seed)
+
+    def impulse_response(
+        self,
+        times: Any = 10,
+        *,
+        shock: str = "unit",
+        observed: bool = False,
+        subject: Any = None,
+        group: str | None = None,
+        at: Mapping[str, float] | None = None,
+        level: float = 0.95,
+        draws: int = 1000,
+        seed: Any = 0,
+    ) -> Bands:
+        """As `Dynamics.impulse_response`, with bands as in `lagged_effects`."""
+        read = methodcaller("impulse_response", times, shock=shock, observed=observed)
+        return self._bands(read, subject, group, at, level, draws, seed)
+
+    def _bands(self, read: Any, subject: Any, group: str | None, at: Any, level: float, draws: int, seed: Any) -> Bands:
+        thetas = normal_draws(self._solution, count(draws, "draws"), rng := generator(seed))
         if subject is not None:
             number, group = self._effects.subjects.named(subject, group)
             thetas = self._effects.draws_of(number, thetas, rng)
-        read = methodcaller("lagged_effects", intervals, standardized=standardized)
-        return bands(self._solution.problem.structure, thetas, group, at, level, read)
+        return bands(self._solution.problem.structure, thetas, group, at, checked_level(level), read)
+
+    def save(self, path: Any, *, data: bool = True) -> None:
+        """Write the fit to a file, for `ps.load`. Without its `data` it keeps its estimates, errors and summary."""
+        problem = self._solution.problem
+        counts = self._estimate.counts if data else Counts(problem.n_rows, problem.n_statistics, problem.notes())
+        save(path, self._model._tree, data, replace(self._estimate, counts=counts), lambda: self._model._fingerprint)
 
     def __repr__(self) -> str:
         return self.summary()

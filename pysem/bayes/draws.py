@@ -33,6 +33,14 @@ class Nested(NamedTuple):
     cautions: tuple[str, ...]
 
 
+class Remarks(NamedTuple):
+    """The words of a summary."""
+
+    priors: list[str]  # one for each parameter
+    notes: list[str]
+    cautions: list[str]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Draws:
     """Arrays start with (chain, draw)."""
@@ -45,6 +53,7 @@ class Draws:
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # of NUTS
     states: np.ndarray | None = None  # (2, n_row, n_state) their means and sds in the input's rows, if they were drawn
     nested: Nested | None = None
+    remarks: Remarks | None = None  # as they were when it was saved
 
 
 def chain_seeds(problem: Problem, seed: Any, chains: int) -> list[np.random.Generator]:

@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 
 from pysem.bayes.sample import Sample
+from pysem.extras import optional
 
 
 def to_arviz(sample: Sample) -> Any:
     """An InferenceData under ArviZ 0.x, a DataTree under 1.x."""
-    try:
-        import arviz
-    except ImportError:
-        raise ImportError('to_arviz() needs ArviZ. Install it with: pip install "pysem-mx[bayes]"') from None
+    arviz = optional("arviz", "bayes", "to_arviz()")
     draws, population, index = sample.draws, sample.population, sample.subjects.index
     posterior = {name: draws.theta[:, :, at].copy() for at, name in enumerate(sample.names)}
     effects = np.where(sample.subjects.members, population.natural(draws.eta), np.nan)

@@ -146,20 +146,20 @@ class ScalarPrior:
         return self.distribution.traced(y) + log_slope + (self.tilt * np.log(x) if self.tilt else 0.0)
 
     @np.errstate(all="ignore")
-    def normalised(self, x: float) -> float:
-        """The log density with its constant, and without the tilt; NaN if the prior is improper."""
-        step = 1e-5 * min(max(abs(x), 1e-3), x - self.lower, self.upper - x)
-        below, y, above = self.transform.apply(np.array([x - step, x, x + step]))
+    def normalised(self, x: Any) -> Any:
+        """The log density at each x with its constant, and without the tilt; NaN if the prior is improper."""
+        step = 1e-5 * np.minimum(np.maximum(np.abs(x), 1e-3), np.minimum(x - self.lower, self.upper - x))
+        below, y, above = self.transform.apply(np.ravel([x - step, x, x + step])).reshape(3, *np.shape(x))
         (low, high), frozen, log_slope = (
             self._ends(),
             self.distribution.frozen(),
             np.log(abs(above - below) / (2 * step)),
         )
         if frozen is None:
-            return float(log_slope - np.log(high - low)) if self.quantiles(np.array([0.5])) is not None else math.nan
+            return log_slope - (math.nan if self.quantiles(np.array([0.5])) is None else np.log(high - low))
         mass = max(frozen.cdf(high) - frozen.cdf(low), frozen.sf(low) - frozen.sf(high))
-        whole = not self.transform.identity and self.lower == 0 and self.upper == math.inf and low < 1e-7 and high > 1e7
-        return float(frozen.logpdf(y) + log_slope - np.log(frozen.sf(0) if whole and low >= 0 else mass))
+        whole = not self.transform.identity and 0 <= low < 1e-7 and high > 1e7  # cut off only by the grid of `_support`
+        return frozen.logpdf(y) + log_slope - np.log(frozen.sf(0) if whole else mass)
 
     def _ends(self) -> np.ndarray:
         """Of the target's range."""

@@ -1,6 +1,6 @@
 """The draws of one run, and what can be read off them directly."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -14,7 +14,9 @@ from pysem.bayes.joint import Joint
 from pysem.bayes.nuts import MAX_DEPTH
 from pysem.errors import SpecificationError, listing
 from pysem.likelihood.natural import natural_index, natural_moments
-from pysem.likelihood.subjects import cut_caution
+from pysem.likelihood.problem import Problem
+from pysem.likelihood.structure import Structure
+from pysem.likelihood.subjects import Subjects, cut_caution
 from pysem.series.mixture import Mixture
 from pysem.spec.graph import Node, parameters_of
 
@@ -40,11 +42,23 @@ def described(draws: np.ndarray, index: Any) -> pd.DataFrame:
 class Sample:
     """`theta` (n, n_free) and `eta` (n, n_subject, n_effect) are the chains one after another."""
 
-    def __init__(self, joint: Joint, draws: Draws) -> None:
-        self.joint, self.draws, self.subjects = joint, draws, joint.subjects
-        self.problem, self.structure, self.population = joint.problem, joint.problem.structure, joint.population
+    def __init__(self, structure: Structure, joint: Callable[[], Joint], draws: Draws) -> None:
+        self.structure, self._joint, self.draws, self.population = structure, joint, draws, structure.population
         self.names, self.n = self.structure.table.names, draws.theta.shape[0] * draws.theta.shape[1]
         self.theta, self.eta = draws.theta.reshape(self.n, -1), draws.eta.reshape(self.n, *draws.eta.shape[2:])
+
+    @property
+    def joint(self) -> Joint:
+        """This needs the data."""
+        return self._joint()
+
+    @property
+    def subjects(self) -> Subjects:
+        return self.joint.subjects
+
+    @property
+    def problem(self) -> Problem:
+        return self.joint.problem
 
     def thinned(self, n: int) -> list[int]:
         """At most n draws, evenly spread."""

@@ -6,15 +6,22 @@ from typing import Any
 
 import pandas as pd
 
+from pysem.bayes.draws import Remarks
 from pysem.bayes.sample import Sample
 
 _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
+_HEADINGS = {
+    "gibbs": "Posterior of {!r} by Gibbs sampling",
+    "nuts": "Posterior of {!r} by NUTS",
+    "inla": "Posterior of {!r} by INLA",
+    "prior": "Prior of {!r}",
+}
 
 
 class PosteriorSummary(pd.DataFrame):
     """Anything computed from it is an ordinary DataFrame."""
 
-    _metadata = ["_heading", "_priors", "_notes"]  # noqa: RUF012
+    _metadata = ["_heading", "_priors", "_notes", "_remarks"]  # noqa: RUF012
 
     def _shown(self, method: str, **options: Any) -> str:
         table = pd.DataFrame(self).assign(prior=self.index.map(self._priors))
@@ -31,21 +38,10 @@ class PosteriorSummary(pd.DataFrame):
         return f"<div><p><strong>{escape(self._heading)}</strong></p>{table}{notes}</div>"
 
 
-def summary(sample: Sample) -> PosteriorSummary:
-    out, draws, priors = PosteriorSummary(sample.table.copy()), sample.draws, sample.joint.priors
-    chains, kept = draws.theta.shape[:2]
-    size = f"{chains} x {kept} draws, after {draws.warmup} of warm-up" if draws.warmup else f"{chains * kept} draws"
-    how = {
-        "gibbs": "Posterior of {!r} by Gibbs sampling",
-        "nuts": "Posterior of {!r} by NUTS",
-        "prior": "Prior of {!r}",
-    }
-    name = sample.problem.name
-    out._heading = f"Posterior of {name!r} by INLA" if draws.nested else f"{how[draws.method].format(name)}: {size}"
-    out._priors, notes = (
-        dict(zip(sample.names, priors.described(), strict=True)),
-        sample.subjects.notes(sample.cut_share),
-    )
+def remarks(sample: Sample) -> Remarks:
+    if (draws := sample.draws).remarks is not None:
+        return draws.remarks
+    (chains, kept), priors, notes = draws.theta.shape[:2], sample.joint.priors, sample.subjects.notes(sample.cut_share)
     notes += [f"Joint prior: {prior.target} ~ {prior.distribution}." for prior, _ in priors.joint]
     notes += draws.nested.notes if draws.nested else ()
     if draws.stats:
@@ -56,5 +52,14 @@ def summary(sample: Sample) -> PosteriorSummary:
     if (chains, kept) != draws.planned:
         done, planned = (f"{kept} of {draws.planned[1]} draws", f"{chains} of {draws.planned[0]} chains")
         notes.append(f"Sampling was interrupted after {done if kept < draws.planned[1] else planned}.")
-    out._notes = notes + [f"Warning: {caution}" for caution in sample.cautions]
+    return Remarks(priors.described(), notes, sample.cautions)
+
+
+def summary(sample: Sample) -> PosteriorSummary:
+    out, draws = PosteriorSummary(sample.table.copy()), sample.draws
+    (chains, kept), how = draws.theta.shape[:2], _HEADINGS[draws.method].format(sample.structure.tree.name)
+    size = f"{chains} x {kept} draws, after {draws.warmup} of warm-up" if draws.warmup else f"{chains * kept} draws"
+    out._heading, out._remarks = how if draws.nested else f"{how}: {size}", (own := remarks(sample))
+    out._priors = dict(zip(sample.names, own.priors, strict=True))
+    out._notes = own.notes + [f"Warning: {caution}" for caution in own.cautions]
     return out

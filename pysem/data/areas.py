@@ -1,5 +1,6 @@
 """Which areas are neighbours: from an edge list, an adjacency matrix or a GAL file."""
 
+import contextlib
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -9,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.data.files import read_csv, read_text
+from pysem.data.files import read_file
+from pysem.data.files.delimited import read_text
+from pysem.data.files.reading import Reading
 from pysem.errors import DataError, listing, suggest, warn
 
 Pairs = list[tuple[str, str]]
@@ -60,16 +63,25 @@ def _adjacency(matrix: np.ndarray, names: Sequence[str]) -> Pairs:
     return _both_ways([(names[i], names[j]) for i, j in np.argwhere(matrix == 1)], "the adjacency matrix")
 
 
+def _table(path: Any, areas: list[str]) -> Any:
+    """A file of pairs or an adjacency matrix, with or without names."""
+    for width in (2, len(areas)):
+        with contextlib.suppress(DataError):
+            table = read_file(path, Reading(names=list(map(str, range(width))), blank_lines="skip", header=False)).frame
+            if width == 2:
+                return table.to_numpy(object)[int(set(area_names(table.iloc[0])).isdisjoint(areas)) :]
+            if len(table) == width:
+                return table.to_numpy()
+    table = read_file(path, Reading(blank_lines="skip", header=True)).frame
+    return table.set_index(table.columns[0]) if len(table.columns) == len(table) + 1 else table
+
+
 def _pairs(source: Any, areas: list[str]) -> tuple[list[str], Pairs]:
     """Any areas that the source lists by themselves, and the neighbours."""
     if isinstance(source, str | os.PathLike):
         if Path(source).suffix.lower() == ".gal":
             return _gal(Path(source))
-        source = read_csv(source, [], None, True)
-        if len(source.columns) == 2 and set(area_names(source.columns)) <= set(areas):  # it has no header
-            source = [tuple(source.columns), *source.itertuples(index=False)]
-        elif len(source.columns) == len(source) + 1 > 2:
-            source = source.set_index(source.columns[0])
+        source = _table(source, areas)
     if isinstance(source, Mapping):
         pairs = [(a, b) for own in source for other in source[own] for a, b in [area_names([own, other])]]
         return area_names(source), _both_ways(pairs, "the neighbours")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.clock import Clock, make_clock, read_times
+from pysem.data.events import event_values
 from pysem.data.table import Table, plain_label
 from pysem.errors import DataError, warn
 
@@ -187,6 +188,12 @@ def _with_skipped(rows: Rows, every: bool) -> Rows:
 
 def _filled(rows: Rows) -> Rows:
     columns = dict(rows.columns)
+    for name in (name for name in columns if rows.table.is_event(name)):
+        if rows.clock is None:
+            raise DataError(f"The {name} needs a time series with a `time` column.")
+        times, heads = rows.clock.read(rows.table.raw(str(rows.table.options.time))), rows.starts[rows.series]
+        origin = (rows.clock.numbers(times)[rows.source] - rows.time)[heads]
+        columns[name] = event_values(name, rows.clock, times, origin + rows.time)
     for name, fill in rows.table.options._fill.items():
         if name in columns and fill == "hold":
             columns[name] = pd.Series(columns[name]).groupby(rows.table.subject[rows.source]).ffill().to_numpy()
@@ -237,7 +244,8 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
     With no timing, as in SEM, every row is a series of its own.
     """
     options = table.options
-    values = table.numbers(columns, "a definition variable in")
+    values, read = np.full((len(table), len(columns)), np.nan), [not table.is_event(name) for name in columns]
+    values[:, read] = table.numbers([name for name in columns if not table.is_event(name)], "a definition variable in")
     used = ~(np.isnan(y).all(axis=1) & np.isnan(values).all(axis=1))
     timed = options.time is not None and (timing != "none" or "hold" in options._fill.values())
     if timing == "continuous" and not timed:
@@ -245,6 +253,9 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
             f"Model {table.groups[0]!r} is in continuous time, so it needs the time of each row. Pass that column "
             "as `time` to Data."
         )
+    for data in table.datas if timing != "none" and not timed else ():
+        if data._sheet and data._sheet.blank:
+            raise DataError(data._sheet.blank)
     day, time, clock = np.zeros(len(table), np.intp), np.arange(len(table), dtype=float), None
     if options.restart is not None and timing != "none":
         day = _days(table, options.restart)
@@ -271,4 +282,4 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
     rows = Rows(table, clock, order, np.zeros(len(order), bool), y[order], by_name, ordered_time, starts)
     if timed and timing == "discrete":
         rows = _with_skipped(_on_grid(rows, raw), every)
-    return _filled(rows) if options._fill else rows
+    return _filled(rows)

@@ -2,14 +2,17 @@
 
 import math
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import pandas as pd
 
-from pysem.data.files import read_csv
+from pysem.data.files import read_file
+from pysem.data.files.reading import Reading, Sheet
 from pysem.data.moments import Moments, checked_moments
+from pysem.data.wide import lengthened, occasions
 from pysem.errors import DataError, listing, suggest
 
 
@@ -40,7 +43,7 @@ def _kind(column: pd.Series) -> Hashable:
 
 
 class Data:
-    """A table in long form: a DataFrame, which is copied, or the path of a CSV file.
+    """A table in long form: a DataFrame, which is copied, or the path of a text, Excel, SPSS, Stata or R file.
 
     subject: the column that tells independent series apart.
     time: the column of numbers or dates that orders the rows. Without it, rows are consecutive occasions.
@@ -49,6 +52,15 @@ class Data:
     restart: a column, such as the day, whose change starts the series afresh.
     missing: codes that stand for a missing value.
     fill: for inputs and definition variables, what to use where one is missing: a number, or "hold" for the last value.
+
+    The form of a file is worked out from the file. Where that is ambiguous, an error names one of these:
+
+    separator, decimal, encoding: of a text file, such as ";", "," and "cp1252".
+    dayfirst: whether 03/04/2024 is the third of April.
+    names: of the columns, for a file that has no header.
+    skip: the numbers of lines to leave out, counted from 1.
+    blank_lines: "skip" them, or count each as a "missing" occasion.
+    table: the sheet of a workbook, or the object in an R file.
     """
 
     subject: str | None
@@ -59,6 +71,8 @@ class Data:
     _missing: tuple[Any, ...]
     _fill: dict[str, float | str]
     _moments: Moments | None
+    _sheet: Sheet | None = None  # what else its file said
+    _withheld = False  # the rows were not saved, and `_frame` only stands in for them
 
     def __init__(
         self,
@@ -70,15 +84,30 @@ class Data:
         restart: str | None = None,
         missing: Any = None,
         fill: Mapping[str, float | str] | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        dayfirst: bool | None = None,
+        names: Sequence[str] | None = None,
+        skip: Sequence[int] | None = None,
+        blank_lines: str | None = None,
+        table: str | None = None,
     ) -> None:
         codes, fills = _codes(missing), _fills(fill)
+        form: dict[str, Any] = {"separator": separator, "decimal": decimal, "encoding": encoding, "dayfirst": dayfirst}
+        form |= {"names": names, "skip": skip, "blank_lines": blank_lines, "table": table}
         if isinstance(source, pd.DataFrame):
+            for option in (option for option, value in form.items() if value is not None):
+                raise DataError(f"`{option}` is for reading a file, but the data are a DataFrame.")
             frame = source.copy()
         elif isinstance(source, str | os.PathLike):
-            frame = read_csv(source, [code for code in codes if isinstance(code, str)], subject, time is not None)
+            sheet = read_file(source, Reading(**form, ids=[subject], missing=[c for c in codes if isinstance(c, str)]))
+            self.__dict__.update(_frame=sheet.frame, _sheet=replace(sheet, frame=pd.DataFrame()))
+            self.__dict__.update(self._spelt([subject, time, restart, *fills]).__dict__)
+            frame = self._frame
         else:
             raise DataError(
-                f"Data takes a pandas DataFrame or the path of a CSV file, not {type(source).__name__}. "
+                f"Data takes a pandas DataFrame or the path of a file, not {type(source).__name__}. "
                 "Wrap it as pd.DataFrame(values, columns=[...])."
             )
         if isinstance(frame.columns, pd.MultiIndex):
@@ -113,6 +142,76 @@ class Data:
         data.__dict__.update(_moments=moments)
         return data
 
+    @classmethod
+    def from_wide(
+        cls,
+        source: "pd.DataFrame | str | os.PathLike[str] | Data",
+        columns: Sequence[str] | Mapping[str, Sequence[str | None]],
+        *,
+        subject: str = "id",
+        time: str = "time",
+        times: Sequence[Any] | None = None,
+        step: Any = None,
+        missing: Any = None,
+        fill: Mapping[str, float | str] | None = None,
+    ) -> "Data":
+        """Long data from a row for each subject. To set the options of reading a file, give a Data as `source`.
+
+        columns: stems, such as "mood" for mood1, mood2, ...; or for each long column, its wide ones in order.
+        subject: the column of ids, which is added if there is none.
+        time: the name for the occasions' `times`, by default their numbers. It may itself be one of the `columns`.
+        """
+        wide = source if isinstance(source, Data) else cls(source, missing=missing)
+        wide = wide._spelt([subject])
+        parts = occasions(columns, times, wide._frame.columns)
+        wide = wide._spelt(needed := [column for own in parts.values() for column in own.values()])
+        for column in needed:
+            wide._require(column, "named in `columns`")
+        frame, codes = lengthened(wide._frame, parts, subject, time), [*wide._missing, *_codes(missing)]
+        long = cls(frame, subject=subject, time=time, step=step, missing=list(dict.fromkeys(codes)), fill=fill)
+        return long._with_frame(long._frame, _sheet=wide._sheet)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the table as it was read. The `missing` codes are still in it."""
+        self._need_rows()
+        return self._frame.copy()
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The columns' labels in a file of SPSS or Stata."""
+        return dict(self._sheet.labels) if self._sheet else {}
+
+    @property
+    def value_labels(self) -> dict[str, dict[Any, str]]:
+        """For each column of such a file, the labels of its values."""
+        return {column: dict(own) for column, own in self._sheet.value_labels.items()} if self._sheet else {}
+
+    def _need_rows(self) -> None:
+        if self._withheld:
+            raise DataError(
+                "This needs the data, which were not saved with the result. Pass them, as in ps.load(path, data=frame)."
+            )
+
+    def _spelt(self, wanted: Iterable[Any]) -> "Data":
+        """With a file's columns named as `wanted`, where they differ from those only in case."""
+        if self._sheet is None:
+            return self
+        columns, wanted = list(self._frame.columns), [name for name in wanted if isinstance(name, str)]
+        kept = [
+            *wanted,
+            *(self.__dict__.get(key) for key in ("subject", "time", "restart")),
+            *self.__dict__.get("_fill", ()),
+        ]
+        near = {name: [c for c in columns if c.casefold() == name.casefold()] for name in wanted if name not in columns}
+        if not (new := {own[0]: name for name, own in near.items() if len(own) == 1 and own[0] not in kept}):
+            return self
+        notes = {
+            key: {new.get(c, c): x for c, x in getattr(self._sheet, key).items()}
+            for key in ("doubts", "labels", "value_labels")
+        }
+        return self._with_frame(self._frame.rename(columns=new), _sheet=replace(self._sheet, **notes))  # type: ignore[arg-type]
+
     def _require(self, column: Any, purpose: str) -> None:
         """Refuse a column that is absent or is there twice."""
         columns = self._frame.columns
@@ -124,6 +223,8 @@ class Data:
             )
         if not columns.is_unique and (columns == column).sum() > 1:
             raise DataError(f"The data have more than one column named {column!r}. Rename or drop the others.")
+        if self._sheet and column in self._sheet.doubts:
+            raise DataError(self._sheet.doubts[column])
 
     def _with_frame(self, frame: pd.DataFrame, **options: Any) -> "Data":
         """The same options on other rows."""
@@ -140,6 +241,8 @@ class Data:
         raise AttributeError("Data cannot be changed. Make a new one and pass it to Model.update().")
 
     def __repr__(self) -> str:
+        if self._withheld:
+            return "Data(not saved)"
         if self._moments is not None:
             what = "covariances" if self._moments.means is None else "covariances and means"
             return f"Data({what} of {len(self._moments.cov)} variables, n={self._moments.n})"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysem.data.events import is_event
 from pysem.data.source import Data
 from pysem.errors import DataError, warn
 
@@ -37,6 +38,8 @@ class Table:
     def __init__(self, datas: Sequence[Data], groups: Sequence[str], name_groups: bool) -> None:
         self.datas, self.groups, self.options = datas, groups, datas[0]
         self.name_groups = name_groups
+        for data in datas:
+            data._need_rows()
         sizes = [len(data._frame) for data in datas]
         self.offsets = np.concatenate([[0], np.cumsum(sizes)])
         self.group = np.repeat(np.arange(len(datas)), sizes)  # (n_row,)
@@ -60,6 +63,9 @@ class Table:
             subject = self.datas[group]._frame[self.options.subject].iloc[row - self.offsets[group]]
             text += "" if pd.isna(subject) else f" of subject {plain_label(subject)!r}"
         return text + (f" in group {self.groups[group]!r}" if self.name_groups else "")
+
+    def is_event(self, name: Any) -> bool:
+        return is_event(name) and name not in self.options._frame
 
     def raw(self, column: str) -> pd.Series:
         """A column as the user gave it."""
@@ -95,7 +101,7 @@ class Table:
         for group, data in enumerate(self.datas):
             block, frame = out[self.offsets[group] : self.offsets[group + 1]], data._frame
             names = frame.columns.tolist()
-            if any(names.count(column) != 1 for column in columns):
+            if data._sheet or any(names.count(column) != 1 for column in columns):
                 for column in columns:
                     data._require(column, f"{purpose} model {self.groups[group]!r}")
             # For hundreds of small groups, one conversion of the whole frame is far cheaper than one per column.

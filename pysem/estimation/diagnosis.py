@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from pysem.errors import listing
 from pysem.estimation.polish import Outcome
@@ -98,6 +99,17 @@ def _collinear(y: np.ndarray) -> np.ndarray:
     return (perfect & ~np.eye(len(count), dtype=bool)).any(axis=0)
 
 
+def _flat_subjects(term: Term) -> Iterator[str]:
+    by_subject = pd.DataFrame(term.rows.y).groupby(subject := term.rows.table.subject[term.rows.source])
+    flat = (by_subject.nunique() == 1) & (by_subject.count() > 4)
+    for at, column in np.argwhere(flat.to_numpy())[:1]:
+        whose = term.rows.table.whose(term.rows.source[np.argmax(subject == flat.index[at])])
+        yield (
+            f"Column {term.form.observed[column]!r} is the same in every row{whose}. With a random variance, such a "
+            f"subject can dominate the fit; there are {flat.any(axis=1).sum()}. Compare a fit without them."
+        )
+
+
 def data_troubles(problem: Problem, unidentified: bool) -> Iterator[str]:
     """Collinear columns and, as a likely cause if parameters are `unidentified`, columns never observed together."""
     for term in problem.terms:
@@ -106,6 +118,8 @@ def data_troubles(problem: Problem, unidentified: bool) -> Iterator[str]:
         observed = np.array(term.form.observed)
         if (flags := _collinear(term.rows.y)).any():
             yield f"The columns {listing(observed[flags])} are collinear: one follows from the others. Leave it out."
+        if set(problem.structure.population.labels) & set(problem.structure.population.variances):
+            yield from _flat_subjects(term)
         for group in range(len(term.form.family.members)) if unidentified else ():
             seen = term.rows.seen[term.rows.group == group].astype(float)
             if len(apart := np.argwhere(np.triu(seen.T @ seen == 0))):

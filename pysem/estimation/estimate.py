@@ -15,7 +15,7 @@ from pysem.estimation.search import SAME, Attempt, Search, best_of
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, limits_of
 from pysem.likelihood.marginal import AllSites
-from pysem.likelihood.problem import Problem
+from pysem.likelihood.problem import Counts, Problem
 
 
 class Integration(NamedTuple):
@@ -41,6 +41,7 @@ class Estimate:
     searched: Outcome | None = None  # where the search ended, if that differs: with angles, or before a correction
     integration: Integration | None = None
     importance: int = 0  # draws
+    counts: Counts | None = None  # if the data were not saved
 
     @property
     def theta(self) -> np.ndarray:

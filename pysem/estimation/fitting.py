@@ -59,6 +59,21 @@ def _checked(problem: Problem, result: Estimate) -> Estimate:
     return replace(result, notes=(*result.notes, note), cautions=(*result.cautions, *[caution] * bool(moved)))
 
 
+def _compared(result: Estimate, better: Estimate, problem: Problem) -> Estimate:
+    """With a note from a whole fit by expectation propagation, for a likelihood that a step cannot judge."""
+    here = searched_problem(problem, result, "ep").minus2ll((result.searched or result.outcome).point.theta)
+    gain, note = max(here - better.value, 0.0), "The likelihood is by the Laplace approximation."
+    note += f" Check: by expectation propagation the best -2LL is {gain:.2g} below that at these estimates."
+    caution = (
+        "The Laplace approximation is biased here, as it often is for Student's t, towards too many degrees of "
+        f"freedom. By a better one these estimates are {np.sqrt(gain):.1f} standard errors off. Refit with "
+        "fit(importance=1000)."
+    )
+    return replace(
+        result, notes=(*result.notes, note), cautions=(*result.cautions, *[caution] * (not gain < 2 * LARGE_SHIFT**2))
+    )
+
+
 def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
     """From the optimum under expectation propagation, one Newton step for what importance sampling adds to that."""
     searched, result = result.searched or result.outcome, replace(result, importance=draws)
@@ -77,7 +92,8 @@ def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
     usable = np.isfinite(sides := sides.reshape(-1, 2))
     slopes = np.where(usable, sides, 0.0).sum(axis=1) / usable.sum(axis=1).clip(1) / _STEP
     moved = (u if root is None else u - 0.5 * root @ slopes).clip(rough.table.lower, rough.table.upper)
-    value = result.value + here - 0.25 * slopes @ slopes
+    value, there = result.value + here, fine.minus2ll(moved)
+    value, moved = (there, moved) if there < value else (value, u)
     point = result.outcome.point._replace(theta=rough.natural(moved), value=value)
     note = (
         f"The likelihood is by importance sampling with {draws} draws, around expectation propagation. The draws "
@@ -116,7 +132,13 @@ def fit_problem(
         raise SpecificationError(
             f"Model {problem.name!r} has only Gaussian columns, so it needs no `importance` sampling."
         )
+    if not problem.concave and importance:  # Laplace's optimum may be far off
+        return _corrected(problem, search(problem.approximated("ep"), given, n_starts), importance)
     result = search(problem, given, n_starts)
+    if not problem.concave and given is None:
+        return _compared(
+            result, search(problem.approximated("ep"), Starts(problem.table, problem.terms).automatic, 1), problem
+        )
     if importance:
         return _corrected(problem, search(problem.approximated("ep"), result.theta, 1), importance)
     return _checked(problem, result) if problem.approximate and given is None else result

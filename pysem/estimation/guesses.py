@@ -180,5 +180,7 @@ def guesses(term: Term, data: Description) -> dict[str, Guess]:
         value = np.nan_to_num(np.array(term.form.outcomes[column].starts(y if len(y) > 1 else np.array([1.0, 3.0]))))[
             :, None
         ]
+        if len(term.form.outcomes[column].categories):  # free thresholds keep their distances from a fixed one
+            value += np.append((term.probed[0][role][0] - value)[term.fixed(role)], 0.0)[0]
         found[role] = Guess(value, 0.2 * np.abs(value) + 0.01 * np.abs(value).max())
     return found

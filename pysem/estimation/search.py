@@ -69,7 +69,7 @@ def best_of(attempts: list[Attempt]) -> Attempt:
         for a in settled
         if a.outcome.violation <= lowest.violation and a.outcome.point.value < lowest.point.value + SAME
     ]
-    return next((a for a in tied if a.outcome.converged), tied[0])
+    return next((a for a in tied if a.outcome.converged), (tied or settled)[0])
 
 
 class Search:

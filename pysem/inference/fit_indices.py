@@ -8,7 +8,7 @@ from scipy.special import chdtrc, chndtr
 from pysem.errors import SpecificationError, listing, warn
 from pysem.inference.comparable import check_comparable
 from pysem.inference.implied import implied, residuals, sample
-from pysem.inference.saturated import Reference, Sample
+from pysem.inference.saturated import Reference, Sample, of_moments, of_rows
 from pysem.inference.solution import Solution
 from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.term import Term
@@ -54,6 +54,20 @@ def _srmr(term: Term, group: int, theta: np.ndarray, observed: Sample) -> float:
     return float(np.sqrt(np.nanmean(np.concatenate(cells) ** 2)))
 
 
+def _among_predictors(term: Term, group: int) -> Reference:
+    """What freeing the covariances of the exogenous columns adds to the independence model."""
+    if len(names := term.roles.expectation._options.get("exogenous", ())) < 2:
+        return Reference(0.0, 0)
+    if (moments := term.rows.table.options._moments) is not None:
+        own = of_moments(moments.of(term.form.observed, term.roles.model).of(names, term.roles.model))
+    else:
+        y = term.rows.y[term.rows.group == group][:, list(map(term.form.observed.index, names))]
+        own = of_rows(y, y[:, :0], term.roles.model)
+    return Reference(
+        own.saturated.minus2ll - own.independence.minus2ll, own.saturated.n_params - own.independence.n_params
+    )
+
+
 def _noncentrality(chi2: float, df: float, probability: float) -> float:
     """That at which chi2 is the given quantile; 0 if there is none."""
     if not chndtr(chi2, df, 0.0) > probability:
@@ -88,6 +102,7 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
             Reference(*map(sum, zip(*(getattr(s, kind) for s in samples), strict=True)))
             for kind in ("saturated", "independence")
         )
+        worst = Reference(*map(sum, zip(worst, *(_among_predictors(*own) for own in groups), strict=True)))
         srmr = sum(s.n * _srmr(*where, theta, s) for where, s in zip(groups, samples, strict=True)) / problem.n_rows
     best = best if saturated is None else _given(solution, saturated)
     worst = worst if independence is None else _given(solution, independence)

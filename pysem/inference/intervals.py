@@ -136,3 +136,17 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
                 "fit is a local optimum, and these intervals are not valid. Refit with fit(starts=20)."
             )
     return interval_table([rows[at] for at in range(len(wanted))])
+
+
+@np.errstate(all="ignore")
+def profile_curves(solution: Solution, targets: Sequence[Any], rise: float) -> list[tuple[pd.Series, float, float]]:
+    """For each quantity: the rise in -2LL by its value, out to this rise or to an edge; its estimate; and its se."""
+    found = []
+    for name, function, _ in quantities(solution, targets):
+        (centre,), jacobian = value_and_jacobian(function, solution.theta)
+        if note := _obstacle(solution, jacobian) or ("" if jacobian.any() else "it is fixed"):
+            raise SpecificationError(f"{name} has no profile: {note}.")
+        (profile, natural), se = _profile(solution, rise), solution.standard_errors(function)[0]
+        curve = profile.curve(lambda u, f=function, g=natural: f(g(u)), np.nan_to_num(se) or abs(centre) or 1.0)
+        found.append((pd.Series(curve, name=name).sort_index(), centre, se))
+    return found

@@ -203,6 +203,16 @@ class Profile:
             else _at_edge(value, sign)
         )
 
+    def curve(self, quantity: Callable[..., Any], se: float) -> dict[float, float]:
+        """The rise in -2LL at values between the limits; where there is no limit, out to ten times `se`."""
+        found = {(centre := float(quantity(self._estimates)[0])): 0.0}
+        for sign in _SIDES:
+            theta, limit = self._theta, self.end(quantity, sign).value
+            for value in np.linspace(centre, limit if np.isfinite(limit) else centre + sign * 10 * se, 13)[1:]:
+                if value != centre and (fit := self._held_at(quantity, value, theta)) is not None:
+                    theta, found[value] = fit.point.theta, fit.point.value - self.best
+        return found
+
     @np.errstate(all="ignore")
     def checked(self, quantity: Callable[[Any], Any], sign: float, end: End) -> End:
         """Each search is local. If another one has reached a point beyond this limit, search again from there."""

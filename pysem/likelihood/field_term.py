@@ -150,6 +150,7 @@ class FieldTerm(StateSpaceTerm):
             for wrong, need in outcome.faults(y, *values[column][rows].T):
                 for at in np.flatnonzero(wrong)[:1]:
                     raise DataError(f"Column {name!r} is {y[at]:g} in {self.rows.place(rows[at])}, but {need}.")
+            self._check_extremes(column, rows, values[column][rows].T)
             if isinstance(outcome, Ordinal) and len(y) and not self.fixed(self.form.family_roles[column]).all():
                 for empty in np.setdiff1d(outcome.categories, y)[:1]:
                     raise DataError(
@@ -157,6 +158,26 @@ class FieldTerm(StateSpaceTerm):
                         "Leave it out, as in Family('ordinal', "
                         f"categories=[{listing(f'{c:g}' for c in np.unique(y))}])."
                     )
+
+    @np.errstate(all="ignore")
+    def _check_extremes(self, column: int, rows: np.ndarray, values: np.ndarray) -> None:
+        """A diffuse level that nothing else measures has no mode if all of a series' cells are at one end."""
+        loads, diffuse = self.nonzero("C"), self.kinds == "diffuse"
+        steady = (self.probed[0]["C"][:, column] > 0).all(axis=0)
+        if (
+            not (steady & diffuse & (loads.sum(axis=0) == 1)).any()
+            or not (outcome := self.form.outcomes[column]).discrete
+        ):
+            return
+        for side in (-40.0, 40.0):
+            inside = ~(outcome.terms(self.rows.y[rows, column], np.full(len(rows), side), *values)[0] > -1e-4)
+            for row in rows[~np.isin(self.rows.series[rows], self.rows.series[rows[inside]])][:1]:
+                raise DataError(
+                    f"Column {self.form.observed[column]!r} is at its {'least' if side < 0 else 'greatest'} in every "
+                    "row"
+                    f"{self.rows.table.whose(self.rows.source[row])}, so a diffuse level has no finite estimate. Give "
+                    "the level an x0 and a P0, or make it stationary, as with stationary=True over areas."
+                )
 
     @cached_property
     def latent(self) -> Latent:

@@ -1,10 +1,11 @@
 """A model bound to its data: the function to minimise."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysem.data.codes import warn_of_codes
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError
 from pysem.likelihood.engine import Method
@@ -73,8 +74,13 @@ class Problem:
             for name, values in zip(term.form.observed, term.rows.y.T, strict=True):
                 summarised = term.rows.table.options._moments is not None
                 columns.setdefault(name, []).append(np.arange(2.0) if summarised else values[~np.isnan(values)])
+            for name, values in term.rows.columns.items():
+                warn_of_codes(name, values)
+                if term.rows.table.is_event(name) and term.n_rows and not values[term.rows.seen.any(axis=1)].any():
+                    raise DataError(f"The {name} acts on no row that has data. Check its time.")
         pooled = {name: np.concatenate(parts) for name, parts in columns.items()}
         for name, values in pooled.items():
+            warn_of_codes(name, values)
             if len(values) > 1 and values.min() == values.max():
                 raise DataError(
                     f"Observed column {name!r} is constant: it is {values[0]:g} in every row that has it. With no "
@@ -87,14 +93,27 @@ class Problem:
         """Whether some column is not Gaussian."""
         return any(term.form.outcomes for term in self.terms)
 
+    @property
+    def concave(self) -> bool:
+        """Whether every column's log density is, in its signal."""
+        return all(own.concave for term in self.terms for own in term.form.outcomes.values())
+
     def approximated(self, method: Method) -> "Problem":
         """The problem with another approximation for those columns."""
         if all(term.method == method or not term.form.outcomes for term in self.terms):
             return self
-        other, concave = copy.copy(self), all(own.concave for term in self.terms for own in term.form.outcomes.values())
+        other = copy.copy(self)
         other.terms = [term.approximated(method) for term in self.terms]
-        other.noise = 0.0 if method == "laplace" else 1e-4 if concave else 2e-2
+        other.noise = 0.0 if method == "laplace" else 1e-4 if self.concave else 2e-2
         return other
+
+    def notes(self) -> list[str]:
+        """The conventions in force, for the summary."""
+        notes = [(term, note) for term in self.terms for note in term.notes()]
+        everywhere = {note for _, note in notes if sum(note == other for _, other in notes) == len(self.terms)}
+        groups = sum(len(term.rows.table.groups) for term in self.terms)
+        lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]
+        return lines + [f"{groups} groups."] * (groups > 1)
 
     def minus2ll(self, theta: Any) -> Any:
         """Differentiable twice by autograd; +inf where the data have no density."""
@@ -133,3 +152,26 @@ class Problem:
         """G'G of `information_root`."""
         G = self.information_root(theta)
         return G.T @ G
+
+
+class Counts(NamedTuple):
+    """What a summary needs to know of the data."""
+
+    n_rows: int
+    n_statistics: int
+    notes: list[str]
+
+
+class Withheld(Problem):
+    """That of a fit which was saved without its data. Whatever needs them is refused."""
+
+    def __init__(self, structure: Structure, counts: Counts) -> None:
+        self.structure, self.table, self.name = structure, structure.table, structure.tree.name
+        self.n_rows, self.n_statistics, self._notes = counts
+
+    @property
+    def terms(self) -> list[Term]:  # type: ignore[override]
+        return Problem(self.structure).terms
+
+    def notes(self) -> list[str]:
+        return list(self._notes)

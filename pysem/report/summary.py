@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
+from pysem.errors import quietly
 from pysem.estimation.search import STATED
 from pysem.inference.solution import Solution
+from pysem.spec.graph import in_order
 from pysem.spec.parameters import Entry
+from pysem.spec.parts import Algebra
 
 
 class Summary(str):
@@ -41,29 +45,76 @@ def _where(entry: Entry) -> tuple[str, str, str]:
     )
 
 
-def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
-    table, outcome = solution.problem.table, solution.estimate.outcome
-    se = np.sqrt(np.diag(solution.covariance(np.eye(len(table.names)), cov)).clip(0))
-    frame = pd.DataFrame(
-        [(name, *_where(entry)) for name, entry in table.free.items()], columns=["name", "matrix", "row", "col"]
+def _derived(solution: Solution) -> list[str]:
+    """The scalar algebras that no expectation uses, such as an indirect effect."""
+    structure = solution.problem.structure
+    scope, used = (
+        structure.scopes[structure.tree.name],
+        set(in_order(n for form in structure.forms for n in form.roles.nodes.values())),
     )
-    frame = frame.assign(estimate=_numbers(solution.theta), se=_numbers(se))
+    nodes = {
+        name: structure.resolver.part(scope, part)
+        for name, part in scope.tree.named.items()
+        if isinstance(part, Algebra)
+    }
+    spare = [
+        name
+        for name, node in nodes.items()
+        if node.shape == (1, 1) and not node.columns and (node not in used or not node.args)
+    ]
+    return [name for name in spare if name not in structure.table.free]
+
+
+def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
+    """See Fit.estimates."""
+    names = solution.problem.table.names
+    se = np.sqrt(np.diag(solution.covariance(np.eye(len(names)), cov)).clip(0))
+    table = pd.DataFrame({"estimate": solution.theta, "se": se}, pd.Index(names, object, name="name"))
+    for name in _derived(solution):
+        with quietly(), np.errstate(all="ignore"):
+            table.loc[name] = (
+                solution.function(name)(solution.theta).item(),
+                solution.standard_errors(solution.function(name), cov).item(),
+            )
+    z = table["estimate"] / table["se"].where(table["se"] > 0)
+    return table.assign(z=z, p=2 * ndtr(-z.abs()))
+
+
+def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
+    table, outcome, numbers = solution.problem.table, solution.estimate.outcome, estimates(solution, cov)
+    places = [_where(table.free[name]) if name in table.free else (":=", "", "") for name in numbers.index]
+    frame = pd.DataFrame(
+        [(name, *own) for name, own in zip(numbers.index, places, strict=True)],
+        columns=["name", "matrix", "row", "col"],
+    )
+    frame = frame.assign(estimate=_numbers(numbers["estimate"]), se=_numbers(numbers["se"]))
     if (curvature := outcome.curvature) is not None and outcome.stationary:
         flags = [curvature.at_bound, curvature.involved(curvature.ridges), outcome.runaway]
         if np.any(flags):
-            frame["note"] = np.select(flags, ["at bound", "not identified", "no finite optimum"], "")
+            frame["note"] = [
+                *np.select(flags, ["at bound", "not identified", "no finite optimum"], ""),
+                *[""] * (len(frame) - len(table.names)),
+            ]
     return frame
 
 
-def _statistics(solution: Solution) -> dict[str, str]:
+def statistics(solution: Solution) -> dict[str, float]:
     problem, n = solution.problem, solution.problem.n_rows
-    found = {"-2LL": f"{solution.estimate.value:.4f}", "Parameters": str(len(solution.theta))}
+    found = {"-2LL": solution.estimate.value, "Parameters": len(solution.theta)}
     if solution.estimate.n_equalities:
-        found["Equality constraints"] = str(solution.estimate.n_equalities)
-    found |= {"Degrees of freedom": str(solution.df), "Observed statistics": str(problem.n_statistics)}
-    found["Rows with data (BIC's n)"] = str(n)
+        found["Equality constraints"] = solution.estimate.n_equalities
+    found |= {
+        "Degrees of freedom": solution.df,
+        "Observed statistics": problem.n_statistics,
+        "Rows with data (BIC's n)": n,
+    }
     penalties = {"AIC": 2.0, "BIC": np.log(n), "Sample-size-adjusted BIC": np.log((n + 2) / 24)}
-    return found | {name: f"{solution.criterion(penalty):.4f}" for name, penalty in penalties.items()}
+    return found | {name: float(solution.criterion(penalty)) for name, penalty in penalties.items()}
+
+
+def title(solution: Solution) -> str:
+    kind = "marginal " * bool(solution.estimate.integration)
+    return f"Model {solution.problem.name!r}, fitted by {kind}maximum likelihood"
 
 
 def verdict(solution: Solution) -> str:
@@ -77,14 +128,8 @@ def verdict(solution: Solution) -> str:
     return f"Converged{start}: the gradient is zero and the Hessian positive definite."
 
 
-def _notes(solution: Solution, cov: Any) -> list[str]:
-    terms = solution.problem.terms
-    notes = [(term, note) for term in terms for note in term.notes()]
-    everywhere = {note for _, note in notes if sum(note == other for _, other in notes) == len(terms)}
-    lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]
-    lines += solution.estimate.notes
-    if (groups := sum(len(term.rows.table.groups) for term in terms)) > 1:
-        lines.append(f"{groups} groups.")
+def remarks(solution: Solution, cov: Any = None) -> list[str]:
+    lines = [verdict(solution), *solution.problem.notes(), *solution.estimate.notes]
     if cov is not None and not (isinstance(cov, str) and cov == "hessian"):
         lines.append(f"Standard errors are from {'the sandwich' if isinstance(cov, str) else 'the given'} covariance.")
     return list(dict.fromkeys(lines))
@@ -101,19 +146,20 @@ def _aligned(frame: pd.DataFrame) -> list[str]:
 
 def summary(solution: Solution, cov: Any = None) -> Summary:
     """See Fit.summary."""
-    kind = "maximum likelihood" if solution.estimate.integration is None else "marginal maximum likelihood"
-    title = f"Model {solution.problem.name!r}, fitted by {kind}"
-    estimates, statistics = _estimates(solution, cov), _statistics(solution)
-    remarks = [verdict(solution), *_notes(solution, cov), *(f"Warning: {text}" for text in solution.estimate.cautions)]
-    width = max(map(len, statistics.values()))
+    table, lines = (
+        _estimates(solution, cov),
+        [*remarks(solution, cov), *(f"Warning: {text}" for text in solution.estimate.cautions)],
+    )
+    numbers = {name: f"{x:.4f}" if isinstance(x, float) else str(x) for name, x in statistics(solution).items()}
+    width = max(map(len, numbers.values()))
     blocks = [
-        [title],
-        _aligned(estimates) if len(estimates) else [],
-        [f"{name:<25} {value:>{width}}" for name, value in statistics.items()],
-        [textwrap.fill(remark, 110, subsequent_indent="  ", break_on_hyphens=False) for remark in remarks],
+        [title(solution)],
+        _aligned(table) if len(table) else [],
+        [f"{name:<25} {value:>{width}}" for name, value in numbers.items()],
+        [textwrap.fill(line, 110, subsequent_indent="  ", break_on_hyphens=False) for line in lines],
     ]
     text = Summary("\n\n".join("\n".join(block) for block in blocks if block))
-    tables = estimates.to_html(index=False, border=0), pd.Series(statistics).to_frame().to_html(header=False, border=0)
-    paragraphs = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
-    text._html = f"<div><p><strong>{escape(title)}</strong></p>{''.join(tables)}{paragraphs}</div>"
+    tables = table.to_html(index=False, border=0), pd.Series(numbers).to_frame().to_html(header=False, border=0)
+    paragraphs = "".join(f"<p>{escape(remark)}</p>" for remark in lines)
+    text._html = f"<div><p><strong>{escape(title(solution))}</strong></p>{''.join(tables)}{paragraphs}</div>"
     return text

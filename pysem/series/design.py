@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.clock import make_clock, read_times
+from pysem.data.events import is_event
 from pysem.data.source import Data
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError, listing
@@ -125,7 +126,12 @@ def _new_rows(
     subject, time, step = (None, None, None) if data is None else (data.subject, data.time, data.step)
     if ids is None and data is not None and subject is not None and form.timing != "none" and not _by_subject(times):
         ids = data._frame[subject].dropna().unique().tolist()
-    timed = times is not None or form.timing == "continuous" or (form.timing == "discrete" and time is not None)
+    timed = (
+        times is not None
+        or form.timing == "continuous"
+        or any(map(is_event, form.columns()))
+        or (form.timing == "discrete" and time is not None)
+    )
     if times is None:
         times = _regular_times(data if timed else None, n or 0, form.timing == "discrete")
     ids, schedules = _schedules(times, ids)
@@ -151,6 +157,7 @@ def _new_rows(
 def design(form: Form, needed: list[str], data: Data | None, *shape: Any) -> Data:
     """See Model.simulate. `needed` are the columns that the model reads."""
     n, subjects, times, inputs = shape
+    needed = [name for name in needed if not is_event(name)]
     if isinstance(times, pd.DataFrame):
         raise SpecificationError(
             "To simulate the rows of a table, make it the model's data: update(ps.Data(table, ...))."

@@ -70,6 +70,17 @@ def future_rows(problem: Problem, steps: Any, times: Any, inputs: Any) -> tuple[
         check_columns(request, list(requests), "The forecast")
     terms, layout = requested(problem, requests, future=True)
     for term, at in zip(terms, layout.sources, strict=True):
+        for column, values in term.family_values(term.parameters.probes[0]).items():
+            outcome, node = term.form.outcomes[column], term.form.values[column]
+            if (
+                node.columns
+                and not len(outcome.categories)
+                and not (outcome.valid(*values[at].T) | term.latent.unknown_outputs[at, column]).all()
+            ):
+                raise DataError(
+                    f"The future {listing(map(repr, node.columns))} cannot be: an exposure is positive, and trials "
+                    "are a whole number."
+                )
         if term.latent.unknown_outputs[at].any():
             absent = [name for name, values in term.rows.columns.items() if np.isnan(values[at]).any()]
             if not absent:  # the gap is in a row on the way there

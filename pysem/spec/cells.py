@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError, suggest
+from pysem.limits import MATRIX_CELLS
 from pysem.spec.expression import Expression, Operand
 from pysem.spec.parser import parse
 
@@ -77,6 +78,8 @@ def _shape(name: str, kind: str, shape: Any, arrays: dict[str, np.ndarray], name
         and all(isinstance(n, Integral) and int(n) > 0 for n in shape)
     ):
         raise SpecificationError(f"The shape of matrix {name!r} must be (rows, columns), both positive, not {shape!r}.")
+    if int(shape[0]) * int(shape[1]) > MATRIX_CELLS:
+        raise SpecificationError(f"Matrix {name!r} has shape {tuple(shape)}, but the limit is {MATRIX_CELLS:,} cells.")
     if square and shape[0] != shape[1]:
         raise SpecificationError(f"Matrix {name!r} is of kind {kind!r}, so it must be square, not {tuple(shape)}.")
     return int(shape[0]), int(shape[1])
@@ -194,6 +197,12 @@ def read_cells(
         )
     arrays = {key: _array(value, f"`{key}` of matrix {name!r}") for key, value in arguments.items()}
     shape = _shape(name, kind, shape, arrays, n_names)
+    if (
+        kind in ("zero", "full")
+        and all(type(x) in (int, bool, type(None)) and not x for x in arguments.values())
+        and arguments["values"] is not None
+    ):
+        return shape, (Cell(),) * (shape[0] * shape[1])
     settable = _settable(kind, shape)
     if not any(settable) and kind != "stand":  # nothing takes a scalar, so hold it against every cell
         reach = {

@@ -99,6 +99,11 @@ class Distribution:
         make = _KINDS[self.kind].frozen
         return make and make(stats, *self.arguments)
 
+    @property
+    def exact(self) -> str:
+        """As text, with all the digits."""
+        return f"{self.kind}({', '.join(map(repr, self.arguments))})"
+
     def __str__(self) -> str:
         return f"{self.kind}({', '.join(f'{value:g}' for value in self.arguments)})"
 

@@ -69,14 +69,27 @@ class Normal(Expectation):
 
 
 class RAM(Expectation):
-    """Directed paths `A` (to the row, from the column), covariances `S`, the filter `F`, and a row of means `M`."""
+    """Directed paths `A` (to the row, from the column), covariances `S`, the filter `F`, and a row of means `M`.
+
+    `exogenous` are observed predictors whose covariances stay free in the baseline model of CFI and TLI, as in lavaan.
+    """
 
     _required, _optional = ("A", "S", "F"), ("M",)
 
     def __init__(
-        self, observed: Sequence[str], *, A: Role = BY_NAME, S: Role = BY_NAME, F: Role = BY_NAME, M: Role = BY_NAME
+        self,
+        observed: Sequence[str],
+        *,
+        A: Role = BY_NAME,
+        S: Role = BY_NAME,
+        F: Role = BY_NAME,
+        M: Role = BY_NAME,
+        exogenous: Sequence[str] = (),
     ) -> None:
-        self._define(observed, {"A": A, "S": S, "F": F, "M": M})
+        self._define(observed, roles := {"A": A, "S": S, "F": F, "M": M})
+        if not isinstance(exogenous, list | tuple) or not all(column in self.observed for column in exogenous):
+            raise SpecificationError(f"`exogenous` must list some of the `observed` columns, not {exogenous!r}.")
+        self._define(self.observed, roles, exogenous=tuple(exogenous) or None)
 
 
 class LISREL(Expectation):

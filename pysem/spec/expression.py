@@ -1,5 +1,6 @@
 """Expressions as users write them, with names not yet looked up. Text and operators build the same nodes."""
 
+import unicodedata
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -7,11 +8,21 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import SpecificationError
+from pysem.limits import EXPRESSION_DEPTH, EXPRESSION_LENGTH
 
 # An index along one axis: a position, a slice as ("slice", start, stop, step), or ("list", *positions).
 Index = int | tuple[Any, ...]
 
 _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "@": 2, "neg": 3, "**": 4}
+
+
+def _plain(name: str) -> bool:
+    return name.isidentifier() and unicodedata.normalize("NFKC", name) == name  # as Python's parser would leave it
+
+
+def quoted(name: str) -> str:
+    """A name as it stands in an expression."""
+    return name if _plain(name) and name != "data" else f"`{name}`"
 
 
 class Operand:
@@ -96,6 +107,15 @@ class Expression(Operand):
     args: tuple["Expression", ...] = ()
     detail: Any = None
 
+    def __post_init__(self) -> None:
+        depth = 1 + max((arg.__dict__["_depth"] for arg in self.args), default=0)
+        self.__dict__.update(_depth=depth, _size=(size := 1 + sum(arg.__dict__["_size"] for arg in self.args)))
+        if depth > EXPRESSION_DEPTH or size > EXPRESSION_LENGTH:
+            raise SpecificationError(
+                f"an expression is too long or too deeply nested: the limits are {EXPRESSION_LENGTH:,} operations, and "
+                f"{EXPRESSION_DEPTH} in a row. Split it into several algebras."
+            )
+
     def _expression(self) -> "Expression":
         return self
 
@@ -119,9 +139,9 @@ class Expression(Operand):
             rows = [", ".join(repr(value).removesuffix(".0") for value in row) for row in self.detail]
             return rows[0] if np.size(self.detail) == 1 else "[" + ", ".join(f"[{row}]" for row in rows) + "]"
         if self.op == "name":
-            return self.detail if isinstance(self.detail, str) else ".".join(self.detail)
+            return quoted(self.detail) if isinstance(self.detail, str) else ".".join(map(quoted, self.detail))
         if self.op == "data":
-            return f"data.{self.detail}" if self.detail.isidentifier() else f"data[{self.detail!r}]"
+            return f"data.{self.detail}" if _plain(self.detail) else f"data[{self.detail!r}]"
         if self.op == "eye":
             return f"eye({self.detail})"
         if self.op == "index":

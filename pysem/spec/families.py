@@ -131,7 +131,7 @@ def categories_of(family: Family, column: str, n_thresholds: int | None, values:
     if not 2 <= span <= _MOST_CATEGORIES or (values % 1).any() or span - 1 > (n_thresholds or span):
         held = f"has the values {listing(f'{value:g}' for value in values)}" if len(values) else "has no values"
         wanted = (
-            "at least two whole numbers"
+            "a short run of whole numbers"
             if n_thresholds is None
             else f"{n_thresholds + 1} categories for its thresholds"
         )
@@ -152,6 +152,15 @@ def family_matrix(family: Family, column: str, data: Data | None) -> Matrix | No
     """A column of the family's cells; None while the number of thresholds cannot be told."""
     cells: dict[str, tuple[Any, ...]] = {}
     for key, argument in OUTCOMES[family.name].arguments.items():
+        if (
+            argument.default
+            and data is not None
+            and (cell := family._cells.get(key)) in data._frame.columns
+            and isinstance(cell, str)
+        ):
+            raise SpecificationError(
+                f'{key}={cell!r} would be a free parameter. For the column, write {key}="data.{cell}".'
+            )
         if key != "thresholds":
             default = f"{key}_{word(column)}" if argument.default is None else argument.default
             cells[key] = (family._cells.get(key, default), argument.lower, argument.upper)

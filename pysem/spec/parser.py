@@ -9,6 +9,7 @@ from typing import Any
 
 from pysem.algebra.table import FUNCTIONS
 from pysem.errors import SpecificationError, suggest
+from pysem.limits import ALGEBRA_CELLS, EXPRESSION_LENGTH
 from pysem.spec.expression import Expression, as_expression, indexed, number
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.MatMult: "@"}
@@ -24,9 +25,10 @@ _OPENMX_FUNCTIONS = {
     "kronecker": "kron(A, B)", "c": "vstack(a, b)",
 }  # fmt: skip
 
-# Python's keywords are good labels (lambda above all), so they are disguised for its parser. Quoted text is skipped.
-_DISGUISE = "__keyword_"
-_WORD = re.compile(r"""("[^"]*"|'[^']*')|\b(""" + "|".join(keyword.kwlist) + r")\b")
+# Python's keywords are good labels (lambda above all), and so is anything in backticks. Those are disguised for its
+# parser. Quoted text is skipped.
+_DISGUISE = "__name_"
+_WORD = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]+)`|\b(""" + "|".join(keyword.kwlist) + r")\b")
 
 
 class _Unreadable(Exception):
@@ -34,11 +36,14 @@ class _Unreadable(Exception):
 
 
 def _tree(text: str) -> ast.expr:
-    unquoted = _WORD.sub(lambda match: "" if match[1] else match[0], text)
+    unquoted = _WORD.sub(lambda match: "", text)
     for theirs, ours in _OPENMX_OPERATORS.items():
         if theirs in unquoted:
             raise _Unreadable(f"{theirs} is OpenMx's spelling; here it is {ours}.")
-    source = _WORD.sub(lambda match: match[1] or _DISGUISE + match[2], re.sub(r"\s*[\r\n]\s*", " ", text.strip()))
+    source = _WORD.sub(
+        lambda match: match[1] or _DISGUISE + (match[2] or match[3]).encode(errors="replace").hex(),
+        re.sub(r"\s*[\r\n]\s*", " ", text.strip()),
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -47,8 +52,14 @@ def _tree(text: str) -> ast.expr:
         raise _Unreadable(f"it is not in Python's syntax ({getattr(error, 'msg', error)}).") from None
 
 
+def _revealed(text: str) -> str:
+    return re.sub(
+        _DISGUISE + "((?:[0-9a-f]{2})+)", lambda match: bytes.fromhex(match[1]).decode(errors="replace"), text
+    )
+
+
 def _shown(node: ast.AST) -> str:
-    return ast.unparse(node).replace(_DISGUISE, "")
+    return _revealed(ast.unparse(node))
 
 
 def _literal(node: ast.expr | None) -> Any:
@@ -73,9 +84,9 @@ def _literal(node: ast.expr | None) -> Any:
 
 def _dotted(node: ast.expr) -> list[str] | None:
     if isinstance(node, ast.Name):
-        return [node.id.removeprefix(_DISGUISE)]
+        return [_revealed(node.id)]
     if isinstance(node, ast.Attribute) and (head := _dotted(node.value)):
-        return [*head, node.attr.removeprefix(_DISGUISE)]
+        return [*head, _revealed(node.attr)]
     return None
 
 
@@ -89,9 +100,9 @@ def _call(name: str, node: ast.Call) -> Expression:
         raise _Unreadable(f"{name}() takes its arguments by position only.")
     if name == "eye":
         match node.args:
-            case [ast.Constant(value=int() as size)] if size > 0:
+            case [ast.Constant(value=int() as size)] if 0 < size <= ALGEBRA_CELLS**0.5:
                 return Expression("eye", detail=size)
-        raise _Unreadable("eye() takes the size as one whole number, as in eye(3).")
+        raise _Unreadable(f"eye() takes the size as one whole number up to {ALGEBRA_CELLS**0.5:.0f}, as in eye(3).")
     wanted = FUNCTIONS[name].n_args
     if not node.args or wanted not in (None, len(node.args)):
         hint = " The inverse is inv(A)." if name == "solve" else ""
@@ -131,7 +142,7 @@ def _convert(node: ast.expr) -> Expression:
 
 @lru_cache(maxsize=4096)
 def _parse(text: str, relation: bool) -> tuple[Any, ...]:
-    if relation and re.search(r"(?<![=<>!])=(?!=)", text):
+    if relation and re.search(r"(?<![=<>!])=(?!=)", _WORD.sub("", text)):
         raise _Unreadable("write an equality with ==.")
     tree = _tree(text)
     if not relation:
@@ -144,6 +155,10 @@ def _parse(text: str, relation: bool) -> tuple[Any, ...]:
 
 def _read(text: str, where: str, relation: bool) -> tuple[Any, ...]:
     try:
+        if len(text) > EXPRESSION_LENGTH:
+            raise _Unreadable(
+                f"it is too long, at over {EXPRESSION_LENGTH:,} characters. Split it into several algebras."
+            )
         return _parse(text, relation)
     except (_Unreadable, SpecificationError) as error:
         reason = str(error)

@@ -9,6 +9,7 @@ import numpy as np
 from pysem.algebra import stacks
 from pysem.algebra.table import ShapeMismatch
 from pysem.errors import SpecificationError, suggest
+from pysem.limits import ALGEBRA_CELLS
 from pysem.spec.expression import Expression, Index
 from pysem.spec.graph import Call, Cells, Column, Node, call, eye
 from pysem.spec.matrix import Matrix
@@ -151,7 +152,9 @@ class Resolver:
         args = [self._convert(arg, scope, where) for arg in expression.args]
         try:
             if op != "index":
-                return call(op, *args)
+                if math.prod((node := call(op, *args)).shape) > ALGEBRA_CELLS:
+                    raise ShapeMismatch(f"a result of at most {ALGEBRA_CELLS:,} cells")
+                return node
             rows, cols = (_positions(index, size) for index, size in zip(detail, args[0].shape, strict=True))
             positions = tuple(tuple(i * args[0].shape[1] + j for j in cols) for i in rows)
             if rows and cols:

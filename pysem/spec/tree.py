@@ -97,7 +97,17 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
                 f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves."
             )
         shelves[shelf][key] = part
-    return _with_families(replace(tree, **shelves, effects=effects or tree.effects, priors=priors), tree)
+    new = replace(tree, **shelves, effects=effects or tree.effects, priors=priors)
+    return _with_spelling(_with_families(_with_spelling(new), tree))
+
+
+def _with_spelling(tree: Tree) -> Tree:
+    """With the columns of a file in the case in which the model names them."""
+    if tree.data is None or tree.data._sheet is None:
+        return tree
+    leaves = [leaf for part in tree.named.values() for own in part._expressions() for leaf in own.leaves()]
+    wanted = [*getattr(tree.expectation, "observed", ()), *(leaf.detail for leaf in leaves if leaf.op == "data")]
+    return replace(tree, data=tree.data._spelt([*wanted, *(c for part in tree.effects for _, c in part.predictors)]))
 
 
 def _with_families(tree: Tree, before: Tree) -> Tree:

@@ -4,7 +4,8 @@ from typing import Any
 
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing
-from pysem.spec.families import word
+from pysem.model import Model
+from pysem.spec.families import matrix_name, word
 from pysem.spec.matrix import Matrix
 
 _MATRICES = {"A", "C", "D", "Q", "R", "u", "intercept", "spatial", "data"}
@@ -48,13 +49,19 @@ def varying_state(column: str) -> str:
     return f"{coefficient(column)}_effect"
 
 
-def regression(columns: list[str]) -> list[Matrix]:
-    """D and u for one observed column, with each coefficient labelled as its column."""
+def regression(columns: list[str], sources: dict[str, str] | None = None) -> list[Matrix]:
+    """D and u for one observed column, with each coefficient labelled as its column. Some have other `sources`."""
     if not columns:
         return []
     if len(set(columns)) < len(columns):
         raise SpecificationError(f"A column is named twice among {listing(columns)}. Name each once.")
     return [
         Matrix("D", [list(map(coefficient, columns))], cols=columns),
-        Matrix("u", list(map(column_cell, columns)), rows=columns),
+        Matrix("u", [column_cell((sources or {}).get(c, c)) for c in columns], rows=columns),
     ]
+
+
+def anchored(model: Model, column: str) -> Model:
+    """With an ordinal column's first threshold at 0, since a diffuse level would trade off against them all."""
+    first, matrix = f"threshold1_{word(column)}", model._tree.named.get(matrix_name(column))
+    return model.fix(**{first: 0.0}) if isinstance(matrix, Matrix) and first in matrix.labels else model

@@ -17,7 +17,7 @@ from pysem.spec.families import Family
 from pysem.spec.hierarchy import Prior
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Parameter
-from pysem.templates._arguments import choice, column_cell, names_of, one_name, regression, varying_state
+from pysem.templates._arguments import anchored, choice, column_cell, names_of, one_name, regression, varying_state
 
 
 def _padded(data: Data, area: str, time: str) -> Data:
@@ -72,6 +72,7 @@ def spatiotemporal(
     if not isinstance(data, Data) or data.subject is None or data.time is None:
         raise SpecificationError('spatiotemporal takes Data such as ps.Data(frame, subject="area", time="week").')
     observed, family = one_name(observed, "observed"), family if isinstance(family, Family) else Family(family)
+    data = data._spelt([observed, *names_of(varying, "varying")])
     choice(order, "order", 1, 2)
     choice(stationary, "stationary", True, False)
     choice(field, "field", "leroux", "paper")
@@ -87,7 +88,7 @@ def spatiotemporal(
     sd = changes[0] if gaussian or family.name == "student_t" else 0.5
     noises = dict(zip(states, [sd] * order + list(sd / sizes[1:]), strict=True)) | ({"error": sd} if gaussian else {})
     share = "lambda" if field == "leroux" else "phi"
-    return Model(
+    model = Model(
         name,
         Matrix("A", A, rows=states, cols=states),
         Matrix("C", [[1.0, *[0.0] * (order - 1), *map(column_cell, varying)]], rows=[observed], cols=states),
@@ -111,5 +112,6 @@ def spatiotemporal(
             map=Map(*read_neighbours(neighbours, data._frame[data.subject]), field),
             families={observed: family},
         ),
-        _padded(data, data.subject, data.time),
+        _padded(data, str(data.subject), str(data.time)),
     )
+    return model if stationary else anchored(model, observed)

@@ -8,16 +8,25 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from pysem.data.clock import read_times
+from pysem.data.events import KINDS
 from pysem.data.source import Data
-from pysem.errors import DataError, SpecificationError
+from pysem.errors import SpecificationError
 from pysem.model import Model
 from pysem.series.requests import count
 from pysem.spec.expectations import StateSpace
 from pysem.spec.families import Family
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Parameter
-from pysem.templates._arguments import checked_data, choice, column_cell, names_of, one_name, regression, varying_state
+from pysem.templates._arguments import (
+    anchored,
+    checked_data,
+    choice,
+    column_cell,
+    names_of,
+    one_name,
+    regression,
+    varying_state,
+)
 
 
 class _Component(NamedTuple):
@@ -71,37 +80,15 @@ def _cycle(name: str, period: Any) -> _Component:
     return _Component([name, f"{name}_sin"], [[cos, sin], [f"-{sin}", cos]], np.eye(2), 1.0, "stationary", own)
 
 
-def _with_interventions(data: Data | None, interventions: Any) -> Data | None:
-    """With a column for each."""
+def _events(interventions: Any) -> dict[str, str]:
+    """Each one's definition variable, by name."""
     if not isinstance(interventions, Mapping) or not all(
         isinstance(own, tuple | list) and len(own) == 2 for own in interventions.values()
     ):
         raise SpecificationError('`interventions` gives each a kind and a time, as in {"law": ("step", 170)}.')
-    if not interventions:
-        return data
-    if data is None or data.time is None:
-        raise DataError("Interventions need Data with a `time` column.")
-    frame, fill, times = data._frame.copy(), dict(data._fill), read_times(data._frame[data.time], data.time).array
-    for name, (kind, when) in interventions.items():
-        choice(kind, f"The kind of {name}", "step", "pulse", "ramp")
-        if one_name(name, "interventions") in frame:
-            raise DataError(
-                f"The data have a column {name!r} already. Pass it in `regressors`, or choose another name."
-            )
-        try:
-            gaps = pd.Series(times - read_times(pd.Series([when]), name)[0])
-            gaps = (gaps if gaps.dtype.kind == "f" else gaps / pd.Timedelta(days=1)).to_numpy(float)
-        except TypeError:
-            raise DataError(
-                f"The time of {name!r}, {when!r}, is not of the same kind as column {data.time!r}."
-            ) from None
-        frame[name] = {"step": gaps >= 0, "pulse": gaps == 0, "ramp": gaps.clip(0)}[kind] * 1.0
-        if frame[name].nunique() < 2:
-            raise DataError(
-                f"The {kind} {name!r} at {when!r} is the same in every row. Give a time within column {data.time!r}."
-            )
-        fill |= {} if kind == "ramp" else {name: "hold" if kind == "step" else 0.0}
-    return data._with_frame(frame, _fill=fill)
+    for name, (kind, _) in interventions.items():
+        choice(kind, f"The kind of {one_name(name, 'interventions')}", *KINDS)
+    return {name: f"{kind} at {when}" for name, (kind, when) in interventions.items()}
 
 
 def _listed(value: Any) -> list[Any]:
@@ -140,7 +127,7 @@ def structural(
     observed, family = one_name(observed, "observed"), family if isinstance(family, Family) else Family(family)
     choice(level, "level", True, False)
     choice(slope, "slope", False, *[True] * level)
-    data, periods = _with_interventions(data, {} if interventions is None else interventions), _listed(seasonal)
+    events, periods = _events({} if interventions is None else interventions), _listed(seasonal)
     counts = _listed(harmonics) if pd.api.types.is_list_like(harmonics) else [harmonics] * len(periods)
     if len(counts) != len(periods) or (harmonics is not None and not periods):
         raise SpecificationError("`harmonics` needs a `seasonal` period for each of its entries.")
@@ -170,7 +157,7 @@ def structural(
     if slope:
         A[0, 1] = 1.0
     gaussian = family.name == "gaussian"
-    return Model(
+    model = Model(
         name,
         Matrix("A", A, rows=states, cols=states),
         Matrix("C", C, rows=[observed], cols=states),
@@ -178,10 +165,11 @@ def structural(
         [Parameter(f"{part.states[0]}_variance", lower=0) for part in parts],
         [Matrix("R", "irregular_variance", lower=0)] * gaussian,
         [Matrix("intercept", "intercept")] * (not level and family.name != "ordinal"),
-        regression([*names_of(regressors, "regressors"), *(interventions or {})]),
+        regression([*names_of(regressors, "regressors"), *events], events),
         [own for part in parts for own in part.parameters],
         StateSpace(
             [observed], initial=[part.start for part in parts for _ in part.states], families={observed: family}
         ),
         [] if data is None else data,
     )
+    return anchored(model, observed) if level else model

@@ -152,3 +152,12 @@ def test_a_second_mode_is_not_passed_over_in_silence():
     share = special.softmax(logs)[grid < -5].sum()
     assert 0.05 < share < 0.999
     assert (np.log(model.inla().eval("irregular_variance")) < -5).mean() == pytest.approx(share, abs=0.02)
+
+
+def test_leaving_a_cell_out_needs_no_measurement_error():
+    frame = ps.datasets.load("demo_one_factor")[:60]
+    ram = ps.Model.from_syntax("f =~ 1*x1 + 1*x2; x1 + x2 ~ 0; x1 ~~ 0.05*x1; x2 ~~ 0.05*x2", frame).inla()
+    plain = [
+        ps.Matrix(*pair) for pair in (("Lambda", [1, 1]), ("Psi", "v"), ("Theta", 0.05 * np.eye(2)), ("nu", [0, 0]))
+    ]
+    assert_allclose(ram.cpo(), ps.Model("m", plain, ps.LISREL(["x1", "x2"]), ps.Data(frame)).inla().cpo(), rtol=0.01)

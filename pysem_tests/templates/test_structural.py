@@ -65,5 +65,26 @@ def test_interventions_are_their_columns_and_carry_into_forecasts(frame):
     plain = plain.fix(irregular_variance=1e-4).fit()
     assert_allclose(fit.params, plain.params, rtol=1e-4)
     assert_allclose(fit.forecast(2).mean, plain.forecast(2, inputs={"shift": 1, "spike": 0}).mean, rtol=1e-5)
-    with pytest.raises(ps.DataError, match="The step 'late' at 500 is the same in every row"):
-        structural(ps.Data(frame, time="t"), "y", interventions={"late": ("step", 500)})
+    with pytest.raises(ps.DataError, match="The step at 500 acts on no row"):
+        structural(ps.Data(frame, time="t"), "y", interventions={"late": ("step", 500)}).fit()
+
+
+def test_interventions_follow_the_time_where_there_is_no_row():
+    months = pd.date_range("2020-01-01", periods=8, freq="MS", tz="Europe/Paris")
+    frame = pd.DataFrame({"id": list("aaabb"), "t": months[[0, 1, 7, 0, 1]], "y": [0, 1e-9, 18, 0, 0]})
+    events = {"shift": ("step", "2020-04-01"), "rise": ("ramp", "2020-05-01")}
+    model = structural(ps.Data(frame, subject="id", time="t", step="1 month"), "y", interventions=events)
+    fit = model.fix(shift=15, rise=1, level_variance=1, irregular_variance=1).fit()
+    assert_allclose(fit.forecast(5).mean.loc["b", "y"], [0, 15, 15, 16, 17], atol=1e-6)
+    assert_allclose(fit.scores(times=months[2:6]).smoothed_y.loc["a", "y"], [0, 15, 15, 16], atol=1e-6)
+    blank = structural(None, "y", interventions={"spike": ("pulse", 2)})
+    assert_allclose(blank.simulate(4, params={"spike": 1e6}, seed=0)["y"] / 1e6, [0, 0, 1, 0], atol=1e-4)
+
+
+def test_an_ordinal_level_is_anchored_and_an_empty_one_is_named():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": np.digitize(0.3 * rng.normal(size=150).cumsum() + rng.logistic(size=150), [0, 2, 4])})
+    assert structural(ps.Data(frame), "y", family="ordinal").fit(importance=20).converged
+    counts = pd.DataFrame({"id": list("aabb"), "y": [1, 2, 0, 0]})
+    with pytest.raises(ps.DataError, match="at its least in every row of subject 'b'"):
+        structural(ps.Data(counts, subject="id"), "y", family="poisson").fit()

@@ -123,5 +123,5 @@ class Approximation:
             "p_dic": 2 * (plugged - mean_log),
             "waic": 2 * (p_waic - log_mean),
             "p_waic": p_waic,
-            "log_cpo": np.nansum(joined[3]),
+            "log_cpo": np.nansum(joined[3]) if lost < joined.shape[1] else np.nan,
         })  # fmt: skip

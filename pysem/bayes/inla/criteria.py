@@ -29,7 +29,7 @@ def _normal(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
 def _at_point(y: np.ndarray, marginal: Marginal) -> Cells:
     sites, (mean, v, _), r = marginal.sites, marginal.component.signals, marginal.component.errors
     error, precision, observed = y - mean, sites.given.precision, sites.observed
-    precision = np.where(precision * (v + r) > _OPEN, precision, np.nan)
+    precision = np.where(precision > _OPEN * np.minimum(1 / np.abs(v + r), precision.max(axis=0)), precision, np.nan)
     left_out = np.where(np.isnan(y), np.nan, sites.given.alpha / precision)
     r = np.where(r > 0, r, np.nan)
     found = Cells(

@@ -161,7 +161,7 @@ def run_inla(joint: Joint) -> Draws:
     root, gain, notes, cautions = _root(hyper, modes[0]), 0.0, list[str](), list[str]()
     if problem.approximate:
         better, shift, gain = _checked(joint, linear, starts[0], modes[0], root)
-        if shift > _BIASED and all(own.concave for term in problem.terms for own in term.form.outcomes.values()):
+        if shift > _BIASED and problem.concave:
             hyper, modes, gain = better, [better.climb(modes[0].theta)], 0.0
             root = _root(hyper, modes[0])
             notes.append(

@@ -1,0 +1,5 @@
+"""python -m pysem"""
+
+from pysem.cli.main import main
+
+raise SystemExit(main())

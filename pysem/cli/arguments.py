@@ -1,0 +1,102 @@
+"""The command's flags."""
+
+import argparse
+from importlib import metadata
+from typing import Any, NoReturn
+
+_MODEL = "a file of model text, or one written by save()"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)  # an abbreviation would break when a flag is added
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"pysem: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _number_or_text(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _pair(text: str) -> tuple[str, Any]:
+    name, sign, value = text.rpartition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=VALUE")
+    return name, _number_or_text(value)
+
+
+def _list(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",")]
+
+
+def _lines(text: str) -> list[int]:
+    return list(map(int, _list(text)))
+
+
+def _shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add("--subject", metavar="COLUMN", help="the subjects' ids")
+    add("--time", metavar="COLUMN", help="numbers or dates that order the rows")
+    add("--step", type=_number_or_text, help="the time between occasions, such as 1D")
+    add("--restart", metavar="COLUMN", help="a change in it starts the series afresh")
+    add("--missing", type=_list, action="extend", metavar="CODES", help="as in --missing=-99,-999")
+    add("--fill", type=_pair, action="append", metavar="COLUMN=VALUE", help="for a missing input: a number, or hold")
+    add("--separator", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="a character, or tab")
+    add("--decimal", choices=[".", ","], metavar="MARK")
+    add("--encoding")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 03/04/2024 is in April")
+    add("--names", type=_list, metavar="A,B,...", help="of the columns of a file with no header")
+    add("--skip", type=_lines, metavar="1,2,...", help="lines to leave out")
+    add("--blank-lines", choices=["skip", "missing"])
+    add("--table", help="the sheet of a workbook, or the object in an R file")
+    add = parser.add_argument_group("model text").add_argument
+    add("--group", metavar="COLUMN")
+    add("--group-equal", type=_list, default=[], metavar="KINDS", help="as in loadings,intercepts")
+    add("--group-partial", action="append", default=[], metavar="PATH")
+    add("--std-lv", action="store_true", help="fix the factors' variances, not their first loadings")
+    add("--growth", action="store_true", help="the defaults of lavaan's growth()")
+    add("--inputs", type=_list, default=[], metavar="COLUMNS", help="predictors to condition on")
+    add("--family", type=_pair, action="append", default=[], metavar="COLUMN=NAME")
+    add("--random", action="append", default=[], metavar="PATH", help="as in --random 'y ~ 1'")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="pysem", description="Structural equation and state-space models.")
+    top.add_argument("--version", action="version", version=f"pysem {metadata.version('pysem-mx')}")
+    commands = top.add_subparsers(dest="command", required=True)
+    about = {
+        "fit": "fit by maximum likelihood",
+        "sample": "sample or approximate the posterior",
+        "simulate": "draw data, as CSV",
+        "compare": "fit models and test them against the first",
+    }
+    for name, text in about.items():
+        add = (own := commands.add_parser(name, help=text, description=text.capitalize() + ".")).add_argument
+        if name == "compare":
+            add("files", nargs="+", metavar="FILE", help=f"the models (each {_MODEL}), and then the data")
+        else:
+            add("model", help=_MODEL)
+            add("data", nargs="?", help="a text, Excel, SPSS, Stata or R file")
+        add("--format", choices=["text", "json"], default="text")
+        add("--output", "-o", metavar="FILE", help="write there, not to standard output")
+        add("--seed", type=int)
+        if name in ("fit", "sample"):
+            add("--report", metavar="FILE", help="also write an HTML report")
+            add("--save", metavar="FILE", help="also save the result, for ps.load()")
+        if name in ("fit", "compare"):
+            add("--starts", type=int, default=1)
+            add("--importance", type=int, default=0, metavar="DRAWS", help="correct the Laplace approximation")
+        if name == "sample":
+            add("--method", choices=["auto", "gibbs", "nuts", "inla"], default="auto")
+            add("--prior", nargs=2, action="append", default=[], metavar=("TARGET", "DISTRIBUTION"))
+            for flag, default in (("--chains", 4), ("--draws", 1000), ("--warmup", 1000), ("--jobs", None)):
+                add(flag, type=int, default=default)
+        if name == "simulate":
+            add("--rows", "-n", type=int, help="for each subject")
+            add("--subjects", type=int)
+        _shared(own)
+    return top

@@ -1,0 +1,135 @@
+"""What each command does. Each gives its output as text, and as a document for JSON."""
+
+import json
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pysem.data.files.delimited import read_text
+from pysem.data.files.reading import file_bytes
+from pysem.data.source import Data
+from pysem.errors import SpecificationError
+from pysem.loading import load
+from pysem.model import Model
+from pysem.publish.contents import contents
+from pysem.publish.tables import csv_text
+from pysem.results import Fit, compare
+from pysem.spec.hierarchy import Prior
+
+READING = (
+    "subject",
+    "time",
+    "step",
+    "restart",
+    "missing",
+    "separator",
+    "decimal",
+    "encoding",
+    "dayfirst",
+    "names",
+    "skip",
+    "blank_lines",
+    "table",
+)
+_TEXT = ("group", "group_equal", "group_partial", "std_lv", "growth", "inputs", "random")
+
+
+class Output(NamedTuple):
+    text: str
+    document: dict[str, Any]
+    result: Any = None
+    converged: bool = True
+
+
+def _plain(table: pd.DataFrame | pd.Series, orient: str = "index") -> Any:
+    """With null for what is not a finite number."""
+    return json.loads(table.to_json(orient=orient, double_precision=15, date_format="iso"))
+
+
+def _is_saved(path: str) -> bool:
+    head = file_bytes(Path(path), 64)
+    return head.startswith(b"PK\x03\x04") and b"pysem.json" in head
+
+
+def _data(options: Namespace, path: str | None) -> Data | None:
+    reading = {key: getattr(options, key) for key in READING if getattr(options, key) is not None}
+    if path is None and (reading or options.fill):
+        raise SpecificationError(f"--{next(iter(reading), 'fill').replace('_', '-')} needs a data file.")
+    return None if path is None else Data(path, **reading, fill=dict(options.fill or ()))
+
+
+def _source(options: Namespace, path: str, data: Data | None) -> Any:
+    """A model; or a saved result, if no other data are given."""
+    given = {key: getattr(options, key) for key in _TEXT}
+    if not _is_saved(path):
+        return Model.from_syntax(
+            read_text(Path(path)), data, families=dict(options.family), name=Path(path).stem, **given
+        )
+    if used := [key for key, value in (given | {"family": options.family}).items() if value]:
+        raise SpecificationError(f"--{used[0].replace('_', '-')} is for model text, but {path} is a saved model.")
+    saved = load(path)
+    return saved if data is None else getattr(saved, "model", saved).update(data)
+
+
+def _model(options: Namespace, path: str, data: Data | None) -> Model:
+    model = getattr(source := _source(options, path, data), "model", source)
+    if all(tree.data is None or tree.data._withheld for tree in model._tree.walk()):
+        raise SpecificationError(f"{path} has no data. Give a data file after it.")
+    return model
+
+
+def _fitted(options: Namespace, path: str, data: Data | None) -> Fit:
+    return _model(options, path, data).fit(starts=options.starts, seed=options.seed or 0, importance=options.importance)
+
+
+def _described(result: Any) -> Output:
+    own = contents(result)
+    tables = {name: _plain(table) for name, table in own.tables.items()}
+    status = {"converged": result.converged, "minus2ll": result.minus2ll} if isinstance(result, Fit) else {}
+    document = {"model": result.model.name, **status, "estimates": _plain(own.estimates), **tables, "notes": own.notes}
+    more = [table.to_string(float_format="{:.4f}".format) for name, table in own.tables.items() if name != "fit"]
+    return Output("\n\n".join([repr(result), *more]), document, result, bool(status.get("converged", True)))
+
+
+def fit(options: Namespace) -> Output:
+    return _described(_fitted(options, options.model, _data(options, options.data)))
+
+
+def sample(options: Namespace) -> Output:
+    model = _model(options, options.model, _data(options, options.data))
+    model = model.update([Prior(re.sub(" ", "", a) if "~" in a and "`" not in a else a, b) for a, b in options.prior])
+    sizes = {key: getattr(options, key) for key in ("chains", "draws", "warmup", "seed")}
+    return _described(
+        model.inla()
+        if options.method == "inla"
+        else model.sample(options.method, **sizes, n_jobs=options.jobs, progress=sys.stderr.isatty())
+    )
+
+
+def simulate(options: Namespace) -> Output:
+    source = _source(options, options.model, _data(options, options.data))
+    frame = source.simulate(options.rows, subjects=options.subjects, seed=options.seed)
+    return Output(csv_text(frame).rstrip("\n"), {"data": _plain(frame, "records")} if options.format == "json" else {})
+
+
+def compare_models(options: Namespace) -> Output:
+    *paths, last = options.files
+    paths, data = (options.files, _data(options, None)) if _is_saved(last) else (paths, _data(options, last))
+    if len(paths) < 2:
+        raise SpecificationError(
+            "compare takes two models or more, and then the data file, unless they were saved with data."
+        )
+    saved = [load(path) if data is None and _is_saved(path) else None for path in paths]
+    fits = [
+        own if isinstance(own, Fit) else _fitted(options, path, data) for own, path in zip(saved, paths, strict=True)
+    ]
+    table = compare(*fits).set_axis(paths)
+    document = {"models": _plain(table.reset_index(names="model"), "records")}
+    return Output(table.to_string(na_rep=""), document, None, all(own.converged for own in fits))
+
+
+COMMANDS = {"fit": fit, "sample": sample, "simulate": simulate, "compare": compare_models}

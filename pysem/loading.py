@@ -1,0 +1,30 @@
+"""Reading back what save() wrote."""
+
+from dataclasses import replace
+from typing import Any
+
+from pysem.bayes.draws import Draws
+from pysem.errors import DataError
+from pysem.model import Model
+from pysem.posterior import Posterior
+from pysem.results import Fit
+from pysem.storage.saving import fingerprint, read, with_data
+
+
+def load(path: Any, *, data: Any = None) -> Any:
+    """The Model, Fit or Posterior in a file.
+
+    data: for one that was saved without: a Data, a DataFrame or a file; with groups, a mapping to those.
+        A result accepts only the data that it came from.
+    """
+    tree, result, mark = read(path)
+    model = Model._of(tree if data is None else with_data(tree, data))
+    if result is None:
+        return model
+    if data is not None and fingerprint(model._problem) != mark:
+        raise DataError(f"The result in {str(path)!r} came from other data. Pass the same rows, in the same order.")
+    if mark is not None:
+        model.__dict__["_fingerprint"] = mark
+    if isinstance(result, Draws):
+        return Posterior(model, result)
+    return Fit(model, result if data is None else replace(result, counts=None))

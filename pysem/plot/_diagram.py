@@ -1,0 +1,213 @@
+"""Path diagrams, in Graphviz's DOT."""
+
+from collections.abc import Iterator
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysem.errors import SpecificationError
+from pysem.extras import optional
+from pysem.likelihood.term import Form
+from pysem.model import Model
+from pysem.plot._canvas import need
+from pysem.posterior import Posterior
+from pysem.results import Fit
+from pysem.spec.matrix import Matrix
+from pysem.writing import as_path, replacing
+
+# Text models with effects within an occasion keep their own coefficients in these, and solve for the roles.
+_STRUCTURAL = {"A": "Phi", "Q": "Psi", "B": "Gamma"}
+
+
+class Diagram:
+    """A path diagram. A notebook shows the picture, or the text `dot` if Graphviz is absent."""
+
+    def __init__(self, dot: str) -> None:
+        self.dot = dot
+
+    def render(self, format: str = "svg") -> bytes:
+        """The picture as "svg", "png" or "pdf"."""
+        if format not in ("svg", "png", "pdf"):
+            raise SpecificationError(f"A diagram is drawn as svg, png or pdf, or saved as .dot, not {format!r}.")
+        graphviz = optional("graphviz", "plot", "Drawing a diagram")
+        try:
+            return graphviz.Source(self.dot).pipe(format, quiet=True)
+        except graphviz.ExecutableNotFound:
+            raise ImportError(
+                "Drawing a diagram needs the program Graphviz, with `dot` on the PATH. The DOT text needs none."
+            ) from None
+
+    def save(self, path: Any) -> None:
+        """Write a .svg, .png, .pdf or .dot file."""
+        kind = as_path(path).suffix.lower()[1:]
+        content = self.dot.encode() if kind in ("dot", "gv") else self.render(kind)
+        with replacing(path) as file:
+            file.write(content)
+
+    def __repr__(self) -> str:
+        return self.dot
+
+    def _repr_svg_(self) -> str | None:
+        try:
+            return self.render().decode()
+        except ImportError:
+            return None
+
+
+def _quoted(text: str) -> str:
+    plain = "".join(sign if sign.isprintable() else " " for sign in text)
+    return '"' + escape(plain, quote=False).replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+class _Cell(NamedTuple):
+    row: int
+    col: int
+    text: str
+    free: bool
+
+
+class _Picture:
+    """Variables are numbered as in the anatomy. A node is (variable, steps back), or an input's name."""
+
+    def __init__(self, source: Any, group: str | None, digits: int) -> None:
+        self._structure = (source if isinstance(source, Model) else source.model)._structure
+        self._member, self._digits = self._structure.member(group), digits
+        self.form: Form = self._member[0]
+        self._scope, self.anatomy = self.form.family.members[self._member[1]], self.form.anatomy
+        self._theta = (
+            source._estimate.theta
+            if isinstance(source, Fit)
+            else source._sample.theta.mean(axis=0)
+            if isinstance(source, Posterior)
+            else None
+        )
+        self.solved = (
+            self.form.timing != "none"
+            and not isinstance(self.form.roles.parts["A"], Matrix)
+            and all(map(self._scope.find, ("Beta", "Phi", "Psi")))
+        )
+
+    def cells(self, role: str) -> Iterator[_Cell]:
+        """Those that can be other than zero."""
+        name = _STRUCTURAL.get(role, role) if self.solved else role
+        if self.solved and (found := self._scope.find(name)) and (name != role or role == "Beta"):
+            part, node, member = found[1], self._structure.resolver.part(*found), None
+        elif role in self.form.roles.nodes:
+            node, member = self.form.roles[role], self._member
+            part = (self._scope.find(self.form.roles.parts[role].name) or (None, None))[1]
+        else:
+            return
+        probes, at = self._structure.table.probes, dict.fromkeys(map(str, node.columns), 0.7)
+        with np.errstate(all="ignore"):
+            value = self._structure.function(node, role, at, member)
+            first, second = value(probes[0]), value(probes[1])
+            moved = self._structure.function(node, role, dict.fromkeys(at, 1.3), member)(probes[0]) != first
+            shown = first if self._theta is None else value(self._theta)
+        for i, j in np.argwhere((first != 0) | (second != 0)).tolist():
+            cell, free = (
+                part._cells[i * node.shape[1] + j] if isinstance(part, Matrix) else None,
+                first[i, j] != second[i, j],
+            )
+            if moved[i, j] or (free and self._theta is None):
+                label = "" if cell is None else str(cell.formula or cell.label or "")
+                yield _Cell(i, j, "" if "~" in label else label, free)
+            else:
+                yield _Cell(i, j, f"{shown[i, j]:.{self._digits}f}" if free else f"{shown[i, j]:.3g}", free)
+
+    def nodes(self) -> list[tuple[int, int]]:
+        """Each variable's node. A state that is a column has that column's; one that is a lag, the earlier one's."""
+        names, found = self.anatomy.names, [(at, 0) for at in range(len(self.anatomy.names))]
+        for states in self.anatomy.lags.values():
+            for state in states:
+                found[state] = names.index(names[state]), 0
+            rows, noisy = list(self.cells("A")), {cell.row for cell in self.cells("Q")}
+            for cell in rows if self.form.timing == "discrete" else ():
+                alone = sum(other.row == cell.row for other in rows) == 1 and cell.row not in noisy
+                if (
+                    alone
+                    and cell.text == "1"
+                    and not cell.free
+                    and cell.col < cell.row
+                    and "_lag" in names[states[cell.row]]
+                ):
+                    found[states[cell.row]] = found[states[cell.col]][0], found[states[cell.col]][1] + 1
+        return found
+
+
+def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[Any, Any, _Cell, str]]:
+    anatomy, node, roles = picture.anatomy, picture.nodes(), picture.form.roles
+    same_time = {"Beta": (anatomy.lags["A"],) * 2} if picture.solved else {}
+    for role, (rows, cols) in (anatomy.paths | same_time).items():
+        for cell in (cell for cell in picture.cells(role) if node[cols[cell.col]] != node[rows[cell.row]]):
+            yield node[cols[cell.col]], node[rows[cell.row]], cell, ""
+    for role, states in anatomy.lags.items():
+        for cell in (cell for cell in picture.cells(role) if not node[states[cell.row]][1]):
+            yield (
+                (node[states[cell.col]][0], node[states[cell.col]][1] + 1),
+                node[states[cell.row]],
+                cell,
+                ', color="#1f5fa8", fontcolor="#1f5fa8"',
+            )
+    inputs = roles.names("u", 0) or [
+        str(own.formula or own.value).removeprefix("data.") for own in getattr(roles.parts.get("u"), "_cells", ())
+    ]
+    for role, rows in anatomy.effects.items():
+        yield from (
+            (inputs[cell.col] if inputs else f"u[{cell.col}]", node[rows[cell.row]], cell, "")
+            for cell in picture.cells(role)
+        )
+    for role, rows in anatomy.means.items() if means else ():
+        yield from ((None, node[rows[cell.row + cell.col]], cell, "") for cell in picture.cells(role))
+    for role, rows in (
+        (role, rows) for role, rows in anatomy.covariances.items() if role != "P0" or not any(picture.cells("Q"))
+    ):
+        for cell in (cell for cell in picture.cells(role) if cell.col < cell.row + variances):
+            style = ', dir=both, constraint=false, color="#6b7480", fontcolor="#6b7480", arrowsize=0.5'
+            yield node[rows[cell.col]], node[rows[cell.row]], cell, style
+
+
+def diagram(
+    source: Any, *, group: str | None = None, means: bool = False, variances: bool = True, digits: int = 2
+) -> Diagram:
+    """The paths of a model, with their labels; or of a fit or a posterior, with their values.
+
+    Observed variables are boxes and latent ones ellipses. Fixed paths are dashed, and those across time are blue: in
+    continuous time they are the drift.
+    """
+    need(source, Model, Fit, Posterior)
+    picture = _Picture(source, group, digits)
+    edges, anatomy, timing = list(_edges(picture, means, variances)), picture.anatomy, picture.form.timing
+    numbers = {
+        own: at
+        for at, own in enumerate(
+            dict.fromkeys([*((int(at), 0) for at in anatomy.observed), *(own for edge in edges for own in edge[:2])])
+        )
+    }
+    lines = [
+        f"rankdir={'TB' if timing == 'none' else 'LR'}; nodesep=0.35; ranksep=0.7",
+        'node [fontname="Helvetica", fontsize=12]',
+        'edge [fontname="Helvetica", fontsize=10, arrowsize=0.7]',
+    ]
+    for own, number in numbers.items():
+        name, shape = (
+            ("1", "triangle")
+            if own is None
+            else (own, "box, style=rounded")
+            if isinstance(own, str)
+            else (anatomy.names[own[0]], "box" if own[0] in anatomy.observed else "ellipse")
+        )
+        back = (
+            ""
+            if not isinstance(own, tuple) or not own[1]
+            else " (t-dt)"
+            if timing == "continuous"
+            else f" (t-{own[1]})"
+        )
+        lines.append(f"n{number} [label={_quoted(name + back)}, shape={shape}]")
+    for source_, target, cell, style in edges:
+        lines.append(
+            f"n{numbers[source_]} -> n{numbers[target]} "
+            f"[label={_quoted(f' {cell.text} ')}{style}{', style=dashed' * (not cell.free)}]"
+        )
+    return Diagram("digraph model {\n" + "".join(f"  {line};\n" for line in lines) + "}\n")

@@ -1,0 +1,134 @@
+"""Plots of parameters."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pysem.errors import SpecificationError, quietly
+from pysem.inference.intervals import profile_curves
+from pysem.plot._canvas import GREY, LINE, SECOND, chosen, need, panels
+from pysem.posterior import Posterior
+from pysem.results import Fit
+from pysem.spec.parts import checked_level
+
+_SIZE = (3.3, 2.4)
+
+
+def estimates(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
+    """The parameters with Wald or posterior intervals, one under another."""
+    need(result)
+    names, tail = chosen(names, result.model._structure.table.names, "parameter", 60), 0.5 - checked_level(level) / 2
+    if isinstance(result, Fit):
+        lower, centre, upper = result.confint(names, level=level, method="wald")[
+            ["lower", "estimate", "upper"]
+        ].T.to_numpy()
+    else:
+        lower, centre, upper = np.quantile([result.eval(name).ravel() for name in names], [tail, 0.5, 1 - tail], axis=1)
+    with panels(1, ax, size=(7.0, 0.8 + 0.22 * len(names))) as axes:
+        axes[0].axvline(0, color=GREY, linewidth=0.6)
+        axes[0].errorbar(
+            centre, range(len(names)), xerr=[centre - lower, upper - centre], fmt="o", color=LINE, markersize=4
+        )
+        axes[0].set_yticks(range(len(names)), names)
+        axes[0].set(xlabel=f"estimate with {100 * level:g}% interval", ylim=(len(names) - 0.5, -0.5))
+    return axes
+
+
+def profile(fit: Fit, *targets: Any, level: float = 0.95, ax: Any = None) -> np.ndarray:
+    """The rise in -2LL over each label or expression, with the parabola that its standard error implies."""
+    need(fit, Fit)
+    rise = ndtri(0.5 + checked_level(level) / 2) ** 2
+    curves = profile_curves(fit._solution, targets or chosen(None, list(fit.params.index), "parameter", 6), 1.7 * rise)
+    with panels(len(curves), ax, 3, _SIZE if len(curves) > 1 else (5.0, 3.2)) as axes:
+        for own, (curve, estimate, se) in zip(axes, curves, strict=True):
+            own.plot(curve.index, curve, color=LINE, label="profile")
+            own.plot(curve.index, ((curve.index - estimate) / se) ** 2, ":", color=GREY, label="Wald")
+            own.axhline(rise, color=SECOND, linewidth=0.8, label=f"{100 * level:g}%")
+            own.set(xlabel=curve.name, ylabel="rise in -2LL", ylim=(-0.05 * rise, 1.8 * rise))
+        axes[0].legend(frameon=False, fontsize="small", loc="upper center")
+    return axes
+
+
+def subjects(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
+    """Each subject's own parameters in order of size, against the population's mean and its spread."""
+    need(result)
+    means, population, z = result.subject_params(), result.population(), ndtri(0.5 + checked_level(level) / 2)
+    if isinstance(result, Fit):
+        lower, upper = (means + side * z * result.subject_params("sd") for side in (-1, 1))
+    else:
+        lower, upper = (result.subject_params(0.5 + side * level / 2) for side in (-1, 1))
+    with panels(len(names := chosen(names, list(means), "random effect")), ax, 2, (4.5, 2.8)) as axes:
+        for own, name in zip(axes, names, strict=True):
+            order = np.argsort(means[name].to_numpy())[: means[name].count()]
+            centre, sd = (population.iloc[:, 0][kind, name] for kind in ("mean", "sd"))
+            own.axhspan(
+                centre - sd, centre + sd, color=SECOND, alpha=0.15, linewidth=0, label="population mean \u00b1 sd"
+            )
+            own.axhline(centre, color=SECOND, linewidth=1)
+            own.vlines(
+                x := np.arange(1, len(order) + 1),
+                lower[name].iloc[order],
+                upper[name].iloc[order],
+                color=LINE,
+                alpha=0.5,
+                linewidth=1,
+            )
+            own.plot(x, means[name].iloc[order], ".", color=LINE, label=f"subject, with {100 * level:g}% interval")
+            own.set(xlabel="subjects, in order", ylabel=name)
+            if len(x) <= 25:
+                own.set_xticks(x, list(map(str, means.index[order])), rotation=90, fontsize="x-small")
+        axes[0].legend(frameon=False, fontsize="small", loc="upper left")
+    return axes
+
+
+def prior_posterior(posterior: Posterior, names: Any = None, *, seed: Any = 0, ax: Any = None) -> np.ndarray:
+    """Each parameter's posterior density, over the part of its prior that lies near."""
+    need(posterior, Posterior)
+    sample = posterior._sample
+    names, priors = chosen(names, sample.names, "parameter"), sample.joint.priors
+    tied = {*priors.covariances, *sample.population.cor[:, 0], *(range(len(sample.names)) if priors.joint else ())}
+    tied &= set(map(sample.names.index, names))  # these have no density of their own
+    with quietly():
+        drawn = posterior.model.sample_prior(4000, seed=seed)._sample.theta if tied else None
+    with panels(len(names), ax, 3, _SIZE) as axes:
+        for own, name in zip(axes, names, strict=True):
+            draws, prior = sample.theta[:, at := sample.names.index(name)], priors.scalar[at]
+            low, high = np.quantile(draws, [0.002, 0.998])
+            x = np.linspace(max(low - (high - low) / 2, prior.lower), min(high + (high - low) / 2, prior.upper), 61)
+            own.stairs(
+                np.histogram(draws, x)[0] / len(draws) / np.diff(x),
+                x,
+                fill=True,
+                color=LINE,
+                alpha=0.6,
+                label="posterior",
+            )
+            if drawn is not None and at in tied:
+                own.stairs(
+                    np.histogram(drawn[:, at], x[::6])[0] / len(drawn) / np.diff(x[::6]),
+                    x[::6],
+                    color=SECOND,
+                    baseline=None,
+                    label="prior",
+                )
+            else:
+                middles = (x[1:] + x[:-1]) / 2
+                own.plot(middles, np.exp(prior.normalised(middles)), color=SECOND, label="prior")
+            own.set(xlabel=name, yticks=[])
+        axes[0].legend(frameon=False, fontsize="small")
+    return axes
+
+
+def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> np.ndarray:
+    """Each chain's draws in order; by default of the parameters with the largest R-hat."""
+    need(posterior, Posterior)
+    if posterior._draws.nested:
+        raise SpecificationError("INLA has no chains, and so no traces. Use plot.prior_posterior().")
+    r_hat, known = posterior.summary()["r_hat"], posterior._sample.names
+    worst = chosen(names, list(r_hat.sort_values(ascending=False).index), "parameter")
+    with panels(len(worst), ax, 2, (4.8, 1.9)) as axes:
+        for own, name in zip(axes, worst if names is not None else sorted(worst, key=known.index), strict=True):
+            own.plot(posterior._draws.theta[:, :, known.index(name)].T, linewidth=0.5, alpha=0.75)
+            own.set(title=f"{name} (R-hat {r_hat[name]:.3f})", xlabel="draw")
+    return axes

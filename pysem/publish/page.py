@@ -1,0 +1,112 @@
+"""A report as one HTML file, with no script and nothing to fetch."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem import plot
+from pysem.errors import PysemError, PysemWarning
+from pysem.plot._canvas import detached
+from pysem.publish.contents import contents, versions
+from pysem.publish.tables import shown, table_of
+from pysem.results import Fit
+from pysem.writing import write_text
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccd3dc }
+table { border-collapse: collapse } th, td { padding: .15rem .7rem; text-align: left }
+th { border-bottom: 1px solid #1c2430 } tbody tr:nth-child(even) { background: #f3f5f8 }
+.number { text-align: right; font-variant-numeric: tabular-nums }
+.wide, pre { overflow-x: auto } img { max-width: 100% }
+.warning { background: #fff4e0; border-left: 4px solid #d9822b; padding: .5rem .8rem }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_HEADINGS = {"fit": "Fit", "fit_indices": "Fit indices", "criteria": "Criteria"}
+
+
+def _table(source: Any) -> str:
+    frame = table_of(source)
+    numeric = [all(not isinstance(x, str) for x in frame.iloc[:, at]) for at in range(frame.shape[1])]
+
+    def row(values: Any, tag: str) -> str:
+        cells = zip(values, (' class="number"' * own for own in numeric), strict=True)
+        return "<tr>" + "".join(f"<{tag}{style}>{escape(shown(x, 3))}</{tag}>" for x, style in cells) + "</tr>"
+
+    body = "\n".join(row(values, "td") for values in frame.itertuples(index=False))
+    return f'<div class="wide"><table><thead>{row(frame.columns, "th")}</thead><tbody>{body}</tbody></table></div>'
+
+
+def _paragraphs(texts: Sequence[str], kind: str = "note") -> str:
+    return "".join(f'<p class="{kind}">{escape(text)}</p>' for text in dict.fromkeys(texts))
+
+
+def _image(content: bytes, kind: str, text: str) -> str:
+    return f'<img alt="{escape(text)}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
+
+
+def _diagrams(result: Any) -> Iterator[str]:
+    groups = [tree.name for tree in result.model._tree.walk() if tree.expectation is not None]
+    for group in groups[:4]:
+        diagram = plot.diagram(result, group=group)
+        yield f"<h3>{escape(group)}</h3>" * (len(groups) > 1)
+        try:
+            yield _image(diagram.render("svg"), "svg+xml", "Path diagram")
+        except ImportError as error:
+            yield f"<p>{escape(str(error))}</p><pre>{escape(diagram.dot)}</pre>"
+
+
+def _plots(result: Any) -> Iterator[str]:
+    """Those that this result has."""
+    dynamic = any(form.timing != "none" for form in result.model._structure.forms)
+    wanted: dict[str, Any] = (
+        {"States": plot.states, "Residuals": plot.residuals, "Lagged effects": plot.lagged_effects} if dynamic else {}
+    )
+    wanted |= {"Areas": plot.field, "Subjects": plot.subjects}
+    wanted |= (
+        {"Estimates": plot.estimates}
+        if isinstance(result, Fit)
+        else {"Priors": plot.prior_posterior, "Traces": plot.traces}
+    )
+    for name, draw in wanted.items():
+        with suppress(PysemError), detached():
+            try:
+                figure, out = np.ravel(draw(result))[0].figure, io.BytesIO()
+            except ImportError as error:
+                yield f"<p>{escape(str(error))}</p>"
+                return
+            figure.savefig(out, format="png", dpi=110)
+            yield f"<h3>{name}</h3>{_image(out.getvalue(), 'png', name)}"
+
+
+def page(result: Any, raised: Sequence[str] = ()) -> str:
+    """`raised` are warnings from before there was a result."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        own, pictures = contents(result), {"Diagram": "".join(_diagrams(result)), "Plots": "".join(_plots(result))}
+    cautions = [*own.warnings, *raised, *(str(w.message) for w in caught if issubclass(w.category, PysemWarning))]
+    sections = {"Warnings": _paragraphs(cautions, "warning") or "<p>None.</p>"}
+    sections["Estimates"] = _table(own.estimates) + _paragraphs(own.notes)
+    for name, table in own.tables.items():
+        sections[_HEADINGS[name]] = _table(pd.Series([int(x) if x % 1 == 0 else x for x in table], table.index, object))
+    sections |= pictures | {"Versions": _paragraphs([", ".join(map(" ".join, versions().items()))])}
+    body = "\n".join(f"<h2>{name}</h2>\n{text}" for name, text in sections.items() if text)
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+        'content="width=device-width">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{escape(own.title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{escape(own.title)}</h1>\n{body}</body></html>\n"
+    )
+
+
+def write_report(result: Any, path: Any) -> None:
+    """Write a fit or a posterior as one HTML file: warnings, estimates, fit, diagram, plots and versions."""
+    write_text(path, page(result))

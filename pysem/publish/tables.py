@@ -1,0 +1,117 @@
+"""Tables as Markdown, LaTeX and CSV."""
+
+import csv
+import io
+import re
+from numbers import Integral, Real
+from typing import Any
+
+import pandas as pd
+
+from pysem.display import Tabular
+from pysem.errors import SpecificationError
+from pysem.posterior import Posterior
+from pysem.results import Fit
+from pysem.series.requests import count
+from pysem.writing import as_path, write_text
+
+_SUFFIXES = {".md": "markdown", ".tex": "latex", ".csv": "csv"}
+_LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\textquotedbl{}", "[": "{[}", "]": "{]}", "*": "{*}",
+}  # fmt: skip
+
+
+def table_of(source: Any) -> pd.DataFrame:
+    """With any index that says something as columns, and with one line of names."""
+    if isinstance(source, Fit | Posterior | Tabular):
+        source = (
+            source.estimates()
+            if isinstance(source, Fit)
+            else source.summary()
+            if isinstance(source, Posterior)
+            else source._table()
+        )
+    if not isinstance(source, pd.DataFrame | pd.Series):
+        raise SpecificationError(
+            f"A table is a DataFrame, a Series, a fit or a posterior, not a {type(source).__name__}."
+        )
+    frame = pd.DataFrame(source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source)
+    frame.columns = pd.Index(
+        [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    )
+    if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
+        return frame
+    index = pd.DataFrame({at: frame.index.get_level_values(at) for at in range(frame.index.nlevels)}).set_axis(
+        [name or "" for name in frame.index.names], axis=1
+    )
+    return pd.concat([index, frame.reset_index(drop=True)], axis=1)
+
+
+def shown(value: Any, digits: int) -> str:
+    """A number that the digits would hide is given with an exponent."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if not isinstance(value, Real) or isinstance(value, Integral):
+        return str(value)
+    return f"{value:.{digits}f}" if value == 0 or 0.5 * 10**-digits <= abs(float(value)) < 1e9 else f"{value:.1e}"
+
+
+def _markdown(text: str) -> str:
+    return re.sub(
+        r"[\\`*_\[\]|~$&<>]", lambda sign: {"&": "&amp;", "<": "&lt;", ">": "&gt;"}.get(sign[0], "\\" + sign[0]), text
+    )
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """Numbers keep all their digits. Text that a spreadsheet would take for a formula gets an apostrophe."""
+
+    def field(value: Any) -> Any:
+        formula = isinstance(value, str) and re.match(r"\s*[-+=@]|[\t\r]", value)
+        return f"'{value}" if formula else "" if pd.api.types.is_scalar(value) and pd.isna(value) else value
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(
+        map(field, row) for row in (frame.columns, *frame.itertuples(index=False))
+    )
+    return out.getvalue()
+
+
+def _text(frame: pd.DataFrame, kind: str, digits: int) -> str:
+    if kind == "csv":
+        return csv_text(frame)
+    escape = _markdown if kind == "markdown" else lambda text: "".join(_LATEX.get(sign, sign) for sign in text)
+    right = [dtype.kind in "iuf" for dtype in frame.dtypes]
+    rows = [
+        [escape(" ".join(shown(x, digits).split())) for x in row]
+        for row in (frame.columns, *frame.itertuples(index=False))
+    ]
+    if kind == "markdown":
+        rows.insert(1, ["--:" if own else "---" for own in right])
+        return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    head, *body = (
+        " & ".join(re.sub("^-", "$-$", x) if own else x for x, own in zip(row, right, strict=True)) + r" \\"
+        for row in rows
+    )
+    columns = "".join("r" if own else "l" for own in right)
+    return "\n".join(
+        [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline", "\\end{tabular}\n"]
+    )
+
+
+def export_table(table: Any, to: Any = "markdown", *, digits: int = 3) -> str:
+    """A table as text, for a DataFrame, a Series, a forecast and the like, or the estimates of a fit or posterior.
+
+    to: "markdown", "latex" or "csv"; or a path that ends in .md, .tex or .csv, to which the text is also written.
+    digits: after the decimal point. CSV keeps them all.
+    """
+    named = isinstance(to, str) and to in _SUFFIXES.values()
+    if not named and as_path(to).suffix.lower() not in _SUFFIXES:
+        raise SpecificationError(
+            f'`to` must be "markdown", "latex" or "csv", or a path that ends in .md, .tex or .csv, not {to!r}.'
+        )
+    kind = to if named else _SUFFIXES[as_path(to).suffix.lower()]
+    text = _text(table_of(table), kind, count(digits, "digits", least=0))
+    if not named:  # Excel needs the byte-order mark to read UTF-8
+        write_text(to, text, "utf-8-sig" if kind == "csv" and not text.isascii() else "utf-8")
+    return text

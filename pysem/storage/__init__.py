@@ -1,0 +1,1 @@
+"""The file format of saved models, fits and posteriors; docs/saving.md describes it."""

@@ -1,0 +1,131 @@
+"""A model's parts as JSON. They are read back through their constructors, and expressions through the parser."""
+
+from typing import Any
+
+from pysem.spec.areas import AreaStateSpace, Map
+from pysem.spec.cells import Cell
+from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Expectation, Normal, StateSpace
+from pysem.spec.families import Family
+from pysem.spec.hierarchy import Prior, RandomEffects
+from pysem.spec.matrix import Matrix
+from pysem.spec.parser import parse
+from pysem.spec.parts import Algebra, Constraint, Parameter
+from pysem.spec.tree import Tree
+from pysem.storage.archive import Arrays
+from pysem.storage.tables import decode_data, encode_data
+from pysem.storage.values import decode, encode
+
+_EXPECTATIONS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Normal, RAM, LISREL, StateSpace, ContinuousStateSpace, AreaStateSpace)
+}
+_BLANK = Cell()
+
+
+def _cell(cell: Cell, arrays: Arrays) -> Any:
+    """A fixed number as such; else the fields that are set."""
+    own = {key: value for key, value in cell._asdict().items() if key == "value" or value != getattr(_BLANK, key)}
+    if own.keys() <= {"value"}:
+        return encode(cell.value, arrays)
+    return {"cell": {key: str(value) if key == "formula" else encode(value, arrays) for key, value in own.items()}}
+
+
+def _read_cell(entry: Any, arrays: Arrays) -> Cell:
+    if not isinstance(entry, dict) or "cell" not in entry:
+        return Cell(float(decode(entry, arrays)))
+    own = {key: decode(value, arrays) for key, value in entry["cell"].items()}
+    if "formula" in own:
+        own["formula"] = parse(own["formula"], "a saved matrix")
+    return Cell(**own)
+
+
+def _named(part: Matrix | Algebra, arrays: Arrays) -> dict[str, Any]:
+    if isinstance(part, Algebra):
+        return {"name": part.name, "expr": str(part.expr)}
+    own = {key: getattr(part, key) for key in ("name", "kind", "shape", "rows", "cols")}
+    return own | {"cells": [_cell(cell, arrays) for cell in part._cells]}
+
+
+def _read_named(entry: dict[str, Any], arrays: Arrays) -> Matrix | Algebra:
+    if "expr" in entry:
+        return Algebra(entry["name"], entry["expr"])
+    blank = Matrix(entry["name"], shape=entry["shape"], rows=entry["rows"], cols=entry["cols"])
+    cells = zip(range(len(blank._cells)), entry["cells"], strict=True)
+    return blank._with_cells({at: _read_cell(own, arrays) for at, own in cells}, entry["kind"])
+
+
+def _expectation(part: Expectation, arrays: Arrays) -> dict[str, Any]:
+    options = {key: value for key, value in part._options.items() if key not in ("families", "map")}
+    families = {
+        c: encode({"name": f.name, "link": f.link, "categories": f.categories, **f._cells}, arrays)
+        for c, f in part._families
+    }
+    own = part._options.get("map")
+    areas = own and {"areas": own.areas, "edges": own.edges, "field": own.field}
+    return {
+        "kind": type(part).__name__,
+        "observed": part.observed,
+        "arguments": part._roles | options,
+        "families": families,
+        "map": areas,
+    }
+
+
+def _read_expectation(entry: dict[str, Any], arrays: Arrays) -> Expectation:
+    families = {column: Family(**decode(own, arrays)) for column, own in entry["families"].items()}
+    more = ({"families": families} if families else {}) | ({"map": Map(**entry["map"])} if entry["map"] else {})
+    return _EXPECTATIONS[entry["kind"]](entry["observed"], **entry["arguments"], **more)
+
+
+def _parameter(part: Parameter) -> dict[str, Any]:
+    return {key: getattr(part, key) for key in ("name", "start", "lower", "upper", "transform")} | {
+        "fixed": part._fixed
+    }
+
+
+def _read_parameter(fixed: bool, **arguments: Any) -> Parameter:
+    return Parameter(**arguments)._fix(arguments["start"]) if fixed else Parameter(**arguments)
+
+
+def _effects(part: RandomEffects) -> dict[str, Any]:
+    predictors = {label: [c for own, c in part.predictors if own == label] for label, _ in part.predictors}
+    return {
+        "labels": part.labels,
+        "correlated": part.correlated,
+        "predictors": predictors,
+        "stationary": part.stationary,
+    }
+
+
+def encode_tree(tree: Tree, arrays: Arrays) -> dict[str, Any]:
+    return {
+        "name": tree.name,
+        "matrices": [_named(part, arrays) for part in tree.named.values()],
+        "parameters": list(map(_parameter, tree.parameters.values())),
+        "constraints": [
+            {"expr": own.expr, "name": None if own.name == own.expr else own.name} for own in tree.constraints.values()
+        ],
+        "random_effects": list(map(_effects, tree.effects)),
+        "priors": [
+            {"target": p.target, "distribution": p._distribution.exact, "joint": p.joint} for p in tree.priors.values()
+        ],
+        "expectation": tree.expectation and _expectation(tree.expectation, arrays),
+        "data": tree.data and encode_data(tree.data, arrays),
+        "groups": [encode_tree(group, arrays) for group in tree.groups.values()],
+    }
+
+
+def decode_tree(entry: dict[str, Any], arrays: Arrays) -> Tree:
+    def by_name(parts: Any) -> dict[str, Any]:
+        return {part.name: part for part in parts}
+
+    return Tree(
+        str(entry["name"]),
+        named=by_name(_read_named(own, arrays) for own in entry["matrices"]),
+        parameters=by_name(_read_parameter(**own) for own in entry["parameters"]),
+        constraints=by_name(Constraint(**own) for own in entry["constraints"]),
+        groups=by_name(decode_tree(own, arrays) for own in entry["groups"]),
+        effects=tuple(RandomEffects(**own) for own in entry["random_effects"]),
+        priors={own["target"]: Prior(**own) for own in entry["priors"]},
+        expectation=entry["expectation"] and _read_expectation(entry["expectation"], arrays),
+        data=entry["data"] and decode_data(entry["data"], arrays),
+    )

@@ -1,0 +1,184 @@
+"""A group's cells as matrices and an expectation: RAM if there is no time and no family, else a state space."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from pysem.errors import SpecificationError
+from pysem.limits import STATES
+from pysem.spec.cells import Cell
+from pysem.spec.expectations import RAM, ContinuousStateSpace, Dynamic, StateSpace
+from pysem.spec.expression import Expression
+from pysem.spec.families import Family
+from pysem.spec.matrix import Matrix
+from pysem.spec.parts import Algebra
+from pysem.syntax.cells import Filled
+from pysem.syntax.outline import Outline
+from pysem.syntax.statements import ONE, Path, Variable
+
+_ZERO, _UNIT = Cell(), Cell(1.0)
+
+
+class Sheets:
+    """Matrices that are filled in by the names of their rows and columns. Their own names keep clear of `taken`."""
+
+    def __init__(
+        self,
+        sides: Mapping[str, tuple[Sequence[str], Sequence[str]]],
+        symmetric: Collection[str],
+        taken: Collection[str],
+    ) -> None:
+        self._sides, self._symmetric, self._taken = sides, symmetric, taken
+        self.cells: dict[str, dict[tuple[str, str], Cell]] = {name: {} for name in sides}
+
+    def put(self, matrix: str, row: str, col: str, cell: Cell) -> None:
+        if cell != _ZERO:
+            self.cells[matrix] |= dict.fromkeys([(row, col), *[(col, row)] * (matrix in self._symmetric)], cell)
+
+    def name(self, matrix: str) -> str:
+        return self.name(matrix + "_") if matrix in self._taken else matrix
+
+    def matrix(self, matrix: str, name: str | None = None) -> Matrix:
+        rows, cols = ({own: at for at, own in enumerate(side)} for side in self._sides[matrix])
+        names = {side: None if list(own) == ["1"] else list(own) for side, own in (("rows", rows), ("cols", cols))}
+        blank = Matrix(self.name(name or matrix), kind="zero", shape=(len(rows), len(cols)), **names)
+        changes = {rows[row] * len(cols) + cols[col]: cell for (row, col), cell in self.cells[matrix].items()}
+        return blank._with_cells(changes, "symm" if matrix in self._symmetric else "full")
+
+
+def ram(
+    observed: Sequence[str],
+    latent: Sequence[str],
+    filled: Filled,
+    taken: Collection[str],
+    exogenous: Sequence[str] = (),
+) -> list[Any]:
+    names = [*observed, *latent]
+    sheets = Sheets({"A": (names, names), "S": (names, names), "F": (observed, names), "M": (["1"], names)}, "S", taken)
+    for name in observed:
+        sheets.put("F", name, name, _UNIT)
+    for path, cell in filled:
+        if path.operator == "~~":
+            sheets.put("S", path.left.name, path.right.name, cell)
+        elif path.right == ONE:
+            sheets.put("M", "1", path.left.name, cell)
+        else:
+            sheets.put("A", path.key[0].name, path.key[2].name, cell)
+    used = ["A", "S", "F", *["M"] * any(path.right == ONE for path, _ in filled)]
+    roles: dict[str, Any] = {role: sheets.name(role) if role in used else None for role in "ASFM" if role in taken}
+    return [*map(sheets.matrix, used), RAM(observed, **roles, exogenous=exogenous)]
+
+
+def _states(outline: Outline, filled: Filled) -> list[str]:
+    """The latent variables, and the observed ones that do more than measure them."""
+    found = {*outline.latent, *outline.moving, *(path.right.name for path in outline.regressions)}
+    covariances = [
+        {path.left.name, path.right.name} for path, cell in filled if path.operator == "~~" and cell != _ZERO
+    ]
+    found |= {name for pair in covariances for name in pair & outline.outcomes}  # whose only noise is that of a state
+    while joined := {name for pair in covariances if pair & found for name in pair - found}:
+        found |= joined
+    for path in outline.regressions:
+        if path.right.name in outline.outcomes and not any(pair == {path.right.name} for pair in covariances):
+            raise path.error(
+                f"{path.right.name} has a family and no dynamics, so it cannot predict. Predict from a latent "
+                "variable that it measures."
+            )
+    return [name for name in (*outline.latent, *outline.observed) if name in found]
+
+
+def _copy(variable: Variable) -> str:
+    """The state whose last value is this lagged variable."""
+    stem = f"{variable.name}_noise" if variable.kind == "noise" else variable.name
+    return f"{stem}_lag{variable.lag - 1}" if variable.lag > 1 else stem
+
+
+def _earlier(outline: Outline, names: Collection[str]) -> dict[str, str | None]:
+    """The further states that lags need, each with the state that it copies."""
+    found: dict[str, str | None] = {}
+    for source in dict.fromkeys(path.right for path in outline.regressions):
+        for lag in range(1 + (source.kind == "lag"), source.lag + 1):
+            found[_copy(source._replace(lag=lag))] = _copy(source._replace(lag=lag - 1)) if lag > 1 else None
+        if len(found) + len(names) > STATES:
+            raise SpecificationError(f"With its lags, the model has more than {STATES} states.")
+    for name in found.keys() & set(names):
+        raise SpecificationError(f"The variable {name!r} has the name of a state that the lags need. Rename it.")
+    return found
+
+
+def _place(path: Path, outline: Outline, states: Collection[str]) -> tuple[str, str, str]:
+    """The matrix, row and column of a path."""
+    if path.operator == "~~":
+        return "Psi" if path.left.name in states else "R", path.left.name, path.right.name
+    (target, _, source), timed = path.key, outline.timing != "none"
+    if source == ONE:  # in time, an observed variable's is its mean
+        inner = target.kind or target.name in outline.latent or (target.name in states and not timed)
+        return "alpha" if inner else "intercept", target.name, "1"
+    if outline.timing == "continuous" and target.name in states and not target.kind:
+        raise path.error(f"{target.name} is a process, so what drives it belongs in an equation for d({target.name}).")
+    if source.name in outline.inputs:
+        return "impulse" if source.kind else "Gamma" if target.name in states else "D", target.name, source.name
+    if source.lag or target.kind:
+        return "Phi", target.name, _copy(source)
+    return "Beta" if target.name in states else "C", target.name, source.name
+
+
+def _with_noise_states(sheets: Sheets, noises: Collection[str]) -> None:
+    """Each has the very noise of its variable."""
+    for (row, col), cell in list(sheets.cells["Psi"].items()):
+        same = (
+            cell
+            if not cell.free
+            else Cell(
+                formula=Expression("*", (Expression("number", detail=((1.0,),)), Expression("name", detail=cell.label)))
+            )
+        )
+        if f"{row}_noise" in noises:
+            sheets.put("Psi", f"{row}_noise", col, same)
+            sheets.put("Psi", f"{row}_noise", f"{col}_noise", same if f"{col}_noise" in noises else _ZERO)
+
+
+def state_space(
+    outline: Outline, filled: Filled, everyone: Filled, families: Mapping[str, Family], taken: Collection[str]
+) -> list[Any]:
+    """x = Beta x + Phi x[t-1] + Gamma u + alpha + N(0, Psi), solved for x. `everyone` are the cells of all groups."""
+    own, y, u = _states(outline, everyone), outline.observed, outline.inputs
+    earlier = _earlier(outline, [*outline.latent, *y])
+    x = [*own, *earlier] or ["none"]
+    sides = dict.fromkeys(("Beta", "Phi", "Psi"), (x, x)) | dict.fromkeys(("Gamma", "impulse"), (x, u))
+    sides |= {"alpha": (x, ["1"]), "C": (y, x), "D": (y, u), "R": (y, y), "intercept": (y, ["1"]), "u": (u, ["1"])}
+    sheets = Sheets(sides, ("Psi", "R"), taken)
+    for path, cell in filled:
+        sheets.put(*_place(path, outline, own), cell) if cell != _ZERO else None
+    for name in (name for name in own if outline.timing == "continuous" and name not in outline.moving):
+        raise SpecificationError(
+            f"In continuous time {name} needs an equation, such as d({name}) ~ {name}. For a stable trait, pass an "
+            "intercept in `random`."
+        )
+    for name in (name for name in own if name in y):
+        sheets.put("C", name, name, _UNIT)
+    for state, source in earlier.items():
+        sheets.put("Phi", state, source, _UNIT) if source else None
+    for name in u:
+        sheets.put("u", name, "1", Cell(formula=Expression("data", detail=name)))
+    _with_noise_states(sheets, [state for state, source in earlier.items() if source is None])
+    inner = {"Phi": "A", "Psi": "Q", "Gamma": "B", "alpha": "state_intercept"}
+    used = [name for name in sides if sheets.cells[name] or name in ("Phi", "Psi", "C", "R")]
+    parts: list[Any] = [sheets.matrix(name, name if "Beta" in used else inner.get(name)) for name in used]
+    if "Beta" in used:
+        reach = sheets.name("reach")
+        parts.append(Algebra(reach, f"inv(eye({len(x)}) - {sheets.name('Beta')})"))
+        parts += [
+            Algebra(sheets.name(role), f"{reach} @ {sheets.name(name)}" + f" @ {reach}.T" * (name == "Psi"))
+            for name, role in inner.items()
+            if name in used
+        ]
+    present = {inner.get(name, name) for name in used}
+    roles: dict[str, Any] = {
+        role: sheets.name(role) if role in present else None
+        for role in (*Dynamic._required, *Dynamic._optional)
+        if role in taken
+    }
+    return [
+        *parts,
+        (ContinuousStateSpace if outline.timing == "continuous" else StateSpace)(y, families=families, **roles),
+    ]

@@ -1,0 +1,124 @@
+"""The variables of model text, and the paths that lavaan's sem() adds by default."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+from pysem.errors import SpecificationError
+from pysem.limits import STATES
+from pysem.syntax.statements import ONE, Path, Variable
+
+
+class Defaults(NamedTuple):
+    std_lv: bool = False
+    growth: bool = False
+    lavaan: bool = True  # else no covariance is added, and a lone indicator keeps its error
+
+
+def _distinct(names: Iterable[str], without: Collection[str] = ()) -> list[str]:
+    return [name for name in dict.fromkeys(names) if name not in without]
+
+
+class Outline:
+    """`inputs` are the observed columns that are conditioned on, and `outcomes` those that are not Gaussian."""
+
+    def __init__(self, paths: Sequence[Path], inputs: Collection[str] = (), outcomes: Collection[str] = ()) -> None:
+        self.latent = _distinct(path.left.name for path in paths if path.operator == "=~")
+        self.stated = [path for path in paths if (path.operator, path.right) != ("=~", ONE)]
+        self.loadings = [path for path in self.stated if path.operator == "=~"]
+        self.regressions = [path for path in self.stated if path.operator == "~" and path.right != ONE]
+        sides = [
+            (path.right for path in self.loadings),
+            (path.left for path in self.regressions),
+            (path.right for path in self.regressions),
+        ]
+        self.indicators, self.targets, self.sources = (_distinct(variable.name for variable in side) for side in sides)
+        others = [
+            own.name
+            for path in self.stated
+            if path.operator == "~~" or path.right == ONE
+            for own in (path.left, path.right)
+            if own != ONE
+        ]
+        self.inputs, self.outcomes = [name for name in self.sources if name in inputs], set(outcomes)
+        self.observed = _distinct([*self.indicators, *self.targets, *self.sources, *others], {*self.latent, *inputs})
+        self.exogenous = _distinct(self.sources, {*self.latent, *self.indicators, *self.targets, *others, *inputs})
+        changing = [path for path in self.stated if path.left.kind == "d"]
+        lagged = [path for path in self.stated if path.right.lag]
+        self.timing = "continuous" if changing else "discrete" if lagged else "none"
+        self.moving = _distinct(path.left.name for path in changing or lagged)  # those that have dynamics of their own
+        if len(self.observed) + len(self.latent) > STATES:
+            raise SpecificationError(f"The model has more than {STATES} variables.")
+        if not self.observed:
+            raise SpecificationError("The model has no observed variable.")
+        for path in self.stated:
+            self._check(path)
+
+    def _check(self, path: Path) -> None:
+        if path.left == path.right and path.operator != "~~":
+            raise path.error(f"{path.left} cannot predict itself. For its earlier value write lag({path.left}).")
+        if path.right.lag and self.timing == "continuous":
+            raise path.error("lag() is for discrete time and d() for continuous time, so a model has only one of them.")
+        if path.right.kind == "impulse" and (path.left.kind != "d" or path.right.name not in self.inputs):
+            raise path.error("impulse() takes an input, in an equation for d().")
+        if (
+            path.right.name in self.inputs and (path.right.lag or path.operator != "~")
+        ) or path.left.name in self.inputs:
+            raise path.error(
+                "An input only predicts, and at the same time. Leave it out of `inputs`, and it is modelled."
+            )
+        if path.right.name in self.outcomes.intersection(self.exogenous):
+            raise path.error(f"{path.right.name} only predicts, so it takes no family.")
+
+    def _covarying(self) -> Iterator[list[str]]:
+        """Outcomes that predict nothing at the same time; latent variables that nothing predicts; observed ones too."""
+        now = {path.right.name for path in self.regressions if not (path.right.kind or path.left.kind)}
+        silent = {
+            path.left.name for path in self.stated if path.left == path.right and path.modifiers.get("value") == [0]
+        }
+        noiseless = silent.intersection(self.moving) | self.outcomes.difference(self.moving)
+        last = _distinct(self.targets, {*now, *self.indicators, *noiseless})
+        yield _distinct(self.latent, {*self.indicators, *self.targets})
+        yield sorted(last, key=lambda name: name not in self.latent)
+        yield self.exogenous
+
+    def paths(self, defaults: Defaults) -> list[tuple[Path, float | None]]:
+        """Those stated and those added, each with the value at which it is fixed by default, if any."""
+        found = {path.key: path for path in self.stated}
+        first = {path.left: path.key for path in reversed(self.loadings)}
+        fixed = {} if defaults.std_lv else dict.fromkeys(first.values(), 1.0)
+
+        def add(left: Variable, operator: str, right: Variable, value: float | None = None) -> None:
+            if (path := Path(left, operator, right)).key not in found:
+                found[path.key] = path
+                fixed.update({} if value is None else {path.key: value})
+
+        counts = [[path.left for path in self.loadings], [path.right for path in self.loadings]]
+        lone = {p.right.name for p in self.loadings if counts[0].count(p.left) == 1 == counts[1].count(p.right)}
+        exact = (lone if defaults.lavaan else set()) | self.outcomes.difference(self.moving)
+        for name in self.observed:
+            add(Variable(name), "~~", Variable(name), 0.0 if name in exact else None)
+        for name in self.latent:
+            add(Variable(name), "~~", Variable(name), 1.0 if defaults.std_lv else None)
+        for names in self._covarying() if defaults.lavaan else ():
+            for a, b in combinations(names, 2):
+                add(Variable(a), "~~", Variable(b))
+        for name in self.observed:
+            add(Variable(name), "~", ONE, 0.0 if defaults.growth and name not in self.exogenous else None)
+        for name in self.latent:
+            add(Variable(name), "~", ONE, None if defaults.growth else 0.0)
+        return [(path, fixed.get(key)) for key, path in found.items()]
+
+    def kind(self, path: Path) -> str | None:
+        """Its name in `group_equal`."""
+        names = {path.left.name, path.right.name}
+        if path.operator == "=~" or (path.operator == "~" and path.right != ONE):
+            return "loadings" if path.operator == "=~" else "regressions"
+        if not names.isdisjoint(self.exogenous):
+            return None
+        if path.right == ONE:
+            return "means" if path.left.name in self.latent else "intercepts"
+        stem = "lv." if names <= set(self.latent) else "residual." if names.isdisjoint(self.latent) else None
+        return stem and (
+            "residuals" if stem == "residual." and len(names) == 1 else stem + "co" * (len(names) - 1) + "variances"
+        )

@@ -1,0 +1,119 @@
+"""RAM models from a list of paths, as in OpenMx."""
+
+from collections.abc import Sequence
+from itertools import combinations, combinations_with_replacement, product
+from typing import Any
+
+from pysem.errors import SpecificationError, listing, suggest
+from pysem.spec.cells import Cell, read_cells
+from pysem.spec.parts import Part
+from pysem.syntax import statements
+from pysem.syntax.matrices import ram
+from pysem.syntax.statements import ONE, Variable
+
+_CONNECTIONS = ("single", "all.pairs", "unique.pairs", "all.bivariate", "unique.bivariate")
+
+
+def _names(value: Any, argument: str) -> list[str]:
+    names = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise SpecificationError(f"`{argument}` must name variables, as text, not {value!r}.")
+    return names
+
+
+def _pairs(sources: list[str], targets: list[str], connect: str) -> list[tuple[str, str]]:
+    if connect == "single":
+        size = max(len(sources), len(targets))
+        if {len(sources), len(targets)} - {1, size} or not size:
+            raise SpecificationError(
+                f"A Path joins {len(sources)} variables to {len(targets)}. Give one, or as many, or "
+                'connect="all.pairs".'
+            )
+        return list(zip(sources * (size // len(sources)), targets * (size // len(targets)), strict=True))
+    if connect.startswith("unique") and sources == targets:
+        return list((combinations if connect.endswith("bivariate") else combinations_with_replacement)(sources, 2))
+    return [(a, b) for a, b in product(sources, targets) if a != b or connect.endswith("pairs")]
+
+
+class Path(Part):
+    """Arrows for `Model.from_paths`, from each `source` to each `to`. The source "one" gives means.
+
+    arrows: 1 for regressions; 2 for covariances, or variances if there is no `to`.
+    connect: "single" pairs the two lists off. Also "all.pairs", "unique.pairs", "all.bivariate", "unique.bivariate".
+    values, free, labels, lower, upper: as in a Matrix, one for all arrows or one for each. Arrows are free by default.
+    """
+
+    _arrows: int
+    _cells: list[tuple[tuple[str, str], Cell]]
+
+    def __init__(
+        self,
+        source: str | Sequence[str],
+        to: str | Sequence[str] | None = None,
+        *,
+        arrows: int = 1,
+        connect: str = "single",
+        values: Any = None,
+        free: Any = True,
+        labels: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> None:
+        sources = _names(source, "source")
+        if arrows not in (1, 2) or connect not in _CONNECTIONS or (to is None and (arrows, connect) == (1, "single")):
+            raise SpecificationError(
+                f"A Path has arrows=1 and a `to`, or arrows=2. `connect` is one of {listing(_CONNECTIONS)}."
+            )
+        pairs = _pairs(sources, sources if to is None else _names(to, "to"), connect)
+        for argument, value in {
+            "values": values,
+            "free": free,
+            "labels": labels,
+            "lower": lower,
+            "upper": upper,
+        }.items():
+            if isinstance(value, list | tuple) and len(value) != len(pairs):
+                raise SpecificationError(
+                    f"The Path from {listing(sources)} has {len(pairs)} arrows, but {len(value)} `{argument}`."
+                )
+        start = (
+            values
+            if values is not None
+            else [None if own else 0.0 for own in (free if isinstance(free, list | tuple) else [free] * len(pairs))]
+        )
+        _, cells = read_cells(
+            "Path",
+            "full",
+            (len(pairs), 1),
+            (None, None),
+            values=start,
+            free=free,
+            labels=labels,
+            lower=lower,
+            upper=upper,
+        )
+        self._set(_arrows=arrows, _cells=list(zip(pairs, cells, strict=True)))
+
+    def __repr__(self) -> str:
+        arrow = " <-> " if self._arrows == 2 else " -> "
+        return f"Path({listing(arrow.join(pair) for pair, _ in self._cells)})"
+
+
+def path_parts(parts: Sequence[Any], observed: Any, latent: Any) -> list[Any]:
+    """A later arrow replaces an earlier one. Parts that are not paths stay as they are."""
+    observed, latent, found = _names(observed, "observed"), _names(latent, "latent"), {}
+    if len({*observed, *latent, "one"}) <= len(observed) + len(latent):
+        raise SpecificationError('`observed` and `latent` must list each variable once, and none named "one".')
+    for part in (part for part in parts if isinstance(part, Path)):
+        for (source, to), cell in part._cells:
+            for name in (to, source)[: 1 if source == "one" and part._arrows == 1 else 2]:
+                if name not in observed and name not in latent:
+                    raise SpecificationError(
+                        f"{part!r} has {name!r}, which is neither `observed` nor "
+                        f"`latent`.{suggest(name, observed + latent)}"
+                    )
+            path = statements.Path(Variable(to), "~" * part._arrows, ONE if source == "one" else Variable(source))
+            found[path.key] = path, cell._replace(label=cell.label or (path.name if cell.free else None))
+    others = [part for part in parts if not isinstance(part, Path)]
+    taken = {cell.label for _, cell in found.values()} | {getattr(part, "name", None) for part in others}
+    return [*ram(observed, latent, list(found.values()), {str(name) for name in taken}), *others]

@@ -1,0 +1,78 @@
+"""The data of a text model: its options, its groups, and which predictors are inputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.clock import read_times
+from pysem.data.source import Data
+from pysem.data.table import Table, plain_label
+from pysem.errors import DataError, suggest, warn
+from pysem.syntax.outline import Outline
+
+
+def as_data(source: Any, **options: Any) -> Data:
+    options = {key: value for key, value in options.items() if value is not None}
+    if not isinstance(source, Data):
+        return Data(source, **options)
+    for key in ("subject", "time"):
+        source = source._spelt([options[key]]) if isinstance(options.get(key), str) else source
+        source._require(options[key], f"named in `{key}`") if key in options else None
+    return source._with_frame(source._frame, **options)
+
+
+def check_variables(outline: Outline, data: Data) -> None:
+    columns = data._frame.columns if data._moments is None else data._moments.names or outline.observed
+    for path in outline.stated:
+        for name in (
+            own.name for own in (path.right, path.left) if own.name in outline.observed and own.name not in columns
+        ):
+            hint = (
+                suggest(name, [*columns, *outline.latent])
+                or f" If it is latent and has no indicator, add `{name} =~ 0`."
+            )
+            raise DataError(str(path.error(f"The data have no column {name!r}.{hint}")))
+
+
+def grouped(data: Data, column: Any) -> dict[str, Data]:
+    """In order of appearance, named by any labels of the column's values."""
+    data._require(column, "named in `group`")
+    table, labels = Table([data], [""], False), data.value_labels.get(column, {})
+    for row in np.flatnonzero(((codes := table.codes(column)) < 0) & data._frame.notna().any(axis=1).to_numpy())[:1]:
+        raise DataError(f"The group column {column!r} is missing in {table.place(row)}. Fill it in, or drop the row.")
+    frames = [data._frame[codes == code] for code in np.unique(codes[codes >= 0])]
+    values = [plain_label(frame[column].iloc[0]) for frame in frames]
+    names = [str(labels.get(value, value)) for value in values]
+    return dict(
+        zip(names if len(set(names)) == len(names) else map(repr, values), map(data._with_frame, frames), strict=True)
+    )
+
+
+def steady_predictors(outline: Outline, data: Data) -> list[str]:
+    """Those that never change within a subject."""
+    table = Table([data], [""], False)
+    values = pd.DataFrame(table.numbers(outline.exogenous, "a predictor in the"), columns=outline.exogenous)
+    counts = values.groupby(table.subject).nunique() if data.subject else values.iloc[:0]
+    return [name for name in counts if len(counts) > 1 and (counts[name] == 1).all() and values[name].notna().all()]
+
+
+def warn_of_persistence(names: Sequence[str], datas: Mapping[str, Data]) -> None:
+    """A predictor that is modelled as independent over time, but plainly is not."""
+    table = Table(list(datas.values()), list(datas), False)
+    time = (
+        read_times(table.raw(table.options.time), table.options.time).to_numpy() if table.options.time else table.group
+    )
+    order = np.argsort(time, kind="stable")
+    values = pd.DataFrame(table.numbers(names, "a predictor in the")[order], columns=list(names))
+    by_subject = values.groupby(table.subject[order])
+    with np.errstate(all="ignore"):
+        within = values - by_subject.transform("mean")
+        r = within.corrwith(within.groupby(table.subject[order]).shift())
+    for name in r.index[(r > 0.5) & (r * np.sqrt(values.count()) > 4)]:
+        warn(
+            f"The predictor {name!r} is modelled as independent from one occasion to the next, but its autocorrelation "
+            f"is {r[name]:.2f}. Add `{name} ~ lag({name})`; or, if it is a trend or set by design, pass "
+            f"inputs=[{name!r}]."
+        )

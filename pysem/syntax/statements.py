@@ -1,0 +1,280 @@
+"""Model text as statements. Every error shows its line, and the place in it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pysem.errors import SpecificationError
+from pysem.limits import STATES, TEXT_LENGTH
+
+_TOKEN = re.compile(
+    r"""(?P<space>[^\S\n]+|[#!][^\n]*)|(?P<end>[\n;])
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    |(?P<name>\.?[^\W\d][\w.]*)|`(?P<quoted>[^`\n]+)`|"(?P<text>[^"\n]+)"|'(?P<other>[^'\n]+)'
+    |(?P<sign>=[ ]*~|~\*~|~[ ]*~|:=|==|<=|>=|<~|\*\*|[-~<>+*/^(),?:|])""",
+    re.VERBOSE,
+)
+RELATIONS = ("==", "<", ">", "<=", ">=")
+_OPERATORS = ("=~", "~~", "~", ":=", *RELATIONS)
+_REFUSED = {
+    "<~": "Composites (<~) are not supported. Write the regression of a latent variable with ~",
+    "|": "Thresholds come with a family: pass families={'y': 'ordinal'}",
+    "~*~": "Scaling factors (~*~) are not supported",
+    ":": "Blocks and interactions (:) are not supported. Put a product in the data; for levels pass `random`",
+}
+_TIMED = ("lag", "noise", "impulse", "d")
+
+
+class Token(NamedTuple):
+    kind: str
+    value: str
+    line: str
+    number: int
+    column: int
+
+    def error(self, reason: str) -> SpecificationError:
+        start = max(self.column - 70, 0)
+        shown = self.line[start : self.column + 50].replace("\t", " ")
+        return SpecificationError(
+            f"{reason}\nLine {self.number}, column {self.column + 1}:\n  {shown}\n  {' ' * (self.column - start)}^"
+        )
+
+
+class Variable(NamedTuple):
+    """`kind` is "", "1" for the constant, or one of lag, noise, impulse and d."""
+
+    name: str
+    kind: str = ""
+    lag: int = 0
+
+    def __str__(self) -> str:
+        return self.name if self.kind in ("", "1") else f"{self.kind}({self.name}{f',{self.lag}' * (self.lag > 1)})"
+
+
+ONE = Variable("1", "1")
+
+
+@dataclass
+class Path:
+    """`modifiers` hold a list for each of "value", "label", "start", "lower" and "upper", by group or for all."""
+
+    left: Variable
+    operator: str
+    right: Variable
+    token: Token | None = None
+    modifiers: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return f"{self.left}{self.operator}{self.right}"
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for two ways of writing one cell."""
+        if self.operator == "=~":
+            return self.right, "~", self.left
+        return (self.left, "~", self.right) if self.operator == "~" else (*sorted([self.left, self.right]), "~~")
+
+    def error(self, reason: str) -> SpecificationError:
+        return self.token.error(reason) if self.token else SpecificationError(reason)
+
+
+class Formula(NamedTuple):
+    """A definition or a constraint."""
+
+    left: list[Token]
+    operator: Token
+    right: list[Token]
+
+
+def _tokens(text: str) -> Iterator[Token]:
+    for number, line in enumerate(text.lstrip("\ufeff").splitlines(), 1):
+        at = 0
+        while at < len(line):
+            if not (found := _TOKEN.match(line, at)):
+                hint = " Put a name with such signs in backticks, as in `a b`." if line[at] not in "=\"'`" else ""
+                raise Token("", "", line, number, at).error(f"Cannot read {line[at]!r} here.{hint}")
+            kind = str(found.lastgroup)
+            if kind != "space":
+                value = found[kind].replace(" ", "") if kind == "sign" else found[kind]
+                yield Token("text" if kind == "other" else kind, value, line, number, at)
+            at = found.end()
+        yield Token("end", "\n", line, number, at)
+
+
+def _is(token: Token, *signs: str) -> bool:
+    return token.kind == "sign" and token.value in signs
+
+
+def _statements(text: str) -> list[list[Token]]:
+    """A line with no operator carries on the one before."""
+    found, line = list[list[Token]](), list[Token]()
+    for token in _tokens(text):
+        if token.kind == "sign" and token.value in _REFUSED:
+            raise token.error(f"{_REFUSED[token.value]}.")
+        if token.kind != "end":
+            line.append(token)
+        elif line:
+            open_ = found and not any(_is(own, *_OPERATORS) for own in found[-1])
+            if found and (open_ or not any(_is(own, *_OPERATORS) for own in line)):
+                found[-1] += line
+            else:
+                found.append(line)
+            line = []
+    return found
+
+
+class _Reader:
+    """One side of a statement."""
+
+    def __init__(self, tokens: list[Token], operator: Token) -> None:
+        last = tokens[-1] if tokens else operator
+        self._tokens, self._at = [*tokens, *[last._replace(kind="end", value="")] * 3], 0
+
+    def _peek(self, ahead: int = 0) -> Token:
+        return self._tokens[self._at + ahead]
+
+    def _take(self, sign: str, needed: bool = False) -> bool:
+        if not (found := _is(self._peek(), sign)) and needed:
+            raise self._peek().error(f"Expected {sign!r} here.")
+        self._at += found
+        return found
+
+    def _scalar(self) -> float | str | None:
+        """A number, a label, or None for NA."""
+        bracket = self._take("(")
+        sign, token = -1.0 if self._take("-") else 1.0, self._peek()
+        if token.kind not in (("number", "name", "quoted", "text") if sign > 0 else ("number",)):
+            raise token.error("Expected a name or a number here.")
+        self._at += 1
+        value = (
+            sign * float(token.value)
+            if token.kind == "number"
+            else None
+            if token[:2] == ("name", "NA")
+            else token.value
+        )
+        if isinstance(value, float) and self._take("/") and self._peek().kind == "number":
+            value, self._at = value / (float(self._peek().value) or float("nan")), self._at + 1
+        if isinstance(value, float) and not abs(value) < 1e300:
+            raise token.error("This is not a finite number.")
+        self._take(")", True) if bracket else None
+        return value
+
+    def _list(self) -> list[Any]:
+        """Up to the closing bracket, with or without c()."""
+        inner = self._peek()[:2] == ("name", "c") and _is(self._peek(1), "(")
+        self._at += 2 * inner
+        values = [self._scalar()]
+        while self._take(","):
+            values.append(self._scalar())
+        for _ in range(1 + inner):
+            self._take(")", True)
+        return values
+
+    def _timed(self, kind: str) -> Variable:
+        name, lag = self._peek(), int(kind in ("lag", "noise"))
+        if name.kind not in ("name", "quoted"):
+            raise name.error(f"Expected a variable here, as in {kind}(x).")
+        self._at += 1
+        if lag and self._take(","):
+            token, steps = self._peek(), self._scalar()
+            if not isinstance(steps, float) or steps % 1 or not 1 <= steps <= STATES:
+                raise token.error(f"A lag is a whole number from 1 to {STATES}.")
+            lag = int(steps)
+        self._take(")", True)
+        return Variable(name.value, kind, lag)
+
+    def _term(self) -> tuple[Variable | float, dict[str, list[Any]], Token]:
+        modifiers: dict[str, list[Any]] = {}
+        while True:
+            token, call = (
+                self._peek(),
+                self._peek().value if self._peek().kind == "name" and _is(self._peek(1), "(") else "",
+            )
+            self._at += 2 * bool(call)
+            if call in _TIMED:
+                return self._timed(call), modifiers, token
+            if call not in ("", "c", "start", "label", "equal", "lower", "upper"):
+                raise token.error(
+                    f"There is no {call}(). There are: lag, d, noise, impulse, c, start, label, equal, lower, upper."
+                )
+            values = self._list() if call else [self._scalar()]
+            if not call and not _is(self._peek(), "*", "?"):
+                if values[0] is None or token.kind == "text":
+                    raise token.error("Expected a variable here.")
+                return values[0] if isinstance(values[0], float) else Variable(values[0]), modifiers, token
+            kind = "start" if self._take("?") else call
+            self._take("*", kind == call)
+            labels = any(isinstance(value, str) for value in values)
+            if labels and kind in ("start", "lower", "upper"):
+                raise token.error(f"{kind}() takes numbers.")
+            if kind in ("start", "lower", "upper"):
+                modifiers[kind] = values
+                continue
+            if labels:
+                modifiers["label"] = [value if isinstance(value, str) else None for value in values]
+            if not all(isinstance(value, str) for value in values):  # NaN frees a cell
+                modifiers["value"] = [None if isinstance(x, str) else float("nan") if x is None else x for x in values]
+
+    def terms(self) -> list[tuple[Variable | float, dict[str, list[Any]], Token]]:
+        found = [self._term()]
+        while self._take("+"):
+            found.append(self._term())
+        if self._peek().kind != "end":
+            raise self._peek().error("Expected + here, or an operator such as ~ on this line.")
+        return found
+
+
+def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[Path]:
+    terms = _Reader(right, operator).terms()
+    for target, modifiers, place in _Reader(left, operator).terms():
+        if (
+            isinstance(target, float)
+            or modifiers
+            or target.kind not in ("", "d")
+            or (target.kind and operator.value != "~")
+        ):
+            raise place.error("The left side takes plain variables, or d(x) before ~.")
+        for source, own, token in terms:
+            if isinstance(source, float):
+                if (operator.value, source) not in (("~", 1), ("~", 0), ("=~", 0)):
+                    raise token.error(
+                        "Expected a variable here. To fix a value, write it before the variable, as in 0.5*x."
+                    )
+                source, own = ONE, own if source else {"value": [0.0]}
+            elif source.kind and (operator.value != "~" or source.kind == "d"):
+                raise token.error(f"{source.kind}() belongs on the {'left' if source.kind == 'd' else 'right'} of ~.")
+            yield Path(target, operator.value, source, token, dict(own))
+
+
+def parse_text(text: Any) -> tuple[list[Path], list[Formula]]:
+    """A path that is written twice has the modifiers of both."""
+    if not isinstance(text, str) or len(text) > TEXT_LENGTH:
+        raise SpecificationError(
+            f'The model must be text of up to {TEXT_LENGTH:,} characters, such as "f =~ x1 + x2 + x3".'
+        )
+    paths: dict[Any, Path] = {}
+    formulas = []
+    for tokens in _statements(text):
+        places = [at for at, token in enumerate(tokens) if _is(token, *_OPERATORS)]
+        if len(places) != 1:
+            raise tokens[places[1] if places else 0].error(
+                "Each statement needs one operator, such as =~, ~, ~~ or :=."
+            )
+        left, operator, right = tokens[: places[0]], tokens[places[0]], tokens[places[0] + 1 :]
+        if operator.value in (":=", *RELATIONS):
+            formulas.append(Formula(left, operator, right))
+            continue
+        for path in _paths(left, operator, right):
+            old = paths.setdefault((*path.key, path.right == ONE and path.operator == "=~"), path)
+            if old.operator != path.operator or any(
+                str(old.modifiers.setdefault(k, x)) != str(x) for k, x in path.modifiers.items()
+            ):
+                raise path.error(f"{path.name} is given twice, in different ways.")
+            if len(paths) > STATES * 100:
+                raise path.error(f"The model has more than {STATES * 100:,} paths.")
+    if not paths:
+        raise SpecificationError('The model text has no path. Write at least one, such as "y ~ x".')
+    return list(paths.values()), formulas

@@ -1,0 +1,190 @@
+"""From model text and its options to a model's parts."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError, listing, suggest
+from pysem.spec.families import Family, categories_of, checked_families, values_of, word
+from pysem.spec.hierarchy import RandomEffects
+from pysem.spec.tree import Tree, with_parts
+from pysem.syntax import sources
+from pysem.syntax.cells import EQUALITIES, Filled, cells, without_means
+from pysem.syntax.formulas import bound_of, defined_names, part_of
+from pysem.syntax.matrices import ram, state_space
+from pysem.syntax.outline import Defaults, Outline
+from pysem.syntax.statements import ONE, Formula, parse_text
+
+
+def _texts(value: Any, argument: str) -> list[str]:
+    listed = [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
+    if not all(isinstance(item, str) for item in listed):
+        raise SpecificationError(f"`{argument}` must be a list of text, not {value!r}.")
+    return listed
+
+
+def _labels_of(text: str, groups: list[Filled], argument: str) -> list[str]:
+    """The free parameters that a label, or some paths, stand for."""
+    free = [(path, cell.label) for own in groups for path, cell in own if cell.free and cell.label]
+    if any(text == label for _, label in free):
+        return [text]
+    keys = [path.key for path in parse_text(text)[0]] if "~" in text else [None]
+    if len({path.key for path, _ in free} & set(keys)) < len(keys):
+        names = dict.fromkeys(label for _, label in free)
+        raise SpecificationError(
+            f"`{argument}` has {text!r}, which is no free parameter.{suggest(re.sub(' ', '', text), names)} There "
+            f"are: {listing(names)}."
+        )
+    return list(dict.fromkeys(label for key in keys for path, label in free if path.key == key))
+
+
+def _effects(random: Any, groups: list[Filled]) -> list[RandomEffects]:
+    if not isinstance(random, RandomEffects):
+        return _effects(RandomEffects(texts), groups) if (texts := _texts(random, "random")) else []
+    labels = {text: _labels_of(text, groups, "random") for text in random.labels}
+    predictors = {
+        label: [c for own, c in random.predictors if own == text] for text in labels for label in labels[text]
+    }
+    return [
+        RandomEffects(
+            list(predictors), correlated=random.correlated, predictors=predictors, stationary=random.stationary
+        )
+    ]
+
+
+def _with_bounds(groups: list[Filled], formulas: Sequence[Formula]) -> tuple[list[Filled], list[Formula]]:
+    """An inequality on one label is its bound, which optimisers and samplers handle better."""
+    free = {cell.label: cell for own in groups for _, cell in own if cell.free and cell.label}
+    bounds, rest = dict[Any, dict[str, float]](), []
+    for formula in formulas:
+        if not (bound := bound_of(formula, free)):
+            rest.append(formula)
+            continue
+        own = bounds.setdefault(bound[0], {"lower": free[bound[0]].lower, "upper": free[bound[0]].upper})
+        own[bound[1]] = (max if bound[1] == "lower" else min)(own[bound[1]], bound[2])
+        if not own["lower"] < own["upper"]:
+            raise formula.operator.error(f"No value of {bound[0]} is within its bounds.")
+    return [[(path, cell._replace(**bounds.get(cell.label, {}))) for path, cell in own] for own in groups], rest  # type: ignore[arg-type]
+
+
+def _family_in(family: Family, column: str, group: int, equal: Sequence[str], datas: Sequence[Data | None]) -> Family:
+    """With the categories of all groups, and labels of this one's own where those are not held equal."""
+    own, suffix, codes = dict(family._cells), f"_g{group + 1}" * bool(group), family.categories
+    if family.name == "ordinal" and "thresholds" not in own and len(datas) > 1:
+        codes = tuple(categories_of(family, column, None, values_of(column, datas)).tolist())
+        own["thresholds"] = [
+            f"threshold{k}_{word(column)}{suffix * ('thresholds' not in equal)}" for k in range(1, len(codes))
+        ]
+    for key in ("dispersion", "df")[: {"negative_binomial": 1, "gamma": 1, "student_t": 2}.get(family.name, 0)]:
+        own |= {key: f"{key}_{word(column)}{suffix}"} if suffix and key not in own and "residuals" not in equal else {}
+    return Family(family.name, link=family.link, categories=codes, **own)
+
+
+def _outline(
+    text: str, datas: dict[str, Data], whole: Data | None, inputs: list[str], families: Any
+) -> tuple[Outline, list[Formula], dict[str, Family], list[str]]:
+    """And the inputs that are the same throughout a subject."""
+    paths, formulas = parse_text(text)
+    outline, steady = Outline(paths, [p.right.name for p in paths if p.right.kind == "impulse"]), []
+    for name in (name for name in inputs if name not in (*outline.exogenous, *outline.inputs)):
+        raise SpecificationError(
+            f"`inputs` has {name!r}, which is not an observed variable that only "
+            f"predicts.{suggest(name, outline.exogenous)}"
+        )
+    for data in datas.values():
+        sources.check_variables(outline, data)
+    own = dict(checked_families(families, outline.observed) or ())
+    now = [
+        name
+        for name in outline.exogenous
+        if not any(p.right.lag and p.right.name == name for p in paths) and name not in own
+    ]
+    if outline.timing != "none" and whole is not None:
+        steady = [name for name in sources.steady_predictors(outline, whole) if name in now]
+    given = (
+        now
+        if outline.timing == "continuous"
+        else [name for name in now if outline.timing != "none" and whole and name == whole.time]
+    )
+    return Outline(paths, {*inputs, *outline.inputs, *steady, *given}, own), formulas, own, steady
+
+
+def _for_state_space(data: Data, outline: Outline, steady: list[str], effects: bool) -> Data:
+    if outline.timing != "none":
+        return data._with_frame(data._frame, _fill=dict.fromkeys(steady, "hold") | data._fill) if steady else data
+    if effects or data.subject:
+        return data._with_frame(data._frame, time=None, step=None)
+    row = next(name for name in ("row", "row_", "row__") if name not in data._frame)  # each is a series of its own
+    return data._with_frame(
+        data._frame.assign(**{row: np.arange(len(data._frame))}), subject=row, time=None, step=None, restart=None
+    )
+
+
+def text_tree(
+    name: str,
+    text: str,
+    data: Any,
+    defaults: Defaults,
+    *,
+    group: Any = None,
+    group_equal: Any = None,
+    group_partial: Any = None,
+    families: Any = None,
+    random: Any = None,
+    inputs: Any = None,
+    **options: Any,
+) -> Tree:
+    """See Model.from_syntax. `options` are those of Data."""
+    names = [own.name for path in parse_text(text)[0] for own in (path.left, path.right)]
+    given = data if isinstance(data, Mapping) else {} if data is None else {name: data}
+    datas = {str(key): sources.as_data(own, **options)._spelt([*names, group]) for key, own in given.items()}
+    whole, equal = next(iter(datas.values()), None), _texts(group_equal, "group_equal")
+    outline, formulas, own_families, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families)
+    if (group is not None and (len(datas) != 1 or whole is None)) or (equal and group is None and len(datas) < 2):
+        raise SpecificationError(
+            "Groups need a table with its `group` column, or a mapping from each group's name to its data."
+        )
+    datas = sources.grouped(whole, group) if group is not None and whole is not None else datas
+    for kind in (kind for kind in equal if kind not in EQUALITIES):
+        raise SpecificationError(
+            f"`group_equal` has {kind!r}.{suggest(kind, EQUALITIES)} There are: {listing(EQUALITIES)}."
+        )
+    size, partial = max(len(datas), 1), _texts(group_partial, "group_partial")
+    loose = (
+        cells(outline, defaults, 1, (), ())
+        if partial and not any(len(x) > 1 for p in outline.stated for x in p.modifiers.values())
+        else []
+    )
+    for own in partial if loose else ():
+        _labels_of(own, loose, "group_partial")
+    groups = cells(outline, defaults, size, equal, [path.key for own in partial for path in parse_text(own)[0]])
+    ordinal = {column for column, family in own_families.items() if family.name == "ordinal"}
+    groups = [[(p, c) for p, c in own if p.token or p.right != ONE or p.left.name not in ordinal] for own in groups]
+    if whole is not None and whole._moments is not None and whole._moments.means is None:
+        for path in (path for path in outline.stated if path.right == ONE):
+            raise path.error("The data have no means. Pass `means` to Data.from_moments.")
+        groups = list(map(without_means, groups))
+    (groups, formulas), defined = _with_bounds(groups, formulas), defined_names(formulas)
+    labels = {cell.label for own in groups for _, cell in own if cell.label}
+    shared = [*(part_of(formula, labels, defined) for formula in formulas), *(effects := _effects(random, groups))]
+    static, taken, trees = (
+        outline.timing == "none" and not own_families and not outline.inputs,
+        {*labels, *defined.values()},
+        [],
+    )
+    if outline.timing == "discrete" and outline.exogenous and datas:
+        sources.warn_of_persistence(outline.exogenous, datas)
+    for at, (filled, (key, own_data)) in enumerate(zip(groups, datas.items() or [(name, None)], strict=True)):
+        if static:
+            parts = ram(outline.observed, outline.latent, filled, taken, outline.exogenous)
+        else:
+            own_data = own_data and _for_state_space(own_data, outline, steady, bool(effects))
+            kinds = {c: _family_in(family, c, at, equal, list(datas.values())) for c, family in own_families.items()}
+            parts = state_space(outline, filled, [pair for own in groups for pair in own], kinds, taken)
+        trees.append(with_parts(Tree(key), [*parts, *[own_data] * (own_data is not None)]))
+    if group is None and not isinstance(data, Mapping):
+        return with_parts(trees[0], shared)
+    return with_parts(Tree(name if name not in datas else f"{name}_all"), [*trees, *shared])

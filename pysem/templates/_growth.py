@@ -1,0 +1,118 @@
+"""Latent growth curves, for long or wide data."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError
+from pysem.model import Model
+from pysem.series.requests import count
+from pysem.spec.expectations import LISREL, ContinuousStateSpace
+from pysem.spec.families import Family, word
+from pysem.spec.matrix import Matrix
+from pysem.spec.parts import Algebra
+from pysem.templates._arguments import checked_data, choice, column_cell, names_of
+
+_FACTORS = ("intercept", "slope", "quadratic", "cubic")
+
+
+def _powers(time: Any, n: int) -> list[Any]:
+    if isinstance(time, str):
+        return [1.0, column_cell(time), *(f"{column_cell(time)} ** {k}" for k in range(2, n))][:n]
+    return [float(time) ** k for k in range(n)]
+
+
+def growth(
+    data: Data | None,
+    observed: str | Sequence[str],
+    *,
+    times: Sequence[float | str] | None = None,
+    degree: int = 1,
+    covariates: Sequence[str] = (),
+    equal_errors: bool = True,
+    family: str | Family = "gaussian",
+    name: str = "growth",
+) -> Model:
+    """A polynomial in time whose `intercept`, `slope`, `quadratic` and `cubic` terms vary over subjects.
+
+    The labels are `mean_slope`, `var_slope`, `cov_intercept_slope`, `slope_on_<covariate>` and `var_error`.
+
+    observed: one column of long data, which need a `subject` and a numeric `time`; or a wide column for each occasion.
+    times: of the wide columns, as numbers or as the columns that hold each subject's own. By default 0, 1, 2, ...
+    equal_errors: if False, each wide column has an error variance of its own.
+    family: of a long column.
+    """
+    checked_data(data, "growth")
+    choice(equal_errors, "equal_errors", True, False)
+    columns, covariates, family = (
+        names_of(observed, "observed"),
+        names_of(covariates, "covariates"),
+        family if isinstance(family, Family) else Family(family),
+    )
+    if count(degree, "degree", least=0) >= len(_FACTORS):
+        raise SpecificationError(f"`degree` is at most {len(_FACTORS) - 1}, not {degree}.")
+    factors, long = list(_FACTORS[: degree + 1]), len(columns) == 1
+    if long and (times is not None or not equal_errors or (data is not None and None in (data.subject, data.time))):
+        raise SpecificationError(
+            "One column is long data, which need Data(..., subject=, time=), and take no `times` or `equal_errors`."
+        )
+    when = (
+        ["time" if data is None else data.time]
+        if long
+        else list(range(len(columns)))
+        if times is None
+        else list(np.ravel(np.array(times, object)))
+    )
+    if (
+        len(when) != len(columns)
+        or not all(isinstance(own, Real | str) for own in when)
+        or not (long or family.name == "gaussian")
+    ):
+        raise SpecificationError(
+            f"Wide data need a number or a column in `times` for each of {len(columns)} columns, and take no `family`."
+        )
+    labels = [
+        [f"var_{a}" if a == b else "cov_" + "_".join(sorted((a, b), key=factors.index)) for b in factors]
+        for a in factors
+    ]
+    parts = [
+        Matrix("C" if long else "Lambda", [_powers(own, len(factors)) for own in when], rows=columns, cols=factors),
+        Matrix(
+            "P0" if long else "Psi",
+            labels,
+            kind="symm",
+            lower=np.where(np.eye(len(factors)), 0, -np.inf),
+            rows=factors,
+            cols=factors,
+        ),
+        Matrix(
+            "x0" if long and not covariates else "alpha",
+            [0 if (own, family.name) == ("intercept", "ordinal") else f"mean_{own}" for own in factors],
+            rows=factors,
+        ),
+        [
+            Matrix(
+                "R" if long else "Theta",
+                ["var_error" if equal_errors else f"var_{word(c)}" for c in columns],
+                kind="diag",
+                lower=0,
+            )
+        ]
+        * (family.name == "gaussian"),
+    ]
+    if covariates:
+        effects = Matrix(
+            "Gamma", [[f"{own}_on_{word(c)}" for c in covariates] for own in factors], rows=factors, cols=covariates
+        )
+        parts += [effects, Matrix("z" if long else "u", list(map(column_cell, covariates)), rows=covariates)]
+        parts += [[Algebra("x0", "alpha + Gamma @ z")] * long]
+    still = [Matrix(own, kind="zero", shape=(len(factors),) * 2) for own in "AQ"]
+    expectation = (
+        [*still, ContinuousStateSpace(columns, origin="first", families={columns[0]: family})]
+        if long
+        else LISREL(columns)
+    )
+    return Model(name, parts, expectation, [] if data is None else data)

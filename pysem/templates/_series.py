@@ -1,0 +1,124 @@
+"""Vector autoregressions and dynamic factor models, which are written out as model text."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError, suggest
+from pysem.model import Model
+from pysem.series.requests import count
+from pysem.spec.families import Family
+from pysem.syntax.outline import Defaults
+from pysem.syntax.text import text_tree
+from pysem.templates._arguments import checked_data, choice, names_of
+
+
+def _quoted(value: Any, argument: str) -> list[str]:
+    if any("`" in name or len(name.splitlines()) != 1 for name in names_of(value, argument)):
+        raise SpecificationError(f"A name in `{argument}` is empty, or has a backtick or a line break. Rename it.")
+    return [f"`{name}`" for name in names_of(value, argument)]
+
+
+def _measured(factors: Any, observed: Sequence[str], argument: str) -> dict[str, list[str]]:
+    """Each process with its indicators. A column that measures none is its own."""
+    if not isinstance(factors, Mapping):
+        raise SpecificationError(
+            f'`{argument}` gives each factor its indicators, as in {{"mood": ["y1", "y2", "y3"]}}.'
+        )
+    found = {_quoted(name, argument)[0]: _quoted(own, argument) for name, own in factors.items()}
+    for name in (name for own in found.values() for name in own if name not in observed):
+        raise SpecificationError(f"`{argument}` has {name}, which is not in `observed`.{suggest(name, observed)}")
+    return found | {name: [] for name in observed if not any(name in own for own in found.values())}
+
+
+def _lines(processes: dict[str, list[str]], ar: int, ma: int, inputs: Sequence[str]) -> list[str]:
+    lags = [
+        f"{kind}({name}, {k + 1})" for kind, n in (("lag", ar), ("noise", ma)) for k in range(n) for name in processes
+    ]
+    drivers = " + ".join([*lags, *_quoted(inputs, "inputs")])
+    lines = [f"{name} =~ {' + '.join(own)}" for name, own in processes.items() if own]
+    return lines + [f"{name} ~ {drivers}" if drivers else f"{name} ~~ {name}" for name in processes]
+
+
+def varma(
+    data: Data | None,
+    observed: Sequence[str],
+    *,
+    ar: int = 1,
+    ma: int = 0,
+    latent: Mapping[str, Sequence[str]] | None = None,
+    contemporaneous: Sequence[tuple[str, str]] = (),
+    innovations: str | None = None,
+    inputs: Sequence[str] = (),
+    means: bool = True,
+    name: str = "varma",
+) -> Model:
+    """A vector ARMA model of observed columns or of factors, from a stationary start.
+
+    Labels are as in model text: `y~lag(x,2)`, `y~noise(y)` for a moving average, `y~~x`, and `y~1` for a mean.
+
+    latent: factors with their indicators, the first of which has a loading of 1. With one indicator, that is a column
+        with measurement error.
+    contemporaneous: pairs (from, to) of effects within an occasion, which make it a unified SEM.
+    innovations: "full" or "diag"; by default full, but diagonal in a unified SEM.
+    inputs: columns that drive every process.
+    """
+    checked_data(data, "varma")
+    choice(innovations, "innovations", None, "full", "diag")
+    choice(means, "means", True, False)
+    columns = _quoted(observed, "observed")
+    processes = _measured({} if latent is None else latent, columns, "latent")
+    if not count(ar, "ar", least=0) + count(ma, "ma", least=0):
+        raise SpecificationError("`ar` or `ma` must be at least 1.")
+    lines = _lines(processes, ar, ma, inputs) + [f"{column} ~ 0" for column in columns if not means]
+    for pair in (_quoted(pair, "contemporaneous") for pair in contemporaneous):
+        if len(pair) != 2 or not set(pair) <= set(processes):
+            raise SpecificationError(f"`contemporaneous` lists pairs (from, to) among {', '.join(processes)}.")
+        lines.append(f"{pair[1]} ~ {pair[0]}")
+    if innovations == "full" or (innovations is None and not contemporaneous):
+        lines += [f"{a} ~~ {b}" for a, b in combinations(processes, 2)]
+    return Model._of(text_tree(name, "\n".join(lines), data, Defaults(lavaan=False), inputs=names_of(inputs, "inputs")))
+
+
+def dynamic_factor(
+    data: Data | None,
+    observed: Sequence[str],
+    *,
+    factors: int | Mapping[str, Sequence[str]] = 1,
+    lags: int = 1,
+    error_lags: int = 0,
+    inputs: Sequence[str] = (),
+    means: bool = True,
+    families: Mapping[str, str | Family] | None = None,
+    name: str = "dynamic_factor",
+) -> Model:
+    """Factors that follow a vector autoregression, with noises of variance 1. Labels are as in model text.
+
+    factors: a mapping to their indicators, whose noises then correlate; or a number, for `factor1` and so on, with
+        independent noises, of which the k-th has no loading on the first k - 1 columns.
+    error_lags: the order of an autoregression in each column's error, which is then the state `<column>_error`.
+    inputs: columns that drive every factor.
+    """
+    checked_data(data, "dynamic_factor")
+    choice(means, "means", True, False)
+    columns, names = _quoted(observed, "observed"), names_of(observed, "observed")
+    if not isinstance(factors, Mapping) and count(factors, "factors") > len(columns):
+        raise SpecificationError(f"{len(columns)} columns cannot measure {factors} factors.")
+    given = factors if isinstance(factors, Mapping) else {f"factor{k + 1}": names[k:] for k in range(factors)}
+    processes = _measured(given, columns, "factors")
+    if idle := [column for column, own in processes.items() if not own]:
+        raise SpecificationError(f"{idle[0]} measures no factor. Give it one in `factors`, or leave it out.")
+    lines = _lines(processes, count(lags, "lags"), 0, inputs) + [f"{column} ~ 0" for column in columns if not means]
+    lines += [f"{a} ~~ {b}" for a, b in combinations(processes, 2) if isinstance(factors, Mapping)]
+    for column in columns if count(error_lags, "error_lags", least=0) else ():
+        error = f"{column[:-1]}_error`"
+        lines += [
+            *_lines({error: [f"1*{column}"]}, error_lags, 0, ()),
+            f"{error} ~~ {error}",
+            f"{column} ~~ 0*{column}",
+        ]
+    defaults = Defaults(std_lv=True, lavaan=False)
+    return Model._of(
+        text_tree(name, "\n".join(lines), data, defaults, inputs=names_of(inputs, "inputs"), families=families)
+    )
