@@ -30,7 +30,8 @@ def cases():
 
 
 @pytest.mark.parametrize("code", list(cases()))
-def test_examples(code, tmp_path):
+def test_examples(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (script := tmp_path / "page.py").write_text(code)
     printed = []
     runpy.run_path(str(script), {"print": lambda *values: printed.append(" ".join(map(str, values)))})

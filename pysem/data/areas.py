@@ -69,7 +69,8 @@ def _table(path: Any, areas: list[str]) -> Any:
         with contextlib.suppress(DataError):
             table = read_file(path, Reading(names=list(map(str, range(width))), blank_lines="skip", header=False)).frame
             if width == 2:
-                return table.to_numpy(object)[int(set(area_names(table.iloc[0])).isdisjoint(areas)) :]
+                rows = table.dropna(how="all").to_numpy(object)
+                return rows[next((at for at, row in enumerate(rows) if set(area_names(row)) & set(areas)), 0) :]
             if len(table) == width:
                 return table.to_numpy()
     table = read_file(path, Reading(blank_lines="skip", header=True)).frame

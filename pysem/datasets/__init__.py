@@ -13,6 +13,7 @@ _TABLE = "A published table, as given in R's datasets package."
 _MAP = "from, to. From the R package spData 2.2.1, by Bivand, Nowosad and Lovelace, under CC0."
 _ABOUT = {
     "demo_one_factor": f"500 rows of five indicators x1 to x5 of one factor (demoOneFactor). {_OPENMX}",
+    "diary": "Simulated: 30 people on up to 30 days. id, day, items of mood (cheerful, relaxed, content), stress.",
     "eire_borders": f"The 57 borders of the 26 counties of Ireland (Cliff and Ord 1973): {_MAP}",
     "growth": f"500 people measured five times, wide: x1 to x5 (myLongitudinalData). {_OPENMX}",
     "growth_long": f"The same people in long form: id, time (0 to 4), y (myLongitudinalData). {_OPENMX}",

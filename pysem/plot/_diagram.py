@@ -164,6 +164,7 @@ def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[An
     ):
         for cell in (cell for cell in picture.cells(role) if cell.col < cell.row + variances):
             style = ', dir=both, constraint=false, color="#6b7480", fontcolor="#6b7480", arrowsize=0.5'
+            style += ", tailport=e, headport=e" * (picture.form.timing != "none" and cell.row != cell.col)
             yield node[rows[cell.col]], node[rows[cell.row]], cell, style
 
 

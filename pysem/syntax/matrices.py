@@ -27,7 +27,7 @@ class Sheets:
         symmetric: Collection[str],
         taken: Collection[str],
     ) -> None:
-        self._sides, self._symmetric, self._taken = sides, symmetric, taken
+        self._sides, self._symmetric, self.taken = sides, symmetric, taken
         self.cells: dict[str, dict[tuple[str, str], Cell]] = {name: {} for name in sides}
 
     def put(self, matrix: str, row: str, col: str, cell: Cell) -> None:
@@ -35,7 +35,7 @@ class Sheets:
             self.cells[matrix] |= dict.fromkeys([(row, col), *[(col, row)] * (matrix in self._symmetric)], cell)
 
     def name(self, matrix: str) -> str:
-        return self.name(matrix + "_") if matrix in self._taken else matrix
+        return self.name(matrix + "_") if matrix in self.taken else matrix
 
     def matrix(self, matrix: str, name: str | None = None) -> Matrix:
         rows, cols = ({own: at for at, own in enumerate(side)} for side in self._sides[matrix])
@@ -110,8 +110,8 @@ def _place(path: Path, outline: Outline, states: Collection[str]) -> tuple[str, 
     if path.operator == "~~":
         return "Psi" if path.left.name in states else "R", path.left.name, path.right.name
     (target, _, source), timed = path.key, outline.timing != "none"
-    if source == ONE:  # in time, an observed variable's is its mean
-        inner = target.kind or target.name in outline.latent or (target.name in states and not timed)
+    if source == ONE:  # in time it is the mean
+        inner = target.kind or (target.name in states and not timed)
         return "alpha" if inner else "intercept", target.name, "1"
     if outline.timing == "continuous" and target.name in states and not target.kind:
         raise path.error(f"{target.name} is a process, so what drives it belongs in an equation for d({target.name}).")
@@ -137,6 +137,16 @@ def _with_noise_states(sheets: Sheets, noises: Collection[str]) -> None:
             sheets.put("Psi", f"{row}_noise", f"{col}_noise", same if f"{col}_noise" in noises else _ZERO)
 
 
+def _through_loadings(sheets: Sheets, filled: Filled, names: list[str], n_obs: int) -> list[Any]:
+    """The `intercept` as an algebra, where a latent variable has a mean. That reaches its indicators alone."""
+    own = Sheets({"loadings": (names, names), "means": (names, ["1"])}, (), sheets.taken)
+    own.cells["means"], sheets.cells["intercept"] = sheets.cells["intercept"], {}
+    for path, cell in filled:
+        own.put("loadings", path.right.name, path.left.name, cell) if path.operator == "=~" else None
+    total = f"(inv(eye({len(names)}) - {own.name('loadings')}) @ {own.name('means')})[:{n_obs}, :]"
+    return [own.matrix("loadings"), own.matrix("means"), Algebra(own.name("intercept"), total)]
+
+
 def state_space(
     outline: Outline, filled: Filled, everyone: Filled, families: Mapping[str, Family], taken: Collection[str]
 ) -> list[Any]:
@@ -146,9 +156,14 @@ def state_space(
     x = [*own, *earlier] or ["none"]
     sides = dict.fromkeys(("Beta", "Phi", "Psi"), (x, x)) | dict.fromkeys(("Gamma", "impulse"), (x, u))
     sides |= {"alpha": (x, ["1"]), "C": (y, x), "D": (y, u), "R": (y, y), "intercept": (y, ["1"]), "u": (u, ["1"])}
-    sheets = Sheets(sides, ("Psi", "R"), taken)
+    sheets, both = Sheets(sides, ("Psi", "R"), taken), [*y, *outline.latent]
     for path, cell in filled:
         sheets.put(*_place(path, outline, own), cell) if cell != _ZERO else None
+    means = (
+        _through_loadings(sheets, filled, both, len(y))
+        if any(row not in y for row, _ in sheets.cells["intercept"])
+        else []
+    )
     for name in (name for name in own if outline.timing == "continuous" and name not in outline.moving):
         raise SpecificationError(
             f"In continuous time {name} needs an equation, such as d({name}) ~ {name}. For a stable trait, pass an "
@@ -172,7 +187,7 @@ def state_space(
             for name, role in inner.items()
             if name in used
         ]
-    present = {inner.get(name, name) for name in used}
+    present = {inner.get(name, name) for name in used} | ({"intercept"} if means else set())
     roles: dict[str, Any] = {
         role: sheets.name(role) if role in present else None
         for role in (*Dynamic._required, *Dynamic._optional)
@@ -180,5 +195,6 @@ def state_space(
     }
     return [
         *parts,
+        *means,
         (ContinuousStateSpace if outline.timing == "continuous" else StateSpace)(y, families=families, **roles),
     ]

@@ -1,7 +1,7 @@
 """From model text and its options to a model's parts."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pysem.syntax.cells import EQUALITIES, Filled, cells, without_means
 from pysem.syntax.formulas import bound_of, defined_names, part_of
 from pysem.syntax.matrices import ram, state_space
 from pysem.syntax.outline import Defaults, Outline
-from pysem.syntax.statements import ONE, Formula, parse_text
+from pysem.syntax.statements import ONE, Formula, Path, parse_text
 
 
 def _texts(value: Any, argument: str) -> list[str]:
@@ -70,24 +70,41 @@ def _with_bounds(groups: list[Filled], formulas: Sequence[Formula]) -> tuple[lis
     return [[(path, cell._replace(**bounds.get(cell.label, {}))) for path, cell in own] for own in groups], rest  # type: ignore[arg-type]
 
 
-def _family_in(family: Family, column: str, group: int, equal: Sequence[str], datas: Sequence[Data | None]) -> Family:
+def _family_in(
+    family: Family, column: str, group: int, equal: Sequence[str], datas: Sequence[Data | None], marker: bool
+) -> Family:
     """With the categories of all groups, and labels of this one's own where those are not held equal."""
     own, suffix, codes = dict(family._cells), f"_g{group + 1}" * bool(group), family.categories
-    if family.name == "ordinal" and "thresholds" not in own and len(datas) > 1:
+    if family.name == "ordinal" and "thresholds" not in own and (len(datas) > 1 or marker):
         codes = tuple(categories_of(family, column, None, values_of(column, datas)).tolist())
         own["thresholds"] = [
             f"threshold{k}_{word(column)}{suffix * ('thresholds' not in equal)}" for k in range(1, len(codes))
         ]
+        own["thresholds"][:marker] = [0.0] * marker
     for key in ("dispersion", "df")[: {"negative_binomial": 1, "gamma": 1, "student_t": 2}.get(family.name, 0)]:
         own |= {key: f"{key}_{word(column)}{suffix}"} if suffix and key not in own and "residuals" not in equal else {}
     return Family(family.name, link=family.link, categories=codes, **own)
 
 
+def _latent_means(paths: list[Path], random: Any) -> Iterator[Path]:
+    """A random mean of a latent variable is freed, and the intercept of its first indicator is fixed in its place."""
+    texts = random.labels if isinstance(random, RandomEffects) else _texts(random, "random")
+    first, stated = {p.left: p.right for p in reversed(paths) if p.operator == "=~"}, {p.key for p in paths}
+    for path in [path for text in texts if "~" in text for path in parse_text(text)[0] if path.right == ONE]:
+        marker = first.get(path.left, ONE)
+        for _ in first:
+            marker = first.get(marker, marker)
+        if marker != ONE and stated.isdisjoint([path.key, (marker, "~", ONE)]):
+            stated |= {path.key, (marker, "~", ONE)}
+            yield from (Path(own, "~", ONE, None, {"value": [x]}) for own, x in ((path.left, np.nan), (marker, 0.0)))
+
+
 def _outline(
-    text: str, datas: dict[str, Data], whole: Data | None, inputs: list[str], families: Any
+    text: str, datas: dict[str, Data], whole: Data | None, inputs: list[str], families: Any, random: Any
 ) -> tuple[Outline, list[Formula], dict[str, Family], list[str]]:
     """And the inputs that are the same throughout a subject."""
     paths, formulas = parse_text(text)
+    paths += _latent_means(paths, random)
     outline, steady = Outline(paths, [p.right.name for p in paths if p.right.kind == "impulse"]), []
     for name in (name for name in inputs if name not in (*outline.exogenous, *outline.inputs)):
         raise SpecificationError(
@@ -142,7 +159,7 @@ def text_tree(
     given = data if isinstance(data, Mapping) else {} if data is None else {name: data}
     datas = {str(key): sources.as_data(own, **options)._spelt([*names, group]) for key, own in given.items()}
     whole, equal = next(iter(datas.values()), None), _texts(group_equal, "group_equal")
-    outline, formulas, own_families, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families)
+    outline, formulas, own_families, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families, random)
     if (group is not None and (len(datas) != 1 or whole is None)) or (equal and group is None and len(datas) < 2):
         raise SpecificationError(
             "Groups need a table with its `group` column, or a mapping from each group's name to its data."
@@ -161,6 +178,7 @@ def text_tree(
     for own in partial if loose else ():
         _labels_of(own, loose, "group_partial")
     groups = cells(outline, defaults, size, equal, [path.key for own in partial for path in parse_text(own)[0]])
+    markers = {path.left.name for path in outline.stated if path.token is None}
     ordinal = {column for column, family in own_families.items() if family.name == "ordinal"}
     groups = [[(p, c) for p, c in own if p.token or p.right != ONE or p.left.name not in ordinal] for own in groups]
     if whole is not None and whole._moments is not None and whole._moments.means is None:
@@ -182,7 +200,10 @@ def text_tree(
             parts = ram(outline.observed, outline.latent, filled, taken, outline.exogenous)
         else:
             own_data = own_data and _for_state_space(own_data, outline, steady, bool(effects))
-            kinds = {c: _family_in(family, c, at, equal, list(datas.values())) for c, family in own_families.items()}
+            kinds = {
+                c: _family_in(family, c, at, equal, list(datas.values()), c in markers)
+                for c, family in own_families.items()
+            }
             parts = state_space(outline, filled, [pair for own in groups for pair in own], kinds, taken)
         trees.append(with_parts(Tree(key), [*parts, *[own_data] * (own_data is not None)]))
     if group is None and not isinstance(data, Mapping):

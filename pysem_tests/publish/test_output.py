@@ -7,7 +7,6 @@ import shutil
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -17,7 +16,6 @@ import pysem as ps
 from pysem_tests.examples import hunter
 from pysem_tests.storage import examples
 
-matplotlib.use("Agg")
 ODD = ["<b>x</b>", 'a"b', "=1+1", r"$\frac{ & |"]
 
 

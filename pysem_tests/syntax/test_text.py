@@ -113,6 +113,35 @@ def test_random_effects_and_families(diary):
     assert text.minus2ll(values) == pytest.approx(matrices.minus2ll(renamed), abs=1e-7)
 
 
+def test_a_factors_random_mean_is_a_stable_trait(diary):
+    text = text_model("f =~ y + z\nf ~ lag(f)\nx ~ lag(f)", diary, subject="id", random=["f ~ 1"])
+    values = {
+        "f=~z": 0.7,
+        "f~lag(f)": 0.4,
+        "x~lag(f)": 0.3,
+        "f~~f": 1.0,
+        "f~~x": 0.1,
+        "x~~x": 0.8,
+        "y~~y": 0.3,
+        "z~~z": 0.4,
+    }
+    values |= {"f~1": 0.5, "z~1": 0.2, "x~1": 0.1, "sd_f~1": 0.6}
+    parts = {
+        "A": [[0.4, 0, 0], [0.3, 0, 0], [0, 0, 1]],
+        "Q": [[1, 0.1, 0], [0.1, 0.8, 0], [0, 0, 0]],
+        "R": np.diag([0.3, 0.4, 0]),
+    }
+    parts |= {"C": [[1, 0, 1], [0.7, 0, 0.7], [0, 1, 0]], "intercept": [0.5, 0.55, 0.1], "P0": np.diag([0, 0, 0.36])}
+    series = ps.StateSpace(["y", "z", "x"], initial=["stationary", "stationary", "given"], origin="first")
+    same(
+        text, ps.Model("m", [ps.Matrix(*pair) for pair in parts.items()], series, ps.Data(diary, subject="id")), values
+    )
+    ratings = text_model(
+        "f =~ y + z; f ~ lag(f)", families={"y": ps.Family("ordinal", categories=[1, 2, 3])}, random="f ~ 1"
+    )
+    assert {"f~1", "threshold2_y"} <= set(ratings.start.index) and "threshold1_y" not in ratings.start
+
+
 def test_a_factor_with_ordinal_indicators_in_two_groups():
     text, families = "f =~ a + b + c + d", dict.fromkeys("abcd", ps.Family("ordinal", categories=[1, 2, 3]))
     frame = text_model(text, families=families).simulate(
