@@ -122,7 +122,7 @@ def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, r
         return Descent(start, 0.0, True)
     point, idle, stale = start, 0, 0.1 * surface.problem.n_statistics + 100
     for _ in range(rounds):
-        metric = surface.problem.information(point.theta) if hessian is None else hessian
+        metric = surface.problem.metric(point.theta) if hessian is None else hessian
         floor = 1e-10 if hessian is not None else _FLOOR * 100.0**idle
         descent = one_round(surface, point, metric, floor, stale)
         idle = idle + 1 if abs(point.value - descent.point.value) < 1e-2 else 0

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import autograd.numpy as anp
 import numpy as np
 import scipy.linalg
-from autograd import grad, make_vjp
+from autograd import make_vjp
 
 from pysem.errors import SpecificationError
+from pysem.kernels.primitive import times_hessian, value_and_gradient
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.program import Program
@@ -105,7 +106,6 @@ class Surface:
             sizes = [len(limit.function(problem.table.probes[0])) for limit in limits]
         self.equality = np.repeat([limit.equality for limit in limits], sizes).astype(bool)  # (m,)
         self.limit_names = np.repeat([limit.name for limit in limits], sizes)
-        self._varies = bool(limits) or any(len(term.parameters_used) for term in problem.terms)
         self.evaluations = 0
 
     def excess(self, theta: Any) -> Any:
@@ -117,33 +117,25 @@ class Surface:
         theta = np.minimum(np.maximum(theta, self.lower), self.upper)
         self.evaluations += 1
         with np.errstate(all="ignore"):
-            pull, value = make_vjp(self._traced)(theta)
-            gradient = pull(1.0) if np.isfinite(value) else np.full(len(theta), np.nan)
+            values, gradients = zip(*[value_and_gradient(own, theta) for own in self.problem.summands()], strict=True)
+            value, gradient = sum(values[1:], values[0]), sum(gradients[1:], gradients[0])
         excess, jacobian = (
             value_and_jacobian(self.excess, theta) if self.limits else (np.zeros(0), np.zeros((0, len(theta))))
         )
         usable = np.isfinite(gradient).all() and (not self.limits or np.isfinite(excess + jacobian.sum(axis=1)).all())
         return Point(theta, float(value) if usable and np.isfinite(value) else np.inf, gradient, excess, jacobian)
 
-    def _traced(self, theta: Any) -> Any:
-        value = self.problem.minus2ll(theta)
-        return value + 0.0 * anp.sum(theta) if isinstance(value, float) else value  # autograd warns of a constant
-
     def hessian(
         self, theta: np.ndarray, multipliers: np.ndarray | None = None, along: np.ndarray | None = None
     ) -> np.ndarray:
-        """autograd's Hessian H of -2LL less multipliers @ excess; with directions `along`, along' H along."""
-
-        def lagrangian(at: Any) -> Any:
-            value = self._traced(at)
-            return (
-                value if multipliers is None or not multipliers.any() else value - anp.dot(multipliers, self.excess(at))
-            )
-
-        along = np.eye(len(theta)) if along is None else along
+        """The Hessian H of -2LL less multipliers @ excess; with directions `along`, along' H along."""
+        along, parts = np.eye(len(theta)) if along is None else along, self.problem.summands()
+        if not along.size:
+            return np.zeros((along.shape[1],) * 2)
+        if multipliers is not None and multipliers.any():
+            parts = [*parts, lambda at: -anp.dot(multipliers, self.excess(at))]
         with np.errstate(all="ignore"):
-            pull = make_vjp(grad(lagrangian))(theta)[0] if along.size and self._varies else np.zeros_like
-            columns = np.array([pull(direction) for direction in along.T]).reshape(along.T.shape) @ along
+            columns = sum(times_hessian(part, theta, along.T) for part in parts) @ along
         return 0.5 * (columns + columns.T)
 
     def violation(self, point: Point, scale: np.ndarray) -> np.ndarray:

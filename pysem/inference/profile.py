@@ -79,7 +79,7 @@ class Profile:
             self._theta = drawn_back(
                 surface, self._theta, Starts(problem.table, problem.terms).automatic, lost, 0.3 * rise / lost.sum()
             )
-            self._metric = problem.information(self._theta)
+            self._metric = problem.metric(self._theta)
             scale = scale_of(self._metric, self._theta)
             values, vectors = np.linalg.eigh(self._metric / np.outer(scale, scale))
             self._root = vectors * np.sqrt(2 / values.clip(1e-3)) / scale[:, None]
@@ -138,7 +138,7 @@ class Profile:
                 return point
             if point.excess[-1] < -self._rise or point.value < -100:  # lost, or running away
                 break
-            metric = self._surface.problem.information(point.theta)
+            metric = self._surface.problem.metric(point.theta)
         return None
 
     def _held_at(self, quantity: Callable[[Any], Any], value: float, theta: np.ndarray) -> Descent | None:

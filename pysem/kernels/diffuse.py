@@ -17,7 +17,7 @@ _CANCELLED = 1e-10
 
 @kernel
 def _snap(total: complex, size: float) -> complex:
-    """Zero for a cancelled sum, keeping its derivative (the imaginary part)."""
+    """Zero for a cancelled sum, keeping its derivative."""
     return total - total.real if abs(total.real) <= _CANCELLED * size else total
 
 
@@ -31,7 +31,6 @@ def diffuse_fwd(
     L_after (n_row, n, n_diffuse), zero on entry, gets the factor after each row's cells.
     """
     n, n_obs, n_diffuse = A.shape[1], y.shape[1], states.shape[0]
-    zero = A.dtype.type(0)
     L = np.empty((n, n_diffuse), A.dtype)
     w = np.empty(n_diffuse, A.dtype)
     work = np.empty(n, A.dtype)
@@ -44,7 +43,7 @@ def diffuse_fwd(
             iA, iC = index[t, 0], index[t, 3]
             for j in range(rank):
                 for i in range(n):  # [1] predict: L = A L
-                    total, size = zero, 0.0
+                    total, size = 0.0, 0.0
                     if iA >= 0:
                         for q in range(n):
                             total += A[iA, i, q] * L[q, j]
@@ -55,9 +54,9 @@ def diffuse_fwd(
             for col in range(n_obs):
                 if np.isnan(y[t, col]):
                     continue
-                f, pivot = zero, 0  # [2] w = L'c, f = w'w
+                f, pivot = 0.0, 0  # [2] w = L'c, f = w'w
                 for j in range(rank):
-                    total, size = zero, 0.0
+                    total, size = 0.0, 0.0
                     for i in range(n):
                         total += C[iC, col, i] * L[i, j]
                         size += abs(C[iC, col, i].real * L[i, j].real)
@@ -71,9 +70,10 @@ def diffuse_fwd(
                 forced[s, done] = t * n_obs + col
                 f_inf[s, done] = f
                 # [3] k = L w / f, and L L' -= k f k': reflect w onto the pivot's axis, and drop that column
-                norm = np.sqrt(f) if w[pivot].real > 0 else -np.sqrt(f)
+                root = np.sqrt(f.real) if w[pivot].real > 0 else -np.sqrt(f.real)
+                norm = 0.5 * (root + f / root)  # with its derivative
                 for i in range(n):
-                    total = zero
+                    total = 0.0
                     for j in range(rank):
                         total += L[i, j] * w[j]
                     gains[s, done, i] = total / f
@@ -99,7 +99,6 @@ def diffuse_rev(
     No time passes before the first row of a series with a diffuse start.
     """
     n, n_diffuse = A.shape[1], f_inf.shape[1]
-    zero = A.dtype.type(0)
     m_bar = np.empty(n, A.dtype)
     P = np.empty((n, n), A.dtype)
     P_bar = np.empty((n, n), A.dtype)
@@ -114,23 +113,23 @@ def diffuse_rev(
         for t in range(top, series[s, 0] - 1, -1):
             for i in range(n):
                 for j in range(n):
-                    total = zero
+                    total = 0.0
                     for q in range(n_diffuse):
                         total += L_after[t, i, q] * L_after[t, j, q]
                     P[i, j] = total
                     if t == top:
-                        P_bar[i, j] = zero
+                        P_bar[i, j] = 0.0
             if t < top:  # [1] the step into row t + 1
                 iA = index[t + 1, 0]
                 for i in range(n):
                     for j in range(n):
-                        total = zero
+                        total = 0.0
                         for q in range(n):
                             total += P_bar[i, q] * A[iA, q, j]
                         T[i, j] = total
                 for i in range(n):
                     for j in range(n):
-                        total, back = zero, zero
+                        total, back = 0.0, 0.0
                         for q in range(n):
                             total += T[i, q] * P[q, j]
                             back += A[iA, q, i] * T[q, j]
@@ -141,7 +140,7 @@ def diffuse_rev(
                 col, f = forced[s, last] % n_obs, f_inf[s, last]
                 f_bar = 1.0 / f
                 for i in range(n):  # [3] k = m / f, P -= m m' / f
-                    total = zero
+                    total = 0.0
                     for j in range(n):
                         total += P_bar[i, j] * gains[s, last, j]
                         P[i, j] += gains[s, last, i] * f * gains[s, last, j]

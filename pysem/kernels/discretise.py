@@ -38,6 +38,12 @@ class Intervals(NamedTuple):
     length_slice: Array  # (n_interval,)
     continuous: bool
 
+    def repeated(self, count: int, depths: Sequence[int]) -> "Intervals":
+        """For stacks that hold `count` copies of so many slices; 0 for a stack that the copies share."""
+        each = np.arange(count, dtype=np.int64)[:, None]
+        A, Q, length = ((each * depth + slices).ravel() for slices, depth in zip(self[:3], depths, strict=True))
+        return Intervals(A, Q, length, self.continuous)
+
 
 @kernel
 def _compose(size: Size, steps: Array, a: int, b: int, out: int, work: Array) -> None:
@@ -238,7 +244,7 @@ def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: boo
     A_slice, Q_slice, length_slice, continuous = intervals
     n, length = A.shape[1], arrays[2].take(length_slice)
     out = np.empty((len(length), 3 * n * n), A.dtype)
-    steps, work = out.reshape(-1, 3, n, n), Work(n, A.dtype, 2 * len(length))
+    steps, work = out.reshape(-1, 3, n, n), Work(n, A.dtype, 8 * len(length))
     if continuous:
         norm, h, count = np.zeros(len(A)), np.empty(len(length)), np.empty(len(length), np.int64)
         _halve(plain(A.real), A_slice, length, norm, h, count)
@@ -248,7 +254,7 @@ def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: boo
         steps[:, 0], steps[:, 1], steps[:, 2] = A[A_slice] - np.eye(n), np.eye(n), 0.5 * (Q + Q.mT)[Q_slice]
         steps[count == 0] = 0.0
     if len(long := np.flatnonzero(count > 1)):
-        base, repeating = steps.take(long, axis=0), Work(n, A.dtype, 2 * len(long))
+        base, repeating = steps.take(long, axis=0), Work(n, A.dtype, 8 * len(long))
         repeat_fwd_rev(repeating, base, count, long, steps, False)
     out[:, : n * n : n + 1] += 1.0
 

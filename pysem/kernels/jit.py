@@ -1,6 +1,7 @@
 """How kernels are compiled: once, on first use, with a cache on disk and a word to the user."""
 
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -11,12 +12,13 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` lazily.
+def kernel(function: Function, reorder: bool = False) -> Function:
+    """Compile `function` lazily. If it may `reorder` its sums, they become vector instructions.
 
     Numba invalidates its cache by source file, so a kernel calls only kernels from its own file.
     """
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options["fastmath"] = {"reassoc", "contract"} if reorder else False
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no cache folder is writable
@@ -24,15 +26,19 @@ def kernel(function: Function) -> Function:
 
 
 class Work(NamedTuple):
-    """For a `sized` kernel: the number of states, what else it is compiled for, and its work in filter rows."""
+    """For a `sized` kernel: the number of states, what else it is compiled for, and its work in filtered cells."""
 
     n: int
     types: Any
-    rows: int
+    cells: int
 
 
 Size = Any  # in a kernel, something whose length is the number of states
-_SMALL, _REPAYS = 6, 15_000_000  # states; rows
+_SMALL, _REPAYS = 6, 60_000_000  # states; cells
+WIDE = 10  # states, from which long loops pay
+
+
+_asked = threading.local()
 
 
 class _NotCached(Exception):
@@ -44,22 +50,24 @@ def sized(function: Callable[..., Any]) -> Callable[..., Any]:
 
     A tuple's length is known when compiling, which makes loops over a few states several times faster. That takes a
     compilation for each length, so it is used only if it is cached, or once enough work has been done to repay it.
-    The arithmetic is the same, to the last bit.
+    The arithmetic is the same, to the last bit. `WIDE` sizes share another compilation, with vector instructions.
     """
-    compiled, done = kernel(function), dict[Any, float]()
+    compiled, reordered, done = kernel(function), kernel(function, reorder=True), dict[Any, float]()
 
     def call(work: Work, *args: Any) -> Any:
+        if work.n >= WIDE:
+            return reordered(np.empty(work.n, np.int16), *args)  # a type of its own, as the two share a cache
         key = work[:2]
         if work.n <= _SMALL and (key not in done or done[key] >= _REPAYS):
-            _notice.only_cached = key not in done and work.rows < _REPAYS
+            _asked.only_cached = key not in done and work.cells < _REPAYS
             try:
                 result, done[key] = compiled((0,) * work.n, *args), _REPAYS
                 return result
             except _NotCached:
                 pass
             finally:
-                _notice.only_cached = False
-        done[key] = done.get(key, 0) + work.rows
+                _asked.only_cached = False
+        done[key] = done.get(key, 0) + work.cells
         return compiled(np.empty(work.n, np.int8), *args)
 
     call.compiled = compiled  # type: ignore[attr-defined]
@@ -83,11 +91,10 @@ class _CompileNotice(event.Listener):
     """Says why the first use is slow. Numba raises this event only on a cache miss."""
 
     given = False
-    only_cached = False
 
     def on_start(self, compilation: Any) -> None:
         ours = compilation.data["dispatcher"].py_func.__module__.startswith("pysem.")
-        if ours and self.only_cached:
+        if ours and getattr(_asked, "only_cached", False):
             raise _NotCached
         if ours and not self.given:
             self.given = True
@@ -101,4 +108,4 @@ class _CompileNotice(event.Listener):
         pass
 
 
-event.register("numba:compile", _notice := _CompileNotice())
+event.register("numba:compile", _CompileNotice())

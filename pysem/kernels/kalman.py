@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysem.kernels import jets
 from pysem.kernels.diffuse import diffuse_fwd, diffuse_rev
 from pysem.kernels.filter import filter_fwd, filter_rev
-from pysem.kernels.jit import Work, alike, plain
+from pysem.kernels.jit import WIDE, Work, alike, plain
+from pysem.kernels.sharing import NO_PLAN
 
 _BLOCK_CELLS = 40_000  # series are filtered in blocks of about this size, so the tape stays small
 _ONE = np.ones((1, 1, 1))
@@ -47,13 +49,23 @@ class Panel:
     def blocks(self) -> list["Panel"]:
         """Runs of whole series, each a panel of its own."""
         bucket = self.series[:, 0] * self.y.shape[1] // _BLOCK_CELLS
-        blocks = []
-        for series in np.split(self.series, np.flatnonzero(np.diff(bucket)) + 1):
-            first, stop = series[0, 0], series[-1, 1]
-            shifted = plain(series - [first, first, 0, 0], np.int64)
-            y, index = plain(self.y[first:stop]), plain(self.index[first:stop], np.int64)
-            blocks.append(Panel(y, index, shifted, self.diffuse, int(first)))
-        return blocks
+        return [self.block(series) for series in np.split(self.series, np.flatnonzero(np.diff(bucket)) + 1)]
+
+    def block(self, series: np.ndarray) -> "Panel":
+        """Some adjacent rows of `self.series`, as a panel of their own."""
+        first, stop = series[0, 0], series[-1, 1]
+        shifted = plain(series - [first, first, 0, 0], np.int64)
+        y, index = plain(self.y[first:stop]), plain(self.index[first:stop], np.int64)
+        return Panel(y, index, shifted, self.diffuse, int(first))
+
+    @cached_property
+    def cuts(self) -> dict[Any, Any]:
+        """Kept for pieces.py."""
+        return {}
+
+    @cached_property
+    def unforced(self) -> np.ndarray:
+        return np.full((len(self.series), len(self.diffuse) + 1), -1, np.int64)
 
     @cached_property
     def parts(self) -> list["Panel"]:
@@ -83,31 +95,36 @@ class Tape(NamedTuple):
     gains: np.ndarray
     f_inf: np.ndarray
     L_after: np.ndarray
+    loans: np.ndarray
     failed: int  # -1, or the first cell that has no density; its f is then NaN, and its series is given up
 
 
-def _sizes(block: Panel, system: System) -> tuple[Work, Any]:
-    """A single column is compiled as such."""
-    n, W = system.c.shape[1:]
-    return Work(n, (system.A.dtype, W > 1), len(block.y) * W), (0,) if W == 1 else np.empty(W, np.int8)
+def _sizes(block: Panel, system: System) -> tuple[Work, Any, Any, Any]:
+    """The kernels' first arguments. A single column is compiled as such."""
+    (_, n, W), dtype = system.c.shape, system.A.dtype
+    work = Work(n, (dtype, W > 1), (len(block.y) + block.y.size) * W * (1 if dtype == np.float64 else 3))
+    wide = True if n >= WIDE else None
+    return work, (0,) if W == 1 else np.empty(W, np.int8), wide, None if dtype == jets.JET else wide
 
 
-def run_filter(block: Panel, system: System) -> Tape:
-    """One forward pass over a block; `system` has been through `alike`."""
-    (n_row, n_obs), n, dtype = block.y.shape, system.A.shape[1], system.A.dtype
-    n_series, n_diffuse = len(block.series), len(block.diffuse)
-    forced = np.full((n_series, n_diffuse + 1), -1, np.int64)
-    gains, f_inf = np.zeros((n_series, n_diffuse, n), dtype), np.ones((n_series, n_diffuse), dtype)
-    after = np.zeros((n_row, n, n_diffuse), dtype)
-    layout = (block.y, block.index, block.series)
+def run_filter(block: Panel, system: System, plan: np.ndarray = NO_PLAN) -> Tape:
+    """One forward pass over a block; `system` has been through `alike`, or holds jets."""
+    (n_row, n_obs), (_, n, W), dtype = block.y.shape, system.c.shape, system.A.dtype
+    layout, forced, n_diffuse = (block.y, block.index, block.series), block.unforced, len(block.diffuse)
     if n_diffuse:
+        shape, forced = (len(block.series), n_diffuse), forced.copy()
+        gains, f_inf = jets.full((*shape, n), 0.0, dtype), jets.full(shape, 1.0, dtype)
+        after = jets.full((n_row, n, n_diffuse), 0.0, dtype)
         diffuse_fwd(*layout, block.diffuse, system.A, system.C, forced, gains, f_inf, after)
-    W = system.c.shape[2]
-    x, P, m = np.empty((n_row, n, W), dtype), np.empty((n_row, n, n), dtype), np.empty((n_row, n_obs, n), dtype)
-    f, v = np.ones((n_row, n_obs), dtype), np.zeros((n_row, n_obs, W), dtype)
-    failed = filter_fwd(*_sizes(block, system), *layout, forced, gains, *system, x, P, m, f, v)
+    else:
+        gains = system.A[:0].reshape(len(block.series), 0, n)
+        f_inf, after = gains[:, :, 0], gains.reshape(n_row, n, 0)
+    x, P, m = (jets.empty((n_row, *shape), dtype) for shape in ((n, W), (n, n), (n_obs, n)))
+    f, v = jets.full((n_row, n_obs), 1.0, dtype), jets.full((n_row, n_obs, W), 0.0, dtype)
+    loans = np.zeros((3, n_row), np.int64)
+    failed = filter_fwd(*_sizes(block, system), *layout, forced, gains, *system, x, P, m, f, v, plan, loans)
     x, v = (x[:, :, 0], v[:, :, 0]) if W == 1 else (x, v)
-    return Tape(x, P, m, f, v, forced, gains, f_inf, after, failed)
+    return Tape(x, P, m, f, v, forced, gains, f_inf, after, loans, failed)
 
 
 def tapes(panel: Panel, stacks: Sequence[np.ndarray]) -> Iterator[tuple[Panel, Tape]]:
@@ -117,13 +134,29 @@ def tapes(panel: Panel, stacks: Sequence[np.ndarray]) -> Iterator[tuple[Panel, T
         yield block, run_filter(block, system)
 
 
-def run_reverse(block: Panel, system: System, tape: Tape, bars: System, weights: np.ndarray = _ONE) -> None:
-    """Add the block's gradient to `bars`."""
-    gains_bar = np.zeros_like(tape.gains)
-    x, v = (part.reshape(*part.shape[:2], system.c.shape[2]) for part in (tape.x, tape.v))
+def run_reverse(
+    block: Panel,
+    system: System,
+    tape: Tape,
+    bars: System,
+    weights: np.ndarray = _ONE,
+    end: tuple[np.ndarray, np.ndarray] | None = None,
+) -> None:
+    """Add the block's gradient to `bars`. For one series, `end` may hold the adjoints of its last x and P."""
+    (n_row, n_obs), (_, n, W), dtype, loans = block.y.shape, system.c.shape, system.A.dtype, tape.loans
+    gains_bar = jets.full(tape.gains.shape, 0.0, dtype) if len(block.diffuse) else tape.gains
+    n_holders = loans[2].max(initial=0)
+    owed = jets.full((n_holders + 2, n_obs + n, n + 1), 0.0, dtype)
+    if end is not None:
+        last = -1 - loans[0, -1]
+        loans[2, last] = loans[2, last] or n_holders + 1
+        owed[loans[2, last], n_obs:, :n] = end[1]
+    x_end = jets.full((n, W), 0.0, dtype) if end is None else end[0]
     filter_rev(
         *_sizes(block, system), block.y, block.index, block.series, tape.forced, tape.gains,
-        system.A, system.C, system.x0, system.P0, x, tape.P, tape.m, tape.f, v, weights, gains_bar, *bars,
+        system.A, system.C, system.x0, system.P0,
+        tape.x.reshape(n_row, n, W), tape.P, tape.m, tape.f, tape.v.reshape(n_row, n_obs, W), loans, owed,
+        x_end, weights, gains_bar, *bars,
     )  # fmt: skip
     if len(block.diffuse):
         diffuse_rev(

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysem.kernels import jets
 from pysem.kernels.gaussian import SINGULAR, loss, no_density
 from pysem.kernels.jit import alike, kernel
-from pysem.kernels.primitive import Primitive, Pullback
+from pysem.kernels.primitive import Primitive, Pullback, Tangents, in_sevens, side_by_side
 
 Array = np.ndarray
 
@@ -41,7 +42,6 @@ def patterns_fwd_rev(
     added to the `_bar`s, block by block, so that no factor has to be kept.
     """
     n_obs = cov.shape[1]
-    zero = cov.dtype.type(0)
     L = np.empty((n_obs, n_obs), cov.dtype)  # unit lower triangular
     W = np.empty((n_obs, n_obs), cov.dtype)  # its inverse
     G = np.empty((n_obs, n_obs), cov.dtype)  # the block's cov_bar, lower triangle
@@ -69,7 +69,7 @@ def patterns_fwd_rev(
             for i in range(size):
                 for j in range(i + 1):
                     W[i, j] = 1.0 if j == i else 0.0
-                    G[i, j] = zero
+                    G[i, j] = 0.0
                 for q in range(i):
                     factor = L[i, q]
                     for j in range(q + 1):
@@ -80,7 +80,7 @@ def patterns_fwd_rev(
                     for j in range(q + 1):
                         G[q, j] += factor * W[i, j]
         for t in range(blocks[b, 0], blocks[b, 1]):
-            squares = zero
+            squares = 0.0
             for i in range(size):  # [2] v = inv(L) residual
                 total = y[t, i] - mean_weight[t] * mean[mean_slice[t], columns[b, i], 0]
                 for j in range(i):
@@ -131,6 +131,16 @@ def _likelihood_rule(patterns: Patterns, arrays: Sequence[Array], reverse: bool)
     return loss(total, result.bars) if result.failed < 0 and np.isfinite(total) else no_density(result.bars)
 
 
+def _bend(patterns: Patterns, arrays: Sequence[Array], tangents: Tangents) -> list[Array]:
+    f, squares = (jets.empty(shape, jets.JET) for shape in (patterns.columns.shape, patterns.y.shape[:1]))
+    groups = []
+    for count, seven in in_sevens(tangents):
+        bars = [jets.full(array.shape, 0.0, jets.JET) for array in arrays]
+        patterns_fwd_rev(*patterns[:6], *map(jets.from_tangents, arrays, seven), True, f, squares, *bars)
+        groups.append([jets.lanes(bar)[..., : 1 + count] for bar in bars])
+    return side_by_side(groups)
+
+
 def patterns_minus2ll(patterns: Patterns) -> Primitive:
     """-2 log-likelihood as a function of the stacks (cov, mean); +inf where a covariance is not positive definite."""
-    return Primitive(_likelihood_rule, patterns)
+    return Primitive(_likelihood_rule, patterns, _bend)

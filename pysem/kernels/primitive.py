@@ -4,19 +4,26 @@ A *rule* is `rule(context, arrays, reverse) -> (value, pullback)`, where `pullba
 array and is called only if `reverse` was true. A rule must also run on complex arrays, without conjugating and with
 every decision taken on real parts: the second derivative is then a complex step through the same source, exact to
 rounding at any scale, with no step size to choose.
+
+A *bend* is `bend(context, arrays, tangents)`, a quicker way to a scalar rule's second derivatives in many directions.
+For each array it gives (*shape, 1 + n_direction): the gradient, then its derivative along each direction.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from autograd import make_vjp
+from autograd import grad, make_vjp
 from autograd.extend import defvjp, defvjp_argnums, primitive
 from autograd.tracer import isbox
 
+from pysem.kernels.jets import DIRECTIONS
+
 Pullback = Callable[[Any], Sequence[np.ndarray]]
 Rule = Callable[[Any, Sequence[np.ndarray], bool], tuple[Any, Pullback]]
+Tangents = Sequence[np.ndarray | None]  # for each array (n_direction, *shape), or None if no direction moves it
+Bend = Callable[[Any, Sequence[np.ndarray], Tangents], list[np.ndarray]]
 
 STEP = 1e-40  # the imaginary step, relative to the largest entry of the direction
 
@@ -27,9 +34,42 @@ class Primitive:
 
     rule: Rule
     context: Any
+    bend: Bend | None = None
 
     def __call__(self, *arrays: Any) -> Any:
         return _value(_Call(self.rule, self.context, any(map(isbox, arrays))), *arrays)
+
+    def bent(self, arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
+        """What a bend gives; without one, by a complex step in each direction."""
+        if self.bend is not None:
+            return self.bend(self.context, arrays, tangents)
+        out = blank_bends(arrays, tangents)
+        for at in range(out[0].shape[-1] - 1):
+            moved, step = _nudge(arrays, {i: own[at] for i, own in enumerate(tangents) if own is not None})
+            for bend, bar in zip(out, self.rule(self.context, moved, True)[1](1.0), strict=True):
+                bend[..., 0], bend[..., 1 + at] = bar.real, bar.imag / step
+        return out
+
+
+def _count(tangents: Tangents) -> int:
+    return max((len(own) for own in tangents if own is not None), default=0)
+
+
+def blank_bends(arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
+    return [np.zeros((*array.shape, 1 + _count(tangents))) for array in arrays]
+
+
+def in_sevens(tangents: Tangents) -> Iterator[tuple[int, Tangents]]:
+    """As many directions at a time as a jet holds, and how many that is."""
+    for first in range(0, count := _count(tangents), DIRECTIONS):
+        yield min(DIRECTIONS, count - first), [t if t is None else t[first : first + DIRECTIONS] for t in tangents]
+
+
+def side_by_side(groups: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """The bends along several groups of directions as one."""
+    if len(groups) == 1:
+        return list(groups[0])
+    return [np.concatenate([own[0], *(part[..., 1:] for part in own[1:])], axis=-1) for own in zip(*groups, strict=True)]
 
 
 @dataclass(slots=True)
@@ -124,5 +164,18 @@ def value_and_gradient(function: Callable[[Any], Any], x: np.ndarray) -> tuple[f
     if isinstance(function, Primitive):
         value, pullback = function.rule(function.context, [x], True)
         return value, pullback(1.0)[0]
-    pull, value = make_vjp(lambda at: function(at) + 0.0 * at[0])(x)
+    pull, value = make_vjp(_tied(function))(x)
     return value, pull(1.0) if np.isfinite(value) else x * np.nan
+
+
+def _tied(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """autograd warns of a constant."""
+    return lambda at: function(at) + 0.0 * (at[:0] * at[:0]).sum()
+
+
+def times_hessian(function: Callable[[Any], Any], x: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """directions (n_direction, len(x)) times the Hessian of a scalar function of one vector."""
+    if isinstance(function, Primitive) and function.bend is not None:
+        return function.bent([x], [directions])[0][:, 1:].T
+    pull = make_vjp(grad(_tied(function)))(x)[0]
+    return np.array([pull(direction) for direction in directions])

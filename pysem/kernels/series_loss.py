@@ -1,6 +1,6 @@
 """The -2 log-likelihood of a panel of series, as one autograd primitive."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from pysem.kernels.gaussian import LOG_2PI, loss, no_density, prediction_error
 from pysem.kernels.jit import alike
-from pysem.kernels.kalman import Panel, System, run_filter, run_reverse, tapes
-from pysem.kernels.primitive import Primitive, Pullback
+from pysem.kernels.kalman import Panel, System, Tape, run_filter, run_reverse, tapes
+from pysem.kernels.primitive import Primitive, Pullback, Tangents, in_sevens, side_by_side
 from pysem.kernels.regression import Regression
+from pysem.kernels.sweep import Reading, Stacks, sweep
 
 
 class Errors(NamedTuple):
@@ -25,11 +26,11 @@ class Errors(NamedTuple):
         shares = prediction_error(self.v, self.f).sum(axis=1)
         return shares if self.diffuse is None else shares + self.diffuse
 
+    def total(self) -> Any:
+        return prediction_error(self.v, self.f).sum() + (0.0 if self.diffuse is None else self.diffuse.sum())
 
-def _recursive(block: Panel, system: System, bars: System | None) -> Errors:
-    tape = run_filter(block, system)
-    if bars is not None:  # a series that failed spoils only the slices that it uses
-        run_reverse(block, system, tape, bars)
+
+def _read(block: Panel, tape: Tape) -> Errors:
     if not len(block.diffuse):
         return Errors(block.offset, tape.v, tape.f, None)
     used, extra = tape.forced[:, :-1] >= 0, np.zeros(len(block.y), tape.f.dtype)
@@ -37,6 +38,13 @@ def _recursive(block: Panel, system: System, bars: System | None) -> Errors:
     np.add.at(extra, cells // block.y.shape[1], np.log(tape.f_inf[used]))
     tape.v.flat[cells], tape.f.flat[cells] = 0.0, np.where(np.isnan(tape.f.flat[cells]), np.nan, 1.0)
     return Errors(block.offset, tape.v, tape.f, extra)
+
+
+def _recursive(block: Panel, system: System, bars: System | None) -> Errors:
+    tape = run_filter(block, system)
+    if bars is not None:
+        run_reverse(block, system, tape, bars)
+    return _read(block, tape)
 
 
 def _by_regression(block: Panel, system: System, bars: System | None) -> Errors:
@@ -51,16 +59,20 @@ def _by_regression(block: Panel, system: System, bars: System | None) -> Errors:
     return Errors(block.offset, regression.errors(delta), regression.tape.f, extra)
 
 
+def _reduced(
+    panel: Panel, system: System, bars: System | None, reduce: Callable[[Errors], Reading]
+) -> Iterator[Reading]:
+    ordinary, *delicate = [panel] if panel.delicate is None else panel.parts
+    yield from sweep(ordinary, Stacks(system), lambda block, tape: reduce(_read(block, tape)), bars)
+    yield from (reduce(_by_regression(block, system, bars)) for part in delicate for block in part.blocks)
+
+
 def errors(panel: Panel, stacks: Sequence[np.ndarray], bars: System | None = None) -> list[Errors]:
     """The forward pass and, if there are `bars` to add the gradient to, the reverse one.
 
-    A series with no density has a variance of NaN.
+    A series with no density has a variance of NaN, and spoils only the slices that it uses.
     """
-    system = System(*alike(*stacks))
-    parts = (
-        [(panel, _recursive)] if panel.delicate is None else zip(panel.parts, (_recursive, _by_regression), strict=True)
-    )
-    return [run(block, system, bars) for part, run in parts for block in part.blocks]
+    return list(_reduced(panel, System(*alike(*stacks)), bars, lambda part: part))
 
 
 def with_delicate_series(panel: Panel, probes: Sequence[System]) -> Panel:
@@ -75,12 +87,10 @@ def with_delicate_series(panel: Panel, probes: Sequence[System]) -> Panel:
 
 
 def _likelihood_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Pullback]:
-    arrays = alike(*arrays)
-    bars = System(*(np.zeros(stack.shape, stack.dtype) for stack in arrays)) if reverse else None
-    total = panel.n_cells * LOG_2PI
-    for part in errors(panel, arrays, bars):
-        total += prediction_error(part.v, part.f).sum() + (0.0 if part.diffuse is None else part.diffuse.sum())
-    return loss(total, bars or ()) if np.isfinite(total) else no_density(arrays)
+    system = System(*alike(*arrays))
+    bars = System(*[np.zeros(stack.shape, stack.dtype) for stack in system]) if reverse else None
+    total = sum(_reduced(panel, system, bars, Errors.total), panel.n_cells * LOG_2PI)
+    return loss(total, bars or ()) if np.isfinite(total) else no_density(system)
 
 
 def design_system(system: System) -> System:
@@ -102,6 +112,23 @@ def _marginal_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) ->
     for at in (0, 3) if reverse else ():  # A and C
         bars[at] = bars[at] - design_pullback(1.0)[at]
     return loss(value - (design - panel.n_cells * LOG_2PI), bars)
+
+
+def _bend(panel: Panel, arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
+    groups, arrays = [], alike(*arrays)
+    for count, seven in in_sevens(tangents):
+        groups.append([np.zeros((*array.shape, 1 + count)) for array in arrays])
+        list(sweep(panel, Stacks(arrays, seven), lambda block, tape: None, groups[-1]))
+    return side_by_side(groups)
+
+
+def _marginal_bend(panel: Panel, arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
+    bends, shared = _bend(panel, arrays, tangents), [own if at in (0, 3) else None for at, own in enumerate(tangents)]
+    if any(own is not None for own in shared):
+        design = _bend(panel.design, design_system(System(*arrays)), shared)
+        for at in (0, 3):
+            bends[at] -= design[at]
+    return bends
 
 
 def series_totals(panel: Panel, system: System, bars: System | None) -> np.ndarray:
@@ -129,4 +156,5 @@ def filter_minus2ll(panel: Panel, marginal: bool = False) -> Primitive:
     With diffuse states it is Durbin and Koopman's or, if `marginal`, that less log|X'X| (Francke, Koopman and de Vos
     2010).
     """
-    return Primitive(_marginal_rule if marginal else _likelihood_rule, panel)
+    rule, bend = (_marginal_rule, _marginal_bend) if marginal else (_likelihood_rule, _bend)
+    return Primitive(rule, panel, bend if panel.delicate is None else None)

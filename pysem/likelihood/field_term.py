@@ -22,6 +22,7 @@ from pysem.likelihood.affine import reads
 from pysem.likelihood.engine import Engine, Method, Solved
 from pysem.likelihood.filtering import Latent
 from pysem.likelihood.state_space import StateSpaceForm, StateSpaceTerm
+from pysem.likelihood.term import Term
 from pysem.spec.parameters import ParameterTable
 
 
@@ -125,6 +126,9 @@ class FieldTerm(StateSpaceTerm):
             for _, v, f, _ in errors(*with_sites(self.panel, System(*stacks), observed, s + moved / w, w)):
                 parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
             yield np.concatenate(parts) / STEP
+
+    def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
+        return Term.information_root(self, theta, positions, rough)
 
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
         raise SpecificationError(f"The likelihood of model {self.roles.model!r} has no share for each row.")

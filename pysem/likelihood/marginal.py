@@ -4,6 +4,7 @@ import copy
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,6 +105,9 @@ class Marginal(Problem):
             start = start.finer
         return start
 
+    def summands(self) -> list[Callable[[Any], Any]]:
+        return [self.minus2ll]
+
     def minus2ll(self, theta: Any) -> Any:
         """With sites and a rule chosen afresh, which the derivatives take as given."""
 
@@ -117,6 +121,8 @@ class Marginal(Problem):
     def information_root(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
         start = self.around(theta, self.plain, 1)
         return np.zeros((0, len(theta))) if start is None else self.refined(start, theta).information_root(theta)
+
+    metric = Problem.information
 
     def why_infeasible(self, theta: np.ndarray) -> str:
         population, full = self.population, self.population.full(theta)
@@ -221,6 +227,9 @@ class Integrated(Problem):
             value, self._gradient(theta), self._gradient, share * np.fmin(self._errors(theta), widest), central
         )
 
+    def summands(self) -> list[Callable[[Any], Any]]:
+        return [self.minus2ll]
+
     def minus2ll(self, theta: Any) -> Any:
         return differenced(self.slope, theta)
 
@@ -248,3 +257,5 @@ class Integrated(Problem):
         floor[sds[sds < len(theta)]] = np.nan_to_num(2 / self.sd_units(theta)[sds < len(theta)] ** 2, posinf=0.0)
         floor[self.angles.positions] = 1.0
         return super().information(theta) + np.diag(floor)
+
+    metric = information

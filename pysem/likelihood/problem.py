@@ -1,6 +1,7 @@
 """A model bound to its data: the function to minimise."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from pysem.likelihood.engine import Method
 from pysem.likelihood.structure import Structure
 from pysem.likelihood.term import Form, Term
 
-_SKETCH = 20_000  # longer sensitivities are folded to this length, so memory does not grow with rows times parameters
+_MANY_CELLS = 20_000
 
 
 def table_of(form: Form, structure: Structure) -> Table:
@@ -23,15 +24,6 @@ def table_of(form: Form, structure: Structure) -> Table:
             f"Model {form.family.members[0].name!r} has no data. Add them with update(ps.Data(...))."
         )
     return Table(datas, [scope.name for scope in form.family.members], len(structure.scopes) > 1)
-
-
-def _folded(vector: np.ndarray, signs: dict[int, np.ndarray]) -> np.ndarray:
-    """A count sketch, which keeps rank, and inner products on average."""
-    if len(vector) <= _SKETCH:
-        return vector
-    if len(vector) not in signs:
-        signs[len(vector)] = np.random.default_rng(0).choice([-1.0, 1.0], len(vector))
-    return np.pad(vector * signs[len(vector)], (0, -len(vector) % _SKETCH)).reshape(-1, _SKETCH).sum(axis=0)
 
 
 class Problem:
@@ -115,6 +107,10 @@ class Problem:
         lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]
         return lines + [f"{groups} groups."] * (groups > 1)
 
+    def summands(self) -> list[Callable[[Any], Any]]:
+        """Functions that add up to `minus2ll`, and may have quicker derivatives."""
+        return [term.minus2ll for term in self.terms]
+
     def minus2ll(self, theta: Any) -> Any:
         """Differentiable twice by autograd; +inf where the data have no density."""
         with np.errstate(all="ignore"):
@@ -135,23 +131,40 @@ class Problem:
         """G (any, n_param), such that G'G stands in for the Hessian. It is singular exactly where parameters are not
         identified, and shows that to twice as many digits as G'G does. With `among`, other columns are left zero.
         """
-        blocks, signs = [np.zeros((0, len(theta)))], dict[int, np.ndarray]()
+        return self._root(theta, among, False)
+
+    def _root(self, theta: np.ndarray, among: np.ndarray | None, rough: bool) -> np.ndarray:
+        blocks = []
         with np.errstate(all="ignore"):
             for term in self.terms:
                 used = term.parameters_used if among is None else np.intersect1d(term.parameters_used, among)
-                if len(used):
-                    G = np.array([_folded(vector, signs) for vector in term.sensitivities(theta, used)]).T
+                if not len(used):
+                    continue
+                G = term.information_root(theta, used, rough)
+                if not np.isfinite(G.sum()):
                     G = np.nan_to_num(G, posinf=0.0, neginf=0.0)
-                    if len(self.terms) > 1:  # many terms' rows would add up
-                        G = np.asarray(np.linalg.qr(G, mode="r"))
-                    blocks.append(np.zeros((len(G), len(theta))))
-                    blocks[-1][:, used] = G
-        return np.concatenate(blocks)
+                if len(self.terms) > 1:  # many terms' rows would add up
+                    G = np.asarray(np.linalg.qr(G, mode="r"))
+                if len(used) < len(theta):
+                    G, own = np.zeros((len(G), len(theta))), G
+                    G[:, used] = own
+                blocks.append(G)
+        return blocks[0] if len(blocks) == 1 else np.concatenate([np.zeros((0, len(theta))), *blocks])
 
     def information(self, theta: np.ndarray) -> np.ndarray:
         """G'G of `information_root`."""
         G = self.information_root(theta)
         return G.T @ G
+
+    def metric(self, theta: np.ndarray) -> np.ndarray:
+        """The information as well as a descent needs it: from a sample of many rows, unless that misses a direction."""
+        if self.n_statistics < _MANY_CELLS:
+            return self.information(theta)
+        G = self._root(theta, None, True)
+        metric = G.T @ G
+        scale = np.sqrt(np.diag(metric)).clip(1e-150)
+        complete = np.isfinite(metric).all() and np.linalg.eigvalsh(metric / np.outer(scale, scale))[0] > 1e-8
+        return metric if complete else self.information(theta)
 
 
 class Counts(NamedTuple):

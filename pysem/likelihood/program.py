@@ -1,6 +1,8 @@
 """A graph bound to a batch: a straight list of steps from the parameter vector to stacks, with constants folded."""
 
 import contextlib
+import itertools
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,10 +14,14 @@ from autograd import make_vjp
 
 from pysem.algebra.stacks import Stack, scatter, take_slices
 from pysem.kernels.gaussian import no_density
-from pysem.kernels.primitive import STEP, Primitive, Pullback
+from pysem.kernels.jets import DIRECTIONS
+from pysem.kernels.primitive import STEP, Primitive, Pullback, Tangents, blank_bends
 from pysem.likelihood.batch import Axis, Batch
+from pysem.likelihood.fan import Fan
 from pysem.likelihood.replay import Step, backward, forward, replayable
 from pysem.spec.graph import Call, Cells, Column, Node, in_order
+
+_ROOMY, _MOST = 500_000, 8_000_000  # cells in the stacks of a fan: as a rule, and at most
 
 
 def _run(step: Step, slots: list[Any]) -> Stack:
@@ -54,6 +60,7 @@ class Program:
         self._slots: list[Any] = [None]  # slot 0 is the parameter vector; the others hold constants or None
         self._steps: list[Step] = []
         self._outputs: list[int] = []
+        self._kept: dict[bytes, Fan] = {}
         self.axes: list[Axis] = []
         self.parameters = np.zeros(0, np.intp)  # the positions of those that it reads
         self.extend(outputs, batch)
@@ -148,9 +155,47 @@ class Program:
         """theta -> loss(*outputs), as one primitive where the steps can be replayed, and else traced step by step."""
         if not self._replayable:
             return lambda theta: loss(*self(theta))
-        return Primitive(
-            _replay_rule, ([*self._steps, self._step(loss, self._outputs, (), ())], [*self._slots[1:], None])
-        )
+        steps = [*self._steps, self._step(loss, self._outputs, (), ())]
+        return Primitive(_replay_rule, (steps, [*self._slots[1:], None]), partial(self._bend, loss))
+
+    def _fans(self, moves: np.ndarray) -> Iterator[tuple[slice, Fan]]:
+        """For as many of the directions at a time as memory allows."""
+        size = sum(math.prod(step.shape) for step in self._steps)
+        count = max(_ROOMY // size // DIRECTIONS, 1) * DIRECTIONS if DIRECTIONS * size < _MOST else max(_MOST // size, 1)
+        for first in range(0, len(moves), count):
+            own = moves[first : first + count]
+            fan = self._kept.get(key := own.tobytes()) or Fan(self._steps, self._slots, self._outputs, own)
+            if len(moves) * size < _MOST:
+                self._kept[key] = fan
+            yield slice(first, first + count), fan
+
+    def _bend(self, loss: Primitive, _: Any, arrays: Sequence[np.ndarray], tangents: Any) -> list[np.ndarray]:
+        theta, out = arrays[0], blank_bends(arrays, tangents)[0]
+        lengths = np.abs(tangents[0][:, self.parameters]).max(axis=1)
+        moving = np.flatnonzero(lengths != 0)
+        directions = tangents[0][moving] / lengths[moving, None]
+        for own, fan in self._fans(np.ones(directions.shape, bool)):
+            try:
+                slots = fan.run(theta, directions[own], tape := {})
+                bend = fan.pull(slots, tape, loss.bent(*fan.outputs(slots)))
+            except np.linalg.LinAlgError:
+                return [out * np.nan]
+            out[:, 0], out[:, 1 + moving[own]] = bend[:, 0], bend[:, 1:] * lengths[moving[own]]
+        return [out]
+
+    def tangents(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[tuple[list[np.ndarray], Tangents]]:
+        """The outputs, and their derivatives in some of the `positions` at a time. The first output's are never None."""
+        moves = np.asarray(positions)[:, None] == np.arange(len(theta))
+        if not self._replayable:
+            moved = self.nudged(theta, positions)
+            while group := list(zip(*itertools.islice(moved, DIRECTIONS), strict=True)):
+                yield [own[0].real for own in group], [np.imag(own) / STEP for own in group]
+            return
+        for own, fan in self._fans(moves):
+            values, tangents = fan.outputs(fan.run(theta, moves[own]))
+            if tangents[0] is None:
+                tangents = [np.broadcast_to(0.0, (len(moves[own]), *values[0].shape)), *tangents[1:]]
+            yield values, tangents
 
     def run(self, theta: np.ndarray) -> Run:
         if not self._steps:

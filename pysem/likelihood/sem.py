@@ -1,6 +1,6 @@
 """Structural equation models: independent rows with an implied mean and covariance."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from pysem.errors import SpecificationError, listing
 from pysem.kernels.kalman import System
 from pysem.kernels.patterns import Patterns, patterns_minus2ll, run_patterns
 from pysem.kernels.primitive import STEP, Primitive
+from pysem.kernels.slopes import short
 from pysem.likelihood.filtering import Latent, correlated_columns
 from pysem.likelihood.patterns import from_moments, from_rows
 from pysem.likelihood.program import Program
@@ -138,8 +139,11 @@ class SemTerm(Term):
         out[present] = np.logical_or.reduceat(seen[:, :, None] & seen[:, None, :], starts, axis=0)
         return out
 
-    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
-        # The information of complete data, about the moments that the data have.
+    def _whitener(self, theta: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """From derivatives of the covariance and the mean (k, *stack) to k sensitivities.
+
+        Theirs is the information of complete data, about the moments that the data have.
+        """
         cov_slice, mean_slice = (axis.index for axis in self.program.axes)
         size, weight = len(self.form.observed), self.seen.mean(axis=1) * (1 if self.moments is None else self.moments.n)
         anywhere = np.diagonal(self.together, axis1=1, axis2=2)
@@ -153,10 +157,24 @@ class SemTerm(Term):
             whiten[cov_slice[self.program.axes[1].first]] * np.sqrt(2 * np.bincount(mean_slice, weight))[:, None, None]
         )
         mean_seen = np.column_stack([np.bincount(mean_slice, column) > 0 for column in self.seen.T])[:, :, None]
-        for moved in self.program.nudged(theta, positions):
-            d_cov, d_mean = moved[0].imag / STEP, moved[1].imag / STEP
+
+        def whitened(d_cov: np.ndarray, d_mean: np.ndarray) -> np.ndarray:
             parts = by_cov @ np.where(self.together, d_cov, 0.0) @ by_cov.mT, by_mean @ np.where(mean_seen, d_mean, 0.0)
-            yield np.concatenate([part.ravel() for part in parts])
+            return np.hstack([part.reshape(len(d_cov), -1) for part in parts])
+
+        return whitened
+
+    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
+        whitened = self._whitener(theta)
+        for moved in self.program.nudged(theta, positions):
+            yield whitened(*(stack.imag[None] / STEP for stack in moved))[0]
+
+    def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
+        whitened, columns = self._whitener(theta), []
+        for (_, mean), (d_cov, d_mean) in self.program.tangents(theta, positions):
+            assert d_cov is not None
+            columns.append(short(whitened(d_cov, np.zeros((len(d_cov), *mean.shape)) if d_mean is None else d_mean).T))
+        return np.hstack(columns)
 
     def _reliance(self, outputs: Sequence[Node]) -> Iterator[tuple[str, np.ndarray, list[np.ndarray]]]:
         return self.reliance(outputs, self.batch, np.arange(len(self.rows)))

@@ -15,6 +15,7 @@ from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman import Panel, System
 from pysem.kernels.primitive import STEP, Primitive
 from pysem.kernels.series_loss import design_system, errors, filter_minus2ll, with_delicate_series
+from pysem.kernels.slopes import error_slopes
 from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
 from pysem.likelihood.family import Family
@@ -233,12 +234,17 @@ class StateSpaceTerm(Term):
         return out
 
     def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
-        # Harvey (1989, section 3.4.5): the information is the sum of df df' / f^2 + 2 dv dv' / f.
+        """As in slopes.py, by a complex step in each."""
         for moved in self.program.nudged(theta, positions):
             parts = []
             for _, v, f, _ in errors(self.panel, moved):
                 parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
             yield np.concatenate(parts) / STEP
+
+    def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
+        if self.panel.delicate is not None:
+            return super().information_root(theta, positions, rough)
+        return np.hstack([error_slopes(self.panel, *moved, rough) for moved in self.program.tangents(theta, positions)])
 
     def check_inputs(self) -> None:
         unknown_cells(self, self.system, self.first_batch, self.still, self.rows.seen)

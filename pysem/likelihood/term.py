@@ -18,6 +18,7 @@ from pysem.fields.base import Coefficients, Field
 from pysem.fields.series import SeriesField
 from pysem.kernels.kalman import Panel
 from pysem.kernels.primitive import Primitive
+from pysem.kernels.slopes import short
 from pysem.likelihood.affine import is_affine
 from pysem.likelihood.batch import Batch, stand_in
 from pysem.likelihood.engine import Engine, Method
@@ -159,6 +160,10 @@ class Term(ABC):
 
         A combination of them gives zero exactly if it leaves the distribution of the data unchanged.
         """
+
+    def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
+        """The sensitivities as columns, perhaps sketched. If `rough`, a sample of the rows may stand for all."""
+        return np.column_stack([short(vector[:, None]) for vector in self.sensitivities(theta, positions)])
 
     @abstractmethod
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:

@@ -109,7 +109,7 @@ class Hyper(Surface):
         value = value - 2 * log_prior[0] if np.isfinite(gradient).all() else np.inf
         return Point(u, value, gradient, np.zeros(0), np.zeros((0, d)))
 
-    def information(self, u: np.ndarray) -> np.ndarray:
+    def metric(self, u: np.ndarray) -> np.ndarray:
         (thetas, log_prior, steps), d = self._around(u, 1e-3), len(u)
         G = self.joint.problem.information_root(thetas[0], self.positions) @ (thetas[1 : d + 1] - thetas[d + 1 :]).T
         prior = np.nan_to_num(2 * (2 * log_prior[0] - log_prior[1 : d + 1] - log_prior[d + 1 :]), posinf=0.0) / steps**2
@@ -117,7 +117,7 @@ class Hyper(Surface):
 
     def curvature(self, point: Point) -> np.ndarray:
         """The Hessian, from the gradients a tenth of a standard deviation or so to each side."""
-        T, hessian = whitening(self.information(point.theta), point.theta, 1e-8), np.zeros((0, 0))
+        T, hessian = whitening(self.metric(point.theta), point.theta, 1e-8), np.zeros((0, 0))
         for _ in range(2):  # the second time along the first one's axes, if those differ much
             slopes = []
             for axis in 0.15 * T.T:

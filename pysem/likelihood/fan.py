@@ -1,0 +1,109 @@
+"""A list of steps under a complex step in many directions at once, so that Python's overhead is paid once.
+
+Each stack gets its slices over again for every direction that moves it, its *lanes*, and once more unmoved if some
+direction does not.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pysem.algebra.stacks import scatter, take_slices
+from pysem.kernels.discretise import Intervals
+from pysem.kernels.primitive import STEP, Primitive, Tangents
+from pysem.likelihood.replay import Step, backward, forward
+
+
+class Fan:
+    """`moves` (n_direction, len(theta)) flags the places that each direction may move; a reverse pass needs all."""
+
+    def __init__(self, steps: Sequence[Step], held: list[Any], outputs: Sequence[int], moves: np.ndarray) -> None:
+        self._held, self._outputs, self._count = list(held), outputs, len(moves)
+        self._still, self._steps = list[Step](), list[Step]()  # on real numbers; widened
+        self._shapes = {at: value.shape for at, value in enumerate(held) if value is not None}
+        self._lanes: dict[int, np.ndarray] = {}  # by slot; the unmoved lane is number n_direction
+        reach: dict[int, np.ndarray] = {}
+        for step in steps:
+            self._shapes[step.out] = step.shape
+            if step.function is scatter:
+                moved = moves[:, step.static[-1]].any(axis=1)
+            else:
+                moved = np.logical_or.reduce([reach[at] for at in step.args if at in reach] or [moves[:0, 0]])
+            if not moved.any():
+                self._still.append(step)
+                continue
+            reach[step.out], self._lanes[step.out] = moved, np.flatnonzero(np.append(moved, not moved.all()))
+            self._steps.append(self._widened(step, self._lanes[step.out], moves.shape[1]))
+
+    def _widened(self, step: Step, lanes: np.ndarray, size: int) -> Step:
+        function, args, static, each = step.function, step.args, step.static, np.arange(len(lanes))[:, None]
+        if function is scatter:
+            base, cells, sources = static
+            static = np.tile(base, (len(lanes), 1, 1)), each * base.size + cells, lanes[:, None] * size + sources
+            static = static[0], static[1].ravel(), static[2].ravel()
+        elif function is take_slices:
+            static = ((each * self._shapes[args[0]][0] + static[0]).ravel(),)
+        elif isinstance(function, Primitive) and isinstance(function.context, Intervals):
+            depths = [self._shapes[at][0] * (at in self._lanes) for at in args]
+            args = tuple(self._laid_out(at, lanes, d) if d else at for at, d in zip(args, depths, strict=True))
+            function = Primitive(function.rule, function.context.repeated(len(lanes), depths))
+        else:
+            args = tuple(self._laid_out(at, lanes, step.shape[0]) for at in args)
+        return step._replace(function=function, args=args, static=static)
+
+    def _lane_of(self, slot: int, lanes: np.ndarray) -> np.ndarray:
+        """Where a slot holds some lanes."""
+        own = self._lanes[slot]
+        where = np.full(self._count + 1, len(own) - 1)
+        where[own] = np.arange(len(own))
+        return where[lanes]
+
+    def _laid_out(self, slot: int, lanes: np.ndarray, depth: int) -> int:
+        """A slot that holds this one with `depth` slices for each of the lanes, or that broadcasts to that."""
+        own, moving = self._shapes[slot][0], slot in self._lanes
+        if moving and own == depth and np.array_equal(self._lanes[slot], lanes):
+            return slot
+        if not moving and (own == 1 or len(lanes) == 1):
+            return slot
+        where = self._lane_of(slot, lanes) if moving else 0 * lanes
+        index = (where[:, None] * own + np.arange(depth) % own).ravel()
+        self._held.append(None)
+        step = Step(take_slices, (slot,), (index,), (0,), len(self._held) - 1, ())
+        (self._steps if moving else self._still).append(step)
+        return step.out
+
+    def run(self, theta: np.ndarray, directions: np.ndarray, tape: dict[int, Any] | None = None) -> list[Any]:
+        """The slots. No entry of the directions may be far above 1. Raises LinAlgError."""
+        slots = [theta, *self._held[1:]]
+        forward(self._still, slots, None)
+        slots[0] = np.append(theta + 1j * STEP * directions, theta)
+        forward(self._steps, slots, tape)
+        return slots
+
+    def outputs(self, slots: list[Any]) -> tuple[list[np.ndarray], Tangents]:
+        """Their values, and their derivatives along each direction."""
+        values, tangents = [], list[np.ndarray | None]()
+        for at in self._outputs:
+            if at not in self._lanes:
+                values.append(slots[at])
+                tangents.append(None)
+                continue
+            wide = slots[at].reshape(-1, *self._shapes[at])
+            slopes = wide.imag / STEP
+            values.append(wide[0].real)
+            every = self._lanes[at][-1] < self._count
+            tangents.append(slopes if every else slopes[self._lane_of(at, np.arange(self._count))])
+        return values, tangents
+
+    def pull(self, slots: list[Any], tape: dict[int, Any], bends: Sequence[np.ndarray]) -> np.ndarray:
+        """(len(theta), 1 + n_direction) the gradient and its derivatives, from the outputs' in the same layout."""
+        bars: dict[int, Any] = {}
+        for at, bend in zip(self._outputs, bends, strict=True):
+            if at in self._lanes:
+                bar = np.empty((self._count, *bend.shape[:3]), complex)
+                bar.real, bar.imag = bend[..., 0], STEP * bend[..., 1:].transpose(3, 0, 1, 2)
+                bar = bar.reshape(-1, *bend.shape[1:3])
+                bars[at] = bars[at] + bar if at in bars else bar
+        total = backward(self._steps, slots, tape, bars).reshape(self._count + 1, -1)
+        return np.column_stack([total[0].real, total[:-1].imag.T / STEP])
