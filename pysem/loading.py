@@ -22,7 +22,7 @@ def load(path: Any, *, data: Any = None) -> Any:
     if result is None:
         return model
     if data is not None and fingerprint(model._problem) != mark:
-        raise DataError(f"The result in {str(path)!r} came from other data. Pass the same rows, in the same order.")
+        raise DataError(f"The result in {str(path)!r} came from other data. Pass the same rows in the same order, and in a Data the same options.")
     if mark is not None:
         model.__dict__["_fingerprint"] = mark
     if isinstance(result, Draws):

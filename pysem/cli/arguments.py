@@ -34,6 +34,8 @@ def _list(text: str) -> list[str]:
 
 
 def _lines(text: str) -> list[int]:
+    if not all(own.isdecimal() for own in _list(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of line numbers, such as 2,3")
     return list(map(int, _list(text)))
 
 

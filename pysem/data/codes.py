@@ -6,6 +6,7 @@ from pysem.errors import warn
 
 _REPEATED = [int(digit * size) for digit in "987" for size in range(2, 8)]
 _CODES = {-9, -99.9, -99.99, -999.9, -999.99, *_REPEATED[:6], *(-code for code in _REPEATED)}
+_CODES |= {float(np.float32(code)) for code in _CODES}  # as Stata stores them
 
 
 def warn_of_codes(column: str, values: np.ndarray) -> None:

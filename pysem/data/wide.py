@@ -39,6 +39,11 @@ def occasions(columns: Any, times: Any, available: pd.Index) -> dict[str, dict[A
         numbers = sorted({at for own in found.values() for at in own})
     if times is not None and not (pd.api.types.is_list_like(times) and len(set(times)) == len(times) == len(numbers)):
         raise DataError(f"`times` must list {len(numbers)} distinct times, one for each occasion.")
+    if times is not None and any(isinstance(own, str) for own in times):
+        raise DataError(
+            f"`times` must be numbers or dates, not {listing(map(repr, times))}. For columns that hold each subject's "
+            "own times, list them in `columns` under the name given as `time`."
+        )
     when = dict(zip(numbers, numbers if times is None else times, strict=True))
     return {name: {when[at]: own[at] for at in sorted(own)} for name, own in found.items()}
 

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from pysem import plot
-from pysem.errors import PysemError, PysemWarning
+from pysem.errors import PysemError, PysemWarning, SpecificationError
 from pysem.plot._canvas import detached
 from pysem.publish.contents import contents, versions
 from pysem.publish.tables import shown, table_of
 from pysem.results import Fit
-from pysem.writing import write_text
+from pysem.writing import as_path, write_text
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -109,4 +109,6 @@ def page(result: Any, raised: Sequence[str] = ()) -> str:
 
 def write_report(result: Any, path: Any) -> None:
     """Write a fit or a posterior as one HTML file: warnings, estimates, fit, diagram, plots and versions."""
+    if as_path(path).suffix.lower() in (".pdf", ".docx", ".doc", ".md", ".tex", ".csv"):
+        raise SpecificationError(f"A report is HTML, so name it .html, not {as_path(path).name!r}. A browser prints it to PDF.")
     write_text(path, page(result))

@@ -86,7 +86,8 @@ class Outline:
         """Those stated and those added, each with the value at which it is fixed by default, if any."""
         found = {path.key: path for path in self.stated}
         first = {path.left: path.key for path in reversed(self.loadings)}
-        fixed = {} if defaults.std_lv else dict.fromkeys(first.values(), 1.0)
+        variances = [Path(Variable(name), "~~", Variable(name)).key for name in self.latent]
+        fixed = dict.fromkeys(variances if defaults.std_lv else first.values(), 1.0)
 
         def add(left: Variable, operator: str, right: Variable, value: float | None = None) -> None:
             if (path := Path(left, operator, right)).key not in found:
@@ -99,7 +100,7 @@ class Outline:
         for name in self.observed:
             add(Variable(name), "~~", Variable(name), 0.0 if name in exact else None)
         for name in self.latent:
-            add(Variable(name), "~~", Variable(name), 1.0 if defaults.std_lv else None)
+            add(Variable(name), "~~", Variable(name))
         for names in self._covarying() if defaults.lavaan else ():
             for a, b in combinations(names, 2):
                 add(Variable(a), "~~", Variable(b))

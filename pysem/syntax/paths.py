@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from itertools import combinations, combinations_with_replacement, product
 from typing import Any
 
+import numpy as np
+
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.spec.cells import Cell, read_cells
 from pysem.spec.parts import Part
@@ -65,6 +67,9 @@ class Path(Part):
                 f"A Path has arrows=1 and a `to`, or arrows=2. `connect` is one of {listing(_CONNECTIONS)}."
             )
         pairs = _pairs(sources, sources if to is None else _names(to, "to"), connect)
+        values, free, labels, lower, upper = (
+            own.tolist() if isinstance(own, np.ndarray) else own for own in (values, free, labels, lower, upper)
+        )
         for argument, value in {
             "values": values,
             "free": free,

@@ -50,12 +50,28 @@ def grouped(data: Data, column: Any) -> dict[str, Data]:
     )
 
 
-def steady_predictors(outline: Outline, data: Data) -> list[str]:
-    """Those that never change within a subject."""
+def steady_predictors(outline: Outline, names: Sequence[str], data: Data) -> list[str]:
+    """Those of the `names` that never change within a subject. Such a one cannot be modelled as new in each row."""
+    if not data.subject or not names:
+        return []
     table = Table([data], [""], False)
-    values = pd.DataFrame(table.numbers(outline.exogenous, "a predictor in the"), columns=outline.exogenous)
-    counts = values.groupby(table.subject).nunique() if data.subject else values.iloc[:0]
-    return [name for name in counts if len(counts) > 1 and (counts[name] == 1).all() and values[name].notna().all()]
+    values = pd.DataFrame(table.numbers(names, "a predictor in the"), columns=list(names))
+    others = [name for name in outline.observed if name not in outline.exogenous]
+    answered = ~np.isnan(table.numbers(others, "observed in the")).all(axis=1)
+    counts = values.groupby(table.subject).nunique()
+    panel = len(counts) > 1 and answered.sum() > 1.5 * len(counts)
+    steady = [name for name in names if len(counts) > 1 and counts[name].max() == 1]
+    for name in (name for name in steady if name not in data._fill and panel):
+        for row in np.flatnonzero(answered & values[name].isna().to_numpy())[:1]:
+            advice = (
+                f"Repeat it in each row, or pass fill={{{name!r}: 'hold'}} to Data to carry it forward."
+                if counts[name][table.subject[row]]
+                else "That subject has none: supply it, or leave the subject out."
+            )
+            raise DataError(
+                f"The predictor {name!r} has one value for each subject, but is missing in {table.place(row)}. {advice}"
+            )
+    return [name for name in steady if name in data._fill or values[name][answered].notna().all()]
 
 
 def warn_of_persistence(names: Sequence[str], datas: Mapping[str, Data]) -> None:

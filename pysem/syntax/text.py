@@ -29,7 +29,8 @@ def _texts(value: Any, argument: str) -> list[str]:
 def _labels_of(text: str, groups: list[Filled], argument: str) -> list[str]:
     """The free parameters that a label, or some paths, stand for."""
     free = [(path, cell.label) for own in groups for path, cell in own if cell.free and cell.label]
-    if any(text == label for _, label in free):
+    first_groups = "~" in text and any(cell.label == text for _, cell in groups[0])  # and so it is the path too
+    if any(text == label for _, label in free) and not first_groups:
         return [text]
     keys = [path.key for path in parse_text(text)[0]] if "~" in text else [None]
     if len({path.key for path, _ in free} & set(keys)) < len(keys):
@@ -48,10 +49,13 @@ def _effects(random: Any, groups: list[Filled]) -> list[RandomEffects]:
     predictors = {
         label: [c for own, c in random.predictors if own == text] for text in labels for label in labels[text]
     }
+    blocks: dict[tuple[bool, ...], dict[str, list[str]]] = {}  # by the groups that have them
+    for label, columns in predictors.items():
+        blocks.setdefault(tuple(any(c.label == label for _, c in own) for own in groups), {})[label] = columns
+    joined = random.correlated and np.sum(list(blocks), axis=0).max() > 1
     return [
-        RandomEffects(
-            list(predictors), correlated=random.correlated, predictors=predictors, stationary=random.stationary
-        )
+        RandomEffects(list(own), correlated=random.correlated, predictors=own, stationary=random.stationary)
+        for own in ([predictors] if joined else blocks.values())
     ]
 
 
@@ -119,8 +123,9 @@ def _outline(
         for name in outline.exogenous
         if not any(p.right.lag and p.right.name == name for p in paths) and name not in own
     ]
-    if outline.timing != "none" and whole is not None:
-        steady = [name for name in sources.steady_predictors(outline, whole) if name in now]
+    if (outline.timing != "none" or random) and whole is not None and whole._moments is None:
+        found = [sources.steady_predictors(outline, now, data) for data in datas.values()]
+        steady = [name for name in found[0] if outline.timing != "none" or name in whole._fill]
     given = (
         now
         if outline.timing == "continuous"

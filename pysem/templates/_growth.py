@@ -5,9 +5,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pysem.data.source import Data
-from pysem.errors import SpecificationError
+from pysem.data.table import Table
+from pysem.errors import DataError, SpecificationError
 from pysem.model import Model
 from pysem.series.requests import count
 from pysem.spec.expectations import LISREL, ContinuousStateSpace
@@ -23,6 +25,16 @@ def _powers(time: Any, n: int) -> list[Any]:
     if isinstance(time, str):
         return [1.0, column_cell(time), *(f"{column_cell(time)} ** {k}" for k in range(2, n))][:n]
     return [float(time) ** k for k in range(n)]
+
+
+def _check_steady(data: Data, covariates: Sequence[str]) -> None:
+    table = Table([data], [""], False)
+    values = pd.DataFrame(table.numbers(covariates, "a covariate in the")).groupby(table.subject)
+    for row, at in np.argwhere((values.transform("max") > values.transform("min")).to_numpy())[:1]:
+        raise DataError(
+            f"The covariate {covariates[at]!r} changes in the rows{table.whose(row)}, but predicts growth terms that a "
+            "subject has once. Use each subject's first value or mean, or add it as an input through `D` and `u`."
+        )
 
 
 def growth(
@@ -59,6 +71,8 @@ def growth(
         raise SpecificationError(
             "One column is long data, which need Data(..., subject=, time=), and take no `times` or `equal_errors`."
         )
+    if long and data is not None and covariates:
+        _check_steady(data, covariates)
     when = (
         ["time" if data is None else data.time]
         if long

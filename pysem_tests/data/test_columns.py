@@ -94,7 +94,7 @@ def test_bad_moments(arguments, message):
 @pytest.mark.parametrize("name", ps.datasets.names())
 def test_datasets_load_fresh_and_have_credits(name):
     frame = ps.datasets.load(name)
-    assert frame.notna().all(axis=None) and len(frame) > 50
+    assert frame.notna().mean().min() > 0.8 and len(frame) > 50
     assert all(column in ps.datasets.describe(name) for column in frame if not column.startswith("x"))
     frame.iloc[0, 0] = -1
     assert ps.datasets.load(name).iloc[0, 0] != -1

@@ -70,6 +70,16 @@ def read_dates(texts: pd.Series, dayfirst: bool | None) -> pd.Series:
     order = shown == {True} if dayfirst is None else dayfirst
     iso = {text: _iso(own, order) for text, own in parts.items() if own}
     dates = pd.to_datetime(pd.Series(iso, dtype=object), format="ISO8601", errors="coerce", utc=True)
+    short = {text: own for text, own in parts.items() if "first" in own and len(own["year"]) == 2}
+    if dayfirst is None and len(short) == len(iso) > 1:  # 24-03-10, 24-03-11, ... may be days, not years
+        turned = ["{first}-{other}-{year}".format(**own) for own in short.values()]
+        days = pd.to_datetime(pd.Series(turned), format="%y-%m-%d", errors="coerce")
+        if days.notna().all() and not days.max() - days.min() + pd.Timedelta(days=1) >= dates.max() - dates.min():
+            raise Ambiguous(
+                next(iter(short)),
+                "where the year may come first. Write it with four digits; or, if it comes last, pass dayfirst=True or "
+                "dayfirst=False to Data.",
+            )
     for text in dates.index[dates.isna()][:1]:
         raise Ambiguous(text, "which is no date. Correct it, or check `dayfirst`.")
     return texts.map(lambda text: iso.get(text, text), na_action="ignore")

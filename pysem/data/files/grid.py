@@ -10,7 +10,7 @@ import pandas as pd
 
 from pysem.data.files.columns import is_value, typed_columns
 from pysem.data.files.reading import Reading, Sheet
-from pysem.errors import DataError
+from pysem.errors import DataError, warn
 
 _ABOVE = 100  # lines that may stand above the header
 
@@ -112,10 +112,26 @@ def _without_blanks(body: list[Line], subject: int | None, reading: Reading) -> 
     return kept, None if reading.blank_lines else blank
 
 
+def _warn_of_totals(body: list[Line], name: str) -> None:
+    """A few lines that stand apart under the data, and lack the number that all others begin with."""
+    body = body[: max((at + 1 for at, line in enumerate(body) if _filled(line)), default=0)]
+    gaps = [at for at, line in enumerate(body) if not _filled(line)]
+    if not gaps or not 0 < len(body) - gaps[-1] - 1 <= 5 or gaps[0] < 2 or gaps[-1] - gaps[0] >= len(gaps):
+        return
+    numbered = [bool(str(line.fields[0]).strip()) and is_value(line.fields[0]) for line in body if _filled(line)]
+    if all(numbered[: gaps[0]]) and not any(numbered[gaps[0] :]):
+        numbers = [line.number for line in body[gaps[-1] + 1 :]]
+        warn(
+            f"Line {numbers[0]} of {name} stands apart under the data, and counts as data. If it holds totals or "
+            f"means, pass skip={numbers} to Data."
+        )
+
+
 def sheet_of(
     lines: list[Line], name: str, reading: Reading, row_names: bool = False, semicolons: bool = False
 ) -> Sheet:
     names, body = _split(lines, name, reading, row_names)
+    _warn_of_totals(body, name)
     folded = [own.casefold() for own in names]
     ids = [
         folded.index(key) if isinstance(own, str) and (key := own.casefold()) in folded else None for own in reading.ids

@@ -4,6 +4,7 @@ import datetime
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,13 @@ def _readstat(suffix: str, kind: str, path: Path, reading: Reading) -> Sheet:
     return Sheet(_tidy(frame), labels=labels, value_labels=dict(about.variable_value_labels))
 
 
+def _pairs(node: Any) -> Iterator[tuple[bytes, Any]]:
+    """The names and values in one of R's linked lists."""
+    while node is not None and node.info.type.name == "LIST":
+        yield (node.tag.referenced_object or node.tag).value.value, node.value[0]
+        node = node.value[1]
+
+
 def _r(path: Path, reading: Reading) -> Sheet:
     rdata = optional("rdata", "io", "Reading a file of R")
 
@@ -91,19 +99,31 @@ def _r(path: Path, reading: Reading) -> Sheet:
         absent = column.isin(about.get("na_values", [])) | (column.between(low, high) if low <= high else False)
         return column.mask(absent).to_numpy()
 
-    classes = {"Date": partial(moments, "D"), "POSIXct": partial(moments, "s"), "haven_labelled": labelled}
+    def table(columns: Mapping[str, Any], about: Mapping[str, Any]) -> Any:
+        """A column may be a matrix, as scale() makes it. R writes those of a wider one as name.1, name.2, ..."""
+        flat = {}
+        for name, values in columns.items():
+            if np.ndim(values) != 2:
+                flat[name] = values
+                continue
+            parts = values.T if np.ma.isMaskedArray(values) else np.asarray(values).T
+            flat |= {f"{name}.{at}" if len(parts) > 1 else name: part for at, part in enumerate(parts, 1)}
+        return rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](flat, about)
+
+    classes = {"data.frame": table, "Date": partial(moments, "D"), "POSIXct": partial(moments, "s"), "haven_labelled": labelled}
     classes["haven_labelled_spss"] = labelled
     with _as("R", path):
-        read = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
-        found = read(
-            path,
-            constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
-            default_encoding=reading.encoding or "utf-8",
+        parsed, objects = rdata.parser.parse_file(path, extension=path.suffix.lower().replace("rdata", "rda")), {}
+        converter = rdata.conversion.SimpleConverter(
+            {**rdata.conversion.DEFAULT_CLASS_MAP, **classes}, default_encoding=reading.encoding or "utf-8"
         )
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    return Sheet(
-        _tidy(_chosen({str(k): x for k, x in objects.items() if isinstance(x, pd.DataFrame)}, path, reading.table))
-    )
+        if path.suffix.lower() == ".rds":
+            objects[path.stem] = converter.convert(parsed)
+        else:  # a workspace also holds functions and fitted models, which the converter may fail on
+            for name, value in _pairs(parsed.object):
+                if b"data.frame" in [own.value for own in getattr(dict(_pairs(value.attributes)).get(b"class"), "value", ())]:
+                    objects[name.decode(errors="replace")] = converter.convert(replace(parsed, object=value))
+    return Sheet(_tidy(_chosen({k: x for k, x in objects.items() if isinstance(x, pd.DataFrame)}, path, reading.table)))
 
 
 def reader_for(path: Path, head: bytes) -> Callable[[Path, Reading], Sheet] | None:
