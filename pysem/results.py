@@ -148,8 +148,9 @@ class Fit:
     def se(self, expr: Any = None, *, cov: Any = None, at: Mapping[str, float] | None = None) -> Any:
         """Standard errors: a Series by label or, by the delta method, a 2-D array for an expression."""
         if expr is None:
-            matrix = self.cov_params(cov)
-            return pd.Series(np.sqrt(np.diag(matrix).clip(0)), matrix.index, name="se")
+            names = self._solution.problem.table.names
+            variances = np.diag(self._solution.covariance(np.eye(len(names)), cov))
+            return pd.Series(np.sqrt(variances.clip(0)), names, name="se")
         function = self._solution.function(expr, at)
         return self._solution.standard_errors(function, cov).reshape(function(self._estimate.theta).shape)
 

@@ -44,14 +44,21 @@ def tolerance(value: float) -> float:
 def whitening(metric: np.ndarray, theta: np.ndarray, floor: float) -> np.ndarray:
     """T such that T' metric T is the identity, as far as the scaled metric's eigenvalues are above `floor`."""
     scale = scale_of(metric, theta)
-    values, vectors = np.linalg.eigh(np.nan_to_num(metric / np.outer(scale, scale), nan=0.0, posinf=0.0, neginf=0.0))
+    scaled = metric / np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
     unknown = np.diag(metric) == 0
     values = np.maximum(np.abs(values) + (vectors[unknown] ** 2).sum(axis=0), floor)
     return vectors / np.sqrt(values) / scale[:, None]
 
 
-def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float) -> Descent:
-    """One run of SLSQP, stopped once -2LL has fallen by `stale`."""
+def _length(T: np.ndarray, step: np.ndarray) -> float:
+    return float(np.linalg.norm(np.linalg.solve(T, step)))
+
+
+def one_round(
+    surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float, known: Point | None = None
+) -> Descent:
+    """One run of SLSQP, stopped once -2LL has fallen by `stale`, or on the threshold of a `known` optimum."""
     T, scale = whitening(metric, start.theta, floor), scale_of(metric, start.theta)
     size = max(1.0, float(np.linalg.norm(start.gradient @ T)))  # SLSQP's tolerances suit a gradient of about 1
     T *= size
@@ -76,10 +83,13 @@ def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, 
         return (at(z).value - start.value) / size**2  # inf makes the line search step back
 
     def gradient(z: np.ndarray) -> np.ndarray:  # asked for only at accepted points
-        nonlocal latest, accepted
+        nonlocal latest, accepted, settled
         if at(z).value == np.inf:
             raise _Stop
         latest, accepted = at(z), z.copy()
+        if known and 0 <= latest.value - known.value < 0.1 and size * _length(T, latest.theta - known.theta) < 0.5:
+            latest, settled = known, True
+            raise _Stop
         if start.value - latest.value > stale:
             raise _Stop
         return latest.gradient @ T / size**2
@@ -116,15 +126,21 @@ def one_round(surface: Surface, start: Point, metric: np.ndarray, floor: float, 
     return Descent(latest, violation if violation > HOLDS else 0.0, settled and violation <= HOLDS)
 
 
-def descend(surface: Surface, start: Point, hessian: np.ndarray | None = None, rounds: int = MAX_ROUNDS) -> Descent:
+def descend(
+    surface: Surface,
+    start: Point,
+    hessian: np.ndarray | None = None,
+    rounds: int = MAX_ROUNDS,
+    known: Point | None = None,
+) -> Descent:
     """From a feasible point until -2LL stops falling. A `hessian` near `start` serves the first round."""
     if not len(start.theta):
         return Descent(start, 0.0, True)
-    point, idle, stale = start, 0, 0.1 * surface.problem.n_statistics + 100
+    point, idle, stale = start, 0, 0.01 * surface.problem.n_statistics + 100
     for _ in range(rounds):
         metric = surface.problem.metric(point.theta) if hessian is None else hessian
         floor = 1e-10 if hessian is not None else _FLOOR * 100.0**idle
-        descent = one_round(surface, point, metric, floor, stale)
+        descent = one_round(surface, point, metric, floor, stale, known)
         idle = idle + 1 if abs(point.value - descent.point.value) < 1e-2 else 0
         point, hessian = descent.point, None
         if descent.settled or idle > 2:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import DataError, EstimationError
-from pysem.estimation.curvature import null_directions
 from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend, tolerance
 from pysem.estimation.identification import unidentified
 from pysem.estimation.polish import Outcome, drawn_back, polish
@@ -143,8 +142,9 @@ class Search:
             len(states) > 1 for form in self.problem.structure.forms for states in form.anatomy.lags.values()
         ):
             return False
-        root = self.problem.information_root(outcome.point.theta) @ outcome.curvature.root
-        return null_directions(root, 1e-3).size > 0
+        root = outcome.curvature.root
+        values = np.linalg.eigvalsh(root.T @ self.problem.metric(outcome.point.theta) @ root)
+        return bool((values <= 1e-6 * values.max(initial=1.0)).any())
 
     def _first_attempts(self) -> list[Attempt]:
         """From the model's start; also from the automatic one if that start is poor or its result in doubt."""
@@ -156,8 +156,9 @@ class Search:
             doubt = self._in_doubt(attempts[0].outcome)
             return attempts + (self._polished({_AUTOMATIC: self._from_automatic()}, attempts) if doubt else [])
         second = self._from_automatic()
-        rounds = _SHORT if second is not None and second.settled else MAX_ROUNDS
-        own = descend(self.surface, first, rounds=rounds) if first.value < np.inf else None
+        known = second.point if second is not None and second.settled else None
+        rounds = MAX_ROUNDS if known is None else _SHORT
+        own = descend(self.surface, first, rounds=rounds, known=known) if first.value < np.inf else None
         return self._polished({STATED: own, _AUTOMATIC: second}, [])
 
     def run(self, restarts: int) -> list[Attempt]:

@@ -146,5 +146,5 @@ class Surface:
 
 def scale_of(curvature: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """For each parameter, the reciprocal of a change that moves -2LL by about 1."""
-    scale = np.sqrt(np.abs(np.nan_to_num(np.diag(curvature), nan=0.0, posinf=0.0, neginf=0.0)))
-    return np.where(scale > 1e-150, scale, 1 / np.where(theta == 0, 1.0, np.abs(theta)))
+    scale = np.sqrt(np.abs(np.diag(curvature)))
+    return np.where((scale > 1e-150) & (scale < np.inf), scale, 1 / np.where(theta == 0, 1.0, np.abs(theta)))

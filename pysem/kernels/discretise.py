@@ -12,11 +12,12 @@ of slow modes when fast ones force a tiny step.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.kernels.jit import Size, Work, alike, kernel, plain, sized
+from pysem.kernels.jit import Size, Work, alike, kernel, plain, scratch, sized, states
 from pysem.kernels.primitive import Primitive, Pullback
 
 Array = np.ndarray
@@ -45,10 +46,10 @@ class Intervals(NamedTuple):
         return Intervals(A, Q, length, self.continuous)
 
 
-@kernel
+@partial(kernel, heap=False)
 def _compose(size: Size, steps: Array, a: int, b: int, out: int, work: Array) -> None:
     """steps[out] = step b followed by step a. work[0] gets Phi_a Wb."""
-    n = len(size)
+    n = states(size)
     for i in range(n):
         for j in range(n):
             E, Gamma, PW = steps[b, 0, i, j], steps[b, 1, i, j], steps[b, 2, i, j]
@@ -68,10 +69,10 @@ def _compose(size: Size, steps: Array, a: int, b: int, out: int, work: Array) ->
             steps[out, 2, j, i] = W
 
 
-@kernel
+@partial(kernel, heap=False)
 def _compose_rev(size: Size, steps: Array, bars: Array, a: int, b: int, out: int, work: Array) -> None:
     """Add the adjoint of `_compose` to bars[a] and bars[b]. W's adjoint is symmetric."""
-    n = len(size)
+    n = states(size)
     for i in range(n):
         for j in range(n):
             T = bars[out, 2, i, j]  # W_bar Phi_a
@@ -97,17 +98,17 @@ def _compose_rev(size: Size, steps: Array, bars: Array, a: int, b: int, out: int
 
 
 @sized
-def repeat_fwd_rev(size: Size, base: Array, count: Array, which: Array, out: Array, reverse: bool) -> None:
+def repeat_fwd_rev(
+    size: Size, base: Array, count: Array, which: Array, out: Array, reverse: bool, steps: Array, bars: Array
+) -> None:
     """For t = which[k], out[t] (3, n, n) becomes base[k] repeated count[t] times.
 
     In `reverse`, out[t] is instead that step's adjoint, and becomes base[k]'s. The forward steps are redone for it, as
-    they are cheap and their tape is not small.
+    they are cheap and their tape is not small. `steps` and `bars` (2 * _MAX_DOUBLINGS + 2, 3, n, n) are room for them.
     """
-    n = len(size)
-    steps = np.empty((2 * _MAX_DOUBLINGS + 2, 3, n, n), base.dtype)
-    bars = np.empty((2 * _MAX_DOUBLINGS + 2, 3, n, n), base.dtype)
-    partner = np.empty(2 * _MAX_DOUBLINGS + 2, np.int64)
-    work = np.empty((1, n, n), base.dtype)
+    n = states(size)
+    partner = scratch(size, (len(steps),), count.dtype)
+    work = scratch(size, (1, n, n), base.dtype)
     for k in range(base.shape[0]):
         t = which[k]
         for part in range(3):
@@ -156,10 +157,10 @@ def short_step_fwd_rev(
 
     Their matrices are shared by a run of intervals with the same A and Q.
     """
-    n, reverse = len(size), out_bar.shape[0] > 0
+    n, reverse = states(size), out_bar.shape[0] > 0
     zero, G, W = A.dtype.type(0), n * n, 2 * n * n  # where Gamma and W begin
-    terms, bars = np.empty((_TERMS, 3 * n * n), A.dtype), np.empty((_TERMS, 3 * n * n), A.dtype)
-    sums, first = np.empty(3 * n * n, A.dtype), 0
+    terms, bars = scratch(size, (_TERMS, 3 * n * n), A.dtype), scratch(size, (_TERMS, 3 * n * n), A.dtype)
+    sums, first = scratch(size, (3 * n * n,), A.dtype), 0
     while first < h.shape[0]:
         iA, iQ, stop, longest = A_slice[first], Q_slice[first], first + 1, h[first]
         while stop < h.shape[0] and A_slice[stop] == iA and Q_slice[stop] == iQ:
@@ -218,7 +219,7 @@ def short_step_fwd_rev(
         first = stop
 
 
-@kernel
+@partial(kernel, heap=False)
 def _halve(A: Array, A_slice: Array, length: Array, norm: Array, h: Array, count: Array) -> None:
     """Each slice's norm, and for each interval the short step h, and the power of two `count` with h count = length."""
     longest = 0.0
@@ -255,7 +256,8 @@ def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: boo
         steps[count == 0] = 0.0
     if len(long := np.flatnonzero(count > 1)):
         base, repeating = steps.take(long, axis=0), Work(n, A.dtype, 8 * len(long))
-        repeat_fwd_rev(repeating, base, count, long, steps, False)
+        room = list(np.empty((2, 2 * _MAX_DOUBLINGS + 2, 3, n, n), A.dtype))
+        repeat_fwd_rev(repeating, base, count, long, steps, False, *room)
     out[:, : n * n : n + 1] += 1.0
 
     def pullback(out_bar: Array) -> list[Array]:
@@ -266,7 +268,7 @@ def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: boo
         )
         bar = bar.reshape(steps.shape)
         if len(long):
-            repeat_fwd_rev(repeating, base, count, long, bar, True)
+            repeat_fwd_rev(repeating, base, count, long, bar, True, *room)
         if continuous:
             short_step_fwd_rev(work, A, Q, A_slice, Q_slice, norm, h, out[:0], bar.reshape(out.shape), A_bar, Q_bar)
         else:

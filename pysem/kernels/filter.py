@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from pysem.kernels.gaussian import SINGULAR
-from pysem.kernels.jit import Size, kernel, sized
+from pysem.kernels.jit import Size, kernel, scratch, sized, states
 
 Array = np.ndarray
 
@@ -77,16 +77,16 @@ def filter_fwd(
     covariance with the state; f_tape (n_row, n_obs), v_tape (n_row, n_obs, W): its prediction variance and errors.
     A row that borrows leaves out P and m.
     """
-    n, W, n_obs = len(size), len(width), y.shape[1]
-    x = np.empty((n, W), A.dtype)
-    moved = np.empty((n, W), A.dtype)
-    k = np.empty(n, A.dtype)
-    work = np.empty(n, A.dtype)
-    P = np.empty((n, n), A.dtype)
-    AP = np.empty((n, n), A.dtype)
-    turned = np.empty((n, n), A.dtype)
-    prior = np.empty(n)
-    probe = np.empty(3 * n)  # an error in x, its next value, and its first
+    n, W, n_obs = states(size), len(width), y.shape[1]
+    x = scratch(size, (n, W), A.dtype)
+    moved = scratch(size, (n, W), A.dtype)
+    k = scratch(size, (n,), A.dtype)
+    work = scratch(size, (n,), A.dtype)
+    P = scratch(size, (n, n), A.dtype)
+    AP = scratch(size, (n, n), A.dtype)
+    turned = scratch(size, (n, n), A.dtype)
+    prior = scratch(size, (n,), y.dtype)
+    probe = scratch(size, (3 * n,), y.dtype)  # an error in x, its next value, and its first
     failed, n_holders = -1, 0
     for s in range(series.shape[0]):
         for i in range(n):
@@ -265,19 +265,19 @@ def filter_rev(
     them that of its P.
     The moments before each cell are recovered by undoing its update, so the tape needs them only once a row.
     """
-    n, W, n_obs = len(size), len(width), y.shape[1]
-    x = np.empty((n, W), A.dtype)
-    x_bar = np.empty((n, W), A.dtype)
-    moved = np.empty((n, W), A.dtype)
-    v_bar = np.empty(W, A.dtype)
-    k = np.empty(n, A.dtype)
-    g = np.empty(n, A.dtype)
-    m_bar = np.empty(n, A.dtype)
-    P = np.empty((n, n), A.dtype)
-    P_bar = np.empty((n, n), A.dtype)  # kept symmetric
-    T = np.empty((n, n), A.dtype)
-    U = np.empty((n, n), A.dtype)
-    turned = np.empty((n, n), A.dtype)
+    n, W, n_obs = states(size), len(width), y.shape[1]
+    x = scratch(size, (n, W), A.dtype)
+    x_bar = scratch(size, (n, W), A.dtype)
+    moved = scratch(size, (n, W), A.dtype)
+    v_bar = scratch(size, (W,), A.dtype)
+    k = scratch(size, (n,), A.dtype)
+    g = scratch(size, (n,), A.dtype)
+    m_bar = scratch(size, (n,), A.dtype)
+    P = scratch(size, (n, n), A.dtype)
+    P_bar = scratch(size, (n, n), A.dtype)  # kept symmetric
+    T = scratch(size, (n, n), A.dtype)
+    U = scratch(size, (n, n), A.dtype)
+    turned = scratch(size, (n, n), A.dtype)
     for s in range(series.shape[0] - 1, -1, -1):  # borrowers before their holders
         first, stop = series[s, 0], series[s, 1]
         if stop == first:

@@ -1,24 +1,29 @@
 """How kernels are compiled: once, on first use, with a cache on disk and a word to the user."""
 
+import gc
 import sys
 import threading
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function, reorder: bool = False) -> Function:
+def kernel(function: Function, reorder: bool = False, heap: bool = True) -> Function:
     """Compile `function` lazily. If it may `reorder` its sums, they become vector instructions.
+    Without a `heap` it cannot allocate, and compiles faster.
 
     Numba invalidates its cache by source file, so a kernel calls only kernels from its own file.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     options["fastmath"] = {"reassoc", "contract"} if reorder else False
+    options["_nrt"] = heap
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no cache folder is writable
@@ -38,6 +43,44 @@ _SMALL, _REPAYS = 6, 60_000_000  # states; cells
 WIDE = 10  # states, from which long loops pay
 
 
+@intrinsic
+def states(context: Any, size: Any) -> Any:
+    """len(size), in a `sized` kernel. For a few states that are not known when compiling, it also keeps the kernel's
+    loops from being unrolled and vectorised, which would only slow them, and the compiler too.
+    """
+
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if size == numba.int8[::1]:
+            builder.function.attributes.add("optsize")
+        return target.get_function(len, signature)(builder, args)
+
+    return numba.intp(size), emit
+
+
+@intrinsic
+def scratch(context: Any, size: Any, shape: Any, kind: Any) -> Any:
+    """np.empty(shape, kind), at the top of a `sized` kernel.
+
+    With few states it is on the stack. The kernel then counts no references, and compiles in much less time.
+    """
+    array, shape = numba.types.Array(kind.dtype, len(shape), "C"), numba.types.UniTuple(numba.intp, len(shape))
+
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if size == numba.int16[::1]:
+            return target.compile_internal(builder, lambda a, b: np.empty(a, b), array(shape, kind), args[1:])
+        cell, lengths = target.get_data_type(kind.dtype), cgutils.unpack_tuple(builder, args[1])
+        strides = [target.get_constant(numba.intp, target.get_abi_sizeof(cell))]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        data = builder.alloca(cell, reduce(builder.mul, lengths))
+        data.align = 64
+        made = target.make_array(array)(target, builder)
+        target.populate_array(made, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None)
+        return made._getvalue()
+
+    return array(size, shape, kind), emit
+
+
 _asked = threading.local()
 
 
@@ -52,7 +95,7 @@ def sized(function: Callable[..., Any]) -> Callable[..., Any]:
     compilation for each length, so it is used only if it is cached, or once enough work has been done to repay it.
     The arithmetic is the same, to the last bit. `WIDE` sizes share another compilation, with vector instructions.
     """
-    compiled, reordered, done = kernel(function), kernel(function, reorder=True), dict[Any, float]()
+    compiled, reordered, done = kernel(function, heap=False), kernel(function, reorder=True), dict[Any, float]()
 
     def call(work: Work, *args: Any) -> Any:
         if work.n >= WIDE:
@@ -88,14 +131,18 @@ def alike(*arrays: np.ndarray) -> list[np.ndarray]:
 
 
 class _CompileNotice(event.Listener):
-    """Says why the first use is slow. Numba raises this event only on a cache miss."""
+    """Says why the first use is slow. Numba raises this event only on a cache miss, and in one thread at a time."""
 
     given = False
+    paused: Any = None  # the kernel for which the garbage collector is off: it takes a quarter of a compilation's time
 
     def on_start(self, compilation: Any) -> None:
         ours = compilation.data["dispatcher"].py_func.__module__.startswith("pysem.")
         if ours and getattr(_asked, "only_cached", False):
             raise _NotCached
+        if ours and gc.isenabled():
+            self.paused = compilation.data["dispatcher"]
+            gc.disable()
         if ours and not self.given:
             self.given = True
             print(
@@ -105,7 +152,9 @@ class _CompileNotice(event.Listener):
             )
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if compilation.data["dispatcher"] is self.paused:
+            self.paused = None
+            gc.enable()
 
 
 event.register("numba:compile", _CompileNotice())

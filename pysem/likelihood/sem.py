@@ -10,6 +10,7 @@ from pysem.data.rows import Rows
 from pysem.errors import SpecificationError, listing
 from pysem.kernels.kalman import System
 from pysem.kernels.patterns import Patterns, patterns_minus2ll, run_patterns
+from pysem.kernels.precision import precision_minus2ll, repays
 from pysem.kernels.primitive import STEP, Primitive
 from pysem.kernels.slopes import short
 from pysem.likelihood.filtering import Latent, correlated_columns
@@ -115,7 +116,7 @@ class SemTerm(Term):
         return Program([self.form.cov, self.form.mean], self.batch)
 
     def loss(self) -> Primitive:
-        return patterns_minus2ll(self.patterns)
+        return (precision_minus2ll if repays(self.patterns) else patterns_minus2ll)(self.patterns)
 
     @cached_property
     def _row_by_row(self) -> tuple[Patterns, np.ndarray]:

@@ -115,7 +115,7 @@ def dynamic_factor(
         error = f"{column[:-1]}_error`"
         lines += [
             *_lines({error: [f"1*{column}"]}, error_lags, 0, ()),
-            f"{error} ~~ {error}",
+            f"{error} ~~ NA*{error}",
             f"{column} ~~ 0*{column}",
         ]
     defaults = Defaults(std_lv=True, lavaan=False)

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -17,11 +18,13 @@ def python(code, **environment):
     return subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment)
 
 
-def test_models_share_one_real_and_one_complex_compilation():
+def test_models_share_one_compilation_for_each_kind_of_number():
     for model in (hunter(), growth_state_space(), local_level()):
         model.fit().scores()
     for kernel in (kernels.filter_fwd, kernels.filter_rev):
-        assert sum(isinstance(signature[0], numba.types.Array) for signature in kernel.compiled.signatures) <= 2
+        general = [own for own in kernel.compiled.signatures if own[0] == numba.int8[::1] and own[1] != own[0]]
+        assert len(general) == len({own[9].dtype for own in general})
+    assert gc.isenabled()
 
 
 def test_kernels_for_one_size_give_the_same_bits(monkeypatch):

@@ -11,13 +11,15 @@ from numpy.testing import assert_allclose
 
 import pysem as ps
 from pysem.estimation.surface import Surface
-from pysem.kernels import jit, kalman, pieces, sweep, threads
+from pysem.kernels import jit, kalman, pieces, precision, sweep, threads
 from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman import Panel, System, run_filter, run_reverse
+from pysem.kernels.patterns import patterns_minus2ll
 from pysem.kernels.series_loss import filter_minus2ll
 from pysem.kernels.sharing import plan_of
 from pysem.kernels.slopes import error_slopes
 from pysem.likelihood import program
+from pysem.likelihood.patterns import from_rows
 from pysem_tests.random_models import SETTINGS, covariance, random_case, setting_id
 
 
@@ -210,3 +212,24 @@ def test_a_sample_of_rows_stands_for_all_unless_it_misses_a_parameter():
     model = model.update(ps.Matrix("D", 0.5, free=True), ps.Matrix("u", ["data.rare"]))
     x = model.start.to_numpy()
     close(model._problem.metric(x), model._problem.information(x))
+
+
+@pytest.mark.parametrize("proper", [True, False])
+def test_the_precision_matrix_equals_a_factorisation_for_each_pattern(proper):
+    rng, (n, p) = np.random.default_rng(0), (300, 30)
+    y = np.where(rng.random((n, p)) < 0.1 * (np.arange(n) % 3 > 0)[:, None], np.nan, rng.normal(size=(n, p)))
+    y[:, 1] = np.where(np.isnan(y[:, 0]), y[:, 1], np.nan)  # the first two columns are never seen together
+    patterns = from_rows(y, np.arange(n) % 2, np.arange(n) % 4, compress=True)[0]
+    arrays = [np.array([covariance(rng, p) + np.eye(p) for _ in range(2)]), rng.normal(size=(4, p, 1))]
+    arrays[0][:, [0, 1], [1, 0]] += 0 if proper else 50
+    tangents = [rng.normal(size=(9, *array.shape)) for array in arrays]
+    quick, plain = precision.precision_minus2ll(patterns), patterns_minus2ll(patterns)
+    assert precision.repays(patterns) and quick.rule is not plain.rule
+    assert (precision._inverse(arrays[0]) is not None) == proper
+    for own in (arrays, [a + 1e-30j * t[0] for a, t in zip(arrays, tangents, strict=True)]):
+        (a, pull_a), (b, pull_b) = (loss.rule(patterns, own, True) for loss in (quick, plain))
+        for got, want in zip([a, *pull_a(1.0)], [b, *pull_b(1.0)], strict=True):
+            close(np.real(got), np.real(want))
+            close(np.imag(got), np.imag(want))
+    for got, want in zip(quick.bent(arrays, tangents), plain.bent(arrays, tangents), strict=True):
+        close(got, want)

@@ -24,6 +24,17 @@ def test_an_example_finds_its_states(example):
         assert (own["mean"] - truth[name]).std() < 1.5 * own["sd"].mean()
 
 
+@pytest.mark.slow
+def test_intervals_cover_over_many_series():
+    """One path's errors are so dependent that its own coverage may be anywhere from a half to all."""
+    shares = []
+    for seed in range(1, 19):
+        posterior, truth = SCRIPT["dynamic_regression"](seed)
+        for name, own in zip(truth, map(posterior.marginals().__getitem__, ["level", "z1_effect", "z2_effect"]), strict=True):
+            shares.append(truth[name].between(own["lower"], own["upper"]).mean())
+    assert 0.91 < sum(shares) / len(shares) < 0.98
+
+
 def test_example_6_has_the_reference_optimum():
     fit = SCRIPT["second_order_model"]().fit()
     assert_allclose(fit.params[["tau_error", "tau_level", "tau_slope"]], [29.519, 53.375, 49.368], rtol=1e-3)
