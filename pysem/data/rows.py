@@ -262,8 +262,8 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
     if options.time is not None and timed:
         raw = table.raw(options.time)
         times = read_times(raw, options.time)
-        if times.dtype.kind == "f":
-            times = times.mask(table.impossible(times) | np.isinf(times))
+        if times.dtype.kind == "f" and (void := table.impossible(times) | np.isinf(times.to_numpy())).any():
+            times = times.mask(void)
         clock = make_clock(raw, times, options.step, options.time, timing == "discrete")
         time = clock.numbers(times)
     # An empty row with no place in time is a skipped occasion. Without times, though, its position is its time.

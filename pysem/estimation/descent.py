@@ -1,8 +1,9 @@
-"""Going downhill: SciPy's SLSQP, in coordinates in which the information matrix is the identity.
+"""Going downhill by quasi-Newton steps, in coordinates in which the information matrix is the identity.
 
 That change of coordinates is the internal scaling: the path does not depend on the units of the data or of the
 parameters, and the first step is one of Fisher scoring. Far from the optimum the information goes out of date, so the
-search runs in rounds, each with its own.
+search runs in rounds, each with its own. SciPy's SLSQP takes the steps under constraints, and wherever plain ones are
+stuck. It does not take them all, as its bookkeeping costs half as much as a small model's gradient.
 """
 
 import contextlib
@@ -51,17 +52,92 @@ def whitening(metric: np.ndarray, theta: np.ndarray, floor: float) -> np.ndarray
     return vectors / np.sqrt(values) / scale[:, None]
 
 
-def _length(T: np.ndarray, step: np.ndarray) -> float:
-    return float(np.linalg.norm(np.linalg.solve(T, step)))
+def _arriving(point: Point, known: Point | None, T: np.ndarray) -> bool:
+    """Whether a point is on the threshold of a `known` optimum."""
+    if known is None or not 0 <= point.value - known.value < 0.1:
+        return False
+    return bool(np.linalg.norm(np.linalg.solve(T, point.theta - known.theta)) < 0.5)
+
+
+def _along(surface: Surface, point: Point, step: np.ndarray, slope: float) -> tuple[Point, float] | None:
+    """The first point on a step that is enough lower, and how far along it lies."""
+    share, slack = 1.0, 0.1 * tolerance(point.value)
+    for _ in range(10):
+        trial = surface.at(point.theta + share * step)
+        rise, ahead = trial.value - point.value, trial.gradient @ step
+        if rise < 0.1 * share * slope or (rise < slack and abs(ahead) < -slope < 1e3 * slack):  # or as rounding allows
+            return trial, share
+        share *= min(max(0.5 * share * slope / (share * slope - rise), 0.1), 0.5)  # the least of a parabola
+    return None
+
+
+def _bounded(surface: Surface, point: Point, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The best step within the bounds for a quadratic with this inverse Hessian, and the change in the gradient that
+    it expects. Bounds are held one by one, the most broken first; None if one would have to be let go again.
+    """
+    step, held, sides = -inverse @ point.gradient, list[int](), list[float]()
+    free, low, high, force = step, surface.lower - point.theta, surface.upper - point.theta, np.zeros(0)
+    while (excess := np.maximum(low - step, step - high)).max() > 0:
+        held.append(at := int((excess / np.sqrt(np.diag(inverse))).argmax()))
+        sides.append(low[at] if step[at] < low[at] else high[at])
+        force = np.linalg.solve(inverse[held][:, held], sides - free[held])
+        step = free + inverse[:, held] @ force
+        step[held] = sides
+    change = -point.gradient
+    if held:
+        change[held] += force
+    return (step, change) if not held or (force * np.where(sides == low[held], 1, -1) >= 0).all() else None
+
+
+def _by_bfgs(
+    surface: Surface, start: Point, T: np.ndarray, stale: float, known: Point | None
+) -> tuple[Point, bool | None]:
+    """Where damped BFGS steps lead, and whether that is an optimum; None if they are stuck."""
+    point, inverse = start, T @ T.T
+    for _ in range(40 + len(T)):
+        try:
+            planned = _bounded(surface, point, inverse)
+        except np.linalg.LinAlgError:
+            planned = None
+        if planned is None:
+            return point, None
+        step, change = planned
+        if 0 <= -(slope := float(step @ point.gradient)) < 0.2 * tolerance(point.value):
+            return point, True
+        if not slope < 0 or (found := _along(surface, point, step, slope)) is None:
+            return point, None
+        before, (point, share) = point, found
+        if known is not None and _arriving(point, known, T):
+            return known, True
+        if start.value - point.value > stale:
+            break
+        s, y = share * step, point.gradient - before.gradient
+        expected, bend = share * (s @ change), s @ y
+        if bend < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
+            y = (weight := 0.8 * expected / (expected - bend)) * y + (1 - weight) * share * change
+            bend = 0.2 * expected
+        moved = inverse @ y
+        half = s[:, None] * ((0.5 + 0.5 * (y @ moved) / bend) * s - moved) / bend
+        inverse += half + half.T
+    return point, False
 
 
 def one_round(
     surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float, known: Point | None = None
 ) -> Descent:
-    """One run of SLSQP, stopped once -2LL has fallen by `stale`, or on the threshold of a `known` optimum."""
+    """Stopped once -2LL has fallen by `stale`, or on the threshold of a `known` optimum."""
     T, scale = whitening(metric, start.theta, floor), scale_of(metric, start.theta)
+    if len(surface.equality) or surface.problem.noise:
+        return _by_slsqp(surface, start, T, scale, stale)
+    point, settled = _by_bfgs(surface, start, T, stale, known)
+    if settled is None:
+        return _by_slsqp(surface, point, T, scale, stale - (start.value - point.value))
+    return Descent(point, 0.0, settled)
+
+
+def _by_slsqp(surface: Surface, start: Point, T: np.ndarray, scale: np.ndarray, stale: float) -> Descent:
     size = max(1.0, float(np.linalg.norm(start.gradient @ T)))  # SLSQP's tolerances suit a gradient of about 1
-    T *= size
+    T = T * size
     norms = np.linalg.norm(start.jacobian @ T, axis=1).clip(1e-150)
     seen = {np.zeros(len(scale)).tobytes(): start}
     latest, accepted, settled = start, None, False
@@ -83,13 +159,10 @@ def one_round(
         return (at(z).value - start.value) / size**2  # inf makes the line search step back
 
     def gradient(z: np.ndarray) -> np.ndarray:  # asked for only at accepted points
-        nonlocal latest, accepted, settled
+        nonlocal latest, accepted
         if at(z).value == np.inf:
             raise _Stop
         latest, accepted = at(z), z.copy()
-        if known and 0 <= latest.value - known.value < 0.1 and size * _length(T, latest.theta - known.theta) < 0.5:
-            latest, settled = known, True
-            raise _Stop
         if start.value - latest.value > stale:
             raise _Stop
         return latest.gradient @ T / size**2

@@ -1,5 +1,6 @@
 """The function to minimise together with its bounds and constraints."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -117,13 +118,15 @@ class Surface:
         theta = np.minimum(np.maximum(theta, self.lower), self.upper)
         self.evaluations += 1
         with np.errstate(all="ignore"):
-            values, gradients = zip(*[value_and_gradient(own, theta) for own in self.problem.summands()], strict=True)
-            value, gradient = sum(values[1:], values[0]), sum(gradients[1:], gradients[0])
+            first, *others = self.problem.summands()
+            value, gradient = value_and_gradient(first, theta)
+            for more, slope in (value_and_gradient(other, theta) for other in others):
+                value, gradient = value + more, gradient + slope
         excess, jacobian = (
             value_and_jacobian(self.excess, theta) if self.limits else (np.zeros(0), np.zeros((0, len(theta))))
         )
         usable = np.isfinite(gradient).all() and (not self.limits or np.isfinite(excess + jacobian.sum(axis=1)).all())
-        return Point(theta, float(value) if usable and np.isfinite(value) else np.inf, gradient, excess, jacobian)
+        return Point(theta, float(value) if usable and math.isfinite(value) else np.inf, gradient, excess, jacobian)
 
     def hessian(
         self, theta: np.ndarray, multipliers: np.ndarray | None = None, along: np.ndarray | None = None

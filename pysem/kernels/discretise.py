@@ -11,14 +11,15 @@ of slow modes when fast ones force a tiny step.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysem.kernels import jets
 from pysem.kernels.jit import Size, Work, alike, kernel, plain, scratch, sized, states
-from pysem.kernels.primitive import Primitive, Pullback
+from pysem.kernels.primitive import STEP, Primitive, Pullback
 
 Array = np.ndarray
 
@@ -38,12 +39,6 @@ class Intervals(NamedTuple):
     Q_slice: Array  # (n_interval,)
     length_slice: Array  # (n_interval,)
     continuous: bool
-
-    def repeated(self, count: int, depths: Sequence[int]) -> "Intervals":
-        """For stacks that hold `count` copies of so many slices; 0 for a stack that the copies share."""
-        each = np.arange(count, dtype=np.int64)[:, None]
-        A, Q, length = ((each * depth + slices).ravel() for slices, depth in zip(self[:3], depths, strict=True))
-        return Intervals(A, Q, length, self.continuous)
 
 
 @partial(kernel, heap=False)
@@ -158,7 +153,7 @@ def short_step_fwd_rev(
     Their matrices are shared by a run of intervals with the same A and Q.
     """
     n, reverse = states(size), out_bar.shape[0] > 0
-    zero, G, W = A.dtype.type(0), n * n, 2 * n * n  # where Gamma and W begin
+    G, W = n * n, 2 * n * n  # where Gamma and W begin
     terms, bars = scratch(size, (_TERMS, 3 * n * n), A.dtype), scratch(size, (_TERMS, 3 * n * n), A.dtype)
     sums, first = scratch(size, (3 * n * n,), A.dtype), 0
     while first < h.shape[0]:
@@ -171,10 +166,10 @@ def short_step_fwd_rev(
         for k in range(n_terms):  # [1] the matrices
             for i in range(n):
                 for j in range(n):
-                    terms[k, G + i * n + j] = terms[k - 1, i * n + j] if k else zero + (1.0 if i == j else 0.0)
+                    terms[k, G + i * n + j] = terms[k - 1, i * n + j] if k else (1.0 if i == j else 0.0)
                     power, lyap = A[iA, i, j], 0.5 * (Q[iQ, i, j] + Q[iQ, j, i])
                     if k:
-                        power, lyap = zero, zero
+                        power, lyap = 0.0, 0.0
                         for q in range(n):
                             power += A[iA, i, q] * terms[k - 1, q * n + j]
                             lyap += (
@@ -183,11 +178,11 @@ def short_step_fwd_rev(
                         lyap *= shrink
                     terms[k, i * n + j], terms[k, W + i * n + j] = power * shrink, lyap
             for m in range(3 * n * n):
-                bars[k, m] = zero
+                bars[k, m] = 0.0
         for t in range(first, stop):  # [2] the sums
             r, weight = norm[iA] * h[t], 1.0
             for m in range(3 * n * n):
-                sums[m] = out_bar[t, m] * (r if m < G else h[t]) if reverse else zero
+                sums[m] = out_bar[t, m] * (r if m < G else h[t]) if reverse else 0.0
             for k in range(n_terms):
                 if reverse:
                     for m in range(3 * n * n):
@@ -207,7 +202,7 @@ def short_step_fwd_rev(
                         A_bar[iA, i, j] += bars[0, i * n + j] * shrink
                         Q_bar[iQ, i, j] += 0.5 * (bars[0, W + i * n + j] + bars[0, W + j * n + i])
                         continue
-                    a_bar, power, lyap = zero, zero, zero
+                    a_bar, power, lyap = 0.0, 0.0, 0.0
                     for q in range(n):
                         a_bar += bars[k, i * n + q] * terms[k - 1, j * n + q]
                         a_bar += (bars[k, W + i * n + q] + bars[k, W + q * n + i]) * terms[k - 1, W + q * n + j]
@@ -240,44 +235,83 @@ def _halve(A: Array, A_slice: Array, length: Array, norm: Array, h: Array, count
             h[t] = np.nan
 
 
-def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: bool) -> tuple[Any, Pullback]:
-    A, Q = alike(*arrays[:2])
+def _doubles(array: Array) -> Array:
+    """With a last axis, of the lanes of jets or of length one."""
+    return jets.lanes(array) if array.dtype.kind == "V" else array[..., None]
+
+
+def _steps(intervals: Intervals, A: Array, Q: Array, lengths: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+    """For any kind of number. The pullback overwrites its argument."""
     A_slice, Q_slice, length_slice, continuous = intervals
-    n, length = A.shape[1], arrays[2].take(length_slice)
-    out = np.empty((len(length), 3 * n * n), A.dtype)
+    n, length = A.shape[1], lengths.take(length_slice)
+    (out,) = jets.empty([(len(length), 3 * n * n)], A.dtype)
     steps, work = out.reshape(-1, 3, n, n), Work(n, A.dtype, 8 * len(length))
     if continuous:
-        norm, h, count = np.zeros(len(A)), np.empty(len(length)), np.empty(len(length), np.int64)
-        _halve(plain(A.real), A_slice, length, norm, h, count)
+        norm, h, count = np.empty(len(A)), np.empty(len(length)), np.empty(len(length), np.int64)
+        _halve(plain(jets.values(A).real), A_slice, length, norm, h, count)
         short_step_fwd_rev(work, A, Q, A_slice, Q_slice, norm, h, out, out[:0], A[:0], Q[:0])
     else:
-        count = length.astype(np.int64)
-        steps[:, 0], steps[:, 1], steps[:, 2] = A[A_slice] - np.eye(n), np.eye(n), 0.5 * (Q + Q.mT)[Q_slice]
-        steps[count == 0] = 0.0
-    if len(long := np.flatnonzero(count > 1)):
+        count, own, noise = length.astype(np.int64), _doubles(steps), _doubles(Q)
+        own[:, 0], own[:, 1], own[:, 2] = _doubles(A)[A_slice], 0.0, 0.5 * (noise + noise.swapaxes(1, 2))[Q_slice]
+        own[:, :2, :, :, 0] += [-np.eye(n), np.eye(n)]
+        own[count == 0] = 0.0
+    if len(long := (count > 1).nonzero()[0]):
         base, repeating = steps.take(long, axis=0), Work(n, A.dtype, 8 * len(long))
-        room = list(np.empty((2, 2 * _MAX_DOUBLINGS + 2, 3, n, n), A.dtype))
+        room = jets.empty([(2 * _MAX_DOUBLINGS + 2, 3, n, n)] * 2, A.dtype)
         repeat_fwd_rev(repeating, base, count, long, steps, False, *room)
-    out[:, : n * n : n + 1] += 1.0
+    jets.values(out)[:, : n * n : n + 1] += 1.0
 
-    def pullback(out_bar: Array) -> list[Array]:
-        A_bar, Q_bar, bar = (
-            np.zeros(A.shape, A.dtype),
-            np.zeros(Q.shape, A.dtype),
-            np.array(out_bar, A.dtype, order="C"),
-        )
-        bar = bar.reshape(steps.shape)
+    def pullback(bar: Array) -> list[Array]:
+        (A_bar, Q_bar), bar = jets.zeros([A.shape, Q.shape], A.dtype), bar.reshape(steps.shape)
         if len(long):
             repeat_fwd_rev(repeating, base, count, long, bar, True, *room)
         if continuous:
             short_step_fwd_rev(work, A, Q, A_slice, Q_slice, norm, h, out[:0], bar.reshape(out.shape), A_bar, Q_bar)
         else:
-            bar[count == 0] = 0.0
-            np.add.at(A_bar, A_slice, bar[:, 0])
-            np.add.at(Q_bar, Q_slice, 0.5 * (bar[:, 2] + bar[:, 2].mT))
+            (own := _doubles(bar))[count == 0] = 0.0
+            np.add.at(_doubles(A_bar), A_slice, own[:, 0])
+            np.add.at(_doubles(Q_bar), Q_slice, 0.5 * (own[:, 2] + own[:, 2].swapaxes(1, 2)))
         return [A_bar, Q_bar]
 
     return out.reshape(-1, 3 * n, n), pullback
+
+
+def _transition_rule(intervals: Intervals, arrays: Sequence[Array], reverse: bool) -> tuple[Any, Pullback]:
+    A, Q = alike(*arrays[:2])
+    out, pullback = _steps(intervals, A, Q, arrays[2])
+    return out, lambda bar: pullback(np.array(bar, A.dtype, order="C"))
+
+
+def _lanes_rule(context: tuple[Intervals, int], arrays: Sequence[Array], reverse: bool) -> tuple[Any, Pullback]:
+    intervals, count = context
+    groups = [slice(first, first + jets.DIRECTIONS) for first in range(0, count, jets.DIRECTIONS)]
+
+    def packed(stacks: Sequence[Array], own: slice) -> list[Array]:
+        wide = [x.reshape(count, -1, *x.shape[1:]) if x.dtype.kind == "c" else x[None] for x in stacks]
+        slopes = [x[own].imag / STEP if x.dtype.kind == "c" else None for x in wide]
+        return jets.from_tangents([x[0].real for x in wide], slopes)
+
+    def unpacked(parts: Sequence[Array]) -> Array:
+        out = np.empty((count, parts[0].size), complex)
+        for own, part in zip(groups, parts, strict=True):
+            doubles = jets.lanes(part).reshape(part.size, -1).T
+            out.real[own], out.imag[own] = doubles[0], STEP * doubles[1 : 1 + len(out[own])]
+        return out.reshape(-1, *parts[0].shape[1:])
+
+    outs, pulls = zip(*(_steps(intervals, *packed(arrays[:2], own), arrays[2]) for own in groups), strict=True)  # type: ignore[call-arg]
+
+    def pullback(bar: Array) -> list[Array]:
+        bars = [pull(packed([bar], own)[0]) for pull, own in zip(pulls, groups, strict=True)]
+        return [unpacked(parts) for parts in zip(*bars, strict=True)]
+
+    return unpacked(outs), pullback
+
+
+def in_lanes(intervals: Intervals, count: int) -> Primitive:
+    """`transition` under `count` complex steps of size STEP from one point. A complex stack holds its slices over
+    again for each.
+    """
+    return Primitive(_lanes_rule, (intervals, count))
 
 
 def transition(intervals: Intervals) -> Primitive:

@@ -69,9 +69,9 @@ def filter_fwd(
     size: Size, width: Size, wide: Any, blas: Any, y: Array, index: Array, series: Array, forced: Array, gains: Array,
     A: Array, c: Array, Q: Array, C: Array, d: Array, R: Array, x0: Array, P0: Array,
     x_tape: Array, P_tape: Array, m_tape: Array, f_tape: Array, v_tape: Array, plan: Array, loans: Array,
-) -> int:  # fmt: skip
-    """Fill the tape. Returns -1, or the first cell whose prediction variance is not positive. Such a cell gets a
-    variance of NaN and ends its series.
+) -> tuple[int, int]:  # fmt: skip
+    """Fill the tape. Returns -1, or the first cell whose prediction variance is not positive; and the number of
+    holders. Such a cell gets a variance of NaN and ends its series.
 
     x_tape (n_row, n, W), P_tape (n_row, n, n): filtered moments. For each observed cell, m_tape (n_row, n_obs, n): its
     covariance with the state; f_tape (n_row, n_obs), v_tape (n_row, n_obs, W): its prediction variance and errors.
@@ -247,7 +247,7 @@ def filter_fwd(
                 if not abs(probe[i]) <= _FORGOTTEN * probe[2 * n + i]:
                     calm = 0
             loans[1, t] = calm > n + 1
-    return failed
+    return failed, n_holders
 
 
 @sized

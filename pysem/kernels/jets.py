@@ -5,8 +5,10 @@ that is written for a complex step runs on jets as it is, and gives seven direct
 NumPy only stores them: `lanes` shows the doubles.
 """
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,8 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 
 DIRECTIONS = 7
 _WIDTH = 1 + DIRECTIONS
-JET = np.dtype((np.void, 8 * _WIDTH))
+_BYTES = 8 * _WIDTH
+JET = np.dtype((np.void, _BYTES))
 
 
 class Jets(np.ndarray):
@@ -36,15 +39,18 @@ class Jets(np.ndarray):
     __numba_array_subtype_dispatch__ = True
 
 
-def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """np.empty, for jets too. Each of those gets a cache line to itself."""
-    if dtype != JET:
-        return np.empty(shape, dtype)
-    size = JET.itemsize
-    for length in shape:
-        size *= length
-    raw = np.empty(size + JET.itemsize, np.uint8)
-    return Jets(shape, JET, raw, -raw.__array_interface__["data"][0] % JET.itemsize)
+def empty(shapes: Sequence[tuple[int, ...]], dtype: np.dtype, blank: bool = False) -> list[np.ndarray]:
+    """np.empty for each shape or, if `blank`, np.zeros; for jets too. Each of those gets a cache line to itself."""
+    if dtype.kind != "V":
+        return [(np.zeros if blank else np.empty)(shape, dtype) for shape in shapes]
+    *starts, size = accumulate([math.prod(shape) * _BYTES for shape in shapes], initial=0)
+    raw = (np.zeros if blank else np.empty)(size + _BYTES, np.uint8)
+    first = -raw.ctypes.data % _BYTES
+    return [Jets(shape, JET, raw, first + start) for shape, start in zip(shapes, starts, strict=True)]
+
+
+def zeros(shapes: Sequence[tuple[int, ...]], dtype: np.dtype) -> list[np.ndarray]:
+    return empty(shapes, dtype, True)
 
 
 def lanes(jets: np.ndarray) -> np.ndarray:
@@ -52,23 +58,19 @@ def lanes(jets: np.ndarray) -> np.ndarray:
     return np.ndarray((*jets.shape, _WIDTH), np.float64, jets)
 
 
-def full(shape: tuple[int, ...], value: float, dtype: np.dtype) -> np.ndarray:
-    """np.full, for jets too."""
-    if dtype != JET:
-        return np.full(shape, value, dtype) if value else np.zeros(shape, dtype)
-    doubles = lanes(out := empty(shape, dtype))
-    doubles.fill(0.0)
-    if value:
-        doubles[..., 0] = value
-    return out
+def values(array: np.ndarray) -> np.ndarray:
+    """A view of the values of jets; any other array itself."""
+    return lanes(array)[..., 0] if array.dtype.kind == "V" else array
 
 
-def from_tangents(value: np.ndarray, tangents: np.ndarray | None) -> np.ndarray:
-    """`tangents` (at most 7, *value.shape); None if they are zero."""
-    doubles = lanes(out := full(value.shape, 0.0, JET))
-    doubles[..., 0] = value
-    if tangents is not None:
-        doubles.reshape(-1, _WIDTH)[:, 1 : 1 + len(tangents)] = tangents.reshape(len(tangents), -1).T
+def from_tangents(arrays: Sequence[np.ndarray], tangents: Sequence[np.ndarray | None]) -> list[np.ndarray]:
+    """Each array's tangents are (at most 7, *shape), or None if they are zero."""
+    out = zeros([array.shape for array in arrays], JET)
+    for jets, array, own in zip(out, arrays, tangents, strict=True):
+        doubles = np.ndarray((_WIDTH, array.size), np.float64, jets, 0, (8, _BYTES))
+        doubles[0] = array.reshape(-1)
+        if own is not None:
+            doubles[1 : 1 + len(own)] = own.reshape(len(own), -1)
     return out
 
 

@@ -30,6 +30,9 @@ def kernel(function: Function, reorder: bool = False, heap: bool = True) -> Func
         return cast(Function, numba.njit(**options)(function))
 
 
+_REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+
+
 class Work(NamedTuple):
     """For a `sized` kernel: the number of states, what else it is compiled for, and its work in filtered cells."""
 
@@ -126,8 +129,8 @@ def plain(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
 
 def alike(*arrays: np.ndarray) -> list[np.ndarray]:
     """The arrays made plain: all complex if any is, else all real."""
-    dtype = np.complex128 if any(array.dtype.kind == "c" for array in arrays) else np.float64
-    return [plain(array, dtype) for array in arrays]
+    dtype = _COMPLEX if "c" in [array.dtype.kind for array in arrays] else _REAL
+    return [x if x.dtype is dtype and x.flags.carray else plain(x, dtype) for x in arrays]
 
 
 class _CompileNotice(event.Listener):

@@ -96,15 +96,16 @@ class Tape(NamedTuple):
     f_inf: np.ndarray
     L_after: np.ndarray
     loans: np.ndarray
+    n_holders: int
     failed: int  # -1, or the first cell that has no density; its f is then NaN, and its series is given up
 
 
 def _sizes(block: Panel, system: System) -> tuple[Work, Any, Any, Any]:
     """The kernels' first arguments. A single column is compiled as such."""
     (_, n, W), dtype = system.c.shape, system.A.dtype
-    work = Work(n, (dtype, W > 1), (len(block.y) + block.y.size) * W * (1 if dtype == np.float64 else 3))
+    work = Work(n, (dtype, W > 1), (len(block.y) + block.y.size) * W * (1 if dtype.kind == "f" else 3))
     wide = True if n >= WIDE else None
-    return work, (0,) if W == 1 else np.empty(W, np.int8), wide, None if dtype == jets.JET else wide
+    return work, (0,) if W == 1 else np.empty(W, np.int8), wide, None if dtype.kind == "V" else wide
 
 
 def run_filter(block: Panel, system: System, plan: np.ndarray = NO_PLAN) -> Tape:
@@ -113,18 +114,19 @@ def run_filter(block: Panel, system: System, plan: np.ndarray = NO_PLAN) -> Tape
     layout, forced, n_diffuse = (block.y, block.index, block.series), block.unforced, len(block.diffuse)
     if n_diffuse:
         shape, forced = (len(block.series), n_diffuse), forced.copy()
-        gains, f_inf = jets.full((*shape, n), 0.0, dtype), jets.full(shape, 1.0, dtype)
-        after = jets.full((n_row, n, n_diffuse), 0.0, dtype)
+        gains, f_inf, after = jets.zeros([(*shape, n), shape, (n_row, n, n_diffuse)], dtype)
+        jets.values(f_inf).fill(1.0)
         diffuse_fwd(*layout, block.diffuse, system.A, system.C, forced, gains, f_inf, after)
     else:
         gains = system.A[:0].reshape(len(block.series), 0, n)
         f_inf, after = gains[:, :, 0], gains.reshape(n_row, n, 0)
-    x, P, m = (jets.empty((n_row, *shape), dtype) for shape in ((n, W), (n, n), (n_obs, n)))
-    f, v = jets.full((n_row, n_obs), 1.0, dtype), jets.full((n_row, n_obs, W), 0.0, dtype)
+    x, P, m = jets.empty([(n_row, n, W), (n_row, n, n), (n_row, n_obs, n)], dtype)
+    f, v = jets.zeros([(n_row, n_obs), (n_row, n_obs, W)], dtype)
+    jets.values(f).fill(1.0)
     loans = np.zeros((3, n_row), np.int64)
-    failed = filter_fwd(*_sizes(block, system), *layout, forced, gains, *system, x, P, m, f, v, plan, loans)
+    failed, n_holders = filter_fwd(*_sizes(block, system), *layout, forced, gains, *system, x, P, m, f, v, plan, loans)
     x, v = (x[:, :, 0], v[:, :, 0]) if W == 1 else (x, v)
-    return Tape(x, P, m, f, v, forced, gains, f_inf, after, loans, failed)
+    return Tape(x, P, m, f, v, forced, gains, f_inf, after, loans, n_holders, failed)
 
 
 def tapes(panel: Panel, stacks: Sequence[np.ndarray]) -> Iterator[tuple[Panel, Tape]]:
@@ -144,14 +146,13 @@ def run_reverse(
 ) -> None:
     """Add the block's gradient to `bars`. For one series, `end` may hold the adjoints of its last x and P."""
     (n_row, n_obs), (_, n, W), dtype, loans = block.y.shape, system.c.shape, system.A.dtype, tape.loans
-    gains_bar = jets.full(tape.gains.shape, 0.0, dtype) if len(block.diffuse) else tape.gains
-    n_holders = loans[2].max(initial=0)
-    owed = jets.full((n_holders + 2, n_obs + n, n + 1), 0.0, dtype)
+    n_holders = tape.n_holders
+    gains_bar, owed, x_end = jets.zeros([tape.gains.shape, (n_holders + 2, n_obs + n, n + 1), (n, W)], dtype)
     if end is not None:
         last = -1 - loans[0, -1]
         loans[2, last] = loans[2, last] or n_holders + 1
         owed[loans[2, last], n_obs:, :n] = end[1]
-    x_end = jets.full((n, W), 0.0, dtype) if end is None else end[0]
+        x_end = end[0]
     filter_rev(
         *_sizes(block, system), block.y, block.index, block.series, tape.forced, tape.gains,
         system.A, system.C, system.x0, system.P0,

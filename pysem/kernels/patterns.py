@@ -132,11 +132,11 @@ def _likelihood_rule(patterns: Patterns, arrays: Sequence[Array], reverse: bool)
 
 
 def _bend(patterns: Patterns, arrays: Sequence[Array], tangents: Tangents) -> list[Array]:
-    f, squares = (jets.empty(shape, jets.JET) for shape in (patterns.columns.shape, patterns.y.shape[:1]))
+    f, squares = jets.empty([patterns.columns.shape, patterns.y.shape[:1]], jets.JET)
     groups = []
     for count, seven in in_sevens(tangents):
-        bars = [jets.full(array.shape, 0.0, jets.JET) for array in arrays]
-        patterns_fwd_rev(*patterns[:6], *map(jets.from_tangents, arrays, seven), True, f, squares, *bars)
+        bars = jets.zeros([array.shape for array in arrays], jets.JET)
+        patterns_fwd_rev(*patterns[:6], *jets.from_tangents(arrays, seven), True, f, squares, *bars)
         groups.append([jets.lanes(bar)[..., : 1 + count] for bar in bars])
     return side_by_side(groups)
 

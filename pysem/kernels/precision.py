@@ -86,7 +86,8 @@ def _inverse(cov: Array) -> tuple[Array, Array] | None:
 
 
 def _gathered(patterns: Patterns, K: Array, mean: Array) -> list[Array]:
-    out = [jets.full(patterns.columns.shape, 1.0, K.dtype), *(jets.full(x.shape, 0.0, K.dtype) for x in (K, K, mean))]
+    out = jets.zeros([patterns.columns.shape, K.shape, K.shape, mean.shape], K.dtype)
+    jets.values(out[0]).fill(1.0)
     _fill(*patterns[:6], K, mean, *out)
     return out
 
@@ -127,8 +128,9 @@ def _bend(patterns: Patterns, arrays: Sequence[Array], tangents: Tangents) -> li
         return patterns_minus2ll(patterns).bent(arrays, tangents)
     K, groups = found[0], []
     for count, (d_cov, d_mean) in in_sevens(tangents):
-        moved = jets.from_tangents(K, None if d_cov is None else -0.5 * K @ (d_cov + d_cov.mT) @ K)
-        parts = [moved, *_gathered(patterns, moved, jets.from_tangents(arrays[1], d_mean))[1:]]
+        d_K = None if d_cov is None else -0.5 * K @ (d_cov + d_cov.mT) @ K
+        moved = jets.from_tangents([K, arrays[1]], [d_K, d_mean])
+        parts = [moved[0], *_gathered(patterns, *moved)[1:]]
         doubles = [np.moveaxis(jets.lanes(part), -1, 0) for part in parts]
         bars = _bars(patterns, *(np.ascontiguousarray(own[0] + 1j * STEP * own[1 : 1 + count]) for own in doubles))
         groups.append([np.moveaxis(np.concatenate([bar[:1].real, bar.imag / STEP]), 0, -1) for bar in bars])

@@ -1,5 +1,6 @@
 """The -2 log-likelihood of a panel of series, as one autograd primitive."""
 
+import cmath
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -90,7 +91,7 @@ def _likelihood_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) 
     system = System(*alike(*arrays))
     bars = System(*[np.zeros(stack.shape, stack.dtype) for stack in system]) if reverse else None
     total = sum(_reduced(panel, system, bars, Errors.total), panel.n_cells * LOG_2PI)
-    return loss(total, bars or ()) if np.isfinite(total) else no_density(system)
+    return loss(total, bars or ()) if cmath.isfinite(total) else no_density(system)
 
 
 def design_system(system: System) -> System:

@@ -28,7 +28,7 @@ class Stacks(NamedTuple):
         if self.tangents is None:
             return System(*values)
         moving = [t if t is None or at is None else t[:, at] for t, at in zip(self.tangents, used, strict=True)]
-        return System(*map(jets.from_tangents, values, moving))
+        return System(*jets.from_tangents(values, moving))
 
     def chains(self, panel: Panel) -> list[Chain]:
         return chains_of(panel, self.values[0].shape[1], tuple(map(len, self.values)))
@@ -64,7 +64,7 @@ def _run(
     for piece, start in reversed(list(zip(chain, starts, strict=False)) if lanes is not None else []):
         if end is not None:
             system, tape = _forward(piece, stacks, start)
-        bars = System(*[jets.full(stack.shape, 0.0, stack.dtype) for stack in system])
+        bars = System(*jets.zeros([stack.shape for stack in system], system.A.dtype))
         run_reverse(piece.block, system, tape, bars, end=end)
         end = bars.x0[0], bars.P0[0]
         own = [jets.lanes(bar)[..., :lanes] for bar in bars] if lanes else list(bars)
@@ -84,9 +84,16 @@ def sweep(
 
     The gradient is added to any `bars`. With tangents these have a last axis, for it and its derivatives.
     """
+    chains = stacks.chains(panel) if chains is None else chains
+    if stacks.tangents is None and len(chains) == len(chains[0]) == 1 and len(chains[0][0].block.y) == len(panel.y):
+        (block, _, plan), system = chains[0][0], System(*stacks.values)  # in small models what follows is a tenth
+        tape = run_filter(block, system, plan)
+        if bars is not None:
+            run_reverse(block, system, tape, System(*bars))
+        yield read(block, tape)
+        return
     lanes = None if bars is None else 0 if stacks.tangents is None else bars[0].shape[-1]
-    task = partial(_run, panel, stacks, read, lanes)
-    for readings, gradients in in_order(task, stacks.chains(panel) if chains is None else chains):
+    for readings, gradients in in_order(partial(_run, panel, stacks, read, lanes), chains):
         for used, parts in gradients:
             for bar, at, part in zip(bars or (), used, parts, strict=False):
                 if at is None:

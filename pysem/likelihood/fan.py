@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pysem.algebra.stacks import scatter, take_slices
-from pysem.kernels.discretise import Intervals
+from pysem.kernels.discretise import Intervals, in_lanes
 from pysem.kernels.primitive import STEP, Primitive, Tangents
 from pysem.likelihood.replay import Step, backward, forward
 
@@ -35,6 +35,8 @@ class Fan:
                 continue
             reach[step.out], self._lanes[step.out] = moved, np.flatnonzero(np.append(moved, not moved.all()))
             self._steps.append(self._widened(step, self._lanes[step.out], moves.shape[1]))
+        partly = [at for at in outputs if at in reach and not reach[at].all()]
+        self._spread = {at: self._lane_of(at, np.arange(self._count)) for at in partly}
 
     def _widened(self, step: Step, lanes: np.ndarray, size: int) -> Step:
         function, args, static, each = step.function, step.args, step.static, np.arange(len(lanes))[:, None]
@@ -47,7 +49,7 @@ class Fan:
         elif isinstance(function, Primitive) and isinstance(function.context, Intervals):
             depths = [self._shapes[at][0] * (at in self._lanes) for at in args]
             args = tuple(self._laid_out(at, lanes, d) if d else at for at, d in zip(args, depths, strict=True))
-            function = Primitive(function.rule, function.context.repeated(len(lanes), depths))
+            function = in_lanes(function.context, len(lanes))
         else:
             args = tuple(self._laid_out(at, lanes, step.shape[0]) for at in args)
         return step._replace(function=function, args=args, static=static)
@@ -77,7 +79,7 @@ class Fan:
         """The slots. No entry of the directions may be far above 1. Raises LinAlgError."""
         slots = [theta, *self._held[1:]]
         forward(self._still, slots, None)
-        slots[0] = np.append(theta + 1j * STEP * directions, theta)
+        slots[0] = np.concatenate([(theta + 1j * STEP * directions).ravel(), theta])
         forward(self._steps, slots, tape)
         return slots
 
@@ -92,8 +94,7 @@ class Fan:
             wide = slots[at].reshape(-1, *self._shapes[at])
             slopes = wide.imag / STEP
             values.append(wide[0].real)
-            every = self._lanes[at][-1] < self._count
-            tangents.append(slopes if every else slopes[self._lane_of(at, np.arange(self._count))])
+            tangents.append(slopes[self._spread[at]] if at in self._spread else slopes)
         return values, tangents
 
     def pull(self, slots: list[Any], tape: dict[int, Any], bends: Sequence[np.ndarray]) -> np.ndarray:

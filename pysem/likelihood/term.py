@@ -120,7 +120,7 @@ class Term(ABC):
         """Whether diffuse states call for the marginal likelihood."""
         return False
 
-    @property
+    @cached_property
     def parameters_used(self) -> np.ndarray:
         """The positions of those in its matrices, and of its own."""
         own = [self.parameters.position[name] for name in self.form.own_parameters()]
@@ -183,7 +183,7 @@ class Term(ABC):
     def _on(self, batch: Batch) -> Self:
         """A copy on another batch of the same rows. It keeps every choice that was made from the matrices' values."""
         term = copy.copy(self)
-        for name in ("program", "minus2ll", "patterns", "together", "_row_by_row", "engine"):  # cached
+        for name in ("program", "minus2ll", "patterns", "together", "_row_by_row", "engine", "parameters_used"):  # cached
             term.__dict__.pop(name, None)
         term.batch = batch
         return term
