@@ -18,6 +18,7 @@ HOLDS = 1e-6  # a constraint holds if it is this near, in standard errors or so
 
 _FLOOR = 1e-4  # of the scaled information's eigenvalues, which keeps steps finite where it is singular
 _ARRIVED = 1e-5  # a step, in standard errors or so
+_FEW = 30  # parameters, whose information is cheap enough to take anew after any step that had to be shortened
 MAX_ROUNDS = 40
 
 
@@ -109,7 +110,7 @@ def _by_bfgs(
         before, (point, share) = point, found
         if known is not None and _arriving(point, known, T):
             return known, True
-        if start.value - point.value > stale:
+        if start.value - point.value > (0.1 if share < 1 and len(T) <= _FEW else stale):
             break
         s, y = share * step, point.gradient - before.gradient
         expected, bend = share * (s @ change), s @ y

@@ -1,5 +1,6 @@
 """What each of an expectation's matrices might roughly hold, judging by the data's scales and correlations."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,19 @@ def describe(term: Term) -> Description:
     return Description(count, mean, sd, cor, persistence, float(np.median(gaps)) if gaps else 1.0)
 
 
+def _frequency(term: Term, data: Description, column: int) -> float:
+    """In radians, from where a column's autocorrelation first crosses zero, which noise does not move; else inf."""
+    at = np.flatnonzero(term.rows.seen[:, column])
+    z = (term.working[at, column] - data.mean[column]) / data.sd[column]
+    series, time, before, then, lag = term.rows.series[at], term.rows.time[at], 1.0, 0.0, 1
+    while lag < len(z) / 2 and (paired := series[lag:] == series[:-lag]).any():
+        cor, when = np.array([z[lag:] * z[:-lag], time[lag:] - time[:-lag]]) @ paired / paired.sum()
+        if cor <= 0 < when:
+            return 0.5 * np.pi / (then + (when - then) * before / (before - cor))
+        before, then, lag = max(cor, 1e-9), when, lag + 1 + lag // 2
+    return np.inf
+
+
 class _Picture:
     """All the variables, observed and latent, with the paths among them and a scale for each."""
 
@@ -76,6 +90,9 @@ class _Picture:
         self.dynamic = np.isin(np.arange(n), [i for states in anatomy.lags.values() for i in states])
         self.scale, self.marker, self.sign = np.ones(n), np.full(n, -1), np.ones(n)
         self.scale[anatomy.observed], self.marker[anatomy.observed] = data.sd, np.arange(len(data.sd))
+        # Pairs of a position and its velocity.
+        self._swings = np.argwhere(self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None])
+        self._frequency = cache(partial(_frequency, term, data))
         self._spread_scales()
 
     def persistence(self, variable: int) -> float:
@@ -84,7 +101,10 @@ class _Picture:
 
     def rate(self, variable: int) -> float:
         """Per unit of time."""
-        return -np.log(self.persistence(variable)) / self.data.spacing
+        rate, marker = -np.log(self.persistence(variable)) / self.data.spacing, self.marker[variable]
+        if self.continuous and marker >= 0 and variable in self._swings:
+            return min(rate, self._frequency(marker) ** 2 * self.data.spacing)
+        return rate
 
     def renewal(self, variable: int) -> float:
         """A variable's noise variance as a share of its own."""
@@ -134,9 +154,7 @@ class _Picture:
         if not self.continuous:
             return Guess(np.diag([min(self.persistence(j), 0.9) for j in range(n)]), 0.3 * unit)
         value = np.diag(-rates)
-        for j, i in np.argwhere(
-            self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None]
-        ):
+        for j, i in self._swings:
             value[i, j] = -rates[j] / self.data.spacing / self.lag[j, i]  # i is j's velocity: a restoring force
         return Guess(value, 0.5 * unit * rates[:, None])
 
