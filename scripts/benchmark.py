@@ -1,103 +1,68 @@
-"""CPU time of pysem and of OpenMx on the reference cases, from building the model to standard errors.
+"""Time pysem beside OpenMx, statsmodels, lavaan and semopy, and rewrite the figures in docs/performance.md.
 
-pysem's time includes reading the CSV file and building the model; OpenMx's is mxRun alone. Each is the median of
-several runs in a warm process. Exits with 1 if the two reach different optima where OpenMx's likelihood is right.
+Exits with 1 if a peer reaches a better optimum. All parts together take about half an hour.
 """
 
 import argparse
 import os
 import platform
+import re
 import shutil
-import statistics
-import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 
+import benchmark_openmx as openmx
+import benchmark_peers as peers
+import benchmark_scale as scale
 import reference
+from timing import HERE, disagreements, output_of
 
-import pysem as ps
+from pysem.writing import write_text
 
-CASES = ["hunter_lag1", "multi_subject", "growth_state_space", "hs_cfa_missing", "ct_bivariate", "ct_oscillator"]
-OPENMX_IS_WRONG = {"ct_bivariate", "ct_singular_drift"}  # it transposes the drift in the process noise
-
-
-def median_time(job: Callable[[], object], repeats: int) -> float:
-    job()
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        job()
-        times.append(time.process_time() - began)
-    return statistics.median(times)
+PAGE = HERE.parent / "docs" / "performance.md"
 
 
-def openmx(folder: Path, script: Path, repeats: int) -> tuple[float, float, float]:
-    """Median CPU seconds in all and in the back end, and -2LL."""
-    output = subprocess.run(["Rscript", script, *[folder] * repeats], capture_output=True, text=True, check=True).stdout
-    runs = [[float(word) for word in line.split()[1:]] for line in output.splitlines()]
-    total, backend, value = (statistics.median(column) for column in zip(*runs, strict=True))
-    return total, backend, value
+def machine(_: Path) -> str:
+    about = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", about.read_text()) if about.exists() else None
+    code = 'cat(format(getRversion()), format(packageVersion("OpenMx")), format(packageVersion("lavaan")))'
+    r, in_openmx, in_lavaan = output_of("Rscript", "-e", code).split()
+    packages = ", ".join(f"{name} {version(name)}" for name in ("pysem-mx", "numpy", "numba", "statsmodels", "semopy"))
+    return (
+        f"Measured on {os.cpu_count()} cores of {model[1] if model else platform.processor()} ({platform.system()}, "
+        f"{platform.machine()}).\nPython {platform.python_version()}: {packages}.\n"
+        f"R {r}: OpenMx {in_openmx}, lavaan {in_lavaan}."
+    )
 
 
-def against_openmx(folder: Path, cases: list[str], repeats: int) -> bool:
-    check, agreed = reference.checker(folder), True
-    print("| case | pysem (ms) | OpenMx (ms) | its back end (ms) | ratio |\n|---|--:|--:|--:|--:|")
-    for name in cases:
-        case = folder / name if (folder / name).exists() else folder / "cases" / name
-        spec = reference.read_case(case)["model"]
-        total, backend, value = openmx(case, folder / "time_openmx.R", repeats)
-        ours = median_time(lambda spec=spec, case=case: check.build(spec, case).fit().se(), 7 * repeats)
-        print(
-            f"| {name} | {1e3 * ours:.0f} | {1e3 * total:.0f} | {1e3 * backend:.0f} | {total / ours:.0f} |", flush=True
-        )
-        if name not in OPENMX_IS_WRONG and abs((found := check.build(spec, case).fit().minus2ll) - value) > 1e-3:
-            print(f"{name}: pysem reached {found:.4f} and OpenMx {value:.4f}", file=sys.stderr)
-            agreed = False
-    return agreed
-
-
-def against_itself(folder: Path) -> None:
-    check = reference.checker(folder)
-
-    def build(name: str) -> ps.Model:
-        return check.build(reference.read_case(folder / "cases" / name)["model"], folder / "cases" / name)
-
-    growth, frame = build("growth_state_space"), ps.datasets.load("growth_long")
-    groups = [growth.update(ps.Data(rows), name=f"s{who}") for who, rows in frame.groupby("id")]
-    long = median_time(lambda: growth.update(ps.Data(frame, subject="id")).fit(), 11)
-    listed = median_time(lambda: ps.Model("all", groups).fit(), 11)
-    print(f"\n500 one-subject groups take {listed / long:.1f} times as long as the long table.")
-    fit = build("hunter_lag1").fit()
-    ratio = median_time(fit.confint, 5) / median_time(lambda: build("hunter_lag1").fit(), 11)
-    print(f"Profile intervals for all 11 parameters of hunter_lag1 take {ratio:.1f} fits' time.")
-
-
-def start_up() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        for which in ("The first process, which compiles,", "A later process"):
-            began, demo = time.perf_counter(), Path(__file__).with_name("demo.py")
-            subprocess.run(
-                [sys.executable, demo], env=os.environ | {"NUMBA_CACHE_DIR": cache}, capture_output=True, check=True
-            )
-            print(f"{which} imports pysem and fits the demo in {time.perf_counter() - began:.1f} s of wall time.")
+PARTS = {
+    part.__name__: part
+    for part in (
+        machine, openmx.small_cases, openmx.panel, openmx.after_a_fit, peers.series, peers.factor_analysis,
+        scale.gradients, scale.threads, scale.long_data, scale.start_up,
+    )
+}  # fmt: skip
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     reference.add_argument(parser)
-    parser.add_argument("--repeats", type=int, default=3, help="of OpenMx; pysem gets seven times as many")
-    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--no-write", action="store_true", help="only print")
+    parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(PARTS)}")
     args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {min(unknown)}")
     if shutil.which("Rscript") is None:
-        raise SystemExit("The benchmark needs R with OpenMx. On Debian: apt-get install r-cran-openmx r-cran-jsonlite")
-    print(f"pysem {ps.__version__}, Python {platform.python_version()}, {platform.machine()}\n")
-    agreed = against_openmx(args.reference, args.cases, args.repeats)
-    against_itself(args.reference)
-    start_up()
-    return int(not agreed)
+        raise SystemExit("The benchmark needs R. On Debian: apt-get install r-cran-openmx r-cran-jsonlite r-cran-lavaan")
+    for name in args.parts or PARTS:
+        text, mark = PARTS[name](args.reference.resolve()), f"<!-- {name} -->"
+        print(*(line for line in text.splitlines() if not line.startswith("|")), sep="\n", flush=True)
+        if not args.no_write:
+            before, _, after = PAGE.read_text().split(mark)
+            write_text(PAGE, f"{before}{mark}\n\n{text}\n\n{mark}{after}")
+    print(*disagreements, sep="\n", file=sys.stderr)
+    return int(bool(disagreements))
 
 
 if __name__ == "__main__":

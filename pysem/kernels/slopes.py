@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from pysem.kernels import jets
 from pysem.kernels.jit import plain
 from pysem.kernels.kalman import Panel, Tape
-from pysem.kernels.pieces import Chain
 from pysem.kernels.primitive import Tangents, in_sevens
 from pysem.kernels.sweep import Stacks, sweep
+
+Part = TypeVar("Part")
 
 _SKETCH = 30_000  # longer vectors are folded to this length, so memory does not grow with rows times parameters
 _SAMPLE = 10_000  # cells that give a rough information
@@ -44,19 +46,18 @@ def _slopes(fold: bool, block: Panel, tape: Tape) -> np.ndarray:
     return folded(out, block.offset) if fold else out
 
 
-def _sample(chains: list[Chain]) -> list[Chain]:
-    """Evenly spread pieces."""
-    heads = [chain[:1] for chain in chains]
-    count = round(len(heads) * _SAMPLE / max(sum(head[0].block.n_cells for head in heads), 1))
-    count = min(max(count, 1), len(heads))
-    return [heads[(2 * at + 1) * len(heads) // (2 * count)] for at in range(count)]
+def sample(parts: Sequence[Part], panels: Sequence[Panel]) -> list[Part]:
+    """Evenly spread parts, whose panels are enough for a rough information."""
+    count = round(len(parts) * _SAMPLE / max(sum(panel.n_cells for panel in panels), 1))
+    count = min(max(count, 1), len(parts))
+    return [parts[(2 * at + 1) * len(parts) // (2 * count)] for at in range(count)]
 
 
 def error_slopes(panel: Panel, values: Sequence[np.ndarray], tangents: Tangents, rough: bool) -> np.ndarray:
     """G (any, n_direction), where G'G is the information; if `rough`, as a sample of the rows suggests it."""
     values = [plain(value) for value in values]
     chains = Stacks(values).chains(panel)
-    chains = _sample(chains) if rough else chains
+    chains = sample([chain[:1] for chain in chains], [chain[0].block for chain in chains]) if rough else chains
     blocks = [piece.block for chain in chains for piece in chain]
     fold, columns = 2 * sum(block.y.size for block in blocks) > _SKETCH, []
     for count, seven in in_sevens(tangents):

@@ -49,7 +49,7 @@ class Fan:
         elif isinstance(function, Primitive) and isinstance(function.context, Intervals):
             depths = [self._shapes[at][0] * (at in self._lanes) for at in args]
             args = tuple(self._laid_out(at, lanes, d) if d else at for at, d in zip(args, depths, strict=True))
-            function = in_lanes(function.context, len(lanes))
+            function = in_lanes(function.context, len(lanes)) if len(lanes) > 1 else function
         else:
             args = tuple(self._laid_out(at, lanes, step.shape[0]) for at in args)
         return step._replace(function=function, args=args, static=static)

@@ -52,7 +52,7 @@ class FieldTerm(StateSpaceTerm):
 
     def approximated(self, method: Method) -> Self:
         term = copy.copy(self)
-        for name in ("engine", "minus2ll"):
+        for name in ("engine", "minus2ll", "summands"):
             term.__dict__.pop(name, None)
         term.method = method
         return term
@@ -91,6 +91,10 @@ class FieldTerm(StateSpaceTerm):
     @cached_property
     def minus2ll(self) -> Callable[[Any], Any]:
         return partial(differenced, self._slope)
+
+    @cached_property
+    def summands(self) -> list[Callable[[Any], Any]]:
+        return [self.minus2ll]
 
     def is_affine(self, labels: Collection[str]) -> bool:
         return super().is_affine(labels) and not any(

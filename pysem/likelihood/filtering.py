@@ -57,6 +57,13 @@ class BoundSystem:
         series = np.column_stack([starts[:-1], starts[1:], *(axis.index for axis in self.program.axes[6:])])
         self.panel = Panel(y, index, series, diffuse.astype(np.int64))
 
+    def of_series(self, series: np.ndarray) -> "BoundSystem":
+        """On some adjacent series, with only the slices that those use."""
+        panel, edges = self.panel, np.append(self.panel.series[series, 0], self.panel.series[series[-1], 1])
+        rows = np.arange(edges[0], edges[-1])
+        batches, still = (self.batch.subset(rows), self.first.subset(series)), np.flatnonzero(panel.index[rows, 0] < 0)
+        return BoundSystem(self.system, *batches, panel.y[edges[0] : edges[-1]], edges - edges[0], still, panel.diffuse)
+
     def until(self, stops: np.ndarray) -> Panel:
         """The panel with each series cut off at a row."""
         series = self.panel.series.copy()

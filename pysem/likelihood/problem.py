@@ -109,7 +109,7 @@ class Problem:
 
     def summands(self) -> list[Callable[[Any], Any]]:
         """Functions that add up to `minus2ll`, and may have quicker derivatives."""
-        return [term.minus2ll for term in self.terms]
+        return [own for term in self.terms for own in term.summands]
 
     def minus2ll(self, theta: Any) -> Any:
         """Differentiable twice by autograd; +inf where the data have no density."""

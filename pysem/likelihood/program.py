@@ -21,7 +21,7 @@ from pysem.likelihood.fan import Fan
 from pysem.likelihood.replay import Step, backward, forward, replayable
 from pysem.spec.graph import Call, Cells, Column, Node, in_order
 
-_ROOMY, _MOST = 500_000, 8_000_000  # cells in the stacks of a fan: as a rule, and at most
+_ROOMY, _MOST = 500_000, 4_000_000  # cells in the stacks of a fan: as a rule, and at most
 
 
 def _run(step: Step, slots: list[Any]) -> Stack:
@@ -158,14 +158,19 @@ class Program:
         steps = [*self._steps, self._step(loss, self._outputs, (), ())]
         return Primitive(_replay_rule, (steps, [*self._slots[1:], None]), partial(self._bend, loss))
 
+    @property
+    def size(self) -> int:
+        """The cells that a run computes."""
+        return sum(math.prod(step.shape) for step in self._steps)
+
     def _fans(self, moves: np.ndarray) -> Iterator[tuple[slice, Fan]]:
         """For as many of the directions at a time as memory allows."""
-        size = sum(math.prod(step.shape) for step in self._steps)
+        size = self.size
         count = max(_ROOMY // size // DIRECTIONS, 1) * DIRECTIONS if DIRECTIONS * size < _MOST else max(_MOST // size, 1)
         for first in range(0, len(moves), count):
             own = moves[first : first + count]
             fan = self._kept.get(key := own.tobytes()) or Fan(self._steps, self._slots, self._outputs, own)
-            if len(moves) * size < _MOST:
+            if len(moves) * size < _ROOMY:
                 self._kept[key] = fan
             yield slice(first, first + count), fan
 

@@ -1,7 +1,7 @@
 """State-space expectations, in discrete and continuous time."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -15,7 +15,7 @@ from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman import Panel, System
 from pysem.kernels.primitive import STEP, Primitive
 from pysem.kernels.series_loss import design_system, errors, filter_minus2ll, with_delicate_series
-from pysem.kernels.slopes import error_slopes
+from pysem.kernels.slopes import error_slopes, sample
 from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
 from pysem.likelihood.family import Family
@@ -32,6 +32,7 @@ from pysem.spec.roles import ONE
 JUMP = ("jump",)  # a column that is 0 in rows added only to be looked at, where no impulse acts
 _FIRST = ("first",)  # a column that is 1 where no time has passed
 
+_CHUNK = 70_000  # cells of stacks
 _FORGOTTEN = np.log(1e-6)  # the log of what may be left of x0 by the first row
 
 
@@ -196,6 +197,22 @@ class StateSpaceTerm(Term):
     def loss(self) -> Primitive:
         return filter_minus2ll(self.panel, self.marginal)
 
+    @cached_property
+    def chunks(self) -> list[tuple[Program, Panel]]:
+        """Where every row has matrices of its own, runs of series that make only theirs, so that memory stays small."""
+        count = self.program.size // _CHUNK
+        if count < 2 or len(self.heads) < 2:
+            return [(self.program, self.panel)]
+        runs = np.split(np.arange(len(self.heads)), np.flatnonzero(np.diff(self.heads * count // len(self.rows))) + 1)
+        bounds = [self._bound.of_series(series) for series in runs]
+        return [(bound.program, self.copied_panel(bound, series)) for bound, series in zip(bounds, runs, strict=True)]
+
+    @cached_property
+    def summands(self) -> list[Callable[[Any], Any]]:
+        if len(self.chunks) == 1:
+            return [self.minus2ll]
+        return [program.into(filter_minus2ll(panel, self.marginal)) for program, panel in self.chunks]
+
     def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
         term = super().released(parameters, variants)
         term.marginal = self.marginal
@@ -244,7 +261,15 @@ class StateSpaceTerm(Term):
     def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
         if self.panel.delicate is not None:
             return super().information_root(theta, positions, rough)
-        return np.hstack([error_slopes(self.panel, *moved, rough) for moved in self.program.tangents(theta, positions)])
+        chunks = sample(self.chunks, [panel for _, panel in self.chunks]) if rough else self.chunks
+        roots = (
+            np.hstack([error_slopes(panel, *moved, rough) for moved in program.tangents(theta, positions)])
+            for program, panel in chunks
+        )
+        if len(self.chunks) == 1:
+            return next(roots)
+        share = sum(panel.n_cells for _, panel in chunks) / max(self.panel.n_cells, 1) or 1.0
+        return np.vstack([np.linalg.qr(np.nan_to_num(G, posinf=0.0, neginf=0.0), mode="r") for G in roots]) / share**0.5
 
     def check_inputs(self) -> None:
         unknown_cells(self, self.system, self.first_batch, self.still, self.rows.seen)

@@ -31,6 +31,10 @@ from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import ParameterTable
 from pysem.spec.roles import ONE
 
+_ON_THE_BATCH = (  # cached properties
+    "program", "minus2ll", "summands", "chunks", "patterns", "together", "_row_by_row", "engine", "parameters_used"
+)  # fmt: skip
+
 
 @dataclass(frozen=True)
 class Anatomy:
@@ -154,6 +158,11 @@ class Term(ABC):
         """From the parameters to -2LL."""
         return self.program.into(self.loss())
 
+    @cached_property
+    def summands(self) -> list[Callable[[Any], Any]]:
+        """Functions that add up to `minus2ll`."""
+        return [self.minus2ll]
+
     @abstractmethod
     def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
         """For each of some parameters, a vector g such that g_j . g_k approximates the expected Hessian.
@@ -183,7 +192,7 @@ class Term(ABC):
     def _on(self, batch: Batch) -> Self:
         """A copy on another batch of the same rows. It keeps every choice that was made from the matrices' values."""
         term = copy.copy(self)
-        for name in ("program", "minus2ll", "patterns", "together", "_row_by_row", "engine", "parameters_used"):  # cached
+        for name in _ON_THE_BATCH:
             term.__dict__.pop(name, None)
         term.batch = batch
         return term

@@ -227,3 +227,13 @@ def test_a_moving_average_is_not_left_on_its_unit_root():
     model = autoregression(ps.datasets.load("sunspots").rename(columns={"sunspots": "y"}))
     fit = model.update(*parts, ps.Matrix("R", 0), ps.Matrix("intercept", "mu")).fit()
     assert_allclose(fit.minus2ll, 2530.77, atol=0.01)  # R 4.2: arima(sunspot.year, c(0, 0, 2))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slow_oscillation_under_noise_starts_near_its_frequency(seed):
+    parts = [ps.Matrix("A", [[0, 1], ["force", "damping"]]), ps.Matrix("C", [[1, 0]]), ps.Matrix("R", ["r"], lower=0)]
+    model = ps.Model("o", parts, ps.Matrix("Q", [0, "q"], kind="diag", lower=0), ps.ContinuousStateSpace(["y"]))
+    truth = {"force": -0.25, "damping": -0.05, "q": 0.05, "r": 1.0}
+    model = model.update(ps.Data(model.simulate(times=np.arange(600) / 4, params=truth, seed=seed), time="time"))
+    assert -0.5 < model.start["force"] < -0.12
+    assert model.fit().minus2ll < model.minus2ll(truth)

@@ -18,7 +18,7 @@ from pysem.kernels.patterns import patterns_minus2ll
 from pysem.kernels.series_loss import filter_minus2ll
 from pysem.kernels.sharing import plan_of
 from pysem.kernels.slopes import error_slopes
-from pysem.likelihood import program
+from pysem.likelihood import program, state_space
 from pysem.likelihood.patterns import from_rows
 from pysem_tests.random_models import SETTINGS, covariance, random_case, setting_id
 
@@ -178,13 +178,16 @@ def test_threads_give_way_to_other_parallel_work(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The result depends on the order")
-@pytest.mark.parametrize("room", [None, 1])
+@pytest.mark.parametrize("room", [None, (program, "_MOST", 1), (state_space, "_CHUNK", 1)], ids=["all", "one", "chunks"])
 @pytest.mark.parametrize("setting", SETTINGS, ids=setting_id)
 def test_many_directions_at_once_equal_one_at_a_time(monkeypatch, setting, room):
     if room:
-        monkeypatch.setattr(program, "_MOST", room)
+        monkeypatch.setattr(*room)
     model = random_case(6, **setting).model
     problem, x = model._problem, model.start.to_numpy()
+    assert len(problem.summands()) == (3 if room and state_space in room else 1)
+    point = Surface(problem, []).at(x)
+    close(np.append(point.value, point.gradient), np.append(*autograd.value_and_grad(model.objective())(x)))
     close(Surface(problem, []).hessian(x), autograd.hessian(model.objective())(x))
     G = np.array(list(problem.terms[0].sensitivities(x, range(len(x)))))
     close(problem.information(x), G @ G.T)
