@@ -14,6 +14,7 @@ from pysem.spec.families import Family
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Constraint, Parameter
+from pysem.studies.running import study
 from pysem.syntax.paths import Path
 
 __version__ = "0.1.0"
@@ -46,6 +47,7 @@ __all__ = [
     "export_table",
     "load",
     "plot",
+    "study",
     "templates",
     "write_report",
 ]

@@ -5,10 +5,12 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).with_name("_"))[:-1]  # with its closing separator
+_heard = ContextVar[list[str] | None]("heard", default=None)
 
 
 class PysemError(Exception):
@@ -33,6 +35,9 @@ class PysemWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a PysemWarning that points at the user's own line."""
+    if (heard := _heard.get()) is not None:
+        heard.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (
@@ -43,11 +48,13 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Without PysemWarnings, for work that repeats what has been warned of, or whose failures are counted instead."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PysemWarning)
-        yield
+def quietly() -> Iterator[list[str]]:
+    """This thread's PysemWarnings go into a list, for work that repeats what has been warned of, or counts them."""
+    token = _heard.set(heard := list[str]())
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -9,20 +9,28 @@ from pysem.model import Model
 from pysem.posterior import Posterior
 from pysem.results import Fit
 from pysem.storage.saving import fingerprint, read, with_data
+from pysem.studies.journal import is_journal
+from pysem.studies.running import load_study
+from pysem.writing import as_path
 
 
 def load(path: Any, *, data: Any = None) -> Any:
-    """The Model, Fit or Posterior in a file.
+    """The Model, Fit, Posterior or study in a file.
 
     data: for one that was saved without: a Data, a DataFrame or a file; with groups, a mapping to those.
         A result accepts only the data that it came from.
     """
+    if is_journal(as_path(path)):
+        return load_study(as_path(path))
     tree, result, mark = read(path)
     model = Model._of(tree if data is None else with_data(tree, data))
     if result is None:
         return model
     if data is not None and fingerprint(model._problem) != mark:
-        raise DataError(f"The result in {str(path)!r} came from other data. Pass the same rows in the same order, and in a Data the same options.")
+        raise DataError(
+            f"The result in {str(path)!r} came from other data. Pass the same rows in the same order, and in a Data "
+            "the same options."
+        )
     if mark is not None:
         model.__dict__["_fingerprint"] = mark
     if isinstance(result, Draws):

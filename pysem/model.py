@@ -44,6 +44,7 @@ from pysem.storage.saving import fingerprint, save
 from pysem.syntax.outline import Defaults
 from pysem.syntax.paths import path_parts
 from pysem.syntax.text import text_tree
+from pysem.workers import checked_jobs
 
 _SAMPLERS = ("auto", "gibbs", "nuts")
 
@@ -238,11 +239,13 @@ class Model:
         starts = PopulationStarts(problem) if isinstance(problem, Marginal) else self._starts
         return unidentified(Surface(problem, limits_of(problem)), starts)
 
-    def fit(self, *, starts: int = 1, seed: Any = 0, quadrature: int | None = None, importance: int = 0) -> Fit:
+    def fit(
+        self, *, starts: int = 1, seed: Any = 0, n_jobs: int = 1, quadrature: int | None = None, importance: int = 0
+    ) -> Fit:
         """Fit by maximum likelihood. Anything doubtful about the result is warned of, and is in its summary.
 
         A fit that fails is restarted by itself. With `starts` above 1, that many are tried in any case, to look for
-        other optima (see `Fit.optima`). `seed` is for the random starts.
+        other optima (see `Fit.optima`). `seed` is for the random starts, and `n_jobs` workers share them.
 
         Random effects are integrated out. `quadrature`, from 0 to 4, sets how finely; by default a check decides.
 
@@ -252,7 +255,14 @@ class Model:
         n_starts, rng, draws = count(starts, "starts"), generator(seed), count(importance, "importance", least=0)
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
-        result = fit_problem(self._problem, n_starts=n_starts, seed=rng, quadrature=quadrature, importance=draws)
+        result = fit_problem(
+            self._problem,
+            n_starts=n_starts,
+            seed=rng,
+            n_jobs=checked_jobs(n_jobs),
+            quadrature=quadrature,
+            importance=draws,
+        )
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:

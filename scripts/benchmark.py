@@ -54,7 +54,9 @@ def main() -> int:
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)}")
     if shutil.which("Rscript") is None:
-        raise SystemExit("The benchmark needs R. On Debian: apt-get install r-cran-openmx r-cran-jsonlite r-cran-lavaan")
+        raise SystemExit(
+            "The benchmark needs R. On Debian: apt-get install r-cran-openmx r-cran-jsonlite r-cran-lavaan"
+        )
     for name in args.parts or PARTS:
         text, mark = PARTS[name](args.reference.resolve()), f"<!-- {name} -->"
         print(*(line for line in text.splitlines() if not line.startswith("|")), sep="\n", flush=True)

@@ -14,7 +14,18 @@ from timing import agreement, in_new_process, in_turn, kernels, output_of, table
 import pysem as ps
 
 CASES = ["hunter_lag1", "multi_subject", "growth_state_space", "hs_cfa_missing", "ct_bivariate", "ct_oscillator"]
-HEADER = ["case", "pysem", "specialised", "first fit", "OpenMx", "back end", "first run", "ratio", "to back end", "optimum"]
+HEADER = [
+    "case",
+    "pysem",
+    "specialised",
+    "first fit",
+    "OpenMx",
+    "back end",
+    "first run",
+    "ratio",
+    "to back end",
+    "optimum",
+]
 
 
 def builder(folder: Path, name: str) -> Callable[[], ps.Model]:

@@ -101,7 +101,10 @@ def _against_sem(missing: float) -> Iterator[list[Any]]:
         Path(folder, "model.txt").write_text(text)
         frame.to_csv(Path(folder, "data.csv"), index=False)
         code = f"import benchmark_peers as b; print(*b.semopy_fit({json.dumps(folder)}))"
-        for peer, command in (("lavaan", ["Rscript", "benchmark_lavaan.R", folder]), ("semopy", [sys.executable, "-c", code])):
+        for peer, command in (
+            ("lavaan", ["Rscript", "benchmark_lavaan.R", folder]),
+            ("semopy", [sys.executable, "-c", code]),
+        ):
             try:
                 theirs, reached = map(float, output_of(*command, cwd=HERE, timeout=PATIENCE + 15).split())
             except subprocess.TimeoutExpired:
@@ -112,7 +115,9 @@ def _against_sem(missing: float) -> Iterator[list[Any]]:
 
 def _with_losses(rows: list[list[Any]]) -> str:
     lost = [f"{row[0]} (to {row[1]})" for row in rows if not isinstance(row[4], str) and row[4] < 1]
-    return table(HEADER, rows) + "\n\n" + (f"pysem loses on {'; '.join(lost)}." if lost else "pysem loses none of these.")
+    return (
+        table(HEADER, rows) + "\n\n" + (f"pysem loses on {'; '.join(lost)}." if lost else "pysem loses none of these.")
+    )
 
 
 def series(_: Path) -> str:

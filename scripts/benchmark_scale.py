@@ -21,13 +21,22 @@ from pysem.kernels.primitive import value_and_gradient
 def _gradient_row(n: int) -> list[Any]:
     rng, row = np.random.default_rng(n), [str(n)]
     columns = [f"y{j}" for j in range(max(2, n // 2))]
-    for A, missing in ((rng.normal(size=(n, n)) * 0.6 / np.sqrt(n), 0.1), (0.8 * np.eye(n, k=-1), 0.1), (0.5 * np.eye(n), 0)):
+    for A, missing in (
+        (rng.normal(size=(n, n)) * 0.6 / np.sqrt(n), 0.1),
+        (0.8 * np.eye(n, k=-1), 0.1),
+        (0.5 * np.eye(n), 0),
+    ):
         frame = pd.DataFrame(rng.normal(size=(max(500, 40_000 // n**2), len(columns))), columns=columns)
         parts = [ps.Matrix("A", A, free=A != 0), ps.Matrix("C", rng.normal(size=(len(columns), n)), free=True)]
-        parts += [ps.Matrix(name, np.eye(size), kind="diag", free=name != "P0") for name, size in (("Q", n), ("P0", n), ("R", len(columns)))]
+        parts += [
+            ps.Matrix(name, np.eye(size), kind="diag", free=name != "P0")
+            for name, size in (("Q", n), ("P0", n), ("R", len(columns)))
+        ]
         model = ps.Model("m", parts, ps.StateSpace(columns), ps.Data(frame.mask(rng.random(frame.shape) < missing)))
         (function,), theta = model._problem.summands(), model.start.to_numpy()
-        value, both = in_turn([lambda f=function, x=theta: f(x), lambda f=function, x=theta: value_and_gradient(f, x)], 21)
+        value, both = in_turn(
+            [lambda f=function, x=theta: f(x), lambda f=function, x=theta: value_and_gradient(f, x)], 21
+        )
         row.append(both / value)
     return row
 
@@ -51,7 +60,7 @@ def threads(folder: Path) -> str:
 
     with kernels(False):
         gradient, fit = speed_up(lambda: value_and_gradient(function, theta)), speed_up(lambda: build().fit().se())
-    return f"On the panel, two threads make a gradient {gradient:.2f} times as fast as one, and the whole fit {fit:.2f} times."
+    return f"On the panel, two threads speed up a gradient {gradient:.2f} times, and the whole fit {fit:.2f} times."
 
 
 def long_fit(rows: int, subjects: int, continuous: bool) -> list[float]:
@@ -102,7 +111,11 @@ def start_up(_: Path) -> str:
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             return [name, *times(lambda: output_of(*command, env=environment, cwd=HERE), 2, time.perf_counter)]
 
-    diary = "ps.datasets.load('diary'), subject='id', time='day'"
-    texts = {"SEM": "f =~ cheerful + relaxed + content", "discrete time": "stress ~ lag(stress)", "continuous time": "d(stress) ~ stress"}
+    diary = "ps.datasets.load('diary'), subject='id', time='day', step='1D'"
+    texts = {
+        "SEM": "f =~ cheerful + relaxed + content",
+        "discrete time": "stress ~ lag(stress)",
+        "continuous time": "d(stress) ~ stress",
+    }
     rows = (row(name, f"{text!r}, {diary}") for name, text in texts.items())
     return table(["model", "after installing (s)", "later (s)"], rows)

@@ -1,5 +1,7 @@
 """Run Gibbs chains side by side, in stretches. Their draws do not depend on which process runs which stretch."""
 
+import copy
+import threading
 import time
 import uuid
 from collections.abc import Iterator
@@ -11,11 +13,13 @@ from pysem.bayes.draws import WORTH_WORKERS, Draws, chain_seeds
 from pysem.bayes.gibbs import Gibbs
 from pysem.bayes.joint import Joint
 from pysem.bayes.state import State
-from pysem.errors import quietly, warn
+from pysem.errors import warn
+from pysem.kernels.threads import one_thread
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.structure import Structure
 from pysem.series.layout import input_layout
 from pysem.spec.tree import Tree
+from pysem.workers import in_workers
 
 _STRETCH = 100  # sweeps
 
@@ -46,11 +50,9 @@ class Stretch(NamedTuple):
 
 
 def _advance(sampler: Gibbs, state: State, sweeps: int) -> Stretch:
-    from threadpoolctl import threadpool_limits
-
     terms = sampler.subjects.terms
     kept, running = [], [Running() for _ in terms]
-    with threadpool_limits(1):  # BLAS rounds differently on more threads
+    with one_thread():
         for _ in range(sweeps):
             draw = sampler.sweep(state)
             if state.iteration <= state.warmup:
@@ -63,20 +65,18 @@ def _advance(sampler: Gibbs, state: State, sweeps: int) -> Stretch:
     return Stretch(state, theta, eta, running)
 
 
-_in_worker: dict[str, Gibbs] = {}  # the sampler of the latest run, so that it is built once in each process
+_in_worker = threading.local()  # the sampler of the latest run, so that each worker builds it once
 
 
 def _advance_in_worker(run: str, tree: Tree, state: State, sweeps: int) -> Stretch:
-    if run not in _in_worker:
-        _in_worker.clear()
-        with quietly():
-            _in_worker[run] = Gibbs(Joint(Problem(Structure(tree))))
-    return _advance(_in_worker[run], state, sweeps)
+    if getattr(_in_worker, "run", None) != run:
+        _in_worker.sampler, _in_worker.run = Gibbs(Joint(Problem(Structure(tree)))), run
+    return _advance(_in_worker.sampler, copy.deepcopy(state), sweeps)
 
 
 def _rounds(sampler: Gibbs, states: list[State], total: int, n_jobs: int | None) -> Iterator[list[Stretch]]:
     """A stretch of every chain at a time. The first is run here, which compiles the kernels for the workers too."""
-    from joblib import Parallel, cpu_count, delayed
+    from joblib import cpu_count
 
     run, workers = uuid.uuid4().hex, 1
     for done in range(0, total, _STRETCH):
@@ -90,10 +90,8 @@ def _rounds(sampler: Gibbs, states: list[State], total: int, n_jobs: int | None)
             automatic = min(len(states), cpu_count()) if remaining > WORTH_WORKERS else 1
             workers = automatic if n_jobs is None else n_jobs
         else:
-            tasks = (
-                delayed(_advance_in_worker)(run, sampler.problem.structure.tree, state, sweeps) for state in states
-            )
-            stretches = Parallel(n_jobs=workers, max_nbytes=None)(tasks)
+            tasks = ((run, sampler.problem.structure.tree, state, sweeps) for state in states)
+            stretches = list(in_workers(_advance_in_worker, tasks, workers))
         states = [stretch.state for stretch in stretches]
         yield stretches
 

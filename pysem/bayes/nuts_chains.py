@@ -1,6 +1,7 @@
 """Run chains of NUTS side by side. Each is one task, so its draws do not depend on where it runs."""
 
 import contextlib
+import copy
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -12,10 +13,11 @@ import numpy as np
 from pysem.bayes.draws import WORTH_WORKERS, Draws, chain_seeds
 from pysem.bayes.joint import Joint
 from pysem.bayes.nuts import Chain, Nuts, available
-from pysem.errors import quietly, warn
+from pysem.errors import warn
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.structure import Structure
 from pysem.spec.tree import Tree
+from pysem.workers import in_workers
 
 _STEPS = 20  # gradients for a draw, roughly
 
@@ -28,17 +30,14 @@ def _chain(
     sizes: tuple[int, int, float],
 ) -> tuple[int, Chain]:
     """`counts` is a file that holds each chain's draws so far. On another machine there is none."""
-    from threadpoolctl import threadpool_limits
-
     done = np.memmap(counts, np.int64, "r+") if counts and Path(counts).exists() else np.zeros(number + 1, np.int64)
 
     def tick() -> None:
         done[number] += 1
 
-    with threadpool_limits(1), quietly():  # BLAS rounds differently on more threads
-        if not isinstance(sampler, Nuts):
-            sampler = Nuts(Joint(Problem(Structure(sampler[0]))), sampler[1])
-        return number, sampler.chain(rng, *sizes, tick)
+    if not isinstance(sampler, Nuts):
+        sampler = Nuts(Joint(Problem(Structure(sampler[0]))), sampler[1])
+    return number, sampler.chain(copy.deepcopy(rng), *sizes, tick)
 
 
 @contextlib.contextmanager
@@ -80,7 +79,7 @@ def run_nuts(
     data: bool = True,
 ) -> Draws:
     """After Ctrl-C, the chains that have finished. Without `data`, from the prior."""
-    from joblib import Parallel, cpu_count, delayed
+    from joblib import cpu_count
 
     if not available():
         raise ImportError('NUTS needs nutpie. Install it with: pip install "pysem-mx[bayes]"')
@@ -90,8 +89,8 @@ def run_nuts(
     sent = sampler if workers == 1 else (joint.problem.structure.tree, data)
     try:
         with _progress(chains, warmup + draws, progress) as counts:
-            tasks = (delayed(_chain)(sent, at, counts, rng, (draws, warmup, accept)) for at, rng in enumerate(seeds))
-            done.update(Parallel(n_jobs=workers, return_as="generator", max_nbytes=None)(tasks))
+            tasks = ((sent, at, counts, rng, (draws, warmup, accept)) for at, rng in enumerate(seeds))
+            done.update(in_workers(_chain, tasks, workers))
     except KeyboardInterrupt:
         if not done:
             raise

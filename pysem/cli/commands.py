@@ -114,7 +114,7 @@ def _unread(model: Model) -> list[Any]:
     """The data's other columns. They hold what real people answered, and must not pass for simulated."""
     structure = model._structure
     datas = [scope.tree.data for scope in structure.scopes.values() if scope.tree.data is not None]
-    read = {column for form in structure.forms for column in (*form.observed, *form.columns())}
+    read: set[Any] = {column for form in structure.forms for column in (*form.observed, *form.columns())}
     read |= {*structure.population.predictors, *(c for data in datas for c in (data.subject, data.time, data.restart))}
     read |= {"group"} if len(datas) > 1 else set()
     return [column for data in datas for column in data._frame if column not in read]

@@ -61,15 +61,21 @@ def _arriving(point: Point, known: Point | None, T: np.ndarray) -> bool:
 
 
 def _along(surface: Surface, point: Point, step: np.ndarray, slope: float) -> tuple[Point, float] | None:
-    """The first point on a step that is enough lower, and how far along it lies."""
-    share, slack = 1.0, 0.1 * tolerance(point.value)
-    for _ in range(10):
+    """A point on a step that is enough lower, and how far along it lies."""
+    share, refused, slack, found = 1.0, 0.0, 0.1 * tolerance(point.value), None
+    for _ in range(12):
         trial = surface.at(point.theta + share * step)
         rise, ahead = trial.value - point.value, trial.gradient @ step
+        if found is not None and not trial.value < found[0].value:
+            break
         if rise < 0.1 * share * slope or (rise < slack and abs(ahead) < -slope < 1e3 * slack):  # or as rounding allows
-            return trial, share
-        share *= min(max(0.5 * share * slope / (share * slope - rise), 0.1), 0.5)  # the least of a parabola
-    return None
+            found = trial, share
+            if not refused or ahead > 0.9 * slope:
+                break
+            share += 0.7 * (refused - share)  # as steep as ever, so the refusal was at a wall, like a variance of 0
+        else:  # the least of a parabola
+            refused, share = share, share * min(max(0.5 * share * slope / (share * slope - rise), 0.1), 0.5)
+    return found
 
 
 def _bounded(surface: Surface, point: Point, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

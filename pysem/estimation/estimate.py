@@ -1,7 +1,7 @@
 """Maximum likelihood from start to finish, and the record that it leaves."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,9 +13,13 @@ from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
 from pysem.estimation.polish import Outcome
 from pysem.estimation.search import SAME, Attempt, Search, best_of
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Surface, limits_of
+from pysem.estimation.surface import Point, Surface, limits_of
+from pysem.likelihood.engine import Method
 from pysem.likelihood.marginal import AllSites
 from pysem.likelihood.problem import Counts, Problem
+from pysem.likelihood.structure import Structure
+from pysem.spec.tree import Tree
+from pysem.workers import Result, in_workers
 
 
 class Integration(NamedTuple):
@@ -115,15 +119,44 @@ def record(search: Search, attempts: list[Attempt]) -> Estimate:
     )
 
 
+class Effort(NamedTuple):
+    """How many starts are tried in any case, their seed, and the workers for them."""
+
+    starts: int = 1
+    seed: Any = 0
+    n_jobs: int = 1
+
+
+def shared_out(
+    function: Callable[..., list[Result]], problem: Problem, args: Sequence[Any], starts: Sequence[Any], n_jobs: int
+) -> list[Result]:
+    """function(tree, method, *args, some starts), joined. `rebuilt` makes the problem from the first two."""
+    method = next((term.method for term in problem.terms if term.form.outcomes), "laplace")
+    size = 1 if problem.structure.population.labels or problem.approximate else 2
+    tasks = [(problem.structure.tree, method, *args, starts[at : at + size]) for at in range(0, len(starts), size)]
+    return [own for part in in_workers(function, tasks, n_jobs) for own in part] if tasks else []
+
+
+def rebuilt(tree: Tree, method: Method) -> Problem:
+    return Problem(Structure(tree)).approximated(method)
+
+
+@np.errstate(all="ignore")
+def _attempts(tree: Tree, method: Method, stated: np.ndarray, points: Sequence[Point]) -> list[Attempt]:
+    problem = rebuilt(tree, method)
+    search = Search(Surface(problem, limits_of(problem)), Starts(problem.table, problem.terms, stated), 0)
+    return [search.attempt("a random start", point) for point in points]
+
+
 @np.errstate(all="ignore")  # the search visits absurd points, and checks for itself what is finite
-def estimate(problem: Problem, starts: Starts, n_starts: int = 1, seed: Any = 0, restarts: int = 6) -> Estimate:
-    """Search from the model's start and, if `n_starts` is above 1, from that many in all."""
-    surface = Surface(problem, limits_of(problem))
-    search = Search(surface, starts, seed)
+def estimate(problem: Problem, starts: Starts, effort: Effort = Effort(), restarts: int = 6) -> Estimate:  # noqa: B008
+    """Search from the model's start, and from as many others as the effort asks for."""
+    search = Search(Surface(problem, limits_of(problem)), starts, effort.seed)
     attempts = search.run(restarts)
-    extra = itertools.islice(search.random_starts(), max(n_starts - len(attempts), 0) if problem.table.names else 0)
-    attempts += [search.attempt("a random start", point) for point in extra]
-    return record(search, attempts)
+    extra = itertools.islice(
+        search.random_starts(), max(effort.starts - len(attempts), 0) if problem.table.names else 0
+    )
+    return record(search, attempts + shared_out(_attempts, problem, [starts.stated], list(extra), effort.n_jobs))
 
 
 def distinct_optima(result: Estimate, names: Sequence[str]) -> pd.DataFrame:

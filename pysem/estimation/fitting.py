@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import SpecificationError, listing
-from pysem.estimation.estimate import Estimate, estimate
+from pysem.estimation.estimate import Effort, Estimate, estimate
 from pysem.estimation.integrated import estimate_marginal
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import value_and_jacobian
@@ -118,6 +118,7 @@ def fit_problem(
     *,
     n_starts: int = 1,
     seed: Any = 0,
+    n_jobs: int = 1,
     quadrature: int | None = None,
     importance: int = 0,
 ) -> Estimate:
@@ -125,8 +126,10 @@ def fit_problem(
 
     def search(own: Problem, start: np.ndarray | None, n: int) -> Estimate:
         if own.structure.population.labels:
-            return estimate_marginal(Marginal(own), start, n, seed, quadrature, 2 if start is None else 1)
-        return estimate(own, Starts(own.table, own.terms, start), n, seed, 6 if start is None else 1)
+            return estimate_marginal(
+                Marginal(own), start, Effort(n, seed, n_jobs), quadrature, 2 if start is None else 1
+            )
+        return estimate(own, Starts(own.table, own.terms, start), Effort(n, seed, n_jobs), 6 if start is None else 1)
 
     if importance and not problem.approximate:
         raise SpecificationError(

@@ -91,7 +91,9 @@ class _Picture:
         self.scale, self.marker, self.sign = np.ones(n), np.full(n, -1), np.ones(n)
         self.scale[anatomy.observed], self.marker[anatomy.observed] = data.sd, np.arange(len(data.sd))
         # Pairs of a position and its velocity.
-        self._swings = np.argwhere(self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None])
+        self._swings = np.argwhere(
+            self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None]
+        )
         self._frequency = cache(partial(_frequency, term, data))
         self._spread_scales()
 

@@ -5,7 +5,7 @@ most of the way with the coarsest rule, and ends with the first whose estimates 
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +14,17 @@ import numpy as np
 from pysem.errors import EstimationError, listing
 from pysem.estimation.descent import centred, descend, one_round, whitening
 from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
-from pysem.estimation.estimate import Estimate, Integration, check_constraints
+from pysem.estimation.estimate import Effort, Estimate, Integration, check_constraints, rebuilt, shared_out
 from pysem.estimation.identification import unidentified
 from pysem.estimation.polish import Outcome, polish
 from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, linear_parameters
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Limit, Surface, limits_of, value_and_jacobian
+from pysem.likelihood.engine import Method
 from pysem.likelihood.marginal import CHEAP, Integrated, Marginal
 from pysem.likelihood.rules import N_LEVELS, rule
 from pysem.likelihood.subjects import cut_caution
+from pysem.spec.tree import Tree
 
 _ROUNDS = 60
 _SINGULAR = 0.03  # the sd of an effect given those before it, as a share of its own
@@ -270,15 +272,26 @@ def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimat
 
 
 @np.errstate(all="ignore")
+def _attempts(
+    tree: Tree, method: Method, level: int | None, starts: Sequence[tuple[str, np.ndarray]]
+) -> list[tuple[Attempt, Integration, Any]]:
+    search, found = _Search(Marginal(rebuilt(tree, method)), level), []
+    for name, u in starts:
+        if (problem := search.marginal.around(u, search.angles, 0, tolerance=1e-2)) is not None:
+            own = search.problems[attempt := search.attempt(name, u, problem)]
+            found.append((attempt, Integration(own.sites, own.level), (own.noise, own.rough, own.anchor)))
+    return found
+
+
+@np.errstate(all="ignore")
 def estimate_marginal(
     marginal: Marginal,
     given: np.ndarray | None = None,
-    n_starts: int = 1,
-    seed: Any = 0,
+    effort: Effort = Effort(),  # noqa: B008
     level: int | None = None,
     restarts: int = 2,
 ) -> Estimate:
-    """From the best of a few starts, or from `given`; from others if that fails, or up to `n_starts` in all."""
+    """From the best of a few starts, or from `given`; from others if that fails, or as many as the effort asks for."""
     check_columns(marginal.problem)
     search, starts = _Search(marginal, level), PopulationStarts(marginal, given)
     first = {STATED: starts.stated}
@@ -286,17 +299,22 @@ def estimate_marginal(
         first |= {"the automatic start": starts.automatic, "the fit without random effects": starts.pooled()}
     distinct = {theta.tobytes(): (name, theta) for name, theta in reversed(first.items())}.values()
     begun = sorted(((*search.begin(theta), name) for name, theta in distinct), key=lambda start: start[0])
-    others = (
-        (*search.begin(theta), "a random start") for theta in itertools.islice(starts.scattered(seed), 50 * n_starts)
-    )
+    scattered = itertools.islice(starts.scattered(effort.seed), 50 * effort.starts)
+    others = ((*search.begin(theta), "a random start") for theta in scattered)
     attempts: list[Attempt] = []
-    for value, u, problem, name in itertools.chain(begun, others):
-        if problem is not None and value < np.inf:
-            attempts.append(search.attempt(name, u, problem))
-            best = best_of(attempts).outcome
-            agreed = sum(abs(a.outcome.point.value - best.point.value) < 1e3 * SAME for a in attempts) > 1
-            if len(attempts) >= n_starts and (best.converged or agreed or len(attempts) > restarts):
-                break
+    feasible = (own for own in itertools.chain(begun, others) if own[0] < np.inf)
+    for _, u, problem, name in feasible:
+        assert problem is not None
+        attempts.append(search.attempt(name, u, problem))
+        best = best_of(attempts).outcome
+        agreed = sum(abs(a.outcome.point.value - best.point.value) < 1e3 * SAME for a in attempts) > 1
+        if best.converged or agreed or len(attempts) > restarts:
+            break
+    extra = [(name, u) for _, u, _, name in itertools.islice(feasible, max(effort.starts - len(attempts), 0))]
+    for attempt, integration, state in shared_out(_attempts, marginal.problem, [level], extra, effort.n_jobs):
+        search.problems[attempt] = problem = Integrated(marginal, search.angles, *integration)
+        problem.noise, problem.rough, problem.anchor = state
+        attempts.append(attempt)
     if not attempts:
         raise EstimationError(
             f"Model {marginal.problem.name!r} has no likelihood at its start, nor at any other that was tried: "

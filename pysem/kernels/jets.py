@@ -16,6 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
     lower_builtin,
     lower_cast,
@@ -25,7 +26,6 @@ from numba.extending import (
     type_callable,
     typeof_impl,
 )
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
 
 DIRECTIONS = 7
 _WIDTH = 1 + DIRECTIONS
@@ -153,7 +153,9 @@ def _slopes(builder: Any, a: Any) -> Any:
 
 def _times_plus(builder: Any, a: Any, b: Any, c: Any) -> Any:
     signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{_WIDTH}f64"), [a, b, c])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{_WIDTH}f64"), [a, b, c]
+    )
 
 
 def _multiply(builder: Any, a: Any, b: Any, kinds: Any) -> Any:

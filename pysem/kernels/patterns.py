@@ -136,7 +136,8 @@ def _bend(patterns: Patterns, arrays: Sequence[Array], tangents: Tangents) -> li
     groups = []
     for count, seven in in_sevens(tangents):
         bars = jets.zeros([array.shape for array in arrays], jets.JET)
-        patterns_fwd_rev(*patterns[:6], *jets.from_tangents(arrays, seven), True, f, squares, *bars)
+        cov, mean = jets.from_tangents(arrays, seven)
+        patterns_fwd_rev(*patterns[:6], cov, mean, True, f, squares, *bars)
         groups.append([jets.lanes(bar)[..., : 1 + count] for bar in bars])
     return side_by_side(groups)
 

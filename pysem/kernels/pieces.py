@@ -5,6 +5,7 @@ A piece is a run of whole series, or a segment of a long one. It reads only its 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def _segments(panel: Panel, series: np.ndarray, depths: Sequence[int], rows: int
     edges = np.linspace(series[0], series[1], -(-(series[1] - series[0]) // rows) + 1).astype(np.int64)
     chain = [piece_of(panel, np.array([[edges[0], edges[1], *series[2:]]]), depths)]
     later = replace(panel, diffuse=panel.diffuse[:0])
-    for first, stop in zip(edges[1:-1], edges[2:], strict=True):
+    for first, stop in pairwise(edges[1:]):
         piece = piece_of(later, plain(np.array([[first, stop, 0, 0]]), np.int64), (*depths[:6], 1, 1))
         chain.append(piece._replace(used=[*piece.used[:6], edges[:0], edges[:0]]))
     return chain

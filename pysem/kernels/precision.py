@@ -25,7 +25,9 @@ def repays(patterns: Patterns) -> bool:
     """By a rough count of operations."""
     (first, stop, at, size), p = patterns.blocks.T.astype(float), patterns.y.shape[1]
     direct = (size**3 / 2 + 1.5 * (stop - first) * size**2).sum()
-    return bool(direct > 3 * (((p - size) ** 3 + (stop - first) * p * p / 2).sum() + (at.max(initial=0) + 1) * p**3) + 1e6)
+    return bool(
+        direct > 3 * (((p - size) ** 3 + (stop - first) * p * p / 2).sum() + (at.max(initial=0) + 1) * p**3) + 1e6
+    )
 
 
 @kernel

@@ -69,7 +69,9 @@ def side_by_side(groups: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
     """The bends along several groups of directions as one."""
     if len(groups) == 1:
         return list(groups[0])
-    return [np.concatenate([own[0], *(part[..., 1:] for part in own[1:])], axis=-1) for own in zip(*groups, strict=True)]
+    return [
+        np.concatenate([own[0], *(part[..., 1:] for part in own[1:])], axis=-1) for own in zip(*groups, strict=True)
+    ]
 
 
 @dataclass(slots=True)

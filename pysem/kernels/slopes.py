@@ -42,8 +42,8 @@ def _slopes(fold: bool, block: Panel, tape: Tape) -> np.ndarray:
     inverse[tape.forced[tape.forced >= 0]] = 0.0
     np.multiply(f, inverse, out=out[0])
     np.multiply(v, np.sqrt(2 * inverse), out=out[1])
-    out = out.reshape(-1, f.shape[1])
-    return folded(out, block.offset) if fold else out
+    columns = out.reshape(-1, f.shape[1])
+    return folded(columns, block.offset) if fold else columns
 
 
 def sample(parts: Sequence[Part], panels: Sequence[Panel]) -> list[Part]:

@@ -49,16 +49,15 @@ def _run(
     panel: Panel, stacks: Stacks, read: Callable[[Panel, Tape], Reading], lanes: int | None, chain: Chain
 ) -> tuple[list[Reading], list[tuple[Used, list[np.ndarray]]]]:
     """A chain's readings and, unless `lanes` is None, each piece's gradient; of jets, only that many lanes."""
-    readings, starts = [], list[tuple[np.ndarray, np.ndarray] | None]([None])
+    readings, starts = list[Reading](), list[tuple[np.ndarray, np.ndarray] | None]([None])
     for piece in chain:
-        if len(starts) <= len(readings):
-            starts.append(_last_moments(tape))  # noqa: F821
         system, tape = _forward(piece, stacks, starts[-1])
         if len(chain) > 1 and (tape.forced[:, :-1] < 0).any():  # the diffuse phase outlasts the first segment
             whole = panel.series[panel.series[:, 0].searchsorted(piece.block.offset, "right") - 1]
             return _run(panel, stacks, read, lanes, [piece_of(panel, whole[None], tuple(map(len, stacks.values)))])
         if piece is chain[-1] or tape.failed >= 0:
             break
+        starts.append(_last_moments(tape))
         readings.append(read(piece.block, tape))
     gradients, end, last = [], None, (piece.block, tape)
     for piece, start in reversed(list(zip(chain, starts, strict=False)) if lanes is not None else []):

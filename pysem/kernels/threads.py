@@ -12,7 +12,8 @@ from typing import TypeVar
 
 from pysem.errors import SpecificationError
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _MOST = 8  # by default; the Python between the kernels leaves little to gain from more
 _alone = ContextVar("alone", default=False)

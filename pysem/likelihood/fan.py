@@ -26,10 +26,8 @@ class Fan:
         reach: dict[int, np.ndarray] = {}
         for step in steps:
             self._shapes[step.out] = step.shape
-            if step.function is scatter:
-                moved = moves[:, step.static[-1]].any(axis=1)
-            else:
-                moved = np.logical_or.reduce([reach[at] for at in step.args if at in reach] or [moves[:0, 0]])
+            sources = moves[:, step.static[-1]].T if step.function is scatter else [reach[at] for at in step.args if at in reach]
+            moved: Any = np.logical_or.reduce(sources)
             if not moved.any():
                 self._still.append(step)
                 continue

@@ -1,10 +1,9 @@
 """The likelihood with the random effects integrated out."""
 
 import copy
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -166,7 +166,9 @@ class Program:
     def _fans(self, moves: np.ndarray) -> Iterator[tuple[slice, Fan]]:
         """For as many of the directions at a time as memory allows."""
         size = self.size
-        count = max(_ROOMY // size // DIRECTIONS, 1) * DIRECTIONS if DIRECTIONS * size < _MOST else max(_MOST // size, 1)
+        count = (
+            max(_ROOMY // size // DIRECTIONS, 1) * DIRECTIONS if DIRECTIONS * size < _MOST else max(_MOST // size, 1)
+        )
         for first in range(0, len(moves), count):
             own = moves[first : first + count]
             fan = self._kept.get(key := own.tobytes()) or Fan(self._steps, self._slots, self._outputs, own)
@@ -181,7 +183,7 @@ class Program:
         directions = tangents[0][moving] / lengths[moving, None]
         for own, fan in self._fans(np.ones(directions.shape, bool)):
             try:
-                slots = fan.run(theta, directions[own], tape := {})
+                slots = fan.run(theta, directions[own], tape := dict[int, Any]())
                 bend = fan.pull(slots, tape, loss.bent(*fan.outputs(slots)))
             except np.linalg.LinAlgError:
                 return [out * np.nan]
@@ -189,7 +191,7 @@ class Program:
         return [out]
 
     def tangents(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[tuple[list[np.ndarray], Tangents]]:
-        """The outputs, and their derivatives in some of the `positions` at a time. The first output's are never None."""
+        """The outputs, and their derivatives in some of the `positions` at a time. The first's are never None."""
         moves = np.asarray(positions)[:, None] == np.arange(len(theta))
         if not self._replayable:
             moved = self.nudged(theta, positions)

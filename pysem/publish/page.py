@@ -110,5 +110,7 @@ def page(result: Any, raised: Sequence[str] = ()) -> str:
 def write_report(result: Any, path: Any) -> None:
     """Write a fit or a posterior as one HTML file: warnings, estimates, fit, diagram, plots and versions."""
     if as_path(path).suffix.lower() in (".pdf", ".docx", ".doc", ".md", ".tex", ".csv"):
-        raise SpecificationError(f"A report is HTML, so name it .html, not {as_path(path).name!r}. A browser prints it to PDF.")
+        raise SpecificationError(
+            f"A report is HTML, so name it .html, not {as_path(path).name!r}. A browser prints it to PDF."
+        )
     write_text(path, page(result))

@@ -178,7 +178,9 @@ def test_threads_give_way_to_other_parallel_work(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The result depends on the order")
-@pytest.mark.parametrize("room", [None, (program, "_MOST", 1), (state_space, "_CHUNK", 1)], ids=["all", "one", "chunks"])
+@pytest.mark.parametrize(
+    "room", [None, (program, "_MOST", 1), (state_space, "_CHUNK", 1)], ids=["all", "one", "chunks"]
+)
 @pytest.mark.parametrize("setting", SETTINGS, ids=setting_id)
 def test_many_directions_at_once_equal_one_at_a_time(monkeypatch, setting, room):
     if room:

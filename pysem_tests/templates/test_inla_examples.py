@@ -30,7 +30,9 @@ def test_intervals_cover_over_many_series():
     shares = []
     for seed in range(1, 19):
         posterior, truth = SCRIPT["dynamic_regression"](seed)
-        for name, own in zip(truth, map(posterior.marginals().__getitem__, ["level", "z1_effect", "z2_effect"]), strict=True):
+        for name, own in zip(
+            truth, map(posterior.marginals().__getitem__, ["level", "z1_effect", "z2_effect"]), strict=True
+        ):
             shares.append(truth[name].between(own["lower"], own["upper"]).mean())
     assert 0.91 < sum(shares) / len(shares) < 0.98
 

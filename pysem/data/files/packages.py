@@ -110,7 +110,12 @@ def _r(path: Path, reading: Reading) -> Sheet:
             flat |= {f"{name}.{at}" if len(parts) > 1 else name: part for at, part in enumerate(parts, 1)}
         return rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](flat, about)
 
-    classes = {"data.frame": table, "Date": partial(moments, "D"), "POSIXct": partial(moments, "s"), "haven_labelled": labelled}
+    classes = {
+        "data.frame": table,
+        "Date": partial(moments, "D"),
+        "POSIXct": partial(moments, "s"),
+        "haven_labelled": labelled,
+    }
     classes["haven_labelled_spss"] = labelled
     with _as("R", path):
         parsed, objects = rdata.parser.parse_file(path, extension=path.suffix.lower().replace("rdata", "rda")), {}
@@ -121,7 +126,9 @@ def _r(path: Path, reading: Reading) -> Sheet:
             objects[path.stem] = converter.convert(parsed)
         else:  # a workspace also holds functions and fitted models, which the converter may fail on
             for name, value in _pairs(parsed.object):
-                if b"data.frame" in [own.value for own in getattr(dict(_pairs(value.attributes)).get(b"class"), "value", ())]:
+                if b"data.frame" in [
+                    own.value for own in getattr(dict(_pairs(value.attributes)).get(b"class"), "value", ())
+                ]:
                     objects[name.decode(errors="replace")] = converter.convert(replace(parsed, object=value))
     return Sheet(_tidy(_chosen({k: x for k, x in objects.items() if isinstance(x, pd.DataFrame)}, path, reading.table)))
 

@@ -1,0 +1,131 @@
+"""The conditions of a study, and the data of one replication."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.source import Data
+from pysem.errors import SpecificationError, listing, suggest
+from pysem.model import Model
+from pysem.spec.tree import Tree
+
+Design = dict[str, Any]
+
+_SHAPE, _SHARES = ("n", "subjects"), ("missing", "missed")
+_COLUMNS = {"subject": "id", "time": "time"}  # as simulate() names them
+_TAKEN = ("model", "name", "replication")  # in the tables of results
+
+
+def _plain(key: str, value: Any) -> Any:
+    """3 and 3.0 are one design."""
+    if isinstance(value, str | bool):
+        return value
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise SpecificationError(f"The designs have {value!r} for {key!r}. Give finite numbers or text.")
+    return int(value) if isinstance(value, Integral) or float(value).is_integer() else float(value)  # type: ignore[call-overload]
+
+
+def designs_of(given: Any, labels: Sequence[str], own_keys: bool) -> list[Design]:
+    """From a grid or a list. Keys of the user's own need a function to read them."""
+    if isinstance(given, pd.DataFrame):
+        given = given.to_dict("records")
+    if given is None or isinstance(given, Mapping):
+        grid = {key: list(x) if pd.api.types.is_list_like(x) else [x] for key, x in (given or {}).items()}
+        given = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    listed = isinstance(given, Sequence) and given and all(isinstance(own, Mapping) for own in given)
+    if not listed or any(set(own) != set(given[0]) for own in given):
+        raise SpecificationError(
+            '`designs` is a grid such as {"subjects": [30, 60], "n": [20, 40]}, or a list of mappings with the same '
+            "keys."
+        )
+    for key in given[0]:
+        if key in _TAKEN or (key in labels and key in (*_SHAPE, *_SHARES)):
+            raise SpecificationError(f"{key!r} has another meaning in a study. Rename that parameter or key.")
+        if not isinstance(key, str) or not (own_keys or key in (known := (*_SHAPE, *_SHARES, *labels))):
+            raise SpecificationError(
+                f"The designs have {key!r}, which is none of {listing((*_SHAPE, *_SHARES))}, and no free "
+                f"parameter.{suggest(key, known) if isinstance(key, str) else ''}"
+            )
+    designs = [{key: _plain(key, own[key]) for key in given[0]} for own in given]
+    for key, share in ((key, own[key]) for own in designs for key in _SHARES if key in own):
+        if isinstance(share, str) or not 0 <= share < 1:
+            raise SpecificationError(f"{key!r} is a share from 0 to below 1, not {share!r}.")
+    return list({key_of(own): own for own in designs}.values())
+
+
+def key_of(design: Design) -> str:
+    return json.dumps(design, sort_keys=True)
+
+
+@dataclass(frozen=True)
+class Source:
+    """What generates the data. `times` and `inputs` may be functions of a generator and the design."""
+
+    model: Model
+    params: pd.Series
+    times: Any
+    inputs: Any
+    seed: int
+
+    def truth(self, design: Design) -> dict[str, Any]:
+        return {label: design.get(label, value) for label, value in self.params.items()}
+
+    def draw(self, design: Design, replication: int) -> pd.DataFrame:
+        """It depends on no other design or replication, so a study can grow."""
+        code = int.from_bytes(hashlib.sha256(key_of(design).encode()).digest()[:8])
+        rng = np.random.default_rng([self.seed, code, replication])
+        times, inputs = (own(rng, dict(design)) if callable(own) else own for own in (self.times, self.inputs))
+        frame = self.model.simulate(
+            design.get("n"), subjects=design.get("subjects"), times=times, inputs=inputs, params=self.truth(design),
+            seed=rng,
+        )  # fmt: skip
+        if any(design.get(key) for key in _SHARES):
+            gone = rng.random((len(frame), len(columns := self.observed))) < design.get("missing", 0)
+            frame[columns] = frame[columns].mask(gone | (rng.random((len(frame), 1)) < design.get("missed", 0)))
+        return frame
+
+    @property
+    def observed(self) -> list[str]:
+        return list(dict.fromkeys(column for form in self.model._structure.forms for column in form.observed))
+
+    def given(self, model: Model, frame: pd.DataFrame) -> Model:
+        """A model with drawn data in place of its own. Groups are matched by name."""
+        scopes = self.model._structure.scopes
+        members = {name: scope.tree for name, scope in scopes.items() if scope.tree.expectation is not None}
+
+        def attached(tree: Tree) -> Tree:
+            groups = {name: attached(group) for name, group in tree.groups.items()}
+            if tree.expectation is None:
+                return replace(tree, groups=groups)
+            rows = frame
+            if len(model._structure.scopes) > 1:
+                if len(scopes) == 1 or tree.name not in members:
+                    raise SpecificationError(
+                        f"Model {model.name!r} has a group {tree.name!r}, but {self.model.name!r} draws no such one."
+                    )
+                rows = frame[frame.iloc[:, 0] == tree.name]
+            data = _as_data(rows, [tree.data, members.get(tree.name, next(iter(members.values()))).data])
+            if rows is frame and len(scopes) > 1 and data.subject:  # the groups' ids may be the same
+                ids = frame.groupby([frame.columns[0], data.subject], sort=False).ngroup()
+                data = data._with_frame(frame.assign(**{data.subject: ids}))
+            return replace(tree, groups=groups, data=data)
+
+        return Model._of(attached(model._tree))
+
+
+def _as_data(frame: pd.DataFrame, examples: Sequence[Data | None]) -> Data:
+    """With the options of the first example that suits it."""
+    for data in (own for own in examples if own is not None and own._moments is None):
+        if all(name is None or name in frame for name in (data.subject, data.time, data.restart)):
+            added = {key: name for key, name in _COLUMNS.items() if name in frame and name not in data._frame}
+            new = {key: name for key, name in added.items() if getattr(data, key) is None}
+            return data._with_frame(frame, _sheet=None, _withheld=False, **new)
+    return Data(frame, subject="id" if "id" in frame else None, time="time" if "time" in frame else None)

@@ -1,0 +1,193 @@
+"""Run a study, or the rest of one."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pysem.errors import DataError, SpecificationError, listing, quietly, warn
+from pysem.model import Model
+from pysem.results import Fit
+from pysem.series.requests import count
+from pysem.spec.parts import checked_level
+from pysem.spec.tree import Tree
+from pysem.storage.archive import Arrays
+from pysem.storage.parts import encode_tree
+from pysem.studies import journal
+from pysem.studies.designs import Design, Source, designs_of, key_of
+from pysem.studies.outcome import Study
+from pysem.studies.replication import Plan, Record
+from pysem.workers import checked_jobs, in_workers
+from pysem.writing import as_path
+
+_CHUNK = 5  # replications to a task
+
+
+def _named(models: Any) -> dict[str, Model]:
+    listed = (
+        list(models.values())
+        if isinstance(models, Mapping)
+        else models
+        if isinstance(models, list | tuple)
+        else [models]
+    )
+    if not listed or not all(isinstance(own, Model | Fit) for own in listed):
+        raise SpecificationError(
+            "A study takes a Model or a Fit to draw from, and `models` is one or several of those."
+        )
+    listed = [own if isinstance(own, Model) else own.model for own in listed]
+    names = list(map(str, models)) if isinstance(models, Mapping) else [own.name for own in listed]
+    if len(set(names)) < len(names):
+        raise SpecificationError(
+            f'The models are named {listing(names)}. Tell them apart, as in models={{"full": ...}}.'
+        )
+    return dict(zip(names, listed, strict=True))
+
+
+def _true_values(source: Model | Fit, model: Model, params: Any, designs: Sequence[Design]) -> pd.Series:
+    """None is left to an automatic start."""
+    table = model._structure.table
+    theta = table.vector(
+        {} if params is None else params, source._estimate.theta if isinstance(source, Fit) else table.given
+    )
+    values = pd.Series(theta, table.names)
+    if absent := [label for label in values.index[values.isna()] if label not in designs[0]]:
+        raise SpecificationError(
+            f"The study needs true values of {listing(absent)}. Give them in `params` or in the designs, or draw "
+            "from a Fit."
+        )
+    return values
+
+
+def _bare(tree: Tree) -> Tree:
+    return replace(tree, data=None, groups={name: _bare(group) for name, group in tree.groups.items()})
+
+
+def _about(plan: Plan) -> dict[str, Any]:
+    """What must be the same to resume. The data's own check covers how they are drawn."""
+    arrays = Arrays()
+    digest = hashlib.sha256(
+        json.dumps([encode_tree(_bare(own._tree), arrays) for own in plan.models.values()]).encode()
+    )
+    for array in arrays.added:
+        digest.update(array.tobytes())
+    settings = {"targets": list(plan.targets), "level": plan.level, "method": plan.method, "seed": plan.source.seed}
+    return {"models": list(plan.models), "specification": digest.hexdigest(), **settings}
+
+
+def _try_out(plan: Plan, designs: Sequence[Design]) -> None:
+    """Raise here, before any work, what would be wrong in every replication."""
+    for design in designs:
+        frame = plan.source.draw(design, 0)
+        for model in plan.models.values():
+            bound = plan.source.given(model, frame)
+            for form in bound._structure.forms:
+                if absent := [name for name in form.observed if name not in frame]:
+                    raise DataError(
+                        f"Model {model.name!r} needs {listing(map(repr, absent))}, which the study does not draw."
+                    )
+    first = next(iter(plan.models.values()))
+    for target in (own for own in plan.targets if not any(own in plan.targets_of(m) for m in plan.models.values())):
+        first._structure.resolver.text(target, "a target")
+
+
+def _resumed(path: Path, plan: Plan, designs: Sequence[Design]) -> list[Record]:
+    about = _about(plan)
+    if not path.exists():
+        journal.begin(path, about)
+    found = journal.read(path)
+    differing = [key for key, value in about.items() if found.about.get(key) != value]
+    firsts = {key_of(own["design"]): own for own in found.records if own["check"] is not None}
+    for own in [firsts[key] for design in designs if (key := key_of(design)) in firsts] or list(firsts.values())[:1]:
+        if not differing and not math.isclose(
+            plan.check(own["design"], own["replication"]), own["check"], rel_tol=1e-9
+        ):
+            differing.append("simulated data")
+    if differing:
+        raise DataError(
+            f"{str(path)!r} holds a study with other {listing(differing)}. Choose another file, or delete it."
+        )
+    journal.append(path, [], found.whole)
+    return found.records
+
+
+def study(
+    source: Model | Fit,
+    designs: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    *,
+    models: Any = None,
+    params: Mapping[str, float] | pd.Series | None = None,
+    replications: int = 500,
+    times: Any = None,
+    inputs: Any = None,
+    targets: Sequence[str] = (),
+    level: float = 0.95,
+    method: str = "wald",
+    seed: int = 0,
+    file: Any = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> Study:
+    """Draw data from `source` over and over, fit `models` to them, and tally bias, coverage, power and convergence.
+
+    source: a Fit, at its estimates, or a Model, at its starting values. `params` sets or changes true values.
+    designs: a grid of lists, or a list of mappings. The keys are `n` and `subjects` as in Model.simulate; `missing`
+        and `missed`, the shares of cells and of whole rows that are missing at random; and free parameters' labels.
+    models: one, a list, or a mapping by name; by default the source's own. Their data are replaced.
+    times, inputs: as in Model.simulate, or functions of a NumPy generator and the design that give those. A design
+        may then have further keys, for the functions to read.
+    targets: expressions to follow besides the free parameters.
+    method: of the intervals, "wald" or "profile".
+    file: gets each replication as it finishes. The same call then runs only what the file lacks, also with more
+        designs or replications. `load` reads it.
+    """
+    from tqdm.auto import tqdm
+
+    (drawn,), total, n_jobs = _named([source]).values(), count(replications, "replications"), checked_jobs(n_jobs)
+    if method not in ("wald", "profile"):
+        raise SpecificationError(f'`method` is "wald" or "profile", not {method!r}.')
+    listed = designs_of(designs, drawn._structure.table.names, callable(times) or callable(inputs))
+    origin = Source(drawn, _true_values(source, drawn, params, listed), times, inputs, count(seed, "seed", least=0))
+    wanted = tuple(map(str, [targets] if isinstance(targets, str) else targets))
+    plan = Plan(origin, _named(drawn if models is None else models), wanted, checked_level(level), method)
+    with quietly():
+        _try_out(plan, listed)
+        path = None if file is None else as_path(file)
+        done = {
+            (key_of(own["design"]), own["replication"]): own for own in (_resumed(path, plan, listed) if path else ())
+        }
+    keys = [(key_of(design), at) for design in listed for at in range(total)]
+    lacking = [(design, [at for at in range(total) if (key_of(design), at) not in done]) for design in listed]
+    tasks = [
+        (plan, design, own[at : at + _CHUNK]) for at in range(0, total, _CHUNK) for design, own in lacking if own[at:]
+    ]
+    try:
+        with tqdm(
+            total=len(keys), initial=len(done.keys() & keys), disable=not progress, leave=False, unit="rep"
+        ) as bar:
+            for records in in_workers(Plan.run, tasks, n_jobs, ordered=False) if tasks else ():
+                if path:
+                    journal.append(path, records)
+                done |= {(key_of(own["design"]), own["replication"]): own for own in records}
+                bar.update(len(records))
+    except KeyboardInterrupt:
+        if not done.keys() & keys:
+            raise
+        warn(f"The study was interrupted after {len(done.keys() & keys)} of {len(keys)} replications. These are those.")
+    result = Study([done[key] for key in keys if key in done], list(plan.models), plan.level, method)
+    if failed := (fits := result.fits())["message"][~fits["converged"]].tolist():
+        warn(
+            f"{len(failed)} of {len(fits)} fits failed, and the other figures leave them out; see convergence() and "
+            f"fits(). The first: {failed[0]}"
+        )
+    return result
+
+
+def load_study(path: Path) -> Study:
+    about, records, _ = journal.read(path)
+    return Study(records, about["models"], about["level"], about.get("method", ""))
