@@ -27,7 +27,7 @@ nav:
   - Writing a model: [syntax.md, models.md, expectations.md, families.md, hierarchies.md]
   - Ready-made models: [series.md, structural.md, areas.md, ctsem.md, two_groups.md]
   - Data: [data.md, files.md]
-  - Results: [fitting.md, inference.md, states.md, sampling.md, inla.md]
+  - Results: [fitting.md, inference.md, states.md, sampling.md, inla.md, studies.md]
   - Output: [plots.md, saving.md, command.md]
   - Coming from: [from_lavaan.md, from_openmx.md, from_ctsem.md]
   - Reference: [methods.md, performance.md, api.md, architecture.md]

@@ -15,7 +15,10 @@ from benchmark_openmx import builder
 from timing import HERE, in_new_process, in_turn, kernels, output_of, table, times
 
 import pysem as ps
+from pysem.kernels.jit import alike
+from pysem.kernels.kalman import System, run_filter
 from pysem.kernels.primitive import value_and_gradient
+from pysem.kernels.threads import in_order
 
 
 def _gradient_row(n: int) -> list[Any]:
@@ -49,18 +52,24 @@ def gradients(_: Path) -> str:
 def threads(folder: Path) -> str:
     build = builder(folder, "panel")
     (function,), theta = build()._problem.summands(), build().start.to_numpy()
+    (term,) = build()._problem.terms
+    system = System(*alike(*term.program(theta)))
 
     def speed_up(job: Any) -> float:
         def on(count: int) -> Any:
             return lambda: (os.environ.update(PYSEM_NUM_THREADS=str(count)), job())
 
-        one, two = in_turn([on(1), on(2)], 21, clock=time.perf_counter)
+        one, two = in_turn([on(1), on(2)], 41, clock=time.perf_counter)
         del os.environ["PYSEM_NUM_THREADS"]
         return one / two
 
     with kernels(False):
         gradient, fit = speed_up(lambda: value_and_gradient(function, theta)), speed_up(lambda: build().fit().se())
-    return f"On the panel, two threads speed up a gradient {gradient:.2f} times, and the whole fit {fit:.2f} times."
+        most = speed_up(lambda: list(in_order(lambda _: run_filter(term.panel, system), range(8))))
+    return (
+        f"In wall time on the panel, two threads speed up a gradient {gradient:.2f} times, and the whole fit {fit:.2f} "
+        f"times.\nFilter passes that are wholly apart gain {most:.2f} times, which is all that these two cores allow."
+    )
 
 
 def long_fit(rows: int, subjects: int, continuous: bool) -> list[float]:

@@ -10,9 +10,9 @@ import numpy as np
 from pysem.kernels.gaussian import LOG_2PI, loss, no_density, prediction_error
 from pysem.kernels.jit import alike
 from pysem.kernels.kalman import Panel, System, Tape, run_filter, run_reverse, tapes
-from pysem.kernels.primitive import Primitive, Pullback, Tangents, in_sevens, side_by_side
+from pysem.kernels.primitive import Primitive, Pullback, Tangents, side_by_side
 from pysem.kernels.regression import Regression
-from pysem.kernels.sweep import Reading, Stacks, sweep
+from pysem.kernels.sweep import Reading, Stacks, by_sevens, sweep
 
 
 class Errors(NamedTuple):
@@ -116,11 +116,13 @@ def _marginal_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) ->
 
 
 def _bend(panel: Panel, arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
-    groups, arrays = [], alike(*arrays)
-    for count, seven in in_sevens(tangents):
-        groups.append([np.zeros((*array.shape, 1 + count)) for array in arrays])
-        list(sweep(panel, Stacks(arrays, seven), lambda block, tape: None, groups[-1]))
-    return side_by_side(groups)
+    def bends(count: int, stacks: Stacks) -> list[np.ndarray]:
+        out = [np.zeros((*array.shape, 1 + count)) for array in arrays]
+        list(sweep(panel, stacks, lambda block, tape: None, out))
+        return out
+
+    values = alike(*arrays)
+    return side_by_side(by_sevens(bends, values, tangents, Stacks(values).chains(panel)))
 
 
 def _marginal_bend(panel: Panel, arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:

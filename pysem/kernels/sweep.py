@@ -12,9 +12,12 @@ import numpy as np
 from pysem.kernels import jets
 from pysem.kernels.kalman import Panel, System, Tape, run_filter, run_reverse
 from pysem.kernels.pieces import Chain, Piece, Used, chains_of, piece_of
+from pysem.kernels.primitive import Tangents, in_sevens
 from pysem.kernels.threads import in_order
 
 Reading = TypeVar("Reading")
+
+_REPAYS_THREADS = 5000  # cells
 
 
 class Stacks(NamedTuple):
@@ -100,3 +103,16 @@ def sweep(
                 else:
                     bar[at] += part
         yield from readings
+
+
+def by_sevens(
+    function: Callable[[int, Stacks], Reading],
+    values: Sequence[np.ndarray],
+    tangents: Tangents,
+    chains: Sequence[Chain],
+) -> list[Reading]:
+    """function(count, stacks) for a jet's directions at a time. They get the threads that a lone chain would idle."""
+    groups = [(count, Stacks(values, seven)) for count, seven in in_sevens(tangents)]
+    if len(chains) == 1 and chains[0][0].block.y.size > _REPAYS_THREADS:
+        return list(in_order(lambda group: function(*group), groups))
+    return [function(*group) for group in groups]

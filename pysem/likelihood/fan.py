@@ -26,7 +26,11 @@ class Fan:
         reach: dict[int, np.ndarray] = {}
         for step in steps:
             self._shapes[step.out] = step.shape
-            sources = moves[:, step.static[-1]].T if step.function is scatter else [reach[at] for at in step.args if at in reach]
+            sources = (
+                moves[:, step.static[-1]].T
+                if step.function is scatter
+                else [reach[at] for at in step.args if at in reach]
+            )
             moved: Any = np.logical_or.reduce(sources)
             if not moved.any():
                 self._still.append(step)

@@ -12,7 +12,7 @@ from pysem.kernels.kalman import System
 from pysem.kernels.patterns import Patterns, patterns_minus2ll, run_patterns
 from pysem.kernels.precision import precision_minus2ll, repays
 from pysem.kernels.primitive import STEP, Primitive
-from pysem.kernels.slopes import short
+from pysem.kernels.slopes import joined, short
 from pysem.likelihood.filtering import Latent, correlated_columns
 from pysem.likelihood.patterns import from_moments, from_rows
 from pysem.likelihood.program import Program
@@ -171,11 +171,11 @@ class SemTerm(Term):
             yield whitened(*(stack.imag[None] / STEP for stack in moved))[0]
 
     def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
-        whitened, columns = self._whitener(theta), []
+        whitened, rows = self._whitener(theta), []
         for (_, mean), (d_cov, d_mean) in self.program.tangents(theta, positions):
             assert d_cov is not None
-            columns.append(short(whitened(d_cov, np.zeros((len(d_cov), *mean.shape)) if d_mean is None else d_mean).T))
-        return np.hstack(columns)
+            rows.append(short(whitened(d_cov, np.zeros((len(d_cov), *mean.shape)) if d_mean is None else d_mean)))
+        return joined(rows).T
 
     def _reliance(self, outputs: Sequence[Node]) -> Iterator[tuple[str, np.ndarray, list[np.ndarray]]]:
         return self.reliance(outputs, self.batch, np.arange(len(self.rows)))

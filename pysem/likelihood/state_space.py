@@ -15,7 +15,7 @@ from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman import Panel, System
 from pysem.kernels.primitive import STEP, Primitive
 from pysem.kernels.series_loss import design_system, errors, filter_minus2ll, with_delicate_series
-from pysem.kernels.slopes import error_slopes, sample
+from pysem.kernels.slopes import error_slopes, joined, sample
 from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
 from pysem.likelihood.family import Family
@@ -263,7 +263,7 @@ class StateSpaceTerm(Term):
             return super().information_root(theta, positions, rough)
         chunks = sample(self.chunks, [panel for _, panel in self.chunks]) if rough else self.chunks
         roots = (
-            np.hstack([error_slopes(panel, *moved, rough) for moved in program.tangents(theta, positions)])
+            joined([error_slopes(panel, *moved, rough) for moved in program.tangents(theta, positions)]).T
             for program, panel in chunks
         )
         if len(self.chunks) == 1:

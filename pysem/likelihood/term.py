@@ -172,7 +172,7 @@ class Term(ABC):
 
     def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
         """The sensitivities as columns, perhaps sketched. If `rough`, a sample of the rows may stand for all."""
-        return np.column_stack([short(vector[:, None]) for vector in self.sensitivities(theta, positions)])
+        return np.vstack([short(vector[None]) for vector in self.sensitivities(theta, positions)]).T
 
     @abstractmethod
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,7 +1,9 @@
 import gc
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import autograd
 import numba
@@ -53,3 +55,21 @@ def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
 def test_import_is_light():
     loaded = python("import sys, pysem; print(*sys.modules)").stdout.split()
     assert not {"statsmodels", "matplotlib", "arviz", "joblib", "scipy.stats"} & set(loaded)
+
+
+def test_a_fit_needs_no_writable_folder(tmp_path):
+    """Files stand where the caches would go, which stops even a user who may write anywhere."""
+    shutil.copytree(Path(jit.__file__).parents[1], tmp_path / "pysem", ignore=shutil.ignore_patterns("__pycache__"))
+    for blocked in (
+        tmp_path / "pysem" / "kernels" / "__pycache__",
+        tmp_path / "pysem" / "algebra" / "__pycache__",
+        home := tmp_path / "home",
+    ):
+        blocked.touch()
+    code = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import pysem as ps; print(ps.__file__);"
+        "print(ps.Model.from_syntax('x1 ~ x2', ps.datasets.load('demo_one_factor')).fit().converged)"
+    )
+    found = python(code, HOME=str(home), XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR="").stdout.split()
+    assert found == [str(tmp_path / "pysem" / "__init__.py"), "True"]
+    assert not list(tmp_path.rglob("*.nbi"))

@@ -69,7 +69,7 @@ def check(panel, system, count=9):
             close(bend[..., 0], bar.real)
             close(bend[..., 1 + at], bar.imag * 1e30)
         f, v = tape.f, tape.v
-        close(G[:, at] @ G[:, at], ((f.imag / f.real) ** 2 + 2 * v.imag**2 / f.real).sum() * 1e60)
+        close(G[at] @ G[at], ((f.imag / f.real) ** 2 + 2 * v.imag**2 / f.real).sum() * 1e60)
 
 
 def borrowed(panel, system):
