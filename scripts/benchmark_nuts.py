@@ -88,7 +88,16 @@ def numpyro_speed(folder: Path) -> float:
         numpyro.factor("y", jax.lax.scan(step, start, (carry, noise, x, y1, y2))[1].sum())
 
     sizes = {"num_chains": RUN["chains"], "num_warmup": RUN["warmup"], "num_samples": RUN["draws"]}
-    kernel = numpyro.infer.NUTS(model, target_accept_prob=0.9, init_strategy=numpyro.infer.init_to_median)
+    near = {
+        "mean": [0.0] * 3,
+        "effect": [0.0] * 3,
+        "sd": [0.2] * 3,
+        "plain": [1.0, y2.mean(), 0.0, 0.0],
+        "sds": [1.0] * 3,
+    }
+    near |= {"L": np.eye(3), "h": np.zeros((z.shape[1], 2)), "level": y1.mean(axis=0) / 10}  # or a chain gets stuck
+    start = numpyro.infer.init_to_value(values={name: jnp.array(value) for name, value in near.items()})
+    kernel = numpyro.infer.NUTS(model, target_accept_prob=0.9, init_strategy=start)
     run = numpyro.infer.MCMC(kernel, **sizes, chain_method="sequential", progress_bar=False)
     run.run(jax.random.key(1))
     draws = np.concatenate(

@@ -15,6 +15,8 @@ from pysem.data.moments import Moments, checked_moments
 from pysem.data.wide import lengthened, occasions
 from pysem.errors import DataError, listing, suggest
 
+ROW_IDS = ("row", "row_", "row__")  # for a column that makes each row a subject: the first that is free
+
 
 def _codes(missing: Any) -> tuple[Any, ...]:
     if missing is None:

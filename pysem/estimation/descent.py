@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from pysem.estimation.surface import Point, Surface, scale_of
+from pysem.estimation.bfgs import by_bfgs
+from pysem.estimation.surface import Point, Surface, scale_of, tolerance
 
 HOLDS = 1e-6  # a constraint holds if it is this near, in standard errors or so
 
 _FLOOR = 1e-4  # of the scaled information's eigenvalues, which keeps steps finite where it is singular
 _ARRIVED = 1e-5  # a step, in standard errors or so
-_FEW = 30  # parameters, whose information is cheap enough to take anew after any step that had to be shortened
 MAX_ROUNDS = 40
 
 
@@ -38,11 +38,6 @@ class _Stop(Exception):
     """Ends a round early."""
 
 
-def tolerance(value: float) -> float:
-    """A change in -2LL too small to matter, or to tell from rounding."""
-    return max(1e-9, 1e-12 * abs(value))
-
-
 def whitening(metric: np.ndarray, theta: np.ndarray, floor: float) -> np.ndarray:
     """T such that T' metric T is the identity, as far as the scaled metric's eigenvalues are above `floor`."""
     scale = scale_of(metric, theta)
@@ -53,82 +48,6 @@ def whitening(metric: np.ndarray, theta: np.ndarray, floor: float) -> np.ndarray
     return vectors / np.sqrt(values) / scale[:, None]
 
 
-def _arriving(point: Point, known: Point | None, T: np.ndarray) -> bool:
-    """Whether a point is on the threshold of a `known` optimum."""
-    if known is None or not 0 <= point.value - known.value < 0.1:
-        return False
-    return bool(np.linalg.norm(np.linalg.solve(T, point.theta - known.theta)) < 0.5)
-
-
-def _along(surface: Surface, point: Point, step: np.ndarray, slope: float) -> tuple[Point, float] | None:
-    """A point on a step that is enough lower, and how far along it lies."""
-    share, refused, slack, found = 1.0, 0.0, 0.1 * tolerance(point.value), None
-    for _ in range(12):
-        trial = surface.at(point.theta + share * step)
-        rise, ahead = trial.value - point.value, trial.gradient @ step
-        if found is not None and not trial.value < found[0].value:
-            break
-        if rise < 0.1 * share * slope or (rise < slack and abs(ahead) < -slope < 1e3 * slack):  # or as rounding allows
-            found = trial, share
-            if not refused or ahead > 0.9 * slope:
-                break
-            share += 0.7 * (refused - share)  # as steep as ever, so the refusal was at a wall, like a variance of 0
-        else:  # the least of a parabola
-            refused, share = share, share * min(max(0.5 * share * slope / (share * slope - rise), 0.1), 0.5)
-    return found
-
-
-def _bounded(surface: Surface, point: Point, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The best step within the bounds for a quadratic with this inverse Hessian, and the change in the gradient that
-    it expects. Bounds are held one by one, the most broken first; None if one would have to be let go again.
-    """
-    step, held, sides = -inverse @ point.gradient, list[int](), list[float]()
-    free, low, high, force = step, surface.lower - point.theta, surface.upper - point.theta, np.zeros(0)
-    while (excess := np.maximum(low - step, step - high)).max() > 0:
-        held.append(at := int((excess / np.sqrt(np.diag(inverse))).argmax()))
-        sides.append(low[at] if step[at] < low[at] else high[at])
-        force = np.linalg.solve(inverse[held][:, held], sides - free[held])
-        step = free + inverse[:, held] @ force
-        step[held] = sides
-    change = -point.gradient
-    if held:
-        change[held] += force
-    return (step, change) if not held or (force * np.where(sides == low[held], 1, -1) >= 0).all() else None
-
-
-def _by_bfgs(
-    surface: Surface, start: Point, T: np.ndarray, stale: float, known: Point | None
-) -> tuple[Point, bool | None]:
-    """Where damped BFGS steps lead, and whether that is an optimum; None if they are stuck."""
-    point, inverse = start, T @ T.T
-    for _ in range(40 + len(T)):
-        try:
-            planned = _bounded(surface, point, inverse)
-        except np.linalg.LinAlgError:
-            planned = None
-        if planned is None:
-            return point, None
-        step, change = planned
-        if 0 <= -(slope := float(step @ point.gradient)) < 0.2 * tolerance(point.value):
-            return point, True
-        if not slope < 0 or (found := _along(surface, point, step, slope)) is None:
-            return point, None
-        before, (point, share) = point, found
-        if known is not None and _arriving(point, known, T):
-            return known, True
-        if start.value - point.value > (0.1 if share < 1 and len(T) <= _FEW else stale):
-            break
-        s, y = share * step, point.gradient - before.gradient
-        expected, bend = share * (s @ change), s @ y
-        if bend < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
-            y = (weight := 0.8 * expected / (expected - bend)) * y + (1 - weight) * share * change
-            bend = 0.2 * expected
-        moved = inverse @ y
-        half = s[:, None] * ((0.5 + 0.5 * (y @ moved) / bend) * s - moved) / bend
-        inverse += half + half.T
-    return point, False
-
-
 def one_round(
     surface: Surface, start: Point, metric: np.ndarray, floor: float, stale: float, known: Point | None = None
 ) -> Descent:
@@ -136,7 +55,7 @@ def one_round(
     T, scale = whitening(metric, start.theta, floor), scale_of(metric, start.theta)
     if len(surface.equality) or surface.problem.noise:
         return _by_slsqp(surface, start, T, scale, stale)
-    point, settled = _by_bfgs(surface, start, T, stale, known)
+    point, settled = by_bfgs(surface, start, T, stale, known)
     if settled is None:
         return _by_slsqp(surface, point, T, scale, stale - (start.value - point.value))
     return Descent(point, 0.0, settled)

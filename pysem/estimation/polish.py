@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysem.estimation.curvature import Curvature, examine
-from pysem.estimation.descent import HOLDS, descend, tolerance
-from pysem.estimation.surface import Point, Surface
+from pysem.estimation.descent import HOLDS, descend
+from pysem.estimation.surface import Point, Surface, tolerance
 
 _MAX_STEPS = 10
 _NEAR = 1e-5  # a decrement that is accepted if rounding allows no better: within 0.003 standard errors

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import DataError, EstimationError
-from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend, tolerance
+from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend
 from pysem.estimation.identification import unidentified
 from pysem.estimation.polish import Outcome, drawn_back, polish
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Point, Surface
+from pysem.estimation.surface import Point, Surface, tolerance
 from pysem.kernels.gaussian import LOG_2PI
 from pysem.likelihood.problem import Problem
 from pysem.spec.graph import parameters_of

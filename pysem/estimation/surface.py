@@ -151,3 +151,8 @@ def scale_of(curvature: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """For each parameter, the reciprocal of a change that moves -2LL by about 1."""
     scale = np.sqrt(np.abs(np.diag(curvature)))
     return np.where((scale > 1e-150) & (scale < np.inf), scale, 1 / np.where(theta == 0, 1.0, np.abs(theta)))
+
+
+def tolerance(value: float) -> float:
+    """A change in -2LL too small to matter, or to tell from rounding."""
+    return max(1e-9, 1e-12 * abs(value))

@@ -15,7 +15,7 @@ from pysem.inference.solution import Solution
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.program import Program
 from pysem.likelihood.sem import SemForm
-from pysem.likelihood.state_space import StateSpaceForm
+from pysem.likelihood.state_space_form import StateSpaceForm
 from pysem.likelihood.term import Form, Term
 from pysem.spec.graph import Call, Node, call, zeros
 from pysem.spec.matrix import Matrix

@@ -28,7 +28,7 @@ def _overlaid(parts: Iterable[np.ndarray], height: int) -> np.ndarray:
 def _folded(rows: np.ndarray, seed: int) -> np.ndarray:
     """A count sketch of each row, which keeps rank, and inner products on average."""
     signs = np.random.default_rng(seed).integers(2, size=rows.shape[1], dtype=np.int8) * 2 - 1
-    return _overlaid(np.split(rows * signs, range(_SKETCH, len(signs), _SKETCH), axis=1), len(rows))
+    return _overlaid(np.split(rows * signs, range(_SKETCH, rows.shape[1], _SKETCH), axis=1), len(rows))
 
 
 def short(rows: np.ndarray) -> np.ndarray:

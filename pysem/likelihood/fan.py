@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pysem.algebra.stacks import scatter, take_slices
-from pysem.kernels.discretise import Intervals, in_lanes
 from pysem.kernels.primitive import STEP, Primitive, Tangents
+from pysem.kernels.transitions import Intervals, in_lanes
 from pysem.likelihood.replay import Step, backward, forward
 
 

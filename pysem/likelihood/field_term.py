@@ -21,7 +21,8 @@ from pysem.kernels.series_loss import errors
 from pysem.likelihood.affine import reads
 from pysem.likelihood.engine import Engine, Method, Solved
 from pysem.likelihood.filtering import Latent
-from pysem.likelihood.state_space import StateSpaceForm, StateSpaceTerm
+from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.likelihood.state_space_form import StateSpaceForm
 from pysem.likelihood.term import Term
 from pysem.spec.parameters import ParameterTable
 

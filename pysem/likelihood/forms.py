@@ -4,7 +4,8 @@ import numpy as np
 
 from pysem.data.rows import Rows
 from pysem.likelihood.field_term import FieldTerm
-from pysem.likelihood.state_space import StateSpaceForm, StateSpaceTerm
+from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.likelihood.state_space_form import StateSpaceForm
 from pysem.spec.parameters import ParameterTable
 
 

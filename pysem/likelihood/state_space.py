@@ -1,15 +1,14 @@
-"""State-space expectations, in discrete and continuous time."""
+"""A state space bound to its rows, in discrete or continuous time."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from pysem.algebra.eigen import growth
-from pysem.data.rows import Rows, Timing
+from pysem.data.rows import Rows
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman import Panel, System
@@ -18,66 +17,21 @@ from pysem.kernels.series_loss import design_system, errors, filter_minus2ll, wi
 from pysem.kernels.slopes import error_slopes, joined, sample
 from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
-from pysem.likelihood.family import Family
 from pysem.likelihood.filtering import BoundSystem, Latent, correlated_columns, with_noise_states
 from pysem.likelihood.initial import choose_starts, first_moments
 from pysem.likelihood.program import Program
 from pysem.likelihood.reliance import unknown_cells
-from pysem.likelihood.term import Anatomy, Form, Term
+from pysem.likelihood.state_space_form import StateSpaceForm
+from pysem.likelihood.term import Term
 from pysem.likelihood.transition import Step, over_interval
-from pysem.spec.graph import Cells, Column, Node, product, total, zeros
+from pysem.spec.graph import Cells, Column, Node, total, zeros
 from pysem.spec.parameters import ParameterTable
-from pysem.spec.roles import ONE
 
 JUMP = ("jump",)  # a column that is 0 in rows added only to be looked at, where no impulse acts
 _FIRST = ("first",)  # a column that is 1 where no time has passed
 
 _CHUNK = 70_000  # cells of stacks
 _FORGOTTEN = np.log(1e-6)  # the log of what may be left of x0 by the first row
-
-
-class StateSpaceForm(Form):
-    """What discrete and continuous time share."""
-
-    timing: ClassVar[Timing] = "discrete"
-
-    def __init__(self, family: Family) -> None:
-        super().__init__(family)
-        roles, observed = self.roles, self.roles.observed()
-        size, given = roles["A"].shape[0], roles.names("C", 1)
-        given = given if given and len(given) == size else None
-        states, inputs = (size, "state", given), roles.inputs("B", "D", "impulse")
-        sides = {
-            "A": (states, states), "C": (observed, states), "Q": (states, states), "R": (observed, observed),
-            "B": (states, inputs), "D": (observed, inputs), "impulse": (states, inputs), "x0": (states, ONE),
-            "P0": (states, states), "state_intercept": (states, ONE), "intercept": (observed, ONE),
-        }  # fmt: skip
-        for role, (rows, cols) in sides.items():
-            roles.check(role, rows, cols)
-        if (data := family.members[0].tree.data) is not None and data._moments is not None:
-            raise DataError(f"Model {roles.model!r} is a time series, so it needs raw data, not a covariance matrix.")
-        self.states = given or roles.names("A", 1) or tuple(f"state{number + 1}" for number in range(size))
-        self.continuous = self.timing == "continuous"
-        y, x = np.arange(observed[0]), observed[0] + np.arange(size)
-        self.anatomy = Anatomy(
-            self.observed + self.states,
-            y,
-            paths={"C": (y, x)},
-            covariances={"R": y, "Q": x, "P0": x},
-            means={"intercept": y, "x0": x, "state_intercept": x},
-            effects={"B": x, "D": y, "impulse": x},
-            lags={"A": x},
-        )
-        u = roles.get("u")
-        self.unit = Step(roles["A"], total(product(roles.get("B"), u), roles.get("state_intercept")), roles["Q"])
-        self.kick = product(roles.get("impulse"), u)
-        self.offset = total(product(roles.get("D"), u), roles.get("intercept")) or zeros(observed[0], 1)
-
-    def drivers(self) -> frozenset[Hashable]:
-        return frozenset().union(*(node.columns for node in (*self.unit, self.kick) if node is not None))
-
-    @abstractmethod
-    def bind(self, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None) -> "StateSpaceTerm": ...
 
 
 class StateSpaceTerm(Term):

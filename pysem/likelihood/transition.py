@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysem.kernels.discretise import Intervals, transition
 from pysem.kernels.jit import plain
 from pysem.kernels.primitive import Primitive
+from pysem.kernels.transitions import Intervals, transition
 from pysem.likelihood.batch import INTERVAL
 from pysem.spec.graph import Call, Column, Node, product
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from pysem.data.clock import make_clock, read_times
 from pysem.data.events import is_event
-from pysem.data.source import Data
+from pysem.data.source import ROW_IDS, Data
 from pysem.data.table import Table
-from pysem.errors import DataError, SpecificationError, listing
+from pysem.errors import DataError, SpecificationError, listing, warn
 from pysem.likelihood.structure import Structure
 from pysem.likelihood.term import Form, Term
 from pysem.series.requests import as_frame, as_times, count, refuse_unknown
@@ -70,8 +70,13 @@ def _regular_times(data: Data | None, n: int, discrete: bool) -> Any:
     return regular.astype(int) if raw.dtype.kind in "iu" and clock.step % 1 == 0 else regular
 
 
-def _borrowed(data: Data, ids: list[Any] | None, n: int | None, form: Form) -> pd.DataFrame | None:
-    """The data's own rows, subject after subject in turn and cut to `n`; None if a subject has fewer."""
+def _borrowed(
+    data: Data, ids: list[Any] | None, n: int | None, form: Form, rng: np.random.Generator | None
+) -> pd.DataFrame | None:
+    """The data's own rows, subject after subject in turn and cut to `n`; None if a subject has fewer.
+
+    With `rng` the turns are in a random order, as data are often sorted by arm.
+    """
     frame = data._frame.drop(columns=[c for c in form.observed if c not in form.columns()], errors="ignore")
     if data.time is not None and data.restart is None:
         frame = frame.iloc[np.argsort(read_times(frame[data.time], data.time).to_numpy(), kind="stable")]
@@ -79,6 +84,10 @@ def _borrowed(data: Data, ids: list[Any] | None, n: int | None, form: Form) -> p
     parts = [rows for _, rows in frame.groupby(data.subject, sort=False)] if apart else [frame]
     if n is not None and min(map(len, parts)) < n:
         return None
+    if rng is not None and form.timing == "none":
+        parts = [frame.iloc[rng.permutation(len(frame))]]
+    elif rng is not None and ids is not None:
+        parts = [parts[at] for at in rng.permutation(len(parts))]
     if ids is None:
         return pd.concat([rows.iloc[:n] for rows in parts], ignore_index=True)
     chosen = [parts[at % len(parts)].iloc[:n] for at in range(len(ids))]
@@ -104,7 +113,12 @@ def _with_inputs(data: Data, inputs: Any, needed: list[str]) -> Data:
         if len(given) != occasion.max() + 1:
             raise DataError(
                 f"`inputs` has {len(given)} rows. Give one for each of the {len(frame)} simulated rows, or for each "
-                f"of a subject's {occasion.max() + 1}."
+                f"of a subject's {occasion.max() + 1}, or for each subject with a column {data.subject or 'id'!r}."
+            )
+        if len(given) == who.max() + 1 > 1:
+            warn(
+                f"`inputs` has {len(given)} rows, which count as each subject's occasions. If they are the "
+                f"{len(given)} subjects, add their ids as a column {data.subject!r}."
             )
         given = given.iloc[occasion]
     return data._with_frame(frame.assign(**{str(name): given[name].array for name in given}))
@@ -154,8 +168,13 @@ def _new_rows(
     return rows._with_frame(frame, _fill={} if data is None else data._fill)
 
 
-def design(form: Form, needed: list[str], data: Data | None, *shape: Any) -> Data:
-    """See Model.simulate. `needed` are the columns that the model reads."""
+def design(
+    form: Form, needed: list[str], data: Data | None, *shape: Any, rng: np.random.Generator | None = None
+) -> Data:
+    """See Model.simulate. `needed` are the columns that the model reads.
+
+    With `rng` the rows are for a study: a random sample of the data's, at their own times if time is continuous.
+    """
     n, subjects, times, inputs = shape
     needed = [name for name in needed if not is_event(name)]
     if isinstance(times, pd.DataFrame):
@@ -169,6 +188,8 @@ def design(form: Form, needed: list[str], data: Data | None, *shape: Any) -> Dat
                 f"Model {form.roles.model!r} is an SEM, with a row for each subject: give just `n`."
             )
         n, ids = n if ids is None else len(ids), None
+    if data is not None and data.subject in ROW_IDS and data._frame[data.subject].is_unique and n and ids is None:
+        n, ids = 1, _ids(n)  # an SEM, laid out as a state space
     if data is not None and data._moments is not None:
         n, data = n or data._moments.n, None
     if data is None and n is None and times is None:
@@ -177,9 +198,12 @@ def design(form: Form, needed: list[str], data: Data | None, *shape: Any) -> Dat
         if n is None and ids is None:
             return data if inputs is None else _with_inputs(data, inputs, needed)
         restarts = data.restart is not None and form.timing != "none"
+        timed = rng is not None and form.timing == "continuous"
         lacking = set(needed) - {data.time, *as_frame(inputs, 1)}
-        if (n is None or lacking or restarts) and (frame := _borrowed(data, ids, n, form)) is not None:
+        if (n is None or lacking or restarts or timed) and (frame := _borrowed(data, ids, n, form, rng)) is not None:
             return _with_inputs(data._with_frame(frame, subject=data.subject or (ids and "id")), inputs, needed)
+        if timed:
+            raise SpecificationError(f"Some subject in the data has fewer than {n} times to copy. Pass `times`.")
         if restarts:
             raise SpecificationError(
                 f"The data restart with each {data.restart!r}, and some subject has fewer than {n} rows to copy that "

@@ -12,8 +12,8 @@ from pysem.algebra.eigen import eigenvalues, growth
 from pysem.algebra.linear import solve_lyapunov
 from pysem.display import Tabular
 from pysem.errors import EstimationError, SpecificationError, suggest
-from pysem.kernels.discretise import Intervals, transition
-from pysem.likelihood.state_space import StateSpaceForm
+from pysem.kernels.transitions import Intervals, transition
+from pysem.likelihood.state_space_form import StateSpaceForm
 from pysem.likelihood.structure import Structure
 from pysem.spec.graph import Node, total
 

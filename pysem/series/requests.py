@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Set
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -187,7 +187,7 @@ def _extended(term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame) 
             extended, columns=extended.columns | {name: extended.columns[name][held[name]] for name in held}
         )
         jumps = 1.0 - inside
-    return form.bind(term.parameters, extended, jumps).approximated(term.method), at
+    return cast(StateSpaceTerm, form.bind(term.parameters, extended, jumps).approximated(term.method)), at
 
 
 def requested(

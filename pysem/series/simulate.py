@@ -117,8 +117,12 @@ def simulate(
     states: bool,
     keep_missing: bool,
     given: Callable[[Subjects], np.ndarray] | None = None,
+    sampled: bool = False,
 ) -> pd.DataFrame:
-    """See Model.simulate. `shape` is (n, subjects, times, inputs). `given` supplies the subjects' effects."""
+    """See Model.simulate. `shape` is (n, subjects, times, inputs). `given` supplies the subjects' effects.
+
+    If `sampled`, rows that are borrowed from the data are a random sample of them.
+    """
     if not structure.forms:
         raise SpecificationError(f"Model {structure.tree.name!r} has no expectation, so there is nothing to simulate.")
     rng, reshaped = generator(seed), any(value is not None for value in shape[:3])
@@ -134,7 +138,12 @@ def simulate(
             raise SpecificationError(
                 f"Column {lagged[0]!r} is both observed and a definition variable, so it cannot be drawn."
             )
-        datas = [design(form, [*form.columns(), *structure.population.predictors], data, *shape) for data in own]
+        datas = [
+            design(
+                form, [*form.columns(), *structure.population.predictors], data, *shape, rng=rng if sampled else None
+            )
+            for data in own
+        ]
         term, levels = bind_design(form, structure, datas), None
         _need_inputs(term)
         if reshaped and raw and len(term.latent.plain.panel.diffuse):

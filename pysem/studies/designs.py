@@ -1,9 +1,11 @@
 """The conditions of a study, and the data of one replication."""
 
 import hashlib
+import inspect
 import itertools
 import json
 import math
+from collections import UserDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -15,26 +17,26 @@ import pandas as pd
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.model import Model
+from pysem.series.simulate import simulate
 from pysem.spec.tree import Tree
 
 Design = dict[str, Any]
 
 _SHAPE, _SHARES = ("n", "subjects"), ("missing", "missed")
 _COLUMNS = {"subject": "id", "time": "time"}  # as simulate() names them
-_TAKEN = ("model", "name", "replication")  # in the tables of results
 
 
 def _plain(key: str, value: Any) -> Any:
     """3 and 3.0 are one design."""
-    if isinstance(value, str | bool):
-        return value
+    if isinstance(value, str | bool | np.bool_):
+        return str(value) if isinstance(value, str) else bool(value)
     if not isinstance(value, Real) or not math.isfinite(value):
         raise SpecificationError(f"The designs have {value!r} for {key!r}. Give finite numbers or text.")
     return int(value) if isinstance(value, Integral) or float(value).is_integer() else float(value)  # type: ignore[call-overload]
 
 
-def designs_of(given: Any, labels: Sequence[str], own_keys: bool) -> list[Design]:
-    """From a grid or a list. Keys of the user's own need a function to read them."""
+def designs_of(given: Any, labels: Sequence[str]) -> list[Design]:
+    """From a grid or a list."""
     if isinstance(given, pd.DataFrame):
         given = given.to_dict("records")
     if given is None or isinstance(given, Mapping):
@@ -47,22 +49,36 @@ def designs_of(given: Any, labels: Sequence[str], own_keys: bool) -> list[Design
             "keys."
         )
     for key in given[0]:
-        if key in _TAKEN or (key in labels and key in (*_SHAPE, *_SHARES)):
-            raise SpecificationError(f"{key!r} has another meaning in a study. Rename that parameter or key.")
-        if not isinstance(key, str) or not (own_keys or key in (known := (*_SHAPE, *_SHARES, *labels))):
-            raise SpecificationError(
-                f"The designs have {key!r}, which is none of {listing((*_SHAPE, *_SHARES))}, and no free "
-                f"parameter.{suggest(key, known) if isinstance(key, str) else ''}"
-            )
-    designs = [{key: _plain(key, own[key]) for key in given[0]} for own in given]
+        if key in labels and key in (*_SHAPE, *_SHARES):
+            raise SpecificationError(f"{key!r} has another meaning in a study. Rename that parameter.")
+    designs = [{str(key): _plain(key, own[key]) for key in given[0]} for own in given]
     for key, share in ((key, own[key]) for own in designs for key in _SHARES if key in own):
         if isinstance(share, str) or not 0 <= share < 1:
             raise SpecificationError(f"{key!r} is a share from 0 to below 1, not {share!r}.")
     return list({key_of(own): own for own in designs}.values())
 
 
+def _unknown(key: str, known: Sequence[str]) -> SpecificationError:
+    return SpecificationError(
+        f"The designs have {key!r}, which is none of {listing((*_SHAPE, *_SHARES))}, is no free parameter, and is read "
+        f"by no function for `times` or `inputs`.{suggest(key, known)}"
+    )
+
+
 def key_of(design: Design) -> str:
     return json.dumps(design, sort_keys=True)
+
+
+class _Watched(UserDict[str, Any]):
+    """A design that notes which keys are read."""
+
+    def __init__(self, design: Design, read: set[str]) -> None:
+        super().__init__(design)
+        self._read = read
+
+    def __getitem__(self, key: str) -> Any:
+        self._read.add(key)
+        return super().__getitem__(key)
 
 
 @dataclass(frozen=True)
@@ -78,19 +94,42 @@ class Source:
     def truth(self, design: Design) -> dict[str, Any]:
         return {label: design.get(label, value) for label, value in self.params.items()}
 
-    def draw(self, design: Design, replication: int) -> pd.DataFrame:
+    def draw(self, design: Design, replication: int, read: set[str] | None = None) -> pd.DataFrame:
         """It depends on no other design or replication, so a study can grow."""
         code = int.from_bytes(hashlib.sha256(key_of(design).encode()).digest()[:8])
         rng = np.random.default_rng([self.seed, code, replication])
-        times, inputs = (own(rng, dict(design)) if callable(own) else own for own in (self.times, self.inputs))
-        frame = self.model.simulate(
-            design.get("n"), subjects=design.get("subjects"), times=times, inputs=inputs, params=self.truth(design),
-            seed=rng,
-        )  # fmt: skip
+        times, inputs = (
+            own(rng, _Watched(design, set() if read is None else read)) if callable(own) else own
+            for own in (self.times, self.inputs)
+        )
+        shape, theta = (design.get("n"), design.get("subjects"), times, inputs), self.model._vector(self.truth(design))
+        frame = simulate(self.model._structure, theta, shape, rng, False, False, sampled=True)
         if any(design.get(key) for key in _SHARES):
             gone = rng.random((len(frame), len(columns := self.observed))) < design.get("missing", 0)
             frame[columns] = frame[columns].mask(gone | (rng.random((len(frame), 1)) < design.get("missed", 0)))
         return frame
+
+    def try_out(self, designs: Sequence[Design]) -> list[pd.DataFrame]:
+        """The first data of each design. Raises what would be wrong with all of them."""
+        for name, function in (own for own in (("times", self.times), ("inputs", self.inputs)) if callable(own[1])):
+            try:
+                inspect.signature(function).bind(None, None)
+            except TypeError:
+                raise SpecificationError(f"A function for `{name}` takes two arguments: (rng, design).") from None
+        known, read, structure = [*_SHAPE, *_SHARES, *self.params.index], set[str](), self.model._structure
+        for key in (key for key in designs[0] if not (key in known or callable(self.times) or callable(self.inputs))):
+            raise _unknown(key, known)
+        for design, (constraint, node) in itertools.product(designs, structure.constraints):
+            theta = self.model._vector(self.truth(design))
+            excess = structure.function(node, "")(theta)
+            if (np.abs(excess) if constraint._relation == "==" else -excess).max() > 1e-5 * np.abs(theta).max():
+                raise SpecificationError(
+                    f"The true values of the design {design} break the constraint {constraint.name!r}."
+                )
+        frames = [self.draw(design, 0, read) for design in designs]
+        for key in (key for key in designs[0] if key not in (*known, *read)):
+            raise _unknown(key, known)
+        return frames
 
     @property
     def observed(self) -> list[str]:
@@ -100,18 +139,18 @@ class Source:
         """A model with drawn data in place of its own. Groups are matched by name."""
         scopes = self.model._structure.scopes
         members = {name: scope.tree for name, scope in scopes.items() if scope.tree.expectation is not None}
+        ours = [name for name, scope in model._structure.scopes.items() if scope.tree.expectation is not None]
+        if len(model._structure.scopes) > 1 and ours != list(members):  # labels number the groups, so order matters
+            raise SpecificationError(
+                f"Model {model.name!r} has the groups {listing(ours)}, but the study draws {listing(members)}. They "
+                "must be the same, in the same order."
+            )
 
         def attached(tree: Tree) -> Tree:
             groups = {name: attached(group) for name, group in tree.groups.items()}
             if tree.expectation is None:
                 return replace(tree, groups=groups)
-            rows = frame
-            if len(model._structure.scopes) > 1:
-                if len(scopes) == 1 or tree.name not in members:
-                    raise SpecificationError(
-                        f"Model {model.name!r} has a group {tree.name!r}, but {self.model.name!r} draws no such one."
-                    )
-                rows = frame[frame.iloc[:, 0] == tree.name]
+            rows = frame[frame.iloc[:, 0] == tree.name] if len(model._structure.scopes) > 1 else frame
             data = _as_data(rows, [tree.data, members.get(tree.name, next(iter(members.values()))).data])
             if rows is frame and len(scopes) > 1 and data.subject:  # the groups' ids may be the same
                 ids = frame.groupby([frame.columns[0], data.subject], sort=False).ngroup()
@@ -124,8 +163,9 @@ class Source:
 def _as_data(frame: pd.DataFrame, examples: Sequence[Data | None]) -> Data:
     """With the options of the first example that suits it."""
     for data in (own for own in examples if own is not None and own._moments is None):
-        if all(name is None or name in frame for name in (data.subject, data.time, data.restart)):
+        if all(name is None or name in frame for name in (data.subject, data.time)):
             added = {key: name for key, name in _COLUMNS.items() if name in frame and name not in data._frame}
             new = {key: name for key, name in added.items() if getattr(data, key) is None}
-            return data._with_frame(frame, _sheet=None, _withheld=False, **new)
+            restart = data.restart if data.restart in frame else None  # new times are drawn without
+            return data._with_frame(frame, _sheet=None, _withheld=False, restart=restart, **new)
     return Data(frame, subject="id" if "id" in frame else None, time="time" if "time" in frame else None)

@@ -1,4 +1,4 @@
-"""What a study found, with Monte Carlo standard errors (Morris, White and Crowther 2019)."""
+"""What a study found, with Monte Carlo standard errors."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +9,12 @@ import pandas as pd
 from pysem.display import Tabular
 from pysem.studies.designs import key_of
 from pysem.studies.replication import Record
+
+_COLUMNS = (
+    "replication", "model", "name", "true", "estimate", "se", "lower", "upper", "converged", "minus2ll", "aic", "bic",
+    "p", "message", "mean", "bias", "sd", "rmse", "coverage", "power", "n_estimates", "n_intervals", "replications",
+    "failed", "warned", "rejected", "n_tests", "best_aic", "best_bic", "n_compared",
+)  # fmt: skip
 
 
 def _rate(name: str, hits: Any) -> dict[str, float]:
@@ -31,19 +37,23 @@ def _performance(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 class Study(Tabular):
-    """The replications of a simulation study. Every table has a level or a column for each key of the designs."""
+    """The replications of a simulation study. Every table has a level or a column for each key of the designs.
+
+    A key that is also the name of a result, such as `sd`, is shown as `sd_design`.
+    """
 
     def __init__(self, records: Sequence[Record], models: Sequence[str], level: float, method: str) -> None:
         order = {key: at for at, key in enumerate(dict.fromkeys(key_of(record["design"]) for record in records))}
         unique = {(order[key_of(record["design"])], record["replication"]): record for record in records}
         self._records = [unique[key] for key in sorted(unique)]
         self._keys = list(dict.fromkeys(key for record in self._records for key in record["design"]))
+        self._names = [f"{key}_design" if key in _COLUMNS or key.endswith("_mcse") else key for key in self._keys]
         self._models, self._level, self._method = list(models), level, method
 
     def _long(self, rows: list[list[Any]], columns: list[str]) -> pd.DataFrame:
         """Each row begins with its record."""
         heads = [[*map(record["design"].get, self._keys), record["replication"], *rest] for record, *rest in rows]
-        return pd.DataFrame(heads, columns=[*self._keys, "replication", "model", *columns])
+        return pd.DataFrame(heads, columns=[*self._names, "replication", "model", *columns])
 
     def estimates(self) -> pd.DataFrame:
         """A row for each quantity in each fit that converged: true, estimate, se, lower and upper."""
@@ -70,7 +80,7 @@ class Study(Tabular):
         return self._long(rows, ["converged", *numbers, "message"]).astype(dict.fromkeys(numbers, float))
 
     def _by(self, table: pd.DataFrame, levels: list[str], measure: Any) -> pd.DataFrame:
-        levels = [*self._keys, *levels]
+        levels = [*self._names, *levels]
         rows = [
             dict(zip(levels, key, strict=True)) | measure(own)
             for key, own in table.groupby(levels, sort=False, dropna=False)

@@ -84,7 +84,7 @@ class Plan:
 
     def _check(self, frame: Any) -> float:
         """Tells, on resuming, whether the same data would be drawn."""
-        return float(np.nansum(np.abs(frame[self.source.observed].to_numpy(float))))
+        return float(np.nansum(np.abs(frame.select_dtypes("number").to_numpy(float))))
 
     def run(self, design: Design, replications: Sequence[int]) -> list[Record]:
         return [self._once(design, replication) for replication in replications]

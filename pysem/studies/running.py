@@ -74,6 +74,8 @@ def _about(plan: Plan) -> dict[str, Any]:
     digest = hashlib.sha256(
         json.dumps([encode_tree(_bare(own._tree), arrays) for own in plan.models.values()]).encode()
     )
+    datas = [own.data for model in (plan.source.model, *plan.models.values()) for own in model._tree.walk() if own.data]
+    digest.update(repr([(own.subject, own.time, str(own.step), own.restart, own._fill) for own in datas]).encode())
     for array in arrays.added:
         digest.update(array.tobytes())
     settings = {"targets": list(plan.targets), "level": plan.level, "method": plan.method, "seed": plan.source.seed}
@@ -82,8 +84,7 @@ def _about(plan: Plan) -> dict[str, Any]:
 
 def _try_out(plan: Plan, designs: Sequence[Design]) -> None:
     """Raise here, before any work, what would be wrong in every replication."""
-    for design in designs:
-        frame = plan.source.draw(design, 0)
+    for frame in plan.source.try_out(designs):
         for model in plan.models.values():
             bound = plan.source.given(model, frame)
             for form in bound._structure.forms:
@@ -151,16 +152,18 @@ def study(
     (drawn,), total, n_jobs = _named([source]).values(), count(replications, "replications"), checked_jobs(n_jobs)
     if method not in ("wald", "profile"):
         raise SpecificationError(f'`method` is "wald" or "profile", not {method!r}.')
-    listed = designs_of(designs, drawn._structure.table.names, callable(times) or callable(inputs))
+    listed = designs_of(designs, drawn._structure.table.names)
     origin = Source(drawn, _true_values(source, drawn, params, listed), times, inputs, count(seed, "seed", least=0))
-    wanted = tuple(map(str, [targets] if isinstance(targets, str) else targets))
+    wanted = tuple(map(str, [targets] if isinstance(targets, str) else () if targets is None else targets))
     plan = Plan(origin, _named(drawn if models is None else models), wanted, checked_level(level), method)
-    with quietly():
+    with quietly() as heard:
         _try_out(plan, listed)
         path = None if file is None else as_path(file)
         done = {
             (key_of(own["design"]), own["replication"]): own for own in (_resumed(path, plan, listed) if path else ())
         }
+    for message in dict.fromkeys(heard):
+        warn(message)
     keys = [(key_of(design), at) for design in listed for at in range(total)]
     lacking = [(design, [at for at in range(total) if (key_of(design), at) not in done]) for design in listed]
     tasks = [

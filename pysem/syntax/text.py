@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pysem.data.source import Data
+from pysem.data.source import ROW_IDS, Data
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.spec.families import Family, categories_of, checked_families, values_of, word
 from pysem.spec.hierarchy import RandomEffects
@@ -139,7 +139,7 @@ def _for_state_space(data: Data, outline: Outline, steady: list[str], effects: b
         return data._with_frame(data._frame, _fill=dict.fromkeys(steady, "hold") | data._fill) if steady else data
     if effects or data.subject:
         return data._with_frame(data._frame, time=None, step=None)
-    row = next(name for name in ("row", "row_", "row__") if name not in data._frame)  # each is a series of its own
+    row = next(name for name in ROW_IDS if name not in data._frame)  # each is a series of its own
     return data._with_frame(
         data._frame.assign(**{row: np.arange(len(data._frame))}), subject=row, time=None, step=None, restart=None
     )

@@ -141,5 +141,6 @@ def test_each_group_keeps_its_own_diffuse_level():
 def test_inputs_for_a_subjects_rows_go_by_time():
     model = autoregression(noise(4, id=[1, 2, 1, 2], t=[2, 1, 1, 2]), subject="id", time="t")
     model = model.update(ps.Matrix("D", 1), ps.Matrix("u", "data.dose"))
-    assert model.simulate(inputs={"dose": [9, 0]}).dose.tolist() == [0, 9, 9, 0]
+    with pytest.warns(ps.PysemWarning, match="each subject's occasions"):  # there are two subjects too
+        assert model.simulate(inputs={"dose": [9, 0]}).dose.tolist() == [0, 9, 9, 0]
     assert model.simulate(2, inputs={"dose": [[1, 2], [3, 4]]}).dose.tolist() == [1, 2, 3, 4]

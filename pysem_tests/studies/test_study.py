@@ -166,3 +166,67 @@ def test_a_file_of_format_1_opens_and_resumes(tmp_path):
     assert path.read_bytes().startswith(FIXTURE.read_bytes())
     ps.export_table(ps.load(path), tmp_path / "s.csv")
     assert len(pd.read_csv(tmp_path / "s.csv")) == 6
+
+
+@pytest.fixture
+def fitted(monkeypatch):
+    """The data of each fit that a study makes."""
+    seen, fit = [], Plan._fitted
+    monkeypatch.setattr(Plan, "_fitted", lambda plan, model: seen.append(model._tree.data) or fit(plan, model))
+    return seen
+
+
+def pilot():
+    rng, who = np.random.default_rng(0), np.arange(400) // 10
+    frame = pd.DataFrame({"person": who, "day": np.arange(400) % 10 // 5, "beep": np.arange(400) % 5, "arm": who // 20})
+    return frame.assign(y=rng.normal(size=400), hour=rng.exponential(0.1, (40, 10)).cumsum(axis=1).ravel())
+
+
+def once(source, design, **options):
+    return ps.study(source, design, replications=1, progress=False, **options)
+
+
+def test_n_is_the_sample_size_of_a_regression_on_inputs(fitted):
+    once(text("y ~ arm", pilot(), inputs=["arm"]).fit(), {"n": 60})
+    assert len(fitted[0].frame) == 60 and 0.3 < fitted[0].frame.arm.mean() < 0.7
+
+
+def test_subjects_are_sampled_from_a_sorted_pilot_with_their_times(fitted):
+    model = text("d(y) ~ a*y + arm", pilot(), subject="person", time="hour")
+    once(model, {"subjects": 20, "n": 8}, params=model.start)
+    frame = fitted[0].frame
+    assert len(frame) == 160 and 0.25 < frame.arm.mean() < 0.75 and set(frame.hour) < set(pilot().hour)
+
+
+def test_new_times_keep_the_columns_of_data_that_restart(fitted):
+    fit = text("y ~ lag(y)", ps.Data(pilot(), subject="person", time="beep", restart="day")).fit()
+    once(fit, {"subjects": 5}, times=[0, 1, 3, 4, 8])
+    assert (fitted[0].subject, fitted[0].time, fitted[0].restart) == ("person", "beep", None)
+
+
+def test_inputs_that_could_be_by_subject_or_by_time_draw_a_warning(fitted):
+    model, arms = text("y ~ a*lag(y) + b*arm; y ~~ q*y; y ~ m*1", inputs=["arm"]), {"arm": np.arange(6) % 2}
+    with pytest.warns(ps.PysemWarning, match="add their ids"):
+        once(model, {"subjects": 6, "n": 6, "b": 1}, params=TRUTH, inputs=arms)
+    once(model, {"subjects": 6, "n": 6, "b": 1}, params=TRUTH, inputs=arms | {"id": range(1, 7)})
+    assert fitted[1].frame.groupby("id").arm.nunique().eq(1).all()
+
+
+def test_designs_that_would_mislead_are_refused(tmp_path):
+    with pytest.raises(ps.SpecificationError, match="Did you mean 'missed'"):
+        once(LAG, {"mised": 0.5}, params=TRUTH, times=lambda rng, design: range(20))
+    with pytest.raises(ps.SpecificationError, match="break the constraint"):
+        once(LAG.update(ps.Constraint("a == 2 * m")), {"n": 20}, params=TRUTH)
+    with pytest.raises(ps.SpecificationError, match="in the same order"):
+        once(text("y ~ 1", pilot(), group="arm").fit(), None, models=text("y ~ 1", pilot()[::-1], group="arm"))
+    model = text("y ~ b*x; y ~~ q*y; y ~ m*1", inputs=["x"])
+    options = {"params": {"b": 0, "q": 1, "m": 0}, "file": tmp_path / "s.jsonl"}
+    once(model, {"n": 9}, inputs={"x": np.arange(9)}, **options)
+    with pytest.raises(ps.DataError, match="simulated data"):
+        once(model, {"n": 9}, inputs={"x": 10 * np.arange(9)}, **options)
+
+
+def test_a_key_may_have_the_name_of_a_result():
+    model = text("y ~ p*1; y ~~ sd*y")
+    table = ps.study(model, {"n": 20, "p": 1, "sd": [1, 2]}, replications=2, progress=False).summary()
+    assert table.index.unique("sd_design").tolist() == [1, 2] and "sd" in table

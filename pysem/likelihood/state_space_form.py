@@ -1,0 +1,55 @@
+"""A state-space expectation's matrices, checked and joined."""
+
+from collections.abc import Hashable
+from typing import ClassVar
+
+import numpy as np
+
+from pysem.data.rows import Timing
+from pysem.errors import DataError
+from pysem.likelihood.family import Family
+from pysem.likelihood.term import Anatomy, Form
+from pysem.likelihood.transition import Step
+from pysem.spec.graph import product, total, zeros
+from pysem.spec.roles import ONE
+
+
+class StateSpaceForm(Form):
+    """What discrete and continuous time share."""
+
+    timing: ClassVar[Timing] = "discrete"
+
+    def __init__(self, family: Family) -> None:
+        super().__init__(family)
+        roles, observed = self.roles, self.roles.observed()
+        size, given = roles["A"].shape[0], roles.names("C", 1)
+        given = given if given and len(given) == size else None
+        states, inputs = (size, "state", given), roles.inputs("B", "D", "impulse")
+        sides = {
+            "A": (states, states), "C": (observed, states), "Q": (states, states), "R": (observed, observed),
+            "B": (states, inputs), "D": (observed, inputs), "impulse": (states, inputs), "x0": (states, ONE),
+            "P0": (states, states), "state_intercept": (states, ONE), "intercept": (observed, ONE),
+        }  # fmt: skip
+        for role, (rows, cols) in sides.items():
+            roles.check(role, rows, cols)
+        if (data := family.members[0].tree.data) is not None and data._moments is not None:
+            raise DataError(f"Model {roles.model!r} is a time series, so it needs raw data, not a covariance matrix.")
+        self.states = given or roles.names("A", 1) or tuple(f"state{number + 1}" for number in range(size))
+        self.continuous = self.timing == "continuous"
+        y, x = np.arange(observed[0]), observed[0] + np.arange(size)
+        self.anatomy = Anatomy(
+            self.observed + self.states,
+            y,
+            paths={"C": (y, x)},
+            covariances={"R": y, "Q": x, "P0": x},
+            means={"intercept": y, "x0": x, "state_intercept": x},
+            effects={"B": x, "D": y, "impulse": x},
+            lags={"A": x},
+        )
+        u = roles.get("u")
+        self.unit = Step(roles["A"], total(product(roles.get("B"), u), roles.get("state_intercept")), roles["Q"])
+        self.kick = product(roles.get("impulse"), u)
+        self.offset = total(product(roles.get("D"), u), roles.get("intercept")) or zeros(observed[0], 1)
+
+    def drivers(self) -> frozenset[Hashable]:
+        return frozenset().union(*(node.columns for node in (*self.unit, self.kick) if node is not None))
