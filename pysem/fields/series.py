@@ -139,7 +139,7 @@ class SeriesGiven(Given):
 
     def _factorise(self, products: Array) -> None:
         (_, V, Z, _, prior), L = self.field.coefficients, self.field.n_linear
-        self._S = S = products[:, :, 1:]
+        S = products[:, :, 1:]
         self._F_diffuse, self._log_diffuse, self.unresolved = _inverse_root(S[:, L:, L:])
         self._G = -self._F_diffuse @ (self._F_diffuse.mT @ S[:, L:, :L])  # the diffuse states' response
         self._H = H = self.field.by_unit(S[:, :L, :L] + S[:, :L, L:] @ self._G)

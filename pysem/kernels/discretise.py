@@ -139,7 +139,7 @@ def short_step_fwd_rev(
 
     Their matrices are shared by a run of intervals with the same A and Q.
     """
-    n, reverse = states(size), out_bar.shape[0] > 0
+    n, reverse = len(size), out_bar.shape[0] > 0
     G, W = n * n, 2 * n * n  # where Gamma and W begin
     terms, bars = scratch(size, (_TERMS, 3 * n * n), A.dtype), scratch(size, (_TERMS, 3 * n * n), A.dtype)
     sums, first = scratch(size, (3 * n * n,), A.dtype), 0
