@@ -305,8 +305,12 @@ def filter_rev(
                 f = f_tape[t, col]
                 given = last_forced >= 0 and forced[s, last_forced] == t * n_obs + col
                 inverse = 0.0 if given else 1.0 / f
-                for i in range(n):
-                    k[i] = gains[s, last_forced, i] if given else m_tape[holder, col, i] * inverse
+                if given:
+                    for i in range(n):
+                        k[i] = gains[s, last_forced, i]
+                else:
+                    for i in range(n):
+                        k[i] = m_tape[holder, col, i] * inverse
 
                 # [4] and [2] for the means
                 f_bar = inverse
@@ -361,14 +365,21 @@ def filter_rev(
                 for i in range(n):
                     m_bar[i] += f_bar * C[iC, col, i] - 2.0 * g[i]
                 for i in range(n):
-                    total, gain, half_m, half_c = f_bar * m_tape[t, col, i], k[i], 0.5 * m_bar[i], 0.5 * C[iC, col, i]
+                    total, gain, half_c = f_bar * m_tape[t, col, i], k[i], 0.5 * C[iC, col, i]
                     for j in range(n):
                         undone = P[i, j] + gain * m_tape[t, col, j]
                         P[i, j] = undone
                         total += undone * m_bar[j]
-                    for j in range(n):
-                        P_bar[i, j] += half_m * C[iC, col, j] + half_c * m_bar[j]
                     C_bar[iC, col, i] += total
+                    if wide is not None:
+                        half_m = 0.5 * m_bar[i]
+                        for j in range(n):
+                            P_bar[i, j] += half_m * C[iC, col, j] + half_c * m_bar[j]
+                    elif half_c != 0:  # a column seldom loads on every state
+                        for j in range(n):
+                            total = half_c * m_bar[j]
+                            P_bar[i, j] += total
+                            P_bar[j, i] += total
                 R_bar[iR, col, col] += f_bar
 
             # [1] with x and P the moments that the step started from

@@ -1,13 +1,17 @@
 """The RAM expectation (McArdle and McDonald 1984)."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pysem.errors import SpecificationError
 from pysem.likelihood.family import Family
 from pysem.likelihood.sem import Factors, SemForm
 from pysem.likelihood.term import Anatomy
-from pysem.spec.graph import Cells, call, eye, product
+from pysem.spec.graph import Cells, Node, call, eye, product
 from pysem.spec.roles import ONE
+
+_MANY = 24  # variables
 
 
 class RamForm(SemForm):
@@ -47,3 +51,20 @@ class RamForm(SemForm):
         shown = tuple(names[at] for at in latent)
         self.factors = Factors(shown, latent, F, product(reach, means), reach @ roles["S"] @ reach.T, None)
         self.set_means(["M"], product(seen, means), None)
+
+    def moments(self, variants: Mapping[Cells, list[Cells]]) -> list[Node]:
+        """Where few variables send paths, inv(I - A) = I + A[:, senders] inv(I - A[senders, senders]) is of low rank."""
+        (A, S, F), M = (self.roles[role] for role in "ASF"), self.roles.get("M")
+        if not (isinstance(A, Cells) and isinstance(F, Cells) and (size := A.shape[0]) >= _MANY):
+            return super().moments(variants)
+        sends, seen = np.zeros(size, bool), self.anatomy.observed
+        for version in variants.get(A, [A]):
+            sends |= version.values.any(axis=0)
+            sends[[at % size for at in version.names]] = True
+        picks = all(not own.names and (own.values == np.eye(size)[seen]).all() for own in variants.get(F, [F]))
+        if not (picks and len(set(seen)) == len(seen) and 0 < len(senders := np.flatnonzero(sends)) < size / 2):
+            return super().moments(variants)
+        through = A.block(seen, senders) @ call("inv", eye(len(senders)) - A.block(senders, senders))
+        left = call("hstack", through, through @ S.block(senders, senders) + S.block(seen, senders))
+        cov = S.block(seen, seen) + left @ call("vstack", S.block(senders, seen), through.T)
+        return [cov, self.mean if M is None else M.T.block(seen) + through @ M.T.block(senders)]

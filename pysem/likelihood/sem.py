@@ -1,6 +1,6 @@
 """Structural equation models: independent rows with an implied mean and covariance."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -71,6 +71,10 @@ class SemForm(Form):
         if through_factors is not None and (direct is not None or self._saturated):
             self.mean = through_factors + self.intercept
 
+    def moments(self, variants: Mapping[Cells, list[Cells]]) -> list[Node]:
+        """`cov` and `mean`, perhaps in a quicker form that holds only while the matrices' cells are as in `variants`."""
+        return [self.cov, self.mean]
+
     def own_parameters(self) -> list[str]:
         return [name for cells in self._saturated for name in cells.names.values()]
 
@@ -113,7 +117,7 @@ class SemTerm(Term):
 
     @cached_property
     def program(self) -> Program:
-        return Program([self.form.cov, self.form.mean], self.batch)
+        return Program(self.form.moments(self.batch.variants), self.batch)
 
     def loss(self) -> Primitive:
         return (precision_minus2ll if repays(self.patterns) else patterns_minus2ll)(self.patterns)

@@ -18,7 +18,7 @@ from pysem.kernels.patterns import patterns_minus2ll
 from pysem.kernels.series_loss import filter_minus2ll
 from pysem.kernels.sharing import plan_of
 from pysem.kernels.slopes import error_slopes
-from pysem.likelihood import program, state_space
+from pysem.likelihood import program, ram, state_space
 from pysem.likelihood.patterns import from_rows
 from pysem_tests.random_models import SETTINGS, covariance, random_case, setting_id
 
@@ -237,4 +237,25 @@ def test_the_precision_matrix_equals_a_factorisation_for_each_pattern(proper):
             close(np.real(got), np.real(want))
             close(np.imag(got), np.imag(want))
     for got, want in zip(quick.bent(arrays, tangents), plain.bent(arrays, tangents), strict=True):
+        close(got, want)
+
+
+@pytest.mark.parametrize("means", [True, False])
+def test_a_ram_model_of_low_rank_equals_the_whole_inverse(monkeypatch, means):
+    def found():
+        rng, columns = np.random.default_rng(0), [f"x{j}" for j in range(24)]
+        frame = pd.DataFrame(rng.normal(size=(80, 24)), columns=columns)
+        paths = [ps.Path("f", columns[:12], values=0.5), ps.Path("g", columns[10:22], values=0.4)]
+        paths += [ps.Path(["x23", "f"], "g", values=0.3), ps.Path("x0", "x22", values=0.2, free=False)]
+        paths += [ps.Path([*columns, "f", "g"], arrows=2, values=1), ps.Path("x3", "g", arrows=2, values=0.1)]
+        paths += [ps.Path("one", [*columns[1:], "f"], values=0.3)] * means
+        model = ps.Model.from_paths("m", *paths, ps.Data(frame), observed=columns, latent=["f", "g"])
+        surface, x = Surface(model._problem, []), model.start.to_numpy()
+        return model._problem.terms[0].program.size, *surface.at(x)[1:3], surface.hessian(x)
+
+    size, *quick = found()
+    monkeypatch.setattr(ram, "_MANY", 100)
+    whole, *plain = found()
+    assert size < whole
+    for got, want in zip(quick, plain, strict=True):
         close(got, want)
