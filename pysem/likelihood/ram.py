@@ -53,7 +53,7 @@ class RamForm(SemForm):
         self.set_means(["M"], product(seen, means), None)
 
     def moments(self, variants: Mapping[Cells, list[Cells]]) -> list[Node]:
-        """Where few variables send paths, inv(I - A) = I + A[:, senders] inv(I - A[senders, senders]) is of low rank."""
+        """With few variables that send paths, inv(I - A) = I + A[:, senders] inv(I - A[senders, senders]) is cheap."""
         (A, S, F), M = (self.roles[role] for role in "ASF"), self.roles.get("M")
         if not (isinstance(A, Cells) and isinstance(F, Cells) and (size := A.shape[0]) >= _MANY):
             return super().moments(variants)

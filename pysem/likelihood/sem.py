@@ -72,7 +72,7 @@ class SemForm(Form):
             self.mean = through_factors + self.intercept
 
     def moments(self, variants: Mapping[Cells, list[Cells]]) -> list[Node]:
-        """`cov` and `mean`, perhaps in a quicker form that holds only while the matrices' cells are as in `variants`."""
+        """`cov` and `mean`, perhaps in a quicker form that holds only while the cells are as in `variants`."""
         return [self.cov, self.mean]
 
     def own_parameters(self) -> list[str]:
