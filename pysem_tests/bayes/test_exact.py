@@ -97,6 +97,7 @@ def test_bayes_factors_with_uneven_prior_odds(means_model):
         assert posterior.bayes_factor("m > 0")["bayes_factor"] == np.inf
 
 
+@pytest.mark.slow
 def test_prior_odds_allow_for_the_stationarity_cut():
     priors = ps.Prior("a", "normal(0.7, 0.5)"), ps.Prior("sd_a", "half_normal(0.4)")
     posterior, rng = sample(ar1(None, ps.RandomEffects(["a"]), *priors), 600), np.random.default_rng(0)

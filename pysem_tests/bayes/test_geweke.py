@@ -150,8 +150,10 @@ def z_scores(case, sweeps):
     return pd.Series(z)
 
 
-@pytest.mark.parametrize("sweeps", [1200, pytest.param(20_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", [companion, full_covariances, continuous])
+STUDIES = [pytest.param(case, 20_000, marks=pytest.mark.slow) for case in (companion, full_covariances, continuous)]
+
+
+@pytest.mark.parametrize(("case", "sweeps"), [(companion, 1200), *STUDIES])
 def test_the_sampler_keeps_the_joint_distribution(case, sweeps):
     assert (z := z_scores(case, sweeps)).max() < 4, z.nlargest(3)
 
@@ -176,6 +178,7 @@ def effects_too_certain(patch):
     patch.setattr(gaussian, "gaussian_moves", wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [too_many_degrees_of_freedom, sds_from_too_many_subjects, effects_too_certain])
 def test_a_broken_conditional_is_caught(fault, monkeypatch):
     fault(monkeypatch)

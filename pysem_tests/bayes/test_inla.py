@@ -116,6 +116,7 @@ def test_a_coefficient_has_the_same_posterior_as_a_hyperparameter(regression):
     assert_allclose(inside.criteria(), outside.criteria(), atol=0.3)
 
 
+@pytest.mark.slow
 def test_linear_random_effects_agree_with_gibbs():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(

@@ -85,6 +85,7 @@ def test_an_sem_against_the_inverse_wishart():
     assert "0 divergent" in repr(posterior) and "by NUTS" in repr(posterior)
 
 
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree():
     priors = ps.Prior("sd_a", "half_normal(0.2)"), ps.Prior("a", "normal(0, 0.3)")
     model = ar1(diary(8, 15), ps.RandomEffects(["a", "m"], correlated=True, predictors={"m": ["age"]}), *priors).fix(

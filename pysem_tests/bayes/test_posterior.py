@@ -93,6 +93,7 @@ def test_ctrl_c_returns_the_draws_so_far(posterior, monkeypatch):
     assert partial.scores().smoothed.equals(posterior.scores().smoothed)
 
 
+@pytest.mark.slow
 def test_default_priors_follow_the_units_of_the_data():
     effects = ps.RandomEffects(["a", "m"])
     small, large = (
@@ -216,6 +217,7 @@ def test_a_latent_mean_far_from_zero():
     assert abs(table.loc["i", "mean"] - frame["y"].mean()) < 0.03 and table.loc["sd_i", "mean"] < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [[], ["c"], ["a", "c"]], ids=str)
 def test_a_state_intercept_mixes_around_a_large_mean(effects):
     model = ar1(diary(8, 30).eval("y = y + 100"), ps.Matrix("state_intercept", "c")).fix(m=0, r=0.1)

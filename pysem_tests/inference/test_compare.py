@@ -83,6 +83,7 @@ def test_a_boundary_is_warned_of():
             ps.compare(large.fit(), small.fit())
 
 
+@pytest.mark.slow
 def test_the_bootstrap_p_halves_the_chi_square_p_on_a_boundary():
     parts = ps.Matrix("Lambda", [1, 1]), ps.Matrix("Psi", "v", lower=0), ps.Matrix("Theta", ["e", "e"], kind="diag")
     model = ps.Model(
