@@ -74,7 +74,7 @@ def _cfa(missing: float) -> tuple[str, pd.DataFrame]:
 
 
 def semopy_fit(folder: str) -> list[float]:
-    """CPU seconds, and -2LL at its estimates."""
+    """CPU seconds, -2LL at its estimates, and pysem's seconds in the same process."""
     import semopy
 
     text, frame = Path(folder, "model.txt").read_text(), pd.read_csv(Path(folder, "data.csv"))
@@ -85,12 +85,13 @@ def semopy_fit(folder: str) -> list[float]:
         model.fit(centred, obj="MLW" if complete else "FIML")
         found[:] = model, model.inspect()
 
-    spent = times(job, 2 if complete else 1)[-1]
+    jobs = [job, lambda: ps.Model.from_syntax(text, frame).fit().se()]
+    spent, ours = in_turn(jobs, 15) if complete else (times(job, 1)[0], in_turn(jobs[1:], 3)[0])
     cov, total = pd.DataFrame(found[0].calc_sigma()[0], *[found[0].vars["observed"]] * 2), 0.0
     for _, row in centred.iterrows():
         own = cov.loc[(row := row.dropna()).index, row.index].to_numpy()
         total += np.linalg.slogdet(2 * np.pi * own)[1] + row @ np.linalg.solve(own, row)
-    return [spent, total]
+    return [spent, total, ours]
 
 
 def _against_sem(missing: float) -> Iterator[list[Any]]:
@@ -106,11 +107,12 @@ def _against_sem(missing: float) -> Iterator[list[Any]]:
             ("semopy", [sys.executable, "-c", code]),
         ):
             try:
-                theirs, reached = map(float, output_of(*command, cwd=HERE, timeout=PATIENCE + 15).split())
+                theirs, reached, *beside = map(float, output_of(*command, cwd=HERE, timeout=PATIENCE + 15).split())
             except subprocess.TimeoutExpired:
                 yield [name, peer, 1e3 * ours, f"over {1e3 * PATIENCE:,.0f}", f"over {PATIENCE / ours:.0f}", "stopped"]
             else:
-                yield [name, peer, 1e3 * ours, 1e3 * theirs, theirs / ours, agreement(name, value, reached)]
+                own = beside[0] if beside else ours
+                yield [name, peer, 1e3 * own, 1e3 * theirs, theirs / own, agreement(name, value, reached)]
 
 
 def _with_losses(rows: list[list[Any]]) -> str:

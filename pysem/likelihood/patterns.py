@@ -31,8 +31,9 @@ def from_rows(
     order = np.lexsort((mean_slice, pattern, cov_slice))
     order = order[seen[order].any(axis=1)]
     cov_slice, pattern, mean_slice, seen = cov_slice[order], pattern[order], mean_slice[order], seen[order]
-    columns = np.argsort(~seen, axis=1, kind="stable")
-    packed, sizes = np.nan_to_num(np.take_along_axis(y[order], columns, axis=1)), seen.sum(axis=1)
+    columns, packed, sizes = np.argsort(~seen, axis=1, kind="stable"), y[order], seen.sum(axis=1)
+    if not seen.all():
+        packed = np.nan_to_num(np.take_along_axis(packed, columns, axis=1))
     weight, kept = np.ones(len(order)), np.ones(len(order), bool)
     if compress:
         starts = _run_starts(cov_slice, pattern, mean_slice)

@@ -169,11 +169,14 @@ class Program:
         count = (
             max(_ROOMY // size // DIRECTIONS, 1) * DIRECTIONS if DIRECTIONS * size < _MOST else max(_MOST // size, 1)
         )
+        kept = self._kept if len(moves) * size < _ROOMY else {}  # else only the last, which the next often equals
         for first in range(0, len(moves), count):
             own = moves[first : first + count]
-            fan = self._kept.get(key := own.tobytes()) or Fan(self._steps, self._slots, self._outputs, own)
-            if len(moves) * size < _ROOMY:
-                self._kept[key] = fan
+            fan = kept.get(key := own.tobytes())
+            if fan is None:
+                if kept is not self._kept:
+                    kept.clear()
+                fan = kept[key] = Fan(self._steps, self._slots, self._outputs, own)
             yield slice(first, first + count), fan
 
     def _bend(self, loss: Primitive, _: Any, arrays: Sequence[np.ndarray], tangents: Any) -> list[np.ndarray]:

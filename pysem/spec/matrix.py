@@ -98,6 +98,14 @@ class Matrix(Named, Tabular):
         for position, cell in enumerate(self._cells):
             yield *divmod(position, self.shape[1]), cell
 
+    def _filled(self) -> list[tuple[int, int, Cell]]:
+        """The entries but for plain zeros, which are most of a large matrix."""
+        return [
+            (*divmod(position, self.shape[1]), cell)
+            for position, cell in enumerate(self._cells)
+            if cell.value or cell.free or cell.label or cell.formula is not None
+        ]
+
     def _cell_name(self, i: int, j: int) -> str:
         """The name of an unlabelled cell. Mirrored cells share the one in the lower triangle."""
         return f"{self.name}[{j},{i}]" if self.kind in SYMMETRIC and j > i else f"{self.name}[{i},{j}]"
@@ -107,7 +115,10 @@ class Matrix(Named, Tabular):
 
     def _with_cells(self, changes: Mapping[int, Cell], kind: str | None = None) -> "Matrix":
         """A copy with the cells at these row-major positions replaced."""
-        cells, kind = tuple(changes.get(position, cell) for position, cell in enumerate(self._cells)), kind or self.kind
+        changed = list(self._cells)
+        for position, cell in changes.items():
+            changed[position] = cell
+        cells, kind = tuple(changed), kind or self.kind
         return self._replace(kind=kind, _cells=cells, _key=(self.name, kind, self.shape, (self.rows, self.cols), cells))
 
     def _table(self) -> pd.DataFrame:

@@ -195,7 +195,7 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
     for scope in scopes.values():
         if scope.twin is None:
             matrices = [part for part in scope.tree.named.values() if isinstance(part, Matrix)]
-            cells = [(m, i, j, c) for m in matrices for i, j, c in m._entries() if c.free or c.label]
+            cells = [(m, i, j, c) for m in matrices for i, j, c in m._filled() if c.free or c.label]
             cells = [(m, i, j, c) for m, i, j, c in cells if j <= i or m.kind not in SYMMETRIC]
             unlabelled[scope] = [item for item in cells if item[3].label is None]
         else:

@@ -74,7 +74,8 @@ class Resolver:
 
     def _matrix(self, scope: Scope, matrix: Matrix) -> Node:
         values, names, own, formulas = np.zeros(matrix.shape), {}, [], {}
-        for position, (i, j, cell) in enumerate(matrix._entries()):
+        for i, j, cell in matrix._filled():
+            position = i * matrix.shape[1] + j
             if cell.formula is not None or scope.is_reference(matrix, cell):
                 where = f"cell {matrix.name}[{i},{j}]"
                 formula = cell.formula or Expression("name", detail=cell.label)
