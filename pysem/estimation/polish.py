@@ -6,9 +6,10 @@ import numpy as np
 
 from pysem.estimation.curvature import Curvature, examine
 from pysem.estimation.descent import HOLDS, descend
-from pysem.estimation.surface import Point, Surface, tolerance
+from pysem.estimation.surface import Limit, Point, Surface, tolerance
 
 _MAX_STEPS = 10
+_LEVEL = 1e-3  # a rise in -2LL where the Hessian promises 0.01
 _NEAR = 1e-5  # a decrement that is accepted if rounding allows no better: within 0.003 standard errors
 
 
@@ -46,17 +47,38 @@ def _search(surface: Surface, point: Point, curvature: Curvature, direction: np.
     return None
 
 
+def _rise(surface: Surface, point: Point, curvature: Curvature, j: int, theta: np.ndarray) -> float:
+    """Of the Lagrangian from `point` to `theta`; NaN if that takes parameter `j` to a bound."""
+    if not surface.lower[j] < theta[j] < surface.upper[j]:
+        return np.nan
+    trial = surface.at(theta)
+    return float(trial.value - point.value - curvature.multipliers @ (trial.excess - point.excess))
+
+
+def _profiled(surface: Surface, j: int, theta: np.ndarray) -> float:
+    """The least -2LL near `theta` with parameter `j` held."""
+    held = Surface(surface.problem, [*surface.limits, Limit("", lambda at: at[j : j + 1] - theta[j], True)])
+    held.lower, held.upper = surface.lower, surface.upper
+    end = descend(held, held.at(theta), rounds=5)
+    return np.inf if end.violation else end.point.value
+
+
 def _runaway(surface: Surface, point: Point, curvature: Curvature) -> np.ndarray:
-    """On an asymptote the Hessian is tiny but positive. To one side, though, -2LL never rises as it says."""
-    found, sd = np.zeros(len(point.theta), bool), np.linalg.norm(curvature.root, axis=1)
-    for j in np.flatnonzero((sd > 10 * np.abs(point.theta)) & (point.theta != 0) & ~curvature.at_bound):
-        move = 0.1 * curvature.root @ curvature.root[j] / sd[j]  # should add 0.01
-        for theta in (point.theta + move, point.theta - move):
-            if surface.lower[j] < theta[j] < surface.upper[j]:
-                trial = surface.at(theta)
-                found[j] |= (
-                    abs(trial.value - point.value - curvature.multipliers @ (trial.excess - point.excess)) < 1e-3
-                )
+    """On an asymptote the Hessian is tiny but positive. To one side, though, -2LL never rises as it says.
+
+    The way there may be a narrow valley that bends, as where a diffusion grows with the square of a drift. A straight
+    move climbs its wall, so the other parameters are then let follow.
+    """
+    theta, size, sd = point.theta, np.abs(point.theta), np.linalg.norm(curvature.root, axis=1)
+    found, vague, narrow = np.zeros(len(theta), bool), sd > 10 * size, (sd > size) & (size * curvature.scale > 3)
+    for j in np.flatnonzero((vague | narrow) & (theta != 0) & ~curvature.at_bound).tolist():
+        move = np.copysign(0.1, theta[j]) * curvature.root @ curvature.root[j] / sd[j]  # should add 0.01
+        outwards = _rise(surface, point, curvature, j, theta + move)
+        found[j] = (
+            abs(outwards) < _LEVEL
+            or (vague[j] and abs(_rise(surface, point, curvature, j, theta - move)) < _LEVEL)
+            or (narrow[j] and 0.012 < outwards < np.inf and _profiled(surface, j, theta + move) < point.value + _LEVEL)
+        )
     return found
 
 

@@ -237,3 +237,26 @@ def test_a_slow_oscillation_under_noise_starts_near_its_frequency(seed):
     model = model.update(ps.Data(model.simulate(times=np.arange(600) / 4, params=truth, seed=seed), time="time"))
     assert -0.5 < model.start["force"] < -0.12
     assert model.fit().minus2ll < model.minus2ll(truth)
+
+
+def smoothed_walk(seed):
+    """A random walk, which this model reaches only as a -> -inf with q / a^2 held."""
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(0.3, 1.5, 150).cumsum()
+    y = (np.sqrt(np.diff(t, prepend=0)) * rng.normal(size=150)).cumsum() + 0.3 * rng.normal(size=150)
+    cells = {"A": [[0, 1], [0, "a"]], "C": [[1, 0]], "Q": [[0, 0], [0, "q"]], "R": "r", "P0": [[1, 0], [0, 0]]}
+    starts = [ps.Parameter("a", -1), ps.Parameter("q", 1, lower=0), ps.Parameter("r", 0.5, lower=0)]
+    data = ps.Data(pd.DataFrame({"t": t, "y": y}), time="t")
+    return ps.Model("walk", [ps.Matrix(*pair) for pair in cells.items()], starts, ps.ContinuousStateSpace(["y"]), data)
+
+
+def test_an_asymptote_along_a_bent_valley_is_no_optimum():
+    with pytest.warns(ps.PysemWarning, match="a, q runs towards infinity"):
+        fit = smoothed_walk(17).fit()
+    assert not fit.converged and fit.se().isna().tolist() == [True, True, False]
+
+
+def test_a_shallow_optimum_in_a_bent_valley_is_one():
+    fit = smoothed_walk(1).fit()
+    assert fit.converged and fit.se()["a"] > -4 * fit.params["a"]
+    assert all(fit.model.fix(a=factor * fit.params["a"]).fit().minus2ll > fit.minus2ll for factor in (0.5, 2))
