@@ -31,7 +31,7 @@ class Link:
 
     @property
     def name(self) -> str:
-        return ("identity", "log", "logit")[int(np.isfinite(self.lower)) + int(np.isfinite(self.upper))]
+        return ("identity", "log", "logit")[math.isfinite(self.lower) + math.isfinite(self.upper)]
 
     @property
     def linear(self) -> bool:

@@ -1,5 +1,6 @@
 """A study's file: a line of JSON that describes it, and then one for each replication, appended as they finish."""
 
+import codecs
 import json
 import os
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ class Journal(NamedTuple):
 def is_journal(path: Path) -> bool:
     try:
         with path.open("rb") as file:
-            return file.read(len(_OPENING)) == _OPENING
+            return file.read(3 + len(_OPENING)).removeprefix(codecs.BOM_UTF8).startswith(_OPENING)
     except OSError:
         return False
 
@@ -39,12 +40,24 @@ def _is_record(record: Any, models: Sequence[str]) -> bool:
     )
 
 
+def _is_torn(last: bytes) -> bool:
+    """No part of a JSON object is JSON, so a last line that is has only lost its line break, as in an editor."""
+    try:
+        json.loads(last)
+    except (ValueError, RecursionError):
+        return True
+    return False
+
+
 def read(path: Path) -> Journal:
     if not is_journal(path):
         raise DataError(f"{str(path)!r} is not the file of a study, and is left as it is. Choose another name.")
     content, found = path.read_bytes(), list[Any]()
-    *lines, torn = content.split(b"\n")
-    for number, line in enumerate(lines or [b""], 1):
+    lines = content.split(b"\n")
+    torn = lines.pop() if len(lines) > 1 and _is_torn(lines[-1]) else b""
+    for number, line in enumerate(lines, 1):
+        if not line.strip():
+            continue
         try:
             found.append(entry := json.loads(line))
             if number == 1 and entry["version"] > VERSION:
@@ -65,11 +78,13 @@ def begin(path: Path, about: dict[str, Any]) -> None:
 
 
 def append(path: Path, records: Sequence[Record], after: int | None = None) -> None:
-    """With `after`, whatever follows that many bytes is first removed."""
+    """With `after`, whatever follows that many bytes is first removed, and the last line is ended."""
     try:
-        with path.open("ab") as file:
+        with path.open("a+b") as file:
             if after is not None:
                 file.truncate(after)
+                file.seek(after - 1)
+                file.write(b"" if file.read(1) == b"\n" else b"\n")
             file.write("".join(json.dumps(record, allow_nan=False) + "\n" for record in records).encode())
             file.flush()
             os.fsync(file.fileno())

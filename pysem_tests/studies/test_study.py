@@ -120,6 +120,14 @@ def test_a_study_resumes_after_a_torn_line_and_grows(tmp_path, monkeypatch):
     assert_frame_equal(ps.load(path).summary(), resumed.summary())
 
 
+@pytest.mark.parametrize(("before", "after"), [(b"", b""), (b"\xef\xbb\xbf", b"\r\n"), (b"", b"\n \n\n")])
+def test_a_file_that_an_editor_saved_loses_nothing(before, after, tmp_path):
+    (path := tmp_path / "s.jsonl").write_bytes(edited := before + FIXTURE.read_bytes().rstrip() + after)
+    assert_frame_equal(ps.load(path).estimates(), ps.load(FIXTURE).estimates())
+    small(file=path, replications=3)
+    assert path.read_bytes().startswith(edited) and len(ps.load(path).fits()) == 6
+
+
 def test_a_killed_study_resumes(tmp_path):
     path, code = tmp_path / "s.jsonl", "from pysem_tests.studies.test_study import *; "
     command = [sys.executable, "-c", f"{code}small(file={str(path)!r}, replications=9000)"]
