@@ -164,7 +164,6 @@ def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[An
     ):
         for cell in (cell for cell in picture.cells(role) if cell.col < cell.row + variances):
             style = ', dir=both, constraint=false, color="#6b7480", fontcolor="#6b7480", arrowsize=0.5'
-            style += ", tailport=e, headport=e" * (picture.form.timing != "none" and cell.row != cell.col)
             yield node[rows[cell.col]], node[rows[cell.row]], cell, style
 
 
@@ -207,8 +206,10 @@ def diagram(
         )
         lines.append(f"n{number} [label={_quoted(name + back)}, shape={shape}]")
     for source_, target, cell, style in edges:
+        # Ports would keep a covariance clear of the variances' loops, but with them Graphviz drops an arrowhead.
+        beside = timing != "none" and "dir=both" in style and source_ != target
         lines.append(
             f"n{numbers[source_]} -> n{numbers[target]} "
-            f"[label={_quoted(f' {cell.text} ')}{style}{', style=dashed' * (not cell.free)}]"
+            f"[{'x' * beside}label={_quoted(f' {cell.text} ')}{style}{', style=dashed' * (not cell.free)}]"
         )
     return Diagram("digraph model {\n" + "".join(f"  {line};\n" for line in lines) + "}\n")
