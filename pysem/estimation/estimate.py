@@ -156,7 +156,8 @@ def estimate(problem: Problem, starts: Starts, effort: Effort = Effort(), restar
     extra = itertools.islice(
         search.random_starts(), max(effort.starts - len(attempts), 0) if problem.table.names else 0
     )
-    return record(search, attempts + shared_out(_attempts, problem, [starts.stated], list(extra), effort.n_jobs))
+    attempts += shared_out(_attempts, problem, [starts.stated], list(extra), effort.n_jobs)
+    return record(search, search.inverted(attempts))
 
 
 def distinct_optima(result: Estimate, names: Sequence[str]) -> pd.DataFrame:

@@ -16,8 +16,9 @@ from pysem.estimation.descent import centred, descend, one_round, whitening
 from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
 from pysem.estimation.estimate import Effort, Estimate, Integration, check_constraints, rebuilt, shared_out
 from pysem.estimation.identification import unidentified
+from pysem.estimation.mirror import invertible, mirror_image
 from pysem.estimation.polish import Outcome, polish
-from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, linear_parameters
+from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, linear_parameters, with_mirror_image
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Limit, Surface, limits_of, value_and_jacobian
 from pysem.likelihood.engine import Method
@@ -185,6 +186,17 @@ class _Search:
         self.problems[attempt := Attempt(name, self._polished(problem, u))] = problem
         return attempt
 
+    def inverted(self, attempts: list[Attempt]) -> list[Attempt]:
+        """As `Search.inverted`, for the median subject."""
+        best, pooled = best_of(attempts), self.marginal.problem
+        if (theta := mirror_image(pooled, self.angles.natural(best.outcome.point.theta))) is None:
+            return attempts
+        value, u, problem = self.begin(theta)
+        if problem is None or value == np.inf:
+            return attempts
+        mirror = self.attempt(best.start, u, problem)
+        return with_mirror_image(attempts, mirror) if invertible(pooled, mirror.outcome.point.theta) else attempts
+
 
 def _shift(problem: Integrated, outcome: Outcome) -> float:
     """The largest change of an estimate under the next finer rule, in its standard errors."""
@@ -320,4 +332,4 @@ def estimate_marginal(
             f"Model {marginal.problem.name!r} has no likelihood at its start, nor at any other that was tried: "
             f"{marginal.why_infeasible(starts.stated)}."
         )
-    return _record(search, attempts, starts)
+    return _record(search, search.inverted(attempts), starts)

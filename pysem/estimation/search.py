@@ -11,6 +11,7 @@ import numpy as np
 from pysem.errors import DataError, EstimationError
 from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend
 from pysem.estimation.identification import unidentified
+from pysem.estimation.mirror import invertible, mirror_image
 from pysem.estimation.polish import Outcome, drawn_back, polish
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Point, Surface, tolerance
@@ -69,6 +70,14 @@ def best_of(attempts: list[Attempt]) -> Attempt:
         if a.outcome.violation <= lowest.violation and a.outcome.point.value < lowest.point.value + SAME
     ]
     return next((a for a in tied if a.outcome.converged), (tied or settled)[0])
+
+
+def with_mirror_image(attempts: list[Attempt], mirror: Attempt) -> list[Attempt]:
+    """With the invertible form of the best attempt: in place of that and its like if they tie, and else beside them."""
+    best, own = best_of(attempts).outcome, mirror.outcome
+    if abs(own.point.value - best.point.value) > SAME or own.violation or own.stationary < best.stationary:
+        return [*attempts, mirror]
+    return [mirror if abs(a.outcome.point.value - best.point.value) < SAME else a for a in attempts]
 
 
 class Search:
@@ -176,6 +185,15 @@ class Search:
                 f"Model {problem.name!r} has no likelihood at its start{tried}: {problem.why_infeasible(stated)}."
             )
         return attempts
+
+    def inverted(self, attempts: list[Attempt]) -> list[Attempt]:
+        """Of a moving average's mirror images, which fit equally well, the invertible one is to be kept."""
+        best = best_of(attempts)
+        theta = mirror_image(self.problem, best.outcome.point.theta)
+        if theta is None or (start := self.surface.at(theta)).value == np.inf:
+            return attempts
+        mirror = self.attempt(best.start, start)
+        return with_mirror_image(attempts, mirror) if invertible(self.problem, mirror.outcome.point.theta) else attempts
 
     def _finished(self, attempts: list[Attempt]) -> bool:
         if not attempts:
