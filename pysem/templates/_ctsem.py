@@ -55,6 +55,11 @@ def _cells(name: str, slot: _Slot, given: Any) -> Matrix:
             f"{name}[{i},{j}] is {matrix.values[i, j]:g}, but below its diagonal of standard deviations {name} holds "
             "partial correlations, between -1 and 1."
         )
+    for i in np.flatnonzero(np.diag(np.nan_to_num(matrix.values)) < 0) if name in _COVARIANCES else ():
+        raise SpecificationError(
+            f"{name}[{i},{i}] is {matrix.values[i, i]:g}, but the diagonal of {name} holds standard deviations, which "
+            "must be at least 0."
+        )
     return matrix
 
 

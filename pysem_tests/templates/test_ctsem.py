@@ -63,6 +63,7 @@ def test_stationarity_priors_are_on_the_gaps_to_the_long_run():
         ({"varying": ["DRFT"]}, "Did you mean 'DRIFT'"),
         ({"varying": ["DRIFT"], "predictors": {"mean_Y1": ["TI1"]}}, "'mean_Y1' has predictors"),
         ({"DIFFUSION": [[1, 0], [2, 1]]}, "partial correlations"),
+        ({"MANIFESTVAR": [0.5, -0.5]}, r"MANIFESTVAR\[1,1\] is -0.5"),
         ({"DIFFUSION": [[1, "c"], ["c", 1]]}, "lower"),
         ({"DRIFT": "a"}, "needs 2 rows of 2 cells"),
         ({"latent": ["one"]}, "give LAMBDA"),
