@@ -9,7 +9,6 @@ import numpy as np
 
 from pysem.errors import PysemError, quietly
 from pysem.estimation.descent import centred, descend
-from pysem.estimation.search import linear_parameters
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface
 from pysem.likelihood.problem import Problem
@@ -67,7 +66,7 @@ def units(problem: Problem, starts: Starts, variances: Collection[str], location
         return Units(centre, centre, fallback, fallback)
     surface = Surface(problem, [])
     surface.lower = np.where(others, surface.lower, np.maximum(surface.lower, 0))
-    start = centred(surface, surface.at(points[0]), linear_parameters(problem))
+    start = centred(surface, surface.at(points[0]), problem.structure.mean_parameters())
     points[0] = start.theta
     found, here = at(points[0]), problem.minus2ll(points[0])
     found[1] = descend(surface, start, rounds=10).point.theta

@@ -114,8 +114,10 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
         if not (doubtful := int((np.abs(values) < max(_DOUBTFUL, 3 * resolution)).sum())):
             return values, vectors, flat
         G = surface.problem.information_root(theta) / scale
-        flat[np.argsort(np.abs(values))[: min(doubtful, null_directions(G @ basis, resolution).shape[1])]] = True
-        if (np.abs(values[~flat]) < _ROUNDED).any():  # as for a quadratic in calendar years: measure again, along these
+        n_null = null_directions(surface.problem.evened(G) @ basis, resolution).shape[1]
+        flat[np.argsort(np.abs(values))[: min(doubtful, n_null)]] = True
+        # As for a quadratic in calendar years: measure again, along these.
+        if (np.abs(values[~flat]) < max(_ROUNDED, 0.1 * resolution)).any():
             stretched = vectors[:, ~flat] / np.sqrt(np.abs(values[~flat]).clip(1e-16))
             again = surface.hessian(theta, multipliers, stretched / scale[:, None])
             if np.isfinite(again).all():

@@ -9,9 +9,13 @@ from pysem.errors import listing
 from pysem.estimation.mirror import invertible
 from pysem.estimation.polish import Outcome
 from pysem.estimation.surface import Surface
+from pysem.likelihood.marginal import Marginal
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.term import Term
 from pysem.spec.matrix import Matrix
+
+_FAR = 5.0  # sds of a predictor
+_INFLATED, _BENT_INFLATED = 1e4, 20.0  # beyond these an se can be off by 1%; the second is for a median behind a link
 
 
 def _names(problem: Problem, flags: np.ndarray) -> str:
@@ -133,6 +137,30 @@ def data_troubles(problem: Problem, unidentified: bool) -> Iterator[str]:
                 pairs = listing((observed[i] if i == j else f"{observed[i]} with {observed[j]}" for i, j in apart), 6)
                 yield f"Never observed together in model {term.rows.table.groups[group]!r}: {pairs}."
                 break
+
+
+def uncentred(marginal: Marginal, outcome: Outcome) -> Iterator[str]:
+    """Predictors so far from 0 that a Hessian by differences may have lost its digits."""
+    population, curvature = marginal.population, outcome.curvature
+    columns = dict(zip(population.predictors, marginal.subjects.predictors.T, strict=True))
+    for term in marginal.terms:
+        roles = term.roles.nodes.keys() & {"u", *term.form.anatomy.means, *term.form.anatomy.effects}
+        names = {name for role in roles for name in term.roles[role].columns}
+        columns |= {name: values for name, values in term.rows.columns.items() if name in names}
+    known = {name: values[~np.isnan(values)] for name, values in columns.items()}
+    far = {name: own for name, own in known.items() if len(own) and 0 < _FAR * own.std() < abs(own.mean())}
+    if not far:
+        return
+    if curvature is not None and outcome.converged:
+        inflation = np.linalg.norm(curvature.root, axis=1) * curvature.scale / np.sqrt(2)  # of an se, by collinearity
+        bent = [at for at, link in zip(population.median, population.links, strict=True) if not link.linear]
+        if inflation.max() < _INFLATED and (inflation[bent] < _BENT_INFLATED).all():
+            return
+    described = listing(f"{name!r} (mean {own.mean():.4g}, sd {own.std():.2g})" for name, own in far.items())
+    yield (
+        f"A predictor is far from 0 for its spread: {described}. With random effects that can make standard errors "
+        "inaccurate, or stop the search. Subtract its mean, and fit again."
+    )
 
 
 def edges(surface: Surface, outcome: Outcome) -> Iterator[str]:

@@ -26,7 +26,7 @@ def unidentified(surface: Surface, starts: Starts) -> list[str]:
         normals = point.jacobian[surface.equality] / scale
         normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-150)
         basis = scipy.linalg.null_space(normals) if len(normals) else np.eye(len(scale))
-        if not (null := null_directions(root / scale @ basis, problem.resolution)).size:
+        if not (null := null_directions(problem.evened(root / scale) @ basis, problem.resolution)).size:
             return []
         verdicts.append(basis @ null)
     if not verdicts:

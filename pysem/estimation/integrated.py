@@ -13,12 +13,12 @@ import numpy as np
 
 from pysem.errors import EstimationError, listing
 from pysem.estimation.descent import centred, descend, one_round, whitening
-from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
+from pysem.estimation.diagnosis import data_troubles, edges, failure, improper, uncentred
 from pysem.estimation.estimate import Effort, Estimate, Integration, check_constraints, rebuilt, shared_out
 from pysem.estimation.identification import unidentified
 from pysem.estimation.mirror import invertible, mirror_image
 from pysem.estimation.polish import Outcome, polish
-from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, linear_parameters, with_mirror_image
+from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, with_mirror_image
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Limit, Surface, limits_of, value_and_jacobian
 from pysem.likelihood.engine import Method
@@ -62,7 +62,7 @@ class PopulationStarts(Starts):
         if not (open_ := self._added if open_ is None else open_).any():
             return theta
         theta = np.where(open_, self.table.given, theta).clip(self.table.lower, self.table.upper)
-        theta = centred(self._pooled, self._pooled.at(theta), linear_parameters(marginal.problem)).theta.copy()
+        theta = centred(self._pooled, self._pooled.at(theta), marginal.structure.mean_parameters()).theta.copy()
         for at, link in zip(population.median, population.links, strict=True):
             if not link.lower < theta[at] < link.upper:
                 theta[at] = link.natural(0.0) if link.lower != 0 or link.upper < np.inf else abs(self._direct.value[at])
@@ -264,6 +264,7 @@ def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimat
     outcome = replace(outcome, point=outcome.point._replace(value=value))
     share = marginal.subjects.cut_share([theta])
     cautions += [*improper(pooled, theta), *edges(surface, angled), *data_troubles(pooled, structural), *doubts]
+    cautions += uncentred(marginal, angled)
     cautions += [*cut_caution(share), *(doubt for term in pooled.terms for doubt in term.doubts(theta))]
     results = [
         (a.outcome.point.value, a.outcome.converged, search.angles.natural(a.outcome.point.theta)) for a in attempts

@@ -17,7 +17,6 @@ from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Point, Surface, tolerance
 from pysem.kernels.gaussian import LOG_2PI
 from pysem.likelihood.problem import Problem
-from pysem.spec.graph import parameters_of
 
 SAME = 1e-4  # optima whose -2LL differ by less are the same
 
@@ -46,18 +45,6 @@ def _baseline(problem: Problem, starts: Starts) -> float:
 def check_columns(problem: Problem) -> None:
     if problem.empty_columns:
         raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
-
-
-def linear_parameters(problem: Problem) -> np.ndarray:
-    """The parameters that appear in the mean structure alone."""
-    inside, outside = set(), set()
-    for form in problem.structure.forms:
-        means = {*form.anatomy.means, *form.anatomy.effects}
-        inside |= parameters_of(node for role, node in form.roles.nodes.items() if role in means) | set(
-            form.own_parameters()
-        )
-        outside |= parameters_of(node for role, node in form.roles.nodes.items() if role not in means)
-    return np.array(sorted(problem.table.position[name] for name in inside - outside), int)
 
 
 def best_of(attempts: list[Attempt]) -> Attempt:
@@ -92,7 +79,9 @@ class Search:
         """The surface at a start; if that is far astray, with its means moved to the data first."""
         table = self.problem.table
         point = self.surface.at(np.where((theta < table.lower) | (theta > table.upper), table.inside(theta), theta))
-        return centred(self.surface, point, linear_parameters(self.problem)) if point.value > self._astray else point
+        if point.value > self._astray:
+            return centred(self.surface, point, self.problem.structure.mean_parameters())
+        return point
 
     def random_starts(self) -> Iterator[Point]:
         """Until no more can be found that have a likelihood."""

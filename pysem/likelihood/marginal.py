@@ -20,6 +20,7 @@ from pysem.likelihood.subjects import Subjects
 CLOSE = 5e-3  # two rules whose -2LL differ by less agree
 CHEAP, _AFFORDABLE = 1e8, 1.5e9  # a finer rule is taken unasked only if it costs no more than the second
 _ROUGH = 1e-5  # a rule that loses this share of its nodes gives a likelihood with kinks
+_COLLINEAR = 1e-6  # a scaled singular value of some regression's scores
 
 AllSites = list[Sites | None]  # for each cohort
 
@@ -122,6 +123,24 @@ class Marginal(Problem):
         return np.zeros((0, len(theta))) if start is None else self.refined(start, theta).information_root(theta)
 
     metric = Problem.information
+
+    @cached_property
+    def _regressions(self) -> list[np.ndarray]:
+        """Sets of parameters whose scores are exactly collinear if their predictors are, whatever the rule."""
+        population, linear = self.population, self.structure.mean_parameters()
+        own = [np.append(population.beta[population.beta[:, 1] == k, 0], at) for k, at in enumerate(population.median)]
+        fixed = np.setdiff1d(linear, [*population.median, *np.flatnonzero(np.isin(self.table.names, population.added))])
+        sets = [np.concatenate([fixed, *(own[k] for k in self.linear)])]
+        sets += [at for k, at in enumerate(own) if k not in self.linear]
+        return [at[at < population.n_free] for at in sets]
+
+    def evened(self, root: np.ndarray) -> np.ndarray:
+        """An uncentred predictor, such as the calendar year, is nearer to its intercept than a rule resolves."""
+        root = root.copy()
+        for at in self._regressions if len(root) and not self.noise else ():
+            left, values, right = np.linalg.svd(root[:, at], full_matrices=False)
+            root[:, at] = left * np.where(values > _COLLINEAR, values.clip(0.1), values) @ right
+        return root
 
     def why_infeasible(self, theta: np.ndarray) -> str:
         population, full = self.population, self.population.full(theta)
@@ -249,6 +268,9 @@ class Integrated(Problem):
         if self.anchor is not None:
             blocks.append(0.3 * np.eye(len(theta))[self.angles.positions])
         return np.vstack(blocks)
+
+    def evened(self, root: np.ndarray) -> np.ndarray:
+        return root if self.rough else self.marginal.evened(root)
 
     def information(self, theta: np.ndarray) -> np.ndarray:
         """For a descent, with a floor where the scores vanish: at an sd of 0, and at a singular correlation."""

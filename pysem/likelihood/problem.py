@@ -133,6 +133,10 @@ class Problem:
         """
         return self._root(theta, among, False)
 
+    def evened(self, root: np.ndarray) -> np.ndarray:
+        """A scaled `information_root`, less any near singularity that is known to be no ridge."""
+        return root
+
     def _root(self, theta: np.ndarray, among: np.ndarray | None, rough: bool) -> np.ndarray:
         blocks = []
         with np.errstate(all="ignore"):

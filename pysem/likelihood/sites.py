@@ -37,6 +37,17 @@ def without_negative(precision: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return (vectors * values.clip(0)[:, None, :]) @ vectors.mT / outer
 
 
+def _cross_for(precision: np.ndarray, here: Local, N: int) -> np.ndarray:
+    """The share of `cross` that acts by shifting the linear effects (after the first N) follows a changed precision.
+
+    Or else the nodes would move when an intercept merely makes up for the slope of an uncentred predictor.
+    """
+    own = here.precision[:, N:, N:]
+    sd = np.sqrt(np.abs(np.diagonal(own, axis1=1, axis2=2)))[..., None].clip(1e-100)
+    shifts = np.linalg.pinv(own / sd / sd.mT, rtol=1e-3, hermitian=True) @ (here.cross[:, N:] / sd) / sd
+    return here.cross + (precision - here.precision)[..., N:] @ shifts
+
+
 @np.errstate(all="ignore")
 def find_sites(
     cohort: Cohort, common: np.ndarray, mu: np.ndarray, root: np.ndarray, earlier: Sites | None, tolerance: float
@@ -81,4 +92,4 @@ def find_sites(
         here = Local(*(np.where(better, new.T, old.T).T for new, old in zip(there, here, strict=True)))
         length = np.where(better, np.minimum(2 * length, 1.0), 0.2 * length)
     precision = without_negative(here.precision, np.maximum(np.linalg.norm(J[0], axis=1), 1e3 * steps))
-    return Sites(mu + (J @ z[..., None])[..., 0], here.slope, precision, here.cross, common)
+    return Sites(mu + (J @ z[..., None])[..., 0], here.slope, precision, _cross_for(precision, here, N), common)

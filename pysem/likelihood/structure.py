@@ -74,6 +74,16 @@ class Structure:
                 f"Model {self.tree.name!r} has no RandomEffects, so its subjects have no parameters of their own."
             )
 
+    def mean_parameters(self) -> np.ndarray:
+        """The positions of those that appear in the mean structure alone."""
+        inside, outside = set[str](), set[str]()
+        for form in self.forms:
+            means = {*form.anatomy.means, *form.anatomy.effects}
+            inside |= parameters_of(node for role, node in form.roles.nodes.items() if role in means)
+            inside |= set(form.own_parameters())
+            outside |= parameters_of(node for role, node in form.roles.nodes.items() if role not in means)
+        return np.array(sorted(self.table.position[name] for name in inside - outside), int)
+
     def member(self, group: str | None) -> tuple[Form, int]:
         """A model's form, and its place in the family. If only one model has an expectation, it needs no name."""
         members = {s.name: (form, at) for form in self.forms for at, s in enumerate(form.family.members)}
