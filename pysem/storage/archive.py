@@ -1,5 +1,6 @@
 """The container: a ZIP file with one JSON document, and arrays in NumPy's format."""
 
+import io
 import json
 import zipfile
 import zlib
@@ -43,10 +44,8 @@ class Arrays:
 
     def get(self, number: int) -> np.ndarray:
         assert self._source is not None
-        with self._source.open(f"arrays/{number:d}.npy") as file:
-            array = np.lib.format.read_array(file, allow_pickle=False)
-            file.read()  # to its end, where the checksum is tested
-        return array
+        content = self._source.read(f"arrays/{number:d}.npy")  # whole, so that the checksum is tested first
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 
 def write(path: Any, document: dict[str, Any], arrays: Arrays) -> None:

@@ -1,4 +1,5 @@
 import datetime
+import io
 import json
 import zipfile
 from pathlib import Path
@@ -158,6 +159,16 @@ def test_a_damaged_or_newer_file_gets_a_clear_error(tmp_path, monkeypatch):
         patch.setattr(archive, "VERSION", 99)
         fit.save(path)
     with pytest.raises(ps.DataError, match="format 99.*Install a newer"):
+        ps.load(path)
+
+
+def test_a_damaged_array_is_not_parsed(tmp_path):
+    hunter().save(path := tmp_path / "model.pysem")
+    with zipfile.ZipFile(path) as packed, zipfile.ZipFile(plain := io.BytesIO(), "w") as unpacked:
+        for name in packed.namelist():
+            unpacked.writestr(name, packed.read(name))
+    path.write_bytes(plain.getvalue().replace(b"{'descr'", b"{'''scr'"))
+    with pytest.raises(ps.DataError, match="damaged.*CRC"):
         ps.load(path)
 
 
