@@ -12,6 +12,7 @@ from pysem.bayes.coordinates import Coordinates
 from pysem.bayes.defaults import Priors
 from pysem.errors import EstimationError
 from pysem.estimation.descent import descend
+from pysem.estimation.mirror import mirror_image
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface
 from pysem.kernels.gaussian import loss, no_density
@@ -120,6 +121,8 @@ class Joint:
             np.array([getattr(link, side) for link in self._links]) for side in ("lower", "upper")
         )
         mode = descend(surface, surface.at(centre), rounds=10).point.theta
+        if (mirror := mirror_image(problem, mode)) is not None and self._possible(mirror):
+            mode = mirror
         return next(filter(self._possible, (mode + share * (centre - mode) for share in (0.01, 0.1, 0.5))), centre)
 
     def _near(self, theta: np.ndarray, rng: np.random.Generator, reach: float) -> np.ndarray:

@@ -13,6 +13,7 @@ from pysem.bayes.draws import Draws
 from pysem.bayes.joint import Joint
 from pysem.bayes.nuts import MAX_DEPTH
 from pysem.errors import SpecificationError, listing
+from pysem.estimation.mirror import invertible
 from pysem.likelihood.natural import natural_index, natural_moments
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.structure import Structure
@@ -109,6 +110,15 @@ class Sample:
             )
         return found
 
+    def _of_mirror_images(self) -> list[str]:
+        share = np.mean([not invertible(self.problem, theta) for theta in self.theta[self.thinned(60)]])
+        caution = (
+            f"In about {share:.0%} of the draws the moving average is not invertible. Those are mirror images of other "
+            "values, and distort the summaries of its weights and its variance. Keep the weights to the invertible "
+            "side with bounds or priors: a single one between -1 and 1."
+        )
+        return [caution] if share > 0.05 and self.draws.method != "prior" else []
+
     @cached_property
     def cautions(self) -> list[str]:
         independent = self.draws.method == "prior" and not self.draws.warmup
@@ -118,7 +128,7 @@ class Sample:
                 f"The default priors of {listing(shaped)} shape the result: the data say little about them, or pull "
                 "far from those priors. Check that the model is identified, and give each a Prior of your own."
             )
-        return found + cut_caution(self.cut_share)
+        return found + self._of_mirror_images() + cut_caution(self.cut_share)
 
     def subject_params(self, statistic: Any) -> pd.DataFrame:
         self.structure.need_effects()

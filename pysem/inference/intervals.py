@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from pysem.algebra.stacks import pick
 from pysem.errors import SpecificationError, warn
 from pysem.estimation.integrated import surface_of
+from pysem.estimation.mirror import invertible
 from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
 from pysem.inference.profile import End, Profile
 from pysem.inference.solution import Solution
@@ -94,6 +95,16 @@ def _named_bound(solution: Solution, position: int | None, sign: float, end: End
     return End(bound, f"{side} limit: the parameter's bound") if reached else end
 
 
+def _mirrored(solution: Solution, natural: Callable[[Any], Any], ends: Sequence[End]) -> str:
+    """A note if a limit belongs to a moving average's mirror image, which a profile reaches through a unit root."""
+    problem = solution.problem
+    if all(end.theta is None or invertible(problem, natural(end.theta)) for end in ends):
+        return ""
+    if not invertible(problem, solution.theta):
+        return ""
+    return "too wide: it takes in a moving average that is not invertible; bound the weights"
+
+
 def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], Any]]:
     """The profile, and the map from its vector to the parameters."""
     problem, outcome = solution.searched, solution.estimate.searched
@@ -128,7 +139,7 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
             lower, upper = (
                 _named_bound(solution, position, s, profile.checked(searched[at], s, ends[at, s])) for s in (-1.0, 1.0)
             )
-            notes = "; ".join(filter(None, (lower.note, upper.note)))
+            notes = "; ".join(filter(None, (lower.note, upper.note, _mirrored(solution, natural, (lower, upper)))))
             rows[at] = (name, lower.value, float(function(solution.theta)[0]), upper.value, notes)
         if profile.lowest < profile.best - (1e-3 if solution.estimate.searched is None else 0.1):
             warn(

@@ -32,6 +32,7 @@ class End(NamedTuple):
 
     value: float
     note: str = ""
+    theta: np.ndarray | None = None  # where it was reached
 
 
 class _Extreme(Surface):
@@ -165,13 +166,13 @@ class Profile:
             root = np.inf if fit is None else np.sqrt(max(fit.point.value - self.best, 0.0))
             if fit is not None and abs(root - target) < 1e-6 and fit.settled:
                 self.found.append(fit.point.theta)
-                return End(centre + sign * distance)
+                return End(centre + sign * distance, theta=fit.point.theta)
             if fit is not None and root < target:
                 level = abs(root - near_root) < 1e-3 and far == np.inf and distance > _ENDLESS * se
                 theta, near, near_root, self.lowest = fit.point.theta, distance, root, min(self.lowest, fit.point.value)
                 if level:
                     self.found.append(theta)
-                    return End(sign * np.inf, f"no {side} limit: -2LL does not rise enough, however far it goes")
+                    return End(sign * np.inf, f"no {side} limit: -2LL does not rise enough, however far it goes", theta)
             else:
                 far, far_root, failures = distance, root, failures + (fit is None or not fit.settled)
             if failures > _FAILURES:
@@ -198,7 +199,7 @@ class Profile:
         value, slack = float(quantity(point.theta)[0]), point.excess[-1]
         value = centre if sign * (value - centre) < 1e-7 * se else value
         return (
-            End(value)
+            End(value, theta=point.theta)
             if slack < _ON_EDGE and np.linalg.norm(point.gradient @ self._whitening) > _LEVEL
             else _at_edge(value, sign)
         )

@@ -84,3 +84,23 @@ def test_an_image_that_is_held_outside_draws_a_warning(held):
     model = ps.Model.from_syntax(f"y ~ w*noise(y)\ny ~~ v*y\n{held}", ps.Data(series([], [0.5], 0, 300)))
     with pytest.warns(ps.PysemWarning, match="moving average is not invertible"):
         assert started(model, {"w": 2.0}).fit().params["w"] > 1.5
+
+
+def test_a_posterior_is_on_the_invertible_side():
+    model = ps.templates.varma(ps.Data(series([], [0.8], 1, 300)), "y", ar=0, ma=1)
+    weight = model.fit().params[label := "y~noise(y)"]
+    assert model.inla().summary().loc[label, "mean"] == pytest.approx(weight, abs=0.02)
+    assert model._joint.centre[model.start.index.get_loc(label)] == pytest.approx(weight, abs=0.02)  # of the chains
+    with pytest.warns(ps.PysemWarning, match="100% of the draws the moving average is not invertible"):
+        assert model.update(ps.Prior(label, "normal(1.3, 0.05)")).inla().summary().loc[label, "mean"] > 1.2
+
+
+def test_near_a_unit_root_intervals_say_that_they_cross_it():
+    model, label = ps.templates.varma(ps.Data(series([], [-0.85], 4)), "y", ar=0, ma=1), "y~noise(y)"
+    lower, _, upper, note = model.fit().confint(label).loc[label]
+    assert lower == pytest.approx(1 / upper, rel=1e-3) and "not invertible" in note
+    with pytest.warns(ps.PysemWarning, match="of the draws the moving average is not invertible"):
+        model.inla()
+    bounded = model.update(ps.Parameter(label, lower=-1, upper=1))
+    assert_allclose(bounded.fit().confint(label).loc[label, ["lower", "upper"]].tolist(), [-1, upper], rtol=1e-3)
+    assert bounded.inla().summary().loc[label, "q2.5"] > -1

@@ -14,11 +14,13 @@ from pysem.bayes.inla.marginals import Marginals
 from pysem.bayes.joint import Joint
 from pysem.errors import EstimationError, listing
 from pysem.estimation.descent import whitening
+from pysem.estimation.mirror import invertible, mirror_image
 from pysem.estimation.surface import Point
 from pysem.series.predictive import Skewed, average
 
 DRAWS = 4000
 _BUDGET = 1e10  # for the hyperparameters' marginals, in the units of `Term.cost`
+_PREFERRED = 6.0  # in -2 log density: odds of 20
 _BIASED = 0.1  # posterior sds
 
 
@@ -47,7 +49,21 @@ def _modes(hyper: Hyper, starts: list[np.ndarray]) -> list[Point]:
         reason = "a prior rules the values out, or the data do not determine a coefficient that has a flat prior"
         reason = joint.problem.why_infeasible(starts[0]) if joint.problem.minus2ll(starts[0]) == np.inf else reason
         raise EstimationError(f"Model {joint.problem.name!r} has no start with a positive posterior density: {reason}.")
-    return found
+    return _invertible_modes(hyper, found)
+
+
+def _invertible_modes(hyper: Hyper, modes: list[Point]) -> list[Point]:
+    """Without the mirror images of a moving average, unless the priors clearly prefer one."""
+    problem = hyper.joint.problem
+
+    def natural(point: Point) -> np.ndarray:
+        return hyper.natural(point.theta[None])[0][0]
+
+    if (mirror := mirror_image(problem, natural(modes[0]))) is not None:
+        modes = [*modes, hyper.climb(hyper.joint.coordinates.of(mirror)[hyper.positions])]
+    modes = sorted((point for point in modes if point.value < np.inf), key=lambda point: point.value)
+    kept = [point for point in modes if invertible(problem, natural(point))]
+    return kept if kept and kept[0].value < modes[0].value + _PREFERRED else modes
 
 
 def _root(hyper: Hyper, mode: Point) -> np.ndarray:
