@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pysem.errors import listing
-from pysem.estimation.mirror import invertible
 from pysem.estimation.polish import Outcome
 from pysem.estimation.surface import Surface
 from pysem.likelihood.marginal import Marginal
@@ -62,13 +61,7 @@ def _cell_or_label(term: Term, role: str, at: int, i: int) -> str:
 
 
 def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
-    """Negative variances, covariance matrices that are none, and moving averages that are not invertible."""
-    if not invertible(problem, theta):
-        yield (
-            "The moving average is not invertible, so its noises are not the errors of prediction, and its weights "
-            "are not those that other programs report. Free or unbound its weights and variance, with a stationary "
-            "start, for the invertible form."
-        )
+    """Negative variances, and covariance matrices that are none."""
     for term in problem.terms:
         for role, stack in term.matrices(theta).items():
             if role not in term.form.anatomy.covariances or not np.isfinite(stack).all():

@@ -11,7 +11,7 @@ import pandas as pd
 from pysem.errors import EstimationError
 from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
 from pysem.estimation.polish import Outcome
-from pysem.estimation.search import SAME, Attempt, Search, best_of
+from pysem.estimation.search import SAME, Attempt, Search, best_of, inverted
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Point, Surface, limits_of
 from pysem.likelihood.engine import Method
@@ -94,12 +94,14 @@ def check_constraints(problem: Problem, outcome: Outcome) -> None:
 
 def record(search: Search, attempts: list[Attempt]) -> Estimate:
     """The best attempt, with all that there is to say about it."""
-    best, surface, problem = best_of(attempts), search.surface, search.problem
+    surface, problem = search.surface, search.problem
+    attempts, mirrored = inverted(problem, attempts, search.attempt_from, problem.natural)
+    best = best_of(attempts)
     outcome, theta = best.outcome, best.outcome.point.theta
     check_constraints(problem, outcome)
     ridge = outcome.curvature is not None and outcome.curvature.ridges.size > 0
     structural = ridge and bool(search.unidentified)
-    cautions = [*improper(problem, theta), *edges(surface, outcome), *data_troubles(problem, structural)]
+    cautions = [*mirrored, *improper(problem, theta), *edges(surface, outcome), *data_troubles(problem, structural)]
     cautions += [doubt for term in problem.terms for doubt in term.doubts(theta)]
     lowest = min(attempt.outcome.point.value for attempt in attempts if attempt.outcome.violation <= outcome.violation)
     if lowest < outcome.point.value - 10 * SAME:
@@ -157,7 +159,7 @@ def estimate(problem: Problem, starts: Starts, effort: Effort = Effort(), restar
         search.random_starts(), max(effort.starts - len(attempts), 0) if problem.table.names else 0
     )
     attempts += shared_out(_attempts, problem, [starts.stated], list(extra), effort.n_jobs)
-    return record(search, search.inverted(attempts))
+    return record(search, attempts)
 
 
 def distinct_optima(result: Estimate, names: Sequence[str]) -> pd.DataFrame:

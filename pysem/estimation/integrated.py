@@ -16,9 +16,8 @@ from pysem.estimation.descent import centred, descend, one_round, whitening
 from pysem.estimation.diagnosis import data_troubles, edges, failure, improper, uncentred
 from pysem.estimation.estimate import Effort, Estimate, Integration, check_constraints, rebuilt, shared_out
 from pysem.estimation.identification import unidentified
-from pysem.estimation.mirror import invertible, mirror_image
 from pysem.estimation.polish import Outcome, polish
-from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, with_mirror_image
+from pysem.estimation.search import SAME, STATED, Attempt, best_of, check_columns, inverted
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Limit, Surface, limits_of, value_and_jacobian
 from pysem.likelihood.engine import Method
@@ -186,16 +185,9 @@ class _Search:
         self.problems[attempt := Attempt(name, self._polished(problem, u))] = problem
         return attempt
 
-    def inverted(self, attempts: list[Attempt]) -> list[Attempt]:
-        """As `Search.inverted`, for the median subject."""
-        best, pooled = best_of(attempts), self.marginal.problem
-        if (theta := mirror_image(pooled, self.angles.natural(best.outcome.point.theta))) is None:
-            return attempts
+    def attempt_from(self, name: str, theta: np.ndarray) -> Attempt | None:
         value, u, problem = self.begin(theta)
-        if problem is None or value == np.inf:
-            return attempts
-        mirror = self.attempt(best.start, u, problem)
-        return with_mirror_image(attempts, mirror) if invertible(pooled, mirror.outcome.point.theta) else attempts
+        return None if problem is None or value == np.inf else self.attempt(name, u, problem)
 
 
 def _shift(problem: Integrated, outcome: Outcome) -> float:
@@ -253,6 +245,7 @@ def _checked(search: _Search, problem: Integrated, outcome: Outcome) -> tuple[fl
 
 
 def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimate:
+    attempts, mirrored = inverted(search.marginal.problem, attempts, search.attempt_from, search.angles.natural)
     best, marginal = best_of(attempts), search.marginal
     problem, angled = search.problems[best], best.outcome
     surface, (outcome, cautions) = surface_of(problem), _with_correlations(search, angled)
@@ -264,7 +257,7 @@ def _record(search: _Search, attempts: list[Attempt], starts: Starts) -> Estimat
     outcome = replace(outcome, point=outcome.point._replace(value=value))
     share = marginal.subjects.cut_share([theta])
     cautions += [*improper(pooled, theta), *edges(surface, angled), *data_troubles(pooled, structural), *doubts]
-    cautions += uncentred(marginal, angled)
+    cautions += [*mirrored, *uncentred(marginal, angled)]
     cautions += [*cut_caution(share), *(doubt for term in pooled.terms for doubt in term.doubts(theta))]
     results = [
         (a.outcome.point.value, a.outcome.converged, search.angles.natural(a.outcome.point.theta)) for a in attempts
@@ -333,4 +326,4 @@ def estimate_marginal(
             f"Model {marginal.problem.name!r} has no likelihood at its start, nor at any other that was tried: "
             f"{marginal.why_infeasible(starts.stated)}."
         )
-    return _record(search, search.inverted(attempts), starts)
+    return _record(search, attempts, starts)

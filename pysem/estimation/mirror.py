@@ -19,6 +19,12 @@ from pysem.likelihood.term import Term
 _OUTSIDE = 1e-3  # a repeated root on the circle comes out nearly this far off it
 _SINGULAR = 1e-10
 
+NOT_INVERTIBLE = (
+    "The moving average is not invertible, so its noises are not the errors of prediction, and its weights are not "
+    "those that other programs report. Free or unbound its weights and variance, with a stationary start, for the "
+    "invertible form."
+)
+
 
 def _rank(cov: np.ndarray) -> int:
     """Whatever the variables' units."""
@@ -84,7 +90,7 @@ def _signals(term: Term, theta: np.ndarray) -> Iterator[_Signal]:
         A, Q, C = (stack[0] for stack in program(theta))
         if not np.isfinite(A.sum() + Q.sum() + C.sum()):
             continue
-        for states, Z in ((None, C), (processes, processes)):
+        for states, Z in [(None, C), (processes, processes)][: 1 if np.array_equal(C, processes) else 2]:
             if (S := _reflected(A, Q, Z)) is not None:
                 yield _Signal(program, states, _weights(A, S, Z), True)
                 break
@@ -103,10 +109,9 @@ def mirror_image(problem: Problem, theta: np.ndarray) -> np.ndarray | None:
     if not any(signal.reflected for signal in signals):
         return None
     lower, upper = problem.table.lower, problem.table.upper
-    if not len(
-        at := np.intersect1d(np.concatenate([own.program.parameters for own in signals]), np.flatnonzero(lower < upper))
-    ):
-        return None
+    used = np.concatenate([signal.program.parameters for signal in signals])
+    if not len(at := np.intersect1d(used, np.flatnonzero(lower < upper))):
+        return theta
 
     def placed(values: np.ndarray) -> np.ndarray:
         out = theta.copy()

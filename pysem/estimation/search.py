@@ -1,7 +1,7 @@
 """Which starts are tried, and which result is kept."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from pysem.errors import DataError, EstimationError
 from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend
 from pysem.estimation.identification import unidentified
-from pysem.estimation.mirror import invertible, mirror_image
+from pysem.estimation.mirror import NOT_INVERTIBLE, invertible, mirror_image
 from pysem.estimation.polish import Outcome, drawn_back, polish
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Point, Surface, tolerance
@@ -59,12 +59,27 @@ def best_of(attempts: list[Attempt]) -> Attempt:
     return next((a for a in tied if a.outcome.converged), (tied or settled)[0])
 
 
-def with_mirror_image(attempts: list[Attempt], mirror: Attempt) -> list[Attempt]:
-    """With the invertible form of the best attempt: in place of that and its like if they tie, and else beside them."""
-    best, own = best_of(attempts).outcome, mirror.outcome
-    if abs(own.point.value - best.point.value) > SAME or own.violation or own.stationary < best.stationary:
-        return [*attempts, mirror]
-    return [mirror if abs(a.outcome.point.value - best.point.value) < SAME else a for a in attempts]
+def inverted(
+    problem: Problem,
+    attempts: list[Attempt],
+    again: Callable[[str, np.ndarray], Attempt | None],
+    natural: Callable[[Any], Any],
+) -> tuple[list[Attempt], list[str]]:
+    """With the invertible form of a moving average in place of its mirror images; and a caution if it fits worse.
+
+    `again` makes an attempt from some parameters, and `natural` gives those at the end of one.
+    """
+    best = best_of(attempts)
+    if (theta := mirror_image(problem, natural(best.outcome.point.theta))) is None:
+        return attempts, []
+    if (mirror := again(best.start, theta)) is None or not invertible(problem, natural(mirror.outcome.point.theta)):
+        return attempts, [NOT_INVERTIBLE]
+    own, value = mirror.outcome, best.outcome.point.value
+    if abs(own.point.value - value) > SAME or own.violation or own.stationary < best.outcome.stationary:
+        attempts = [*attempts, mirror]
+    else:
+        attempts = [mirror if abs(a.outcome.point.value - value) < SAME else a for a in attempts]
+    return attempts, [] if best_of(attempts) is mirror else [NOT_INVERTIBLE]
 
 
 class Search:
@@ -175,14 +190,8 @@ class Search:
             )
         return attempts
 
-    def inverted(self, attempts: list[Attempt]) -> list[Attempt]:
-        """Of a moving average's mirror images, which fit equally well, the invertible one is to be kept."""
-        best = best_of(attempts)
-        theta = mirror_image(self.problem, best.outcome.point.theta)
-        if theta is None or (start := self.surface.at(theta)).value == np.inf:
-            return attempts
-        mirror = self.attempt(best.start, start)
-        return with_mirror_image(attempts, mirror) if invertible(self.problem, mirror.outcome.point.theta) else attempts
+    def attempt_from(self, name: str, theta: np.ndarray) -> Attempt | None:
+        return self.attempt(name, start) if (start := self.surface.at(theta)).value < np.inf else None
 
     def _finished(self, attempts: list[Attempt]) -> bool:
         if not attempts:
