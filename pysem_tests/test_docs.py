@@ -22,7 +22,8 @@ def cases():
     for page in filter(code_of, PAGES):
         if LONG in (code := code_of(page)):
             unsettled = pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
-            yield pytest.param(code.replace(LONG, BRIEF), id=f"{page.name}, briefly", marks=unsettled)
+            brief = re.sub(r'": \(\d\d, \{', '": (8, {', code.replace(LONG, BRIEF))  # and with few subjects in a group
+            yield pytest.param(brief, id=f"{page.name}, briefly", marks=unsettled)
             yield pytest.param(code, id=page.name, marks=[pytest.mark.slow, unsettled])
         else:  # whether a short run passes its diagnostics is chance
             chance = pytest.mark.filterwarnings("ignore:.*(R-hat|ESS):pysem.PysemWarning")

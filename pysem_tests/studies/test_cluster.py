@@ -39,6 +39,7 @@ def model():
     return LAG.update(ps.Data(frame.assign(y=frame.y + frame.id % 3), subject="id"))
 
 
+@pytest.mark.slow
 def test_a_study_survives_the_loss_of_a_worker(client, tmp_path):
     path, (address, pid), seen = tmp_path / "s.jsonl", next(iter(client.run(os.getpid).items())), []
 

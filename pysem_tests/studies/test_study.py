@@ -26,6 +26,7 @@ def small(**options):
     return ps.study(LAG, **settings | options)
 
 
+@pytest.mark.slow
 def test_a_normal_mean_has_its_known_bias_coverage_and_power():
     n, models = 8, {"free": MEAN, "zero": MEAN.fix(m=0)}
     study = ps.study(MEAN, {"n": n}, models=models, params={"m": 0.7, "v": 1}, replications=400, progress=False)

@@ -10,7 +10,13 @@ from numpy.testing import assert_allclose
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "inla_examples.py"))
 
 
-@pytest.mark.parametrize("example", SCRIPT["EXAMPLES"], ids=lambda example: example.__name__)
+EXAMPLES = [
+    pytest.param(example, marks=[pytest.mark.slow] * example.__name__.endswith("_order_areas"))
+    for example in SCRIPT["EXAMPLES"]
+]
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.__name__)
 def test_an_example_finds_its_states(example):
     posterior, truth = example()
     if truth is None:  # real data, which the model should predict about as well as it claims
