@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,11 @@ from pysem.bayes.joint import Joint
 from pysem.bayes.nuts_chains import run_nuts
 from pysem.bayes.prior_draws import sample_prior
 from pysem.errors import SpecificationError, listing, suggest, warn
+from pysem.estimation.first_state import confirmed_start
 from pysem.estimation.fitting import fit_problem
 from pysem.estimation.identification import unidentified
-from pysem.estimation.integrated import PopulationStarts
+from pysem.estimation.population_starts import PopulationStarts
+from pysem.estimation.screening import misordered, screen
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, limits_of
 from pysem.likelihood.marginal import Marginal
@@ -29,6 +31,7 @@ from pysem.likelihood.problem import Problem
 from pysem.likelihood.rules import N_LEVELS
 from pysem.likelihood.structure import Structure
 from pysem.posterior import Posterior
+from pysem.progress import watched_fit
 from pysem.report.outline import outline, outline_html
 from pysem.report.parameters import parameter_table
 from pysem.results import Fit
@@ -98,6 +101,7 @@ class Model:
         families: Mapping[str, Any] | None = None,
         random: Any = (),
         name: str = "model",
+        initial: str | None = None,
     ) -> "Model":
         """A model from text as in lavaan, with the defaults of its sem(missing="ml", fixed.x=FALSE).
 
@@ -109,9 +113,11 @@ class Model:
         inputs: predictors to condition on, which are then not modelled, and must not be missing.
         families: as in StateSpace.
         random: the parameters that vary over subjects, as labels or paths such as "y ~ 1"; or RandomEffects of those.
+        initial: for a time series, "stationary" or "diffuse", as in StateSpace.
         """
         options = {"subject": subject, "time": time, "step": step, "families": families, "random": random}
         options |= {"group": group, "group_equal": group_equal, "group_partial": group_partial, "inputs": inputs}
+        options |= {"initial": initial}
         return Model._of(text_tree(_checked_name(name), text, data, Defaults(bool(std_lv), bool(growth)), **options))
 
     @staticmethod
@@ -155,6 +161,10 @@ class Model:
     def _likelihood(self) -> Problem:
         """With any random effects integrated out."""
         return Marginal(self._problem) if self._structure.population.labels else self._problem
+
+    @cached_property
+    def _disorder(self) -> list[str]:
+        return misordered(self._problem)
 
     def _vector(self, params: Any) -> np.ndarray:
         table = self._structure.table
@@ -211,7 +221,7 @@ class Model:
         if not np.isfinite(value):
             warn(f"Model {self.name!r} has no likelihood at these values: {problem.why_infeasible(theta)}.")
             return np.inf
-        for doubt in (doubt for term in problem.terms for doubt in term.doubts(theta)):
+        for doubt in (*self._disorder, *(doubt for term in problem.terms for doubt in term.doubts(theta))):
             warn(doubt)
         return value
 
@@ -240,7 +250,14 @@ class Model:
         return unidentified(Surface(problem, limits_of(problem)), starts)
 
     def fit(
-        self, *, starts: int = 1, seed: Any = 0, n_jobs: int = 1, quadrature: int | None = None, importance: int = 0
+        self,
+        *,
+        starts: int = 1,
+        seed: Any = 0,
+        n_jobs: int = 1,
+        quadrature: int | None = None,
+        importance: int = 0,
+        progress: bool = True,
     ) -> Fit:
         """Fit by maximum likelihood. Anything doubtful about the result is warned of, and is in its summary.
 
@@ -251,23 +268,37 @@ class Model:
 
         Columns that are not Gaussian get the Laplace approximation, which is checked. With `importance` draws, such as
         1000, it is corrected by importance sampling.
+
+        After five seconds it shows its progress, or in a log says once that it is at work, unless `progress` is False.
         """
         n_starts, rng, draws = count(starts, "starts"), generator(seed), count(importance, "importance", least=0)
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
-        result = fit_problem(
-            self._problem,
+        fit = partial(
+            fit_problem,
             n_starts=n_starts,
             seed=rng,
             n_jobs=checked_jobs(n_jobs),
             quadrature=quadrature,
             importance=draws,
         )
+        with watched_fit(self.name, progress):
+            early = self._screened(refuse=True)
+            tree, result = confirmed_start(self._problem, fit(self._problem), fit)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
             warn(caution)
-        return Fit(self, result)
+        return Fit(
+            self if tree is self._tree else Model._of(tree), replace(result, cautions=(*early, *result.cautions))
+        )
+
+    def _screened(self, refuse: bool = False) -> list[str]:
+        """Warn of data that would mislead, before any long work."""
+        cautions = screen(self._problem, refuse)
+        for caution in cautions:
+            warn(caution)
+        return cautions
 
     def sample(
         self,
@@ -297,6 +328,7 @@ class Model:
         accept = checked_level(target_accept, "target_accept")
         check_jobs(n_jobs)
         check_method(self._problem, method)
+        self._screened()
         self._joint.check()
         if method == "auto":
             method, reason = choose(self._joint, lambda: self._gibbs)
@@ -312,6 +344,7 @@ class Model:
         The states, the coefficients that enter linearly under normal priors, and linear random effects form a latent
         field. The other parameters are integrated over numerically.
         """
+        self._screened()
         return self._posterior(run_inla(self._joint))
 
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:

@@ -17,6 +17,7 @@ from pysem.errors import warn
 from pysem.kernels.threads import one_thread
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.structure import Structure
+from pysem.progress import progress_bar
 from pysem.series.layout import input_layout
 from pysem.spec.tree import Tree
 from pysem.workers import in_workers
@@ -113,14 +114,12 @@ def run_gibbs(
     sampler: Gibbs, chains: int, draws: int, warmup: int, seed: Any, n_jobs: int | None, progress: bool
 ) -> Draws:
     """After Ctrl-C, the draws so far."""
-    from tqdm.auto import tqdm
-
     states = [sampler.start(rng, warmup) for rng in chain_seeds(sampler.problem, seed, chains)]
     theta = np.empty((chains, draws, sampler.population.n_free))
     eta = np.empty((chains, draws, *states[0].eta.shape))
     kept, running = 0, [Running() for _ in sampler.subjects.terms]
     try:
-        with tqdm(total=chains * (warmup + draws), disable=not progress, leave=False, unit="draw") as bar:
+        with progress_bar(chains * (warmup + draws), "draw", progress) as bar:
             for stretches in _rounds(sampler, states, warmup + draws, n_jobs):
                 new, merged = slice(kept, kept + len(stretches[0].theta)), running
                 for chain, stretch in enumerate(stretches if new.stop > kept else ()):

@@ -16,6 +16,7 @@ from pysem.bayes.nuts import Chain, Nuts, available
 from pysem.errors import warn
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.structure import Structure
+from pysem.progress import interactive, progress_bar
 from pysem.spec.tree import Tree
 from pysem.workers import in_workers
 
@@ -43,15 +44,13 @@ def _chain(
 @contextlib.contextmanager
 def _progress(chains: int, each: int, shown: bool) -> Iterator[str | None]:
     """A bar that follows a file of counts."""
-    from tqdm.auto import tqdm
-
-    if not shown:
+    if not (shown and interactive()):
         yield None
         return
     over = threading.Event()
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
-        tqdm(total=chains * each, leave=False, unit="draw") as bar,
+        progress_bar(chains * each, "draw", True) as bar,
     ):
         np.zeros(chains, np.int64).tofile(counts := str(Path(folder, "counts")))
 

@@ -62,6 +62,11 @@ class Rows:
         after = np.where(self.seen.any(axis=1), np.arange(1, len(self) + 1), 0)
         return np.maximum(np.maximum.reduceat(after, self.starts[:-1]), self.starts[:-1])
 
+    @cached_property
+    def with_data(self) -> np.ndarray:
+        """The subjects that have an observed cell, by the table's numbers. The others are no subjects."""
+        return np.unique(self.table.subject[self.source[self.seen.any(axis=1)]])
+
     def place(self, row: int) -> str:
         """A row in the user's terms."""
         return ("the skipped occasion before " if self.skipped[row] else "") + self.table.place(self.source[row])
@@ -142,11 +147,6 @@ def _on_grid(rows: Rows, raw: pd.Series) -> Rows:
         raise DataError(
             f"Time {_shown_time(rows, row)} occurs twice, in {rows.place(row - 1)} and {rows.place(row)}, but "
             f"discrete time has one row for each occasion. {ask} to Data."
-        )
-    if raw.dtype.kind in "fiu" and raw.dropna().between(19000101, 21001231).all() and rows.interval.max() >= 70:
-        warn(
-            f"Column {table.options.time!r} seems to hold dates such as 20240331, but counts as plain numbers. "
-            "Convert it with pd.to_datetime."
         )
     if table.options.step is None and (spacing := np.gcd.reduce(rows.interval.astype(np.int64))) > 1:
         warn(

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from pysem.errors import listing
 from pysem.estimation.polish import Outcome
@@ -88,48 +87,29 @@ def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
                 )
 
 
-def _collinear(y: np.ndarray) -> np.ndarray:
-    """Flags columns that are linear in others, among the complete rows or else in pairs."""
-    seen = ~np.isnan(y)
-    complete = y[seen.all(axis=1)]
-    if len(complete) > y.shape[1] + 2 and (sd := complete.std(axis=0)).all():
-        z = (complete - complete.mean(axis=0)) / sd
-        values, vectors = np.linalg.eigh(z.T @ z / len(z))
-        return (np.abs(vectors[:, values < 1e-10]) > 1e-3).any(axis=1)
-    z, weight = np.nan_to_num(y - np.nansum(y, axis=0) / seen.sum(axis=0).clip(1)), seen.astype(float)
-    count, sums = weight.T @ weight, z.T @ weight  # [i, j]: over the rows that have both i and j
-    squares, products = (z * z).T @ weight - sums**2 / count.clip(1), z.T @ z - sums * sums.T / count.clip(1)
-    perfect = (products**2 > (1 - 1e-10) * squares * squares.T) & (squares * squares.T > 0) & (count > 4)
-    return (perfect & ~np.eye(len(count), dtype=bool)).any(axis=0)
-
-
-def _flat_subjects(term: Term) -> Iterator[str]:
-    by_subject = pd.DataFrame(term.rows.y).groupby(subject := term.rows.table.subject[term.rows.source])
-    flat = (by_subject.nunique() == 1) & (by_subject.count() > 4)
-    for at, column in np.argwhere(flat.to_numpy())[:1]:
-        whose = term.rows.table.whose(term.rows.source[np.argmax(subject == flat.index[at])])
-        yield (
-            f"Column {term.form.observed[column]!r} is the same in every row{whose}. With a random variance, such a "
-            f"subject can dominate the fit; there are {flat.any(axis=1).sum()}. Compare a fit without them."
-        )
-
-
-def data_troubles(problem: Problem, unidentified: bool) -> Iterator[str]:
-    """Collinear columns and, as a likely cause if parameters are `unidentified`, columns never observed together."""
+def _unseen_pairs(problem: Problem) -> tuple[int, list[str]]:
+    """How many pairs of columns are never observed together, counted in each group; and cautions that name them."""
+    count, cautions = 0, list[str]()
     for term in problem.terms:
         if term.rows.table.options._moments is not None:
             continue
-        observed = np.array(term.form.observed)
-        if (flags := _collinear(term.rows.y)).any():
-            yield f"The columns {listing(observed[flags])} are collinear: one follows from the others. Leave it out."
-        if set(problem.structure.population.labels) & set(problem.structure.population.variances):
-            yield from _flat_subjects(term)
-        for group in range(len(term.form.family.members)) if unidentified else ():
+        observed, first = term.form.observed, len(cautions)
+        for group, name in enumerate(term.rows.table.groups):
             seen = term.rows.seen[term.rows.group == group].astype(float)
-            if len(apart := np.argwhere(np.triu(seen.T @ seen == 0))):
+            apart = np.argwhere(np.triu(seen.T @ seen == 0))
+            count += len(apart) + sum(i == j for i, j in apart)  # a column with no values has no mean either
+            if len(apart) and len(cautions) == first:
                 pairs = listing((observed[i] if i == j else f"{observed[i]} with {observed[j]}" for i, j in apart), 6)
-                yield f"Never observed together in model {term.rows.table.groups[group]!r}: {pairs}."
-                break
+                cautions.append(f"Never observed together in model {name!r}: {pairs}.")
+    return int(count), cautions
+
+
+def redundancy(problem: Problem, outcome: Outcome, structural: bool) -> tuple[int, list[str]]:
+    """The number of parameters that are idle for want of columns observed together, and the cautions about those."""
+    if not structural or outcome.curvature is None:
+        return 0, []
+    count, cautions = _unseen_pairs(problem)
+    return min(count, outcome.curvature.ridges.shape[1]), cautions
 
 
 def uncentred(marginal: Marginal, outcome: Outcome) -> Iterator[str]:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pysem.errors import EstimationError
-from pysem.estimation.diagnosis import data_troubles, edges, failure, improper
+from pysem.estimation.diagnosis import edges, failure, improper, redundancy
 from pysem.estimation.polish import Outcome
 from pysem.estimation.search import SAME, Attempt, Search, best_of, inverted
+from pysem.estimation.stability import near_unit_root
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Point, Surface, limits_of
 from pysem.likelihood.engine import Method
@@ -46,6 +47,7 @@ class Estimate:
     integration: Integration | None = None
     importance: int = 0  # draws
     counts: Counts | None = None  # if the data were not saved
+    n_redundant: int = 0  # parameters that cost no degree of freedom, as their columns are never observed together
 
     @property
     def theta(self) -> np.ndarray:
@@ -101,7 +103,14 @@ def record(search: Search, attempts: list[Attempt]) -> Estimate:
     check_constraints(problem, outcome)
     ridge = outcome.curvature is not None and outcome.curvature.ridges.size > 0
     structural = ridge and bool(search.unidentified)
-    cautions = [*mirrored, *improper(problem, theta), *edges(surface, outcome), *data_troubles(problem, structural)]
+    n_redundant, unseen = redundancy(problem, outcome, structural)
+    cautions = [
+        *mirrored,
+        *improper(problem, theta),
+        *edges(surface, outcome),
+        *near_unit_root(problem, outcome),
+        *unseen,
+    ]
     cautions += [doubt for term in problem.terms for doubt in term.doubts(theta)]
     lowest = min(attempt.outcome.point.value for attempt in attempts if attempt.outcome.violation <= outcome.violation)
     if lowest < outcome.point.value - 10 * SAME:
@@ -116,6 +125,7 @@ def record(search: Search, attempts: list[Attempt]) -> Estimate:
         structural=structural,
         cautions=tuple(dict.fromkeys(cautions)),
         n_equalities=int(surface.equality.sum()) if outcome.curvature is None else outcome.curvature.n_equalities,
+        n_redundant=n_redundant,
         evaluations=surface.evaluations,
         attempts=tuple((a.outcome.point.value, a.outcome.converged, a.outcome.point.theta) for a in attempts),
     )

@@ -195,6 +195,9 @@ def guesses(term: Term, data: Description) -> dict[str, Guess]:
         put(role, Guess(level, 0.1 * picture.scale[:, None]), variables, np.zeros(1, int))
     for role in anatomy.effects.keys() & term.roles.nodes.keys():
         found[role] = Guess(np.zeros(term.roles[role].shape), np.zeros(term.roles[role].shape))
+    for role in term.roles.nodes.keys() & {"first_shift", "first_scale"}:
+        neutral = np.eye(*term.roles[role].shape) * (role == "first_scale")
+        found[role] = Guess(neutral, 0.1 * neutral)
     for column, role in term.form.family_roles.items():
         y = term.rows.y[term.rows.seen[:, column], column]
         value = np.nan_to_num(np.array(term.form.outcomes[column].starts(y if len(y) > 1 else np.array([1.0, 3.0]))))[

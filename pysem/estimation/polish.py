@@ -112,6 +112,9 @@ def polish(surface: Surface, point: Point) -> Outcome:
                 np.where(curvature.at_bound, nearer, point.theta + curvature.step)
             )  # too short to change H
             fine = last.value < point.value + slack + np.abs(curvature.multipliers * point.excess).sum() * 2
+            landed = ((last.theta == surface.lower) | (last.theta == surface.upper)) & ~curvature.at_bound
+            if fine and landed.any() and (there := examine(surface, last)) is not None and there.downhill is None:
+                curvature = there
             return Outcome(last if fine else point, curvature, True, runaway)
         directions = [curvature.step] if curvature.decrement >= slack or curvature.violation >= HOLDS else []
         if curvature.downhill is not None:

@@ -15,6 +15,7 @@ from pysem.kernels.primitive import times_hessian, value_and_gradient
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.program import Program
+from pysem.progress import evaluated
 from pysem.spec.graph import Cells
 from pysem.spec.parameters import ParameterTable
 
@@ -126,7 +127,9 @@ class Surface:
             value_and_jacobian(self.excess, theta) if self.limits else (np.zeros(0), np.zeros((0, len(theta))))
         )
         usable = np.isfinite(gradient).all() and (not self.limits or np.isfinite(excess + jacobian.sum(axis=1)).all())
-        return Point(theta, float(value) if usable and math.isfinite(value) else np.inf, gradient, excess, jacobian)
+        point = Point(theta, float(value) if usable and math.isfinite(value) else np.inf, gradient, excess, jacobian)
+        evaluated(point.value)
+        return point
 
     def hessian(
         self, theta: np.ndarray, multipliers: np.ndarray | None = None, along: np.ndarray | None = None

@@ -60,7 +60,8 @@ def _mirrored(form: Form, leaf: Cells, matrix: Matrix) -> bool:
 def _owned(form: Form) -> Iterator[tuple[Cells, int, Cells, str]]:
     """Each leaf that is a Matrix, with each member's number, its version of it, and the model that owns that."""
     members = form.family.members
-    skipped = set(in_order([form.roles["F"]])) if form.roles.get("F") else set()  # RAM's filter is no hypothesis
+    no_hypotheses = [role for role in ("F", "first_shift", "first_scale") if form.roles.get(role)]
+    skipped = set(in_order(form.roles[role] for role in no_hypotheses))
     for leaf, versions in form.family.variants.items():
         for at, version in enumerate(versions) if leaf.source is not None and leaf not in skipped else ():
             member, owner = members[at], version.source[0]

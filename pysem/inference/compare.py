@@ -115,6 +115,11 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
         check_comparable(base, solution)
     if failed := [s.problem.name for s in solutions if s.estimate.failure is not None]:
         warn(f"{listing(map(repr, failed))} did not converge, so the comparison may be wrong. See the summary.")
+    if len({any(term.roles.get("first_shift") for term in s.problem.terms) for s in solutions}) > 1:
+        warn(
+            "Only some of these fits have an estimated first state, so the comparison tests that too. To test a path "
+            "alone, fix it in the fitted model, as in fit.model.fix(b=0).fit()."
+        )
     rows, index = [], []
     for at, solution in enumerate(solutions):
         name = solution.problem.name

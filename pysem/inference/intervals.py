@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from pysem.algebra.stacks import pick
 from pysem.errors import SpecificationError, warn
-from pysem.estimation.integrated import surface_of
+from pysem.estimation.marginal_search import surface_of
 from pysem.estimation.mirror import invertible
 from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
 from pysem.inference.profile import End, Profile

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pysem.progress import progress_bar
 from pysem.series.simulate import generator
 from pysem.workers import Result, in_workers
 
@@ -27,11 +28,9 @@ def replicate(
     progress: bool,
 ) -> list[Result]:
     """prepare(*args)(rng) for `n` independent generators. `prepare` and `args` go to the workers."""
-    from tqdm.auto import tqdm
-
     seeds, results = np.random.SeedSequence(generator(seed).integers(2**63)).spawn(n), []
     tasks = ((prepare, args, seeds[at : at + _CHUNK]) for at in range(0, n, _CHUNK))
-    with tqdm(total=n, disable=not progress, leave=False, unit="fit") as bar:
+    with progress_bar(n, "fit", progress) as bar:
         for chunk in in_workers(_run_chunk, tasks, n_jobs):
             results += chunk
             bar.update(len(chunk))

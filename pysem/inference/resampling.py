@@ -33,16 +33,22 @@ def _rows(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]
 
 def _subjects(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
     """Within each group; where each group is one subject, among the groups."""
-    table, datas = term.rows.table, []
+    table, datas, column = term.rows.table, [], "resampled subject"
     if table.options.subject is None or len(np.unique(table.subject)) == len(table.datas):
-        return [table.datas[at] for at in rng.integers(len(table.datas), size=len(table.datas))]
+        pool, datas = np.unique(term.rows.group[term.rows.seen.any(axis=1)]), list(table.datas)
+        for group, drawn_group in zip(pool, pool[rng.integers(len(pool), size=len(pool))], strict=True):
+            datas[group] = table.datas[drawn_group]
+        return datas
     for group, data in enumerate(table.datas):
         own = table.subject[table.offsets[group] : table.offsets[group + 1]]
-        order = np.argsort(own, kind="stable")[np.count_nonzero(own < 0) :]
+        order = np.argsort(own, kind="stable")
+        order = order[np.isin(own[order], term.rows.with_data)]
+        if not len(order):
+            datas.append(data._with_frame(data._frame.assign(**{column: 0}), subject=column))
+            continue
         members = np.split(order, np.flatnonzero(np.diff(own[order])) + 1)
         drawn = [members[at] for at in rng.integers(len(members), size=len(members))]
         ids = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))  # one who is drawn twice is two subjects
-        column = "resampled subject"
         datas.append(data._with_frame(data._frame.iloc[np.concatenate(drawn)].assign(**{column: ids}), subject=column))
     return datas
 
@@ -94,7 +100,7 @@ def _objection(problem: Problem, term: Term, method: str) -> str | None:
 def choose_scheme(problem: Problem, method: str | None) -> str:
     """By default subjects if there are many, else the rows of an SEM, else parametric."""
     if method is None:
-        counts = [0 if (subjects := subjects_of(term)) is None else subjects.max() + 1 for term in problem.terms]
+        counts = [0 if subjects_of(term) is None else len(term.rows.with_data) for term in problem.terms]
         methods = ["subjects"] * int(min(counts) >= MANY_GROUPS) + ["rows", "parametric"]
         return next(m for m in methods if not any(_objection(problem, term, m) for term in problem.terms))
     if not isinstance(method, str) or method not in SCHEMES:

@@ -15,12 +15,11 @@ _FEW_CLUSTERS = 30
 
 
 def subjects_of(term: Term) -> np.ndarray | None:
-    """(n_row,) each row's subject, counted from 0; None if the term has fewer than two."""
-    table = term.rows.table
-    if table.options.subject is None and (term.form.timing == "none" or len(table.groups) < MANY_GROUPS):
+    """(n_row,) each row's subject, counted from 0; None if fewer than two have data."""
+    table, count = term.rows.table, len(term.rows.with_data)
+    if count < 2 or (table.options.subject is None and (term.form.timing == "none" or count < MANY_GROUPS)):
         return None
-    subjects = np.unique(table.subject[term.rows.source], return_inverse=True)[1]
-    return subjects if subjects.any() else None
+    return np.unique(table.subject[term.rows.source], return_inverse=True)[1]
 
 
 def _scores(problem: Problem, term: Term, theta: np.ndarray) -> np.ndarray:
@@ -49,7 +48,7 @@ def _scores(problem: Problem, term: Term, theta: np.ndarray) -> np.ndarray:
 def sandwich(problem: Problem, theta: np.ndarray, root: np.ndarray) -> np.ndarray:
     """root' (the sum of the clusters' squared scores) root. A cluster is a subject or, without subjects, a row."""
     if isinstance(problem, Integrated):
-        scores = problem.by_subject(theta).scores / -2
+        scores = problem.by_subject(theta).scores[problem.marginal.subjects.has_data] / -2
     else:
         scores = np.vstack([_scores(problem, term, theta) for term in problem.terms])
     if len(scores) < max(_FEW_CLUSTERS, len(theta) + 1):

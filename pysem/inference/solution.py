@@ -32,8 +32,8 @@ class Solution:
 
     @property
     def n_free(self) -> int:
-        """Parameters less equality constraints."""
-        return len(self.theta) - self.estimate.n_equalities
+        """Parameters less equality constraints, and less those of columns that are never observed together."""
+        return len(self.theta) - self.estimate.n_equalities - self.estimate.n_redundant
 
     @property
     def df(self) -> int:

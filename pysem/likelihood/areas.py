@@ -40,6 +40,11 @@ class AreaForm(DiscreteForm):
                 f"Model {self.roles.model!r} is over areas, so it takes no RandomEffects, and no group like it."
             )
 
+    @property
+    def holds_first_inputs(self) -> bool:
+        """Always, as the areas' first states must share one covariance with the map's pattern."""
+        return True
+
     def bind(self, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None) -> "AreaTerm":
         return AreaTerm(self, parameters, rows)
 

@@ -8,6 +8,7 @@ from pysem.algebra import stacks
 from pysem.algebra.eigen import if_stable
 from pysem.algebra.linear import solve_lyapunov
 from pysem.errors import SpecificationError, listing
+from pysem.likelihood.past_inputs import PastInputs
 from pysem.likelihood.transition import Step, over_interval
 from pysem.spec.graph import Call, Node, call, eye, product, total, zeros
 from pysem.spec.roles import Roles
@@ -72,12 +73,18 @@ def _embedded(node: Node, rows: np.ndarray, cols: Sequence[int], shape: tuple[in
 
 
 def first_moments(
-    unit: Step, x0: Node | None, P0: Node | None, kinds: np.ndarray, lead: bool, continuous: bool
+    unit: Step,
+    x0: Node | None,
+    P0: Node | None,
+    kinds: np.ndarray,
+    lead: bool,
+    continuous: bool,
+    past: PastInputs,
 ) -> tuple[Node, Node]:
     """The mean and the finite part of the covariance at the first row, before any impulse.
 
     With `lead`, the given states first move over the interval from their origin. Stationary states are stationary
-    around the value of any given state that feeds them, as around an input.
+    around the value of any given state that feeds them, as around an input. `past` adds what earlier inputs left.
     """
     n, given, steady = len(kinds), np.flatnonzero(kinds == "given"), np.flatnonzero(kinds == "stationary")
     mean: Node | None = None
@@ -92,9 +99,12 @@ def first_moments(
     if len(steady):
         size = len(steady)
         A = Call(if_stable, (unit.A.block(steady, steady),), (size, size), (continuous,))
-        spread = Call(solve_lyapunov, (A, unit.Q.block(steady, steady)), A.shape, (continuous,))
+        spread: Node = Call(solve_lyapunov, (A, unit.Q.block(steady, steady)), A.shape, (continuous,))
         gain = call("inv", -A if continuous else eye(size) - A)  # from a steady input to the mean
-        level = unit.c and _embedded(gain @ unit.c.block(steady), steady, (0,), (n, 1))
+        level = total(unit.c and gain @ unit.c.block(steady), past.mean)
+        level = level and _embedded(level, steady, (0,), (n, 1))
+        spread = spread + past.cov if past.cov else spread
+        spread = past.scale @ spread @ past.scale.T if past.scale else spread
         if cov is not None:
             carry = eye(n) + _embedded(gain @ unit.A.block(steady, given), steady, tuple(given), (n, n))
             mean, cov = product(carry, mean), carry @ cov @ carry.T

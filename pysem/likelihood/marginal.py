@@ -231,6 +231,12 @@ class Integrated(Problem):
             np.fmin(self._errors(theta), 1e3 * np.maximum(np.abs(theta), 1.0))[population.median] / slopes
         )
 
+    def rough_errors(self, theta: np.ndarray) -> np.ndarray:
+        """Standard errors as if the other parameters were known; for the sds, `sd_units`."""
+        errors, sds = self._errors(theta), self.marginal.population.sd
+        errors[sds[sds < len(theta)]] = self.sd_units(theta)[sds < len(theta)]
+        return errors
+
     @np.errstate(all="ignore")
     def slope(self, theta: np.ndarray, traced: bool) -> Slope:
         value, sds = self.by_subject(theta, traced).values.sum(), self.marginal.population.sd
@@ -260,7 +266,7 @@ class Integrated(Problem):
     def information_root(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
         """The subjects' scores. Few of them are singular by their number, so then the median subject's are added."""
         blocks = [np.nan_to_num(self.by_subject(theta).scores, posinf=0.0, neginf=0.0) / np.sqrt(2)]
-        if len(blocks[0]) < len(theta) + 5:
+        if np.count_nonzero(self.marginal.subjects.has_data) < len(theta) + 5:
             added = np.isin(self.table.names, self.marginal.population.added)
             sizes, pooled = np.linalg.norm(blocks[0], axis=0), self.marginal.problem.information_root(theta)
             ratios = np.linalg.norm(pooled, axis=0)[sizes > 0] / sizes[sizes > 0]

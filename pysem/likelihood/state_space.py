@@ -9,6 +9,7 @@ import numpy as np
 
 from pysem.algebra.eigen import growth
 from pysem.data.rows import Rows
+from pysem.data.source import ROW_IDS
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman import Panel, System
@@ -19,6 +20,7 @@ from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
 from pysem.likelihood.filtering import BoundSystem, Latent, correlated_columns, with_noise_states
 from pysem.likelihood.initial import choose_starts, first_moments
+from pysem.likelihood.past_inputs import history_of, past_inputs
 from pysem.likelihood.program import Program
 from pysem.likelihood.reliance import unknown_cells
 from pysem.likelihood.state_space_form import StateSpaceForm
@@ -46,7 +48,7 @@ class StateSpaceTerm(Term):
         self.heads = heads = rows.starts[:-1]
         at_heads = self.batch.subset(heads)
         self._drift = Program([form.unit.A], at_heads)
-        probes = [self._drift(theta)[0] for theta in parameters.probes]
+        probes = [self._drift(theta)[0] for theta in form.feasible_probes or parameters.probes]
         self.kinds = choose_starts(self.roles, form.states, probes, form.continuous)
         self._check_given()
         self.from_first = self.roles.expectation._options.get("origin") == "first" or bool(
@@ -57,6 +59,9 @@ class StateSpaceTerm(Term):
         # If every state is given, the kernel takes the step from the origin. Otherwise it starts at the first row.
         interval, all_given = rows.interval.copy(), bool((self.kinds == "given").all())
         unit, R = self.noises()
+        steady = np.flatnonzero(self.kinds == "stationary")
+        self.past = past_inputs(form, rows, self.batch, steady)
+        at_heads.columns |= self.past.columns
         x0, P0 = first_moments(
             unit,
             self.roles.get("x0"),
@@ -64,6 +69,7 @@ class StateSpaceTerm(Term):
             self.kinds,
             not all_given and bool(self.lead.any()),
             form.continuous,
+            self.past,
         )
         if all_given:
             interval[heads] = self.lead
@@ -241,6 +247,22 @@ class StateSpaceTerm(Term):
         A = np.nan_to_num(self._drift(theta)[0][:, at[:, None], at])
         return growth(np.linalg.eigvals(A), self.form.continuous).max(axis=1)[self._drift.axes[0].index]
 
+    def growth(self, theta: np.ndarray) -> float:
+        """That of the slowest-dying mode among the stationary states; 0 at the edge of stability."""
+        return float(self._rates(theta, "stationary").max())
+
+    @cached_property
+    def is_static(self) -> bool:
+        """Whether the rows are independent, as in an SEM that is laid out as a state space."""
+        return not self.form.continuous and not self.nonzero("A").any() and (self.kinds == "stationary").all()
+
+    @property
+    def inputs_vary(self) -> bool:
+        """Whether stationary states with a memory are pushed by data, and some input changes within a series."""
+        steady = self.kinds == "stationary"
+        remembered = self.form.is_pushed and self.nonzero("A")[np.ix_(steady, steady)].any()
+        return bool(remembered and history_of(self.form, self.rows, self.batch).varying.any())
+
     def instability(self, theta: np.ndarray) -> str | None:
         """Why the stationary start does not exist at `theta`."""
         if "stationary" not in self.kinds or (rates := self._rates(theta, "stationary")).max() < 0:
@@ -301,6 +323,8 @@ class StateSpaceTerm(Term):
 
     def notes(self) -> list[str]:
         rows, states = self.rows, np.array(self.form.states)
+        if self.is_static and rows.clock is None:
+            return [] if rows.table.options.subject in ROW_IDS else self._counts()
         origin = (
             "at the first row"
             if self.from_first
@@ -314,6 +338,8 @@ class StateSpaceTerm(Term):
             for kind in dict.fromkeys(self.kinds.tolist())
         ]  # fmt: skip
         notes = [f"Initial state: {'; '.join(starts)}."]
+        if self.past.names:
+            notes.append(f"Before the first row, {listing(self.past.names)} is taken to have varied as it does later.")
         if self.roles.get("P0") and "given" not in self.kinds:
             notes.append(f"{self.roles.parts['P0'].name!r} is not used.")
         if "diffuse" in self.kinds:
@@ -331,8 +357,17 @@ class StateSpaceTerm(Term):
                 f"A step is {rows.clock.unit}"
                 + (f"; {skipped} skipped occasions count as missing." if skipped else ".")
             )
-        if len(self.heads) > 1:
-            subjects = len(np.unique(rows.table.subject[rows.source[self.heads]]))
-            restarts = f", restarted by {rows.table.options.restart!r} into {len(self.heads)} series"
-            notes.append(f"{subjects} subject{'s' * (subjects > 1)}{restarts if rows.table.options.restart else ''}.")
-        return notes
+        return notes + self._counts()
+
+    def _counts(self) -> list[str]:
+        """Of the subjects and the series that have data."""
+        rows, options = self.rows, self.rows.table.options
+        n_series, n_subjects = np.count_nonzero(rows.stops > self.heads), len(rows.with_data)
+        if options.subject is None:
+            return [f"Restarted by {options.restart!r} into {n_series} series."] if options.restart else []
+        text = f"{n_subjects} subject{'s' if n_subjects > 1 else ''}"
+        if options.restart:
+            text += f", restarted by {options.restart!r} into {n_series} series"
+        if empty := len(np.unique(rows.table.subject[rows.source[self.heads]])) - n_subjects:
+            text += f"; {empty} more with no data"
+        return [f"{text}."] if len(self.heads) > 1 else []

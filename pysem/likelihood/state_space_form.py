@@ -2,10 +2,13 @@
 
 from collections.abc import Hashable
 from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pysem.data.backcast import InputHistory
 from pysem.data.rows import Timing
+from pysem.data.table import Table
 from pysem.errors import DataError
 from pysem.likelihood.family import Family
 from pysem.likelihood.term import Anatomy, Form
@@ -29,6 +32,7 @@ class StateSpaceForm(Form):
             "A": (states, states), "C": (observed, states), "Q": (states, states), "R": (observed, observed),
             "B": (states, inputs), "D": (observed, inputs), "impulse": (states, inputs), "x0": (states, ONE),
             "P0": (states, states), "state_intercept": (states, ONE), "intercept": (observed, ONE),
+            "first_scale": (states, states),
         }  # fmt: skip
         for role, (rows, cols) in sides.items():
             roles.check(role, rows, cols)
@@ -50,6 +54,18 @@ class StateSpaceForm(Form):
         self.unit = Step(roles["A"], total(product(roles.get("B"), u), roles.get("state_intercept")), roles["Q"])
         self.kick = product(roles.get("impulse"), u)
         self.offset = total(product(roles.get("D"), u), roles.get("intercept")) or zeros(observed[0], 1)
+        self.input_histories = WeakKeyDictionary[Table, InputHistory]()
+
+    @property
+    def is_pushed(self) -> bool:
+        """Whether data columns move the states' means."""
+        return any(node.columns for node in (self.unit.c, self.kick) if node)
+
+    @property
+    def holds_first_inputs(self) -> bool:
+        """Whether a stationary start takes the first row's inputs to have held for ever."""
+        options = self.roles.expectation._options
+        return options.get("past_inputs", "held" if "initial" in options else "backcast") == "held"
 
     def drivers(self) -> frozenset[Hashable]:
         return frozenset().union(*(node.columns for node in (*self.unit, self.kick) if node is not None))

@@ -11,6 +11,7 @@ from pysem.errors import SpecificationError, listing
 from pysem.likelihood.areas import AreaForm
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.family import Family, families_of
+from pysem.likelihood.feasible import on_equalities
 from pysem.likelihood.forms import ContinuousForm, DiscreteForm
 from pysem.likelihood.lisrel import LisrelForm
 from pysem.likelihood.normal import NormalForm
@@ -67,6 +68,13 @@ class Structure:
             for scope in self.scopes.values()
             for constraint in scope.tree.constraints.values()
         ]
+        equalities = [
+            node for constraint, node in self.constraints if constraint._relation == "==" and not node.columns
+        ]
+        if equalities and any(form.timing != "none" for form in self.forms):
+            probes = on_equalities([self.function(node, "") for node in equalities], self.table.probes)
+            for form in self.forms:
+                form.feasible_probes = probes
 
     def need_effects(self) -> None:
         if not self.population.labels:

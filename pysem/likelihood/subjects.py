@@ -46,6 +46,8 @@ class Subjects:
         self.of_rows = [self.numbers(term) for term in terms]
         self.terms = [self.attach(term) for term in terms]
         self.members = np.concatenate([self._members(at) for at in range(len(terms))])  # (n, n_effect) who has which
+        observed = [numbers[term.rows.seen.any(axis=1)] for term, numbers in zip(terms, self.of_rows, strict=True)]
+        self.has_data = np.bincount(np.concatenate([np.zeros(0, int), *observed]), minlength=self.n) > 0
         self.predictors = np.concatenate([self._predictors(at) for at in range(len(terms))])  # (n, n_beta)
 
     def numbers(self, term: Term) -> np.ndarray:
@@ -79,6 +81,9 @@ class Subjects:
                 continue
             values = pd.Series(table.numbers([column], "a predictor of random effects in")[:, 0]).groupby(table.subject)
             low, high = (extreme.reindex(table.subject[rows]).to_numpy() for extreme in (values.min(), values.max()))
+            empty = ~self.has_data[self.offsets[at] : self.offsets[at + 1]] & self.has_data.any()
+            if np.isfinite(low).any():  # a subject with no data needs no predictor
+                low, high = (np.where(empty & np.isnan(low), np.nanmean(low), extreme) for extreme in (low, high))
             for subject in np.flatnonzero(own & (low != high))[:1]:
                 whose = table.whose(rows[subject]) or " of the data"
                 raise DataError(
@@ -130,7 +135,7 @@ class Subjects:
                 raise SpecificationError(
                     f"The random effect {label!r} is in no matrix that the expectation uses. Leave it out."
                 )
-            if members.sum() < 2:
+            if (members & self.has_data).sum() < 2:
                 raise DataError(
                     f"The random effect {label!r} needs at least two subjects. Pass their column as `subject` to Data."
                 )
@@ -180,22 +185,37 @@ class Subjects:
             return None
         fulls = [population.full(thetas[at % len(thetas)]) for at in range(max(len(thetas), 10_000 // self.n + 1))]
         stable = np.array([self.stable(population.vector(full, self.uncut(full, rng))) for full in fulls])
-        return float(1 - stable[:, self.members.any(axis=1)].mean())
+        return float(1 - stable[:, self.members.any(axis=1) & (self.has_data | ~self.has_data.any())].mean())
 
     def notes(self, cut_share: float | None) -> list[str]:
         """For a summary."""
         pairs = zip(self.population.labels, self.population.links, strict=True)
         linked = listing(f"{label} ({link.name})" for label, link in pairs if link.name != "identity")
-        note = (
-            f"The label of a random effect is the median subject, at predictors of zero; there are {self.n} subjects."
-        )
+        n = np.count_nonzero(self.has_data)
+        note = f"The label of a random effect is the median subject, at predictors of zero; there are {n} subjects."
         note += f" sd_, cor_ and beta_ are on the link scale for {linked}; see population()." * bool(linked)
         cut = (
             []
             if cut_share is None
             else [f"Share of the population cut by the stationarity restriction: {cut_share:.1%}."]
         )
-        return [note, *cut] if self.population.labels else []
+        notes = [note] if self.population.labels else []
+        if apart := self.uncorrelated_pairs():
+            names = listing(self.population.labels[effect] for effect in np.unique(apart))
+            exception = ", except where they have a cor_" if len(self.population.cor) else ""
+            notes.append(f"The random effects {names} are assumed to be uncorrelated{exception}.")
+        return notes + cut
+
+    def uncorrelated_pairs(self) -> list[tuple[int, int]]:
+        """The pairs of effects that some subject has, and that have no correlation in the model."""
+        together = np.triu(self.members[self.has_data].T @ self.members[self.has_data], 1)
+        together[*self.population.cor[:, 1:].T] = False
+        return [(int(j), int(k)) for j, k in np.argwhere(together)]
+
+    def uncorrelated_means(self, mean_parameters: np.ndarray) -> list[tuple[int, int]]:
+        """Those of the pairs whose medians are both among these positions."""
+        is_mean = np.isin(self.population.median, mean_parameters)
+        return [(j, k) for j, k in self.uncorrelated_pairs() if is_mean[j] and is_mean[k]]
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:
         """A row per subject and a column per effect; NaN where a subject's group has no such effect."""

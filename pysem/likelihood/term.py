@@ -58,6 +58,7 @@ class Form(ABC):
     timing: ClassVar[Timing] = "none"
     every_occasion: ClassVar[bool] = False  # has a row, also in a long gap
     anatomy: Anatomy
+    feasible_probes: Sequence[np.ndarray] = ()  # the table's, moved onto any equality constraints
 
     def __init__(self, family: Family) -> None:
         self.family, self.roles, self.observed = family, family.roles, family.roles.expectation.observed

@@ -25,9 +25,9 @@ def _transition(slices: Sequence[np.ndarray], continuous: bool) -> Primitive:
     return transition(Intervals(A_slice, Q_slice, length_slice, continuous))
 
 
-def over_interval(unit: Step, continuous: bool) -> Step:
-    """The exact step over each row's interval, from the drift and diffusion or from one discrete step."""
-    n = unit.A.shape[0]
-    packed = Call(_transition, (unit.A, unit.Q, Column(INTERVAL)), (3 * n, n), (continuous,), indexed=True)
+def over_interval(unit: Step, continuous: bool, length: Node | None = None) -> Step:
+    """The exact step over a `length`, by default each row's interval, from the drift and diffusion or from one step."""
+    n, length = unit.A.shape[0], length or Column(INTERVAL)
+    packed = Call(_transition, (unit.A, unit.Q, length), (3 * n, n), (continuous,), indexed=True)
     Phi, Gamma, W = (packed.block(range(part * n, (part + 1) * n)) for part in range(3))
     return Step(Phi, product(Gamma, unit.c), W)

@@ -103,6 +103,8 @@ def statistics(solution: Solution) -> dict[str, float]:
     found = {"-2LL": solution.estimate.value, "Parameters": len(solution.theta)}
     if solution.estimate.n_equalities:
         found["Equality constraints"] = solution.estimate.n_equalities
+    if solution.estimate.n_redundant:
+        found["Parameters with no data"] = solution.estimate.n_redundant
     found |= {
         "Degrees of freedom": solution.df,
         "Observed statistics": problem.n_statistics,

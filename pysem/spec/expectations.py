@@ -4,7 +4,7 @@ A role left out is looked up under its own name. An optional one that is absent,
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from pysem.errors import SpecificationError, suggest
 from pysem.spec.families import Family, checked_families
@@ -119,7 +119,7 @@ class Dynamic(Expectation):
     """What the two state-space expectations share."""
 
     _required: ClassVar[tuple[str, ...]] = ("A", "C", "Q", "R")
-    _optional = ("B", "D", "u", "x0", "P0", "state_intercept", "intercept", "impulse")
+    _optional = ("B", "D", "u", "x0", "P0", "state_intercept", "intercept", "impulse", "first_shift", "first_scale")
 
     def __init__(
         self,
@@ -140,7 +140,12 @@ class Dynamic(Expectation):
         origin: str | None = None,
         initial: str | Sequence[str] | None = None,
         families: Mapping[str, str | Family] | None = None,
+        past_inputs: str | None = None,
+        first_shift: Role = None,
+        first_scale: Role = None,
     ) -> None:
+        if not (past_inputs is None or (isinstance(past_inputs, str) and past_inputs in ("backcast", "held"))):
+            raise SpecificationError(f'`past_inputs` must be "backcast" or "held", not {past_inputs!r}.')
         if not (origin is None or (isinstance(origin, str) and origin == "first")):
             raise SpecificationError(f'`origin` must be "first" or left out, not {origin!r}.')
         starts = tuple(initial) if isinstance(initial, list | tuple) else initial
@@ -152,9 +157,19 @@ class Dynamic(Expectation):
                 )
         roles = {"A": A, "B": B, "C": C, "D": D, "Q": Q, "R": R, "u": u, "x0": x0, "P0": P0}
         roles |= {"state_intercept": state_intercept, "intercept": intercept, "impulse": impulse}
-        self._define(observed, roles, origin=origin, initial=starts)
+        roles |= {
+            role: to for role, to in (("first_shift", first_shift), ("first_scale", first_scale)) if to is not None
+        }
+        self._define(observed, roles, origin=origin, initial=starts, past_inputs=past_inputs)
         if own := checked_families(families, self.observed):
-            self._define(self.observed, roles, origin=origin, initial=starts, families=own)
+            self._define(self.observed, roles, origin=origin, initial=starts, past_inputs=past_inputs, families=own)
+
+    def _with_options(self, **options: Any) -> Self:
+        """The same expectation with other options."""
+        given: dict[str, Any] = self._roles | self._options | options
+        if "families" in given:
+            given["families"] = dict(given["families"])
+        return type(self)(self.observed, **given)
 
 
 class StateSpace(Dynamic):
@@ -165,6 +180,10 @@ class StateSpace(Dynamic):
 
     `x0` and `P0` hold one step before a subject's first row or, with `origin="first"`, at it. `initial` is "given",
     "stationary", "diffuse", or a list with one for each state.
+
+    `past_inputs` says what a stationary start assumes of the inputs before the first row: "backcast", that they varied
+    as they do in the data; or "held", that they stayed at the first row's values, the default if `initial` is given.
+    `first_shift` and `first_scale` estimate how the first state departs from that; `fit()` adds them if it must.
 
     `families` gives a Family, or its name, for each column that is not Gaussian. C x + D u + intercept is then that
     column's signal. R is zero in its row, and may be left out if no column is Gaussian.
@@ -178,5 +197,5 @@ class ContinuousStateSpace(Dynamic):
         y[t] = C x(t) + D u[t] + intercept + N(0, R)
 
     A row's `u` is held over the interval that ends there. `x0` and `P0` hold at time 0 or, with `origin="first"`, at
-    a subject's first row. `initial` and `families` are as in StateSpace.
+    a subject's first row. `initial`, `past_inputs` and `families` are as in StateSpace.
     """

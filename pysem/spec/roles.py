@@ -15,6 +15,7 @@ from pysem.spec.scope import Scope
 # An axis of a role: its size, what one entry is, and the entries' names if they have any.
 Side = tuple[int, str, Sequence[str] | None]
 ONE: Side = (1, "", None)
+_ONLY_IF_NAMED = ("first_shift", "first_scale")  # roles that are not looked up under their own names
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def find_roles(scope: Scope, resolver: Resolver) -> Roles:
     assert expectation is not None
     kind, nodes, parts = type(expectation).__name__, {}, {}
     for role in (*expectation._required, *expectation._optional):
-        name = expectation._roles.get(role, role)
+        name = expectation._roles.get(role, None if role in _ONLY_IF_NAMED else role)
         if name is None:
             continue
         group, _, last = name.rpartition(".")
@@ -116,7 +117,9 @@ def find_roles(scope: Scope, resolver: Resolver) -> Roles:
             )
         nodes[role], parts[role] = resolver.part(*found), found[1]
     absent = {
-        role.lower(): role for role in expectation._optional if role not in nodes and role not in expectation._roles
+        role.lower(): role
+        for role in expectation._optional
+        if role not in (*nodes, *expectation._roles, *_ONLY_IF_NAMED)
     }
     used = set(in_order(nodes.values()))
     for name in scope.visible():

@@ -1,5 +1,8 @@
 """A model's parts as JSON. They are read back through their constructors, and expressions through the parser."""
 
+import json
+import re
+from collections.abc import Sequence
 from typing import Any
 
 from pysem.spec.areas import AreaStateSpace, Map
@@ -96,10 +99,27 @@ def _effects(part: RandomEffects) -> dict[str, Any]:
     }
 
 
-def encode_tree(tree: Tree, arrays: Arrays) -> dict[str, Any]:
+def _with_past_inputs(expectation: Any, matrices: list[dict[str, Any]], default: str | None) -> Any:
+    """In the format, a state space that says nothing of `past_inputs` holds them; null stands for today's default.
+
+    It is written only where it can matter: where data may push states that have the default, stationary start.
+    """
+    if not expectation or expectation["kind"] not in ("StateSpace", "ContinuousStateSpace"):
+        return expectation
+    arguments, names = expectation["arguments"], {matrix["name"] for matrix in matrices}
+    present = {role for role in ("B", "impulse", "state_intercept", "P0") if arguments.get(role, role in names)}
+    if not present or "P0" in present or "initial" in arguments or not re.search(r"\bdata[.[]", json.dumps(matrices)):
+        return expectation
+    return expectation | {"arguments": {"past_inputs": default} | arguments}
+
+
+def encode_tree(tree: Tree, arrays: Arrays, outer: Sequence[dict[str, Any]] = ()) -> dict[str, Any]:
+    """`outer` are the matrices of the models around it."""
+    matrices = [_named(part, arrays) for part in tree.named.values()]
+    expectation = tree.expectation and _expectation(tree.expectation, arrays)
     return {
         "name": tree.name,
-        "matrices": [_named(part, arrays) for part in tree.named.values()],
+        "matrices": matrices,
         "parameters": list(map(_parameter, tree.parameters.values())),
         "constraints": [
             {"expr": own.expr, "name": None if own.name == own.expr else own.name} for own in tree.constraints.values()
@@ -108,13 +128,16 @@ def encode_tree(tree: Tree, arrays: Arrays) -> dict[str, Any]:
         "priors": [
             {"target": p.target, "distribution": p._distribution.exact, "joint": p.joint} for p in tree.priors.values()
         ],
-        "expectation": tree.expectation and _expectation(tree.expectation, arrays),
+        "expectation": _with_past_inputs(expectation, [*outer, *matrices], None),
         "data": tree.data and encode_data(tree.data, arrays),
-        "groups": [encode_tree(group, arrays) for group in tree.groups.values()],
+        "groups": [encode_tree(group, arrays, [*outer, *matrices]) for group in tree.groups.values()],
     }
 
 
-def decode_tree(entry: dict[str, Any], arrays: Arrays) -> Tree:
+def decode_tree(entry: dict[str, Any], arrays: Arrays, outer: Sequence[dict[str, Any]] = ()) -> Tree:
+    visible = [*outer, *entry["matrices"]]
+    expectation = _with_past_inputs(entry["expectation"], visible, "held")
+
     def by_name(parts: Any) -> dict[str, Any]:
         return {part.name: part for part in parts}
 
@@ -123,9 +146,9 @@ def decode_tree(entry: dict[str, Any], arrays: Arrays) -> Tree:
         named=by_name(_read_named(own, arrays) for own in entry["matrices"]),
         parameters=by_name(_read_parameter(**own) for own in entry["parameters"]),
         constraints=by_name(Constraint(**own) for own in entry["constraints"]),
-        groups=by_name(decode_tree(own, arrays) for own in entry["groups"]),
+        groups=by_name(decode_tree(own, arrays, visible) for own in entry["groups"]),
         effects=tuple(RandomEffects(**own) for own in entry["random_effects"]),
         priors={own["target"]: Prior(**own) for own in entry["priors"]},
-        expectation=entry["expectation"] and _read_expectation(entry["expectation"], arrays),
+        expectation=expectation and _read_expectation(expectation, arrays),
         data=entry["data"] and decode_data(entry["data"], arrays),
     )

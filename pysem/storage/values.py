@@ -24,6 +24,7 @@ _RECORDS: dict[str, Any] = {
     "estimate": Estimate, "outcome": Outcome, "point": Point, "curvature": Curvature, "integration": Integration,
     "sites": Sites, "counts": Counts, "draws": Draws, "nested": Nested, "linear": Linear, "remarks": Remarks,
 }  # fmt: skip
+_OPTIONAL = {"n_redundant"}  # fields that are left out when they are 0
 _NAMES = {kind: name for name, kind in _RECORDS.items()}
 
 # In order, subclasses first: the type, how to write it, and how to read that.
@@ -55,6 +56,7 @@ def encode(value: Any, arrays: Arrays) -> Any:
         return {"array": arrays.add(value)}
     if type(value) in _NAMES:
         fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+        fields = [field for field in fields if field not in _OPTIONAL or getattr(value, field)]
         return {_NAMES[type(value)]: {field: encode(getattr(value, field), arrays) for field in fields}}
     if isinstance(value, list | tuple):
         return (

@@ -72,7 +72,7 @@ class Plan:
     def _fitted(self, model: Model) -> tuple[Fit | None, Record]:
         with quietly() as heard:
             try:
-                fit = model.fit()
+                fit = model.fit(progress=False)
             except (DataError, EstimationError) as error:  # as when a category is never drawn
                 return None, {"converged": False, "messages": [str(error)]}
             record = {"converged": fit.converged, "messages": list(dict.fromkeys(heard))}

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pysem.errors import DataError, SpecificationError, listing, quietly, warn
 from pysem.model import Model
+from pysem.progress import progress_bar
 from pysem.results import Fit
 from pysem.series.requests import count
 from pysem.spec.parts import checked_level
@@ -147,8 +148,6 @@ def study(
     file: gets each replication as it finishes. The same call then runs only what the file lacks, also with more
         designs or replications. `load` reads it.
     """
-    from tqdm.auto import tqdm
-
     (drawn,), total, n_jobs = _named([source]).values(), count(replications, "replications"), checked_jobs(n_jobs)
     if method not in ("wald", "profile"):
         raise SpecificationError(f'`method` is "wald" or "profile", not {method!r}.')
@@ -170,9 +169,7 @@ def study(
         (plan, design, own[at : at + _CHUNK]) for at in range(0, total, _CHUNK) for design, own in lacking if own[at:]
     ]
     try:
-        with tqdm(
-            total=len(keys), initial=len(done.keys() & keys), disable=not progress, leave=False, unit="rep"
-        ) as bar:
+        with progress_bar(len(keys), "rep", progress, len(done.keys() & keys)) as bar:
             for records in in_workers(Plan.run, tasks, n_jobs, ordered=False) if tasks else ():
                 if path:
                     journal.append(path, records)
