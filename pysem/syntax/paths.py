@@ -97,6 +97,13 @@ class Path(Part):
             lower=lower,
             upper=upper,
         )
+        stated: dict[tuple[str, ...], Cell] = {}
+        for pair, cell in zip(pairs, cells, strict=True):
+            if str(stated.setdefault(pair if arrows == 1 else tuple(sorted(pair)), cell)) != str(cell):
+                raise SpecificationError(
+                    f"A Path has the arrow between {pair[0]} and {pair[1]} twice, in different ways. List it once; for "
+                    'covariances use connect="unique.pairs" or "unique.bivariate".'
+                )
         self._set(_arrows=arrows, _cells=list(zip(pairs, cells, strict=True)))
 
     def __repr__(self) -> str:

@@ -1,11 +1,12 @@
 """Model text as statements. Every error shows its line, and the place in it."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pysem.errors import SpecificationError
+from pysem.errors import SpecificationError, warn
 from pysem.limits import STATES, TEXT_LENGTH
 
 _TOKEN = re.compile(
@@ -57,7 +58,11 @@ ONE = Variable("1", "1")
 
 @dataclass
 class Path:
-    """`modifiers` hold a list for each of "value", "label", "start", "lower" and "upper", by group or for all."""
+    """`modifiers` hold a list for each of "value", "label", "start", "lower" and "upper", by group or for all.
+
+    "factor" repeats a "value" that was written in one term with the label, where it multiplies a definition variable.
+    "equal" repeats a "label" that was written as equal(), and so must be that of another path.
+    """
 
     left: Variable
     operator: str
@@ -78,6 +83,9 @@ class Path:
 
     def error(self, reason: str) -> SpecificationError:
         return self.token.error(reason) if self.token else SpecificationError(reason)
+
+    def warn(self, reason: str) -> None:
+        warn(str(self.error(reason)))
 
 
 class Formula(NamedTuple):
@@ -125,6 +133,37 @@ def _statements(text: str) -> list[list[Token]]:
     return found
 
 
+def _joined_entry(kind: str, old: Any, new: Any, token: Token) -> Any:
+    """Numbers multiply. Any other modifier may only repeat itself."""
+    if old is None or new is None:
+        return new if old is None else old
+    if kind == "value":
+        if math.isnan(old) != math.isnan(new):
+            raise token.error("NA frees a path and a number fixes it. Keep one; for a starting value write start().")
+        if abs(old * new) >= 1e300:
+            raise token.error("This product is not a finite number.")
+        return old * new
+    if old == new:
+        return old
+    if kind == "label":
+        raise token.error(
+            f"A path takes one label or definition variable, but this has {old} and {new}. For a product of "
+            "parameters, give the path a label of its own and add a constraint, as in c == a*b. Put a product of "
+            "columns in the data."
+        )
+    raise token.error(f"{kind}() is given twice, as {old:g} and {new:g}. Keep one.")
+
+
+def _add_modifier(modifiers: dict[str, list[Any]], kind: str, values: list[Any], token: Token) -> None:
+    earlier = modifiers.get(kind, [None])
+    size = max(len(earlier), len(values))
+    if {len(earlier), len(values)} - {1, size}:
+        raise token.error(f"This c() has {len(values)} entries, but the one before it has {len(earlier)}.")
+    modifiers[kind] = [
+        _joined_entry(kind, earlier[group % len(earlier)], values[group % len(values)], token) for group in range(size)
+    ]
+
+
 class _Reader:
     """One side of a statement."""
 
@@ -155,7 +194,9 @@ class _Reader:
             if token[:2] == ("name", "NA")
             else token.value
         )
-        if isinstance(value, float) and self._take("/") and self._peek().kind == "number":
+        if isinstance(value, float) and self._take("/"):
+            if self._peek().kind != "number":
+                raise self._peek().error("Expected a number here.")
             value, self._at = value / (float(self._peek().value) or float("nan")), self._at + 1
         if isinstance(value, float) and not abs(value) < 1e300:
             raise token.error("This is not a finite number.")
@@ -210,13 +251,22 @@ class _Reader:
             labels = any(isinstance(value, str) for value in values)
             if labels and kind in ("start", "lower", "upper"):
                 raise token.error(f"{kind}() takes numbers.")
+            if kind == "start" and call not in ("", "c", "start"):
+                raise token.error(f"? follows a starting value. After {call}() write *.")
             if kind in ("start", "lower", "upper"):
-                modifiers[kind] = values
+                _add_modifier(modifiers, kind, values, token)
                 continue
+            if kind in ("label", "equal") and any(isinstance(value, float) for value in values):
+                raise token.error(f"{kind}() takes names. To fix a value, write it alone, as in 0.5*x.")
             if labels:
-                modifiers["label"] = [value if isinstance(value, str) else None for value in values]
-            if not all(isinstance(value, str) for value in values):  # NaN frees a cell
-                modifiers["value"] = [None if isinstance(x, str) else float("nan") if x is None else x for x in values]
+                _add_modifier(modifiers, "label", [x if isinstance(x, str) else None for x in values], token)
+            if kind == "equal":
+                _add_modifier(modifiers, "equal", values, token)
+            if kind not in ("label", "equal") and not all(isinstance(value, str) for value in values):
+                numbers = [None if isinstance(x, str) else math.nan if x is None else x for x in values]  # NaN frees
+                _add_modifier(modifiers, "value", numbers, token)
+            if "label" in modifiers and "value" in modifiers:
+                modifiers["factor"] = modifiers["value"]
 
     def terms(self) -> list[tuple[Variable | float, dict[str, list[Any]], Token]]:
         found = [self._term()]
@@ -242,6 +292,11 @@ def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[P
                 if (operator.value, source) not in (("~", 1), ("~", 0), ("=~", 0)):
                     raise token.error(
                         "Expected a variable here. To fix a value, write it before the variable, as in 0.5*x."
+                    )
+                if not source and own not in ({}, {"value": [0.0]}):
+                    raise token.error(
+                        "0 takes no modifier. An intercept takes them before 1, as in y ~ a*1, and a loading before "
+                        "its indicator."
                     )
                 source, own = ONE, own if source else {"value": [0.0]}
             elif source.kind and (operator.value != "~" or source.kind == "d"):
