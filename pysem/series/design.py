@@ -13,7 +13,7 @@ from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError, listing, warn
 from pysem.likelihood.structure import Structure
 from pysem.likelihood.term import Form, Term
-from pysem.series.requests import as_frame, as_times, count, refuse_unknown
+from pysem.series.requests import as_frame, as_times, count, given_observed, refuse_unknown
 
 
 def bind_design(form: Form, structure: Structure, datas: Sequence[Data]) -> Term:
@@ -180,6 +180,11 @@ def design(
     if isinstance(times, pd.DataFrame):
         raise SpecificationError(
             "To simulate the rows of a table, make it the model's data: update(ps.Data(table, ...))."
+        )
+    if inputs is not None and (drawn := given_observed(as_frame(inputs, 1), form.observed, needed)):
+        raise DataError(
+            f"Column {drawn[0]!r} is modelled, so it is drawn, and `inputs` cannot set it. If it only predicts, pass "
+            f"inputs=[{drawn[0]!r}] to from_syntax."
         )
     n, ids = None if n is None else count(n, "n"), _ids(subjects)
     if form.timing == "none":

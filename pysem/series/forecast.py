@@ -12,11 +12,21 @@ from pysem.errors import DataError, SpecificationError, listing
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.likelihood.term import Term
-from pysem.series.field_moments import moments_of
+from pysem.series.conditioning import future_component
 from pysem.series.layout import Layout
 from pysem.series.moments import standard_deviation
 from pysem.series.predictive import Component, predicted
-from pysem.series.requests import as_frame, as_times, check_columns, count, dynamic_terms, requested, time_column, whom
+from pysem.series.requests import (
+    as_frame,
+    as_times,
+    check_columns,
+    count,
+    dynamic_terms,
+    requested,
+    time_column,
+    whom,
+    with_groups,
+)
 from pysem.spec.parts import checked_level
 
 
@@ -40,15 +50,15 @@ class Forecast(Tabular):
         return pd.DataFrame({key: values.to_numpy() for key, values in parts.items()}, self.mean.index)
 
 
-def _request(term: StateSpaceTerm, steps: int | None, times: Any, inputs: Any) -> pd.DataFrame:
+def _request(problem: Problem, term: StateSpaceTerm, steps: int | None, times: Any, inputs: Any) -> pd.DataFrame:
     if isinstance(times, pd.DataFrame):
         table = as_frame(times, None)
         if time_column(term) not in table or len(more := as_frame(inputs, len(table))) != len(table):
             raise DataError(f"`times` needs a column {time_column(term)!r}, and `inputs` a row for each of its rows.")
-        return table.assign(**more)
+        return with_groups(problem, table.assign(**more))
     listed = None if times is None else as_times(times)
     n = steps if listed is None else len(listed)
-    request = as_frame(inputs, n or 1)
+    request = with_groups(problem, as_frame(inputs, n or 1))
     by_series = request.groupby(list(whom(term.rows, request).values()) or np.zeros(len(request)), observed=True)
     each, lengths = by_series.cumcount(), by_series.size()
     if n is not None and (lengths != n).any():
@@ -65,7 +75,7 @@ def future_rows(problem: Problem, steps: Any, times: Any, inputs: Any) -> tuple[
     if steps is not None and times is not None:
         raise SpecificationError("Give either `steps` or `times`, not both.")
     steps = None if steps is None else count(steps, "steps")
-    requests = {term: _request(term, steps, times, inputs) for term in dynamic_terms(problem, "forecasts")}
+    requests = {term: _request(problem, term, steps, times, inputs) for term in dynamic_terms(problem, "forecasts")}
     for request in requests.values():
         check_columns(request, list(requests), "The forecast")
     terms, layout = requested(problem, requests, future=True)
@@ -111,5 +121,4 @@ def forecast_from(
 def forecast(problem: Problem, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:
     """See Fit.forecast."""
     level, (terms, layout) = checked_level(level), future_rows(problem, steps, times, inputs)
-    moments = [moments_of(term, theta) for term in terms]
-    return forecast_from(terms, layout, [[own.component(own.ahead)] for own in moments], level)
+    return forecast_from(terms, layout, [[future_component(term, theta)] for term in terms], level)

@@ -9,6 +9,7 @@ import numpy as np
 from pysem.likelihood.problem import Problem
 from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
+from pysem.series.conditioning import future_component
 from pysem.series.field_moments import moments_of
 from pysem.series.forecast import Forecast, forecast_from, future_rows
 from pysem.series.predictive import Component
@@ -81,7 +82,7 @@ def mixed_forecast(problem: Problem, mixture: Mixture, request: tuple[Any, Any, 
 
     def components(term: Term) -> Iterator[Component]:
         for vector, weight in mixture.by_row(term):
-            yield (moments := moments_of(term, vector)).component(moments.ahead, weight)
+            yield future_component(term, vector, weight)
 
     terms, layout = future_rows(problem, *request)
     return forecast_from(terms, layout, [components(mixture.subjects.attach(term)) for term in terms], level)

@@ -1,6 +1,6 @@
 """Rows that the data do not have: unobserved and future times, for every subject."""
 
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, cast
@@ -11,10 +11,12 @@ import pandas as pd
 from pysem.data.rows import Rows, with_rows
 from pysem.data.source import Data
 from pysem.data.table import Table, plain_label
-from pysem.errors import DataError, SpecificationError, listing, suggest
+from pysem.errors import DataError, SpecificationError, listing, suggest, warn
 from pysem.likelihood.problem import Problem
-from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.likelihood.state_space import JUMP, StateSpaceTerm
 from pysem.series.layout import Layout, group_order
+
+_GROUP = "model_group"  # a request's column of groups' names, where the data have their own column "group"
 
 
 def count(value: Any, name: str, least: int = 1) -> int:
@@ -59,11 +61,48 @@ def refuse_unknown(request: pd.DataFrame, inputs: Collection[str], others: Colle
             )
 
 
+def given_observed(request: pd.DataFrame, observed: Sequence[str], inputs: Collection[str]) -> list[str]:
+    """The observed columns that `inputs` sets. With values of them all it is a table of data, and sets none."""
+    modelled = [column for column in observed if column not in inputs]
+    given = [column for column in modelled if column in request and request[column].notna().any()]
+    if len(given) < len(modelled):
+        return given
+    if len(given) > 1 or list(request.columns) == given:
+        warn(
+            f"`inputs` has values of every observed column ({listing(given)}), so it counts as a table of data, and "
+            "those values are not used. Leave out the outcomes."
+        )
+    return []
+
+
+def with_groups(problem: Problem, request: pd.DataFrame) -> pd.DataFrame:
+    """With the groups' names, if the request has the column by which the data were split into groups."""
+    tables = [term.rows.table for term in problem.terms]
+    frames = {name: data._frame for table in tables for name, data in zip(table.groups, table.datas, strict=True)}
+    if len(frames) < 2 or any("name" in whom(term.rows, request) for term in problem.terms):
+        return request
+    read: set[Any] = {column for term in problem.terms for column in (*term.form.observed, *term.rows.columns)}
+    read |= {column for table in tables for column in (table.options.subject, table.options.time)}
+    for column in request.columns:
+        if column in read or not all(column in frame and frame[column].nunique() == 1 for frame in frames.values()):
+            continue
+        names = {plain_label(frame[column].dropna().iloc[0]): name for name, frame in frames.items()}
+        if len(names) < len(frames):
+            continue
+        groups = request[column].astype(object).map(({name: name for name in frames} | names).get)
+        if groups.notna().all():
+            return request.assign(**{_GROUP: groups})
+        if not any(table.options.subject in request for table in tables):
+            value = plain_label(request[column][groups.isna()].iloc[0])
+            raise DataError(f"No group has {column} {value!r}. There are: {listing(map(repr, names))}.")
+    return request
+
+
 def whom(rows: Rows, request: pd.DataFrame) -> dict[str, str]:
     """The request's columns that say which series a row is for."""
     options = rows.table.options
     group = "group" if rows.table.name_groups and not any("group" in data._frame for data in rows.table.datas) else None
-    keys = {"name": group, "subject": options.subject, "day": options.restart}
+    keys = {"name": _GROUP if _GROUP in request else group, "subject": options.subject, "day": options.restart}
     for column in keys.values():
         if column in request and request[column].isna().any():
             raise DataError(f"Column {column!r} of the request has a missing value.")
@@ -165,18 +204,77 @@ def _locate(term: StateSpaceTerm, request: pd.DataFrame, future: bool) -> pd.Dat
     return found
 
 
-def _extended(term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame) -> tuple[StateSpaceTerm, np.ndarray]:
-    """The term with the requested rows added, and where they are. The likelihood of the data stays what it was."""
+def _numbers(term: StateSpaceTerm, request: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
+    """(n_request, n_column), read as the data are."""
+    data = Data(request, missing=term.rows.table.options._missing)
+    return Table([data], ["inputs"], False).numbers(columns, "")
+
+
+def _with_observed(term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame, y: np.ndarray) -> np.ndarray:
+    """`y`, of the found rows, with the future values that the request gives."""
+    observed = term.form.observed
+    for column in given_observed(request, observed, term.rows.columns):
+        if observed.index(column) in term.form.outcomes:
+            raise DataError(
+                f"Column {column!r} is modelled and is not Gaussian, so a forecast cannot be given its future values. "
+                "Leave it out of `inputs`."
+            )
+        y[:, observed.index(column)] = _numbers(term, request, [column])[found["row"], 0]
+    return y
+
+
+def _warn_of_unused(
+    term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame, used: Mapping[str, np.ndarray], advice: str
+) -> None:
+    """Where a request's values differ from those that are `used` for the found rows."""
+    for column, values in used.items():
+        if column not in request or request[column].dtype.kind not in "fiub":
+            continue
+        given = _numbers(term, request, [column])[found["row"], 0]
+        if (~np.isnan(given) & ~np.isclose(given, values, rtol=1e-6, atol=0)).any():
+            warn(f"The values given for {column!r} differ from the data's, and are not used. {advice}")
+
+
+def _check_used(
+    problem: Problem, term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame, rows: np.ndarray, future: bool
+) -> None:
+    """Warn of values that a request cannot set. `rows` are its rows in the extended `term`."""
+    table, columns = term.rows.table, term.rows.columns
+    predictors = [name for name in problem.structure.population.predictors if name in request and name not in columns]
+    for name in predictors:
+        if all(name in data._frame for data in table.datas):
+            by_subject = pd.Series(table.numbers([name], "")[:, 0]).groupby(table.subject).first()
+            advice = "A predictor of random effects keeps each subject's value; for other subjects use simulate()."
+            _warn_of_unused(term, request, found, {name: by_subject[found["who"]].to_numpy()}, advice)
+    if future:
+        return
+    used = dict(zip(term.form.observed, term.rows.y[rows].T, strict=True))
+    used |= {name: values[rows] for name, values in columns.items() if name != table.options.time}
+    if term.form.continuous and term.form.kick is not None:  # between rows there is no impulse
+        between = term.batch.columns[JUMP][rows] == 0
+        held = {name for node in term.form.unit if node is not None for name in node.columns}
+        used |= {
+            str(name): np.where(between, 0.0, used[str(name)]) for name in (term.form.kick.columns & used.keys()) - held
+        }
+    advice = "Scores are given the model's data: to change those, use update(ps.Data(...))."
+    _warn_of_unused(term, request, found, used, advice)
+
+
+def _extended(
+    term: StateSpaceTerm, request: pd.DataFrame, found: pd.DataFrame, future: bool
+) -> tuple[StateSpaceTerm, np.ndarray]:
+    """The term with the requested rows added, and where they are. The rows of the data stay as they were."""
     rows, form, options = term.rows, term.form, term.rows.table.options
     series, time = found["series"].to_numpy(), found["time"].to_numpy(float)
     beyond, drivers = time > rows.time[rows.starts[series + 1] - 1], {str(name) for name in form.drivers()}
     given = [name for name in rows.columns if name in request and name != options.time]
-    numbers = Table([Data(request, missing=options._missing)], ["inputs"], False).numbers(given, "") if given else None
-    values = {name: numbers[found["row"], at] for at, name in enumerate(given) if numbers is not None}
+    values = dict(zip(given, _numbers(term, request, given)[found["row"]].T, strict=True))
     values = {name: np.where(beyond | (name not in drivers), value, np.nan) for name, value in values.items()}
     if options.time in rows.columns:
         values[options.time] = found["label"].to_numpy(float)
     extended, at = with_rows(rows, series, time, values, form.timing, drivers)
+    if future:
+        extended.y[at] = _with_observed(term, request, found, extended.y[at])
     jumps = None
     if form.continuous:  # a row inside an interval shares the input that is held over it, and has no impulse
         inside = np.isin(np.arange(len(extended)), at[~beyond]) & extended.skipped
@@ -200,7 +298,8 @@ def requested(
         served |= set(found["row"])
         if not len(found):
             continue
-        extended, at = _extended(term, request, found)
+        extended, at = _extended(term, request, found, future)
+        _check_used(problem, extended, request, found, at, future)
         groups = np.array(term.rows.table.groups)[found["group"]]
         levels = {"group": groups} if len(problem.structure.scopes) > 1 else {}
         levels |= {} if options.subject is None else {options.subject: found["subject"].array}
@@ -238,7 +337,7 @@ def check_columns(request: pd.DataFrame, terms: list[StateSpaceTerm], argument: 
     """Refuse an empty request, and a column that means nothing to the model."""
     if not len(request):
         raise SpecificationError(f"{argument} asks for no rows.")
-    known = {"group", *(column for term in terms for data in term.rows.table.datas for column in data._frame)}
+    known = {"group", _GROUP, *(column for term in terms for data in term.rows.table.datas for column in data._frame)}
     refuse_unknown(request, sorted({name for term in terms for name in term.rows.columns}), known)
 
 
@@ -262,7 +361,8 @@ def at_times(problem: Problem, times: Any) -> tuple[list[Any], Layout]:
     terms, requests = dynamic_terms(problem, "states between its rows"), {}
     for term in terms:
         column = time_column(term)
-        requests[term] = as_frame(times if isinstance(times, pd.DataFrame | Mapping) else {column: as_times(times)}, 1)
+        table = as_frame(times if isinstance(times, pd.DataFrame | Mapping) else {column: as_times(times)}, 1)
+        requests[term] = with_groups(problem, table)
         if column not in requests[term]:
             raise DataError(f"`times` needs a column {column!r}.")
         check_columns(requests[term], terms, "`times`")

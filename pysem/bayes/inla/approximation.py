@@ -10,8 +10,9 @@ import pandas as pd
 from pysem.bayes.inla.criteria import Cells, cells
 from pysem.bayes.inla.marginals import Marginals
 from pysem.bayes.sample import Sample
-from pysem.errors import SpecificationError, warn
+from pysem.errors import DataError, SpecificationError, warn
 from pysem.likelihood.term import Term
+from pysem.series.conditioning import given_cells
 from pysem.series.forecast import Forecast, forecast_from, future_rows
 from pysem.series.layout import input_layout
 from pysem.series.mixture import Mixed, MixedMoments
@@ -92,6 +93,13 @@ class Approximation:
     @np.errstate(all="ignore")
     def forecast(self, request: tuple[Any, Any, Any], level: float) -> Forecast:
         terms, layout = future_rows(self._problem, *request)
+        for term in terms:
+            if (given := given_cells(term).any(axis=0)).any():
+                column = term.form.observed[given.argmax()]
+                raise DataError(
+                    f"Column {column!r} is modelled, and a forecast after inla() cannot be given its future values. If "
+                    f"it only predicts, pass inputs=[{column!r}] to from_syntax; or use fit() or sample()."
+                )
         return forecast_from(terms, layout, [(own.component for own in self._of(term)) for term in terms], level)
 
     @cached_property
