@@ -15,9 +15,11 @@ from pysem.data.source import Data
 from pysem.errors import SpecificationError
 from pysem.loading import load
 from pysem.model import Model
+from pysem.posterior import Posterior
 from pysem.publish.contents import contents
 from pysem.publish.tables import csv_text
 from pysem.results import Fit, compare
+from pysem.series.simulate import generator
 from pysem.spec.hierarchy import Prior
 
 READING = (
@@ -62,6 +64,19 @@ def _data(options: Namespace, path: str | None) -> Data | None:
     return None if path is None else Data(path, **reading, fill=dict(options.fill or ()))
 
 
+def _like(data: Data, saved: Data | None) -> Data:
+    """With the options of a saved model's data, where no flag sets them and the file has their columns."""
+    if saved is None:
+        return data
+    data = data._spelt([saved.subject, saved.time, saved.restart, *saved._fill])
+    columns = {key: getattr(saved, key) for key in ("subject", "time", "restart") if getattr(data, key) is None}
+    kept: dict[str, Any] = {key: column for key, column in columns.items() if column in data._frame}
+    if data.step is None and kept.get("time", data.time) == saved.time:
+        kept["step"] = saved.step
+    fill = {column: value for column, value in saved._fill.items() if column in data._frame} | data._fill
+    return data._with_frame(data._frame, **kept, _missing=data._missing or saved._missing, _fill=fill)
+
+
 def _source(options: Namespace, path: str, data: Data | None) -> Any:
     """A model; or a saved result, if no other data are given."""
     given = {key: getattr(options, key) for key in _TEXT}
@@ -72,7 +87,19 @@ def _source(options: Namespace, path: str, data: Data | None) -> Any:
     if used := [key for key, value in (given | {"family": options.family}).items() if value]:
         raise SpecificationError(f"--{used[0].replace('_', '-')} is for model text, but {path} is a saved model.")
     saved = load(path)
-    return saved if data is None else getattr(saved, "model", saved).update(data)
+    if data is None:
+        return saved
+    model = getattr(saved, "model", saved)
+    return model.update(_like(data, model._tree.data))
+
+
+def _true_values(options: Namespace) -> pd.Series | None:
+    """A saved result's parameters, to simulate at in the shape of other data: its estimates, or one of its draws."""
+    saved = load(options.model) if _is_saved(options.model) else None
+    if isinstance(saved, Posterior):
+        sample = saved._sample
+        return pd.Series(generator(options.seed).spawn(1)[0].choice(sample.theta), sample.names)
+    return saved.params if isinstance(saved, Fit) else None
 
 
 def _model(options: Namespace, path: str, data: Data | None) -> Model:
@@ -122,7 +149,8 @@ def _unread(model: Model) -> list[Any]:
 
 def simulate(options: Namespace) -> Output:
     source = _source(options, options.model, _data(options, options.data))
-    frame = source.simulate(options.rows, subjects=options.subjects, seed=options.seed)
+    given = {} if options.data is None else {"params": _true_values(options)}
+    frame = source.simulate(options.rows, subjects=options.subjects, seed=options.seed, **given)
     frame = frame.drop(columns=_unread(source if isinstance(source, Model) else source.model), errors="ignore")
     return Output(csv_text(frame).rstrip("\n"), {"data": _plain(frame, "records")} if options.format == "json" else {})
 
@@ -134,7 +162,8 @@ def compare_models(options: Namespace) -> Output:
         raise SpecificationError(
             "compare takes two models or more, and then the data file, unless they were saved with data."
         )
-    saved = [load(path) if data is None and _is_saved(path) else None for path in paths]
+    refit = data is not None or options.starts != 1 or options.importance
+    saved = [_source(options, path, None) if not refit and _is_saved(path) else None for path in paths]
     fits = [
         own if isinstance(own, Fit) else _fitted(options, path, data) for own, path in zip(saved, paths, strict=True)
     ]
