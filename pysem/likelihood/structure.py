@@ -1,13 +1,14 @@
 """A tree of models, checked and resolved, before any data are read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysem.errors import SpecificationError, listing
+from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.likelihood.areas import AreaForm
 from pysem.likelihood.batch import Batch
 from pysem.likelihood.family import Family, families_of
@@ -103,6 +104,48 @@ class Structure:
             )
         return members[group]
 
+    @cached_property
+    def _definition_variables(self) -> set[Any]:
+        """Those of every matrix and algebra, whether or not an expectation uses it."""
+        scopes = [scope for scope in self.scopes.values() if scope.twin is None]
+        nodes = [self.resolver.part(scope, part) for scope in scopes for part in scope.tree.named.values()]
+        return {name for node in nodes for name in node.columns} | {c for form in self.forms for c in form.columns()}
+
+    def checked_at(self, at: Any, read: Collection[Any] = ()) -> dict[str, Any]:
+        """The definition variables in `at`: the model's, and any that an expression has `read`.
+
+        It may also be a whole row of the data, or have columns that the model does not read.
+        """
+        if not isinstance(at, Mapping | pd.Series | None):
+            raise SpecificationError(f'`at` gives definition variables by name, as in {{"age": 30}}, not {at!r}.')
+        values = {} if at is None else dict(at)
+        others = [name for name in values if name not in read and name not in self._definition_variables]
+        datas = [scope.tree.data for scope in self.scopes.values() if scope.tree.data is not None] if others else []
+        for name in others:
+            observed = next((form.observed for form in self.forms if name in form.observed), ())
+            if name in self.population.predictors:
+                raise SpecificationError(
+                    f"`at` has {name!r}, which predicts random effects and is no definition variable. Leave it out for "
+                    "the median subject at predictors of zero, or pass `subject`. population() has its effects."
+                )
+            if observed and (len(values) == 1 or not all(column in values for column in observed)):
+                raise SpecificationError(
+                    f"`at` has {name!r}, which is modelled, and so is no definition variable. If it only predicts, "
+                    f"pass inputs=[{name!r}] to from_syntax."
+                )
+            if observed or any(name in data._frame for data in datas):
+                continue
+            if name in self.table.free or name in self.table.fixed:
+                raise SpecificationError(
+                    f"`at` has {name!r}, which is a parameter and no definition variable. Set it with Model.fix()."
+                )
+            known = sorted(map(str, self._definition_variables))
+            warn(
+                f"`at` has {name!r}, which has no effect, as it is no definition variable.{suggest(name, known)} The "
+                f"model has: {listing(known) or 'none'}."
+            )
+        return {name: value for name, value in values.items() if name not in others}
+
     def function(
         self, node: Node, what: str, at: Mapping[str, Any] | None = None, member: tuple[Form, int] | None = None
     ) -> Callable[[Any], Any]:
@@ -110,9 +153,7 @@ class Structure:
 
         `at` sets its definition variables. A node of a form is taken in the version of its `member`.
         """
-        if not isinstance(at, Mapping | pd.Series | None):
-            raise SpecificationError(f'`at` gives definition variables by name, as in {{"age": 30}}, not {at!r}.')
-        at = None if at is None else dict(at)
+        at = None if at is None else self.checked_at(at, node.columns)
         if absent := sorted(str(name) for name in node.columns if name not in (at or {})):
             hint = "" if at is None else f" Say at which values, as in at={{{absent[0]!r}: 0}}."
             raise SpecificationError(f"{what} depends on the data ({listing(absent)}), so it has no one value.{hint}")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.display import Tabular
-from pysem.errors import EstimationError, SpecificationError, warn
+from pysem.errors import EstimationError, SpecificationError, quietly, warn
 from pysem.likelihood.structure import Structure
 from pysem.series.dynamics import Dynamics
 
@@ -39,7 +39,7 @@ def bands(
     structure: Structure, thetas: np.ndarray, group: str | None, at: Any, level: float, read: Callable[[Dynamics], Any]
 ) -> Bands:
     """The pointwise quantiles of a table that is `read` off the dynamics at each row of `thetas`."""
-    frames, errors = [], []
+    frames, errors, at = [], [], structure.checked_at(at)
     for theta in thetas:
         try:
             frames.append(read(Dynamics(structure, theta, group, at)))
@@ -62,13 +62,14 @@ def named_matrices(
     if group is not None and group not in structure.scopes:
         structure.member(group)  # refuses it
     scope, found = structure.scopes[structure.tree.name if group is None else group], {}
+    given = structure.checked_at(at)
     for name in dict.fromkeys(scope.visible()):
         home, part = scope.find(name) or (scope, scope.tree.named[name])
         node = structure.resolver.part(home, part)
-        if all(column in (at or {}) for column in node.columns):
-            found[name] = pd.DataFrame(
-                value(node, repr(name)), getattr(part, "rows", None), getattr(part, "cols", None)
-            )
+        if all(column in given for column in node.columns):
+            with quietly():  # `at` has been warned of
+                values = value(node, repr(name))
+            found[name] = pd.DataFrame(values, getattr(part, "rows", None), getattr(part, "cols", None))
     if not found:
         raise SpecificationError(
             f"Model {scope.name!r} has no matrices of its own. Name one of its groups, with group=."

@@ -29,7 +29,7 @@ class Dynamics(Tabular):
         self._member = structure.member(group)
         if not isinstance(form := self._member[0], StateSpaceForm):
             raise SpecificationError(f"Model {form.roles.model!r} is an SEM, so it has no dynamics.")
-        self._structure, self._theta, self._at, self._form = structure, theta, {} if at is None else at, form
+        self._structure, self._theta, self._at, self._form = structure, theta, structure.checked_at(at), form
         self._states, self._continuous = list(form.states), form.continuous
         self._A = self._value(form.unit.A, "A")
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.errors import SpecificationError, suggest
+from pysem.errors import SpecificationError, suggest, warn
 from pysem.limits import MATRIX_CELLS
 from pysem.spec.expression import Expression, Operand
 from pysem.spec.parser import parse
@@ -182,6 +182,21 @@ def _check_mirror(name: str, cell: Cell, mirror: Cell, i: int, j: int) -> None:
             )
 
 
+def _warn_of_idle_bounds(name: str, cells: list[Cell], bounds: list[list[Any]]) -> None:
+    """A bound on an expression holds nothing. Beside free cells, it is taken to be meant for those."""
+    if any(cell.free for cell in cells):
+        return
+    for cell, *limits in zip(cells, *bounds, strict=True):
+        if cell.formula is None or not any(leaf.op == "name" for leaf in cell.formula.leaves()):
+            continue
+        if any(not _absent(limit) and math.isfinite(limit) for limit in limits):
+            warn(
+                f"The bounds of {name!r} have no effect on the expression {str(cell.formula)!r}. Bound its parameters "
+                "with Parameter, or add a Constraint."
+            )
+            return
+
+
 @lru_cache(maxsize=256)
 def _settable(kind: str, shape: Shape) -> list[bool]:
     return [_KINDS[kind][0](i, j) for i in range(shape[0]) for j in range(shape[1])]
@@ -235,4 +250,5 @@ def read_cells(
             _check_mirror(name, cell, cells[j * shape[1] + i], i, j)
             cell = cells[j * shape[1] + i]
         cells.append(cell)
+    _warn_of_idle_bounds(name, cells, entries[3:])
     return shape, tuple(cells)

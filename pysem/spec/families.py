@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.source import Data
-from pysem.errors import DataError, SpecificationError, listing, suggest
+from pysem.errors import DataError, SpecificationError, listing, quietly, suggest
 from pysem.families import OUTCOMES
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Part
@@ -173,4 +173,5 @@ def family_matrix(family: Family, column: str, data: Data | None) -> Matrix | No
         ]
         cells |= {f"threshold{k}": (cell, None, None) for k, cell in enumerate(given, 1)}
     entries, lower, upper = ([[cell] for cell in part] for part in zip(*cells.values(), strict=True))
-    return Matrix(matrix_name(column), entries, lower=lower, upper=upper, rows=list(cells))
+    with quietly():  # these bounds are for labels, and are not the user's
+        return Matrix(matrix_name(column), entries, lower=lower, upper=upper, rows=list(cells))

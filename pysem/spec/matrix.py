@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.display import Tabular
-from pysem.errors import SpecificationError
+from pysem.errors import SpecificationError, listing
 from pysem.spec.cells import SYMMETRIC, Cell, Shape, read_cells
 from pysem.spec.expression import Expression
 from pysem.spec.parts import Named, checked_name
@@ -25,6 +25,19 @@ def _names(names: Any, what: str) -> tuple[str, ...] | None:
 
 def _text_labels(axis: pd.Index) -> tuple[str, ...] | None:
     return tuple(axis) if axis.is_unique and all(isinstance(label, str) for label in axis) else None
+
+
+def _check_order(name: str, names: Sequence[tuple[str, ...] | None], arguments: Mapping[str, Any]) -> None:
+    """Tables are read by position, so refuse one that has the matrix's names in another order."""
+    for argument, table in arguments.items():
+        if not isinstance(table, pd.DataFrame | pd.Series):
+            continue
+        for expected, axis in zip(names, table.axes * (3 - table.ndim), strict=True):
+            if expected and set(axis) == set(expected) and tuple(axis) != expected:
+                raise SpecificationError(
+                    f"`{argument}` of matrix {name!r} is in the order {listing(axis)}, but the matrix has "
+                    f"{listing(expected)}. Put them in one order."
+                )
 
 
 class Matrix(Named, Tabular):
@@ -68,6 +81,8 @@ class Matrix(Named, Tabular):
             own = [_text_labels(axis) for axis in values.axes]
             own = own if len(own) == 2 else [own[0] if n == len(values) else None for n in size]
             names = names[0] or own[0], names[1] or own[1]
+        arguments = {"values": values, "free": free, "labels": labels, "lower": lower, "upper": upper}
+        _check_order(name, names, arguments)
         for listed, n, axis in zip(names, size, ("rows", "columns"), strict=True):
             if listed is not None and len(listed) != n:
                 raise SpecificationError(f"Matrix {name!r} has {n} {axis}, but {len(listed)} names for them.")

@@ -35,6 +35,8 @@ class _Slot(NamedTuple):
 
 def _cells(name: str, slot: _Slot, given: Any) -> Matrix:
     shape, kind = (len(slot.rows), len(slot.cols or "1")), "lower" if name in _COVARIANCES else "full"
+    if isinstance(given, str) and given == "diag" and slot.cols is None and shape[0] > 1:
+        raise SpecificationError(f'{name} is one column, which has no diagonal. Give "free", 0 or its cells.')
     if given is None or (isinstance(given, str) and given in ("free", "diag")):
         free = {None: slot.free, "free": lambda i, j: True, "diag": lambda i, j: i == j}[given]
         given = np.zeros(shape, object)
@@ -217,8 +219,12 @@ def ctsem(
         parts.append(
             RandomEffects(labels, correlated=correlated, predictors={label: slopes.get(label, ()) for label in labels})
         )
-    for label in (label for label in labels if links[label] is not None):
-        parts.append(Prior(f"sd_{label}", f"half_normal({checked_number(scales.get(label, 1.0), '`sd_scale`')!r})"))
-        parts += [Prior(f"beta_{label}_{column}", "normal(0, 1)") for column in slopes.get(label, ())]
+    for label in labels:
+        scale = checked_number(scales.get(label, 1.0), "`sd_scale`")
+        stated = label in scales if isinstance(sd_scale, Mapping) else scale != 1
+        if links[label] is not None or stated:
+            parts.append(Prior(f"sd_{label}", f"half_normal({scale!r})"))
+        if links[label] is not None:
+            parts += [Prior(f"beta_{label}_{column}", "normal(0, 1)") for column in slopes.get(label, ())]
     parts += _stationarity_priors((stationary_mean_prior, stationary_var_prior), len(latent), continuous)
     return Model(name, *parts, *([] if data is None else [data]))

@@ -1,0 +1,116 @@
+"""An argument takes effect, or is refused or warned of, unless ignoring it can mislead nobody."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pysem as ps
+from pysem.cli.main import main
+
+text_model = ps.Model.from_syntax
+FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["y", "x", "dose"]).assign(
+    id=np.arange(60) // 10, t=np.arange(60) % 10, age=np.arange(60) // 10 * 1.0, arm=["a"] * 30 + ["b"] * 30
+)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return text_model("y ~ a*lag(y) + x + b*dose", FRAME, subject="id", time="t", inputs=["dose"]).fit()
+
+
+@pytest.fixture(scope="module")
+def hierarchy():
+    effects = ps.RandomEffects(["y ~ 1"], predictors={"y ~ 1": ["age"]})
+    frame = FRAME.assign(y=FRAME["y"] + 3 * (FRAME["id"] % 2))
+    return text_model("y ~ lag(y)", frame, subject="id", time="t", random=effects).fit()
+
+
+def test_at_is_for_definition_variables(fit, hierarchy):
+    for call in (fit.dynamics, fit.matrices, fit.lagged_effects, lambda at: fit.eval("a", at=at)):
+        with pytest.raises(ps.SpecificationError, match="'x', which is modelled"):
+            call(at={"dose": 1, "x": 3})
+        with pytest.raises(ps.SpecificationError, match="'a', which is a parameter"):
+            call(at={"dose": 1, "a": 0.9})
+        with pytest.warns(ps.PysemWarning, match="no effect.*Did you mean 'dose'") as warned:
+            call(at={"dose": 1, "doze": 2})
+        assert len(warned) == 1
+    with pytest.raises(ps.SpecificationError, match="'age', which predicts random effects"):
+        hierarchy.dynamics(at={"age": 30})
+
+
+def test_at_may_be_a_row_of_the_data(fit):
+    a, b = fit.params[["a", "b"]]
+    for at in (FRAME.iloc[0], {"dose": FRAME["dose"][0], "age": 3}):
+        assert fit.dynamics(at=at).stationary_mean["y"] == pytest.approx(b * FRAME["dose"][0] / (1 - a))
+    assert fit.eval("a * data.x", at={"x": 2}).item() == pytest.approx(2 * a)
+
+
+def test_simulate_cannot_set_a_modelled_column(fit):
+    with pytest.raises(ps.DataError, match=r"'x' is modelled, so it is drawn.*inputs=\['x'\]"):
+        fit.simulate(inputs={"x": 1.0})
+
+
+def test_scores_do_not_take_other_values(fit):
+    assert_allclose(fit.scores(times=FRAME[:4]).smoothed, fit.scores().smoothed[:4])
+    for column in ("y", "dose"):
+        with pytest.warns(ps.PysemWarning, match=f"values given for '{column}' differ"):
+            fit.scores(times=FRAME[:4].assign(**{column: 9.0}))
+
+
+def test_a_forecast_keeps_the_predictors_of_random_effects(hierarchy):
+    same = hierarchy.forecast(inputs=pd.DataFrame({"id": [2], "age": [2.0]}))
+    with pytest.warns(ps.PysemWarning, match="keeps each subject's value"):
+        assert_allclose(hierarchy.forecast(inputs={"age": [70]}).mean.loc[[2]], same.mean)
+
+
+@pytest.mark.parametrize("column", ["arm", "group"])
+def test_the_column_of_the_groups_says_for_whom(column):
+    frame = FRAME.rename(columns={"arm": column})
+    fit = text_model("y ~ 0*lag(y) + 2*dose + 0", frame, group=column, inputs=["dose"]).fit()
+    got = fit.forecast(inputs={column: ["b", "a"], "dose": [1, 5]}).mean["y"]
+    assert got.to_dict() == pytest.approx({("a", 1): 10, ("b", 1): 2})
+    with pytest.raises(ps.DataError, match=f"No group has {column} 'c'"):
+        fit.forecast(inputs={column: ["c"], "dose": [1]})
+
+
+def test_matrices():
+    table = pd.DataFrame([[1, 2], [3, 4]], ["a", "b"], ["a", "b"])
+    with pytest.raises(ps.SpecificationError, match="`values` of matrix 'A' is in the order a, b"):
+        ps.Matrix("A", table, rows=["b", "a"])
+    with pytest.raises(ps.SpecificationError, match="`free` of matrix 'A' is in the order b, a"):
+        ps.Matrix("A", table, free=table[["b", "a"]] > 2)
+    with pytest.warns(ps.PysemWarning, match="no effect on the expression"):
+        ps.Matrix("Q", "a - b", lower=0)
+    assert ps.Matrix("Q", ["q", "2 * q"], kind="diag", lower=0).free.sum() == 1
+
+
+def test_ctsem():
+    with pytest.raises(ps.SpecificationError, match="CINT is one column"):
+        ps.templates.ctsem(None, ["y", "x"], CINT="diag")
+    model = ps.templates.ctsem(None, ["y"], varying=["mean_y"], transforms={"mean_y": None}, sd_scale={"mean_y": 0.25})
+    draws = model.update(ps.Data(FRAME, subject="id", time="t")).sample_prior(1000, seed=0).eval("sd_mean_y")
+    assert draws.mean() == pytest.approx(0.25 * np.sqrt(2 / np.pi), abs=0.025)  # five standard errors
+
+
+def test_the_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("data.csv", index=False)
+    (tmp_path / "model.txt").write_text("y ~ lag(y) + x + dose")
+    flags = ["--subject", "id", "--inputs", "x", "--inputs", "dose", "--save", "fit.pysem"]
+    assert main(["fit", "model.txt", "data.csv", *flags]) == 0
+    saved = ps.load("fit.pysem")
+    assert set(saved.params.index) == {"y~lag(y)", "y~x", "y~dose", "y~~y", "y~1"}
+    assert main(["fit", "fit.pysem", "data.csv", "--save", "again.pysem"]) == 0
+    assert ps.load("again.pysem").minus2ll == pytest.approx(saved.minus2ll)
+
+    assert main(["simulate", "fit.pysem", "data.csv", "--seed", "1", "-o", "new.csv"]) == 0
+    assert_allclose(pd.read_csv("new.csv")["y"], saved.simulate(seed=1)["y"])
+    prior = saved.model.sample_prior(1, seed=0)
+    prior.save("prior.pysem")
+    assert main(["simulate", "prior.pysem", "data.csv", "--seed", "1", "-o", "new.csv"]) == 0
+    assert_allclose(pd.read_csv("new.csv")["y"], saved.model.simulate(seed=1, params=prior.summary()["mean"])["y"])
+
+    for flags, message in ((["--std-lv"], "is for model text"), (["--importance", "10"], "only Gaussian columns")):
+        assert main(["compare", "fit.pysem", "fit.pysem", *flags]) == 1
+        assert message in capsys.readouterr().err
