@@ -114,3 +114,21 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     for flags, message in ((["--std-lv"], "is for model text"), (["--importance", "10"], "only Gaussian columns")):
         assert main(["compare", "fit.pysem", "fit.pysem", *flags]) == 1
         assert message in capsys.readouterr().err
+
+
+def test_options_of_model_text():
+    with pytest.raises(ps.DataError, match="no `time` was given"):
+        text_model("y ~ lag(y)", ps.Data(FRAME, subject="id"), step=2)
+    with pytest.warns(ps.PysemWarning, match="does not keep `subject`, `time`"):
+        text_model("y ~ lag(y)", subject="id", time="t")
+    moments = dict.fromkeys("ab", ps.Data.from_moments(FRAME[["y", "x"]].cov(), n=60))
+    with pytest.raises(ps.SpecificationError, match="no means for `group_equal`"):
+        text_model("y ~ x", moments, group_equal=["intercepts"])
+
+
+def test_a_column_as_a_label_is_no_interaction():
+    for text in ("y ~ dose*x", "y ~ dose + x + dose*x"):
+        with pytest.warns(ps.PysemWarning, match="dose is a column of the data, but here it is only the label of y~x"):
+            text_model(text, FRAME)
+    for text in ("y ~ dose*dose", "y ~ dose*x; twice := 2*dose", "y ~ dose*x + dose*age"):
+        assert "dose" in text_model(text, FRAME).start

@@ -17,6 +17,8 @@ def as_data(source: Any, **options: Any) -> Data:
     options = {key: value for key, value in options.items() if value is not None}
     if not isinstance(source, Data):
         return Data(source, **options)
+    if "step" in options and options.get("time", source.time) is None:
+        raise DataError("`step` is the spacing of the `time` column, but no `time` was given.")
     for key in ("subject", "time"):
         source = source._spelt([options[key]]) if isinstance(options.get(key), str) else source
         source._require(options[key], f"named in `{key}`") if key in options else None

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pysem.data.source import ROW_IDS, Data
-from pysem.errors import SpecificationError, listing, suggest
+from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.families import Family, categories_of, checked_families, values_of, word
 from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.tree import Tree, with_parts
 from pysem.syntax import sources
-from pysem.syntax.cells import EQUALITIES, Filled, cells, without_means
+from pysem.syntax.cells import EQUALITIES, Filled, cells, warn_of_products, without_means
 from pysem.syntax.formulas import bound_of, defined_names, part_of
 from pysem.syntax.matrices import ram, state_space
 from pysem.syntax.outline import Defaults, Outline
@@ -163,6 +163,8 @@ def text_tree(
     names = [own.name for path in parse_text(text)[0] for own in (path.left, path.right)]
     given = data if isinstance(data, Mapping) else {} if data is None else {name: data}
     datas = {str(key): sources.as_data(own, **options)._spelt([*names, group]) for key, own in given.items()}
+    if data is None and (unused := [f"`{key}`" for key, value in options.items() if value is not None]):
+        warn(f"Without data, from_syntax does not keep {listing(unused)}. Pass that to the Data that you add later.")
     whole, equal = next(iter(datas.values()), None), _texts(group_equal, "group_equal")
     outline, formulas, own_families, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families, random)
     if (group is not None and (len(datas) != 1 or whole is None)) or (equal and group is None and len(datas) < 2):
@@ -189,10 +191,15 @@ def text_tree(
     if whole is not None and whole._moments is not None and whole._moments.means is None:
         for path in (path for path in outline.stated if path.right == ONE):
             raise path.error("The data have no means. Pass `means` to Data.from_moments.")
+        if not {"intercepts", "means"}.isdisjoint(equal):
+            raise SpecificationError("The data have no means for `group_equal`. Pass `means` to Data.from_moments.")
         groups = list(map(without_means, groups))
     (groups, formulas), defined = _with_bounds(groups, formulas), defined_names(formulas)
     labels = {cell.label for own in groups for _, cell in own if cell.label}
     shared = [*(part_of(formula, labels, defined) for formula in formulas), *(effects := _effects(random, groups))]
+    mentioned = {token.value for formula in formulas for token in (*formula.left, *formula.right)}
+    mentioned |= {label for part in effects for label in part.labels}
+    warn_of_products(outline, outline.observed if whole is None else whole._frame.columns, mentioned)
     static, taken, trees = (
         outline.timing == "none" and not own_families and not outline.inputs,
         {*labels, *defined.values()},
