@@ -132,3 +132,10 @@ def test_a_column_as_a_label_is_no_interaction():
             text_model(text, FRAME)
     for text in ("y ~ dose*dose", "y ~ dose*x; twice := 2*dose", "y ~ dose*x + dose*age"):
         assert "dose" in text_model(text, FRAME).start
+
+
+@pytest.mark.filterwarnings("ignore:.*(R-hat|ESS):pysem.PysemWarning")
+def test_a_subject_of_another_group():
+    prior = text_model("y ~ lag(y)", FRAME, subject="id", group="arm", random=["y ~ 1"]).sample_prior(5, seed=0)
+    with pytest.raises(ps.SpecificationError, match="is not in group 'b'"):
+        prior.matrices(subject=("a", 0), group="b")

@@ -224,6 +224,8 @@ class Subjects:
     def named(self, subject: Any, group: str | None) -> tuple[int, str]:
         """A subject's place and group."""
         number = self.number_of(subject if group is None or isinstance(subject, tuple) else (group, subject))
+        if group not in (None, self.keys[number][0]):
+            raise SpecificationError(f"Subject {subject!r} is not in group {group!r}. Leave `group` out.")
         return number, self.keys[number][0]
 
     def number_of(self, subject: Any) -> int:
