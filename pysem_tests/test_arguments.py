@@ -139,3 +139,12 @@ def test_a_subject_of_another_group():
     prior = text_model("y ~ lag(y)", FRAME, subject="id", group="arm", random=["y ~ 1"]).sample_prior(5, seed=0)
     with pytest.raises(ps.SpecificationError, match="is not in group 'b'"):
         prior.matrices(subject=("a", 0), group="b")
+
+
+def test_wide_data_have_one_source_of_times():
+    with pytest.raises(ps.DataError, match="`times` would not be used"):
+        ps.Data.from_wide(FRAME, {"v": ["y", "x"], "time": ["t", "age"]}, subject="k", times=[0, 9])
+    columns = {"v": ["y", "x"], "time": [None, "age"]}
+    with pytest.warns(ps.PysemWarning, match="number counts as its time"):
+        ps.Data.from_wide(FRAME, columns, subject="k")
+    assert ps.Data.from_wide(FRAME, columns, subject="k", times=[-1, 9]).frame["time"][-2:].tolist() == [-1, 5]

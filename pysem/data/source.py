@@ -165,7 +165,7 @@ class Data:
         """
         wide = source if isinstance(source, Data) else cls(source, missing=missing)
         wide = wide._spelt([subject])
-        parts = occasions(columns, times, wide._frame.columns)
+        parts = occasions(columns, times, wide._frame.columns, time)
         wide = wide._spelt(needed := [column for own in parts.values() for column in own.values()])
         for column in needed:
             wide._require(column, "named in `columns`")

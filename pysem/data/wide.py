@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.errors import DataError, listing, suggest
+from pysem.errors import DataError, listing, suggest, warn
 
 
 def _by_stem(stem: Any, columns: pd.Index) -> dict[int, str]:
@@ -25,7 +25,7 @@ def _by_stem(stem: Any, columns: pd.Index) -> dict[int, str]:
     return dict(found)
 
 
-def occasions(columns: Any, times: Any, available: pd.Index) -> dict[str, dict[Any, str]]:
+def occasions(columns: Any, times: Any, available: pd.Index, time: str) -> dict[str, dict[Any, str]]:
     """For each long column, its wide one at each time."""
     if isinstance(columns, Mapping):
         sizes = {len(own) if pd.api.types.is_list_like(own) else -1 for own in columns.values()}
@@ -43,6 +43,13 @@ def occasions(columns: Any, times: Any, available: pd.Index) -> dict[str, dict[A
         raise DataError(
             f"`times` must be numbers or dates, not {listing(map(repr, times))}. For columns that hold each subject's "
             "own times, list them in `columns` under the name given as `time`."
+        )
+    if time in found and times is not None and len(found[time]) == len(numbers):
+        raise DataError(f"`columns` gives {time!r} at every occasion, so `times` would not be used. Give one of them.")
+    if time in found and times is None and (lacking := [number for number in numbers if number not in found[time]]):
+        warn(
+            f"`columns` has no column of {time!r} for occasion {listing(lacking)}, so the occasion's number counts as "
+            "its time. Pass `times` to say what it should be."
         )
     when = dict(zip(numbers, numbers if times is None else times, strict=True))
     return {name: {when[at]: own[at] for at in sorted(own)} for name, own in found.items()}
