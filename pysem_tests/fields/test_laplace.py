@@ -84,13 +84,61 @@ def check_gradient(function, theta, tolerance=1e-5):
 @pytest.mark.parametrize("method", ["laplace", "ep"])
 @pytest.mark.parametrize("family", ["negative_binomial", "gamma", "student_t"])
 def test_the_gradient_follows_the_mode(method, family):
-    if (method, family) != ("ep", "student_t"):
-        model, _ = mixed(count=family)
-    else:  # sites that are held positive leave that gradient rough
-        model, _ = mixed(count="gamma", yes=ps.Family("binomial", trials=4, link="cloglog"))
+    model, _ = mixed(count=family)
     check_gradient(
         model._problem.approximated(method).minus2ll, model.start.to_numpy(), 1e-5 if method == "laplace" else 1e-4
     )
+
+
+def test_the_gradient_of_propagation_with_an_uneven_link():
+    model, _ = mixed(count="gamma", yes=ps.Family("binomial", trials=4, link="cloglog"))
+    check_gradient(model._problem.approximated("ep").minus2ll, model.start.to_numpy(), 1e-4)
+
+
+T_VALUES = {"a": 0.7, "q": 0.4, "b": 0.2, "v": 0.5, "df": 4.0}
+
+
+def with_t_errors(fourth):
+    """An autoregression seen through Student's t, and its data. A fourth value of 4 is an outlier, five scales off."""
+    y = np.array([0.3, -0.2, 0.5, fourth, 0.1, -0.4])
+    parts = ps.Matrix("A", "a"), ps.Matrix("C", 1.0), ps.Matrix("Q", "q"), ps.Matrix("intercept", "b")
+    space = ps.StateSpace(["y"], families={"y": ps.Family("student_t", dispersion="v", df="df")})
+    values = [ps.Parameter(*pair) for pair in T_VALUES.items()]
+    return ps.Model("t", *parts, values, space, ps.Data(pd.DataFrame({"y": y}))), y
+
+
+def t_minus2ll(y, a, q, b, v, df):
+    """By a filter on a grid of states, which is exact but for rounding."""
+    x, step = np.linspace(-8, 8, 161, retstep=True)
+    mass, moves = stats.norm.pdf(x, 0, np.sqrt(q / (1 - a * a))) * step, stats.norm.pdf(x[:, None], a * x, np.sqrt(q))
+    for value in y:
+        mass = moves @ (mass * stats.t.pdf(value, df, b + x, np.sqrt(v))) * step
+    return -2 * np.log(mass.sum())
+
+
+def test_students_t_equals_the_dense_laplace_approximation():
+    """With no outlier, whose negative curvature pysem would replace by a small positive one."""
+    model, y = with_t_errors(0.9)
+    mean, cov = field.moments(np.eye(1) * 0.7, np.eye(1) * 0.4, np.eye(1), np.zeros(1), 0.4 / 0.51, 6)
+    expected = field.laplace(mean + 0.2, cov, lambda s: stats.t.logpdf(y, 4, s, np.sqrt(0.5)))[0]
+    assert model.minus2ll() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(("fourth", "roughness"), [(0.9, 0.005), (2.2, 0.005), (4.0, 0.3)])
+def test_students_t_is_corrected_to_the_exact_likelihood(fourth, roughness):
+    """An outlier's site is held positive, short of the fixed point that the gradient assumes, so that is rough."""
+    model, y = with_t_errors(fourth)
+    theta, propagated = model.start.to_numpy(), model._problem.approximated("ep").minus2ll
+
+    def exact(theta):
+        return t_minus2ll(y, **dict(zip(model.start.index, theta, strict=True)))
+
+    assert abs(model.minus2ll() - exact(theta)) > 0.3
+    assert propagated(theta) == pytest.approx(exact(theta), abs=0.002)
+    assert model.fix(**T_VALUES).fit(importance=100_000).minus2ll == pytest.approx(exact(theta), abs=0.01)
+    slopes = optimize.approx_fprime(theta, exact, 1e-6)
+    assert_allclose(autograd.grad(propagated)(theta), slopes, atol=roughness)
+    assert_allclose(optimize.approx_fprime(theta, propagated, 1e-5), slopes, atol=0.01)
 
 
 def test_with_gaussian_columns_the_field_is_exact():
