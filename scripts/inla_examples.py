@@ -29,12 +29,18 @@ def dynamic_seasonal() -> Result:
     return structural(ps.Data(frame), "y", level=False, varying=["cosine"]).fix(intercept=0).inla(), truth
 
 
-def dynamic_regression(seed: int = 1) -> Result:
-    """2: counts, with an intercept and two coefficients that are random walks."""
+def dynamic_regression_data(seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The data, and the true states."""
     truth, rng = _walks(150, seed, level=0.08, z1=0.06, z2=0.06)
     truth["level"] += 2.5
     frame = pd.DataFrame(rng.normal(size=(150, 2)), columns=["z1", "z2"])
     frame["y"] = rng.poisson(np.exp(truth["level"] + (truth * frame).sum(axis=1)))
+    return frame, truth
+
+
+def dynamic_regression(seed: int = 1) -> Result:
+    """2: counts, with an intercept and two coefficients that are random walks."""
+    frame, truth = dynamic_regression_data(seed)
     return structural(ps.Data(frame), "y", varying=["z1", "z2"], family="poisson").inla(), truth
 
 
