@@ -132,7 +132,7 @@ def test_linear_random_effects_agree_with_gibbs():
     model = ps.Model("growth", matrices, effects, ps.StateSpace(["y"]), ps.Data(frame, subject="id"))
     found, drawn = (
         model.inla(),
-        model.sample("gibbs", chains=2, draws=2000, warmup=300, seed=0, n_jobs=1, progress=False),
+        model.sample("gibbs", chains=2, draws=4000, warmup=300, seed=0, n_jobs=1, progress=False),
     )
     ours, theirs = found.summary(), drawn.summary()
     assert_allclose((ours["mean"] - theirs["mean"]) / theirs["sd"], 0, atol=0.1)

@@ -91,7 +91,7 @@ def test_gibbs_and_nuts_agree():
     model = ar1(diary(8, 15), ps.RandomEffects(["a", "m"], correlated=True, predictors={"m": ["age"]}), *priors).fix(
         r=0.3
     )
-    both = sample(model, 1500, 200, method="gibbs"), sample(model, 400, 200, method="nuts")
+    both = sample(model, 2500, 200, method="gibbs", n_jobs=1), sample(model, 1500, 200, method="nuts", n_jobs=1)
     a, b = (posterior.summary() for posterior in both)
     error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
     assert ((a["mean"] - b["mean"]).abs() < 4 * error).all()
@@ -99,7 +99,7 @@ def test_gibbs_and_nuts_agree():
     for read in (lambda p: p.subject_params(), lambda p: p.subject_params("sd"), lambda p: p.scores().smoothed):
         assert_allclose(*map(read, both), atol=0.1)
     data = both[1].to_arviz()
-    assert data.sample_stats["diverging"].shape == (2, 400) and data.log_likelihood["data"].shape == (2, 400, 8)
+    assert data.sample_stats["diverging"].shape == (2, 1500) and data.log_likelihood["data"].shape == (2, 1500, 8)
 
 
 def test_a_seed_gives_the_same_draws_with_any_workers():

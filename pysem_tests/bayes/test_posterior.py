@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import pysem as ps
 from pysem.bayes import gibbs_chains as chains
@@ -94,13 +95,20 @@ def test_ctrl_c_returns_the_draws_so_far(posterior, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(R-hat|ESS):pysem.PysemWarning")
 def test_default_priors_follow_the_units_of_the_data():
-    effects = ps.RandomEffects(["a", "m"])
-    small, large = (
-        sample(ar1(diary(12, 20).eval(f"y = y * {unit}"), effects), 250, 100).summary() for unit in (1e-3, 1e4)
-    )
+    """These data hardly tell q from r, so the chains are slow, and the priors' own draws are the sharper check."""
+    models = [ar1(diary(12, 20).eval(f"y = y * {unit}"), ps.RandomEffects(["a", "m"])) for unit in (1e-3, 1e4)]
+    small, large = (sample(model, 500, 100, n_jobs=1).summary() for model in models)
     factors = 1e7 ** small.index.map({"a": 0, "sd_a": 0, "m": 1, "sd_m": 1, "q": 2, "r": 2}).to_numpy()
-    assert (np.abs(large["q50"] / factors - small["q50"]) < 0.7 * small["sd"]).all()
+    sd = np.maximum(small["sd"], large["sd"] / factors)
+    error = 1.25 * sd * np.sqrt(1 / small["ess_bulk"] + 1 / large["ess_bulk"])  # of the gap between two medians
+    assert (np.abs(large["q50"] / factors - small["q50"]) < 5 * error).all()
+    priors = [model.sample_prior(2000, seed=0) for model in models]
+    for name, factor in zip(small.index, factors, strict=True):
+        draws = priors[0].eval(name).ravel() * factor, priors[1].eval(name).ravel()
+        limit = 0.15 if factor == 1 else 0.07  # the draws of a and sd_a come from a chain
+        assert stats.ks_2samp(*draws, method="asymp").statistic < limit, name
 
 
 def test_groups_with_populations_of_their_own():
