@@ -11,6 +11,7 @@ from pysem.bayes.diagnostics import effective_size
 from pysem.series.simulate import draw
 
 N = 100_000  # direct draws from the prior
+LIMIT = 4.5  # a right sampler takes the largest of 38 normal scores beyond this once in 4,000 runs
 AGE = np.array([-1.0, 0.5, 1.5])
 
 
@@ -150,12 +151,13 @@ def z_scores(case, sweeps):
     return pd.Series(z)
 
 
-STUDIES = [pytest.param(case, 20_000, marks=pytest.mark.slow) for case in (companion, full_covariances, continuous)]
+CASES = companion, full_covariances, continuous  # scripts/sampling_study.py gives each 20,000 sweeps
+STUDIES = [pytest.param(case, 5000, marks=pytest.mark.slow) for case in CASES]
 
 
 @pytest.mark.parametrize(("case", "sweeps"), [(companion, 1200), *STUDIES])
 def test_the_sampler_keeps_the_joint_distribution(case, sweeps):
-    assert (z := z_scores(case, sweeps)).max() < 4, z.nlargest(3)
+    assert (z := z_scores(case, sweeps)).max() < LIMIT, z.nlargest(3)
 
 
 def too_many_degrees_of_freedom(patch):
@@ -182,4 +184,4 @@ def effects_too_certain(patch):
 @pytest.mark.parametrize("fault", [too_many_degrees_of_freedom, sds_from_too_many_subjects, effects_too_certain])
 def test_a_broken_conditional_is_caught(fault, monkeypatch):
     fault(monkeypatch)
-    assert z_scores(companion, 900).max() > 4
+    assert z_scores(companion, 1200).max() > LIMIT
