@@ -19,7 +19,7 @@ from pysem.bayes.joint import Joint
 from pysem.bayes.nuts_chains import run_nuts
 from pysem.bayes.prior_draws import sample_prior
 from pysem.errors import SpecificationError, listing, suggest, warn
-from pysem.estimation.first_state import confirmed_start
+from pysem.estimation.first_state import confirmed_start, with_linear_slopes
 from pysem.estimation.fitting import fit_problem
 from pysem.estimation.identification import unidentified
 from pysem.estimation.population_starts import PopulationStarts
@@ -284,7 +284,8 @@ class Model:
         )
         with watched_fit(self.name, progress):
             early = self._screened(refuse=True)
-            tree, result = confirmed_start(self._problem, fit(self._problem), fit)
+            result = fit(self._problem, patient=set(early) <= set(self._disorder))  # no restart mends the others
+            tree, result = confirmed_start(self._problem, result, fit)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
@@ -345,6 +346,11 @@ class Model:
         field. The other parameters are integrated over numerically.
         """
         self._screened()
+        if (tree := with_linear_slopes(self._problem)) is not None:
+            return Model._of(tree)._by_inla()
+        return self._by_inla()
+
+    def _by_inla(self) -> Posterior:
         return self._posterior(run_inla(self._joint))
 
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:

@@ -13,6 +13,7 @@ from pysem.bayes.draws import Draws
 from pysem.bayes.joint import Joint
 from pysem.bayes.nuts import MAX_DEPTH
 from pysem.errors import SpecificationError, listing
+from pysem.estimation.independence import rejected_independence
 from pysem.estimation.mirror import invertible
 from pysem.likelihood.natural import natural_index, natural_moments
 from pysem.likelihood.problem import Problem
@@ -119,6 +120,22 @@ class Sample:
         )
         return [caution] if share > 0.05 and self.draws.method != "prior" else []
 
+    def _of_uncorrelated_means(self) -> list[str]:
+        """Under the model, the effects in any one draw are a sample from the population, and so are uncorrelated."""
+        subjects, population = self.subjects, self.population
+        if self.draws.method == "prior" or not (pairs := subjects.uncorrelated_means(self.structure.mean_parameters())):
+            return []
+        draws, tests = self.thinned(200), {}
+        means = np.array([population.means(population.full(theta), subjects.predictors) for theta in self.theta[draws]])
+        deviations = self.eta[draws] - means
+        for j, k in pairs:
+            a, b = (
+                deviations[:, subjects.has_data & subjects.members[:, j] & subjects.members[:, k], i] for i in (j, k)
+            )
+            cor = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1)).clip(1e-300)
+            tests[j, k] = float(np.sqrt(a.shape[1]) * cor.mean())
+        return list(rejected_independence(population.labels, tests, "the correlation of the subjects' draws"))
+
     @cached_property
     def cautions(self) -> list[str]:
         independent = self.draws.method == "prior" and not self.draws.warmup
@@ -128,7 +145,7 @@ class Sample:
                 f"The default priors of {listing(shaped)} shape the result: the data say little about them, or pull "
                 "far from those priors. Check that the model is identified, and give each a Prior of your own."
             )
-        return found + self._of_mirror_images() + cut_caution(self.cut_share)
+        return found + self._of_mirror_images() + self._of_uncorrelated_means() + cut_caution(self.cut_share)
 
     def subject_params(self, statistic: Any) -> pd.DataFrame:
         self.structure.need_effects()

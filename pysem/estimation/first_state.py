@@ -4,16 +4,17 @@ The default start rests on a guess at the inputs' past. With many series the fir
 wrong, as it is for a treatment that begins with the study, and they can then do without it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 from scipy.special import chdtrc
 
-from pysem.errors import quietly
+from pysem.errors import quietly, warn
 from pysem.estimation.estimate import Estimate
 from pysem.kernels.primitive import value_and_gradient
+from pysem.likelihood.affine import reads
 from pysem.likelihood.marginal import Marginal
 from pysem.likelihood.past_inputs import first_row_predictors
 from pysem.likelihood.problem import Problem
@@ -66,6 +67,15 @@ def _matrices(term: StateSpaceTerm, suffix: str) -> list[Matrix]:
     return found if shown else []
 
 
+def _changed(tree: Tree, matrices: Mapping[str, list[Matrix]], **options: str) -> Tree:
+    """With `matrices` added to the models that it names, and these options for their expectations."""
+    tree = replace(tree, groups={name: _changed(group, matrices, **options) for name, group in tree.groups.items()})
+    if tree.name not in matrices:
+        return tree
+    assert isinstance(tree.expectation, Dynamic)
+    return with_parts(tree, [*matrices[tree.name], tree.expectation._with_options(**options)])
+
+
 def with_estimated_start(problem: Problem) -> Tree | None:
     """The model with the first states estimated wherever inputs drive many series; None if they do so nowhere."""
     added: dict[str, list[Matrix]] = {}
@@ -80,14 +90,29 @@ def with_estimated_start(problem: Problem) -> Tree | None:
     if not added or any(name.startswith("first_") for name in taken):
         return None
 
-    def extended(tree: Tree) -> Tree:
-        tree = replace(tree, groups={name: extended(group) for name, group in tree.groups.items()})
-        if tree.name not in added:
-            return tree
-        assert isinstance(tree.expectation, Dynamic)
-        return with_parts(tree, [*added[tree.name], tree.expectation._with_options(**{role: role for role in _ROLES})])
+    return _changed(problem.structure.tree, added, **{role: role for role in _ROLES})
 
-    return extended(problem.structure.tree) if added else None
+
+def with_linear_slopes(problem: Problem) -> Tree | None:
+    """For INLA, the model with its past inputs held, if their random slopes would enter the first state's variance."""
+    labels, changed = problem.structure.population.labels, dict[str, list[Matrix]]()
+    for term in problem.terms:
+        if (
+            not isinstance(term, StateSpaceTerm)
+            or term.past.cov is None
+            or "past_inputs" in term.roles.expectation._options
+        ):
+            continue
+        variants = term.form.family.variants
+        if reads(term.past.cov, labels, variants) and not reads(term.form.unit.A, labels, variants):
+            changed |= {scope.name: [] for scope in term.form.family.members}
+    if not changed:
+        return None
+    warn(
+        "With random slopes of inputs, inla() takes the inputs to have stayed at their first values before the first "
+        "row. That biases the dynamics of short series; fit() and sample() do not assume it."
+    )
+    return _changed(problem.structure.tree, changed, past_inputs="held")
 
 
 def _standard_errors(result: Estimate) -> np.ndarray:

@@ -121,15 +121,15 @@ def fit_problem(
     n_jobs: int = 1,
     quadrature: int | None = None,
     importance: int = 0,
+    patient: bool = True,
 ) -> Estimate:
-    """From the model's start. A refit from `given` is not checked, and gives up sooner."""
+    """From the model's start. A refit from `given` is not checked. It gives up sooner, as does one not `patient`."""
 
     def search(own: Problem, start: np.ndarray | None, n: int) -> Estimate:
+        effort, thorough = Effort(n, seed, n_jobs), patient and start is None
         if own.structure.population.labels:
-            return estimate_marginal(
-                Marginal(own), start, Effort(n, seed, n_jobs), quadrature, 2 if start is None else 1
-            )
-        return estimate(own, Starts(own.table, own.terms, start), Effort(n, seed, n_jobs), 6 if start is None else 1)
+            return estimate_marginal(Marginal(own), start, effort, quadrature, 2 if thorough else 1)
+        return estimate(own, Starts(own.table, own.terms, start), effort, 6 if thorough else 1)
 
     if importance and not problem.approximate:
         raise SpecificationError(

@@ -11,7 +11,35 @@ from scipy.optimize import least_squares
 from pysem.estimation.guesses import Description, Guess, describe, guesses
 from pysem.likelihood.sem import SemForm
 from pysem.likelihood.term import Term
+from pysem.spec.graph import Cells
 from pysem.spec.parameters import ParameterTable
+
+
+def _made_definite(cells: Cells, table: ParameterTable, theta: np.ndarray, open_: np.ndarray) -> np.ndarray:
+    """`theta` with its open entries changed to make a covariance matrix safely positive definite, if they can."""
+    places, positions = (
+        np.array(list(cells.names), int),
+        np.array([table.position[n] for n in cells.names.values()], int),
+    )
+    matrix, trial, diagonal = cells.values.copy(), theta.copy(), np.eye(cells.shape[0], dtype=bool)
+    matrix.flat[places] = np.where(open_[positions], 0.0, theta[positions])
+    if not np.nan_to_num(matrix)[~diagonal].any() and not (np.diag(matrix).any() and (~diagonal).flat[places].any()):
+        return theta  # guesses alone are definite
+    (rows, cols), used = np.unravel_index(places, cells.shape), open_[positions]
+    for _ in range(60):
+        matrix.flat[places] = trial[positions]
+        varies = np.flatnonzero((matrix != 0).any(axis=0))
+        if not np.isfinite(matrix).all() or (np.diag(matrix)[varies] <= 0).any():
+            break
+        sd = np.sqrt(np.diag(matrix)[varies])
+        values, vectors = np.linalg.eigh(matrix[np.ix_(varies, varies)] / np.outer(sd, sd))
+        if values.min(initial=1.0) > (1e-8 if (trial == theta).all() else 0.1):
+            return trial
+        involved = np.isin(np.arange(len(matrix)), varies[np.abs(vectors[:, 0]) > 0.1])
+        moved = used & involved[rows] & involved[cols]
+        trial[positions[moved]] *= np.where(rows == cols, 1.5, 0.7)[moved]
+        trial = np.where(open_, table.inside(trial), trial)
+    return trial if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] >= 0 else theta
 
 
 class Starts:
@@ -89,6 +117,14 @@ class Starts:
                 theta[hidden] = least_squares(
                     misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-6, max_nfev=200
                 ).x
+        return self._definite(theta, open_)
+
+    def _definite(self, theta: np.ndarray, open_: np.ndarray) -> np.ndarray:
+        """With the open variances raised, and the open covariances lowered, until they suit the given cells."""
+        for term in self.terms:
+            for role in term.form.anatomy.covariances.keys() & term.roles.nodes.keys():
+                for cells in term.form.plain_cells(role):
+                    theta = _made_definite(cells, self.table, theta, open_)
         return theta
 
     @cached_property

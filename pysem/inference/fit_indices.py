@@ -7,10 +7,11 @@ from scipy.special import chdtrc, chndtr
 
 from pysem.errors import SpecificationError, listing, warn
 from pysem.inference.comparable import check_comparable
-from pysem.inference.implied import implied, residuals, sample
+from pysem.inference.implied import implied, residuals, row_means, sample
 from pysem.inference.saturated import Reference, Sample, of_moments, of_rows
 from pysem.inference.solution import Solution
 from pysem.likelihood.sem import SemTerm
+from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.likelihood.term import Term
 
 _OWN = "Fit the reference models yourself, and pass them as fit_indices(saturated=..., independence=...)."
@@ -18,21 +19,22 @@ _OWN = "Fit the reference models yourself, and pass them as fit_indices(saturate
 
 def _check_standard(term: Term, theta: np.ndarray) -> None:
     """Refuse a model that is not nested in the usual saturated one, a regression on its definition variables."""
-    if not isinstance(term, SemTerm):
+    if not isinstance(term, SemTerm) and not (isinstance(term, StateSpaceTerm) and term.is_static):
         raise SpecificationError(
             f"Model {term.roles.model!r} is a time series, which has no one saturated model. {_OWN}"
         )
     if not term.rows.columns:
         return
     rows = term.rows.seen.any(axis=1)
-    linear = not term.form.cov.columns and not any(
+    spread = [term.form.cov] if isinstance(term, SemTerm) else [term.roles[role] for role in "CQR"]
+    linear = not any(node.columns for node in spread) and not any(
         np.isnan(values[rows]).any() for values in term.rows.columns.values()
     )
     for group in range(len(term.rows.table.groups)) if linear else ():
         own = rows & (term.rows.group == group)
         X, means = (
             part[own] - part[own].mean(axis=0)
-            for part in (np.column_stack(list(term.rows.columns.values())), term.program.by_row(theta)[1][:, :, 0])
+            for part in (np.column_stack(list(term.rows.columns.values())), row_means(term, theta))
         )
         X /= np.abs(X).max(axis=0).clip(1e-300)
         linear &= bool(
@@ -47,10 +49,26 @@ def _check_standard(term: Term, theta: np.ndarray) -> None:
         )
 
 
+def _with_inputs(term: Term, group: int, theta: np.ndarray, observed: Sample) -> list[np.ndarray]:
+    """The residuals that inputs add, as lavaan counts them: with the observed columns, and zeros among themselves."""
+    rows = (term.rows.group == group) & term.rows.seen.any(axis=1)
+    X = np.column_stack(
+        [values[rows] for values in term.rows.columns.values() if np.ptp(values[rows])] or [np.zeros((rows.sum(), 0))]
+    )
+    assert observed.fitted is not None
+    z, misfit = (X - X.mean(axis=0)) / X.std(axis=0), observed.fitted - row_means(term, theta)[rows]
+    return [
+        (z.T @ misfit / len(z) / np.sqrt(np.diag(observed.cov))).ravel(),
+        np.zeros(z.shape[1] * (z.shape[1] + 3) // 2),
+    ]
+
+
 def _srmr(term: Term, group: int, theta: np.ndarray, observed: Sample) -> float:
     """Bentler's: the root mean square of the distinct standardised residuals, with the means if they are modelled."""
     mean, cov = residuals(observed, *implied(term, group, theta), standardized=True)
     cells = [cov[np.tril_indices(len(cov))], *([] if mean is None or term.form.own_parameters() else [mean])]
+    if isinstance(term, StateSpaceTerm) and term.rows.columns:
+        cells += _with_inputs(term, group, theta, observed)
     return float(np.sqrt(np.nanmean(np.concatenate(cells) ** 2)))
 
 

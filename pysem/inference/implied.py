@@ -38,6 +38,14 @@ def _rows_of(term: Term, group: int) -> np.ndarray:
     )
 
 
+def row_means(term: Term, theta: np.ndarray) -> np.ndarray:
+    """(n_row, n_obs) those that the model implies."""
+    if isinstance(term, SemTerm):
+        return term.program.by_row(theta)[1][:, :, 0]
+    moments = StateMoments(term, theta, blind=True)
+    return moments.outputs(moments.filtered)[0]
+
+
 def implied(term: Term, group: int, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of a row picked at random: the mean of the rows' covariances plus that of their means."""
     rows = _rows_of(term, group)

@@ -1,5 +1,6 @@
 """Confidence intervals for parameters and expressions."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
 from pysem.inference.profile import End, Profile
 from pysem.inference.solution import Solution
 from pysem.likelihood.marginal import Integrated
+
+Row = tuple[str, float, float, float, str]  # name, lower, estimate, upper, note
 
 
 class Quantity(NamedTuple):
@@ -55,8 +58,7 @@ def _cell(function: Callable[[Any], Any], at: int) -> Callable[[Any], Any]:
     return lambda theta: pick(function(theta), positions)
 
 
-def interval_table(rows: Sequence[tuple[str, float, float, float, str]]) -> pd.DataFrame:
-    """From (name, lower, estimate, upper, note)."""
+def interval_table(rows: Sequence[Row]) -> pd.DataFrame:
     columns = ["lower", "estimate", "upper", "note"]
     return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
 
@@ -118,13 +120,77 @@ def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], 
     return Profile(solution, surface, rise), problem.natural
 
 
+def _sole_parameter(solution: Solution, quantity: Quantity) -> int | None:
+    """The position of the one parameter that an expression depends on, if there is just one."""
+    if quantity.position is not None:
+        return None
+    slopes = [value_and_jacobian(quantity.function, theta)[1][0] for theta in solution.problem.table.probes]
+    moving = np.flatnonzero(np.any(np.array(slopes) != 0, axis=0))
+    return int(moving[0]) if len(moving) == 1 else None
+
+
+@np.errstate(all="ignore")
+def _mapped(solution: Solution, quantity: Quantity, position: int, limits: pd.Series) -> Row | None:
+    """The interval of a monotone function of one parameter, from that one's; None if it is not monotone there."""
+    if not np.isfinite([limits["lower"], limits["upper"]]).all():
+        return None
+    thetas = np.tile(solution.theta, (65, 1))
+    thetas[:, position] = np.linspace(limits["lower"], limits["upper"], len(thetas))
+    values = np.array([quantity.function(theta)[0] for theta in thetas])
+    if not ((rising := (np.diff(values) > 0).all()) or (np.diff(values) < 0).all()):
+        return None
+    swapped = {"lower": "upper", "upper": "lower"}
+    note = re.sub(r"\b(lower|upper)(?= limit)", lambda side: side[0] if rising else swapped[side[0]], limits["note"])
+    note = note.replace("the parameter's bound", f"the bound of {limits.name}")
+    return quantity.name, values.min(), float(quantity.function(solution.theta)[0]), values.max(), note
+
+
+@np.errstate(all="ignore")
+def _from_inside(solution: Solution, quantity: Quantity, level: float) -> Row | None:
+    """For a quantity that is infinite, or infinitely steep, at a bound: with that bound moved a little way inwards."""
+    outcome, table = solution.estimate.outcome, solution.problem.table
+    if outcome.curvature is None or solution.estimate.searched is not None or not outcome.curvature.at_bound.any():
+        return None
+    theta, margin = solution.theta, 1e-2 * outcome.curvature.at_bound / outcome.curvature.scale
+    inside = theta + np.where(theta - table.lower < table.upper - theta, margin, -margin)
+    (value,), (near,) = quantity.function(theta), quantity.function(inside)
+    if np.isnan(value) or not np.isfinite(near) or near == value:
+        return None
+    moved = replace(solution.estimate, outcome=replace(outcome, point=outcome.point._replace(theta=inside)))
+    profile, sign = _profile(Solution(solution.problem, moved), ndtri(0.5 + level / 2) ** 2)[0], np.sign(near - value)
+    far = profile.end(quantity.function, sign)
+    back = End(value, f"{'lower' if sign > 0 else 'upper'} limit: a parameter's bound")
+    if np.isfinite(value) and sign * ((other := profile.end(quantity.function, -sign)).value - value) < 0:
+        back = other
+    lower, upper = (back, far) if sign > 0 else (far, back)
+    return quantity.name, lower.value, value, upper.value, "; ".join(filter(None, (lower.note, upper.note)))
+
+
 def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
     """The values at which -2LL, minimised over all else, has risen by the chi-square quantile."""
-    problem, wanted = solution.problem, list(quantities(solution, targets))
-    rows, open_ = {}, []
+    wanted, names = list(quantities(solution, targets)), solution.problem.table.names
+    # Limits carry over through a monotone function, also to where it is infinite, as a log is at 0.
+    sole = {number: _sole_parameter(solution, quantity) for number, quantity in enumerate(wanted)}
+    through = {number: position for number, position in sole.items() if position is not None}
+    direct = [number for number in sole if number not in through]
+    positions = sorted({*through.values()} - {wanted[number].position for number in direct})
+    parameters = list(quantities(solution, [names[position] for position in positions])) if positions else []
+    found = _searched(solution, [*(wanted[number] for number in direct), *parameters], level)
+    rows, limits = dict(zip(direct, found, strict=False)), interval_table(list({row[0]: row for row in found}.values()))
+    for number, position in through.items():
+        mapped = _mapped(solution, wanted[number], position, limits.loc[names[position]])
+        rows[number] = mapped or _searched(solution, [wanted[number]], level)[0]
+    return interval_table([rows[number] for number in range(len(wanted))])
+
+
+def _searched(solution: Solution, wanted: Sequence[Quantity], level: float) -> list[Row]:
+    problem, rows, open_ = solution.problem, dict[int, Row](), []
     for at, (name, function, _) in enumerate(wanted):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
-        if note := _obstacle(solution, jacobian) or ("" if np.isfinite(value) else "not finite at the estimates"):
+        steep = not np.isfinite(value + jacobian.sum()) and solution.estimate.outcome.stationary
+        if steep and (row := _from_inside(solution, wanted[at], level)):
+            rows[at] = row
+        elif note := _obstacle(solution, jacobian) or ("" if np.isfinite(value) else "not finite at the estimates"):
             rows[at] = (name, np.nan, value, np.nan, note)
         elif not jacobian.any() and all(function(probe)[0] == value for probe in problem.table.probes):
             rows[at] = (name, value, value, value, "fixed")
@@ -146,7 +212,7 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
                 f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The "
                 "fit is a local optimum, and these intervals are not valid. Refit with fit(starts=20)."
             )
-    return interval_table([rows[at] for at in range(len(wanted))])
+    return [rows[at] for at in range(len(wanted))]
 
 
 @np.errstate(all="ignore")

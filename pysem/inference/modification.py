@@ -16,7 +16,7 @@ from pysem.inference.candidates import Candidate, Released, release
 from pysem.inference.solution import Solution
 
 _REDUNDANT = 1e-7  # a cell is not identified if the parameters explain all but this share of its curvature
-_TRUSTED = 0.25  # the observed curvature is used if it is at least this share of the expected one
+_TRUSTED = 0.75  # the observed curvature is used if neither it nor the expected one is below this share of the other
 _STEP = 0.02  # in standard errors or so, where derivatives have to be taken beside a point and not at it
 
 
@@ -99,8 +99,8 @@ def modification_indices(solution: Solution) -> pd.DataFrame:
         scorer = _Scorer(released, outcome.curvature)
         (slope, observed), expected = np.array([scorer.observed(cell) for cell in cells]).T, scorer.expected(cells)
     lost = (observed == 0) | (expected == 0)
-    # Far from its best value a cell's observed curvature can be near 0, or below it, and the index then absurd.
-    replaced = observed < _TRUSTED * expected
+    # Far from its best value a cell's observed curvature depends on how the change is written, and can be near 0.
+    replaced = (observed < _TRUSTED * expected) | (expected < _TRUSTED * observed)
     curvature = np.where(lost, np.nan, np.where(replaced, expected, observed))
     notes = np.select(
         [lost, np.isnan(slope * observed), replaced],

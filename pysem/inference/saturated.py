@@ -28,6 +28,7 @@ class Sample(NamedTuple):
     cov: np.ndarray
     saturated: Reference
     independence: Reference
+    fitted: np.ndarray | None = None  # (n, n_column) the saturated model's means, by row
 
 
 def of_moments(moments: Moments) -> Sample:
@@ -83,4 +84,6 @@ def of_rows(y: np.ndarray, covariates: np.ndarray, name: str) -> Sample:
     cov[np.ix_(columns, columns)] = np.where(together, total * np.outer(sd, sd), np.nan)
     n_params = int(np.triu(together).sum() + sum(np.linalg.matrix_rank(X[column]) for column in seen.T))
     independence = Reference(units + seen.sum() * (1 + LOG_2PI), 2 * len(columns))
-    return Sample(len(y), mean, cov, Reference(value + units, n_params), independence)
+    by_row = np.full((len(y), size), np.nan)
+    by_row[:, columns] = centre + sd * fitted
+    return Sample(len(y), mean, cov, Reference(value + units, n_params), independence, by_row)

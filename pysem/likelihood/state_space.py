@@ -12,10 +12,12 @@ from pysem.data.rows import Rows
 from pysem.data.source import ROW_IDS
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.kernels.gaussian import prediction_error
-from pysem.kernels.kalman import Panel, System
+from pysem.kernels.jit import alike
+from pysem.kernels.kalman import Panel, System, run_filter
 from pysem.kernels.primitive import STEP, Primitive
 from pysem.kernels.series_loss import design_system, errors, filter_minus2ll, with_delicate_series
 from pysem.kernels.slopes import error_slopes, joined, sample
+from pysem.kernels.vague import spread_of_variances, vague_start
 from pysem.likelihood.batch import INTERVAL
 from pysem.likelihood.diffuse import needs_marginal
 from pysem.likelihood.filtering import BoundSystem, Latent, correlated_columns, with_noise_states
@@ -28,6 +30,7 @@ from pysem.likelihood.term import Term
 from pysem.likelihood.transition import Step, over_interval
 from pysem.spec.graph import Cells, Column, Node, total, zeros
 from pysem.spec.parameters import ParameterTable
+from pysem.spec.parts import LONG_RUN
 
 JUMP = ("jump",)  # a column that is 0 in rows added only to be looked at, where no impulse acts
 _FIRST = ("first",)  # a column that is 1 where no time has passed
@@ -294,8 +297,31 @@ class StateSpaceTerm(Term):
                 return f"the prediction of {where} overflows, as the dynamics are explosive{hint}"
         return None
 
+    def _lost_digits(self, theta: np.ndarray) -> bool:
+        """Whether a given P0 is so large for the noise that rounding shows in -2LL."""
+        if "given" not in self.kinds or len(self.kinds) < 2 or self.form.outcomes:
+            return False
+        matrices = self.matrices(theta)
+        sizes = [np.diagonal(matrices[role], axis1=1, axis2=2) for role in ("P0", "Q", "R")]
+        if not sizes[0].max() > 1e8 * min(size.min(where=size > 0, initial=np.inf) for size in sizes[1:]):
+            return False
+        system, error = System(*alike(*self._bound.program(theta))), 0.0
+        for block in self._bound.panel.blocks:
+            if (tape := run_filter(block, system)).failed >= 0:
+                return False
+            if len(block.diffuse) and spread_of_variances(block, tape) > 1e12 and (self.kinds == "given").sum() > 1:
+                return True
+            if (vague := vague_start(block, system, tape)) is not None:
+                error += (np.log(tape.f) + tape.v**2 / tape.f).sum() - vague.minus2ll
+        return abs(error) > 1e-3
+
     def doubts(self, theta: np.ndarray) -> list[str]:
         found = []
+        if self._lost_digits(theta):
+            found.append(
+                f"{self.roles.title('P0')} is so large for the noise in Q and R that rounding errors show in -2LL and "
+                "in the filtered states. For a state of which nothing is known, use initial='diffuse' in its place."
+            )
         if self.form.continuous and self.lead.any():
             for head in self.heads[self._rates(theta, "given") * self.lead < _FORGOTTEN][:1]:
                 found.append(
@@ -340,6 +366,12 @@ class StateSpaceTerm(Term):
         notes = [f"Initial state: {'; '.join(starts)}."]
         if self.past.names:
             notes.append(f"Before the first row, {listing(self.past.names)} is taken to have varied as it does later.")
+        if any(name.startswith(LONG_RUN) for name in self.form.family.members[0].tree.named):
+            notes.append(
+                "The effect of a predictor that is constant within a subject carries over, and accumulates. Its path "
+                "is the push at each step; its long-run effect, the difference between subjects' means, is "
+                f"{LONG_RUN}y_x."
+            )
         if self.roles.get("P0") and "given" not in self.kinds:
             notes.append(f"{self.roles.parts['P0'].name!r} is not used.")
         if "diffuse" in self.kinds:

@@ -11,9 +11,9 @@ from scipy.special import ndtr
 from pysem.errors import quietly
 from pysem.estimation.search import STATED
 from pysem.inference.solution import Solution
-from pysem.spec.graph import in_order
+from pysem.spec.graph import Node, in_order
 from pysem.spec.parameters import Entry
-from pysem.spec.parts import Algebra
+from pysem.spec.parts import LONG_RUN, Algebra
 
 
 class Summary(str):
@@ -45,24 +45,22 @@ def _where(entry: Entry) -> tuple[str, str, str]:
     )
 
 
-def _derived(solution: Solution) -> list[str]:
-    """The scalar algebras that no expectation uses, such as an indirect effect."""
+def _derived(solution: Solution) -> dict[str, Node]:
+    """The scalar algebras that no expectation uses, such as an indirect effect; and the groups' long-run effects."""
     structure = solution.problem.structure
-    scope, used = (
-        structure.scopes[structure.tree.name],
-        set(in_order(n for form in structure.forms for n in form.roles.nodes.values())),
-    )
+    used = set(in_order(node for form in structure.forms for node in form.roles.nodes.values()))
     nodes = {
-        name: structure.resolver.part(scope, part)
+        scope.prefix + name: structure.resolver.part(scope, part)
+        for scope in structure.scopes.values()
         for name, part in scope.tree.named.items()
-        if isinstance(part, Algebra)
+        if isinstance(part, Algebra) and (scope.parent is None or name.startswith(LONG_RUN))
     }
-    spare = [
-        name
+    return {
+        name: node
         for name, node in nodes.items()
         if node.shape == (1, 1) and not node.columns and (node not in used or not node.args)
-    ]
-    return [name for name in spare if name not in structure.table.free]
+        if name not in structure.table.free
+    }
 
 
 def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
@@ -70,12 +68,10 @@ def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
     names = solution.problem.table.names
     se = np.sqrt(np.diag(solution.covariance(np.eye(len(names)), cov)).clip(0))
     table = pd.DataFrame({"estimate": solution.theta, "se": se}, pd.Index(names, object, name="name"))
-    for name in _derived(solution):
+    for name, node in _derived(solution).items():
+        function = solution.problem.structure.function(node, name)
         with quietly(), np.errstate(all="ignore"):
-            table.loc[name] = (
-                solution.function(name)(solution.theta).item(),
-                solution.standard_errors(solution.function(name), cov).item(),
-            )
+            table.loc[name] = function(solution.theta).item(), solution.standard_errors(function, cov).item()
     z = table["estimate"] / table["se"].where(table["se"] > 0)
     return table.assign(z=z, p=2 * ndtr(-z.abs()))
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from pysem.errors import EstimationError
 from pysem.kernels.jit import alike, plain
-from pysem.kernels.kalman import Panel, System, run_filter
+from pysem.kernels.kalman import Panel, System, Tape, run_filter
 from pysem.kernels.regression import Regression
 from pysem.kernels.smoother import smooth
+from pysem.kernels.vague import VagueStart, vague_start
 from pysem.likelihood.term import Term
 from pysem.series.predictive import Component, Skewed, response_moments
 
@@ -47,6 +48,20 @@ def _prediction(block: Panel, system: System, x: np.ndarray, P: np.ndarray) -> t
     return x, P
 
 
+def _smoothed(block: Panel, system: System, tape: Tape, x: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x, cov = x.copy(), np.empty_like(tape.P)
+    smooth(block.y, block.index, block.series, system.A, system.Q, system.C, tape.P, tape.m, tape.f, plain(v), x, cov)
+    return x, cov
+
+
+def _smoothed_from_vague(block: Panel, vague: VagueStart) -> Gaussian:
+    tape = vague.tape
+    x, v = np.concatenate([tape.x[:, :, None], vague.X], axis=2), np.concatenate([tape.v[:, :, None], -vague.V], axis=2)
+    x, cov = _smoothed(block, vague.system, tape, x, v)
+    shift, spread = (x[:, :, 1:] @ part[vague.series] for part in (vague.shift, vague.root))
+    return Gaussian(x[:, :, 0] + shift[:, :, 0], cov + spread @ spread.mT, None)
+
+
 class _Block:
     """A block's forward pass, with any diffuse states as a regression."""
 
@@ -67,21 +82,9 @@ class _Block:
         if kind == "predicted":
             x, cov = _prediction(block, system, x, cov)
         elif kind == "smoothed":
-            x, cov = x.copy(), np.empty_like(cov)
-            smooth(
-                block.y,
-                block.index,
-                block.series,
-                system.A,
-                system.Q,
-                system.C,
-                tape.P,
-                tape.m,
-                tape.f,
-                plain(self._v),
-                x,
-                cov,
-            )
+            if (vague := vague_start(block, system, tape)) is not None:
+                return _smoothed_from_vague(block, vague)
+            x, cov = _smoothed(block, system, tape, x, self._v)
         if self._regression is None:
             return Gaussian(x[:, :, 0], cov, None)
         delta, root, null = self._estimates(self._regression, kind)

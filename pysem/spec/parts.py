@@ -11,6 +11,8 @@ from pysem.spec.expression import Expression, Operand
 from pysem.spec.links import Transform, parse_transform
 from pysem.spec.parser import parse, parse_relation
 
+LONG_RUN = "long_run_"  # begins the name of an algebra that model text adds for the lasting effect of a trait
+
 
 class Part:
     """An immutable piece of a model."""

@@ -12,6 +12,7 @@ from pysem.spec.families import Family
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra
 from pysem.syntax.cells import Filled
+from pysem.syntax.long_run import long_run_effects
 from pysem.syntax.outline import Outline
 from pysem.syntax.statements import ONE, Path, Variable
 
@@ -148,9 +149,18 @@ def _through_loadings(sheets: Sheets, filled: Filled, names: list[str], n_obs: i
 
 
 def state_space(
-    outline: Outline, filled: Filled, everyone: Filled, families: Mapping[str, Family], taken: Collection[str]
+    outline: Outline,
+    filled: Filled,
+    everyone: Filled,
+    families: Mapping[str, Family],
+    taken: Collection[str],
+    traits: Collection[str] = (),
+    initial: str | None = None,
 ) -> list[Any]:
-    """x = Beta x + Phi x[t-1] + Gamma u + alpha + N(0, Psi), solved for x. `everyone` are the cells of all groups."""
+    """x = Beta x + Phi x[t-1] + Gamma u + alpha + N(0, Psi), solved for x.
+
+    `everyone` are the cells of all groups, and `traits` the inputs that are constant within a subject.
+    """
     own, y, u = _states(outline, everyone), outline.observed, outline.inputs
     earlier = _earlier(outline, [*outline.latent, *y])
     x = [*own, *earlier] or ["none"]
@@ -193,8 +203,9 @@ def state_space(
         for role in (*Dynamic._required, *Dynamic._optional)
         if role in taken
     }
-    return [
-        *parts,
-        *means,
-        (ContinuousStateSpace if outline.timing == "continuous" else StateSpace)(y, families=families, **roles),
-    ]
+    continuous, wanted = outline.timing == "continuous", {(state, trait) for state in own for trait in traits}
+    if outline.timing != "none" and wanted and "Gamma" in used:
+        lasting = long_run_effects(sheets.cells, (sheets.name("A"), sheets.name("B")), x, u, wanted, continuous)
+        parts += {algebra.name: algebra for algebra in lasting if algebra.name not in taken}.values()
+    kind = ContinuousStateSpace if continuous else StateSpace
+    return [*parts, *means, kind(y, families=families, initial=initial, **roles)]

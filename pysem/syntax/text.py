@@ -125,7 +125,7 @@ def _outline(
     ]
     if (outline.timing != "none" or random) and whole is not None and whole._moments is None:
         found = [sources.steady_predictors(outline, now, data) for data in datas.values()]
-        steady = [name for name in found[0] if outline.timing != "none" or name in whole._fill]
+        steady = [name for name in now if all(name in names for names in found)]
     given = (
         now
         if outline.timing == "continuous"
@@ -157,6 +157,7 @@ def text_tree(
     families: Any = None,
     random: Any = None,
     inputs: Any = None,
+    initial: Any = None,
     **options: Any,
 ) -> Tree:
     """See Model.from_syntax. `options` are those of Data."""
@@ -167,6 +168,11 @@ def text_tree(
         warn(f"Without data, from_syntax does not keep {listing(unused)}. Pass that to the Data that you add later.")
     whole, equal = next(iter(datas.values()), None), _texts(group_equal, "group_equal")
     outline, formulas, own_families, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families, random)
+    if initial is not None and (outline.timing == "none" or initial not in ("stationary", "diffuse")):
+        raise SpecificationError(
+            f'`initial` is "stationary" or "diffuse", for a model with lag() or d(), but it is {initial!r}'
+            f"{' and this model has neither' if outline.timing == 'none' else ''}."
+        )
     if (group is not None and (len(datas) != 1 or whole is None)) or (equal and group is None and len(datas) < 2):
         raise SpecificationError(
             "Groups need a table with its `group` column, or a mapping from each group's name to its data."
@@ -216,7 +222,8 @@ def text_tree(
                 c: _family_in(family, c, at, equal, list(datas.values()), c in markers)
                 for c, family in own_families.items()
             }
-            parts = state_space(outline, filled, [pair for own in groups for pair in own], kinds, taken)
+            everyone = [pair for own in groups for pair in own]
+            parts = state_space(outline, filled, everyone, kinds, taken, steady, initial)
         trees.append(with_parts(Tree(key), [*parts, *[own_data] * (own_data is not None)]))
     if group is None and not isinstance(data, Mapping):
         return with_parts(trees[0], shared)
