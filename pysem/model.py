@@ -18,12 +18,13 @@ from pysem.bayes.inla.run import run_inla
 from pysem.bayes.joint import Joint
 from pysem.bayes.nuts_chains import run_nuts
 from pysem.bayes.prior_draws import sample_prior
+from pysem.data.disorder import packed_dates
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.estimation.first_state import confirmed_start, with_linear_slopes
 from pysem.estimation.fitting import fit_problem
 from pysem.estimation.identification import unidentified
 from pysem.estimation.population_starts import PopulationStarts
-from pysem.estimation.screening import misordered, screen
+from pysem.estimation.screening import Screening, screen
 from pysem.estimation.starts import Starts
 from pysem.estimation.surface import Surface, limits_of
 from pysem.likelihood.marginal import Marginal
@@ -162,10 +163,6 @@ class Model:
         """With any random effects integrated out."""
         return Marginal(self._problem) if self._structure.population.labels else self._problem
 
-    @cached_property
-    def _disorder(self) -> list[str]:
-        return misordered(self._problem)
-
     def _vector(self, params: Any) -> np.ndarray:
         table = self._structure.table
         theta = table.vector({} if params is None else params, table.given)
@@ -221,8 +218,9 @@ class Model:
         if not np.isfinite(value):
             warn(f"Model {self.name!r} has no likelihood at these values: {problem.why_infeasible(theta)}.")
             return np.inf
-        for doubt in (*self._disorder, *(doubt for term in problem.terms for doubt in term.doubts(theta))):
-            warn(doubt)
+        for term in problem.terms:
+            for doubt in (*packed_dates(term.rows), *term.doubts(theta)):
+                warn(doubt)
         return value
 
     def objective(self) -> Callable[[Any], Any]:
@@ -284,22 +282,23 @@ class Model:
         )
         with watched_fit(self.name, progress):
             early = self._screened(refuse=True)
-            result = fit(self._problem, patient=set(early) <= set(self._disorder))  # no restart mends the others
+            result = fit(self._problem, patient=not early.of_values)
             tree, result = confirmed_start(self._problem, result, fit)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
             warn(caution)
         return Fit(
-            self if tree is self._tree else Model._of(tree), replace(result, cautions=(*early, *result.cautions))
+            self if tree is self._tree else Model._of(tree),
+            replace(result, cautions=(*early.cautions, *result.cautions)),
         )
 
-    def _screened(self, refuse: bool = False) -> list[str]:
+    def _screened(self, refuse: bool = False) -> Screening:
         """Warn of data that would mislead, before any long work."""
-        cautions = screen(self._problem, refuse)
-        for caution in cautions:
+        found = screen(self._problem, refuse)
+        for caution in found.cautions:
             warn(caution)
-        return cautions
+        return found
 
     def sample(
         self,

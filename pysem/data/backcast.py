@@ -15,6 +15,7 @@ _MANY_SERIES, _LONG_BASELINE = (
     10,
     5,
 )  # a first value that so many series share, or that lasts so many rows, is by design
+_FEWEST_PAIRS = 20  # of successive rows, to learn from how an input varies at random
 _RATIOS = np.append(0.0, np.geomspace(1e-3, 1e3, 61))  # of the levels' variance to the noise's
 _SHARES = np.array([0.0, 0.25, 0.5, 0.75, 0.93, 1.0])  # quantiles that part the intervals into classes
 
@@ -132,10 +133,10 @@ class InputHistory:
 
 
 def _backcast(rows: Rows, values: np.ndarray, moving: np.ndarray, earlier: np.ndarray) -> Backcast | None:
-    baselines = _baselines(rows, values)
+    unknowable = _baselines(rows, values) | (len(earlier) < _FEWEST_PAIRS)
     while len(moving):
         found = _fitted(rows, values, moving, earlier)
-        if not (held := baselines[moving] & (np.diag(found.noise) > 0)).any():
+        if not (held := unknowable[moving] & (np.diag(found.noise) > 0)).any():
             return found
         moving = moving[~held]
     return None

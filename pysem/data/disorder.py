@@ -22,9 +22,9 @@ _PACKED = (
 )
 
 
-def _packed_dates(rows: Rows, column: str) -> Iterator[str]:
-    raw = rows.table.raw(column)
-    if raw.dtype.kind not in "fiu":
+def packed_dates(rows: Rows) -> Iterator[str]:
+    """Times that are a calendar's parts written as one number."""
+    if (column := rows.table.options.time) is None or (raw := rows.table.raw(column)).dtype.kind not in "fiu":
         return
     times = raw.to_numpy(float, na_value=np.nan)[rows.source]
     if times.min() < 18_000 or (times % 1).any():
@@ -136,4 +136,4 @@ def disorder(rows: Rows) -> Iterator[str]:
     options = rows.table.options
     if options.subject is None:
         yield from _stacked(rows)
-    yield from _unused_index(rows) if options.time is None else _packed_dates(rows, options.time)
+    yield from _unused_index(rows) if options.time is None else packed_dates(rows)

@@ -1,6 +1,7 @@
 """Data that would stall a search or mislead it, found before it begins and named in the user's terms."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -191,23 +192,29 @@ def _near_ties(term: StateSpaceTerm) -> Iterator[str]:
         )
 
 
-def misordered(problem: Problem) -> list[str]:
-    """The cautions about the order and the times of the rows."""
-    series = [term for term in problem.terms if isinstance(term, StateSpaceTerm) and not term.is_static]
-    return [caution for term in series for caution in disorder(term.rows)]
+class Screening(NamedTuple):
+    """Cautions about the data."""
+
+    of_order: list[str]
+    of_values: list[str]  # these can leave the likelihood without a proper maximum, which no restart mends
+
+    @property
+    def cautions(self) -> list[str]:
+        return list(dict.fromkeys([*self.of_order, *self.of_values]))
 
 
-def screen(problem: Problem, refuse: bool = True) -> list[str]:
-    """The cautions. Raises for data that have no likelihood and, if `refuse`, for those that have no maximum of it."""
-    found = misordered(problem)
+def screen(problem: Problem, refuse: bool) -> Screening:
+    """Raises for data that have no likelihood and, if `refuse`, for those that have no maximum of it."""
+    found = Screening([], [])
     for term in problem.terms:
         if term.rows.table.options._moments is not None:
             continue
-        found += [*_collinear_columns(term), *_collinear_inputs(term)]
+        found.of_values.extend([*_collinear_columns(term), *_collinear_inputs(term)])
         if term.rows.table.options.subject is not None:
-            found += _subject_level_columns(term)
+            found.of_values.extend(_subject_level_columns(term))
         if problem.structure.population.labels:
-            found += _constant_responders(problem, term, refuse)
-        if isinstance(term, StateSpaceTerm) and term.form.continuous:
-            found += _near_ties(term)
-    return list(dict.fromkeys(found))
+            found.of_values.extend(_constant_responders(problem, term, refuse))
+        if isinstance(term, StateSpaceTerm) and not term.is_static:
+            found.of_order.extend(disorder(term.rows))
+            found.of_values.extend(_near_ties(term) if term.form.continuous else ())
+    return found

@@ -121,12 +121,13 @@ def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], 
 
 
 def _sole_parameter(solution: Solution, quantity: Quantity) -> int | None:
-    """The position of the one parameter that an expression depends on, if there is just one."""
-    if quantity.position is not None:
+    """The position of the one parameter that an expression depends on, if there is just one, and it has a bound."""
+    bounded = np.isfinite(solution.problem.table.lower) | np.isfinite(solution.problem.table.upper)
+    if quantity.position is not None or not bounded.any():
         return None
     slopes = [value_and_jacobian(quantity.function, theta)[1][0] for theta in solution.problem.table.probes]
     moving = np.flatnonzero(np.any(np.array(slopes) != 0, axis=0))
-    return int(moving[0]) if len(moving) == 1 else None
+    return int(moving[0]) if len(moving) == 1 and bounded[moving[0]] else None
 
 
 @np.errstate(all="ignore")

@@ -46,11 +46,8 @@ class Solution:
     def function(self, expr: Any, at: Mapping[str, float] | None = None) -> Callable[[Any], Any]:
         """An expression as a function from the parameters to a 2-D array."""
         structure = self.problem.structure
-        return structure.function(
-            structure.resolver.text(expr, "an expression"),
-            repr(str(getattr(expr, "name", expr))),
-            {} if at is None else at,
-        )
+        node = structure.resolver.text(expr, "an expression")
+        return structure.function(node, repr(str(getattr(expr, "name", expr))), structure.checked_at(at, node.columns))
 
     @cached_property
     def searched(self) -> Problem:

@@ -153,7 +153,6 @@ class Structure:
 
         `at` sets its definition variables. A node of a form is taken in the version of its `member`.
         """
-        at = None if at is None else self.checked_at(at, node.columns)
         if absent := sorted(str(name) for name in node.columns if name not in (at or {})):
             hint = "" if at is None else f" Say at which values, as in at={{{absent[0]!r}: 0}}."
             raise SpecificationError(f"{what} depends on the data ({listing(absent)}), so it has no one value.{hint}")
@@ -175,7 +174,8 @@ class Structure:
 
         `at` sets its definition variables.
         """
-        self.function(node, what, at)  # checks `at`
+        at = None if at is None else self.checked_at(at, node.columns)
+        self.function(node, what, at)  # refuses definition variables that it lacks
         values, given = np.column_stack(list(varying.values())), {} if at is None else at
         columns = {name: np.full(len(values), given[str(name)], float) for name in node.columns}
         batch = Batch(self.table, {}, np.zeros(len(values), np.intp), columns)

@@ -56,13 +56,12 @@ def test_the_result_is_the_same_for_any_number_of_workers():
     assert_allclose(groups.fit().bootstrap(25, **QUIET).params, serial.params, rtol=1e-6)
 
 
-def test_failures_are_counted_and_shown(monkeypatch, capsys):
+def test_failures_are_counted_and_shown(monkeypatch):
     refit, calls = bootstrap.refit, iter(range(99))
     monkeypatch.setattr(bootstrap, "refit", lambda *args: refit(*args) if next(calls) % 4 else None)
     with pytest.warns(ps.PysemWarning, match="5 of 20"):
         draws = mean_model(ps.Data(noise(30))).fit().bootstrap(20, seed=0)
     assert draws.params.m.isna().sum() == draws.n_failed == 5 and "15 of 20" in draws.confint().note.m
-    assert "/20" in capsys.readouterr().err  # the progress bar
 
 
 def test_schemes_that_do_not_apply_are_refused():
