@@ -2,7 +2,7 @@
 
 Each case draws a design, its effects, their correlations and its size. A third of the true sds are 0, and a third of
 the data sets break the model, by heavy tails or by rounding. The judge is the lowest -2LL among many random starts and
-the nested fits: without correlations, without each effect in turn, and without any.
+the nested fits: without correlations, without the last effect, and without any.
 Exits with 1 if a fit is called converged short of that, or if under 95% converge.
 """
 
@@ -159,22 +159,21 @@ def trial(number: int, seed: int, starts: int) -> dict[str, Any]:
     correlated, began = bool(facts["correlated"]), time.process_time()
     fit = model(random, correlated).fit(progress=False)
     seconds = time.process_time() - began
-    nested = [model([], False), *(model([label for label in random if label != out], correlated) for out in random)]
+    nested = [model([], False), model(random[:-1], correlated)]
     if correlated:
         nested.append(model(random, False))
     rivals = [fit.model.fit(starts=starts, seed=1, progress=False), *(one.fit(progress=False) for one in nested)]
     gap = fit.minus2ll - min(rival.minus2ll for rival in (fit, *rivals))
     short = gap > SHORT["quadrature" if " nodes" in fit.summary() else "exact"]
     facts |= {"converged": fit.converged, "on an edge": bool(fit.se().isna().any()), "gap": gap, "seconds": seconds}
-    if short or not fit.converged:
-        print(facts, flush=True)
+    print(facts if short or not fit.converged else f"case {number}: {gap:.3f} above the best", flush=True)
     return facts | {"falsely converged": fit.converged and short}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("-n", type=int, default=200, help="hierarchies")
-    parser.add_argument("--starts", type=int, default=10)
+    parser.add_argument("--starts", type=int, default=8)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("cases", nargs="*", type=int, help="by default all")

@@ -28,7 +28,7 @@ from pysem.spec.tree import Tree
 
 _LARGE_CHANGE = 0.3  # of -2LL under a finer rule
 _CLOSE = 0.5  # the coarsest rule may rank two optima wrongly if they are this near in -2LL
-_RIVALS = 2
+_RIVALS, _MANY_RIVALS = 2, 10
 _POOLED = "the fit without random effects"
 
 
@@ -135,16 +135,26 @@ def _attempts(
     return found
 
 
+def _rivals_wanted(search: MarginalSearch, ends: list[Position]) -> int:
+    """Local optima gather on the edge of the covariances; most where a bound is reached too, or starts have differed."""
+    best, table = min(ends, key=lambda end: end.value), search.marginal.problem.table
+    reach = 1e-2 * best.problem.rough_errors(best.vector)
+    bounded = (best.vector - table.lower < reach) | (table.upper - best.vector < reach)
+    if (bounded & ~np.isin(table.names, search.population.added)).any() or np.ptp([end.value for end in ends]) > _CLOSE:
+        return _MANY_RIVALS
+    return _RIVALS if near_singular(best.problem, best.vector) else 0
+
+
 def _rough_ends(
-    search: MarginalSearch, starts: PopulationStarts, feasible: Iterator[Position], rivals: int
+    search: MarginalSearch, starts: PopulationStarts, feasible: Iterator[Position], thorough: bool
 ) -> list[Position]:
-    """Where the first start leads. Local optima gather on the edge of the covariances, so there rivals follow it."""
+    """Where the first start leads. If `thorough`, none is above a nested fit, and rivals follow where there is doubt."""
     if (first := next(feasible, None)) is None:
         return []
-    ends = [search.roughly(first, uncorrelated_first=bool(rivals))]
-    if rivals and near_singular(ends[0].problem, ends[0].vector):
-        ends += [search.rival(position, ends[0]) for position in itertools.islice(feasible, rivals)]
-    if rivals and starts.pooled_fit.value < min(end.value for end in ends) + _CLOSE:
+    ends = [search.roughly(first, uncorrelated_first=thorough)]
+    while thorough and len(ends) <= _rivals_wanted(search, ends) and (position := next(feasible, None)) is not None:
+        ends.append(search.rival(position, min(ends, key=lambda end: end.value)))
+    if thorough and starts.pooled_fit.value < min(end.value for end in ends) + _CLOSE:
         nested = search.begin(_POOLED, starts.without_effects())
         ends += [] if nested is None else [search.roughly(nested)]
     return ends
@@ -177,7 +187,7 @@ def estimate_marginal(
     begun = sorted(filter(None, itertools.starmap(search.begin, distinct)), key=lambda position: position.value)
     scattered = itertools.islice(starts.scattered(effort.seed), 50 * effort.starts)
     feasible = itertools.chain(begun, filter(None, (search.begin("a random start", theta) for theta in scattered)))
-    ends = _rough_ends(search, starts, feasible, _RIVALS if given is None and restarts else 0)
+    ends = _rough_ends(search, starts, feasible, thorough=given is None)
     attempts = list(map(search.finish, _finalists(ends, marginal.exact)))
     for _ in range(restarts if attempts else 0):
         best = best_of(attempts).outcome
