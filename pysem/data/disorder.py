@@ -100,8 +100,9 @@ def _index_trouble(index: pd.Index, positions: np.ndarray, same: np.ndarray) -> 
         return None
     if gaps.any() and isinstance(index, pd.DatetimeIndex):  # business days
         days = index.tz_localize(None).to_numpy("datetime64[D]")[positions]
-        if not index.hasnans and np.is_busday(days).all() and (np.busday_count(days[:-1], days[1:])[same] == 1).all():
-            return None
+        if not index.hasnans and np.is_busday(days).all():
+            counts = np.busday_count(days[:-1], days[1:])
+            gaps = same & (counts > 1) if counts[same].min() == 1 else gaps
     return ("has gaps", int(gaps.argmax())) if gaps.any() else None
 
 

@@ -136,7 +136,7 @@ def _attempts(
 
 
 def _rivals_wanted(search: MarginalSearch, ends: list[Position]) -> int:
-    """Local optima gather on the edge of the covariances; most where a bound is reached too, or starts have differed."""
+    """Local optima gather on the edge of the covariances; most where a bound is reached too, or starts differ."""
     best, table = min(ends, key=lambda end: end.value), search.marginal.problem.table
     reach = 1e-2 * best.problem.rough_errors(best.vector)
     bounded = (best.vector - table.lower < reach) | (table.upper - best.vector < reach)
@@ -148,7 +148,7 @@ def _rivals_wanted(search: MarginalSearch, ends: list[Position]) -> int:
 def _rough_ends(
     search: MarginalSearch, starts: PopulationStarts, feasible: Iterator[Position], thorough: bool
 ) -> list[Position]:
-    """Where the first start leads. If `thorough`, none is above a nested fit, and rivals follow where there is doubt."""
+    """Where the first start leads. If `thorough`, that is no worse than a nested fit, and rivals follow in doubt."""
     if (first := next(feasible, None)) is None:
         return []
     ends = [search.roughly(first, uncorrelated_first=thorough)]

@@ -41,9 +41,11 @@ def near_unit_root(problem: Problem, outcome: Outcome) -> Iterator[str]:
         plain = not problem.structure.population.labels and type(term) is StateSpaceTerm
         if -growth < se or (plain and term.growth(edge) > 0.2 * growth and _prefers_edge(term, theta, edge)):
             size = f"real part {growth:.4g}" if term.form.continuous else f"modulus {1 + growth:.5g}"
+            apart = len(term.rows.with_data) > 1 and not problem.structure.population.labels
             yield (
                 f"The dynamics of model {term.roles.model!r} are at the edge of stability: "
                 f"{term.roles.parts['A'].name!r} has an eigenvalue of {size}, and only the stationary start holds it "
                 "short of a unit root. The series may trend, wander or explode, and then the estimates and their "
-                "standard errors mislead. Model the trend, or pass initial='diffuse'."
+                f"standard errors mislead. {'Give the subjects random means, model' if apart else 'Model'} the trend, "
+                "or pass initial='diffuse'."
             )
