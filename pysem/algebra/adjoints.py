@@ -85,14 +85,15 @@ def _joined(axis: int) -> Adjoint:
 
     def pull(bar: Array, position: int, ans: Array, *parts: Array) -> Array:
         first = sum(x.shape[axis] for x in parts[:position])
-        own = slice(first, first + parts[position].shape[axis])
-        return _summed(bar[:, own] if axis == 1 else bar[:, :, own], parts[position])
+        span = slice(first, first + parts[position].shape[axis])
+        return _summed(bar[:, span] if axis == 1 else bar[:, :, span], parts[position])
 
     return Adjoint(value, pull)
 
 
 def _pull_block(bar: Array, position: int, ans: Array, *parts: Array) -> Array:
-    top, left, x = (*(sum(x.shape[axis] for x in parts[:position]) for axis in (1, 2)), parts[position])
+    top, left = (sum(x.shape[axis] for x in parts[:position]) for axis in (1, 2))
+    x = parts[position]
     return _summed(bar[:, top : top + x.shape[1], left : left + x.shape[2]], x)
 
 
@@ -106,13 +107,11 @@ def _product(a: Array, b: Array) -> Array:
 
 
 ADJOINTS: dict[Any, Adjoint] = {
-    anp.add: Adjoint(np.add, lambda bar, at, ans, *ab: _summed(bar, ab[at])),
-    anp.subtract: Adjoint(np.subtract, lambda bar, at, ans, a, b: -_summed(bar, b) if at else _summed(bar, a)),
+    anp.add: Adjoint(np.add, lambda bar, i, ans, *ab: _summed(bar, ab[i])),
+    anp.subtract: Adjoint(np.subtract, lambda bar, i, ans, a, b: -_summed(bar, b) if i else _summed(bar, a)),
     anp.negative: Adjoint(np.negative, lambda bar, *_: -bar),
-    elementwise.multiply: Adjoint(np.multiply, lambda bar, at, ans, *ab: _summed(_times(bar, ab[1 - at]), ab[at])),
-    anp.divide: Adjoint(
-        np.divide, lambda bar, at, ans, a, b: _summed(-bar * ans / b, b) if at else _summed(bar / b, a)
-    ),
+    elementwise.multiply: Adjoint(np.multiply, lambda bar, i, ans, *ab: _summed(_times(bar, ab[1 - i]), ab[i])),
+    anp.divide: Adjoint(np.divide, lambda bar, i, ans, a, b: _summed(-bar * ans / b, b) if i else _summed(bar / b, a)),
     anp.exp: Adjoint(partial(stepped, np.exp, np.exp), lambda bar, _, ans, x: bar * ans),
     anp.log: _cellwise(np.log, np.reciprocal, lambda x: -1 / (x * x)),
     anp.sin: _cellwise(np.sin, np.cos, lambda x: -np.sin(x)),
@@ -129,7 +128,7 @@ ADJOINTS: dict[Any, Adjoint] = {
         lambda bar, _, ans, theta, base, cells, sources: stacks.sums(sources, bar.take(cells), len(theta)),
     ),
     stacks.matmul: Adjoint(
-        _product, lambda bar, at, ans, a, b: _summed(_product(a.mT, bar), b) if at else _summed(_product(bar, b.mT), a)
+        _product, lambda bar, i, ans, a, b: _summed(_product(a.mT, bar), b) if i else _summed(_product(bar, b.mT), a)
     ),
     stacks.transpose: Adjoint(stacks.transpose.fun, lambda bar, *_: bar.mT),
     stacks.take_slices: Adjoint(

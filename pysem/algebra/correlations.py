@@ -23,11 +23,11 @@ def _covariances(x: Array, out: Array, bar: Array) -> None:
     L, rest, L_bar = np.empty((n, n), x.dtype), np.empty((n, n), x.dtype), np.empty((n, n), x.dtype)
     for s in range(x.shape[0]):
         for i in range(n):
-            own = zero + 1.0
+            sd = zero + 1.0  # of the standardised variable i, given those before j
             for j in range(i):
-                rest[i, j], L[i, j], L_bar[i, j] = own, x[s, i, j] * own if abs(x[s, i, j].real) <= 1 else np.nan, zero
-                own = own * np.sqrt(1.0 - x[s, i, j] * x[s, i, j])
-            L[i, i], L_bar[i, i] = own, zero
+                rest[i, j], L[i, j], L_bar[i, j] = sd, x[s, i, j] * sd if abs(x[s, i, j].real) <= 1 else np.nan, zero
+                sd = sd * np.sqrt(1.0 - x[s, i, j] * x[s, i, j])
+            L[i, i], L_bar[i, i] = sd, zero
             out[s, i, i] = 2.0 * bar[s, i, i] * x[s, i, i] if bar.shape[0] else x[s, i, i] * x[s, i, i]
             for j in range(i):
                 cor = zero

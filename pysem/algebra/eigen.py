@@ -47,19 +47,18 @@ def _expansion(x: Stack, part: Any) -> Stack:
     v and w are the eigenvectors and S the reduced resolvent. D is zero, so this is lambda itself, and as a function
     of x it agrees with lambda to second order.
     """
-    at = getval(x)
-    if not np.isfinite(at).all():
-        return np.full((*at.shape[:2], 1), np.nan)
+    point = getval(x)
+    if not np.isfinite(point).all():
+        return np.full((*point.shape[:2], 1), np.nan)
     if not isbox(x):
-        return part(eigenvalues(at))[:, :, None]
-    values, v, w = _eigenvectors(at)
-    eye = np.eye(at.shape[1])
+        return part(eigenvalues(point))[:, :, None]
+    values, v, w = _eigenvectors(point)
+    eye = np.eye(point.shape[1])
     complement = eye - v[..., :, None] * w[..., None, :]
-    S = complement @ np.linalg.pinv(values[:, :, None, None] * eye - at[:, None], rcond=1e-12) @ complement
-    D = x - at
-    out = part(values)[:, :, None] + anp.sum(
-        matmul(w.real, D) * part(v) + matmul(w.imag, D) * part(1j * v), 2, keepdims=True
-    )
+    S = complement @ np.linalg.pinv(values[:, :, None, None] * eye - point[:, None], rcond=1e-12) @ complement
+    D = x - point
+    first_order = matmul(w.real, D) * part(v) + matmul(w.imag, D) * part(1j * v)
+    out = part(values)[:, :, None] + anp.sum(first_order, 2, keepdims=True)
     for unit_w, w_part in ((1, w.real), (1j, w.imag)):
         for unit_v, v_part in ((1, v.real), (1j, v.imag)):
             pairs = matmul(w_part, D)[:, :, :, None] * matmul(v_part, transpose(D))[:, :, None, :]

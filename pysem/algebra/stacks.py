@@ -77,7 +77,7 @@ def add_slices(x: Stack, index: np.ndarray, depth: int) -> Stack:
 
 @lru_cache(maxsize=1024)
 def _block(rows: Sequence[int], cols: Sequence[int]) -> tuple[Any, ...]:
-    if all(tuple(at) == tuple(range(at[0], at[0] + len(at))) for at in (rows, cols)):
+    if all(tuple(axis) == tuple(range(axis[0], axis[0] + len(axis))) for axis in (rows, cols)):
         return slice(None), slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)
     return slice(None), np.array(rows)[:, None], np.array(cols)
 

@@ -34,7 +34,7 @@ def _list(text: str) -> list[str]:
 
 
 def _lines(text: str) -> list[int]:
-    if not all(own.isdecimal() for own in _list(text)):
+    if not all(number.isdecimal() for number in _list(text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of line numbers, such as 2,3")
     return list(map(int, _list(text)))
 
@@ -77,7 +77,8 @@ def parser() -> argparse.ArgumentParser:
         "compare": "fit models and test them against the first",
     }
     for name, text in about.items():
-        add = (own := commands.add_parser(name, help=text, description=text.capitalize() + ".")).add_argument
+        command = commands.add_parser(name, help=text, description=text.capitalize() + ".")
+        add = command.add_argument
         if name == "compare":
             add("files", nargs="+", metavar="FILE", help=f"the models (each {_MODEL}), and then the data")
         else:
@@ -100,5 +101,5 @@ def parser() -> argparse.ArgumentParser:
         if name == "simulate":
             add("--rows", "-n", type=int, help="for each subject")
             add("--subjects", type=int)
-        _shared(own)
+        _shared(command)
     return top

@@ -22,21 +22,8 @@ from pysem.results import Fit, compare
 from pysem.series.simulate import generator
 from pysem.spec.hierarchy import Prior
 
-READING = (
-    "subject",
-    "time",
-    "step",
-    "restart",
-    "missing",
-    "separator",
-    "decimal",
-    "encoding",
-    "dayfirst",
-    "names",
-    "skip",
-    "blank_lines",
-    "table",
-)
+_FILE_FORMAT = ("separator", "decimal", "encoding", "dayfirst", "names", "skip", "blank_lines", "table")
+READING = ("subject", "time", "step", "restart", "missing", *_FILE_FORMAT)
 _TEXT = ("group", "group_equal", "group_partial", "std_lv", "growth", "inputs", "random")
 
 
@@ -114,11 +101,12 @@ def _fitted(options: Namespace, path: str, data: Data | None) -> Fit:
 
 
 def _described(result: Any) -> Output:
-    own = contents(result)
-    tables = {name: _plain(table) for name, table in own.tables.items()}
+    shown = contents(result)
+    tables = {name: _plain(table) for name, table in shown.tables.items()}
     status = {"converged": result.converged, "minus2ll": result.minus2ll} if isinstance(result, Fit) else {}
-    document = {"model": result.model.name, **status, "estimates": _plain(own.estimates), **tables, "notes": own.notes}
-    more = [table.to_string(float_format="{:.4f}".format) for name, table in own.tables.items() if name != "fit"]
+    estimates = _plain(shown.estimates)
+    document = {"model": result.model.name, **status, "estimates": estimates, **tables, "notes": shown.notes}
+    more = [table.to_string(float_format="{:.4f}".format) for name, table in shown.tables.items() if name != "fit"]
     return Output("\n\n".join([repr(result), *more]), document, result, bool(status.get("converged", True)))
 
 
@@ -129,12 +117,10 @@ def fit(options: Namespace) -> Output:
 def sample(options: Namespace) -> Output:
     model = _model(options, options.model, _data(options, options.data))
     model = model.update([Prior(re.sub(" ", "", a) if "~" in a and "`" not in a else a, b) for a, b in options.prior])
+    if options.method == "inla":
+        return _described(model.inla())
     sizes = {key: getattr(options, key) for key in ("chains", "draws", "warmup", "seed")}
-    return _described(
-        model.inla()
-        if options.method == "inla"
-        else model.sample(options.method, **sizes, n_jobs=options.jobs, progress=sys.stderr.isatty())
-    )
+    return _described(model.sample(options.method, **sizes, n_jobs=options.jobs, progress=sys.stderr.isatty()))
 
 
 def _unread(model: Model) -> list[Any]:
@@ -143,7 +129,8 @@ def _unread(model: Model) -> list[Any]:
     datas = [scope.tree.data for scope in structure.scopes.values() if scope.tree.data is not None]
     read: set[Any] = {column for form in structure.forms for column in (*form.observed, *form.columns())}
     read |= {*structure.population.predictors, *(c for data in datas for c in (data.subject, data.time, data.restart))}
-    read |= {"group"} if len(datas) > 1 else set()
+    if len(datas) > 1:
+        read.add("group")
     return [column for data in datas for column in data._frame if column not in read]
 
 
@@ -165,11 +152,12 @@ def compare_models(options: Namespace) -> Output:
     refit = data is not None or options.starts != 1 or options.importance
     saved = [_source(options, path, None) if not refit and _is_saved(path) else None for path in paths]
     fits = [
-        own if isinstance(own, Fit) else _fitted(options, path, data) for own, path in zip(saved, paths, strict=True)
+        result if isinstance(result, Fit) else _fitted(options, path, data)
+        for result, path in zip(saved, paths, strict=True)
     ]
     table = compare(*fits).set_axis(paths)
     document = {"models": _plain(table.reset_index(names="model"), "records")}
-    return Output(table.to_string(na_rep=""), document, None, all(own.converged for own in fits))
+    return Output(table.to_string(na_rep=""), document, None, all(result.converged for result in fits))
 
 
 COMMANDS = {"fit": fit, "sample": sample, "simulate": simulate, "compare": compare_models}

@@ -23,7 +23,7 @@ def _for_the_shell(message: str) -> str:
     """With the flags of the options that it names."""
     named = dict.fromkeys(re.findall(rf"\b({_OPTIONS})(?:=|`)", message))
     flags = ", ".join(f"--{name.replace('_', '-')}" for name in named)
-    return message + f" (On the command line: {flags}.)" * bool(flags and "\n" not in message)
+    return f"{message} (On the command line: {flags}.)" if flags and "\n" not in message else message
 
 
 def _check_targets(options: Namespace) -> None:
@@ -62,11 +62,8 @@ def _run(options: Namespace) -> int:
     if options.output:
         write_text(options.output, text)
     else:
-        print(
-            text.encode(sys.stdout.encoding or "utf-8", "backslashreplace").decode(sys.stdout.encoding or "utf-8"),
-            end="",
-            flush=True,
-        )
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
     return 0 if output.converged else 3
 
 

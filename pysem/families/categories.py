@@ -58,7 +58,7 @@ class Ordinal(Outcome):
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
         curve, k = CURVES[self.link], np.searchsorted(self.categories, y)
-        low, high = (sum((k == at + shift) * value for at, value in enumerate(values)) - s for shift in (1, 0))
+        low, high = (sum((k == j + shift) * value for j, value in enumerate(values)) - s for shift in (1, 0))
         low, high = np.where(k == 0, -_BEYOND, low), np.where(k == len(values), _BEYOND, high)
         sign = np.where((low + high).real > 0, -1.0, 1.0)  # F is symmetric, and its lower tail keeps its digits
         low, high = np.where(sign > 0, low, -high), np.where(sign > 0, high, -low)
@@ -77,7 +77,7 @@ class Ordinal(Outcome):
 
     def cdf(self, y: Array, s: Array, *values: Array) -> Array:
         k = np.searchsorted(self.categories, y, side="right") - 1
-        return sum(((k == at) * p for at, p in enumerate(self._at_most(s, values))), 1.0 * (k == len(values)))
+        return sum(((k == j) * p for j, p in enumerate(self._at_most(s, values))), 1.0 * (k == len(values)))
 
     def draw(self, rng: np.random.Generator, s: Array, *values: Array) -> Array:
         return self.categories[(rng.random(s.shape) > np.array(self._at_most(s, values))).sum(axis=0)]

@@ -66,7 +66,7 @@ def _owned(form: Form) -> Iterator[tuple[Cells, int, Cells, str]]:
         for at, version in enumerate(versions) if leaf.source is not None and leaf not in skipped else ():
             member, owner = members[at], version.source[0]
             if owner in (member, member.twin) and member.parent is not None:
-                pooled = len(members) > _SEPARATE and not version.own and owner is (member.twin or member)
+                pooled = len(members) > _SEPARATE and not version.unlabelled and owner is (member.twin or member)
                 owner = member.parent if pooled and (member.twin or at == 0) else member
             yield leaf, at, version, owner.name
 

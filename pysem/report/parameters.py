@@ -8,18 +8,14 @@ from pysem.likelihood.structure import Structure
 def parameter_table(structure: Structure) -> pd.DataFrame:
     """See Model.parameter_table."""
     population, rows = structure.population, []
-    stated = {
-        target: p.distribution
-        for s in reversed(structure.scopes.values())
-        for target, p in s.tree.priors.items()
-        if not p.joint
-    }
+    priors = [pair for scope in reversed(structure.scopes.values()) for pair in scope.tree.priors.items()]
+    stated = {target: prior.distribution for target, prior in priors if not prior.joint}
     for name, entry in structure.table.free.items():
         if name in population.added:
             continue
         effect, place = population.effect.get(name), next(iter(entry.places), None)
         link = entry.transform if effect is None else population.links[effect]
-        own = [c for c, j in zip(population.predictors, population.beta[:, 1], strict=True) if j == effect]
+        predictors = [c for c, j in zip(population.predictors, population.beta[:, 1], strict=True) if j == effect]
         rows.append({
             "label": name,
             "cell": "" if place is None else str(place),
@@ -29,7 +25,7 @@ def parameter_table(structure: Structure) -> pd.DataFrame:
             "prior": stated.get(name, "raw ~ normal(0, 1)" if entry.transform else ""),
             "varies": effect is not None,
             "sd_prior": "" if effect is None else stated.get(f"sd_{name}", ""),
-            "predictors": ", ".join(own),
+            "predictors": ", ".join(predictors),
         })  # fmt: skip
     columns = ["label", "cell", "lower", "upper", "link", "prior", "varies", "sd_prior", "predictors"]
     return pd.DataFrame(rows, columns=columns).set_index("label")

@@ -79,18 +79,14 @@ def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
 def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
     table, outcome, numbers = solution.problem.table, solution.estimate.outcome, estimates(solution, cov)
     places = [_where(table.free[name]) if name in table.free else (":=", "", "") for name in numbers.index]
-    frame = pd.DataFrame(
-        [(name, *own) for name, own in zip(numbers.index, places, strict=True)],
-        columns=["name", "matrix", "row", "col"],
-    )
+    rows = [(name, *place) for name, place in zip(numbers.index, places, strict=True)]
+    frame = pd.DataFrame(rows, columns=["name", "matrix", "row", "col"])
     frame = frame.assign(estimate=_numbers(numbers["estimate"]), se=_numbers(numbers["se"]))
     if (curvature := outcome.curvature) is not None and outcome.stationary:
         flags = [curvature.at_bound, curvature.involved(curvature.ridges), outcome.runaway]
         if np.any(flags):
-            frame["note"] = [
-                *np.select(flags, ["at bound", "not identified", "no finite optimum"], ""),
-                *[""] * (len(frame) - len(table.names)),
-            ]
+            notes = np.select(flags, ["at bound", "not identified", "no finite optimum"], "")
+            frame["note"] = [*notes, *[""] * (len(frame) - len(table.names))]
     return frame
 
 
@@ -111,7 +107,7 @@ def statistics(solution: Solution) -> dict[str, float]:
 
 
 def title(solution: Solution) -> str:
-    kind = "marginal " * bool(solution.estimate.integration)
+    kind = "marginal " if solution.estimate.integration else ""
     return f"Model {solution.problem.name!r}, fitted by {kind}maximum likelihood"
 
 
@@ -144,10 +140,8 @@ def _aligned(frame: pd.DataFrame) -> list[str]:
 
 def summary(solution: Solution, cov: Any = None) -> Summary:
     """See Fit.summary."""
-    table, lines = (
-        _estimates(solution, cov),
-        [*remarks(solution, cov), *(f"Warning: {text}" for text in solution.estimate.cautions)],
-    )
+    table = _estimates(solution, cov)
+    lines = [*remarks(solution, cov), *(f"Warning: {text}" for text in solution.estimate.cautions)]
     numbers = {name: f"{x:.4f}" if isinstance(x, float) else str(x) for name, x in statistics(solution).items()}
     width = max(map(len, numbers.values()))
     blocks = [

@@ -25,11 +25,9 @@ class Map:
         return values - 1 if self.field == "leroux" else -values / values[-1], vectors
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Map) and (self.areas, self.edges, self.field) == (
-            other.areas,
-            other.edges,
-            other.field,
-        )
+        if not isinstance(other, Map):
+            return False
+        return (self.areas, self.edges, self.field) == (other.areas, other.edges, other.field)
 
     def __hash__(self) -> int:
         return hash((self.areas, self.field))

@@ -72,11 +72,8 @@ def _shape(name: str, kind: str, shape: Any, arrays: dict[str, np.ndarray], name
             shape = (names[0] or (lengths[0] if lengths and names[1] in (None, 1) else 1), names[1] or 1)
     elif isinstance(shape, Integral) and square:
         shape = (shape, shape)
-    if not (
-        isinstance(shape, tuple | list)
-        and len(shape) == 2
-        and all(isinstance(n, Integral) and int(n) > 0 for n in shape)
-    ):
+    is_pair = isinstance(shape, tuple | list) and len(shape) == 2
+    if not is_pair or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
         raise SpecificationError(f"The shape of matrix {name!r} must be (rows, columns), both positive, not {shape!r}.")
     if int(shape[0]) * int(shape[1]) > MATRIX_CELLS:
         raise SpecificationError(f"Matrix {name!r} has shape {tuple(shape)}, but the limit is {MATRIX_CELLS:,} cells.")
@@ -212,18 +209,14 @@ def read_cells(
         )
     arrays = {key: _array(value, f"`{key}` of matrix {name!r}") for key, value in arguments.items()}
     shape = _shape(name, kind, shape, arrays, n_names)
-    if (
-        kind in ("zero", "full")
-        and all(type(x) in (int, bool, type(None)) and not x for x in arguments.values())
-        and arguments["values"] is not None
-    ):
+    blank = all(type(x) in (int, bool, type(None)) and not x for x in arguments.values())
+    if kind in ("zero", "full") and blank and arguments["values"] is not None:
         return shape, (Cell(),) * (shape[0] * shape[1])
     settable = _settable(kind, shape)
     if not any(settable) and kind != "stand":  # nothing takes a scalar, so hold it against every cell
-        reach = {
-            key: [not (key == "values" and isinstance(arguments[key], Real) and arguments[key] == 0)] for key in arrays
-        }
-        masks = {key: flag * len(settable) for key, flag in reach.items()}
+        masks = {key: [True] * len(settable) for key in arrays}
+        if isinstance(arguments["values"], Real) and arguments["values"] == 0:
+            masks["values"] = [False] * len(settable)
     else:
         masks = dict.fromkeys(arrays, settable)
     entries = [_spread(array, f"`{key}` of matrix {name!r}", kind, shape, masks[key]) for key, array in arrays.items()]

@@ -97,7 +97,7 @@ class Distribution:
         from scipy import stats  # slow to import
 
         make = _KINDS[self.kind].frozen
-        return make and make(stats, *self.arguments)
+        return None if make is None else make(stats, *self.arguments)
 
     @property
     def exact(self) -> str:
@@ -130,9 +130,8 @@ def parse_distribution(text: Any) -> Distribution:
     values = (*positional, *(named[name] for name in names[len(positional) :]))
     for name, value in zip(_KINDS[kind].arguments, values, strict=True):
         if not math.isfinite(value) or (name.endswith("+") and value <= 0):
-            raise SpecificationError(
-                f"In {text!r}, {name.removesuffix('+')} must be finite{' and positive' * name.endswith('+')}."
-            )
+            need = "finite and positive" if name.endswith("+") else "finite"
+            raise SpecificationError(f"In {text!r}, {name.removesuffix('+')} must be {need}.")
     if (distribution := Distribution(kind, values)).support[0] >= distribution.support[1]:
         raise SpecificationError(f"In {text!r}, the lower limit must be below the upper one.")
     return distribution

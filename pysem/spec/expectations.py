@@ -55,7 +55,8 @@ class Expectation(Part):
 
     def __repr__(self) -> str:
         settings = {"observed": list(self.observed), **self._roles, **self._options}
-        settings |= {"families": dict(self._families)} if self._families else {}
+        if self._families:
+            settings["families"] = dict(self._families)
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in settings.items())})"
 
 
@@ -157,12 +158,11 @@ class Dynamic(Expectation):
                 )
         roles = {"A": A, "B": B, "C": C, "D": D, "Q": Q, "R": R, "u": u, "x0": x0, "P0": P0}
         roles |= {"state_intercept": state_intercept, "intercept": intercept, "impulse": impulse}
-        roles |= {
-            role: to for role, to in (("first_shift", first_shift), ("first_scale", first_scale)) if to is not None
-        }
+        departures = {"first_shift": first_shift, "first_scale": first_scale}
+        roles |= {role: to for role, to in departures.items() if to is not None}
         self._define(observed, roles, origin=origin, initial=starts, past_inputs=past_inputs)
-        if own := checked_families(families, self.observed):
-            self._define(self.observed, roles, origin=origin, initial=starts, past_inputs=past_inputs, families=own)
+        if checked := checked_families(families, self.observed):
+            self._define(self.observed, roles, origin=origin, initial=starts, past_inputs=past_inputs, families=checked)
 
     def _with_options(self, **options: Any) -> Self:
         """The same expectation with other options."""

@@ -199,8 +199,7 @@ def number(value: Any) -> Expression:
         array = np.zeros(0)
     if array.ndim > 2 or array.size == 0 or np.isnan(array).any():
         raise SpecificationError(f"{value!r} cannot stand in an expression. Use a part, a number or a 2-D array.")
-    rows = np.atleast_2d(array)
-    return Expression("number", detail=tuple(map(tuple, rows.tolist())))
+    return Expression("number", detail=tuple(map(tuple, np.atleast_2d(array).tolist())))
 
 
 def as_expression(value: Any) -> Expression:
@@ -211,6 +210,6 @@ def as_expression(value: Any) -> Expression:
         raise SpecificationError(
             f"Text ({value!r}) cannot be mixed with operators. Write the whole expression as text."
         )
-    return (
-        Expression("number", detail=((float(value),),)) if isinstance(value, Real) and value == value else number(value)
-    )
+    if isinstance(value, Real) and value == value:
+        return Expression("number", detail=((float(value),),))
+    return number(value)

@@ -63,7 +63,7 @@ class Family(Part):
             raise SpecificationError(f"The {name} family has no link {link!r}. It has: {listing(links)}.")
         cells = {"exposure": exposure, "trials": trials, "thresholds": thresholds, "dispersion": dispersion, "df": df}
         cells = {key: value for key, value in cells.items() if value is not None}
-        for key in [*cells, *["categories"] * (categories is not None and name != "ordinal")]:
+        for key in list(cells) if categories is None or name == "ordinal" else [*cells, "categories"]:
             if key not in allowed or name == "bernoulli":
                 raise SpecificationError(f"The {name} family takes no `{key}`.")
         if name == "binomial" and trials is None:
@@ -102,10 +102,11 @@ def checked_families(families: Any, observed: Sequence[str]) -> tuple[tuple[str,
     """The columns that are not Gaussian, in the order of `observed`."""
     if not isinstance(families, Mapping | None):
         raise SpecificationError('`families` gives a family for each column, as in {"count": "poisson"}.')
-    for column in (column for column in families or {} if column not in observed):
+    if unknown := [column for column in families or {} if column not in observed]:
+        column = unknown[0]
         raise SpecificationError(f"`families` names {column!r}, which is not in `observed`.{suggest(column, observed)}")
-    own = {c: family if isinstance(family, Family) else Family(family) for c, family in (families or {}).items()}
-    return tuple((c, own[c]) for c in observed if c in own and own[c].name != "gaussian") or None
+    given = {c: family if isinstance(family, Family) else Family(family) for c, family in (families or {}).items()}
+    return tuple((c, given[c]) for c in observed if c in given and given[c].name != "gaussian") or None
 
 
 def matrix_name(column: str) -> str:
@@ -114,9 +115,9 @@ def matrix_name(column: str) -> str:
 
 def values_of(column: str, datas: Sequence[Data | None]) -> np.ndarray:
     """The distinct numbers in a column, as far as it can be read."""
-    own = [d._frame[column] for d in datas if d is not None and list(d._frame.columns).count(column) == 1]
+    columns = [d._frame[column] for d in datas if d is not None and list(d._frame.columns).count(column) == 1]
     codes = [code for d in datas if d is not None for code in d._missing]
-    numbers = [pd.to_numeric(values.astype(object), errors="coerce").mask(lambda x: x.isin(codes)) for values in own]
+    numbers = [pd.to_numeric(raw.astype(object), errors="coerce").mask(lambda x: x.isin(codes)) for raw in columns]
     found = np.unique(np.concatenate([np.zeros(0), *(values.to_numpy(float) for values in numbers)]))
     return found[np.isfinite(found)]
 
@@ -130,34 +131,24 @@ def categories_of(family: Family, column: str, n_thresholds: int | None, values:
     span = values[-1] - values[0] + 1 if len(values) else 0
     if not 2 <= span <= _MOST_CATEGORIES or (values % 1).any() or span - 1 > (n_thresholds or span):
         held = f"has the values {listing(f'{value:g}' for value in values)}" if len(values) else "has no values"
-        wanted = (
-            "a short run of whole numbers"
-            if n_thresholds is None
-            else f"{n_thresholds + 1} categories for its thresholds"
-        )
+        wanted = "a short run of whole numbers"
+        if n_thresholds is not None:
+            wanted = f"{n_thresholds + 1} categories for its thresholds"
         raise (DataError if len(values) else SpecificationError)(
             f"The ordinal column {column!r} {held}, but needs {wanted}. Check its coding, or give the `categories`."
         )
-    first = (
-        values[0]
-        if n_thresholds in (None, span - 1)
-        else 1.0
-        if values[-1] <= (n_thresholds or 0) + 1 and values[0] >= 1
-        else values[0]
-    )
-    return first + np.arange(span if n_thresholds is None else n_thresholds + 1)
+    if n_thresholds is None:
+        return values[0] + np.arange(span)
+    from_one = n_thresholds != span - 1 and values[0] >= 1 and values[-1] <= n_thresholds + 1
+    return (1.0 if from_one else values[0]) + np.arange(n_thresholds + 1)
 
 
 def family_matrix(family: Family, column: str, data: Data | None) -> Matrix | None:
     """A column of the family's cells; None while the number of thresholds cannot be told."""
     cells: dict[str, tuple[Any, ...]] = {}
     for key, argument in OUTCOMES[family.name].arguments.items():
-        if (
-            argument.default
-            and data is not None
-            and (cell := family._cells.get(key)) in data._frame.columns
-            and isinstance(cell, str)
-        ):
+        cell = family._cells.get(key)
+        if argument.default and data is not None and cell in data._frame.columns and isinstance(cell, str):
             raise SpecificationError(
                 f'{key}={cell!r} would be a free parameter. For the column, write {key}="data.{cell}".'
             )

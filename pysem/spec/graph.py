@@ -37,36 +37,36 @@ class Node:
 
     def block(self, rows: Iterable[int], cols: Iterable[int] | None = None) -> "Node":
         """Some distinct rows and columns."""
-        at = tuple(map(int, rows)), tuple(range(self.shape[1]) if cols is None else map(int, cols))
-        if at == tuple(tuple(range(size)) for size in self.shape):
+        kept = tuple(map(int, rows)), tuple(range(self.shape[1]) if cols is None else map(int, cols))
+        if kept == tuple(tuple(range(size)) for size in self.shape):
             return self
-        return Call(stacks.select, (self,), (len(at[0]), len(at[1])), at)
+        return Call(stacks.select, (self,), (len(kept[0]), len(kept[1])), kept)
 
 
 class Cells(Node):
     """Fixed values, and parameters at some row-major positions.
 
-    `own` lists the positions of unlabelled cells, whose names start with `prefix`, their model's. `source` is the
-    (Scope, Matrix) that it stands for, if any.
+    `unlabelled` lists the positions of cells with no label, whose names start with `prefix`, their model's. `source`
+    is the (Scope, Matrix) that it stands for, if any.
     """
 
     def __init__(
         self,
         values: np.ndarray,
         names: dict[int, str] | None = None,
-        own: Iterable[int] = (),
+        unlabelled: Iterable[int] = (),
         prefix: str = "",
         source: Any = None,
     ) -> None:
-        self.values, self.names, self.own, self.prefix = values, names or {}, frozenset(own), prefix
+        self.values, self.names, self.unlabelled, self.prefix = values, names or {}, frozenset(unlabelled), prefix
         self.shape, self.source = (values.shape[0], values.shape[1]), source
 
     def for_twin(self, prefix: str, twin_prefix: str) -> "Cells":
         """The same matrix in a twin of the group with `prefix`."""
-        if not self.own or self.prefix != prefix:
+        if not self.unlabelled or self.prefix != prefix:
             return self
-        names = {at: twin_prefix + name[len(prefix) :] if at in self.own else name for at, name in self.names.items()}
-        return Cells(self.values, names, self.own, twin_prefix, self.source)
+        names = self.names | {i: twin_prefix + self.names[i][len(prefix) :] for i in self.unlabelled}
+        return Cells(self.values, names, self.unlabelled, twin_prefix, self.source)
 
 
 class Column(Node):

@@ -53,9 +53,8 @@ class RandomEffects(Part):
                 raise SpecificationError(
                     f"`predictors` names {label!r}, which is not among the random effects.{suggest(label, names)}"
                 )
-        pairs = tuple(
-            (label, c) for label, own in (predictors or {}).items() for c in _names(own, f"The predictors of {label!r}")
-        )
+        columns = {label: _names(given, f"The predictors of {label!r}") for label, given in (predictors or {}).items()}
+        pairs = tuple((label, column) for label in columns for column in columns[label])
         self._set(labels=names, correlated=correlated, predictors=pairs, stationary=stationary)
         self._set(_key=("RandomEffects", names, correlated, pairs, stationary))
 
@@ -69,7 +68,7 @@ class RandomEffects(Part):
         ]
 
     def __repr__(self) -> str:
-        predictors = {label: [c for own, c in self.predictors if own == label] for label, _ in self.predictors}
+        predictors = {label: [c for target, c in self.predictors if target == label] for label, _ in self.predictors}
         options = {
             "correlated": self.correlated or None,
             "predictors": predictors or None,
@@ -107,4 +106,4 @@ class Prior(Part):
         self._set(_key=("Prior", text, parsed, joint))
 
     def __repr__(self) -> str:
-        return f"Prior({self.target!r}, {self.distribution!r}{', joint=True' * self.joint})"
+        return f"Prior({self.target!r}, {self.distribution!r}{', joint=True' if self.joint else ''})"

@@ -43,10 +43,10 @@ class Link:
         return self.upper - np.exp(u) if self.upper < np.inf else u
 
     def linked(self, x: Any) -> Any:
+        if self.lower > -np.inf and self.upper < np.inf:
+            return logit((x - self.lower) / (self.upper - self.lower))
         if self.lower > -np.inf:
-            return (
-                logit((x - self.lower) / (self.upper - self.lower)) if self.upper < np.inf else np.log(x - self.lower)
-            )
+            return np.log(x - self.lower)
         return np.log(self.upper - x) if self.upper < np.inf else x
 
     def log_slope(self, u: Any) -> Any:

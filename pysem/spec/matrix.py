@@ -74,14 +74,12 @@ class Matrix(Named, Tabular):
         checked_name(name, "a Matrix")
         names = _names(rows, f"`rows` of matrix {name!r}"), _names(cols, f"`cols` of matrix {name!r}")
         counts = tuple(len(listed) if listed else None for listed in names)
-        size, cells = read_cells(
-            name, kind, shape, counts, values=values, free=free, labels=labels, lower=lower, upper=upper
-        )
-        if isinstance(values, pd.DataFrame | pd.Series):  # its labels name the rows and columns, so a mix-up is caught
-            own = [_text_labels(axis) for axis in values.axes]
-            own = own if len(own) == 2 else [own[0] if n == len(values) else None for n in size]
-            names = names[0] or own[0], names[1] or own[1]
         arguments = {"values": values, "free": free, "labels": labels, "lower": lower, "upper": upper}
+        size, cells = read_cells(name, kind, shape, counts, **arguments)
+        if isinstance(values, pd.DataFrame | pd.Series):  # its labels name the rows and columns, so a mix-up is caught
+            axes = [_text_labels(axis) for axis in values.axes]
+            axes = axes if len(axes) == 2 else [axes[0] if n == len(values) else None for n in size]
+            names = names[0] or axes[0], names[1] or axes[1]
         _check_order(name, names, arguments)
         for listed, n, axis in zip(names, size, ("rows", "columns"), strict=True):
             if listed is not None and len(listed) != n:

@@ -55,7 +55,7 @@ class ParameterTable:
 
     @cached_property
     def position(self) -> dict[str, int]:
-        return {name: at for at, name in enumerate(self.free)}
+        return {name: i for i, name in enumerate(self.free)}
 
     @cached_property
     def given(self) -> np.ndarray:
@@ -84,9 +84,8 @@ class ParameterTable:
         """Two points near the start with no special values. What is equal at both does not depend on parameters."""
         rng = np.random.default_rng(0)
         centre = self.inside(np.where(np.isnan(self.given) | (self.given == 0), 0.3, self.given))
-        room = np.minimum(
-            np.where(centre == 0, 1.0, np.abs(centre)), np.minimum(centre - self.lower, self.upper - centre)
-        )
+        to_bound = np.minimum(centre - self.lower, self.upper - centre)
+        room = np.minimum(np.where(centre == 0, 1.0, np.abs(centre)), to_bound)
         return [centre + sign * room * rng.uniform(0.05, 0.25, len(centre)) for sign in (-1, 1)]
 
     def check(self, name: Any) -> None:
@@ -125,11 +124,8 @@ def _merge(name: str, entry: Entry, cell: Cell, place: Place, overridden: Parame
             f"Label {name!r} is free in {free} but fixed in {fixed}. Equal labels are one parameter: make the cells "
             "alike, or use different labels."
         )
-    for what, attribute, unset in (
-        ("value", "start", math.nan),
-        ("lower", "lower", -math.inf),
-        ("upper", "upper", math.inf),
-    ):
+    settings = ("value", "start", math.nan), ("lower", "lower", -math.inf), ("upper", "upper", math.inf)
+    for what, attribute, unset in settings:
         old, new = getattr(entry, what), getattr(cell, what)
         if new != new or new == unset or getattr(overridden, attribute, None) is not None:
             continue
@@ -180,9 +176,9 @@ def random_effects(scopes: Mapping[str, Scope]) -> list[RandomEffects]:
     """Those of every model in the tree. Equal ones, as in copies of a group, are one."""
     parts = list({part._key: part for scope in scopes.values() for part in scope.tree.effects}.values())
     labels = [label for part in parts for label in part.labels]
-    for label in (label for label in labels if labels.count(label) > 1):
+    if repeated := [label for label in labels if labels.count(label) > 1]:
         raise SpecificationError(
-            f"Label {label!r} is in two different RandomEffects. List it in one, or make them alike."
+            f"Label {repeated[0]!r} is in two different RandomEffects. List it in one, or make them alike."
         )
     return parts
 
@@ -197,7 +193,7 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
             matrices = [part for part in scope.tree.named.values() if isinstance(part, Matrix)]
             cells = [(m, i, j, c) for m in matrices for i, j, c in m._filled() if c.free or c.label]
             cells = [(m, i, j, c) for m, i, j, c in cells if j <= i or m.kind not in SYMMETRIC]
-            unlabelled[scope] = [item for item in cells if item[3].label is None]
+            unlabelled[scope] = [(m, i, j, c) for m, i, j, c in cells if c.label is None]
         else:
             cells = unlabelled[scope.twin]
         for matrix, i, j, cell in cells:
@@ -253,7 +249,7 @@ def with_fixed(
     The `implied` parameters are in no cell, as a saturated mean is not.
     """
     matrices = {s: [m for m in s.tree.named.values() if isinstance(m, Matrix)] for s in scopes.values()}
-    known = {cell_label(s, m, *entry) for s, own in matrices.items() for m in own for entry in m._entries()} - {None}
+    known = {cell_label(s, m, *entry) for s in matrices for m in matrices[s] for entry in m._entries()} - {None}
     known |= {name for scope in scopes.values() for name in scope.tree.parameters}
     added = {name: Parameter(name) for name in values if name not in known and name in implied()}
     root = replace(root, parameters=root.parameters | added)

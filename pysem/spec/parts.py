@@ -106,7 +106,7 @@ class Parameter(Named):
             start=None if start is None else checked_number(start, f"The start of Parameter {name!r}"),
             lower=None if lower is None else low,
             upper=None if upper is None else high,
-            transform=link and link.text,
+            transform=None if link is None else link.text,
             _link=link,
         )
         self._set(_key=("Parameter", name, self.start, self.lower, self.upper, self.transform))

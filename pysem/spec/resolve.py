@@ -26,7 +26,7 @@ def _positions(index: Index, size: int) -> list[int]:
     """Raises IndexError."""
     if isinstance(index, int):
         return [range(size)[index]]
-    return [range(size)[at] for at in index[1:]] if index[0] == "list" else list(range(size)[slice(*index[1:])])
+    return [range(size)[i] for i in index[1:]] if index[0] == "list" else list(range(size)[slice(*index[1:])])
 
 
 class Resolver:
@@ -73,7 +73,7 @@ class Resolver:
             ) from None
 
     def _matrix(self, scope: Scope, matrix: Matrix) -> Node:
-        values, names, own, formulas = np.zeros(matrix.shape), {}, [], {}
+        values, names, unlabelled, formulas = np.zeros(matrix.shape), {}, [], {}
         for i, j, cell in matrix._filled():
             position = i * matrix.shape[1] + j
             if cell.formula is not None or scope.is_reference(matrix, cell):
@@ -88,10 +88,11 @@ class Resolver:
                     )
             elif cell.free:
                 names[position] = str(cell_label(scope, matrix, i, j, cell))
-                own += [position] if cell.label is None else []
+                if cell.label is None:
+                    unlabelled.append(position)
             else:
                 values[i, j] = cell.value
-        plain = Cells(values, names, own, scope.prefix, (scope, matrix))
+        plain = Cells(values, names, unlabelled, scope.prefix, (scope, matrix))
         if not formulas:
             return plain
         column = call("vstack", *formulas.values())
@@ -131,11 +132,8 @@ class Resolver:
         elsewhere = [f"{s.name}.{last}" for s in self.scopes.values() if last in s.tree.named]
         columns = home.tree.data._frame.columns if home.tree.data is not None else []
         better = elsewhere[0] if elsewhere else f"data.{last}" if last in columns else None
-        hint = (
-            f" Did you mean {better!r}?"
-            if better
-            else suggest(last, [*home.visible(), *self.table.free, *self.table.fixed])
-        )
+        known = [*home.visible(), *self.table.free, *self.table.fixed]
+        hint = f" Did you mean {better!r}?" if better else suggest(last, known)
         raise SpecificationError(
             f"Unknown name {last!r} in {where}.{hint} A name must be a matrix, an algebra, a label or a Parameter."
         )

@@ -36,9 +36,8 @@ class Roles:
     def title(self, role: str) -> str:
         """The role's part as messages name it."""
         part = self.parts[role]
-        return (
-            f"{type(part).__name__} {part.name!r}{'' if part.name == role else f' (as {role})'} in model {self.model!r}"
-        )
+        alias = "" if part.name == role else f" (as {role})"
+        return f"{type(part).__name__} {part.name!r}{alias} in model {self.model!r}"
 
     def names(self, role: str, axis: int) -> tuple[str, ...] | None:
         """The row (0) or column (1) names of a role's matrix."""
@@ -62,10 +61,10 @@ class Roles:
                 f"Give it {' and '.join(advice)}."
             )
         for number, (axis, (_, noun, names)) in enumerate(sides):
-            own = self.names(role, number)
-            if own and names and any(a != b and a in names for a, b in zip(own, names, strict=True)):
+            given = self.names(role, number)
+            if given and names and any(a != b and a in names for a, b in zip(given, names, strict=True)):
                 raise SpecificationError(
-                    f"{self.title(role)} has {axis}s {listing(own)}, but the {noun}s are {listing(names)}. "
+                    f"{self.title(role)} has {axis}s {listing(given)}, but the {noun}s are {listing(names)}. "
                     "They are matched by position, so put them in the same order."
                 )
 
@@ -89,18 +88,14 @@ def find_roles(scope: Scope, resolver: Resolver) -> Roles:
     expectation = scope.tree.expectation
     assert expectation is not None
     kind, nodes, parts = type(expectation).__name__, {}, {}
+    no_gaussian = len(expectation._families) == len(expectation.observed)
     for role in (*expectation._required, *expectation._optional):
         name = expectation._roles.get(role, None if role in _ONLY_IF_NAMED else role)
         if name is None:
             continue
         group, _, last = name.rpartition(".")
         found = resolver.lookup((group, last) if group else name, scope, f"the {kind} of model {scope.name!r}")
-        if (
-            not found
-            and role == "R"
-            and "R" not in expectation._roles
-            and len(expectation._families) == len(expectation.observed)
-        ):
+        if not found and role == "R" and "R" not in expectation._roles and no_gaussian:
             found = scope, Matrix("R", kind="zero", shape=(len(expectation.observed),) * 2)
         if found:
             nodes[role], parts[role] = resolver.part(*found), found[1]
@@ -116,11 +111,8 @@ def find_roles(scope: Scope, resolver: Resolver) -> Roles:
                 "`categories`."
             )
         nodes[role], parts[role] = resolver.part(*found), found[1]
-    absent = {
-        role.lower(): role
-        for role in expectation._optional
-        if role not in (*nodes, *expectation._roles, *_ONLY_IF_NAMED)
-    }
+    settled = {*nodes, *expectation._roles, *_ONLY_IF_NAMED}
+    absent = {role.lower(): role for role in expectation._optional if role not in settled}
     used = set(in_order(nodes.values()))
     for name in scope.visible():
         spelling = name.lower().replace("o", "0") if len(name) == 2 else name.lower()

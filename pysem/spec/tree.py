@@ -87,12 +87,8 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
             continue
         if rival and shares_name:
             shelves[rival].pop(key, None)
-        if (
-            shelf == "named"
-            and key not in tree.named
-            and tree.groups
-            and all(key in g.named for g in tree.groups.values())
-        ):
+        in_every_group = bool(tree.groups) and all(key in group.named for group in tree.groups.values())
+        if shelf == "named" and key not in tree.named and in_every_group:
             warn(
                 f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves."
             )
@@ -105,14 +101,14 @@ def _with_spelling(tree: Tree) -> Tree:
     """With the columns of a file in the case in which the model names them."""
     if tree.data is None or tree.data._sheet is None:
         return tree
-    leaves = [leaf for part in tree.named.values() for own in part._expressions() for leaf in own.leaves()]
+    leaves = [leaf for part in tree.named.values() for formula in part._expressions() for leaf in formula.leaves()]
     wanted = [*getattr(tree.expectation, "observed", ()), *(leaf.detail for leaf in leaves if leaf.op == "data")]
     return replace(tree, data=tree.data._spelt([*wanted, *(c for part in tree.effects for _, c in part.predictors)]))
 
 
 def _with_families(tree: Tree, before: Tree) -> Tree:
     """With a matrix for the cells of each Family. One that is there already stays, with any edits, while it fits."""
-    new, old = (dict(own.expectation._families) if own.expectation else {} for own in (tree, before))
+    new, old = (dict(model.expectation._families) if model.expectation else {} for model in (tree, before))
     named = dict(tree.named)
     for column in old.keys() - new.keys():
         named.pop(matrix_name(column), None)
@@ -121,20 +117,18 @@ def _with_families(tree: Tree, before: Tree) -> Tree:
         if given or (kept is not None and old.get(column) == family and tree.data is before.data):
             continue
         matrix = family_matrix(family, column, tree.data)
-        if (
-            kept is None
-            or old.get(column) != family
-            or (matrix is not None and matrix.shape[0] > getattr(kept, "shape", (0,))[0])
-        ):
+        outgrown = matrix is not None and matrix.shape[0] > getattr(kept, "shape", (0,))[0]
+        if kept is None or old.get(column) != family or outgrown:
             named.pop(name, None)
-            named |= {} if matrix is None else {name: matrix}
+            if matrix is not None:
+                named[name] = matrix
     return replace(tree, named=named) if new or old else tree
 
 
 def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     """The tree less the parts and groups of these names."""
     shelves = {shelf: getattr(tree, shelf) for shelf in set(_SHELVES.values())}
-    known = [key for shelf in shelves.values() for key in shelf] + [part.name for part in tree.effects[:1]]
+    known = [key for shelf in shelves.values() for key in shelf] + ([RandomEffects.name] if tree.effects else [])
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise SpecificationError(
@@ -142,7 +136,7 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
                 f"It has: {listing(sorted(known))}."
             )
     kept: dict[str, Any] = {
-        at: {k: part for k, part in shelf.items() if k not in names} for at, shelf in shelves.items()
+        kind: {k: part for k, part in shelf.items() if k not in names} for kind, shelf in shelves.items()
     }
     if RandomEffects.name not in names:
         return replace(tree, **kept)

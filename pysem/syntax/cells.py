@@ -10,7 +10,7 @@ from pysem.errors import SpecificationError, suggest
 from pysem.spec.cells import Cell
 from pysem.spec.expression import Expression
 from pysem.syntax.outline import Defaults, Outline
-from pysem.syntax.statements import ONE, Path
+from pysem.syntax.statements import Path
 
 EQUALITIES = (
     "loadings", "intercepts", "means", "thresholds", "regressions", "residuals", "residual.covariances", "lv.variances",
@@ -35,14 +35,10 @@ def in_group(name: str, group: int) -> str:
 def _modifiers(path: Path, group: int, n_groups: int) -> dict[str, Any]:
     for values in path.modifiers.values():
         if len(values) not in (1, n_groups):
-            raise path.error(
-                f"c() has {len(values)} entries, but there are {n_groups} groups." + " Pass `group`." * (n_groups == 1)
-            )
-    return {
-        key: values[group % len(values)]
-        for key, values in path.modifiers.items()
-        if values[group % len(values)] is not None
-    }
+            hint = " Pass `group`." if n_groups == 1 else ""
+            raise path.error(f"c() has {len(values)} entries, but there are {n_groups} groups.{hint}")
+    chosen = {key: values[group % len(values)] for key, values in path.modifiers.items()}
+    return {key: value for key, value in chosen.items() if value is not None}
 
 
 def _from_data(path: Path, modifiers: dict[str, Any]) -> Cell:
@@ -91,10 +87,9 @@ def cells(
             if group and kind in equal and path.key not in partial:
                 first = entries[position].cell
                 name = first.label if first.free and first.label else path.name
-            variance = (
-                path.left == path.right and path.operator == "~~" and (outline.timing != "none" or outline.outcomes)
-            )
-            cell = _cell(path, default, modifiers, name, 0.0 if variance else -math.inf)
+            variance = path.left == path.right and path.operator == "~~"
+            least = 0.0 if variance and (outline.timing != "none" or outline.outcomes) else -math.inf
+            cell = _cell(path, default, modifiers, name, least)
             entries.append(_Entry(group, path, modifiers, cell))
     entries = _shared(_with_references(entries))
     for key in partial:
@@ -211,7 +206,3 @@ def warn_of_products(outline: Outline, columns: Collection[Any], mentioned: Coll
                 f"put the product in the data, and for a definition variable write data.{label}. If it is meant as a "
                 "label, choose another."
             )
-
-
-def without_means(filled: Filled) -> Filled:
-    return [(path, cell) for path, cell in filled if path.right != ONE]

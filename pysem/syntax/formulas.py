@@ -39,14 +39,11 @@ def _text(tokens: list[Token], labels: Collection[str], defined: dict[str, str])
 
 def bound_of(formula: Formula, labels: Collection[str]) -> tuple[str, str, float] | None:
     """An inequality between one label and a number, as the label, "lower" or "upper", and the number."""
-    for own, other, rising in ((formula.left, formula.right, ">"), (formula.right, formula.left, "<")):
+    for side, other, rising in ((formula.left, formula.right, ">"), (formula.right, formula.left, "<")):
         number = len(other) - (len(other) == 2 and other[0].value == "-") == 1 and other[-1].kind == "number"
-        if formula.operator.value[0] in "<>" and number and len(own) == 1 and own[0].value in labels:
-            return (
-                own[0].value,
-                "lower" if formula.operator.value[0] == rising else "upper",
-                float("".join(token.value for token in other)),
-            )
+        if formula.operator.value[0] in "<>" and number and len(side) == 1 and side[0].value in labels:
+            which = "lower" if formula.operator.value[0] == rising else "upper"
+            return side[0].value, which, float("".join(token.value for token in other))
     return None
 
 

@@ -33,14 +33,16 @@ class Sheets:
 
     def put(self, matrix: str, row: str, col: str, cell: Cell) -> None:
         if cell != _ZERO:
-            self.cells[matrix] |= dict.fromkeys([(row, col), *[(col, row)] * (matrix in self._symmetric)], cell)
+            self.cells[matrix][row, col] = cell
+            if matrix in self._symmetric:
+                self.cells[matrix][col, row] = cell
 
     def name(self, matrix: str) -> str:
         return self.name(matrix + "_") if matrix in self.taken else matrix
 
     def matrix(self, matrix: str, name: str | None = None) -> Matrix:
-        rows, cols = ({own: at for at, own in enumerate(side)} for side in self._sides[matrix])
-        names = {side: None if list(own) == ["1"] else list(own) for side, own in (("rows", rows), ("cols", cols))}
+        rows, cols = ({label: i for i, label in enumerate(side)} for side in self._sides[matrix])
+        names = {side: None if list(axis) == ["1"] else list(axis) for side, axis in (("rows", rows), ("cols", cols))}
         blank = Matrix(self.name(name or matrix), kind="zero", shape=(len(rows), len(cols)), **names)
         changes = {rows[row] * len(cols) + cols[col]: cell for (row, col), cell in self.cells[matrix].items()}
         return blank._with_cells(changes, "symm" if matrix in self._symmetric else "full")
@@ -64,7 +66,7 @@ def ram(
             sheets.put("M", "1", path.left.name, cell)
         else:
             sheets.put("A", path.key[0].name, path.key[2].name, cell)
-    used = ["A", "S", "F", *["M"] * any(path.right == ONE for path, _ in filled)]
+    used = ["A", "S", "F", "M"] if any(path.right == ONE for path, _ in filled) else ["A", "S", "F"]
     roles: dict[str, Any] = {role: sheets.name(role) if role in used else None for role in "ASFM" if role in taken}
     return [*map(sheets.matrix, used), RAM(observed, **roles, exogenous=exogenous)]
 
@@ -97,11 +99,12 @@ def _earlier(outline: Outline, names: Collection[str]) -> dict[str, str | None]:
     """The further states that lags need, each with the state that it copies."""
     found: dict[str, str | None] = {}
     for source in dict.fromkeys(path.right for path in outline.regressions):
-        for lag in range(1 + (source.kind == "lag"), source.lag + 1):
+        for lag in range(2 if source.kind == "lag" else 1, source.lag + 1):
             found[_copy(source._replace(lag=lag))] = _copy(source._replace(lag=lag - 1)) if lag > 1 else None
         if len(found) + len(names) > STATES:
             raise SpecificationError(f"With its lags, the model has more than {STATES} states.")
-    for name in found.keys() & set(names):
+    if clashes := found.keys() & set(names):
+        name = clashes.pop()
         raise SpecificationError(f"The variable {name!r} has the name of a state that the lags need. Rename it.")
     return found
 
@@ -126,13 +129,10 @@ def _place(path: Path, outline: Outline, states: Collection[str]) -> tuple[str, 
 def _with_noise_states(sheets: Sheets, noises: Collection[str]) -> None:
     """Each has the very noise of its variable."""
     for (row, col), cell in list(sheets.cells["Psi"].items()):
-        same = (
-            cell
-            if not cell.free
-            else Cell(
-                formula=Expression("*", (Expression("number", detail=((1.0,),)), Expression("name", detail=cell.label)))
-            )
-        )
+        same = cell
+        if cell.free:
+            factors = Expression("number", detail=((1.0,),)), Expression("name", detail=cell.label)
+            same = Cell(formula=Expression("*", factors))
         if f"{row}_noise" in noises:
             sheets.put("Psi", f"{row}_noise", col, same)
             sheets.put("Psi", f"{row}_noise", f"{col}_noise", same if f"{col}_noise" in noises else _ZERO)
@@ -140,12 +140,13 @@ def _with_noise_states(sheets: Sheets, noises: Collection[str]) -> None:
 
 def _through_loadings(sheets: Sheets, filled: Filled, names: list[str], n_obs: int) -> list[Any]:
     """The `intercept` as an algebra, where a latent variable has a mean. That reaches its indicators alone."""
-    own = Sheets({"loadings": (names, names), "means": (names, ["1"])}, (), sheets.taken)
-    own.cells["means"], sheets.cells["intercept"] = sheets.cells["intercept"], {}
+    extra = Sheets({"loadings": (names, names), "means": (names, ["1"])}, (), sheets.taken)
+    extra.cells["means"], sheets.cells["intercept"] = sheets.cells["intercept"], {}
     for path, cell in filled:
-        own.put("loadings", path.right.name, path.left.name, cell) if path.operator == "=~" else None
-    total = f"(inv(eye({len(names)}) - {own.name('loadings')}) @ {own.name('means')})[:{n_obs}, :]"
-    return [own.matrix("loadings"), own.matrix("means"), Algebra(own.name("intercept"), total)]
+        if path.operator == "=~":
+            extra.put("loadings", path.right.name, path.left.name, cell)
+    total = f"(inv(eye({len(names)}) - {extra.name('loadings')}) @ {extra.name('means')})[:{n_obs}, :]"
+    return [extra.matrix("loadings"), extra.matrix("means"), Algebra(extra.name("intercept"), total)]
 
 
 def state_space(
@@ -161,28 +162,28 @@ def state_space(
 
     `everyone` are the cells of all groups, and `traits` the inputs that are constant within a subject.
     """
-    own, y, u = _states(outline, everyone), outline.observed, outline.inputs
+    current, y, u = _states(outline, everyone), outline.observed, outline.inputs
     earlier = _earlier(outline, [*outline.latent, *y])
-    x = [*own, *earlier] or ["none"]
+    x = [*current, *earlier] or ["none"]
     sides = dict.fromkeys(("Beta", "Phi", "Psi"), (x, x)) | dict.fromkeys(("Gamma", "impulse"), (x, u))
     sides |= {"alpha": (x, ["1"]), "C": (y, x), "D": (y, u), "R": (y, y), "intercept": (y, ["1"]), "u": (u, ["1"])}
-    sheets, both = Sheets(sides, ("Psi", "R"), taken), [*y, *outline.latent]
+    sheets = Sheets(sides, ("Psi", "R"), taken)
     for path, cell in filled:
-        sheets.put(*_place(path, outline, own), cell) if cell != _ZERO else None
-    means = (
-        _through_loadings(sheets, filled, both, len(y))
-        if any(row not in y for row, _ in sheets.cells["intercept"])
-        else []
-    )
-    for name in (name for name in own if outline.timing == "continuous" and name not in outline.moving):
-        raise SpecificationError(
-            f"In continuous time {name} needs an equation, such as d({name}) ~ {name}. For a stable trait, pass an "
-            "intercept in `random`."
-        )
-    for name in (name for name in own if name in y):
-        sheets.put("C", name, name, _UNIT)
+        if cell != _ZERO:
+            sheets.put(*_place(path, outline, current), cell)
+    latent_means = any(row not in y for row, _ in sheets.cells["intercept"])
+    means = _through_loadings(sheets, filled, [*y, *outline.latent], len(y)) if latent_means else []
+    for name in current:
+        if outline.timing == "continuous" and name not in outline.moving:
+            raise SpecificationError(
+                f"In continuous time {name} needs an equation, such as d({name}) ~ {name}. For a stable trait, pass an "
+                "intercept in `random`."
+            )
+        if name in y:
+            sheets.put("C", name, name, _UNIT)
     for state, source in earlier.items():
-        sheets.put("Phi", state, source, _UNIT) if source else None
+        if source:
+            sheets.put("Phi", state, source, _UNIT)
     for name in u:
         sheets.put("u", name, "1", Cell(formula=Expression("data", detail=name)))
     _with_noise_states(sheets, [state for state, source in earlier.items() if source is None])
@@ -192,18 +193,14 @@ def state_space(
     if "Beta" in used:
         reach = sheets.name("reach")
         parts.append(Algebra(reach, f"inv(eye({len(x)}) - {sheets.name('Beta')})"))
-        parts += [
-            Algebra(sheets.name(role), f"{reach} @ {sheets.name(name)}" + f" @ {reach}.T" * (name == "Psi"))
-            for name, role in inner.items()
-            if name in used
-        ]
+        for name, role in inner.items():
+            if name in used:
+                reached = f"{reach} @ {sheets.name(name)}"
+                parts.append(Algebra(sheets.name(role), f"{reached} @ {reach}.T" if name == "Psi" else reached))
     present = {inner.get(name, name) for name in used} | ({"intercept"} if means else set())
-    roles: dict[str, Any] = {
-        role: sheets.name(role) if role in present else None
-        for role in (*Dynamic._required, *Dynamic._optional)
-        if role in taken
-    }
-    continuous, wanted = outline.timing == "continuous", {(state, trait) for state in own for trait in traits}
+    renamed = [role for role in (*Dynamic._required, *Dynamic._optional) if role in taken]
+    roles: dict[str, Any] = {role: sheets.name(role) if role in present else None for role in renamed}
+    continuous, wanted = outline.timing == "continuous", {(state, trait) for state in current for trait in traits}
     if outline.timing != "none" and wanted and "Gamma" in used:
         lasting = long_run_effects(sheets.cells, (sheets.name("A"), sheets.name("B")), x, u, wanted, continuous)
         parts += {algebra.name: algebra for algebra in lasting if algebra.name not in taken}.values()

@@ -33,13 +33,8 @@ class Outline:
             (path.right for path in self.regressions),
         ]
         self.indicators, self.targets, self.sources = (_distinct(variable.name for variable in side) for side in sides)
-        others = [
-            own.name
-            for path in self.stated
-            if path.operator == "~~" or path.right == ONE
-            for own in (path.left, path.right)
-            if own != ONE
-        ]
+        moments = [path for path in self.stated if path.operator == "~~" or path.right == ONE]
+        others = [variable.name for path in moments for variable in (path.left, path.right) if variable != ONE]
         self.inputs, self.outcomes = [name for name in self.sources if name in inputs], set(outcomes)
         self.observed = _distinct([*self.indicators, *self.targets, *self.sources, *others], {*self.latent, *inputs})
         self.exogenous = _distinct(self.sources, {*self.latent, *self.indicators, *self.targets, *others, *inputs})
@@ -61,9 +56,8 @@ class Outline:
             raise path.error("lag() is for discrete time and d() for continuous time, so a model has only one of them.")
         if path.right.kind == "impulse" and (path.left.kind != "d" or path.right.name not in self.inputs):
             raise path.error("impulse() takes an input, in an equation for d().")
-        if (
-            path.right.name in self.inputs and (path.right.lag or path.operator != "~")
-        ) or path.left.name in self.inputs:
+        predicts_now = path.operator == "~" and not path.right.lag
+        if path.left.name in self.inputs or (path.right.name in self.inputs and not predicts_now):
             raise path.error(
                 "An input only predicts, and at the same time. Leave it out of `inputs`, and it is modelled."
             )
@@ -92,7 +86,8 @@ class Outline:
         def add(left: Variable, operator: str, right: Variable, value: float | None = None) -> None:
             if (path := Path(left, operator, right)).key not in found:
                 found[path.key] = path
-                fixed.update({} if value is None else {path.key: value})
+                if value is not None:
+                    fixed[path.key] = value
 
         counts = [[path.left for path in self.loadings], [path.right for path in self.loadings]]
         lone = {p.right.name for p in self.loadings if counts[0].count(p.left) == 1 == counts[1].count(p.right)}
@@ -119,7 +114,8 @@ class Outline:
             return None
         if path.right == ONE:
             return "means" if path.left.name in self.latent else "intercepts"
-        stem = "lv." if names <= set(self.latent) else "residual." if names.isdisjoint(self.latent) else None
-        return stem and (
-            "residuals" if stem == "residual." and len(names) == 1 else stem + "co" * (len(names) - 1) + "variances"
-        )
+        if names <= set(self.latent):
+            return "lv.variances" if len(names) == 1 else "lv.covariances"
+        if names.isdisjoint(self.latent):
+            return "residuals" if len(names) == 1 else "residual.covariances"
+        return None

@@ -67,36 +67,18 @@ class Path(Part):
                 f"A Path has arrows=1 and a `to`, or arrows=2. `connect` is one of {listing(_CONNECTIONS)}."
             )
         pairs = _pairs(sources, sources if to is None else _names(to, "to"), connect)
-        values, free, labels, lower, upper = (
-            own.tolist() if isinstance(own, np.ndarray) else own for own in (values, free, labels, lower, upper)
-        )
-        for argument, value in {
-            "values": values,
-            "free": free,
-            "labels": labels,
-            "lower": lower,
-            "upper": upper,
-        }.items():
+        given = {"values": values, "free": free, "labels": labels, "lower": lower, "upper": upper}
+        arguments = {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in given.items()}
+        for argument, value in arguments.items():
             if isinstance(value, list | tuple) and len(value) != len(pairs):
                 raise SpecificationError(
                     f"The Path from {listing(sources)} has {len(pairs)} arrows, but {len(value)} `{argument}`."
                 )
-        start = (
-            values
-            if values is not None
-            else [None if own else 0.0 for own in (free if isinstance(free, list | tuple) else [free] * len(pairs))]
-        )
-        _, cells = read_cells(
-            "Path",
-            "full",
-            (len(pairs), 1),
-            (None, None),
-            values=start,
-            free=free,
-            labels=labels,
-            lower=lower,
-            upper=upper,
-        )
+        if arguments["values"] is None:
+            free = arguments["free"]
+            flags = free if isinstance(free, list | tuple) else [free] * len(pairs)
+            arguments["values"] = [None if is_free else 0.0 for is_free in flags]
+        _, cells = read_cells("Path", "full", (len(pairs), 1), (None, None), **arguments)
         stated: dict[tuple[str, ...], Cell] = {}
         for pair, cell in zip(pairs, cells, strict=True):
             if str(stated.setdefault(pair if arrows == 1 else tuple(sorted(pair)), cell)) != str(cell):
@@ -118,7 +100,7 @@ def path_parts(parts: Sequence[Any], observed: Any, latent: Any) -> list[Any]:
         raise SpecificationError('`observed` and `latent` must list each variable once, and none named "one".')
     for part in (part for part in parts if isinstance(part, Path)):
         for (source, to), cell in part._cells:
-            for name in (to, source)[: 1 if source == "one" and part._arrows == 1 else 2]:
+            for name in [to] if source == "one" and part._arrows == 1 else [to, source]:
                 if name not in observed and name not in latent:
                     raise SpecificationError(
                         f"{part!r} has {name!r}, which is neither `observed` nor "

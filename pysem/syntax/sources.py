@@ -21,35 +21,34 @@ def as_data(source: Any, **options: Any) -> Data:
         raise DataError("`step` is the spacing of the `time` column, but no `time` was given.")
     for key in ("subject", "time"):
         source = source._spelt([options[key]]) if isinstance(options.get(key), str) else source
-        source._require(options[key], f"named in `{key}`") if key in options else None
+        if key in options:
+            source._require(options[key], f"named in `{key}`")
     return source._with_frame(source._frame, **options)
 
 
 def check_variables(outline: Outline, data: Data) -> None:
     columns = data._frame.columns if data._moments is None else data._moments.names or outline.observed
     for path in outline.stated:
-        for name in (
-            own.name for own in (path.right, path.left) if own.name in outline.observed and own.name not in columns
-        ):
-            hint = (
-                suggest(name, [*columns, *outline.latent])
-                or f" If it is latent and has no indicator, add `{name} =~ 0`."
-            )
-            raise DataError(str(path.error(f"The data have no column {name!r}.{hint}")))
+        for name in (path.right.name, path.left.name):
+            if name in outline.observed and name not in columns:
+                if_latent = f" If it is latent and has no indicator, add `{name} =~ 0`."
+                hint = suggest(name, [*columns, *outline.latent]) or if_latent
+                raise DataError(str(path.error(f"The data have no column {name!r}.{hint}")))
 
 
 def grouped(data: Data, column: Any) -> dict[str, Data]:
     """In order of appearance, named by any labels of the column's values."""
     data._require(column, "named in `group`")
     table, labels = Table([data], [""], False), data.value_labels.get(column, {})
-    for row in np.flatnonzero(((codes := table.codes(column)) < 0) & data._frame.notna().any(axis=1).to_numpy())[:1]:
+    codes = table.codes(column)
+    if (missing := (codes < 0) & data._frame.notna().any(axis=1).to_numpy()).any():
+        row = np.flatnonzero(missing)[0]
         raise DataError(f"The group column {column!r} is missing in {table.place(row)}. Fill it in, or drop the row.")
     frames = [data._frame[codes == code] for code in np.unique(codes[codes >= 0])]
     values = [plain_label(frame[column].iloc[0]) for frame in frames]
     names = [str(labels.get(value, value)) for value in values]
-    return dict(
-        zip(names if len(set(names)) == len(names) else map(repr, values), map(data._with_frame, frames), strict=True)
-    )
+    keys = names if len(set(names)) == len(names) else list(map(repr, values))
+    return dict(zip(keys, map(data._with_frame, frames), strict=True))
 
 
 def steady_predictors(outline: Outline, names: Sequence[str], data: Data) -> list[str]:
@@ -63,8 +62,9 @@ def steady_predictors(outline: Outline, names: Sequence[str], data: Data) -> lis
     counts = values.groupby(table.subject).nunique()
     panel = len(counts) > 1 and answered.sum() > 1.5 * len(counts)
     steady = [name for name in names if len(counts) > 1 and counts[name].max() == 1]
-    for name in (name for name in steady if name not in data._fill and panel):
-        for row in np.flatnonzero(answered & values[name].isna().to_numpy())[:1]:
+    for name in steady:
+        if panel and name not in data._fill and (missing := answered & values[name].isna().to_numpy()).any():
+            row = np.flatnonzero(missing)[0]
             advice = (
                 f"Repeat it in each row, or pass fill={{{name!r}: 'hold'}} to Data to carry it forward."
                 if counts[name][table.subject[row]]
@@ -79,9 +79,8 @@ def steady_predictors(outline: Outline, names: Sequence[str], data: Data) -> lis
 def warn_of_persistence(names: Sequence[str], datas: Mapping[str, Data]) -> None:
     """A predictor that is modelled as independent over time, but plainly is not."""
     table = Table(list(datas.values()), list(datas), False)
-    time = (
-        read_times(table.raw(table.options.time), table.options.time).to_numpy() if table.options.time else table.group
-    )
+    column = table.options.time
+    time = read_times(table.raw(column), column).to_numpy() if column else table.group
     order = np.argsort(time, kind="stable")
     values = pd.DataFrame(table.numbers(names, "a predictor in the")[order], columns=list(names))
     by_subject = values.groupby(table.subject[order])

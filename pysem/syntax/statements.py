@@ -50,7 +50,8 @@ class Variable(NamedTuple):
     lag: int = 0
 
     def __str__(self) -> str:
-        return self.name if self.kind in ("", "1") else f"{self.kind}({self.name}{f',{self.lag}' * (self.lag > 1)})"
+        steps = f",{self.lag}" if self.lag > 1 else ""
+        return self.name if self.kind in ("", "1") else f"{self.kind}({self.name}{steps})"
 
 
 ONE = Variable("1", "1")
@@ -98,21 +99,25 @@ class Formula(NamedTuple):
 
 def _tokens(text: str) -> Iterator[Token]:
     for number, line in enumerate(text.lstrip("\ufeff").splitlines(), 1):
-        at = 0
-        while at < len(line):
-            if not (found := _TOKEN.match(line, at)):
-                hint = " Put a name with such signs in backticks, as in `a b`." if line[at] not in "=\"'`" else ""
-                raise Token("", "", line, number, at).error(f"Cannot read {line[at]!r} here.{hint}")
+        column = 0
+        while column < len(line):
+            if not (found := _TOKEN.match(line, column)):
+                hint = " Put a name with such signs in backticks, as in `a b`." if line[column] not in "=\"'`" else ""
+                raise Token("", "", line, number, column).error(f"Cannot read {line[column]!r} here.{hint}")
             kind = str(found.lastgroup)
             if kind != "space":
                 value = found[kind].replace(" ", "") if kind == "sign" else found[kind]
-                yield Token("text" if kind == "other" else kind, value, line, number, at)
-            at = found.end()
-        yield Token("end", "\n", line, number, at)
+                yield Token("text" if kind == "other" else kind, value, line, number, column)
+            column = found.end()
+        yield Token("end", "\n", line, number, column)
 
 
 def _is(token: Token, *signs: str) -> bool:
     return token.kind == "sign" and token.value in signs
+
+
+def _has_operator(tokens: list[Token]) -> bool:
+    return any(_is(token, *_OPERATORS) for token in tokens)
 
 
 def _statements(text: str) -> list[list[Token]]:
@@ -124,8 +129,7 @@ def _statements(text: str) -> list[list[Token]]:
         if token.kind != "end":
             line.append(token)
         elif line:
-            open_ = found and not any(_is(own, *_OPERATORS) for own in found[-1])
-            if found and (open_ or not any(_is(own, *_OPERATORS) for own in line)):
+            if found and not (_has_operator(found[-1]) and _has_operator(line)):
                 found[-1] += line
             else:
                 found.append(line)
@@ -169,15 +173,16 @@ class _Reader:
 
     def __init__(self, tokens: list[Token], operator: Token) -> None:
         last = tokens[-1] if tokens else operator
-        self._tokens, self._at = [*tokens, *[last._replace(kind="end", value="")] * 3], 0
+        self._tokens, self._position = [*tokens, *[last._replace(kind="end", value="")] * 3], 0
 
     def _peek(self, ahead: int = 0) -> Token:
-        return self._tokens[self._at + ahead]
+        return self._tokens[self._position + ahead]
 
     def _take(self, sign: str, needed: bool = False) -> bool:
-        if not (found := _is(self._peek(), sign)) and needed:
+        if found := _is(self._peek(), sign):
+            self._position += 1
+        elif needed:
             raise self._peek().error(f"Expected {sign!r} here.")
-        self._at += found
         return found
 
     def _scalar(self) -> float | str | None:
@@ -186,31 +191,30 @@ class _Reader:
         sign, token = -1.0 if self._take("-") else 1.0, self._peek()
         if token.kind not in (("number", "name", "quoted", "text") if sign > 0 else ("number",)):
             raise token.error("Expected a name or a number here.")
-        self._at += 1
-        value = (
-            sign * float(token.value)
-            if token.kind == "number"
-            else None
-            if token[:2] == ("name", "NA")
-            else token.value
-        )
+        self._position += 1
+        value: float | str | None = None if token[:2] == ("name", "NA") else token.value
+        if token.kind == "number":
+            value = sign * float(token.value)
         if isinstance(value, float) and self._take("/"):
             if self._peek().kind != "number":
                 raise self._peek().error("Expected a number here.")
-            value, self._at = value / (float(self._peek().value) or float("nan")), self._at + 1
+            value /= float(self._peek().value) or math.nan
+            self._position += 1
         if isinstance(value, float) and not abs(value) < 1e300:
             raise token.error("This is not a finite number.")
-        self._take(")", True) if bracket else None
+        if bracket:
+            self._take(")", True)
         return value
 
     def _list(self) -> list[Any]:
         """Up to the closing bracket, with or without c()."""
         inner = self._peek()[:2] == ("name", "c") and _is(self._peek(1), "(")
-        self._at += 2 * inner
+        if inner:
+            self._position += 2
         values = [self._scalar()]
         while self._take(","):
             values.append(self._scalar())
-        for _ in range(1 + inner):
+        for _ in range(2 if inner else 1):
             self._take(")", True)
         return values
 
@@ -218,7 +222,7 @@ class _Reader:
         name, lag = self._peek(), int(kind in ("lag", "noise"))
         if name.kind not in ("name", "quoted"):
             raise name.error(f"Expected a variable here, as in {kind}(x).")
-        self._at += 1
+        self._position += 1
         if lag and self._take(","):
             token, steps = self._peek(), self._scalar()
             if not isinstance(steps, float) or steps % 1 or not 1 <= steps <= STATES:
@@ -230,11 +234,10 @@ class _Reader:
     def _term(self) -> tuple[Variable | float, dict[str, list[Any]], Token]:
         modifiers: dict[str, list[Any]] = {}
         while True:
-            token, call = (
-                self._peek(),
-                self._peek().value if self._peek().kind == "name" and _is(self._peek(1), "(") else "",
-            )
-            self._at += 2 * bool(call)
+            token = self._peek()
+            call = token.value if token.kind == "name" and _is(self._peek(1), "(") else ""
+            if call:
+                self._position += 2
             if call in _TIMED:
                 return self._timed(call), modifiers, token
             if call not in ("", "c", "start", "label", "equal", "lower", "upper"):
@@ -279,29 +282,25 @@ class _Reader:
 
 def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[Path]:
     terms = _Reader(right, operator).terms()
+    kinds = ("", "d") if operator.value == "~" else ("",)
     for target, modifiers, place in _Reader(left, operator).terms():
-        if (
-            isinstance(target, float)
-            or modifiers
-            or target.kind not in ("", "d")
-            or (target.kind and operator.value != "~")
-        ):
+        if isinstance(target, float) or modifiers or target.kind not in kinds:
             raise place.error("The left side takes plain variables, or d(x) before ~.")
-        for source, own, token in terms:
+        for source, written, token in terms:
             if isinstance(source, float):
                 if (operator.value, source) not in (("~", 1), ("~", 0), ("=~", 0)):
                     raise token.error(
                         "Expected a variable here. To fix a value, write it before the variable, as in 0.5*x."
                     )
-                if not source and own not in ({}, {"value": [0.0]}):
+                if not source and written not in ({}, {"value": [0.0]}):
                     raise token.error(
                         "0 takes no modifier. An intercept takes them before 1, as in y ~ a*1, and a loading before "
                         "its indicator."
                     )
-                source, own = ONE, own if source else {"value": [0.0]}
+                source, written = ONE, written if source else {"value": [0.0]}
             elif source.kind and (operator.value != "~" or source.kind == "d"):
                 raise token.error(f"{source.kind}() belongs on the {'left' if source.kind == 'd' else 'right'} of ~.")
-            yield Path(target, operator.value, source, token, dict(own))
+            yield Path(target, operator.value, source, token, dict(written))
 
 
 def parse_text(text: Any) -> tuple[list[Path], list[Formula]]:
@@ -313,7 +312,7 @@ def parse_text(text: Any) -> tuple[list[Path], list[Formula]]:
     paths: dict[Any, Path] = {}
     formulas = []
     for tokens in _statements(text):
-        places = [at for at, token in enumerate(tokens) if _is(token, *_OPERATORS)]
+        places = [i for i, token in enumerate(tokens) if _is(token, *_OPERATORS)]
         if len(places) != 1:
             raise tokens[places[1] if places else 0].error(
                 "Each statement needs one operator, such as =~, ~, ~~ or :=."

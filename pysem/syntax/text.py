@@ -12,7 +12,7 @@ from pysem.spec.families import Family, categories_of, checked_families, values_
 from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.tree import Tree, with_parts
 from pysem.syntax import sources
-from pysem.syntax.cells import EQUALITIES, Filled, cells, warn_of_products, without_means
+from pysem.syntax.cells import EQUALITIES, Filled, cells, warn_of_products
 from pysem.syntax.formulas import bound_of, defined_names, part_of
 from pysem.syntax.matrices import ram, state_space
 from pysem.syntax.outline import Defaults, Outline
@@ -28,7 +28,7 @@ def _texts(value: Any, argument: str) -> list[str]:
 
 def _labels_of(text: str, groups: list[Filled], argument: str) -> list[str]:
     """The free parameters that a label, or some paths, stand for."""
-    free = [(path, cell.label) for own in groups for path, cell in own if cell.free and cell.label]
+    free = [(path, cell.label) for filled in groups for path, cell in filled if cell.free and cell.label]
     first_groups = "~" in text and any(cell.label == text for _, cell in groups[0])  # and so it is the path too
     if any(text == label for _, label in free) and not first_groups:
         return [text]
@@ -47,47 +47,50 @@ def _effects(random: Any, groups: list[Filled]) -> list[RandomEffects]:
         return _effects(RandomEffects(texts), groups) if (texts := _texts(random, "random")) else []
     labels = {text: _labels_of(text, groups, "random") for text in random.labels}
     predictors = {
-        label: [c for own, c in random.predictors if own == text] for text in labels for label in labels[text]
+        label: [c for target, c in random.predictors if target == text] for text in labels for label in labels[text]
     }
     blocks: dict[tuple[bool, ...], dict[str, list[str]]] = {}  # by the groups that have them
     for label, columns in predictors.items():
-        blocks.setdefault(tuple(any(c.label == label for _, c in own) for own in groups), {})[label] = columns
+        blocks.setdefault(tuple(any(c.label == label for _, c in filled) for filled in groups), {})[label] = columns
     joined = random.correlated and np.sum(list(blocks), axis=0).max() > 1
     return [
-        RandomEffects(list(own), correlated=random.correlated, predictors=own, stationary=random.stationary)
-        for own in ([predictors] if joined else blocks.values())
+        RandomEffects(list(block), correlated=random.correlated, predictors=block, stationary=random.stationary)
+        for block in ([predictors] if joined else blocks.values())
     ]
 
 
 def _with_bounds(groups: list[Filled], formulas: Sequence[Formula]) -> tuple[list[Filled], list[Formula]]:
     """An inequality on one label is its bound, which optimisers and samplers handle better."""
-    free = {cell.label: cell for own in groups for _, cell in own if cell.free and cell.label}
+    free = {cell.label: cell for filled in groups for _, cell in filled if cell.free and cell.label}
     bounds, rest = dict[Any, dict[str, float]](), []
     for formula in formulas:
         if not (bound := bound_of(formula, free)):
             rest.append(formula)
             continue
-        own = bounds.setdefault(bound[0], {"lower": free[bound[0]].lower, "upper": free[bound[0]].upper})
-        own[bound[1]] = (max if bound[1] == "lower" else min)(own[bound[1]], bound[2])
-        if not own["lower"] < own["upper"]:
-            raise formula.operator.error(f"No value of {bound[0]} is within its bounds.")
-    return [[(path, cell._replace(**bounds.get(cell.label, {}))) for path, cell in own] for own in groups], rest  # type: ignore[arg-type]
+        label, side, value = bound
+        limits = bounds.setdefault(label, {"lower": free[label].lower, "upper": free[label].upper})
+        limits[side] = (max if side == "lower" else min)(limits[side], value)
+        if not limits["lower"] < limits["upper"]:
+            raise formula.operator.error(f"No value of {label} is within its bounds.")
+    return [[(path, cell._replace(**bounds.get(cell.label, {}))) for path, cell in filled] for filled in groups], rest  # type: ignore[arg-type]
 
 
 def _family_in(
     family: Family, column: str, group: int, equal: Sequence[str], datas: Sequence[Data | None], marker: bool
 ) -> Family:
     """With the categories of all groups, and labels of this one's own where those are not held equal."""
-    own, suffix, codes = dict(family._cells), f"_g{group + 1}" * bool(group), family.categories
-    if family.name == "ordinal" and "thresholds" not in own and (len(datas) > 1 or marker):
+    arguments, codes = dict(family._cells), family.categories
+    suffix = f"_g{group + 1}" if group else ""
+    if family.name == "ordinal" and "thresholds" not in arguments and (len(datas) > 1 or marker):
         codes = tuple(categories_of(family, column, None, values_of(column, datas)).tolist())
-        own["thresholds"] = [
-            f"threshold{k}_{word(column)}{suffix * ('thresholds' not in equal)}" for k in range(1, len(codes))
-        ]
-        own["thresholds"][:marker] = [0.0] * marker
-    for key in ("dispersion", "df")[: {"negative_binomial": 1, "gamma": 1, "student_t": 2}.get(family.name, 0)]:
-        own |= {key: f"{key}_{word(column)}{suffix}"} if suffix and key not in own and "residuals" not in equal else {}
-    return Family(family.name, link=family.link, categories=codes, **own)
+        ending = "" if "thresholds" in equal else suffix
+        arguments["thresholds"] = [f"threshold{k}_{word(column)}{ending}" for k in range(1, len(codes))]
+        if marker:
+            arguments["thresholds"][0] = 0.0
+    if group and "residuals" not in equal:
+        for key in ("dispersion", "df")[: {"negative_binomial": 1, "gamma": 1, "student_t": 2}.get(family.name, 0)]:
+            arguments.setdefault(key, f"{key}_{word(column)}{suffix}")
+    return Family(family.name, link=family.link, categories=codes, **arguments)
 
 
 def _latent_means(paths: list[Path], random: Any) -> Iterator[Path]:
@@ -100,7 +103,7 @@ def _latent_means(paths: list[Path], random: Any) -> Iterator[Path]:
             marker = first.get(marker, marker)
         if marker != ONE and stated.isdisjoint([path.key, (marker, "~", ONE)]):
             stated |= {path.key, (marker, "~", ONE)}
-            yield from (Path(own, "~", ONE, None, {"value": [x]}) for own, x in ((path.left, np.nan), (marker, 0.0)))
+            yield from (Path(left, "~", ONE, None, {"value": [x]}) for left, x in ((path.left, np.nan), (marker, 0.0)))
 
 
 def _outline(
@@ -110,28 +113,22 @@ def _outline(
     paths, formulas = parse_text(text)
     paths += _latent_means(paths, random)
     outline, steady = Outline(paths, [p.right.name for p in paths if p.right.kind == "impulse"]), []
-    for name in (name for name in inputs if name not in (*outline.exogenous, *outline.inputs)):
+    if unfit := [name for name in inputs if name not in (*outline.exogenous, *outline.inputs)]:
         raise SpecificationError(
-            f"`inputs` has {name!r}, which is not an observed variable that only "
-            f"predicts.{suggest(name, outline.exogenous)}"
+            f"`inputs` has {unfit[0]!r}, which is not an observed variable that only "
+            f"predicts.{suggest(unfit[0], outline.exogenous)}"
         )
     for data in datas.values():
         sources.check_variables(outline, data)
-    own = dict(checked_families(families, outline.observed) or ())
-    now = [
-        name
-        for name in outline.exogenous
-        if not any(p.right.lag and p.right.name == name for p in paths) and name not in own
-    ]
+    outcomes = dict(checked_families(families, outline.observed) or ())
+    lagged = {path.right.name for path in paths if path.right.lag}
+    now = [name for name in outline.exogenous if name not in lagged and name not in outcomes]
     if (outline.timing != "none" or random) and whole is not None and whole._moments is None:
         found = [sources.steady_predictors(outline, now, data) for data in datas.values()]
         steady = [name for name in now if all(name in names for names in found)]
-    given = (
-        now
-        if outline.timing == "continuous"
-        else [name for name in now if outline.timing != "none" and whole and name == whole.time]
-    )
-    return Outline(paths, {*inputs, *outline.inputs, *steady, *given}, own), formulas, own, steady
+    clock = [name for name in now if outline.timing == "discrete" and whole and name == whole.time]
+    given = now if outline.timing == "continuous" else clock
+    return Outline(paths, {*inputs, *outline.inputs, *steady, *given}, outcomes), formulas, outcomes, steady
 
 
 def _for_state_space(data: Data, outline: Outline, steady: list[str], effects: bool) -> Data:
@@ -140,9 +137,8 @@ def _for_state_space(data: Data, outline: Outline, steady: list[str], effects: b
     if effects or data.subject:
         return data._with_frame(data._frame, time=None, step=None)
     row = next(name for name in ROW_IDS if name not in data._frame)  # each is a series of its own
-    return data._with_frame(
-        data._frame.assign(**{row: np.arange(len(data._frame))}), subject=row, time=None, step=None, restart=None
-    )
+    frame = data._frame.assign(**{row: np.arange(len(data._frame))})
+    return data._with_frame(frame, subject=row, time=None, step=None, restart=None)
 
 
 def text_tree(
@@ -161,13 +157,13 @@ def text_tree(
     **options: Any,
 ) -> Tree:
     """See Model.from_syntax. `options` are those of Data."""
-    names = [own.name for path in parse_text(text)[0] for own in (path.left, path.right)]
+    names = [variable.name for path in parse_text(text)[0] for variable in (path.left, path.right)]
     given = data if isinstance(data, Mapping) else {} if data is None else {name: data}
-    datas = {str(key): sources.as_data(own, **options)._spelt([*names, group]) for key, own in given.items()}
+    datas = {str(key): sources.as_data(source, **options)._spelt([*names, group]) for key, source in given.items()}
     if data is None and (unused := [f"`{key}`" for key, value in options.items() if value is not None]):
         warn(f"Without data, from_syntax does not keep {listing(unused)}. Pass that to the Data that you add later.")
     whole, equal = next(iter(datas.values()), None), _texts(group_equal, "group_equal")
-    outline, formulas, own_families, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families, random)
+    outline, formulas, outcomes, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families, random)
     if initial is not None and (outline.timing == "none" or initial not in ("stationary", "diffuse")):
         raise SpecificationError(
             f'`initial` is "stationary" or "diffuse", for a model with lag() or d(), but it is {initial!r}'
@@ -178,53 +174,48 @@ def text_tree(
             "Groups need a table with its `group` column, or a mapping from each group's name to its data."
         )
     datas = sources.grouped(whole, group) if group is not None and whole is not None else datas
-    for kind in (kind for kind in equal if kind not in EQUALITIES):
+    if unknown := [kind for kind in equal if kind not in EQUALITIES]:
         raise SpecificationError(
-            f"`group_equal` has {kind!r}.{suggest(kind, EQUALITIES)} There are: {listing(EQUALITIES)}."
+            f"`group_equal` has {unknown[0]!r}.{suggest(unknown[0], EQUALITIES)} There are: {listing(EQUALITIES)}."
         )
     size, partial = max(len(datas), 1), _texts(group_partial, "group_partial")
-    loose = (
-        cells(outline, defaults, 1, (), ())
-        if partial and not any(len(x) > 1 for p in outline.stated for x in p.modifiers.values())
-        else []
-    )
-    for own in partial if loose else ():
-        _labels_of(own, loose, "group_partial")
-    groups = cells(outline, defaults, size, equal, [path.key for own in partial for path in parse_text(own)[0]])
+    if partial and not any(len(x) > 1 for p in outline.stated for x in p.modifiers.values()):
+        loose = cells(outline, defaults, 1, (), ())
+        for line in partial:
+            _labels_of(line, loose, "group_partial")
+    groups = cells(outline, defaults, size, equal, [path.key for line in partial for path in parse_text(line)[0]])
     markers = {path.left.name for path in outline.stated if path.token is None}
-    ordinal = {column for column, family in own_families.items() if family.name == "ordinal"}
-    groups = [[(p, c) for p, c in own if p.token or p.right != ONE or p.left.name not in ordinal] for own in groups]
+    ordinal = {column for column, family in outcomes.items() if family.name == "ordinal"}
+    groups = [[(p, c) for p, c in pairs if p.token or p.right != ONE or p.left.name not in ordinal] for pairs in groups]
     if whole is not None and whole._moments is not None and whole._moments.means is None:
-        for path in (path for path in outline.stated if path.right == ONE):
-            raise path.error("The data have no means. Pass `means` to Data.from_moments.")
+        if means := [path for path in outline.stated if path.right == ONE]:
+            raise means[0].error("The data have no means. Pass `means` to Data.from_moments.")
         if not {"intercepts", "means"}.isdisjoint(equal):
             raise SpecificationError("The data have no means for `group_equal`. Pass `means` to Data.from_moments.")
-        groups = list(map(without_means, groups))
+        groups = [[(path, cell) for path, cell in filled if path.right != ONE] for filled in groups]
     (groups, formulas), defined = _with_bounds(groups, formulas), defined_names(formulas)
-    labels = {cell.label for own in groups for _, cell in own if cell.label}
+    labels = {cell.label for filled in groups for _, cell in filled if cell.label}
     shared = [*(part_of(formula, labels, defined) for formula in formulas), *(effects := _effects(random, groups))]
     mentioned = {token.value for formula in formulas for token in (*formula.left, *formula.right)}
     mentioned |= {label for part in effects for label in part.labels}
     warn_of_products(outline, outline.observed if whole is None else whole._frame.columns, mentioned)
-    static, taken, trees = (
-        outline.timing == "none" and not own_families and not outline.inputs,
-        {*labels, *defined.values()},
-        [],
-    )
+    static = outline.timing == "none" and not outcomes and not outline.inputs
+    taken, trees = {*labels, *defined.values()}, []
     if outline.timing == "discrete" and outline.exogenous and datas:
         sources.warn_of_persistence(outline.exogenous, datas)
-    for at, (filled, (key, own_data)) in enumerate(zip(groups, datas.items() or [(name, None)], strict=True)):
+    for number, (filled, (key, group_data)) in enumerate(zip(groups, datas.items() or [(name, None)], strict=True)):
         if static:
             parts = ram(outline.observed, outline.latent, filled, taken, outline.exogenous)
         else:
-            own_data = own_data and _for_state_space(own_data, outline, steady, bool(effects))
+            if group_data is not None:
+                group_data = _for_state_space(group_data, outline, steady, bool(effects))
             kinds = {
-                c: _family_in(family, c, at, equal, list(datas.values()), c in markers)
-                for c, family in own_families.items()
+                c: _family_in(family, c, number, equal, list(datas.values()), c in markers)
+                for c, family in outcomes.items()
             }
-            everyone = [pair for own in groups for pair in own]
+            everyone = [pair for pairs in groups for pair in pairs]
             parts = state_space(outline, filled, everyone, kinds, taken, steady, initial)
-        trees.append(with_parts(Tree(key), [*parts, *[own_data] * (own_data is not None)]))
+        trees.append(with_parts(Tree(key), parts if group_data is None else [*parts, group_data]))
     if group is None and not isinstance(data, Mapping):
         return with_parts(trees[0], shared)
     return with_parts(Tree(name if name not in datas else f"{name}_all"), [*trees, *shared])

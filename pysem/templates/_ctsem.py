@@ -52,12 +52,17 @@ def _cells(name: str, slot: _Slot, given: Any) -> Matrix:
             f'{name} is {given!r}, but needs {shape[0]} rows of {shape[1]} cells, "free", "diag" or 0.'
         )
     matrix = Matrix(name, given, kind=kind, shape=shape, rows=slot.rows, cols=slot.cols)
-    for i, j in np.argwhere(np.abs(np.tril(np.nan_to_num(matrix.values), -1)) > 1) if name in _COVARIANCES else ():
+    if name not in _COVARIANCES:
+        return matrix
+    values = np.nan_to_num(matrix.values)
+    if (too_large := np.abs(np.tril(values, -1)) > 1).any():
+        i, j = np.argwhere(too_large)[0]
         raise SpecificationError(
             f"{name}[{i},{j}] is {matrix.values[i, j]:g}, but below its diagonal of standard deviations {name} holds "
             "partial correlations, between -1 and 1."
         )
-    for i in np.flatnonzero(np.diag(np.nan_to_num(matrix.values)) < 0) if name in _COVARIANCES else ():
+    if (negative := np.diag(values) < 0).any():
+        i = np.flatnonzero(negative)[0]
         raise SpecificationError(
             f"{name}[{i},{i}] is {matrix.values[i, i]:g}, but the diagonal of {name} holds standard deviations, which "
             "must be at least 0."
@@ -92,7 +97,7 @@ def _by_label(setting: Any, places: Mapping[str, str], argument: str) -> dict[st
 
 def _stationarity_priors(sds: tuple[Any, Any], n: int, continuous: bool) -> Iterator[Any]:
     level = "-inv(DRIFT) @ CINT" if continuous else f"inv(eye({n}) - DRIFT) @ CINT"
-    spread = f"lyapunov{'_continuous' * continuous}(DRIFT, Q)"
+    spread = "lyapunov_continuous(DRIFT, Q)" if continuous else "lyapunov(DRIFT, Q)"
     gaps = {"stationary_mean_prior": f"T0MEANS - ({level})", "stationary_var_prior": f"diag(P0 - {spread})"}
     for (argument, gap), sd in zip(gaps.items(), sds, strict=True):
         if sd is None:
@@ -104,9 +109,8 @@ def _stationarity_priors(sds: tuple[Any, Any], n: int, continuous: bool) -> Iter
         if len(set(scales)) == 1:
             yield Prior(name, f"normal(0, {scales[0]!r})", joint=True)
         else:
-            yield from (
-                Prior(f"{name}[{at}, 0]", f"normal(0, {scale!r})", joint=True) for at, scale in enumerate(scales)
-            )
+            for i, scale in enumerate(scales):
+                yield Prior(f"{name}[{i}, 0]", f"normal(0, {scale!r})", joint=True)
 
 
 def ctsem(
@@ -156,18 +160,16 @@ def ctsem(
     checked_data(data, "ctsem")
     observed, impulses = names_of(observed, "observed"), names_of(impulses, "impulses")
     width = np.shape(np.array(LAMBDA, object))[1:] or ((1,) if np.ndim(np.array(LAMBDA, object)) else (len(observed),))
-    latent = [f"eta{at + 1}" for at in range(width[0])] if latent is None else names_of(latent, "latent")
+    latent = [f"eta{i + 1}" for i in range(width[0])] if latent is None else names_of(latent, "latent")
     if LAMBDA is None and len(latent) != len(observed):
         raise SpecificationError(
             f"With {len(latent)} processes for {len(observed)} observed columns, give LAMBDA: a row for each column, "
             'such as [[1], ["loading"]].'
         )
+    loadings = np.eye(len(latent)) if LAMBDA is None else LAMBDA
     slots = {
         "T0MEANS": (_Slot("t0_mean", latent, None, lambda i, j: True), T0MEANS),
-        "LAMBDA": (
-            _Slot("loading", observed, latent, lambda i, j: False),
-            np.eye(len(latent)) if LAMBDA is None else LAMBDA,
-        ),
+        "LAMBDA": (_Slot("loading", observed, latent, lambda i, j: False), loadings),
         "DRIFT": (_Slot("drift", latent, latent, lambda i, j: True), DRIFT),
         "DIFFUSION": (_Slot("diffusion", latent, latent, lambda i, j: True), DIFFUSION),
         "MANIFESTVAR": (_Slot("error", observed, observed, lambda i, j: i == j), MANIFESTVAR),
@@ -192,10 +194,10 @@ def ctsem(
         parts.append(Parameter(label, lower=lower, upper=upper, transform=link))
     for matrix in (matrix for matrix in matrices if matrix.name in _COVARIANCES):
         diagonal = not any(i != j and (cell.free or cell.formula or cell.value) for i, j, cell in matrix._entries())
-        parts.append(
-            Algebra(_COVARIANCES[matrix.name], f"{matrix.name} ** 2" if diagonal else f"sdcor2cov({matrix.name})")
-        )
-    parts += [Matrix("u", labels=[f"data.{column}" for column in impulses], rows=impulses)] if impulses else []
+        covariance = f"{matrix.name} ** 2" if diagonal else f"sdcor2cov({matrix.name})"
+        parts.append(Algebra(_COVARIANCES[matrix.name], covariance))
+    if impulses:
+        parts.append(Matrix("u", labels=[f"data.{column}" for column in impulses], rows=impulses))
     roles: dict[str, Any] = {role: matrix for role, matrix in _ROLES.items() if matrix in slots}
     if not any(cell.free or cell.formula or cell.value for cell in matrices[list(slots).index("CINT")]._cells):
         roles["state_intercept"] = None
@@ -205,26 +207,24 @@ def ctsem(
     chosen = set(places if varying is True else () if varying is False else _selected(varying, places, "varying"))
     labels = [label for label in places if label in chosen]
     if isinstance(predictors, Mapping):
-        slopes = {
-            label: names_of(own, "predictors") for label, own in _by_label(predictors, places, "predictors").items()
-        }
+        by_label = _by_label(predictors, places, "predictors")
+        slopes = {label: names_of(columns, "predictors") for label, columns in by_label.items()}
     else:
         slopes = dict.fromkeys(labels or places, names_of(predictors, "predictors"))
-    for label in (label for label, own in slopes.items() if own and label not in chosen):
-        raise SpecificationError(f"{label!r} has predictors, so it must vary over subjects. Add it to `varying`.")
+    if constant := [label for label, columns in slopes.items() if columns and label not in chosen]:
+        raise SpecificationError(f"{constant[0]!r} has predictors, so it must vary over subjects. Add it to `varying`.")
     scales = (
         _by_label(sd_scale, places, "sd_scale") if isinstance(sd_scale, Mapping) else dict.fromkeys(labels, sd_scale)
     )
     if labels:
-        parts.append(
-            RandomEffects(labels, correlated=correlated, predictors={label: slopes.get(label, ()) for label in labels})
-        )
+        slopes = {label: slopes.get(label, []) for label in labels}
+        parts.append(RandomEffects(labels, correlated=correlated, predictors=slopes))
     for label in labels:
         scale = checked_number(scales.get(label, 1.0), "`sd_scale`")
         stated = label in scales if isinstance(sd_scale, Mapping) else scale != 1
         if links[label] is not None or stated:
             parts.append(Prior(f"sd_{label}", f"half_normal({scale!r})"))
         if links[label] is not None:
-            parts += [Prior(f"beta_{label}_{column}", "normal(0, 1)") for column in slopes.get(label, ())]
+            parts += [Prior(f"beta_{label}_{column}", "normal(0, 1)") for column in slopes[label]]
     parts += _stationarity_priors((stationary_mean_prior, stationary_var_prior), len(latent), continuous)
     return Model(name, *parts, *([] if data is None else [data]))

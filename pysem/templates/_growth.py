@@ -30,9 +30,10 @@ def _powers(time: Any, n: int) -> list[Any]:
 def _check_steady(data: Data, covariates: Sequence[str]) -> None:
     table = Table([data], [""], False)
     values = pd.DataFrame(table.numbers(covariates, "a covariate in the")).groupby(table.subject)
-    for row, at in np.argwhere((values.transform("max") > values.transform("min")).to_numpy())[:1]:
+    if (changes := (values.transform("max") > values.transform("min")).to_numpy()).any():
+        row, j = np.argwhere(changes)[0]
         raise DataError(
-            f"The covariate {covariates[at]!r} changes in the rows{table.whose(row)}, but predicts growth terms that a "
+            f"The covariate {covariates[j]!r} changes in the rows{table.whose(row)}, but predicts growth terms that a "
             "subject has once. Use each subject's first value or mean, or add it as an input through `D` and `u`."
         )
 
@@ -59,11 +60,8 @@ def growth(
     """
     checked_data(data, "growth")
     choice(equal_errors, "equal_errors", True, False)
-    columns, covariates, family = (
-        names_of(observed, "observed"),
-        names_of(covariates, "covariates"),
-        family if isinstance(family, Family) else Family(family),
-    )
+    columns, covariates = names_of(observed, "observed"), names_of(covariates, "covariates")
+    family = family if isinstance(family, Family) else Family(family)
     if count(degree, "degree", least=0) >= len(_FACTORS):
         raise SpecificationError(f"`degree` is at most {len(_FACTORS) - 1}, not {degree}.")
     factors, long = list(_FACTORS[: degree + 1]), len(columns) == 1
@@ -73,18 +71,12 @@ def growth(
         )
     if long and data is not None and covariates:
         _check_steady(data, covariates)
-    when = (
-        ["time" if data is None else data.time]
-        if long
-        else list(range(len(columns)))
-        if times is None
-        else list(np.ravel(np.array(times, object)))
-    )
-    if (
-        len(when) != len(columns)
-        or not all(isinstance(own, Real | str) for own in when)
-        or not (long or family.name == "gaussian")
-    ):
+    if long:
+        when: list[Any] = ["time" if data is None else data.time]
+    else:
+        when = list(range(len(columns))) if times is None else list(np.ravel(np.array(times, object)))
+    timed = len(when) == len(columns) and all(isinstance(time, Real | str) for time in when)
+    if not timed or not (long or family.name == "gaussian"):
         raise SpecificationError(
             f"Wide data need a number or a column in `times` for each of {len(columns)} columns, and take no `family`."
         )
@@ -92,41 +84,25 @@ def growth(
         [f"var_{a}" if a == b else "cov_" + "_".join(sorted((a, b), key=factors.index)) for b in factors]
         for a in factors
     ]
-    parts = [
-        Matrix("C" if long else "Lambda", [_powers(own, len(factors)) for own in when], rows=columns, cols=factors),
-        Matrix(
-            "P0" if long else "Psi",
-            labels,
-            kind="symm",
-            lower=np.where(np.eye(len(factors)), 0, -np.inf),
-            rows=factors,
-            cols=factors,
-        ),
-        Matrix(
-            "x0" if long and not covariates else "alpha",
-            [0 if (own, family.name) == ("intercept", "ordinal") else f"mean_{own}" for own in factors],
-            rows=factors,
-        ),
-        [
-            Matrix(
-                "R" if long else "Theta",
-                ["var_error" if equal_errors else f"var_{word(c)}" for c in columns],
-                kind="diag",
-                lower=0,
-            )
-        ]
-        * (family.name == "gaussian"),
+    lower = np.where(np.eye(len(factors)), 0, -np.inf)
+    means = [0 if (factor, family.name) == ("intercept", "ordinal") else f"mean_{factor}" for factor in factors]
+    parts: list[Any] = [
+        Matrix("C" if long else "Lambda", [_powers(t, len(factors)) for t in when], rows=columns, cols=factors),
+        Matrix("P0" if long else "Psi", labels, kind="symm", lower=lower, rows=factors, cols=factors),
+        Matrix("x0" if long and not covariates else "alpha", means, rows=factors),
     ]
+    if family.name == "gaussian":
+        errors = ["var_error" if equal_errors else f"var_{word(c)}" for c in columns]
+        parts.append(Matrix("R" if long else "Theta", errors, kind="diag", lower=0))
     if covariates:
-        effects = Matrix(
-            "Gamma", [[f"{own}_on_{word(c)}" for c in covariates] for own in factors], rows=factors, cols=covariates
-        )
-        parts += [effects, Matrix("z" if long else "u", list(map(column_cell, covariates)), rows=covariates)]
-        parts += [[Algebra("x0", "alpha + Gamma @ z")] * long]
-    still = [Matrix(own, kind="zero", shape=(len(factors),) * 2) for own in "AQ"]
-    expectation = (
-        [*still, ContinuousStateSpace(columns, origin="first", families={columns[0]: family})]
-        if long
-        else LISREL(columns)
-    )
-    return Model(name, parts, expectation, [] if data is None else data)
+        effects = [[f"{factor}_on_{word(c)}" for c in covariates] for factor in factors]
+        parts.append(Matrix("Gamma", effects, rows=factors, cols=covariates))
+        parts.append(Matrix("z" if long else "u", list(map(column_cell, covariates)), rows=covariates))
+        if long:
+            parts.append(Algebra("x0", "alpha + Gamma @ z"))
+    if long:
+        parts += [Matrix(role, kind="zero", shape=(len(factors),) * 2) for role in "AQ"]
+        parts.append(ContinuousStateSpace(columns, origin="first", families={columns[0]: family}))
+    else:
+        parts.append(LISREL(columns))
+    return Model(name, parts, [] if data is None else data)

@@ -25,7 +25,8 @@ def _covariance(name: str, stem: str, kind: str | None, size: int, full_size: in
 
 
 def _effects(stem: str, size: int, columns: Sequence[str]) -> np.ndarray:
-    labels = [[f"{stem}{i + 1}" + f"_{k + 1}" * (len(columns) > 1) for k in range(len(columns))] for i in range(size)]
+    suffixes = [f"_{k + 1}" if len(columns) > 1 else "" for k in range(len(columns))]
+    labels = [[f"{stem}{i + 1}{suffix}" for suffix in suffixes] for i in range(size)]
     return np.array(labels, object).reshape(size, len(columns))
 
 
@@ -65,34 +66,25 @@ def hierarchical_var(
     expectation = StateSpace(observed, origin=None if initial_variance is None else "first")
     inputs, covariates = names_of(inputs, "inputs"), names_of(covariates, "covariates")
     p, lags = len(expectation.observed), count(lags, "lags")
-    n, between = p * lags, "_" * (p > 9)
+    n, between = p * lags, "_" if p > 9 else ""
     A = np.eye(n, k=-p).astype(object)
     A[:p] = [[f"phi{lag + 1}_{i + 1}{between}{j + 1}" for lag in range(lags) for j in range(p)] for i in range(p)]
     states = [
         f"{column}_lag{lag}" if lag else f"{column}_state" for lag in range(lags) for column in expectation.observed
     ]
-    means, delta, gamma = (
-        [f"mu{i + 1}" for i in range(p)],
-        _effects("delta", p, inputs),
-        _effects("gamma", p, covariates),
-    )
+    means = [f"mu{i + 1}" for i in range(p)]
+    delta, gamma = _effects("delta", p, inputs), _effects("gamma", p, covariates)
     Q, R = _covariance("Q", "innovation", innovations, p, n), _covariance("R", "error", errors, p, p)
-    parts: list[Any] = [
-        Matrix("A", A),
-        Matrix("C", np.eye(p, n), cols=states),
-        Q,
-        R,
-        Matrix("intercept", means),
-        expectation,
-    ]
-    if inputs or covariates:
-        B, D = (
-            np.zeros((n, len(inputs) + len(covariates)), object),
-            np.zeros((p, len(inputs) + len(covariates)), object),
-        )
+    C = Matrix("C", np.eye(p, n), cols=states)
+    parts: list[Any] = [Matrix("A", A), C, Q, R, Matrix("intercept", means), expectation]
+    if columns := inputs + covariates:
+        B, D = np.zeros((n, len(columns)), object), np.zeros((p, len(columns)), object)
         B[:p, : len(inputs)], D[:, len(inputs) :] = delta, gamma
-        parts += [Matrix("u", labels=[f"data.{column}" for column in inputs + covariates])]
-        parts += [Matrix("B", B)] * bool(inputs) + [Matrix("D", D)] * bool(covariates)
+        parts.append(Matrix("u", labels=[f"data.{column}" for column in columns]))
+        if inputs:
+            parts.append(Matrix("B", B))
+        if covariates:
+            parts.append(Matrix("D", D))
     if initial_variance is not None:
         parts.append(Matrix("P0", checked_number(initial_variance, "`initial_variance`"), kind="diag", shape=n))
     labels = [*means, *A[:p].flat, *delta.flat, *gamma.flat]
@@ -100,7 +92,6 @@ def hierarchical_var(
     if priors == "paper":
         variances = [label for matrix in (Q, R) for label in np.diag(matrix.labels) if label]
         parts += [Prior(label, "normal(0, 1000)") for label in labels]
-        parts += [
-            Prior(target, "scaled_inv_chi2(1, 1)") for target in (*variances, *(f"sd_{label} ** 2" for label in labels))
-        ]
+        variances += [f"sd_{label} ** 2" for label in labels]
+        parts += [Prior(target, "scaled_inv_chi2(1, 1)") for target in variances]
     return Model(name, *parts, *([] if data is None else [data]))

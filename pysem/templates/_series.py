@@ -26,10 +26,11 @@ def _measured(factors: Any, observed: Sequence[str], argument: str) -> dict[str,
         raise SpecificationError(
             f'`{argument}` gives each factor its indicators, as in {{"mood": ["y1", "y2", "y3"]}}.'
         )
-    found = {_quoted(name, argument)[0]: _quoted(own, argument) for name, own in factors.items()}
-    for name in (name for own in found.values() for name in own if name not in observed):
+    found = {_quoted(name, argument)[0]: _quoted(indicators, argument) for name, indicators in factors.items()}
+    if unknown := [name for indicators in found.values() for name in indicators if name not in observed]:
+        name = unknown[0]
         raise SpecificationError(f"`{argument}` has {name}, which is not in `observed`.{suggest(name, observed)}")
-    return found | {name: [] for name in observed if not any(name in own for own in found.values())}
+    return found | {name: [] for name in observed if not any(name in indicators for indicators in found.values())}
 
 
 def _lines(processes: dict[str, list[str]], ar: int, ma: int, inputs: Sequence[str]) -> list[str]:
@@ -37,7 +38,7 @@ def _lines(processes: dict[str, list[str]], ar: int, ma: int, inputs: Sequence[s
         f"{kind}({name}, {k + 1})" for kind, n in (("lag", ar), ("noise", ma)) for k in range(n) for name in processes
     ]
     drivers = " + ".join([*lags, *_quoted(inputs, "inputs")])
-    lines = [f"{name} =~ {' + '.join(own)}" for name, own in processes.items() if own]
+    lines = [f"{name} =~ {' + '.join(indicators)}" for name, indicators in processes.items() if indicators]
     return lines + [f"{name} ~ {drivers}" if drivers else f"{name} ~~ {name}" for name in processes]
 
 
@@ -107,17 +108,14 @@ def dynamic_factor(
         raise SpecificationError(f"{len(columns)} columns cannot measure {factors} factors.")
     given = factors if isinstance(factors, Mapping) else {f"factor{k + 1}": names[k:] for k in range(factors)}
     processes = _measured(given, columns, "factors")
-    if idle := [column for column, own in processes.items() if not own]:
+    if idle := [column for column, indicators in processes.items() if not indicators]:
         raise SpecificationError(f"{idle[0]} measures no factor. Give it one in `factors`, or leave it out.")
     lines = _lines(processes, count(lags, "lags"), 0, inputs) + [f"{column} ~ 0" for column in columns if not means]
     lines += [f"{a} ~~ {b}" for a, b in combinations(processes, 2) if isinstance(factors, Mapping)]
     for column in columns if count(error_lags, "error_lags", least=0) else ():
         error = f"{column[:-1]}_error`"
-        lines += [
-            *_lines({error: [f"1*{column}"]}, error_lags, 0, ()),
-            f"{error} ~~ NA*{error}",
-            f"{column} ~~ 0*{column}",
-        ]
+        lines += _lines({error: [f"1*{column}"]}, error_lags, 0, ())
+        lines += [f"{error} ~~ NA*{error}", f"{column} ~~ 0*{column}"]
     defaults = Defaults(std_lv=True, lavaan=False)
     return Model._of(
         text_tree(name, "\n".join(lines), data, defaults, inputs=names_of(inputs, "inputs"), families=families)

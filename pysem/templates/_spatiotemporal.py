@@ -26,9 +26,8 @@ def _padded(data: Data, area: str, time: str) -> Data:
     ids, rows = frame[area].dropna().drop_duplicates(), []
     for end in dict.fromkeys([times.idxmin(), times.idxmax()] if times.notna().any() else []):
         absent = ids[~ids.isin(frame[area][(times == times[end]).to_numpy()])]
-        rows += [pd.DataFrame({area: absent.array, time: frame[time].iloc[[end] * len(absent)].array})] * bool(
-            len(absent)
-        )
+        if len(absent):
+            rows.append(pd.DataFrame({area: absent.array, time: frame[time].iloc[[end] * len(absent)].array}))
     if not rows:
         return data
     added, whole = pd.concat(rows), frame.index.dtype.kind in "iu"
@@ -88,25 +87,23 @@ def spatiotemporal(
     sd = changes[0] if gaussian or family.name == "student_t" else 0.5
     noises = dict(zip(states, [sd] * order + list(sd / sizes[1:]), strict=True)) | ({"error": sd} if gaussian else {})
     share = "lambda" if field == "leroux" else "phi"
+    shares = [*(f"{share}_{state}" for state in states), f"{share}_error" if gaussian else 0.0]
+    shrinking = trend if stationary else []
     model = Model(
         name,
         Matrix("A", A, rows=states, cols=states),
         Matrix("C", [[1.0, *[0.0] * (order - 1), *map(column_cell, varying)]], rows=[observed], cols=states),
         Matrix("Q", [f"1 / tau_{state}" for state in states], kind="diag", rows=states, cols=states),
-        [Matrix("R", "1 / tau_error")] * gaussian,
-        Matrix(
-            "spatial",
-            [*(f"{share}_{state}" for state in states), f"{share}_error" if gaussian else 0.0],
-            rows=[*states, "error"],
-        ),
-        [Matrix("intercept", "intercept")] * (stationary and family.name != "ordinal"),
+        [Matrix("R", "1 / tau_error")] if gaussian else [],
+        Matrix("spatial", shares, rows=[*states, "error"]),
+        [Matrix("intercept", "intercept")] if stationary and family.name != "ordinal" else [],
         regression(names_of(covariates, "covariates")),
-        [Parameter(f"tau_{own}", float(4 / size**2), lower=0) for own, size in noises.items()],
-        [Parameter(f"{share}_{own}", 0.5, lower=0, upper=1) for own in noises],
-        [Parameter(f"rho_{own}", 0.6, lower=-1, upper=1) for own in trend] * stationary,
-        [Prior(f"1 / sqrt(tau_{own})", f"student_t(3, 0, {2.5 * size:.2g})") for own, size in noises.items()],
-        [Prior(f"{share}_{own}", "uniform(0, 1)") for own in noises],
-        [Prior(f"rho_{own}", "uniform(-1, 1)") for own in trend] * stationary,
+        [Parameter(f"tau_{noise}", float(4 / size**2), lower=0) for noise, size in noises.items()],
+        [Parameter(f"{share}_{noise}", 0.5, lower=0, upper=1) for noise in noises],
+        [Parameter(f"rho_{state}", 0.6, lower=-1, upper=1) for state in shrinking],
+        [Prior(f"1 / sqrt(tau_{noise})", f"student_t(3, 0, {2.5 * size:.2g})") for noise, size in noises.items()],
+        [Prior(f"{share}_{noise}", "uniform(0, 1)") for noise in noises],
+        [Prior(f"rho_{state}", "uniform(-1, 1)") for state in shrinking],
         AreaStateSpace(
             [observed],
             map=Map(*read_neighbours(neighbours, data._frame[data.subject]), field),

@@ -63,7 +63,7 @@ def _seasonal(name: str, period: Any, harmonics: Any) -> _Component:
         )
     angles = 2 * np.pi * np.arange(1, harmonics + 1) / float(period)
     blocks = [[[-1.0]] if np.isclose(a, np.pi) else [[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
-    states = [f"{name}_{side}{k}" for k, own in enumerate(blocks, 1) for side in ("cos", "sin")[: len(own)]]
+    states = [f"{name}_{side}{k}" for k, block in enumerate(blocks, 1) for side in ("cos", "sin")[: len(block)]]
     total = np.eye(len(states))
     total[0, ::2] = 1.0  # the sum of the cosine states takes the first one's place
     A = total @ block_diag(*blocks) @ (2 * np.eye(len(states)) - total)
@@ -76,14 +76,16 @@ def _cycle(name: str, period: Any) -> _Component:
             f"`cycles` gives a guess at each cycle's period, of more than 2 steps, not {period!r}."
         )
     cos, sin = (f"{name}_damping * {f}({2 * np.pi!r} / {name}_period)" for f in ("cos", "sin"))
-    own = Parameter(f"{name}_period", float(period), lower=2), Parameter(f"{name}_damping", 0.85, lower=0, upper=1)
-    return _Component([name, f"{name}_sin"], [[cos, sin], [f"-{sin}", cos]], np.eye(2), 1.0, "stationary", own)
+    length = Parameter(f"{name}_period", float(period), lower=2)
+    damping = Parameter(f"{name}_damping", 0.85, lower=0, upper=1)
+    A = [[cos, sin], [f"-{sin}", cos]]
+    return _Component([name, f"{name}_sin"], A, np.eye(2), 1.0, "stationary", (length, damping))
 
 
 def _events(interventions: Any) -> dict[str, str]:
     """Each one's definition variable, by name."""
     if not isinstance(interventions, Mapping) or not all(
-        isinstance(own, tuple | list) and len(own) == 2 for own in interventions.values()
+        isinstance(event, tuple | list) and len(event) == 2 for event in interventions.values()
     ):
         raise SpecificationError('`interventions` gives each a kind and a time, as in {"law": ("step", 170)}.')
     for name, (kind, _) in interventions.items():
@@ -126,7 +128,7 @@ def structural(
     checked_data(data, "structural")
     observed, family = one_name(observed, "observed"), family if isinstance(family, Family) else Family(family)
     choice(level, "level", True, False)
-    choice(slope, "slope", False, *[True] * level)
+    choice(slope, "slope", *([False, True] if level else [False]))
     events, periods = _events({} if interventions is None else interventions), _listed(seasonal)
     counts = _listed(harmonics) if pd.api.types.is_list_like(harmonics) else [harmonics] * len(periods)
     if len(counts) != len(periods) or (harmonics is not None and not periods):
@@ -135,41 +137,39 @@ def structural(
     def numbered(stem: str, items: list[Any]) -> list[str]:
         return [f"{stem}{k + 1}" if len(items) > 1 else stem for k in range(len(items))]
 
-    parts = [_Component(["level"], [[1.0]], [[1.0]])] * level + [_Component(["slope"], [[1.0]], [[1.0]], 0.0)] * slope
+    parts = [_Component(["level"], [[1.0]], [[1.0]])] if level else []
+    if slope:
+        parts.append(_Component(["slope"], [[1.0]], [[1.0]], 0.0))
     parts += map(_seasonal, numbered("seasonal", periods), periods, counts)
     parts += map(_cycle, numbered("cycle", _listed(cycles)), _listed(cycles))
-    parts += [_companion("ar", [f"ar{k + 1}" for k in range(ar)], "stationary")] if count(ar, "ar", least=0) else []
+    if count(ar, "ar", least=0):
+        parts.append(_companion("ar", [f"ar{k + 1}" for k in range(ar)], "stationary"))
     parts += [_Component([varying_state(c)], [[1.0]], [[1.0]], column_cell(c)) for c in names_of(varying, "varying")]
     if not (states := [state for part in parts for state in part.states]) or len(set(states)) < len(states):
         raise SpecificationError("A structural model needs at least one component, and a name of its own for each.")
-    A, Q, C, at = (
-        np.zeros((len(states),) * 2, object),
-        np.zeros((len(states),) * 2, object),
-        np.zeros((1, len(states)), object),
-        0,
-    )
+    n = len(states)
+    A, Q, C = np.zeros((n, n), object), np.zeros((n, n), object), np.zeros((1, n), object)
+    first = 0
     for part in parts:
-        own, label = slice(at, at + len(part.states)), f"{part.states[0]}_variance"
-        A[own, own], C[0, at] = np.array(part.A, object), part.loading
+        block, label = slice(first, first + len(part.states)), f"{part.states[0]}_variance"
+        A[block, block], C[0, first] = np.array(part.A, object), part.loading
         for (i, j), times in np.ndenumerate(part.Q):
-            Q[at + i, at + j] = 0.0 if not times else label if i == j and times == 1 else f"{times:g} * {label}"
-        at = own.stop
+            Q[first + i, first + j] = 0.0 if not times else label if i == j and times == 1 else f"{times:g} * {label}"
+        first = block.stop
     if slope:
         A[0, 1] = 1.0
-    gaussian = family.name == "gaussian"
+    starts = [part.start for part in parts for _ in part.states]
     model = Model(
         name,
         Matrix("A", A, rows=states, cols=states),
         Matrix("C", C, rows=[observed], cols=states),
         Matrix("Q", Q, kind="symm", rows=states, cols=states),
         [Parameter(f"{part.states[0]}_variance", lower=0) for part in parts],
-        [Matrix("R", "irregular_variance", lower=0)] * gaussian,
-        [Matrix("intercept", "intercept")] * (not level and family.name != "ordinal"),
+        [Matrix("R", "irregular_variance", lower=0)] if family.name == "gaussian" else [],
+        [Matrix("intercept", "intercept")] if not level and family.name != "ordinal" else [],
         regression([*names_of(regressors, "regressors"), *events], events),
-        [own for part in parts for own in part.parameters],
-        StateSpace(
-            [observed], initial=[part.start for part in parts for _ in part.states], families={observed: family}
-        ),
+        [parameter for part in parts for parameter in part.parameters],
+        StateSpace([observed], initial=starts, families={observed: family}),
         [] if data is None else data,
     )
     return anchored(model, observed) if level else model
