@@ -11,6 +11,5 @@ def optional(module: str, extra: str, purpose: str) -> Any:
     except ImportError:
         raise ImportError(
             f'{purpose} needs {module.split(".")[0]}. Install it with: pip install "pysem-mx[{extra}]", or in a '
-            "clone of "
-            f'pysem: pip install ".[{extra}]"'
+            f'clone of pysem: pip install ".[{extra}]"'
         ) from None

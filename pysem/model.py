@@ -272,14 +272,8 @@ class Model:
         n_starts, rng, draws = count(starts, "starts"), generator(seed), count(importance, "importance", least=0)
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
-        fit = partial(
-            fit_problem,
-            n_starts=n_starts,
-            seed=rng,
-            n_jobs=checked_jobs(n_jobs),
-            quadrature=quadrature,
-            importance=draws,
-        )
+        n_jobs = checked_jobs(n_jobs)
+        fit = partial(fit_problem, n_starts=n_starts, seed=rng, n_jobs=n_jobs, quadrature=quadrature, importance=draws)
         with watched_fit(self.name, progress):
             early = self._screened(refuse=True)
             result = fit(self._problem, patient=not early.of_values)
@@ -288,10 +282,8 @@ class Model:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
             warn(caution)
-        return Fit(
-            self if tree is self._tree else Model._of(tree),
-            replace(result, cautions=(*early.cautions, *result.cautions)),
-        )
+        model = self if tree is self._tree else Model._of(tree)
+        return Fit(model, replace(result, cautions=(*early.cautions, *result.cautions)))
 
     def _screened(self, refuse: bool = False) -> Screening:
         """Warn of data that would mislead, before any long work."""
@@ -345,12 +337,9 @@ class Model:
         field. The other parameters are integrated over numerically.
         """
         self._screened()
-        if (tree := with_linear_slopes(self._problem)) is not None:
-            return Model._of(tree)._by_inla()
-        return self._by_inla()
-
-    def _by_inla(self) -> Posterior:
-        return self._posterior(run_inla(self._joint))
+        tree = with_linear_slopes(self._problem)
+        model = self if tree is None else Model._of(tree)
+        return model._posterior(run_inla(model._joint))
 
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:
         """Draws of the parameters, and of the data's subjects, from the prior. They are read as a posterior's are."""

@@ -142,7 +142,7 @@ class Posterior:
         sample, rng, size = self._sample, generator(seed), 1 if draws is None else count(draws, "draws")
         shape, new = (n, subjects, times, inputs), new_subjects or subjects is not None
         chosen = rng.choice(sample.n, size, replace=size > sample.n).tolist()
-        frames = [predictive.replicate(sample, at, shape, rng, states, keep_missing, new) for at in chosen]
+        frames = [predictive.replicate(sample, draw, shape, rng, states, keep_missing, new) for draw in chosen]
         return frames[0] if draws is None else pd.concat(frames, keys=range(size), names=["draw"])
 
     def impulse_response(
@@ -176,11 +176,10 @@ class Posterior:
         read = methodcaller("lagged_effects", intervals, standardized=standardized)
         return self._bands(read, subject, group, at, level, draws)
 
-    def _bands(self, read: Any, subject: Any, group: str | None, at: Any, level: float, draws: int) -> Bands:
+    def _bands(self, read: Any, subject: Any, group: str | None, definitions: Any, level: float, draws: int) -> Bands:
         sample, (theta, group) = self._sample, self._sample.theta_of(subject, group)
-        return bands(
-            sample.structure, theta[sample.thinned(count(draws, "draws"))], group, at, checked_level(level), read
-        )
+        thetas = theta[sample.thinned(count(draws, "draws"))]
+        return bands(sample.structure, thetas, group, definitions, checked_level(level), read)
 
     def bayes_factor(
         self, *hypotheses: str, other: "Posterior | None" = None, prior_draws: int = 20_000, seed: Any = 0

@@ -16,7 +16,7 @@ _REFRESH = 0.5
 def interactive() -> bool:
     """Whether standard error is a terminal, or a notebook's output."""
     ipython = sys.modules.get("IPython")
-    if getattr(ipython and ipython.get_ipython(), "kernel", None) is not None:
+    if ipython is not None and getattr(ipython.get_ipython(), "kernel", None) is not None:
         return True
     try:
         return sys.stderr.isatty()

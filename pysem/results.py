@@ -55,9 +55,8 @@ class Fit:
     def _solution(self) -> Solution:
         if self._estimate.counts is not None:
             return Solution(Withheld(self._model._structure, self._estimate.counts), self._estimate)
-        return Solution(
-            self._model._problem.approximated("ep" if self._estimate.importance else "laplace"), self._estimate
-        )
+        problem = self._model._problem.approximated("ep" if self._estimate.importance else "laplace")
+        return Solution(problem, self._estimate)
 
     @cached_property
     def _effects(self) -> Effects:
@@ -171,9 +170,8 @@ class Fit:
         level = checked_level(level)
         if method == "profile":
             return profile_intervals(self._solution, targets, level)
-        wald = wald_intervals(
-            self._solution, targets, level, options.get("cov")
-        )  # also checks the targets, before any refit
+        # This also checks the targets, before any refit.
+        wald = wald_intervals(self._solution, targets, level, options.get("cov"))
         return wald if method == "wald" else self.bootstrap(**options).confint(*targets, level=level)
 
     def wald_test(self, *hypotheses: str, cov: Any = None) -> pd.Series:
@@ -291,12 +289,14 @@ class Fit:
         read = methodcaller("impulse_response", times, shock=shock, observed=observed)
         return self._bands(read, subject, group, at, level, draws, seed)
 
-    def _bands(self, read: Any, subject: Any, group: str | None, at: Any, level: float, draws: int, seed: Any) -> Bands:
+    def _bands(
+        self, read: Any, subject: Any, group: str | None, definitions: Any, level: float, draws: int, seed: Any
+    ) -> Bands:
         thetas = normal_draws(self._solution, count(draws, "draws"), rng := generator(seed))
         if subject is not None:
             number, group = self._effects.subjects.named(subject, group)
             thetas = self._effects.draws_of(number, thetas, rng)
-        return bands(self._solution.problem.structure, thetas, group, at, checked_level(level), read)
+        return bands(self._solution.problem.structure, thetas, group, definitions, checked_level(level), read)
 
     def save(self, path: Any, *, data: bool = True) -> None:
         """Write the fit to a file, for `ps.load`. Without its `data` it keeps its estimates, errors and summary."""

@@ -26,31 +26,27 @@ def area_names(ids: Iterable[Any]) -> list[str]:
 
 def _both_ways(pairs: Pairs, source: str) -> Pairs:
     known = set(pairs)
-    for a, b in (pair for pair in pairs if pair[::-1] not in known):
-        raise DataError(
-            f"In {source}, area {a!r} has the neighbour {b!r}, but not the other way round. Make them agree."
-        )
+    for a, b in pairs:
+        if (b, a) not in known:
+            raise DataError(
+                f"In {source}, area {a!r} has the neighbour {b!r}, but not the other way round. Make them agree."
+            )
     return pairs
 
 
 def _gal(path: Path) -> tuple[list[str], Pairs]:
     """After a header with the number of areas, each area's id and count, and then its neighbours."""
     header, *lines = [line.split() for line in read_text(path).strip().splitlines()] or [[]]
-    words, areas, pairs, at = area_names(word for line in lines for word in line), [], [], 0
-    while at < len(words):
-        size = (
-            int(words[at + 1])
-            if words[at + 1 : at + 2] and words[at + 1].isdigit() and words[at + 1].isascii()
-            else len(words)
-        )
-        if at + 2 + size > len(words):
-            raise DataError(
-                f"{str(path)!r} is no whole GAL file: area {words[at]!r} needs a count and so many neighbours."
-            )
-        areas.append(words[at])
-        pairs += [(words[at], other) for other in words[at + 2 : at + 2 + size]]
-        at += 2 + size
-    if (stated := "".join(header[len(header) > 1 :][:1])) != str(len(set(areas))) or len(set(areas)) < len(areas):
+    words, areas, pairs, start = area_names(word for line in lines for word in line), [], [], 0
+    while start < len(words):
+        area, count = words[start], words[start + 1] if start + 1 < len(words) else ""
+        if not (count.isdigit() and count.isascii()) or (stop := start + 2 + int(count)) > len(words):
+            raise DataError(f"{str(path)!r} is no whole GAL file: area {area!r} needs a count and so many neighbours.")
+        areas.append(area)
+        pairs += [(area, other) for other in words[start + 2 : stop]]
+        start = stop
+    stated = header[1] if len(header) > 1 else "".join(header)
+    if stated != str(len(set(areas))) or len(set(areas)) < len(areas):
         raise DataError(
             f"{str(path)!r} is no whole GAL file: its first line says {stated!r} areas, but {len(areas)} follow."
         )
@@ -70,7 +66,7 @@ def _table(path: Any, areas: list[str]) -> Any:
             table = read_file(path, Reading(names=list(map(str, range(width))), blank_lines="skip", header=False)).frame
             if width == 2:
                 rows = table.dropna(how="all").to_numpy(object)
-                return rows[next((at for at, row in enumerate(rows) if set(area_names(row)) & set(areas)), 0) :]
+                return rows[next((i for i, row in enumerate(rows) if set(area_names(row)) & set(areas)), 0) :]
             if len(table) == width:
                 return table.to_numpy()
     table = read_file(path, Reading(blank_lines="skip", header=True)).frame
@@ -84,15 +80,12 @@ def _pairs(source: Any, areas: list[str]) -> tuple[list[str], Pairs]:
             return _gal(Path(source))
         source = _table(source, areas)
     if isinstance(source, Mapping):
-        pairs = [(a, b) for own in source for other in source[own] for a, b in [area_names([own, other])]]
+        pairs = [(a, b) for area in source for other in source[area] for a, b in [area_names([area, other])]]
         return area_names(source), _both_ways(pairs, "the neighbours")
     if isinstance(source, pd.DataFrame) and len(source) == len(source.columns) > 2:
         rows, columns = area_names(source.index), area_names(source.columns)
-        if (
-            isinstance(source.index, pd.RangeIndex)
-            and isinstance(source.columns, pd.RangeIndex)
-            and set(columns) != set(areas)
-        ):
+        unnamed = isinstance(source.index, pd.RangeIndex) and isinstance(source.columns, pd.RangeIndex)
+        if unnamed and set(columns) != set(areas):
             columns = areas
         matrix = source.to_numpy()[[rows.index(c) for c in columns]] if set(rows) == set(columns) else source.to_numpy()
         return columns, _adjacency(matrix, columns)
@@ -109,24 +102,26 @@ def _pairs(source: Any, areas: list[str]) -> tuple[list[str], Pairs]:
 def read_neighbours(source: Any, ids: pd.Series) -> tuple[list[str], list[tuple[int, int]]]:
     """The areas of a column in sorted order, which is that of a matrix with no names, and each border once."""
     distinct = ids.dropna().drop_duplicates()
-    areas = list(
-        dict.fromkeys(area_names(distinct.sort_values() if distinct.dtype.kind != "O" else sorted(map(str, distinct))))
-    )
-    (listed, pairs), place = _pairs(source, areas), {name: at for at, name in enumerate(areas)}
-    for name in (name for name in (*listed, *(name for pair in pairs for name in pair)) if name not in place):
+    ordered = distinct.sort_values() if distinct.dtype.kind != "O" else sorted(map(str, distinct))
+    areas = list(dict.fromkeys(area_names(ordered)))
+    (listed, pairs), place = _pairs(source, areas), {name: i for i, name in enumerate(areas)}
+    if unknown := [name for names in (listed, *pairs) for name in names if name not in place]:
         raise DataError(
-            f"The map has the area {name!r}, but column {ids.name!r} has not.{suggest(name, areas)} If it has no data, "
-            "give it an empty row."
+            f"The map has the area {unknown[0]!r}, but column {ids.name!r} has not.{suggest(unknown[0], areas)} If it "
+            "has no data, give it an empty row."
         )
-    for name in (name for name in areas if listed and name not in listed):
-        raise DataError(f"The area {name!r} in column {ids.name!r} is not on the map. Add it there, or drop its rows.")
-    for a, _ in (pair for pair in pairs if pair[0] == pair[1]):
-        raise DataError(f"The area {a!r} is listed as its own neighbour. Remove that entry.")
+    for name in areas:
+        if listed and name not in listed:
+            raise DataError(
+                f"The area {name!r} in column {ids.name!r} is not on the map. Add it there, or drop its rows."
+            )
+    if loops := [a for a, b in pairs if a == b]:
+        raise DataError(f"The area {loops[0]!r} is listed as its own neighbour. Remove that entry.")
     if not (edges := sorted({(min(place[a], place[b]), max(place[a], place[b])) for a, b in pairs})):
         raise DataError("The map has no neighbours at all.")
     if len(alone := np.setdiff1d(np.arange(len(areas)), edges)):
         warn(
-            f"The area {listing(repr(areas[at]) for at in alone)} has no neighbour on the map, and borrows nothing "
+            f"The area {listing(repr(areas[i]) for i in alone)} has no neighbour on the map, and borrows nothing "
             "from the others. If it is no island, check its spelling."
         )
     return areas, edges

@@ -11,10 +11,8 @@ import numpy as np
 from pysem.data.rows import Rows
 
 _EXACT = 1e-10  # a residual variance, of inputs with variance 1
-_MANY_SERIES, _LONG_BASELINE = (
-    10,
-    5,
-)  # a first value that so many series share, or that lasts so many rows, is by design
+_MANY_SERIES = 10  # a first value that so many series share is by design
+_LONG_BASELINE = 5  # and so is one that lasts so many rows
 _FEWEST_PAIRS = 20  # of successive rows, to learn from how an input varies at random
 _RATIOS = np.append(0.0, np.geomspace(1e-3, 1e3, 61))  # of the levels' variance to the noise's
 _SHARES = np.array([0.0, 0.25, 0.5, 0.75, 0.93, 1.0])  # quantiles that part the intervals into classes
@@ -148,7 +146,6 @@ def _predictors(rows: Rows, values: np.ndarray, known: np.ndarray) -> np.ndarray
     counts, usable = np.bincount(subject, known), np.where(known[:, None], values, 0.0)
     sums = np.array([np.bincount(subject, column) for column in usable.T]).reshape(-1, len(counts)).T
     means = (sums / counts.clip(1)[:, None])[subject[heads]]
-    first, second = (
-        np.where(known[own, None], values[own], means) for own in (heads, np.minimum(heads + 1, rows.starts[1:] - 1))
-    )
+    seconds = np.minimum(heads + 1, rows.starts[1:] - 1)
+    first, second = (np.where(known[row, None], values[row], means) for row in (heads, seconds))
     return np.column_stack([np.ones(len(heads)), first, second, means])

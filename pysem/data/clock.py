@@ -40,7 +40,8 @@ def read_times(values: pd.Series, column: str) -> pd.Series:
     if all(isinstance(value, datetime.timedelta) for value in present):
         return pd.to_timedelta(values)
     if all(isinstance(v, datetime.time) or (isinstance(v, str) and _TIME_OF_DAY.fullmatch(v)) for v in present):
-        return pd.to_timedelta(values.map(lambda v: str(v) + ":00" * (str(v).count(":") == 1), na_action="ignore"))
+        texts = values.map(lambda v: str(v) + (":00" if str(v).count(":") == 1 else ""), na_action="ignore")
+        return pd.to_timedelta(texts)
     zoned = {bool(_ZONED.search(v)) if isinstance(v, str) else getattr(v, "tzinfo", None) is not None for v in present}
     if len(zoned) > 1:
         raise DataError(f"Time column {column!r} mixes times with and without a time zone. Give all of them one.")
@@ -48,10 +49,10 @@ def read_times(values: pd.Series, column: str) -> pd.Series:
         lambda v: isinstance(v, datetime.date) or (isinstance(v, str) and bool(re.match(r"\d{4}-", v)))
     )
     times = pd.to_datetime(values.where(readable), format="ISO8601", utc=zoned.pop(), errors="coerce")
-    for value in values[times.isna() & values.notna()][:1]:
+    if unread := values[times.isna() & values.notna()].tolist():
         raise DataError(
-            f"Time column {column!r} holds {value!r}, which is neither a number nor a date written as 2024-03-31 or "
-            "2024-03-31 18:30. Convert the column with pd.to_numeric or pd.to_datetime(..., format=...)."
+            f"Time column {column!r} holds {unread[0]!r}, which is neither a number nor a date written as 2024-03-31 "
+            "or 2024-03-31 18:30. Convert the column with pd.to_numeric or pd.to_datetime(..., format=...)."
         )
     return times
 
@@ -147,7 +148,7 @@ def make_clock(raw: pd.Series, times: pd.Series, step: Any, column: str, discret
     if calendar and (months := int(calendar[1] or 1) * _MONTHS[calendar[2] or calendar[3]]):
         length = _DAY * (months * 365.25 / 12)
         if discrete and dated:
-            return Clock(length, months, dated=True, unit=f"{months} calendar month{'s' * (months > 1)}")
+            return Clock(length, months, dated=True, unit=f"{months} calendar month{'s' if months > 1 else ''}")
         return Clock(length, dated=dated, anchor=times.min(), unit=f"{length / _DAY:g} days")
     try:
         duration = _DAY if step is None else _duration(text)

@@ -16,9 +16,8 @@ def warn_of_codes(column: str, values: np.ndarray) -> None:
     values = values[~np.isnan(values)]
     others = values[~np.isin(values, list(_CODES))]
     low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
-    margin = (
-        (high - low) * np.where(values < -50, 1 if low < 0 else 0.1, 2 if len(others) > 20 else 5) * (1 + (values > 0))
-    )
+    factor = np.where(values < -50, 1 if low < 0 else 0.1, 2 if len(others) > 20 else 5)
+    margin = (high - low) * factor * (1 + (values > 0))
     if (far := (values < low - margin) | (values > high + margin)).any():
         codes = ", ".join(f"{code:g}" for code in np.unique(values[far]))
         warn(

@@ -20,9 +20,9 @@ def is_event(name: Any) -> bool:
 def event_values(name: str, clock: Clock, like: pd.Series, steps: np.ndarray) -> np.ndarray:
     """At times that the clock counts as `steps`. A ramp rises by 1 in each. `like` are times of the data."""
     kind, _, text = name.partition(" at ")
-    when = pd.Series([text], dtype=object)
+    read = {"f": pd.to_numeric, "m": pd.to_timedelta}.get(like.dtype.kind, lambda texts: read_times(texts, name))
     try:
-        when = {"f": pd.to_numeric, "m": pd.to_timedelta}.get(like.dtype.kind, lambda own: read_times(own, name))(when)
+        when = read(pd.Series([text], dtype=object))
         if like.dtype.kind == "M" and like.dt.tz is not None:
             when = when.dt.tz_localize(like.dt.tz) if when.dt.tz is None else when.dt.tz_convert(like.dt.tz)
         gaps = np.round(steps - clock.numbers(when)[0], 6)

@@ -34,8 +34,8 @@ class Moments:
                     f"The covariance matrix has no variable {column!r}, observed in model {model!r}."
                     f"{suggest(column, names)} It has: {listing(names)}."
                 )
-        at = [names.index(column) for column in observed]
-        cov = self.cov[np.ix_(at, at)]
+        positions = [names.index(column) for column in observed]
+        cov = self.cov[np.ix_(positions, positions)]
         for column, variance in zip(observed, np.diag(cov), strict=True):
             if variance <= 0:
                 raise DataError(
@@ -48,7 +48,7 @@ class Moments:
                 f"The covariance matrix is not positive definite, mainly in {listing(involved)}. Check it for typing "
                 "errors, pairwise deletion, or a variable that is a sum of others."
             )
-        return Moments(cov, self.n, None if self.means is None else self.means[at], tuple(observed))
+        return Moments(cov, self.n, None if self.means is None else self.means[positions], tuple(observed))
 
 
 def _numbers(value: Any, what: str) -> np.ndarray:
@@ -77,7 +77,8 @@ def checked_moments(cov: Any, n: Any, means: Any, names: Sequence[str] | None) -
     if names is not None and (isinstance(names, str) or len(set(names)) != size or len(names) != size):
         raise DataError(f"`names` must list {size} distinct names, one for each row of `cov`, not {names!r}.")
     scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-    for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * scale)[:1]:
+    if len(asymmetric := np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * scale)):
+        i, j = asymmetric[0]
         a, b = (repr(names[k]) if names is not None else k for k in (i, j))
         raise DataError(
             f"`cov` is not symmetric: cell [{a}, {b}] is {matrix[i, j]:g} and [{b}, {a}] is {matrix[j, i]:g}. "

@@ -79,7 +79,8 @@ class Rows:
 
 
 def _refuse_missing(table: Table, absent: np.ndarray, used: np.ndarray, column: str | None, what: str) -> None:
-    for row in np.flatnonzero(absent & used)[:1]:
+    if (lacking := absent & used).any():
+        row = int(lacking.argmax())
         raise DataError(f"The {what} column {column!r} is missing in {table.place(row)}. Fill it in, or drop the row.")
 
 
@@ -133,14 +134,16 @@ def _on_grid(rows: Rows, raw: pd.Series) -> Rows:
         off = np.abs(steps - np.round(steps)) > _ON_GRID + 4e-16 * np.abs(time)
         if not off.any():
             break
-    for row in np.flatnonzero(off)[:1]:
+    if off.any():
+        row = int(off.argmax())
         raise DataError(
             f"Time {_shown_time(rows, row)} in {rows.place(row)} is {steps[row]:.8g} steps of {clock.unit} after the "
             "series' first row, which is off the grid of discrete time. Use ContinuousStateSpace for irregular "
             f"times, or round column {table.options.time!r} to its occasions, or pass another `step`."
         )
     rows = replace(rows, clock=clock, time=np.round(steps))
-    for row in np.flatnonzero((rows.interval == 0) & (first != np.arange(len(rows))))[:1]:
+    if (repeated := (rows.interval == 0) & (first != np.arange(len(rows)))).any():
+        row = int(repeated.argmax())
         ask = "Was a subject column forgotten? Pass it as `subject`" if table.options.subject is None else (
             "Is `subject` the right column? If time starts again each day, pass the day as `restart`"
         )  # fmt: skip
@@ -175,20 +178,17 @@ def _with_skipped(rows: Rows, every: bool) -> Rows:
     back = ends[old] - 1 - np.arange(len(old))  # steps before the row that the table has
     new = back > 0
     columns = {name: np.where(new, np.nan, values[old]) for name, values in rows.columns.items()}
-    if (
-        rows.clock is not None and (name := rows.table.options.time) in columns
-    ):  # the time of a skipped occasion is known
+    if rows.clock is not None and (name := rows.table.options.time) in columns:  # a skipped occasion's time is known
         columns[name] = rows.columns[name][old] - back * rows.clock.step
     y = np.where(new[:, None], np.nan, rows.y[old])
     starts = np.concatenate([[0], ends])[rows.starts]
-    return Rows(
-        rows.table, rows.clock, rows.source[old], new | rows.skipped[old], y, columns, rows.time[old] - back, starts
-    )
+    skipped = new | rows.skipped[old]
+    return Rows(rows.table, rows.clock, rows.source[old], skipped, y, columns, rows.time[old] - back, starts)
 
 
 def _filled(rows: Rows) -> Rows:
     columns = dict(rows.columns)
-    for name in (name for name in columns if rows.table.is_event(name)):
+    for name in filter(rows.table.is_event, rows.columns):
         if rows.clock is None:
             raise DataError(f"The {name} needs a time series with a `time` column.")
         times, heads = rows.clock.read(rows.table.raw(str(rows.table.options.time))), rows.starts[rows.series]
@@ -253,8 +253,8 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
             f"Model {table.groups[0]!r} is in continuous time, so it needs the time of each row. Pass that column "
             "as `time` to Data."
         )
-    for data in table.datas if timing != "none" and not timed else ():
-        if data._sheet and data._sheet.blank:
+    for data in table.datas:
+        if timing != "none" and not timed and data._sheet and data._sheet.blank:
             raise DataError(data._sheet.blank)
     day, time, clock = np.zeros(len(table), np.intp), np.arange(len(table), dtype=float), None
     if options.restart is not None and timing != "none":
@@ -277,7 +277,7 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
     order = kept[_order(table, table.subject[kept], day[kept], time[kept], clock is None or clock.dated)]
     fresh = np.ones(len(order), bool) if timing == "none" else _changes(table.subject[order], day[order])
     starts = np.append(np.flatnonzero(fresh), len(order))
-    by_name = {name: values[order, at] for at, name in enumerate(columns)}
+    by_name = {name: values[order, j] for j, name in enumerate(columns)}
     ordered_time = time[order] if timed else np.arange(len(order), dtype=float) - starts[np.cumsum(fresh) - 1]
     rows = Rows(table, clock, order, np.zeros(len(order), bool), y[order], by_name, ordered_time, starts)
     if timed and timing == "discrete":

@@ -99,8 +99,8 @@ class Data:
         form: dict[str, Any] = {"separator": separator, "decimal": decimal, "encoding": encoding, "dayfirst": dayfirst}
         form |= {"names": names, "skip": skip, "blank_lines": blank_lines, "table": table}
         if isinstance(source, pd.DataFrame):
-            for option in (option for option, value in form.items() if value is not None):
-                raise DataError(f"`{option}` is for reading a file, but the data are a DataFrame.")
+            if given := [option for option, value in form.items() if value is not None]:
+                raise DataError(f"`{given[0]}` is for reading a file, but the data are a DataFrame.")
             frame = source.copy()
         elif isinstance(source, str | os.PathLike):
             sheet = read_file(source, Reading(**form, ids=[subject], missing=[c for c in codes if isinstance(c, str)]))
@@ -122,12 +122,8 @@ class Data:
             raise DataError(f'`step` must be a number or a duration such as "1D", not {step!r}.')
         self.__dict__.update(subject=subject, time=time, step=step, restart=restart)
         self.__dict__.update(_frame=frame, _missing=codes, _fill=fills, _moments=None)
-        for option, column in (
-            ("subject", subject),
-            ("time", time),
-            ("restart", restart),
-            *(("fill", c) for c in fills),
-        ):
+        named = [("subject", subject), ("time", time), ("restart", restart), *(("fill", c) for c in fills)]
+        for option, column in named:
             if not isinstance(column, str | None):
                 raise DataError(f"`{option}` must be the name of one column, as text, not {column!r}.")
             if column is not None:
@@ -166,7 +162,7 @@ class Data:
         wide = source if isinstance(source, Data) else cls(source, missing=missing)
         wide = wide._spelt([subject])
         parts = occasions(columns, times, wide._frame.columns, time)
-        wide = wide._spelt(needed := [column for own in parts.values() for column in own.values()])
+        wide = wide._spelt(needed := [column for by_time in parts.values() for column in by_time.values()])
         for column in needed:
             wide._require(column, "named in `columns`")
         frame, codes = lengthened(wide._frame, parts, subject, time), [*wide._missing, *_codes(missing)]
@@ -187,7 +183,7 @@ class Data:
     @property
     def value_labels(self) -> dict[str, dict[Any, str]]:
         """For each column of such a file, the labels of its values."""
-        return {column: dict(own) for column, own in self._sheet.value_labels.items()} if self._sheet else {}
+        return {column: dict(labels) for column, labels in self._sheet.value_labels.items()} if self._sheet else {}
 
     def _need_rows(self) -> None:
         if self._withheld:
@@ -200,13 +196,11 @@ class Data:
         if self._sheet is None:
             return self
         columns, wanted = list(self._frame.columns), [name for name in wanted if isinstance(name, str)]
-        kept = [
-            *wanted,
-            *(self.__dict__.get(key) for key in ("subject", "time", "restart")),
-            *self.__dict__.get("_fill", ()),
-        ]
+        roles = [self.__dict__.get(key) for key in ("subject", "time", "restart")]
+        kept = [*wanted, *roles, *self.__dict__.get("_fill", ())]
         near = {name: [c for c in columns if c.casefold() == name.casefold()] for name in wanted if name not in columns}
-        if not (new := {own[0]: name for name, own in near.items() if len(own) == 1 and own[0] not in kept}):
+        new = {matches[0]: name for name, matches in near.items() if len(matches) == 1 and matches[0] not in kept}
+        if not new:
             return self
         notes = {
             key: {new.get(c, c): x for c, x in getattr(self._sheet, key).items()}

@@ -106,17 +106,18 @@ class Table:
                     data._require(column, f"{purpose} model {self.groups[group]!r}")
             # For hundreds of small groups, one conversion of the whole frame is far cheaper than one per column.
             whole = frame.to_numpy() if frame.size < 2000 else None
-            for at, column in enumerate(columns):
+            for j, column in enumerate(columns):
                 if whole is not None and whole.dtype.kind in "fiub":
-                    block[:, at] = whole[:, names.index(column)]
+                    block[:, j] = whole[:, names.index(column)]
                 else:
-                    block[:, at] = self._convert(frame[column], column, self.offsets[group])
+                    block[:, j] = self._convert(frame[column], column, self.offsets[group])
         if codes := [code for code in self.options._missing if not isinstance(code, str)]:
             coded = np.isin(out, codes) | np.isin(out, np.array(codes, np.float32))  # as single precision stores them
             out[coded & ((out < 0) | (np.array(columns) != self.options.time))] = np.nan
-        for row, at in np.argwhere(np.isinf(out))[:1]:
+        if len(infinite := np.argwhere(np.isinf(out))):
+            row, j = infinite[0]
             raise DataError(
-                f"Column {columns[at]!r} is infinite in {self.place(row)}. Correct the value, or set it to NaN if it "
+                f"Column {columns[j]!r} is infinite in {self.place(row)}. Correct the value, or set it to NaN if it "
                 "is missing."
             )
         return out
@@ -133,7 +134,8 @@ class Table:
         entries = values.astype(object).where(values.notna() & ~values.isin(codes), np.nan)
         numeric = entries.map(lambda entry: isinstance(entry, Real | np.bool_)).to_numpy(bool)
         parsed = pd.to_numeric(entries.where(numeric, entries.astype(str)), errors="coerce").to_numpy(float)
-        for row in np.flatnonzero(np.isnan(parsed) & ~numeric)[:1]:
+        if (unread := np.isnan(parsed) & ~numeric).any():
+            row = int(unread.argmax())
             raise DataError(
                 f"Column {column!r} is not numeric: {self.place(offset + row)} holds {entries.iloc[row]!r}. Correct it "
                 f"or, if it marks a missing value, pass missing=[{entries.iloc[row]!r}] to Data. Code categories as "

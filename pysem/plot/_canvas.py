@@ -17,6 +17,10 @@ MOST = 12  # panels, unless they are asked for by name
 _DETACHED = ContextVar("detached", default=False)
 
 
+def matplotlib(submodule: str = "") -> Any:
+    return optional(f"matplotlib.{submodule}" if submodule else "matplotlib", "plot", "A plot")
+
+
 @contextmanager
 def detached() -> Iterator[None]:
     """Figures are then unknown to pyplot, and need no screen."""
@@ -30,29 +34,23 @@ def detached() -> Iterator[None]:
 @contextmanager
 def panels(n: int, ax: Any, cols: int = 1, size: tuple[float, float] = (8.0, 2.3)) -> Iterator[np.ndarray]:
     """`size` is each one's. Within this, a name with dollar signs is not read as mathematics."""
-    with optional("matplotlib", "plot", "A plot").rc_context(
-        {"text.parse_math": False, "text.usetex": False, "axes.titlesize": "medium"}
-    ):
+    with matplotlib().rc_context({"text.parse_math": False, "text.usetex": False, "axes.titlesize": "medium"}):
         if ax is not None:
-            if len(axes := np.ravel(ax)) != n or not all(hasattr(own, "plot") for own in axes):
+            if len(axes := np.ravel(ax)) != n or not all(hasattr(panel, "plot") for panel in axes):
                 raise SpecificationError(f"This plot has {n} panels, so `ax` needs as many of matplotlib's axes.")
             yield axes
             return
         cols = min(cols, n)
-        make = (
-            optional("matplotlib.figure", "plot", "A plot").Figure
-            if _DETACHED.get()
-            else optional("matplotlib.pyplot", "plot", "A plot").figure
-        )
+        make = matplotlib("figure").Figure if _DETACHED.get() else matplotlib("pyplot").figure
         figure = make(figsize=(size[0] * cols, size[1] * -(-n // cols) + 0.3), layout="constrained")
-        axes = np.array([figure.add_subplot(-(-n // cols), cols, at + 1) for at in range(n)])
-        for own in axes:
-            own.spines[["top", "right"]].set_visible(False)
+        axes = np.array([figure.add_subplot(-(-n // cols), cols, i + 1) for i in range(n)])
+        for panel in axes:
+            panel.spines[["top", "right"]].set_visible(False)
         yield axes
 
 
 def band(ax: Any, x: Any, centre: Any, lower: Any, upper: Any, label: str | None = None) -> None:
-    centre, lower, upper = (np.where(np.isfinite(own), own, np.nan) for own in (centre, lower, upper))
+    centre, lower, upper = (np.where(np.isfinite(curve), curve, np.nan) for curve in (centre, lower, upper))
     if len(x) == 1:
         ax.errorbar(x, centre, [centre - lower, upper - centre], fmt="o", color=LINE, label=label)
         return
@@ -63,8 +61,9 @@ def band(ax: Any, x: Any, centre: Any, lower: Any, upper: Any, label: str | None
 def chosen(wanted: Any, known: Sequence[Any], what: str, most: int = MOST) -> list[Any]:
     """By default the first few."""
     names = list(known)[:most] if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
-    for name in (name for name in names if name not in known):
-        raise SpecificationError(f"There is no {what} {name!r}.{suggest(name, known)} There are: {listing(known)}.")
+    for name in names:
+        if name not in known:
+            raise SpecificationError(f"There is no {what} {name!r}.{suggest(name, known)} There are: {listing(known)}.")
     if not names:
         raise SpecificationError(f"There is no {what} to plot.")
     return names

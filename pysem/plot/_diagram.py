@@ -75,13 +75,11 @@ class _Picture:
         self._member, self._digits = self._structure.member(group), digits
         self.form: Form = self._member[0]
         self._scope, self.anatomy = self.form.family.members[self._member[1]], self.form.anatomy
-        self._theta = (
-            source._estimate.theta
-            if isinstance(source, Fit)
-            else source._sample.theta.mean(axis=0)
-            if isinstance(source, Posterior)
-            else None
-        )
+        self._theta: np.ndarray | None = None
+        if isinstance(source, Fit):
+            self._theta = source._estimate.theta
+        elif isinstance(source, Posterior):
+            self._theta = source._sample.theta.mean(axis=0)
         self.solved = (
             self.form.timing != "none"
             and not isinstance(self.form.roles.parts["A"], Matrix)
@@ -98,17 +96,15 @@ class _Picture:
             part = (self._scope.find(self.form.roles.parts[role].name) or (None, None))[1]
         else:
             return
-        probes, at = self._structure.table.probes, dict.fromkeys(map(str, node.columns), 0.7)
+        probes, definitions = self._structure.table.probes, dict.fromkeys(map(str, node.columns), 0.7)
         with np.errstate(all="ignore"):
-            value = self._structure.function(node, role, at, member)
+            value = self._structure.function(node, role, definitions, member)
             first, second = value(probes[0]), value(probes[1])
-            moved = self._structure.function(node, role, dict.fromkeys(at, 1.3), member)(probes[0]) != first
+            moved = self._structure.function(node, role, dict.fromkeys(definitions, 1.3), member)(probes[0]) != first
             shown = first if self._theta is None else value(self._theta)
         for i, j in np.argwhere((first != 0) | (second != 0)).tolist():
-            cell, free = (
-                part._cells[i * node.shape[1] + j] if isinstance(part, Matrix) else None,
-                first[i, j] != second[i, j],
-            )
+            cell = part._cells[i * node.shape[1] + j] if isinstance(part, Matrix) else None
+            free = first[i, j] != second[i, j]
             if moved[i, j] or (free and self._theta is None):
                 label = "" if cell is None else str(cell.formula or cell.label or "")
                 yield _Cell(i, j, "" if "~" in label else label, free)
@@ -117,20 +113,17 @@ class _Picture:
 
     def nodes(self) -> list[tuple[int, int]]:
         """Each variable's node. A state that is a column has that column's; one that is a lag, the earlier one's."""
-        names, found = self.anatomy.names, [(at, 0) for at in range(len(self.anatomy.names))]
+        names, found = self.anatomy.names, [(i, 0) for i in range(len(self.anatomy.names))]
         for states in self.anatomy.lags.values():
             for state in states:
                 found[state] = names.index(names[state]), 0
             rows, noisy = list(self.cells("A")), {cell.row for cell in self.cells("Q")}
-            for cell in rows if self.form.timing == "discrete" else ():
+            if self.form.timing != "discrete":
+                continue
+            for cell in rows:
                 alone = sum(other.row == cell.row for other in rows) == 1 and cell.row not in noisy
-                if (
-                    alone
-                    and cell.text == "1"
-                    and not cell.free
-                    and cell.col < cell.row
-                    and "_lag" in names[states[cell.row]]
-                ):
+                copies = alone and cell.text == "1" and not cell.free
+                if copies and cell.col < cell.row and "_lag" in names[states[cell.row]]:
                     found[states[cell.row]] = found[states[cell.col]][0], found[states[cell.col]][1] + 1
         return found
 
@@ -143,25 +136,20 @@ def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[An
             yield node[cols[cell.col]], node[rows[cell.row]], cell, ""
     for role, states in anatomy.lags.items():
         for cell in (cell for cell in picture.cells(role) if not node[states[cell.row]][1]):
-            yield (
-                (node[states[cell.col]][0], node[states[cell.col]][1] + 1),
-                node[states[cell.row]],
-                cell,
-                ', color="#1f5fa8", fontcolor="#1f5fa8"',
-            )
+            variable, back = node[states[cell.col]]
+            yield (variable, back + 1), node[states[cell.row]], cell, ', color="#1f5fa8", fontcolor="#1f5fa8"'
     inputs = roles.names("u", 0) or [
-        str(own.formula or own.value).removeprefix("data.") for own in getattr(roles.parts.get("u"), "_cells", ())
+        str(entry.formula or entry.value).removeprefix("data.") for entry in getattr(roles.parts.get("u"), "_cells", ())
     ]
     for role, rows in anatomy.effects.items():
-        yield from (
-            (inputs[cell.col] if inputs else f"u[{cell.col}]", node[rows[cell.row]], cell, "")
-            for cell in picture.cells(role)
-        )
-    for role, rows in anatomy.means.items() if means else ():
-        yield from ((None, node[rows[cell.row + cell.col]], cell, "") for cell in picture.cells(role))
-    for role, rows in (
-        (role, rows) for role, rows in anatomy.covariances.items() if role != "P0" or not any(picture.cells("Q"))
-    ):
+        for cell in picture.cells(role):
+            yield inputs[cell.col] if inputs else f"u[{cell.col}]", node[rows[cell.row]], cell, ""
+    if means:
+        for role, rows in anatomy.means.items():
+            yield from ((None, node[rows[cell.row + cell.col]], cell, "") for cell in picture.cells(role))
+    for role, rows in anatomy.covariances.items():
+        if role == "P0" and any(picture.cells("Q")):
+            continue
         for cell in (cell for cell in picture.cells(role) if cell.col < cell.row + variances):
             style = ', dir=both, constraint=false, color="#6b7480", fontcolor="#6b7480", arrowsize=0.5'
             yield node[rows[cell.col]], node[rows[cell.row]], cell, style
@@ -178,38 +166,28 @@ def diagram(
     need(source, Model, Fit, Posterior)
     picture = _Picture(source, group, digits)
     edges, anatomy, timing = list(_edges(picture, means, variances)), picture.anatomy, picture.form.timing
-    numbers = {
-        own: at
-        for at, own in enumerate(
-            dict.fromkeys([*((int(at), 0) for at in anatomy.observed), *(own for edge in edges for own in edge[:2])])
-        )
-    }
+    nodes = [*((int(i), 0) for i in anatomy.observed), *(node for edge in edges for node in edge[:2])]
+    numbers = {node: i for i, node in enumerate(dict.fromkeys(nodes))}
     lines = [
         f"rankdir={'TB' if timing == 'none' else 'LR'}; nodesep=0.35; ranksep=0.7",
         'node [fontname="Helvetica", fontsize=12]',
         'edge [fontname="Helvetica", fontsize=10, arrowsize=0.7]',
     ]
-    for own, number in numbers.items():
-        name, shape = (
-            ("1", "triangle")
-            if own is None
-            else (own, "box, style=rounded")
-            if isinstance(own, str)
-            else (anatomy.names[own[0]], "box" if own[0] in anatomy.observed else "ellipse")
-        )
-        back = (
-            ""
-            if not isinstance(own, tuple) or not own[1]
-            else " (t-dt)"
-            if timing == "continuous"
-            else f" (t-{own[1]})"
-        )
-        lines.append(f"n{number} [label={_quoted(name + back)}, shape={shape}]")
+    for node, number in numbers.items():
+        if node is None:
+            name, shape = "1", "triangle"
+        elif isinstance(node, str):
+            name, shape = node, "box, style=rounded"
+        else:
+            variable, back = node
+            name, shape = anatomy.names[variable], "box" if variable in anatomy.observed else "ellipse"
+            if back:
+                name += " (t-dt)" if timing == "continuous" else f" (t-{back})"
+        lines.append(f"n{number} [label={_quoted(name)}, shape={shape}]")
     for source_, target, cell, style in edges:
         # Ports would keep a covariance clear of the variances' loops, but with them Graphviz drops an arrowhead.
         beside = timing != "none" and "dir=both" in style and source_ != target
-        lines.append(
-            f"n{numbers[source_]} -> n{numbers[target]} "
-            f"[{'x' * beside}label={_quoted(f' {cell.text} ')}{style}{', style=dashed' * (not cell.free)}]"
-        )
+        label = f"{'xlabel' if beside else 'label'}={_quoted(f' {cell.text} ')}"
+        dashed = "" if cell.free else ", style=dashed"
+        lines.append(f"n{numbers[source_]} -> n{numbers[target]} [{label}{style}{dashed}]")
     return Diagram("digraph model {\n" + "".join(f"  {line};\n" for line in lines) + "}\n")

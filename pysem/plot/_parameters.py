@@ -20,16 +20,14 @@ def estimates(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = 
     need(result)
     names, tail = chosen(names, result.model._structure.table.names, "parameter", 60), 0.5 - checked_level(level) / 2
     if isinstance(result, Fit):
-        lower, centre, upper = result.confint(names, level=level, method="wald")[
-            ["lower", "estimate", "upper"]
-        ].T.to_numpy()
+        intervals = result.confint(names, level=level, method="wald")
+        lower, centre, upper = intervals[["lower", "estimate", "upper"]].T.to_numpy()
     else:
         lower, centre, upper = np.quantile([result.eval(name).ravel() for name in names], [tail, 0.5, 1 - tail], axis=1)
     with panels(1, ax, size=(7.0, 0.8 + 0.22 * len(names))) as axes:
         axes[0].axvline(0, color=GREY, linewidth=0.6)
-        axes[0].errorbar(
-            centre, range(len(names)), xerr=[centre - lower, upper - centre], fmt="o", color=LINE, markersize=4
-        )
+        margins = [centre - lower, upper - centre]
+        axes[0].errorbar(centre, range(len(names)), xerr=margins, fmt="o", color=LINE, markersize=4)
         axes[0].set_yticks(range(len(names)), names)
         axes[0].set(xlabel=f"estimate with {100 * level:g}% interval", ylim=(len(names) - 0.5, -0.5))
     return axes
@@ -41,11 +39,11 @@ def profile(fit: Fit, *targets: Any, level: float = 0.95, ax: Any = None) -> np.
     rise = ndtri(0.5 + checked_level(level) / 2) ** 2
     curves = profile_curves(fit._solution, targets or chosen(None, list(fit.params.index), "parameter", 6), 1.7 * rise)
     with panels(len(curves), ax, 3, _SIZE if len(curves) > 1 else (5.0, 3.2)) as axes:
-        for own, (curve, estimate, se) in zip(axes, curves, strict=True):
-            own.plot(curve.index, curve, color=LINE, label="profile")
-            own.plot(curve.index, ((curve.index - estimate) / se) ** 2, ":", color=GREY, label="Wald")
-            own.axhline(rise, color=SECOND, linewidth=0.8, label=f"{100 * level:g}%")
-            own.set(xlabel=curve.name, ylabel="rise in -2LL", ylim=(-0.05 * rise, 1.8 * rise))
+        for panel, (curve, estimate, se) in zip(axes, curves, strict=True):
+            panel.plot(curve.index, curve, color=LINE, label="profile")
+            panel.plot(curve.index, ((curve.index - estimate) / se) ** 2, ":", color=GREY, label="Wald")
+            panel.axhline(rise, color=SECOND, linewidth=0.8, label=f"{100 * level:g}%")
+            panel.set(xlabel=curve.name, ylabel="rise in -2LL", ylim=(-0.05 * rise, 1.8 * rise))
         axes[0].legend(frameon=False, fontsize="small", loc="upper center")
     return axes
 
@@ -59,25 +57,19 @@ def subjects(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = N
     else:
         lower, upper = (result.subject_params(0.5 + side * level / 2) for side in (-1, 1))
     with panels(len(names := chosen(names, list(means), "random effect")), ax, 2, (4.5, 2.8)) as axes:
-        for own, name in zip(axes, names, strict=True):
+        for panel, name in zip(axes, names, strict=True):
             order = np.argsort(means[name].to_numpy())[: means[name].count()]
             centre, sd = (population.iloc[:, 0][kind, name] for kind in ("mean", "sd"))
-            own.axhspan(
+            panel.axhspan(
                 centre - sd, centre + sd, color=SECOND, alpha=0.15, linewidth=0, label="population mean \u00b1 sd"
             )
-            own.axhline(centre, color=SECOND, linewidth=1)
-            own.vlines(
-                x := np.arange(1, len(order) + 1),
-                lower[name].iloc[order],
-                upper[name].iloc[order],
-                color=LINE,
-                alpha=0.5,
-                linewidth=1,
-            )
-            own.plot(x, means[name].iloc[order], ".", color=LINE, label=f"subject, with {100 * level:g}% interval")
-            own.set(xlabel="subjects, in order", ylabel=name)
+            panel.axhline(centre, color=SECOND, linewidth=1)
+            x = np.arange(1, len(order) + 1)
+            panel.vlines(x, lower[name].iloc[order], upper[name].iloc[order], color=LINE, alpha=0.5, linewidth=1)
+            panel.plot(x, means[name].iloc[order], ".", color=LINE, label=f"subject, with {100 * level:g}% interval")
+            panel.set(xlabel="subjects, in order", ylabel=name)
             if len(x) <= 25:
-                own.set_xticks(x, list(map(str, means.index[order])), rotation=90, fontsize="x-small")
+                panel.set_xticks(x, list(map(str, means.index[order])), rotation=90, fontsize="x-small")
         axes[0].legend(frameon=False, fontsize="small", loc="upper left")
     return axes
 
@@ -92,30 +84,20 @@ def prior_posterior(posterior: Posterior, names: Any = None, *, seed: Any = 0, a
     with quietly():
         drawn = posterior.model.sample_prior(4000, seed=seed)._sample.theta if tied else None
     with panels(len(names), ax, 3, _SIZE) as axes:
-        for own, name in zip(axes, names, strict=True):
-            draws, prior = sample.theta[:, at := sample.names.index(name)], priors.scalar[at]
+        for panel, name in zip(axes, names, strict=True):
+            position = sample.names.index(name)
+            draws, prior = sample.theta[:, position], priors.scalar[position]
             low, high = np.quantile(draws, [0.002, 0.998])
             x = np.linspace(max(low - (high - low) / 2, prior.lower), min(high + (high - low) / 2, prior.upper), 61)
-            own.stairs(
-                np.histogram(draws, x)[0] / len(draws) / np.diff(x),
-                x,
-                fill=True,
-                color=LINE,
-                alpha=0.6,
-                label="posterior",
-            )
-            if drawn is not None and at in tied:
-                own.stairs(
-                    np.histogram(drawn[:, at], x[::6])[0] / len(drawn) / np.diff(x[::6]),
-                    x[::6],
-                    color=SECOND,
-                    baseline=None,
-                    label="prior",
-                )
+            density = np.histogram(draws, x)[0] / len(draws) / np.diff(x)
+            panel.stairs(density, x, fill=True, color=LINE, alpha=0.6, label="posterior")
+            if drawn is not None and position in tied:
+                density = np.histogram(drawn[:, position], x[::6])[0] / len(drawn) / np.diff(x[::6])
+                panel.stairs(density, x[::6], color=SECOND, baseline=None, label="prior")
             else:
                 middles = (x[1:] + x[:-1]) / 2
-                own.plot(middles, np.exp(prior.normalised(middles)), color=SECOND, label="prior")
-            own.set(xlabel=name, yticks=[])
+                panel.plot(middles, np.exp(prior.normalised(middles)), color=SECOND, label="prior")
+            panel.set(xlabel=name, yticks=[])
         axes[0].legend(frameon=False, fontsize="small")
     return axes
 
@@ -128,7 +110,7 @@ def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> np.nda
     r_hat, known = posterior.summary()["r_hat"], posterior._sample.names
     worst = chosen(names, list(r_hat.sort_values(ascending=False).index), "parameter")
     with panels(len(worst), ax, 2, (4.8, 1.9)) as axes:
-        for own, name in zip(axes, worst if names is not None else sorted(worst, key=known.index), strict=True):
-            own.plot(posterior._draws.theta[:, :, known.index(name)].T, linewidth=0.5, alpha=0.75)
-            own.set(title=f"{name} (R-hat {r_hat[name]:.3f})", xlabel="draw")
+        for panel, name in zip(axes, worst if names is not None else sorted(worst, key=known.index), strict=True):
+            panel.plot(posterior._draws.theta[:, :, known.index(name)].T, linewidth=0.5, alpha=0.75)
+            panel.set(title=f"{name} (R-hat {r_hat[name]:.3f})", xlabel="draw")
     return axes

@@ -10,11 +10,10 @@ from scipy.special import ndtri
 
 from pysem.data.clock import read_times
 from pysem.errors import SpecificationError
-from pysem.extras import optional
 from pysem.likelihood.areas import AreaTerm
 from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
-from pysem.plot._canvas import GREY, LINE, SECOND, band, chosen, need, panels
+from pysem.plot._canvas import GREY, LINE, SECOND, band, chosen, matplotlib, need, panels
 from pysem.results import Fit
 from pysem.series.dynamics import Dynamics
 from pysem.series.layout import input_layout
@@ -31,7 +30,7 @@ class _Series(NamedTuple):
     places: np.ndarray
     x: np.ndarray
     axis: str
-    title: str
+    title_suffix: str
 
 
 def _axis(times: pd.Series) -> np.ndarray:
@@ -49,23 +48,22 @@ def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
     groups = [name for name, _ in subjects.keys]
     number = groups.index(chosen(group, list(dict.fromkeys(groups)), "group")[0])
     number = number if subject is None else subjects.named(subject, group)[0]
-    at = int(np.searchsorted(subjects.offsets, number, side="right")) - 1
-    term, own = problem.terms[at], subjects.of_rows[at][layout.sources[at]] == number
-    rows, options, key = layout.sources[at][own], term.rows.table.options, subjects.keys[number]
+    term_index = int(np.searchsorted(subjects.offsets, number, side="right")) - 1
+    term = problem.terms[term_index]
+    selected = subjects.of_rows[term_index][layout.sources[term_index]] == number
+    rows, options, key = layout.sources[term_index][selected], term.rows.table.options, subjects.keys[number]
     x, axis = np.arange(1, len(rows) + 1), "occasion"
     if options.time is not None:
         times = _axis(read_times(term.rows.table.raw(options.time).iloc[term.rows.source[rows]], options.time))
         x, axis = (times, options.time) if (times[1:] >= times[:-1]).all() else (x, axis)
-    title = "" if subjects.n == 1 else f"{options.subject or 'group'} {key[1]}"
-    return _Series(term, key, rows, layout.targets[at][own], x, axis, title)
+    suffix = "" if subjects.n == 1 else f": {options.subject or 'group'} {key[1]}"
+    return _Series(term, key, rows, layout.targets[term_index][selected], x, axis, suffix)
 
 
 def _label_time(ax: Any, series: _Series) -> None:
     ax.set_xlabel(series.axis)
     if series.x.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(
-            optional("matplotlib.dates", "plot", "A plot").ConciseDateFormatter(ax.xaxis.get_major_locator())
-        )
+        ax.xaxis.set_major_formatter(matplotlib("dates").ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _main(names: Sequence[str]) -> list[str]:
@@ -85,21 +83,16 @@ def states(
 ) -> np.ndarray:
     """A subject's "smoothed", "filtered" or "predicted" states with bands; by default the first subject's."""
     series, z = _series(result, subject, group), ndtri(0.5 + checked_level(level) / 2)
-    kind, scores, known = (
-        chosen(kind, ("smoothed", "filtered", "predicted"), "kind")[0],
-        result.scores(),
-        series.term.latent.names,
-    )
+    kind = chosen(kind, ("smoothed", "filtered", "predicted"), "kind")[0]
+    scores, known = result.scores(), series.term.latent.names
     names = chosen(_main(known)[:8] if names is None else names, known, "state")
     with panels(len(names), ax) as axes:
-        for own, name in zip(axes, names, strict=True):
+        for panel, name in zip(axes, names, strict=True):
             mean, sd = (getattr(scores, kind + part)[name].to_numpy()[series.places] for part in ("", "_sd"))
-            band(own, series.x, mean, mean - z * sd, mean + z * sd)
-            own.set_ylabel(name)
-            _label_time(own, series)
-        axes[0].set_title(
-            f"{kind.capitalize()} states with {100 * level:g}% bands" + f": {series.title}" * bool(series.title)
-        )
+            band(panel, series.x, mean, mean - z * sd, mean + z * sd)
+            panel.set_ylabel(name)
+            _label_time(panel, series)
+        axes[0].set_title(f"{kind.capitalize()} states with {100 * level:g}% bands{series.title_suffix}")
     return axes
 
 
@@ -118,27 +111,22 @@ def forecast(
     series, last = _series(result, subject, group), slice(-count(history, "history"), None)
     ahead = result.forecast(10 if steps is None and not {"times", "inputs"} & options.keys() else steps, **options)
     index, observed, data = ahead.mean.index, series.term.form.observed, series.term.rows.table.options
-    own = np.ones(len(index), bool)
+    selected = np.ones(len(index), bool)
     for name, value in zip(("group", data.subject), series.key, strict=True):
-        own &= index.get_level_values(name) == value if name is not None and name in index.names[:-1] else True
-    x = (
-        series.x[-1] + np.arange(1, own.sum() + 1)
-        if series.axis == "occasion"
-        else _axis(read_times(pd.Series(index.get_level_values(-1)[own]), series.axis))
-    )
+        if name is not None and name in index.names[:-1]:
+            selected &= index.get_level_values(name) == value
+    if series.axis == "occasion":
+        x = series.x[-1] + np.arange(1, selected.sum() + 1)
+    else:
+        x = _axis(read_times(pd.Series(index.get_level_values(-1)[selected]), series.axis))
     with panels(len(columns := chosen(columns, observed, "observed column", 8)), ax) as axes:
         for panel, name in zip(axes, columns, strict=True):
-            panel.plot(
-                series.x[last],
-                series.term.rows.y[series.rows[last], observed.index(name)],
-                ".-",
-                color=GREY,
-                linewidth=0.7,
-            )
-            band(panel, x, *(getattr(ahead, part)[name].to_numpy()[own] for part in ("mean", "lower", "upper")))
+            past = series.term.rows.y[series.rows[last], observed.index(name)]
+            panel.plot(series.x[last], past, ".-", color=GREY, linewidth=0.7)
+            band(panel, x, *(getattr(ahead, part)[name].to_numpy()[selected] for part in ("mean", "lower", "upper")))
             panel.set_ylabel(name)
             _label_time(panel, series)
-        axes[0].set_title(ahead._title() + f": {series.title}" * bool(series.title))
+        axes[0].set_title(ahead._title() + series.title_suffix)
     return axes
 
 
@@ -146,31 +134,22 @@ def residuals(result: Any, columns: Any = None, *, lags: int = 15, ax: Any = Non
     """For each column, all subjects' standardised innovations: in order, their autocorrelation, and a normal plot."""
     need(result)
     problem, table = result.model._problem, result.scores().standardized_innovations
-    layout, columns, lags = (
-        input_layout(problem, problem.terms),
-        chosen(columns, list(table), "observed column", 6),
-        count(lags, "lags"),
-    )
+    layout = input_layout(problem, problem.terms)
+    columns, lags = chosen(columns, list(table), "observed column", 6), count(lags, "lags")
     places = np.concatenate(layout.targets)
-    series = np.concatenate(
-        [
-            term.rows.series[rows] * len(problem.terms) + at
-            for at, (term, rows) in enumerate(zip(problem.terms, layout.sources, strict=True))
-        ]
-    )
+    by_term = [term.rows.series[rows] for term, rows in zip(problem.terms, layout.sources, strict=True)]
+    series = np.concatenate([numbers * len(by_term) + i for i, numbers in enumerate(by_term)])
     with panels(3 * len(columns), ax, 3, (3.2, 2.4)) as axes:
         for (order, correlation, normal), name in zip(axes.reshape(-1, 3), columns, strict=True):
             z = table[name].to_numpy()[places]
             z, whose = z[~np.isnan(z)], series[~np.isnan(z)]
             order.plot(z, ".", color=LINE, markersize=3 if len(z) < 1000 else 1)
             order.set(xlabel="observation", ylabel=name)
-            pairs = [
-                ((z - z.mean())[k:] * (z - z.mean())[:-k])[whose[k:] == whose[:-k]]
-                for k in range(1, min(lags + 1, len(z)))
-            ]
-            pairs = [own for own in pairs if len(own)]
+            centred = z - z.mean() if len(z) else z
+            pairs = [(centred[k:] * centred[:-k])[whose[k:] == whose[:-k]] for k in range(1, min(lags + 1, len(z)))]
+            pairs = [products for products in pairs if len(products)]
             x, limit = np.arange(1, len(pairs) + 1), 1.96 / np.sqrt(list(map(len, pairs)))
-            correlation.bar(x, [own.mean() / z.var() for own in pairs], 0.5, color=LINE)
+            correlation.bar(x, [products.mean() / z.var() for products in pairs], 0.5, color=LINE)
             correlation.fill_between(x, -limit, limit, color=GREY, alpha=0.2, linewidth=0)
             correlation.set(xlabel="lag", ylabel="autocorrelation")
             correlation.xaxis.get_major_locator().set_params(integer=True)
@@ -183,22 +162,23 @@ def residuals(result: Any, columns: Any = None, *, lags: int = 15, ax: Any = Non
 def _responses(result: Any, method: str, times: Any, names: Any, ax: Any, options: dict[str, Any]) -> np.ndarray:
     need(result)
     structure = result.model._structure
-    form, at = (structure.forms[0], 0) if options.get("group") is None else structure.member(options["group"])
+    form, member = (structure.forms[0], 0) if options.get("group") is None else structure.member(options["group"])
     if times is None:
         times = 10
         if form.timing == "continuous":  # over five half-lives of the slowest process
             theta = result._estimate.theta if isinstance(result, Fit) else np.median(result._sample.theta, axis=0)
-            lives = Dynamics(structure, theta, form.family.members[at].name, options.get("at")).eigenvalues["half_life"]
+            dynamics = Dynamics(structure, theta, form.family.members[member].name, options.get("at"))
+            lives = dynamics.eigenvalues["half_life"]
             times = np.linspace(0, 5 * lives.max() if np.isfinite(lives.max()) else 10, 60)
     bands = getattr(result, method)(times, **{"draws": 300} | options)
     sides = [bands.median.columns.unique(side).tolist() for side in ("from", "to")]
     wanted = None if names is None else chosen(names, list(dict.fromkeys(sides[0] + sides[1])), "variable")
     sources, targets = ([name for name in side if name in (wanted or ())] or _main(side)[:5] for side in sides)
     with panels(len(sources) * len(targets), ax, len(sources), (3.2, 2.3) if len(sources) > 1 else (5.0, 3.0)) as axes:
-        for own, pair in zip(axes, [(a, b) for b in targets for a in sources], strict=True):
-            band(own, bands.median.index, bands.median[pair], bands.lower[pair], bands.upper[pair])
-            own.axhline(0, color=GREY, linewidth=0.6)
-            own.set(title=" \u2192 ".join(pair), xlabel=bands.median.index.name)
+        for panel, pair in zip(axes, [(a, b) for b in targets for a in sources], strict=True):
+            band(panel, bands.median.index, bands.median[pair], bands.lower[pair], bands.upper[pair])
+            panel.axhline(0, color=GREY, linewidth=0.6)
+            panel.set(title=" \u2192 ".join(pair), xlabel=bands.median.index.name)
     return axes
 
 
@@ -226,13 +206,12 @@ def field(result: Any, names: Any = None, *, ax: Any = None) -> np.ndarray:
     times = _axis(read_times(term.rows.table.raw(str(options.time)), str(options.time)))
     index = pd.MultiIndex.from_arrays([term.rows.table.raw(str(options.subject)), times])
     with panels(len(names := chosen(names, list(smoothed), "state")), ax, size=(8.0, 4.0)) as axes:
-        for own, name in zip(axes, names, strict=True):
+        for panel, name in zip(axes, names, strict=True):
             table = smoothed[name].set_axis(index).dropna().unstack()
-            mesh = own.pcolormesh(
-                table.columns, np.arange(len(table)), table.to_numpy(), shading="nearest", rasterized=True
-            )
-            own.figure.colorbar(mesh, ax=own, label=name)
+            heights = np.arange(len(table))
+            mesh = panel.pcolormesh(table.columns, heights, table.to_numpy(), shading="nearest", rasterized=True)
+            panel.figure.colorbar(mesh, ax=panel, label=name)
             ticks = np.arange(0, len(table), -(-len(table) // 26))
-            own.set_yticks(ticks, list(map(str, table.index[ticks])), fontsize="x-small")
-            own.set(xlabel=options.time, ylabel=options.subject, ylim=(len(table) - 0.5, -0.5))
+            panel.set_yticks(ticks, list(map(str, table.index[ticks])), fontsize="x-small")
+            panel.set(xlabel=options.time, ylabel=options.subject, ylim=(len(table) - 0.5, -0.5))
     return axes

@@ -34,17 +34,15 @@ def contents(result: Any) -> Contents:
     if isinstance(result, Fit):
         solution = result._solution
         tables = {"fit": pd.Series(statistics(solution), dtype=object)} | _available(fit_indices=result.fit_indices)
-        failure = [f"The fit did not converge: {solution.estimate.failure}."] * (not result.converged)
-        return Contents(
-            title(solution), result.estimates(), tables, remarks(solution), [*failure, *solution.estimate.cautions]
-        )
+        failure = [] if result.converged else [f"The fit did not converge: {solution.estimate.failure}."]
+        cautions = [*failure, *solution.estimate.cautions]
+        return Contents(title(solution), result.estimates(), tables, remarks(solution), cautions)
     if not isinstance(result, Posterior):
         raise SpecificationError(f"A report is of a fit or a posterior, not of a {type(result).__name__}.")
     summary = result.summary()
     notes, table = summary._remarks, pd.DataFrame(summary).assign(prior=list(summary._remarks.priors))
-    return Contents(
-        summary._heading, table, _available(criteria=result.criteria), list(notes.notes), list(notes.cautions)
-    )
+    tables = _available(criteria=result.criteria)
+    return Contents(summary._heading, table, tables, list(notes.notes), list(notes.cautions))
 
 
 def versions() -> dict[str, str]:

@@ -34,10 +34,10 @@ _HEADINGS = {"fit": "Fit", "fit_indices": "Fit indices", "criteria": "Criteria"}
 
 def _table(source: Any) -> str:
     frame = table_of(source)
-    numeric = [all(not isinstance(x, str) for x in frame.iloc[:, at]) for at in range(frame.shape[1])]
+    numeric = [all(not isinstance(x, str) for x in frame.iloc[:, j]) for j in range(frame.shape[1])]
 
     def row(values: Any, tag: str) -> str:
-        cells = zip(values, (' class="number"' * own for own in numeric), strict=True)
+        cells = zip(values, (' class="number"' if is_number else "" for is_number in numeric), strict=True)
         return "<tr>" + "".join(f"<{tag}{style}>{escape(shown(x, 3))}</{tag}>" for x, style in cells) + "</tr>"
 
     body = "\n".join(row(values, "td") for values in frame.itertuples(index=False))
@@ -56,7 +56,8 @@ def _diagrams(result: Any) -> Iterator[str]:
     groups = [tree.name for tree in result.model._tree.walk() if tree.expectation is not None]
     for group in groups[:4]:
         diagram = plot.diagram(result, group=group)
-        yield f"<h3>{escape(group)}</h3>" * (len(groups) > 1)
+        if len(groups) > 1:
+            yield f"<h3>{escape(group)}</h3>"
         try:
             yield _image(diagram.render("svg"), "svg+xml", "Path diagram")
         except ImportError as error:
@@ -65,16 +66,14 @@ def _diagrams(result: Any) -> Iterator[str]:
 
 def _plots(result: Any) -> Iterator[str]:
     """Those that this result has."""
-    dynamic = any(form.timing != "none" for form in result.model._structure.forms)
-    wanted: dict[str, Any] = (
-        {"States": plot.states, "Residuals": plot.residuals, "Lagged effects": plot.lagged_effects} if dynamic else {}
-    )
+    wanted: dict[str, Any] = {}
+    if any(form.timing != "none" for form in result.model._structure.forms):
+        wanted |= {"States": plot.states, "Residuals": plot.residuals, "Lagged effects": plot.lagged_effects}
     wanted |= {"Areas": plot.field, "Subjects": plot.subjects}
-    wanted |= (
-        {"Estimates": plot.estimates}
-        if isinstance(result, Fit)
-        else {"Priors": plot.prior_posterior, "Traces": plot.traces}
-    )
+    if isinstance(result, Fit):
+        wanted |= {"Estimates": plot.estimates}
+    else:
+        wanted |= {"Priors": plot.prior_posterior, "Traces": plot.traces}
     for name, draw in wanted.items():
         with suppress(PysemError), detached():
             try:
@@ -90,20 +89,20 @@ def page(result: Any, raised: Sequence[str] = ()) -> str:
     """`raised` are warnings from before there was a result."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        own, pictures = contents(result), {"Diagram": "".join(_diagrams(result)), "Plots": "".join(_plots(result))}
-    cautions = [*own.warnings, *raised, *(str(w.message) for w in caught if issubclass(w.category, PysemWarning))]
+        report, pictures = contents(result), {"Diagram": "".join(_diagrams(result)), "Plots": "".join(_plots(result))}
+    cautions = [*report.warnings, *raised, *(str(w.message) for w in caught if issubclass(w.category, PysemWarning))]
     sections = {"Warnings": _paragraphs(cautions, "warning") or "<p>None.</p>"}
-    sections["Estimates"] = _table(own.estimates) + _paragraphs(own.notes)
-    for name, table in own.tables.items():
+    sections["Estimates"] = _table(report.estimates) + _paragraphs(report.notes)
+    for name, table in report.tables.items():
         sections[_HEADINGS[name]] = _table(pd.Series([int(x) if x % 1 == 0 else x for x in table], table.index, object))
     sections |= pictures | {"Versions": _paragraphs([", ".join(map(" ".join, versions().items()))])}
     body = "\n".join(f"<h2>{name}</h2>\n{text}" for name, text in sections.items() if text)
     return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
-        'content="width=device-width">'
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(own.title)}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{escape(own.title)}</h1>\n{body}</body></html>\n"
+        f"<title>{escape(report.title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{escape(report.title)}</h1>\n{body}</body></html>\n"
     )
 
 

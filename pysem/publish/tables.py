@@ -24,27 +24,23 @@ _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
 
 def table_of(source: Any) -> pd.DataFrame:
     """With any index that says something as columns, and with one line of names."""
-    if isinstance(source, Fit | Posterior | Tabular):
-        source = (
-            source.estimates()
-            if isinstance(source, Fit)
-            else source.summary()
-            if isinstance(source, Posterior)
-            else source._table()
-        )
+    if isinstance(source, Fit):
+        source = source.estimates()
+    elif isinstance(source, Posterior):
+        source = source.summary()
+    elif isinstance(source, Tabular):
+        source = source._table()
     if not isinstance(source, pd.DataFrame | pd.Series):
         raise SpecificationError(
             f"A table is a DataFrame, a Series, a fit or a posterior, not a {type(source).__name__}."
         )
     frame = pd.DataFrame(source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source)
-    frame.columns = pd.Index(
-        [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-    )
+    names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    frame.columns = pd.Index(names)
     if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
         return frame
-    index = pd.DataFrame({at: frame.index.get_level_values(at) for at in range(frame.index.nlevels)}).set_axis(
-        [name or "" for name in frame.index.names], axis=1
-    )
+    index = pd.DataFrame({i: frame.index.get_level_values(i) for i in range(frame.index.nlevels)})
+    index = index.set_axis([name or "" for name in frame.index.names], axis=1)
     return pd.concat([index, frame.reset_index(drop=True)], axis=1)
 
 
@@ -58,9 +54,12 @@ def shown(value: Any, digits: int) -> str:
 
 
 def _markdown(text: str) -> str:
-    return re.sub(
-        r"[\\`*_\[\]|~$&<>]", lambda sign: {"&": "&amp;", "<": "&lt;", ">": "&gt;"}.get(sign[0], "\\" + sign[0]), text
-    )
+    entities = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
+    return re.sub(r"[\\`*_\[\]|~$&<>]", lambda sign: entities.get(sign[0], "\\" + sign[0]), text)
+
+
+def _rows(frame: pd.DataFrame) -> list[Any]:
+    return [frame.columns, *frame.itertuples(index=False)]
 
 
 def csv_text(frame: pd.DataFrame) -> str:
@@ -71,9 +70,7 @@ def csv_text(frame: pd.DataFrame) -> str:
         return f"'{value}" if formula else "" if pd.api.types.is_scalar(value) and pd.isna(value) else value
 
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(
-        map(field, row) for row in (frame.columns, *frame.itertuples(index=False))
-    )
+    csv.writer(out, lineterminator="\n").writerows(map(field, row) for row in _rows(frame))
     return out.getvalue()
 
 
@@ -82,21 +79,17 @@ def _text(frame: pd.DataFrame, kind: str, digits: int) -> str:
         return csv_text(frame)
     escape = _markdown if kind == "markdown" else lambda text: "".join(_LATEX.get(sign, sign) for sign in text)
     right = [dtype.kind in "iuf" for dtype in frame.dtypes]
-    rows = [
-        [escape(" ".join(shown(x, digits).split())) for x in row]
-        for row in (frame.columns, *frame.itertuples(index=False))
-    ]
+    rows = [[escape(" ".join(shown(x, digits).split())) for x in row] for row in _rows(frame)]
     if kind == "markdown":
-        rows.insert(1, ["--:" if own else "---" for own in right])
+        rows.insert(1, ["--:" if numeric else "---" for numeric in right])
         return "".join(f"| {' | '.join(row)} |\n" for row in rows)
     head, *body = (
-        " & ".join(re.sub("^-", "$-$", x) if own else x for x, own in zip(row, right, strict=True)) + r" \\"
+        " & ".join(re.sub("^-", "$-$", x) if numeric else x for x, numeric in zip(row, right, strict=True)) + r" \\"
         for row in rows
     )
-    columns = "".join("r" if own else "l" for own in right)
-    return "\n".join(
-        [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline", "\\end{tabular}\n"]
-    )
+    columns = "".join("r" if numeric else "l" for numeric in right)
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    return "\n".join(lines) + "\n"
 
 
 def export_table(table: Any, to: Any = "markdown", *, digits: int = 3) -> str:

@@ -42,8 +42,8 @@ def designs_of(given: Any, labels: Sequence[str]) -> list[Design]:
     if given is None or isinstance(given, Mapping):
         grid = {key: list(x) if pd.api.types.is_list_like(x) else [x] for key, x in (given or {}).items()}
         given = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    listed = isinstance(given, Sequence) and given and all(isinstance(own, Mapping) for own in given)
-    if not listed or any(set(own) != set(given[0]) for own in given):
+    listed = isinstance(given, Sequence) and given and all(isinstance(design, Mapping) for design in given)
+    if not listed or any(set(design) != set(given[0]) for design in given):
         raise SpecificationError(
             '`designs` is a grid such as {"subjects": [30, 60], "n": [20, 40]}, or a list of mappings with the same '
             "keys."
@@ -51,11 +51,11 @@ def designs_of(given: Any, labels: Sequence[str]) -> list[Design]:
     for key in given[0]:
         if key in labels and key in (*_SHAPE, *_SHARES):
             raise SpecificationError(f"{key!r} has another meaning in a study. Rename that parameter.")
-    designs = [{str(key): _plain(key, own[key]) for key in given[0]} for own in given]
-    for key, share in ((key, own[key]) for own in designs for key in _SHARES if key in own):
+    designs = [{str(key): _plain(key, design[key]) for key in given[0]} for design in given]
+    for key, share in ((key, design[key]) for design in designs for key in _SHARES if key in design):
         if isinstance(share, str) or not 0 <= share < 1:
             raise SpecificationError(f"{key!r} is a share from 0 to below 1, not {share!r}.")
-    return list({key_of(own): own for own in designs}.values())
+    return list({key_of(design): design for design in designs}.values())
 
 
 def _unknown(key: str, known: Sequence[str]) -> SpecificationError:
@@ -99,8 +99,8 @@ class Source:
         code = int.from_bytes(hashlib.sha256(key_of(design).encode()).digest()[:8])
         rng = np.random.default_rng([self.seed, code, replication])
         times, inputs = (
-            own(rng, _Watched(design, set() if read is None else read)) if callable(own) else own
-            for own in (self.times, self.inputs)
+            setting(rng, _Watched(design, set() if read is None else read)) if callable(setting) else setting
+            for setting in (self.times, self.inputs)
         )
         shape, theta = (design.get("n"), design.get("subjects"), times, inputs), self.model._vector(self.truth(design))
         frame = simulate(self.model._structure, theta, shape, rng, False, False, sampled=True)
@@ -111,14 +111,16 @@ class Source:
 
     def try_out(self, designs: Sequence[Design]) -> list[pd.DataFrame]:
         """The first data of each design. Raises what would be wrong with all of them."""
-        for name, function in (own for own in (("times", self.times), ("inputs", self.inputs)) if callable(own[1])):
-            try:
-                inspect.signature(function).bind(None, None)
-            except TypeError:
-                raise SpecificationError(f"A function for `{name}` takes two arguments: (rng, design).") from None
+        for name, function in (("times", self.times), ("inputs", self.inputs)):
+            if callable(function):
+                try:
+                    inspect.signature(function).bind(None, None)
+                except TypeError:
+                    raise SpecificationError(f"A function for `{name}` takes two arguments: (rng, design).") from None
         known, read, structure = [*_SHAPE, *_SHARES, *self.params.index], set[str](), self.model._structure
-        for key in (key for key in designs[0] if not (key in known or callable(self.times) or callable(self.inputs))):
-            raise _unknown(key, known)
+        extra = [key for key in designs[0] if key not in known]
+        if extra and not (callable(self.times) or callable(self.inputs)):
+            raise _unknown(extra[0], known)
         for design, (constraint, node) in itertools.product(designs, structure.constraints):
             theta = self.model._vector(self.truth(design))
             excess = structure.function(node, "")(theta)
@@ -127,8 +129,8 @@ class Source:
                     f"The true values of the design {design} break the constraint {constraint.name!r}."
                 )
         frames = [self.draw(design, 0, read) for design in designs]
-        for key in (key for key in designs[0] if key not in (*known, *read)):
-            raise _unknown(key, known)
+        if unread := [key for key in extra if key not in read]:
+            raise _unknown(unread[0], known)
         return frames
 
     @property
@@ -162,7 +164,7 @@ class Source:
 
 def _as_data(frame: pd.DataFrame, examples: Sequence[Data | None]) -> Data:
     """With the options of the first example that suits it."""
-    for data in (own for own in examples if own is not None and own._moments is None):
+    for data in (example for example in examples if example is not None and example._moments is None):
         if all(name is None or name in frame for name in (data.subject, data.time)):
             added = {key: name for key, name in _COLUMNS.items() if name in frame and name not in data._frame}
             new = {key: name for key, name in added.items() if getattr(data, key) is None}

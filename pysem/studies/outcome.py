@@ -43,7 +43,7 @@ class Study(Tabular):
     """
 
     def __init__(self, records: Sequence[Record], models: Sequence[str], level: float, method: str) -> None:
-        order = {key: at for at, key in enumerate(dict.fromkeys(key_of(record["design"]) for record in records))}
+        order = {key: i for i, key in enumerate(dict.fromkeys(key_of(record["design"]) for record in records))}
         unique = {(order[key_of(record["design"])], record["replication"]): record for record in records}
         self._records = [unique[key] for key in sorted(unique)]
         self._keys = list(dict.fromkeys(key for record in self._records for key in record["design"]))
@@ -81,10 +81,8 @@ class Study(Tabular):
 
     def _by(self, table: pd.DataFrame, levels: list[str], measure: Any) -> pd.DataFrame:
         levels = [*self._names, *levels]
-        rows = [
-            dict(zip(levels, key, strict=True)) | measure(own)
-            for key, own in table.groupby(levels, sort=False, dropna=False)
-        ]
+        cells = table.groupby(levels, sort=False, dropna=False)
+        rows = [dict(zip(levels, key, strict=True)) | measure(cell) for key, cell in cells]
         return (pd.DataFrame(rows) if rows else pd.DataFrame(columns=levels)).set_index(levels)
 
     def summary(self) -> pd.DataFrame:
@@ -100,9 +98,9 @@ class Study(Tabular):
     def convergence(self) -> pd.DataFrame:
         """By design and model: the replications, how many failed, and the shares that converged and that warned."""
 
-        def measure(own: pd.DataFrame) -> dict[str, Any]:
-            counts = {"replications": len(own), "failed": int((~own["converged"]).sum())}
-            return counts | _rate("converged", own["converged"]) | {"warned": (own["message"] != "").mean()}
+        def measure(rows: pd.DataFrame) -> dict[str, Any]:
+            counts = {"replications": len(rows), "failed": int((~rows["converged"]).sum())}
+            return counts | _rate("converged", rows["converged"]) | {"warned": (rows["message"] != "").mean()}
 
         return self._by(self.fits(), ["model"], measure)
 
@@ -117,14 +115,10 @@ class Study(Tabular):
             best = fits[name].to_numpy().reshape(-1, size).argmin(axis=1)[:, None] == np.arange(size)
             fits[name] = np.where(whole, best.ravel(), np.nan)
 
-        def measure(own: pd.DataFrame) -> dict[str, Any]:
-            rates = _rate("rejected", own["p"].dropna() < 1 - self._level) | {"n_tests": own["p"].count()}
-            return (
-                rates
-                | _rate("best_aic", own["aic"])
-                | _rate("best_bic", own["bic"])
-                | {"n_compared": own["aic"].count()}
-            )
+        def measure(rows: pd.DataFrame) -> dict[str, Any]:
+            rates = _rate("rejected", rows["p"].dropna() < 1 - self._level) | {"n_tests": rows["p"].count()}
+            best_rates = _rate("best_aic", rows["aic"]) | _rate("best_bic", rows["bic"])
+            return rates | best_rates | {"n_compared": rows["aic"].count()}
 
         return self._by(fits, ["model"], measure)
 

@@ -56,9 +56,9 @@ class Plan:
 
     def _estimates(self, fit: Fit) -> dict[str, list[float | None]]:
         """By name: the estimate, its standard error, and its interval."""
-        names, own, solution = list(fit.params.index), self.targets_of(fit.model), fit._solution
+        names, targets, solution = list(fit.params.index), self.targets_of(fit.model), fit._solution
         estimates, se = list(fit.params), list(fit.se())
-        for name, function, position in quantities(solution, own) if own else ():
+        for name, function, position in quantities(solution, targets) if targets else ():
             if position is None:
                 names.append(name)
                 estimates.append(function(solution.theta)[0])
@@ -96,19 +96,17 @@ class Plan:
         except EstimationError as error:  # as when counts overflow
             failed = {"converged": False, "messages": [f"No data could be drawn: {error}"]}
             return record | {"check": None, "fits": dict.fromkeys(self.models, failed)}
-        fits, records = zip(*(self._fitted(self.source.given(own, frame)) for own in self.models.values()), strict=True)
-        for fit, own in zip(fits[1:], records[1:], strict=True):
+        outcomes = [self._fitted(self.source.given(model, frame)) for model in self.models.values()]
+        fits, records = zip(*outcomes, strict=True)
+        for fit, result in zip(fits[1:], records[1:], strict=True):
             if fit is not None and fits[0] is not None:
                 with quietly() as heard:
                     try:
-                        own["p"], own["comparable"] = _number(compare(fits[0], fit)["p"].iloc[1]), True
+                        result["p"], result["comparable"] = _number(compare(fits[0], fit)["p"].iloc[1]), True
                     except PysemError as error:
                         heard.append(str(error))
-                own["messages"] += heard
-        names = dict.fromkeys(name for own in records for name in own.get("estimates", ()))
+                result["messages"] += heard
+        names = dict.fromkeys(name for result in records for name in result.get("estimates", ()))
         truth = {name: self.true_value(design, name) for name in names}
-        return record | {
-            "check": _number(self._check(frame)),
-            "truth": truth,
-            "fits": dict(zip(self.models, records, strict=True)),
-        }
+        by_model = dict(zip(self.models, records, strict=True))
+        return record | {"check": _number(self._check(frame)), "truth": truth, "fits": by_model}

@@ -30,19 +30,16 @@ _CHUNK = 5  # replications to a task
 
 
 def _named(models: Any) -> dict[str, Model]:
-    listed = (
-        list(models.values())
-        if isinstance(models, Mapping)
-        else models
-        if isinstance(models, list | tuple)
-        else [models]
-    )
-    if not listed or not all(isinstance(own, Model | Fit) for own in listed):
+    if isinstance(models, Mapping):
+        listed = list(models.values())
+    else:
+        listed = list(models) if isinstance(models, list | tuple) else [models]
+    if not listed or not all(isinstance(model, Model | Fit) for model in listed):
         raise SpecificationError(
             "A study takes a Model or a Fit to draw from, and `models` is one or several of those."
         )
-    listed = [own if isinstance(own, Model) else own.model for own in listed]
-    names = list(map(str, models)) if isinstance(models, Mapping) else [own.name for own in listed]
+    listed = [model if isinstance(model, Model) else model.model for model in listed]
+    names = list(map(str, models)) if isinstance(models, Mapping) else [model.name for model in listed]
     if len(set(names)) < len(names):
         raise SpecificationError(
             f'The models are named {listing(names)}. Tell them apart, as in models={{"full": ...}}.'
@@ -53,10 +50,8 @@ def _named(models: Any) -> dict[str, Model]:
 def _true_values(source: Model | Fit, model: Model, params: Any, designs: Sequence[Design]) -> pd.Series:
     """None is left to an automatic start."""
     table = model._structure.table
-    theta = table.vector(
-        {} if params is None else params, source._estimate.theta if isinstance(source, Fit) else table.given
-    )
-    values = pd.Series(theta, table.names)
+    defaults = source._estimate.theta if isinstance(source, Fit) else table.given
+    values = pd.Series(table.vector({} if params is None else params, defaults), table.names)
     if absent := [label for label in values.index[values.isna()] if label not in designs[0]]:
         raise SpecificationError(
             f"The study needs true values of {listing(absent)}. Give them in `params` or in the designs, or draw "
@@ -72,11 +67,12 @@ def _bare(tree: Tree) -> Tree:
 def _about(plan: Plan) -> dict[str, Any]:
     """What must be the same to resume. The data's own check covers how they are drawn."""
     arrays = Arrays()
-    digest = hashlib.sha256(
-        json.dumps([encode_tree(_bare(own._tree), arrays) for own in plan.models.values()]).encode()
-    )
-    datas = [own.data for model in (plan.source.model, *plan.models.values()) for own in model._tree.walk() if own.data]
-    digest.update(repr([(own.subject, own.time, str(own.step), own.restart, own._fill) for own in datas]).encode())
+    encoded = [encode_tree(_bare(model._tree), arrays) for model in plan.models.values()]
+    digest = hashlib.sha256(json.dumps(encoded).encode())
+    models = (plan.source.model, *plan.models.values())
+    datas = [tree.data for model in models for tree in model._tree.walk() if tree.data]
+    options = [(data.subject, data.time, str(data.step), data.restart, data._fill) for data in datas]
+    digest.update(repr(options).encode())
     for array in arrays.added:
         digest.update(array.tobytes())
     settings = {"targets": list(plan.targets), "level": plan.level, "method": plan.method, "seed": plan.source.seed}
@@ -94,8 +90,9 @@ def _try_out(plan: Plan, designs: Sequence[Design]) -> None:
                         f"Model {model.name!r} needs {listing(map(repr, absent))}, which the study does not draw."
                     )
     first = next(iter(plan.models.values()))
-    for target in (own for own in plan.targets if not any(own in plan.targets_of(m) for m in plan.models.values())):
-        first._structure.resolver.text(target, "a target")
+    for target in plan.targets:
+        if not any(target in plan.targets_of(model) for model in plan.models.values()):
+            first._structure.resolver.text(target, "a target")
 
 
 def _resumed(path: Path, plan: Plan, designs: Sequence[Design]) -> list[Record]:
@@ -104,10 +101,11 @@ def _resumed(path: Path, plan: Plan, designs: Sequence[Design]) -> list[Record]:
         journal.begin(path, about)
     found = journal.read(path)
     differing = [key for key, value in about.items() if found.about.get(key) != value]
-    firsts = {key_of(own["design"]): own for own in found.records if own["check"] is not None}
-    for own in [firsts[key] for design in designs if (key := key_of(design)) in firsts] or list(firsts.values())[:1]:
+    firsts = {key_of(record["design"]): record for record in found.records if record["check"] is not None}
+    checked = [firsts[key] for design in designs if (key := key_of(design)) in firsts] or list(firsts.values())[:1]
+    for record in checked:
         if not differing and not math.isclose(
-            plan.check(own["design"], own["replication"]), own["check"], rel_tol=1e-9
+            plan.check(record["design"], record["replication"]), record["check"], rel_tol=1e-9
         ):
             differing.append("simulated data")
     if differing:
@@ -116,6 +114,10 @@ def _resumed(path: Path, plan: Plan, designs: Sequence[Design]) -> list[Record]:
         )
     journal.append(path, [], found.whole)
     return found.records
+
+
+def _by_key(records: Sequence[Record]) -> dict[tuple[str, int], Record]:
+    return {(key_of(record["design"]), record["replication"]): record for record in records}
 
 
 def study(
@@ -158,22 +160,20 @@ def study(
     with quietly() as heard:
         _try_out(plan, listed)
         path = None if file is None else as_path(file)
-        done = {
-            (key_of(own["design"]), own["replication"]): own for own in (_resumed(path, plan, listed) if path else ())
-        }
+        done = _by_key(_resumed(path, plan, listed)) if path else {}
     for message in dict.fromkeys(heard):
         warn(message)
-    keys = [(key_of(design), at) for design in listed for at in range(total)]
-    lacking = [(design, [at for at in range(total) if (key_of(design), at) not in done]) for design in listed]
+    keys = [(key_of(design), i) for design in listed for i in range(total)]
+    lacking = [(design, [i for i in range(total) if (key_of(design), i) not in done]) for design in listed]
     tasks = [
-        (plan, design, own[at : at + _CHUNK]) for at in range(0, total, _CHUNK) for design, own in lacking if own[at:]
+        (plan, design, todo[i : i + _CHUNK]) for i in range(0, total, _CHUNK) for design, todo in lacking if todo[i:]
     ]
     try:
         with progress_bar(len(keys), "rep", progress, len(done.keys() & keys)) as bar:
             for records in in_workers(Plan.run, tasks, n_jobs, ordered=False) if tasks else ():
                 if path:
                     journal.append(path, records)
-                done |= {(key_of(own["design"]), own["replication"]): own for own in records}
+                done |= _by_key(records)
                 bar.update(len(records))
     except KeyboardInterrupt:
         if not done.keys() & keys:

@@ -50,9 +50,8 @@ class _Column:
         self._missing = {"", "NA", *missing}
 
     def numbers(self, mark: str) -> pd.Series:
-        values = np.array(
-            [float(key.translate(_BARE[mark])) if isinstance(key, str) else key for key in self.keys], float
-        )
+        floats = [float(key.translate(_BARE[mark])) if isinstance(key, str) else key for key in self.keys]
+        values = np.array(floats, float)
         whole = (np.abs(values) < 2**53).all() and not (values % 1).any()
         return pd.Series((values.astype(np.int64) if whole else values)[self.codes])
 
@@ -63,13 +62,13 @@ class _Column:
         return pd.Series(np.array(values, object)[self.codes]).infer_objects()
 
     def first(self, key: str, lines: Sequence[int]) -> str:
-        at = self.keys.index(key)
-        return f"{self.fields[at]!r} in line {lines[int(np.argmax(self.codes == at))]}"
+        code = self.keys.index(key)
+        return f"{self.fields[code]!r} in line {lines[int(np.argmax(self.codes == code))]}"
 
 
 def _read(column: _Column, mark: str | None, lines: Sequence[int], reading: Reading, semicolons: bool) -> pd.Series:
     """Raises Ambiguous. `mark` is the decimal mark of the file, if that is known."""
-    marks = [own for own in column.marks if reading.decimal in (None, own)]
+    marks = [decimal for decimal in column.marks if reading.decimal in (None, decimal)]
     if len(marks) == 2:
         doubtful = next((key for key in column.texts if "," in key or (semicolons and "." in key)), None)
         if doubtful and not mark:
@@ -106,14 +105,15 @@ def typed_columns(
     semicolons: bool,
 ) -> tuple[list[pd.Series], dict[int, str]]:
     """The columns, and what is in doubt about some. The `ids` stay text if, as 1.1 and 1.10, they would merge."""
-    own = [_Column(fields, reading.missing) for fields in columns]
-    shown = {column.marks[0] for at, column in enumerate(own) if len(column.marks) == 1 and at not in ids}
+    parsed = [_Column(fields, reading.missing) for fields in columns]
+    shown = {column.marks[0] for i, column in enumerate(parsed) if len(column.marks) == 1 and i not in ids}
     mark, found, doubts = reading.decimal or (shown.pop() if len(shown) == 1 else None), [], dict[int, str]()
-    for at, column in enumerate(own):
+    for i, column in enumerate(parsed):
         try:
             values = _read(column, mark, lines, reading, semicolons)
         except Ambiguous as doubt:
             values = column.text()
-            doubts |= {} if at in ids else {at: str(doubt)}
-        found.append(column.text() if at in ids and values.nunique() != column.text().nunique() else values)
+            if i not in ids:
+                doubts[i] = str(doubt)
+        found.append(column.text() if i in ids and values.nunique() != column.text().nunique() else values)
     return found, doubts

@@ -5,19 +5,15 @@ import re
 
 import pandas as pd
 
-_MONTHS = {
-    name.lower(): at for names in (calendar.month_name, calendar.month_abbr) for at, name in enumerate(names) if at
-}
+_MONTHS = {name.lower(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names) if i}
 _MONTHS["sept"] = 9
 _TIME = (
     r"(?:(?:,?\s+|t)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?P<second>:\d\d(?:[.,]\d+)?)?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>z|utc|[+-]\d\d(?::?\d\d)?)?)?"
 )
-_YEAR, _DAY, _WEEKDAY = (
-    r"(?P<year>\d{4}|\d\d)",
-    r"(?P<day>\d{1,2})(?:st|nd|rd|th)?",
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?",
-)
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _FORMS = [
     re.compile(_WEEKDAY + form + _TIME, re.ASCII)
     for form in (
@@ -45,9 +41,8 @@ def is_date(text: str) -> bool:
 
 
 def _iso(parts: dict[str, str], dayfirst: bool | None) -> str:
-    day, month = (
-        parts.get(key) or parts["first" if bool(dayfirst) == (key == "day") else "other"] for key in ("day", "month")
-    )
+    day = parts.get("day") or parts["first" if dayfirst else "other"]
+    month = parts.get("month") or parts["other" if dayfirst else "first"]
     year = int(parts["year"]) + (0 if len(parts["year"]) == 4 else 1900 if int(parts["year"]) > 68 else 2000)
     date = f"{year:04}-{_MONTHS.get(month) or int(month):02}-{int(day):02}"
     if "hour" not in parts:
@@ -60,19 +55,19 @@ def _iso(parts: dict[str, str], dayfirst: bool | None) -> str:
 def read_dates(texts: pd.Series, dayfirst: bool | None) -> pd.Series:
     """A column of dates. Raises Ambiguous with a field and the reason."""
     parts = {text: _parts(text.strip()) or {} for text in texts.dropna().unique() if isinstance(text, str)}
-    slashed = {text: (int(own["first"]), int(own["other"])) for text, own in parts.items() if "first" in own}
+    slashed = {text: (int(date["first"]), int(date["other"])) for text, date in parts.items() if "first" in date}
     shown = {first > 12 for first, other in slashed.values() if max(first, other) > 12}
-    if dayfirst is None and len(shown) != 1:
-        for text in (text for text, (first, other) in slashed.items() if first != other):
-            raise Ambiguous(
-                text, "where the day or the month may come first. Pass dayfirst=True or dayfirst=False to Data."
-            )
+    doubtful = [text for text, (first, other) in slashed.items() if first != other]
+    if dayfirst is None and len(shown) != 1 and doubtful:
+        raise Ambiguous(
+            doubtful[0], "where the day or the month may come first. Pass dayfirst=True or dayfirst=False to Data."
+        )
     order = shown == {True} if dayfirst is None else dayfirst
-    iso = {text: _iso(own, order) for text, own in parts.items() if own}
+    iso = {text: _iso(date, order) for text, date in parts.items() if date}
     dates = pd.to_datetime(pd.Series(iso, dtype=object), format="ISO8601", errors="coerce", utc=True)
-    short = {text: own for text, own in parts.items() if "first" in own and len(own["year"]) == 2}
+    short = {text: date for text, date in parts.items() if "first" in date and len(date["year"]) == 2}
     if dayfirst is None and len(short) == len(iso) > 1:  # 24-03-10, 24-03-11, ... may be days, not years
-        turned = ["{first}-{other}-{year}".format(**own) for own in short.values()]
+        turned = ["{first}-{other}-{year}".format(**date) for date in short.values()]
         days = pd.to_datetime(pd.Series(turned), format="%y-%m-%d", errors="coerce")
         if days.notna().all() and not days.max() - days.min() + pd.Timedelta(days=1) >= dates.max() - dates.min():
             raise Ambiguous(
@@ -80,6 +75,6 @@ def read_dates(texts: pd.Series, dayfirst: bool | None) -> pd.Series:
                 "where the year may come first. Write it with four digits; or, if it comes last, pass dayfirst=True or "
                 "dayfirst=False to Data.",
             )
-    for text in dates.index[dates.isna()][:1]:
-        raise Ambiguous(text, "which is no date. Correct it, or check `dayfirst`.")
+    if invalid := dates.index[dates.isna()].tolist():
+        raise Ambiguous(invalid[0], "which is no date. Correct it, or check `dayfirst`.")
     return texts.map(lambda text: iso.get(text, text), na_action="ignore")

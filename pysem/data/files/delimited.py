@@ -26,7 +26,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """With plain line ends. Text that is not Unicode is taken to be Western European, with a warning."""
     raw = file_bytes(path)
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    zeros = [raw[at:2000:2].count(0) > len(raw[:2000]) / 3 for at in (0, 1)]
+    zeros = [raw[offset:2000:2].count(0) > len(raw[:2000]) / 3 for offset in (0, 1)]
     bare = {(True, False): "utf-16-be", (False, True): "utf-16-le"}.get((zeros[0], zeros[1]), "utf-8")
     try:
         text = raw.decode(encoding or marked or bare)
@@ -78,9 +78,8 @@ def _separator(lines: list[str], path: Path, reading: Reading, skip: set[int]) -
             headed = reading.names is not None or header_of(records, separator != ",") is not None
             wanted = width > 1 and (reading.names is None or len(reading.names) > 1)
             if wanted and n >= len(records) / 2 and separator not in scores:
-                scores[separator] = (
-                    n / len(records) + headed + (reading.names is not None and width == len(reading.names))
-                )
+                as_named = reading.names is not None and width == len(reading.names)
+                scores[separator] = n / len(records) + headed + as_named
     best = max(scores, key=scores.__getitem__, default="\0")
     body = [line.strip().strip('"') for line in lines[1:_SAMPLE] if "," in line]
     if best == "," and "," not in lines[0] and reading.names is None and all(map(_DECIMAL_COMMA.fullmatch, body)):
@@ -94,10 +93,8 @@ def _unwrapped(lines: list[Line], width: int) -> list[Line]:
     totals = list(itertools.accumulate(len(line.fields) for line in filled[:width]))
     if width not in totals[1:] or len(filled) % (n := totals.index(width) + 1):
         return lines
-    return [
-        Line(filled[at].number, [x for line in filled[at : at + n] for x in line.fields])
-        for at in range(0, len(filled), n)
-    ]
+    starts = range(0, len(filled), n)
+    return [Line(filled[i].number, [x for line in filled[i : i + n] for x in line.fields]) for i in starts]
 
 
 def read_delimited(path: Path, reading: Reading) -> Sheet:

@@ -52,12 +52,11 @@ def _excel(path: Path, reading: Reading) -> Sheet:
     optional("python_calamine", "io", "Reading a spreadsheet")
     with _as("Excel", path), path.open("rb") as file:
         sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, engine="calamine", na_filter=False)
-    rows = _chosen({name: own for name, own in sheets.items() if own.size}, path, reading.table).to_numpy()
-    lines = [
-        Line(number, list(map(_field, row))) for number, row in enumerate(rows, 1) if number not in (reading.skip or ())
-    ]
-    used = [at for at in range(rows.shape[1]) if any(line.fields[at] != "" for line in lines)]
-    lines = [Line(number, [fields[at] for at in used] * any(x != "" for x in fields)) for number, fields in lines]
+    rows = _chosen({name: sheet for name, sheet in sheets.items() if sheet.size}, path, reading.table).to_numpy()
+    skip = reading.skip or ()
+    lines = [Line(number, list(map(_field, row))) for number, row in enumerate(rows, 1) if number not in skip]
+    used = [j for j in range(rows.shape[1]) if any(line.fields[j] != "" for line in lines)]
+    lines = [Line(number, [row[j] for j in used] if any(x != "" for x in row) else []) for number, row in lines]
     return sheet_of(lines, path.name, reading)
 
 
@@ -107,16 +106,11 @@ def _r(path: Path, reading: Reading) -> Sheet:
                 flat[name] = values
                 continue
             parts = values.T if np.ma.isMaskedArray(values) else np.asarray(values).T
-            flat |= {f"{name}.{at}" if len(parts) > 1 else name: part for at, part in enumerate(parts, 1)}
+            flat |= {f"{name}.{j}" if len(parts) > 1 else name: part for j, part in enumerate(parts, 1)}
         return rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](flat, about)
 
-    classes = {
-        "data.frame": table,
-        "Date": partial(moments, "D"),
-        "POSIXct": partial(moments, "s"),
-        "haven_labelled": labelled,
-    }
-    classes["haven_labelled_spss"] = labelled
+    classes: dict[str, Any] = {"data.frame": table, "Date": partial(moments, "D"), "POSIXct": partial(moments, "s")}
+    classes |= {"haven_labelled": labelled, "haven_labelled_spss": labelled}
     with _as("R", path):
         parsed, objects = rdata.parser.parse_file(path, extension=path.suffix.lower().replace("rdata", "rda")), {}
         converter = rdata.conversion.SimpleConverter(
@@ -126,9 +120,8 @@ def _r(path: Path, reading: Reading) -> Sheet:
             objects[path.stem] = converter.convert(parsed)
         else:  # a workspace also holds functions and fitted models, which the converter may fail on
             for name, value in _pairs(parsed.object):
-                if b"data.frame" in [
-                    own.value for own in getattr(dict(_pairs(value.attributes)).get(b"class"), "value", ())
-                ]:
+                class_names = getattr(dict(_pairs(value.attributes)).get(b"class"), "value", ())
+                if b"data.frame" in [class_name.value for class_name in class_names]:
                     objects[name.decode(errors="replace")] = converter.convert(replace(parsed, object=value))
     return Sheet(_tidy(_chosen({k: x for k, x in objects.items() if isinstance(x, pd.DataFrame)}, path, reading.table)))
 
