@@ -26,41 +26,43 @@ def check_model(problem: Problem, subjects: Subjects) -> None:
     subjects.check()
 
 
-def _order(prior: Priors, at: int, x: float) -> float:
+def _order(prior: Priors, position: int, x: float) -> float:
     """p, where the prior density goes as x ** p near this x; NaN if it is zero there."""
-    near, far = (prior.scalar[at].log_density(value) for value in (x, 10 * x))
-    return (far - near) / math.log(10) - prior.scalar[at].tilt if math.isfinite(near + far) else math.nan
+    near, far = (prior.scalar[position].log_density(value) for value in (x, 10 * x))
+    return (far - near) / math.log(10) - prior.scalar[position].tilt if math.isfinite(near + far) else math.nan
 
 
 def check_proper(problem: Problem, subjects: Subjects, priors: Priors, theta: np.ndarray) -> None:
     """Refuse the improper posteriors that can be told in advance. `theta` has a likelihood."""
     table, population = problem.table, subjects.population
-    flat = [at for at, prior in enumerate(priors.scalar) if prior.distribution.kind == "flat" and not prior.default]
-    flat = [at for at in flat if priors.scalar[at].quantiles(np.array([0.5])) is None]
+    flat = [i for i, prior in enumerate(priors.scalar) if prior.distribution.kind == "flat" and not prior.default]
+    flat = [i for i in flat if priors.scalar[i].quantiles(np.array([0.5])) is None]
 
-    def refuse(at: int, reason: str) -> SpecificationError:
+    def refuse(position: int, reason: str) -> SpecificationError:
         return SpecificationError(
-            f"With the Prior {priors.scalar[at]} the posterior is improper: {reason}. Give it a proper prior."
+            f"With the Prior {priors.scalar[position]} the posterior is improper: {reason}. Give it a proper prior."
         )
 
     variances = {table.position[name] for name in variance_labels(problem.structure)}
-    for at in flat:
-        at_zero = np.where(np.arange(len(theta)) == at, 0.0, theta)
-        possible = at in population.sd or (at in variances and np.isfinite(problem.minus2ll(at_zero)))
-        if possible and _order(priors, at, 1e-25) < -1 + 1e-6:
-            raise refuse(at, f"it has infinite mass near {table.names[at]} = 0, which the data cannot rule out")
-        for effect in np.flatnonzero(population.sd == at):
+    for position in flat:
+        zeroed = np.where(np.arange(len(theta)) == position, 0.0, theta)
+        possible = position in population.sd or (position in variances and np.isfinite(problem.minus2ll(zeroed)))
+        if possible and _order(priors, position, 1e-25) < -1 + 1e-6:
+            name = table.names[position]
+            raise refuse(position, f"it has infinite mass near {name} = 0, which the data cannot rule out")
+        for effect in np.flatnonzero(population.sd == position):
             free = [population.median[effect], *population.beta[population.beta[:, 1] == effect, 0]]
             n = subjects.members[:, effect].sum() - len(set(free) & set(flat))
-            if _order(priors, at, 1e25) - n > -1 - 1e-6:
-                raise refuse(at, "there are too few subjects to rule out an infinite spread")
+            if _order(priors, position, 1e25) - n > -1 - 1e-6:
+                raise refuse(position, "there are too few subjects to rule out an infinite spread")
     for number, median in enumerate(population.median):
         slopes = np.flatnonzero((population.beta[:, 1] == number) & np.isin(population.beta[:, 0], flat))
-        design = np.column_stack([np.ones(subjects.n)] * int(median in flat) + [subjects.predictors[:, slopes]])
-        if design.shape[1] > np.linalg.matrix_rank(design[subjects.members[:, number]]) if design.size else False:
+        intercept = [np.ones(subjects.n)] if median in flat else []
+        design = np.column_stack([*intercept, subjects.predictors[:, slopes]])
+        if design.size and design.shape[1] > np.linalg.matrix_rank(design[subjects.members[:, number]]):
             raise refuse(population.beta[slopes[0], 0], "its predictor is constant, or follows from the others")
     direct = np.setdiff1d(flat, [*population.sd, *population.beta[:, 0]]).astype(int)
     root = problem.information_root(theta, direct)[:, direct]
     if (null := null_directions(root / np.linalg.norm(root, axis=0).clip(1e-300))).size:
         involved = direct[np.abs(null).max(axis=1) > 1e-5]
-        raise refuse(involved[0], f"the data do not identify {listing(table.names[at] for at in involved)}")
+        raise refuse(involved[0], f"the data do not identify {listing(table.names[i] for i in involved)}")

@@ -10,7 +10,6 @@ import numpy as np
 from pysem.bayes.likelihood import Likelihood
 from pysem.kernels.kalman import System
 from pysem.likelihood.state_space import StateSpaceTerm
-from pysem.likelihood.term import Term
 
 _MAX_SLICES = 64  # of a covariance matrix whose cells are drawn given the states
 
@@ -35,14 +34,11 @@ def _close(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _definite(stack: np.ndarray) -> np.ndarray | None:
     """The variables that have a variance, if every slice is positive definite on them."""
-    at = np.flatnonzero(np.diagonal(stack, axis1=1, axis2=2).any(axis=0))
-    block = stack[:, at[:, None], at]
+    varying = np.flatnonzero(np.diagonal(stack, axis1=1, axis2=2).any(axis=0))
+    block = stack[:, varying[:, None], varying]
     sd = np.sqrt(np.diagonal(block, axis1=1, axis2=2))
-    return (
-        at
-        if (sd > 0).all() and np.linalg.eigvalsh(block / sd[:, :, None] / sd[:, None, :]).min(initial=1.0) > 1e-10
-        else None
-    )
+    definite = (sd > 0).all() and np.linalg.eigvalsh(block / sd[:, :, None] / sd[:, None, :]).min(initial=1.0) > 1e-10
+    return varying if definite else None
 
 
 def _is_covariance_cell(stack: np.ndarray, direction: np.ndarray, value: float) -> bool:
@@ -52,8 +48,8 @@ def _is_covariance_cell(stack: np.ndarray, direction: np.ndarray, value: float) 
         _close(direction[moved], np.ones(1)) and _close(stack[moved], np.array([value]))
     ):
         return False
-    at, i, j = np.nonzero(np.tril(moved))
-    return len(at) == 1 or bool((i == j).all() and (np.count_nonzero(stack[at, i], axis=1) == 1).all())
+    slices, i, j = np.nonzero(np.tril(moved))
+    return len(slices) == 1 or bool((i == j).all() and (np.count_nonzero(stack[slices, i], axis=1) == 1).all())
 
 
 class _Probe:
@@ -69,21 +65,17 @@ class _Probe:
         """The stacks' change when some parameters move towards the other point, per unit of the first."""
         theta, towards = self._points[which].copy(), self._points[1 - which] - self._points[which]
         theta[positions] += 0.3 * size * towards[positions]
-        return System(
-            *(
-                (a - b) / (0.3 * towards[positions[0]])
-                for a, b in zip(self._program(theta), self.bases[which], strict=True)
-            )
-        )
+        step = 0.3 * towards[positions[0]]
+        return System(*((a - b) / step for a, b in zip(self._program(theta), self.bases[which], strict=True)))
 
-    def kind(self, at: int, common: bool, means: list[int]) -> tuple[str, System]:
-        first, second = self.change(0, [at]), self.change(1, [at])
+    def kind(self, position: int, common: bool, means: list[int]) -> tuple[str, System]:
+        first, second = self.change(0, [position]), self.change(1, [position])
         moved = {role for role, a, b in zip(System._fields, first, second, strict=True) if a.any() or b.any()}
         if not moved or not all(np.isfinite(stack).all() for stack in (*first, *second)):
             return "other", first
         if moved <= {"c", "d", "x0"}:
-            linear = all(_close(a, 2 * b) for a, b in zip(self.change(0, [at], 2.0), first, strict=True))
-            return "mean" if linear and self._additive(at, means, first) else "other", first
+            linear = all(_close(a, 2 * b) for a, b in zip(self.change(0, [position], 2.0), first, strict=True))
+            return "mean" if linear and self._additive(position, means, first) else "other", first
         role = next(iter(moved - {"x0", "P0"}), "other")
         usable = len(moved - {"x0", "P0"}) == 1 and role in "ACQR" and (self.start_has_density or moved == {role})
         if not usable or not _close(direction := getattr(first, role), getattr(second, role)):
@@ -92,17 +84,17 @@ class _Probe:
         if noise is None or not np.isin(np.flatnonzero(direction.any(axis=(0, 2))), noise).all():
             return "other", first
         plain = role in "AC" or (
-            common and _is_covariance_cell(getattr(self.bases[0], role), direction, self._points[0][at])
+            common and _is_covariance_cell(getattr(self.bases[0], role), direction, self._points[0][position])
         )
         return role if plain else "other", first
 
-    def _additive(self, at: int, means: list[int], alone: System) -> bool:
+    def _additive(self, position: int, means: list[int], alone: System) -> bool:
         """Whether its effect is the same after the other means have moved, as that of a factor of a product is not."""
         if not means:
             return True
         towards = self._points[1] - self._points[0]
-        both, others = self.change(0, [at, *means]), self.change(0, means)
-        ratio = towards[means[0]] / towards[at]
+        both, others = self.change(0, [position, *means]), self.change(0, means)
+        ratio = towards[means[0]] / towards[position]
         return all(
             np.allclose(a - ratio * b, c, rtol=0, atol=1e-8 * (np.abs(a).max() + np.abs(c).max()))
             for a, b, c in zip(both, others, alone, strict=True)
@@ -117,36 +109,28 @@ def classify(likelihood: Likelihood, points: list[np.ndarray]) -> Kinds:
         for t, layout in zip(terms, likelihood.lanes, strict=True)
     ]
     kinds = Kinds(directions=[{role: {} for role in "ACQR"} for _ in terms])
-    linked = {at for at, link in zip(population.median, population.links, strict=True) if link.name != "identity"}
+    linked = {i for i, link in zip(population.median, population.links, strict=True) if link.name != "identity"}
     added = {*population.sd, *population.cor[:, 0], *population.beta[:, 0]}
-
-    def users(at: int) -> list[tuple[int, Term]]:
-        return [(number, term) for number, term in enumerate(terms) if at in term.program.parameters]
-
-    for at in (at for at in range(population.n_free) if at not in added):
+    for position in (i for i in range(population.n_free) if i not in added):
         found = {
-            number: probe.kind(at, at not in population.median, kinds.mean)
-            if (probe := probes[number])
-            else ("other", None)
-            for number, _ in users(at)
+            number: probe.kind(position, position not in population.median, kinds.mean) if probe else ("other", None)
+            for number, (term, probe) in enumerate(zip(terms, probes, strict=True))
+            if position in term.program.parameters
         }
         names = {name for name, _ in found.values()}
-        kind = names.pop() if len(names) == 1 and at not in linked else "other"
+        kind = names.pop() if len(names) == 1 and position not in linked else "other"
         if kind in "QR" and len(found) > 1:  # shared by terms: only as independent variances
             stacks = [
                 (getattr(probe.bases[0], kind), getattr(change, kind))
                 for n, (_, change) in found.items()
                 if (probe := probes[n])
             ]
-            kind = (
-                kind
-                if all((np.count_nonzero(stack[moved.any(axis=2)], axis=1) == 1).all() for stack, moved in stacks)
-                else "other"
-            )
-        getattr(kinds, kind).append(at)
+            if not all((np.count_nonzero(stack[moved.any(axis=2)], axis=1) == 1).all() for stack, moved in stacks):
+                kind = "other"
+        getattr(kinds, kind).append(position)
         for number, (_, change) in found.items() if kind in "ACQR" else ():
             assert change is not None
-            kinds.directions[number][kind][at] = getattr(change, kind)
+            kinds.directions[number][kind][position] = getattr(change, kind)
             if change.x0.any() or change.P0.any():
-                kinds.moves_start.add(at)
+                kinds.moves_start.add(position)
     return kinds

@@ -36,9 +36,8 @@ class _Equation:
     ) -> None:
         term, bound = layout.term, layout.term.latent.plain
         self.role, self._term, self._subject = role, term, plain(subject, np.int64)
-        self._program = Program(
-            [getattr(bound.system, name) for name in (role, _OFFSET[role], _NOISE[role])], bound.batch
-        )
+        nodes = [getattr(bound.system, name) for name in (role, _OFFSET[role], _NOISE[role])]
+        self._program = Program(nodes, bound.batch)
         self._slices = [plain(axis.index, np.int64) for axis in self._program.axes]
         pattern = (getattr(System(*shared.latent.plain.program(theta)), _NOISE[role]) != 0).any(axis=0)
         self._noisy = noisy = plain(np.flatnonzero(np.diag(pattern)), np.int64)
@@ -47,18 +46,17 @@ class _Equation:
         if role == "A":
             live[term.still] = False
         drawn = np.isin(noisy, term.latent.correlated)  # a correlated error is a state, so it is there even if y is not
-        self._used = plain(
-            live[:, None] & ((term.rows.seen[:, noisy] | drawn) if role == "C" else np.ones(len(noisy), bool))
-        )
+        present = (term.rows.seen[:, noisy] | drawn) if role == "C" else np.ones(len(noisy), bool)
+        self._used = plain(live[:, None] & present)
         self._shared_slices = System(*(axis.index for axis in shared.latent.plain.program.axes))
         self.coefficients, self.variances = directions[role], directions[_NOISE[role]]
 
     def arrange(self, positions: list[int]) -> None:
         """List the cells that the coefficients move, numbered as in `positions`."""
-        own = [(positions.index(at), direction[:, self._noisy]) for at, direction in self.coefficients.items()]
+        directions = [(positions.index(k), direction[:, self._noisy]) for k, direction in self.coefficients.items()]
         cells = [
             (number, i, j, direction[:, i, j])
-            for number, direction in own
+            for number, direction in directions
             for i, j in np.argwhere(direction.any(axis=0))
         ]
         self._cells = plain(np.array([cell[:3] for cell in cells]).reshape(-1, 3), np.int64)
@@ -70,9 +68,8 @@ class _Equation:
         term, noisy = self._term, self._noisy
         M, offset, self._cov = self._program(vector)
         self._x = plain((drawn.before if self.role == "A" else drawn.x)[:, : M.shape[2]])
-        residual = plain(
-            (drawn.x if self.role == "A" else term.rows.y)[:, noisy] - offset[:, noisy, 0][self._slices[1]]
-        )
+        outcome = drawn.x if self.role == "A" else term.rows.y
+        residual = plain(outcome[:, noisy] - offset[:, noisy, 0][self._slices[1]])
         subtract_product(plain(M), self._slices[0], noisy, self._x, residual)
         if self.role == "C":
             residual[:, np.searchsorted(noisy, term.latent.correlated)] = drawn.x[:, M.shape[2] :]
@@ -81,11 +78,9 @@ class _Equation:
     def scatters(self) -> Iterator[tuple[np.ndarray, dict[int, np.ndarray], np.ndarray, np.ndarray]]:
         """Each version of the covariance matrix, with each parameter's cells, counts by variable, and squares."""
         index, block = getattr(self._shared_slices, _NOISE[self.role]), np.ix_(self._noisy, self._noisy)
-        for at in range(index.max() + 1 if self.variances else 0):
-            rows = np.flatnonzero(index == at) if index.any() else slice(None)
-            cells = {
-                position: np.argwhere(np.tril(direction[at][block])) for position, direction in self.variances.items()
-            }
+        for version in range(index.max() + 1 if self.variances else 0):
+            rows = np.flatnonzero(index == version) if index.any() else slice(None)
+            cells = {k: np.argwhere(np.tril(direction[version][block])) for k, direction in self.variances.items()}
             cov, residual = self._cov[self._slices[2][rows][0]][block], self._residual[rows]
             yield cov, cells, self._used[rows].sum(axis=0), residual.T @ residual
 
@@ -145,25 +140,23 @@ class GivenStates:
         self._equations: list[tuple[int, _Equation]] = []
         self._starts: list[tuple[int, _Start]] = []
         for number, layout in enumerate(likelihood.lanes):
+            if layout is None:
+                continue
             directions, subject = kinds.directions[number], subjects.of_rows[number]
-            for role in (
-                role for role in "AC" if layout is not None and (directions[role] or directions[_NOISE[role]])
-            ):
-                assert layout is not None
-                self._equations.append(
-                    (number, _Equation(role, layout, subjects.shared[number], subject, directions, theta))
-                )
-                self._equations[-1][1].arrange(self._blocks[role].positions if role in self._blocks else [])
-            if layout is not None and kinds.moves_start & {*directions["A"], *directions["Q"]}:
+            for role in "AC":
+                if directions[role] or directions[_NOISE[role]]:
+                    equation = _Equation(role, layout, subjects.shared[number], subject, directions, theta)
+                    equation.arrange(self._blocks[role].positions if role in self._blocks else [])
+                    self._equations.append((number, equation))
+            if kinds.moves_start & {*directions["A"], *directions["Q"]}:
                 self._starts.append((number, _Start(layout, subject, subjects.n)))
 
     def update(self, state: State, drawn: list[Drawn | None]) -> None:
-        states = {number: own for number, own in enumerate(drawn) if own is not None}
+        states = {number: draw for number, draw in enumerate(drawn) if draw is not None}
 
         def start(vector: np.ndarray) -> np.ndarray:
-            return sum(
-                (own.log_density(states[number], vector) for number, own in self._starts), np.zeros(self._subjects.n)
-            )
+            logs = (first.log_density(states[number], vector) for number, first in self._starts)
+            return sum(logs, np.zeros(self._subjects.n))
 
         def with_cut(vector: np.ndarray) -> np.ndarray:
             return np.where(self._subjects.stable(vector), start(vector), -np.inf)
@@ -187,21 +180,21 @@ class GivenStates:
         tied = {}
         for equation in (equation for _, equation in self._equations if equation.role == role):
             for cov, cells, counts, squares in equation.scatters():
-                for at, i, j in ((at, i, j) for at, own in cells.items() for i, j in own.tolist()):
+                for position, i, j in ((k, i, j) for k, pairs in cells.items() for i, j in pairs.tolist()):
                     if len(block := equation.related(i)) == 1:
-                        alone[at] += counts[i], squares[i, i]
+                        alone[position] += counts[i], squares[i, i]
                     else:
-                        tied[at] = cov, i, j, block, counts[i], squares
-        for at in state.rng.permutation([*alone, *tied]).tolist():
-            prior = self._priors.scalar[at].log_density
-            if at in alone:
-                full[at] = draw_scale(prior, full[at], float(alone[at][0]), float(alone[at][1]), state.rng)
+                        tied[position] = cov, i, j, block, counts[i], squares
+        for k in state.rng.permutation([*alone, *tied]).tolist():
+            prior = self._priors.scalar[k].log_density
+            if k in alone:
+                full[k] = draw_scale(prior, full[k], float(alone[k][0]), float(alone[k][1]), state.rng)
                 continue
-            cov, i, j, block, count, squares = tied[at]
+            cov, i, j, block, count, squares = tied[k]
             within, cell = np.ix_(block, block), np.searchsorted(block, [i, j]).tolist()
-            full[at] = cov[i, j] = cov[j, i] = draw_cell(
+            full[k] = cov[i, j] = cov[j, i] = draw_cell(
                 prior, cov[within], cell[0], cell[1], count, squares[within], state.rng
             )
-        vectors = [self._population.vector(own, state.eta) for own in (full, state.full)] if factor else []
+        vectors = [self._population.vector(values, state.eta) for values in (full, state.full)] if factor else []
         if factor is None or state.accept((factor(vectors[0]) - factor(vectors[1])).sum()):
             state.full = full

@@ -50,13 +50,13 @@ class Coordinates:
         self._structure, self._priors, self._population = structure, priors, structure.population
         population = structure.population
         self.outer: list[Link] = [entry.transform or _PLAIN for entry in structure.table.free.values()]
-        for at, link in zip(population.median, population.links, strict=True):
-            self.outer[at] = link
+        for position, link in zip(population.median, population.links, strict=True):
+            self.outer[position] = link
         self.inner = [
             self._support(link, prior.lower, prior.upper) for link, prior in zip(self.outer, priors.scalar, strict=True)
         ]
         self._matrices = list(self._covariance_matrices())
-        cors = [at for at in population.cor[:, 0] if at < population.n_free and self.inner[at] == Link(-1, 1)]
+        cors = [i for i in population.cor[:, 0] if i < population.n_free and self.inner[i] == Link(-1, 1)]
         cells = [cell for matrix in self._matrices for row in matrix for cell in row[:-1] if isinstance(cell, int)]
         self.partial = sorted({*cors, *cells})
 
@@ -79,22 +79,17 @@ class Coordinates:
                     free = np.isin(np.arange(n * n), list(leaf.names)).reshape(n, n)
                     rows = np.flatnonzero((free & ~np.eye(n, dtype=bool)).any(axis=0))
                     block = [[cells[i, j] for j in rows[rows <= i]] for i in rows]
-                    unbounded = all(
-                        self.inner[c] == self.outer[c] == _PLAIN
-                        for row in block
-                        for c in row[:-1]
-                        if isinstance(c, int)
-                    )
+                    covariances = [c for row in block for c in row[:-1] if isinstance(c, int)]
+                    unbounded = all(self.inner[c] == self.outer[c] == _PLAIN for c in covariances)
                     positive = all(isinstance(row[-1], int) or row[-1] > 0 for row in block)
                     if block and unbounded and positive and set(random).isdisjoint(leaf.names.values()):
                         yield block
 
     def of(self, theta: np.ndarray) -> np.ndarray:
         """With partial correlations of zero."""
+        triples = zip(self.inner, self.outer, theta, strict=True)
         with np.errstate(all="ignore"):
-            u = np.array(
-                [inner.linked(outer.linked(x)) for inner, outer, x in zip(self.inner, self.outer, theta, strict=True)]
-            )
+            u = np.array([inner.linked(outer.linked(x)) for inner, outer, x in triples])
         u[self.partial] = 0.0
         return u
 
@@ -115,9 +110,8 @@ class Coordinates:
             for j, cell in enumerate(row[:-1]):
                 known, scale = -less_products(0.0, root[i], root[j]), sds[i] * sds[j]
                 if isinstance(cell, int) and full[cell] is None:
-                    log_sech = (
-                        np.log(4.0) - np.logaddexp(0, 2 * u[cell]) - np.logaddexp(0, -2 * u[cell])
-                    )  # of 1 - tanh^2
+                    # The log of 1 - tanh^2.
+                    log_sech = np.log(4.0) - np.logaddexp(0, 2 * u[cell]) - np.logaddexp(0, -2 * u[cell])
                     root[i].append(np.tanh(u[cell]) * np.sqrt(rest))
                     full[cell] = scale * (known + root[i][j] * root[j][j])
                     add(np.log(scale * root[j][j]) + 0.5 * np.log(rest) + log_sech)
@@ -134,19 +128,20 @@ class Coordinates:
         held = population.full(np.zeros(len(u)))[len(u) :].tolist()
         full: list[Any] = [None] * len(u) + held
         linked = full.copy()
-        for at, (inner, outer) in enumerate(zip(self.inner, self.outer, strict=True)):
-            if at not in self.partial:
-                linked[at] = inner.natural(u[at])
-                full[at] = outer.natural(linked[at])
-                terms.append(inner.log_slope(u[at]) + (0.0 if at in priors.raw else outer.log_slope(linked[at])))
+        for i, (inner, outer) in enumerate(zip(self.inner, self.outer, strict=True)):
+            if i not in self.partial:
+                linked[i] = inner.natural(u[i])
+                full[i] = outer.natural(linked[i])
+                terms.append(inner.log_slope(u[i]) + (0.0 if i in priors.raw else outer.log_slope(linked[i])))
         for matrix in self._matrices:
             self._complete(matrix, u, full, terms.append)
-        place = {(j, i): at for at, i, j in population.cor.tolist()}
+        place = {(j, i): position for position, i, j in population.cor.tolist()}
         for block in (block.tolist() for block in population.blocks if (block[-1], block[0]) in place):
             root = self._complete([[*(place[i, j] for j in block if j < i), 1.0] for i in block], u, full, terms.append)
             terms += [2 * (priors.lkj - 1) * np.log(row[-1]) + 0.0 * row[-1] for row in root]
-        for at, prior in enumerate(priors.scalar):
-            terms.append(
-                -0.5 * linked[at] ** 2 if at in priors.raw else 0.0 if at in priors.untraced else prior.traced(full[at])
-            )
-        return full, [x if at in population.median else full[at] for at, x in enumerate(linked)], sum(terms)
+        for i, prior in enumerate(priors.scalar):
+            if i in priors.raw:
+                terms.append(-0.5 * linked[i] ** 2)
+            else:
+                terms.append(0.0 if i in priors.untraced else prior.traced(full[i]))
+        return full, [x if i in population.median else full[i] for i, x in enumerate(linked)], sum(terms)

@@ -59,13 +59,13 @@ class Priors:
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
         self.joint: list[tuple[Prior, Node]] = []
         given = dict(self._given())
-        self.raw = {at for at, (name, entry) in enumerate(table.free.items()) if entry.transform and name not in given}
-        self.scalar = [given.get(name) or self._default(at) for at, name in enumerate(table.names)]
+        self.raw = {i for i, (name, entry) in enumerate(table.free.items()) if entry.transform and name not in given}
+        self.scalar = [given.get(name) or self._default(i) for i, name in enumerate(table.names)]
         self.covariances: dict[int, list[int]] = {}  # with the default prior, and the variances that they lie between
         self.fixed_scales: dict[int, float] = {}  # for each, the product of those sds that are fixed
         self._uniform_correlations()
         self.untraced = [
-            at for at, own in enumerate(self.scalar) if own.transform.traced is None and at not in self.raw
+            i for i, prior in enumerate(self.scalar) if prior.transform.traced is None and i not in self.raw
         ]
 
     @cached_property
@@ -105,51 +105,41 @@ class Priors:
                     bounds = self._lower[table.position[name]], table.upper[table.position[name]]
                     yield name, ScalarPrior(target, prior._distribution, recognised(g, *bounds, target), *bounds)
 
-    def _default(self, at: int) -> ScalarPrior:
-        table, population, predictors = (
-            self._problem.table,
-            self._problem.structure.population,
-            self._subjects.predictors,
-        )
-        name, bounds = table.names[at], (self._lower[at], table.upper[at])
+    def _default(self, position: int) -> ScalarPrior:
+        table, population = self._problem.table, self._problem.structure.population
+        name, bounds = table.names[position], (self._lower[position], table.upper[position])
 
         def prior(kind: str, *arguments: float, root: bool = False) -> ScalarPrior:
-            distribution = Distribution(kind, arguments)
-            return ScalarPrior(
-                f"sqrt({name})" if root else name, distribution, power(0.5) if root else IDENTITY, *bounds, True
-            )
+            target, transform = (f"sqrt({name})", power(0.5)) if root else (name, IDENTITY)
+            return ScalarPrior(target, Distribution(kind, arguments), transform, *bounds, True)
 
         if link := table.free[name].transform:
             return ScalarPrior(RAW, Distribution("normal", (0, 1)), inverse_of(link), *bounds, True)
         _, mode, _, jointly = self._units
-        centre, wide = self._units.centre[at], self._linked(jointly)
-        size = max(abs(centre), abs(mode[at]))
+        centre, wide = self._units.centre[position], self._linked(jointly)
+        size = max(abs(centre), abs(mode[position]))
         if name in self._variances:
             return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(size)), root=True)
-        if at in population.cor[:, 0]:
+        if position in population.cor[:, 0]:
             return prior("lkj", self.lkj)
-        if at in population.sd:
-            self.unit[at] = self.unit[median := population.median[population.sd == at][0]]
+        if position in population.sd:
+            self.unit[position] = self.unit[median := population.median[population.sd == position][0]]
             return prior("student_t", 3, 0, _rounded(wide[median]))
-        own = self._subjects.members[:, population.beta[:, 1]]
+        predictors, members = self._subjects.predictors, self._subjects.members[:, population.beta[:, 1]]
         spreads = np.array(
-            [z[rows].std() or np.abs(z).max() or 1.0 for z, rows in zip(predictors.T, own.T, strict=True)]
+            [z[rows].std() or np.abs(z).max() or 1.0 for z, rows in zip(predictors.T, members.T, strict=True)]
         )
         slopes = _WIDTH * wide[population.median[population.beta[:, 1]]] / spreads
-        if at in population.beta[:, 0]:
-            self.unit[at] = slopes[population.beta[:, 0] == at][0] / _WIDTH
-            return prior("normal", 0, _rounded(_WIDTH * self.unit[at]))
+        if position in population.beta[:, 0]:
+            self.unit[position] = slopes[population.beta[:, 0] == position][0] / _WIDTH
+            return prior("normal", 0, _rounded(_WIDTH * self.unit[position]))
         # A median is for predictors of zero, which may lie far from the subjects.
-        far = (slopes * np.abs(predictors).max(axis=0, initial=0.0))[
-            population.median[population.beta[:, 1]] == at
-        ].sum()
-        width = _WIDTH * jointly[at] + far * jointly[at] / wide[at]
+        reaches = slopes * np.abs(predictors).max(axis=0, initial=0.0)
+        far = reaches[population.median[population.beta[:, 1]] == position].sum()
+        width = _WIDTH * jointly[position] + far * jointly[position] / wide[position]
         if name in self._locations():  # a mean or an intercept: around the data's, to the digits that matter
-            return prior(
-                "normal",
-                round(centre, -int(np.floor(np.log10(width)))) + 0.0,
-                _rounded(4 * width + _WIDTH * abs(mode[at] - centre)),
-            )
+            mean = round(centre, -int(np.floor(np.log10(width)))) + 0.0
+            return prior("normal", mean, _rounded(4 * width + _WIDTH * abs(mode[position] - centre)))
         return prior("normal", 0, _rounded(width + _WIDTH * size))
 
     def _locations(self) -> set[str]:
@@ -169,19 +159,18 @@ class Priors:
                     size = cells.shape[0]
                     for cell, name in cells.names.items():
                         corners = [index * (size + 1) for index in divmod(cell, size)]
-                        names, at = [cells.names[c] for c in corners if c in cells.names], table.position[name]
+                        names, k = [cells.names[c] for c in corners if c in cells.names], table.position[name]
                         plain = all(c in cells.names or cells.values.flat[c] > 0 for c in corners)
                         common = set(population.labels).isdisjoint([name, *names]) and name not in self._variances
-                        ordinary = self.raw.isdisjoint(table.position[own] for own in (name, *names))
-                        if plain and common and ordinary and self.scalar[at].default and at not in self.covariances:
-                            self.covariances[at] = [table.position[variance] for variance in names]
-                            self.fixed_scales[at] = (
-                                np.prod([cells.values.flat[c] for c in corners if c not in cells.names]) ** 0.5
-                            )
+                        ordinary = self.raw.isdisjoint(table.position[label] for label in (name, *names))
+                        if plain and common and ordinary and self.scalar[k].default and k not in self.covariances:
+                            self.covariances[k] = [table.position[variance] for variance in names]
+                            fixed = [cells.values.flat[c] for c in corners if c not in cells.names]
+                            self.fixed_scales[k] = np.prod(fixed) ** 0.5
                             flat = Distribution("flat", ())
-                            self.scalar[at] = ScalarPrior(name, flat, IDENTITY, table.lower[at], table.upper[at], True)
-                            self.scalar[at].spread = self.unit[at]
-                            for variance in self.covariances[at]:
+                            self.scalar[k] = ScalarPrior(name, flat, IDENTITY, table.lower[k], table.upper[k], True)
+                            self.scalar[k].spread = self.unit[k]
+                            for variance in self.covariances[k]:
                                 self.scalar[variance].tilt -= 0.5
 
     def influential(self, theta: np.ndarray) -> list[str]:
@@ -190,21 +179,21 @@ class Priors:
         for name, prior, values in zip(self._problem.table.names, self.scalar, theta.T, strict=True):
             kind, arguments = prior.distribution.kind, prior.distribution.arguments
             if self._problem.table.position[name] in self.raw:  # these are meant to hold what the data leave open
-                found += [name] * bool(abs(np.median(prior.transform.apply(values))) > 3)
+                shaped = abs(np.median(prior.transform.apply(values))) > 3
             elif prior.default and kind == "normal":
-                found += [name] * bool(
-                    abs(values.mean() - arguments[0]) > 2.5 * arguments[1] or values.std() > 0.5 * arguments[1]
-                )
+                shaped = abs(values.mean() - arguments[0]) > 2.5 * arguments[1] or values.std() > 0.5 * arguments[1]
             elif prior.default and kind == "student_t":
-                found += [name] * bool(np.median(prior.transform.apply(values)) > 10 * arguments[2])
+                shaped = np.median(prior.transform.apply(values)) > 10 * arguments[2]
+            else:
+                continue
+            if shaped:
+                found.append(name)
         return found
 
     def described(self) -> list[str]:
         """A line for each parameter."""
-        texts = [
-            "uniform correlation" if at in self.covariances else str(prior) for at, prior in enumerate(self.scalar)
-        ]
+        texts = ["uniform correlation" if i in self.covariances else str(prior) for i, prior in enumerate(self.scalar)]
         texts = [text.removeprefix(f"{name} ~ ") for text, name in zip(texts, self._problem.table.names, strict=True)]
-        for at in self.raw:
-            texts[at] = f"{self._problem.table.free[self._problem.table.names[at]].transform.text}, {texts[at]}"  # type: ignore[union-attr]
-        return [text + " (default)" * prior.default for text, prior in zip(texts, self.scalar, strict=True)]
+        for i in self.raw:
+            texts[i] = f"{self._problem.table.free[self._problem.table.names[i]].transform.text}, {texts[i]}"  # type: ignore[union-attr]
+        return [f"{text} (default)" if prior.default else text for text, prior in zip(texts, self.scalar, strict=True)]

@@ -36,31 +36,31 @@ class Density:
         self._sampled = [j for j in joint.varying if j not in self._linear]
         self.size = self.n_free + n * len(self._sampled)
         self._tape = tape = Tape(self.size)
-        u = [tape.input(at) for at in range(self.n_free)]
+        u = [tape.input(i) for i in range(self.n_free)]
         full, linked, log_prior = joint.coordinates.record(u)
         eta, root, log_population = self._effects(u, linked, sites)
 
         def by_subject(rows: list[Any]) -> np.ndarray:
             return np.arange(n)[:, None] + np.array([tape.place(row, n) for row in rows], int)
 
-        self._eta, natural = (
-            by_subject(eta),
-            by_subject([f.natural(x) for f, x in zip(population.links, eta, strict=True)]),
-        )
+        self._eta = by_subject(eta)
+        natural = by_subject([f.natural(x) for f, x in zip(population.links, eta, strict=True)])
         self._theta = np.array([tape.place(x) for x in full[: self.n_free]], int)
         self._vector, self._total = np.append(self._theta, natural), tape.place(log_prior + total(log_population, n))
         self._minus2ll = [term.minus2ll for term in terms] + joint.penalties
         self._cohorts = []
         for cohort in cohorts:
-            own = cohort.effects[cohort.n_nonlinear :].tolist()
-            slopes = np.array([population.links[j].slope(0.0) for j in own])
+            linear = cohort.effects[cohort.n_nonlinear :].tolist()
+            slopes = np.array([population.links[j].slope(0.0) for j in linear])
             cells = [
-                tape.place(slope * root.get((i, j), 0.0)) for i, slope in zip(own, slopes, strict=True) for j in own
+                tape.place(slope * root.get((i, j), 0.0))
+                for i, slope in zip(linear, slopes, strict=True)
+                for j in linear
             ]
             values = natural[np.ix_(cohort.numbers, cohort.effects)], np.tile(self._theta[cohort.common], (cohort.n, 1))
-            roots = np.tile(np.array(cells, int).reshape(len(own), len(own)), (cohort.n, 1, 1))
-            self._cohorts.append((cohort.copies(1), np.hstack(values), roots, np.ix_(cohort.numbers, own), slopes))
-        places = [own.ravel() for _, *pair, _, _ in self._cohorts for own in pair]
+            roots = np.tile(np.array(cells, int).reshape(len(linear), len(linear)), (cohort.n, 1, 1))
+            self._cohorts.append((cohort.copies(1), np.hstack(values), roots, np.ix_(cohort.numbers, linear), slopes))
+        places = [block.ravel() for _, *pair, _, _ in self._cohorts for block in pair]
         self._outputs = np.concatenate([[self._total], self._vector, *places])
         tape.close()
 
@@ -69,10 +69,10 @@ class Density:
         population's factor; and the sampled effects' log density with the Jacobian of z.
         """
         subjects, population, sampled, linear = self.joint.subjects, self.joint.population, self._sampled, self._linear
-        eta, n, order = [linked[at] for at in population.median], subjects.n, sampled + linear
-        for (at, j), predictor in zip(population.beta, subjects.predictors.T, strict=True):
-            eta[j] = less_products(eta[j], [-predictor], [linked[at]])
-        cors = {pair: linked[at] for at, i, j in population.cor for pair in ((i, j), (j, i))}
+        eta, n, order = [linked[median] for median in population.median], subjects.n, sampled + linear
+        for (position, j), predictor in zip(population.beta, subjects.predictors.T, strict=True):
+            eta[j] = less_products(eta[j], [-predictor], [linked[position]])
+        cors = {pair: linked[position] for position, i, j in population.cor for pair in ((i, j), (j, i))}
         root = cholesky(
             [[1.0 if i == j else cors.get((i, j), 0.0) for j in order[: a + 1]] for a, i in enumerate(order)]
         )
@@ -92,7 +92,7 @@ class Density:
         pull = [
             less_products(-sites.slope[:, i], [*sites.cross[:, i].T, *sites.precision[:, i].T], moved) for i in order
         ]
-        z = [x + self._tape.input(self.n_free + at * n, n) for at, x in enumerate(solve_lower(factor, pull)[L:])]
+        z = [x + self._tape.input(self.n_free + k * n, n) for k, x in enumerate(solve_lower(factor, pull)[L:])]
         deviations = solve_upper([row[L:] for row in factor[L:]], z)
         white = solve_lower(root[: len(sampled)], deviations)
         for j, deviation in zip(sampled, deviations, strict=True):
@@ -111,8 +111,8 @@ class Density:
         """The parameters, and the effects (n_subject, n_effect) on the link scale; the linear ones are drawn."""
         values = self._tape.forward(x)
         eta = values[self._eta]
-        for copies, own, roots, where, slopes in self._cohorts if self._linear else ():
-            moments = copies.evaluate(values[own], values[roots], False, cut=False).moments
+        for copies, places, roots, where, slopes in self._cohorts if self._linear else ():
+            moments = copies.evaluate(values[places], values[roots], False, cut=False).moments
             noise = np.column_stack([np.ones(len(moments)), rng.standard_normal(moments.shape[:2])])
             eta[where] += (moments @ noise[:, :, None])[:, :, 0] / slopes
         return values[self._theta], eta
@@ -137,15 +137,15 @@ class Density:
         for cut in self._cuts:
             cut.apply(vector, kept)
         for function in self._minus2ll:
-            own, gradient = value_and_gradient(function, vector)
-            value, bars[1] = value + own, bars[1] + gradient
+            part, gradient = value_and_gradient(function, vector)
+            value, bars[1] = value + part, bars[1] + gradient
         for copies, places, roots, _, _ in self._cohorts:
             out = copies.evaluate(values[places], values[roots], True, cut=False)
             value += out.value.sum()
             bars += [out.values_bar.ravel(), out.root_bar.ravel()]
-        for at in self.joint.priors.untraced:
-            own, slope = self.joint.priors.scalar[at].with_slope(float(vector[at]))
-            value, bars[1][at] = value - 2 * own, bars[1][at] - 2 * slope
+        for position in self.joint.priors.untraced:
+            log_prior, slope = self.joint.priors.scalar[position].with_slope(float(vector[position]))
+            value, bars[1][position] = value - 2 * log_prior, bars[1][position] - 2 * slope
         gradient = self._tape.backward(self._outputs, -0.5 * np.concatenate(bars))
         usable = kept.all() and np.isfinite(value + gradient.sum())
         return (-0.5 * value, gradient) if usable else (-np.inf, np.zeros(self.size))

@@ -39,9 +39,8 @@ def _side(expression: Expression, samples: Sequence[Sample], text: str) -> Side:
     which = int(len(samples) > 1 and True in foreign)
     if which and False in foreign:
         raise SpecificationError(f"Put each posterior on its own side of {text!r}, as in 'mu > other.mu + 2'.")
-    return which, samples[which].structure.resolver.text(
-        _unprefixed(expression) if which else expression, "a hypothesis"
-    )
+    resolver = samples[which].structure.resolver
+    return which, resolver.text(_unprefixed(expression) if which else expression, "a hypothesis")
 
 
 def _inequality(text: Any, samples: Sequence[Sample]) -> tuple[Side, Side]:
@@ -92,11 +91,9 @@ def bayes_factor(samples: Sequence[Sample], hypotheses: Sequence[Any], n: int, r
     sides, priors = [side for pair in inequalities for side in pair], []
     if len(samples) > 1 and not any(which for which, _ in sides):
         raise SpecificationError("No hypothesis mentions the other posterior. Write its names as in 'mu > other.mu'.")
-    for at, sample in enumerate(samples):
-        positions = [
-            sample.structure.table.position[name]
-            for name in parameters_of(node for which, node in sides if which == at)
-        ]
+    for number, sample in enumerate(samples):
+        names = parameters_of(node for which, node in sides if which == number)
+        positions = [sample.structure.table.position[name] for name in names]
         priors.append(prior_draws(sample.joint, positions, sample.theta[-1], sample.eta[-1], n, rng))
     (before, n_before), (after, n_after) = (
         _share(inequalities, samples, thetas) for thetas in (priors, [sample.theta for sample in samples])
@@ -108,14 +105,8 @@ def bayes_factor(samples: Sequence[Sample], hypotheses: Sequence[Any], n: int, r
         )
     prior_odds, error = before / (1 - before), np.nan
     if after in (0, 1):
-        size = (
-            min(
-                samples[at].table["ess_tail"][sorted(parameters_of([node]))].min()
-                for at, node in sides
-                if parameters_of([node])
-            )
-            / 3
-        )  # the rule of three
+        used = [(samples[which], sorted(parameters_of([node]))) for which, node in sides]
+        size = min(sample.table["ess_tail"][labels].min() for sample, labels in used if labels) / 3  # the rule of three
         bound = f"above about {size / prior_odds:.3g}" if after else f"below about {1 / size / prior_odds:.3g}"
         warn(
             f"The hypothesis holds in {'every' if after else 'no'} posterior draw, so all that can be said is that "

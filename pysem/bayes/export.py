@@ -12,17 +12,17 @@ def to_arviz(sample: Sample) -> Any:
     """An InferenceData under ArviZ 0.x, a DataTree under 1.x."""
     arviz = optional("arviz", "bayes", "to_arviz()")
     draws, population, index = sample.draws, sample.population, sample.subjects.index
-    posterior = {name: draws.theta[:, :, at].copy() for at, name in enumerate(sample.names)}
+    posterior = {name: draws.theta[:, :, i].copy() for i, name in enumerate(sample.names)}
     effects = np.where(sample.subjects.members, population.natural(draws.eta), np.nan)
-    own = {f"{label}[subject]": effects[..., at] for at, label in enumerate(population.labels)}
-    groups: dict[str, Any] = {"prior" if draws.method == "prior" else "posterior": posterior | own}
+    by_subject = {f"{label}[subject]": effects[..., j] for j, label in enumerate(population.labels)}
+    groups: dict[str, Any] = {"prior" if draws.method == "prior" else "posterior": posterior | by_subject}
     if draws.method in ("gibbs", "nuts"):
         vectors, terms = map(population.vector, sample.theta, sample.eta), range(len(sample.subjects.terms))
-        shares = [sum(sample.subjects.log_likelihood(at, vector) for at in terms) for vector in vectors]
+        shares = [sum(sample.subjects.log_likelihood(term, vector) for term in terms) for vector in vectors]
         groups["log_likelihood"] = {"data": np.array(shares).reshape(*draws.theta.shape[:2], -1)}
         groups |= {"sample_stats": draws.stats} if draws.stats else {}
     ids = [f"{group}: {name}" for group, name in index] if index.nlevels > 1 else list(index)
-    names: dict[str, Any] = {"coords": {"subject": ids}, "dims": {name: ["subject"] for name in (*own, "data")}}
-    return (
-        arviz.from_dict(**groups, **names) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **names)
-    )
+    names: dict[str, Any] = {"coords": {"subject": ids}, "dims": {name: ["subject"] for name in (*by_subject, "data")}}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **names)
+    return arviz.from_dict(groups, **names)

@@ -38,9 +38,8 @@ def coordinate(priors: Priors, position: int, link: Link = _PLAIN) -> Coordinate
     """The Jacobian of the link is part of the prior."""
     prior = priors.scalar[position]
     if link == _PLAIN:
-        return Coordinate(
-            position, link, prior.log_density, prior.normal, min(prior.spread, 1e3 * priors.unit[position])
-        )
+        spread = min(prior.spread, 1e3 * priors.unit[position])
+        return Coordinate(position, link, prior.log_density, prior.normal, spread)
     return Coordinate(
         position, link, lambda u: prior.log_density(float(link.natural(u))) + float(link.log_slope(u)), None, 1.5
     )
@@ -52,9 +51,8 @@ def read(coordinates: Sequence[Coordinate], full: np.ndarray) -> np.ndarray:
 
 def written(coordinates: Sequence[Coordinate], full: np.ndarray, values: np.ndarray) -> np.ndarray:
     out = full.copy()
-    out[[c.position for c in coordinates]] = [
-        c.link.natural(u) for c, u in zip(coordinates, values.tolist(), strict=True)
-    ]
+    for c, u in zip(coordinates, values.tolist(), strict=True):
+        out[c.position] = c.link.natural(u)
     return out
 
 
@@ -75,10 +73,10 @@ def move(
     Those with normal priors move together, the others one by one, all in random order.
     """
     change, slope = np.zeros(len(x)), slope.copy()
-    normal = np.array([at for at, c in enumerate(coordinates) if c.normal], int)
-    others = [at for at, c in enumerate(coordinates) if not c.normal] + [-1] * bool(len(normal))
-    for at in rng.permutation(others).tolist():
-        if at < 0:
+    normal = np.array([i for i, c in enumerate(coordinates) if c.normal], int)
+    others = [i for i, c in enumerate(coordinates) if not c.normal] + ([-1] if len(normal) else [])
+    for k in rng.permutation(others).tolist():
+        if k < 0:
             mean, sd = np.array([coordinates[i].normal for i in normal]).T
             precision = (curvature[normal[:, None], normal] + np.diag(sd**-2.0))[None]
             centre, noise = (slope[normal] + (mean - x[normal]) / sd**2)[None], rng.standard_normal((1, len(normal)))
@@ -86,10 +84,10 @@ def move(
             change[normal] = np.nan_to_num((1 - math.sqrt(1 - boldness**2)) * centre[0] + boldness * noise[0])
             slope -= curvature[:, normal] @ change[normal]
             continue
-        here, g, h, prior = float(x[at]), float(slope[at]), float(curvature[at, at]), coordinates[at].log_prior
-        width = 3 * boldness / math.sqrt(h + coordinates[at].spread ** -2)
-        change[at] = slice_step(partial(_along, g, h, prior, here), 0.0, width, rng, 30 if boldness == 1 else 1)
-        slope -= curvature[at] * change[at]
+        here, g, h, prior = float(x[k]), float(slope[k]), float(curvature[k, k]), coordinates[k].log_prior
+        width = 3 * boldness / math.sqrt(h + coordinates[k].spread ** -2)
+        change[k] = slice_step(partial(_along, g, h, prior, here), 0.0, width, rng, 30 if boldness == 1 else 1)
+        slope -= curvature[k] * change[k]
     return change
 
 
@@ -99,14 +97,11 @@ class Shifts:
     def __init__(self, subjects: Subjects, priors: Priors, effects: Sequence[int], scales: bool) -> None:
         population, ones = subjects.population, np.ones(subjects.n)
         rows = [(population.median[j], j, population.links[j], ones) for j in effects]
-        rows += [
-            (at, j, _PLAIN, z)
-            for (at, j), z in zip(population.beta, subjects.predictors.T, strict=True)
-            if j in effects
-        ]
+        slopes = zip(population.beta, subjects.predictors.T, strict=True)
+        rows += [(position, j, _PLAIN, z) for (position, j), z in slopes if j in effects]
         rows += [(population.sd[j], j, _PLAIN, 0 * ones) for j in effects if scales]
         rows = [row for row in rows if row[0] < population.n_free]
-        self._subjects, self.coordinates = subjects, [coordinate(priors, at, link) for at, _, link, _ in rows]
+        self._subjects, self.coordinates = subjects, [coordinate(priors, i, link) for i, _, link, _ in rows]
         self.effect = np.array([j for _, j, _, _ in rows], int)
         self._weights = np.array([weights for *_, weights in rows]).reshape(-1, subjects.n).T
         self._scales = np.flatnonzero([c.position in population.sd for c in self.coordinates])
@@ -131,11 +126,11 @@ class GaussianBlock:
 
     def __init__(self, name: str, positions: Sequence[int], subjects: Subjects, priors: Priors) -> None:
         population, self._name, self._subjects = subjects.population, name, subjects
-        common = [at for at in positions if at not in population.median]
-        self.effects = np.array([j for j, at in enumerate(population.median) if at in positions], int)
+        common = [position for position in positions if position not in population.median]
+        self.effects = np.array([j for j, median in enumerate(population.median) if median in positions], int)
         self.positions, self._n_common = common + population.median[self.effects].tolist(), len(common)
         self._shifts = Shifts(subjects, priors, self.effects.tolist(), scales=True)
-        self._coordinates = [coordinate(priors, at) for at in common] + self._shifts.coordinates
+        self._coordinates = [coordinate(priors, i) for i in common] + self._shifts.coordinates
         self._variable = np.concatenate(
             [np.arange(len(common)), len(common) + np.searchsorted(self.effects, self._shifts.effect)]
         )
@@ -153,16 +148,13 @@ class GaussianBlock:
             deviations[:, self.effects] += change
             slope = slope - (curvature[:, :, self._n_common :] @ change[:, :, None])[:, :, 0]
         shifts = self._shifts.weights(state, deviations)
-        weights, at = np.hstack([np.ones((len(slope), self._n_common)), shifts]), self._variable
-        joint = np.einsum("sc,scd,sd->cd", weights, curvature[:, at[:, None], at], weights)
+        weights, index = np.hstack([np.ones((len(slope), self._n_common)), shifts]), self._variable
+        joint = np.einsum("sc,scd,sd->cd", weights, curvature[:, index[:, None], index], weights)
         x, key = read(self._coordinates, state.full), self._name + " together"
-        change = move(
-            self._coordinates, x, joint, (weights * slope[:, at]).sum(axis=0), state.rng, float(state.scale(key))
-        )
-        full, eta = (
-            written(self._coordinates, state.full, x + change),
-            self._shifts.moved(state.eta, shifts, change[self._n_common :]),
-        )
+        gradient = (weights * slope[:, index]).sum(axis=0)
+        change = move(self._coordinates, x, joint, gradient, state.rng, float(state.scale(key)))
+        full = written(self._coordinates, state.full, x + change)
+        eta = self._shifts.moved(state.eta, shifts, change[self._n_common :])
         accepted = factor is None or state.accept((factor(population.vector(full, eta)) - weight).sum())
         state.adapt(key, accepted, 0.35, largest=1.0)
         if accepted:
@@ -172,10 +164,11 @@ class GaussianBlock:
         self, state: State, curvature: np.ndarray, slope: np.ndarray, deviations: np.ndarray, factor: Factor | None,
         weight: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-        population, own, key = self._subjects.population, slice(self._n_common, None), self._name + " subjects"
+        population, random, key = self._subjects.population, slice(self._n_common, None), self._name + " subjects"
         prior = population.precision(state.full)[:, self.effects]
-        centre, noise = slope[:, own] - deviations @ prior, state.rng.standard_normal((len(slope), len(self.effects)))
-        gaussian_moves(np.ascontiguousarray(curvature[:, own, own] + prior[self.effects]), centre, noise)
+        centre = slope[:, random] - deviations @ prior
+        noise = state.rng.standard_normal((len(slope), len(self.effects)))
+        gaussian_moves(np.ascontiguousarray(curvature[:, random, random] + prior[self.effects]), centre, noise)
         boldness = state.scale(key, np.ones(len(slope)))[:, None]
         change, eta = np.nan_to_num((1 - np.sqrt(1 - boldness**2)) * centre + boldness * noise), state.eta.copy()
         if factor is not None:

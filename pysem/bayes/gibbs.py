@@ -43,10 +43,9 @@ class Gibbs:
     @np.errstate(all="ignore")
     def __init__(self, joint: Joint) -> None:
         self.joint, self.problem, self.population, self.priors = joint, joint.problem, joint.population, joint.priors
-        for prior, _ in self.priors.joint:
-            raise SpecificationError(
-                f'Gibbs sampling cannot take the joint Prior on {prior.target!r}. Use sample("nuts").'
-            )
+        if self.priors.joint:
+            target = self.priors.joint[0][0].target
+            raise SpecificationError(f'Gibbs sampling cannot take the joint Prior on {target!r}. Use sample("nuts").')
         self.subjects = Subjects(self.population, [_step_by_step(term) for term in self.problem.terms])
         self.likelihood, points = Likelihood(self.problem.structure, self.subjects), joint.points
         kinds, random = classify(self.likelihood, points), self.population.median.tolist()
@@ -70,17 +69,17 @@ class Gibbs:
             root = self.problem.information_root(self.joint.centre, np.array(slopes + kinds.mean))
             root /= np.linalg.norm(root, axis=0).clip(1e-300)
             pairs = np.argwhere(np.abs(root[:, slopes].T @ root[:, kinds.mean]) > _TANGLED)
-            tangled = {at for i, j in pairs for at in (slopes[i], kinds.mean[j])}
-        walked = [at for at in kinds.other if at not in random]
-        walked += [at for at in slopes if at in tangled and (at not in random or self._unbounded(at))]
+            tangled = {position for i, j in pairs for position in (slopes[i], kinds.mean[j])}
+        walked = [i for i in kinds.other if i not in random]
+        walked += [i for i in slopes if i in tangled and (i not in random or self._unbounded(i))]
         for extra in (kinds.Q, kinds.R, kinds.A, kinds.C):
-            extra = [at for at in extra if at not in random and at not in walked]
+            extra = [i for i in extra if i not in random and i not in walked]
             walked += extra if len(walked) + len(extra) <= _WALKED else []
-        followers = [at for at in sorted({*kinds.A, *tangled}) if at not in walked]
-        return walked, followers, [effect for effect, at in enumerate(random) if at in kinds.other or at in tangled]
+        followers = [i for i in sorted({*kinds.A, *tangled}) if i not in walked]
+        return walked, followers, [effect for effect, i in enumerate(random) if i in kinds.other or i in tangled]
 
-    def _unbounded(self, at: int) -> bool:
-        return self.priors.scalar[at].lower == -np.inf and self.priors.scalar[at].upper == np.inf
+    def _unbounded(self, position: int) -> bool:
+        return self.priors.scalar[position].lower == -np.inf and self.priors.scalar[position].upper == np.inf
 
     def start(self, rng: np.random.Generator, warmup: int) -> State:
         theta, eta = self.joint.start(rng)
@@ -99,17 +98,14 @@ class Gibbs:
             passes = self.likelihood.passes(self.population.vector(state.full, state.eta))
         if self._means is not None:
             self._means.update(state, passes)
-        drawn = [None if own is None else own.draw(state.rng) for own in passes]
-        if not all(np.isfinite(own.x).all() for own in drawn if own):
+        drawn = [None if run is None else run.draw(state.rng) for run in passes]
+        if not all(np.isfinite(states.x).all() for states in drawn if states):
             raise EstimationError(
                 f"The states of model {self.problem.name!r} overflow. Restrict the dynamics with stationary=True or "
                 "priors."
             )
-        draw = Draw(
-            state.full[: self.population.n_free].copy(),
-            state.eta.copy(),
-            [None if own is None else own.x for own in drawn],
-        )
+        paths = [None if states is None else states.x for states in drawn]
+        draw = Draw(state.full[: self.population.n_free].copy(), state.eta.copy(), paths)
         self._given_states.update(state, drawn)
         if self._population_step is not None:
             self._population_step.update(state)

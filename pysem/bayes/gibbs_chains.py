@@ -36,9 +36,8 @@ class Running(NamedTuple):
         if not other.n:
             return self
         n, gap = self.n + other.n, other.mean - self.mean
-        return Running(
-            n, self.mean + gap * (other.n / n), self.squares + other.squares + gap * gap * (self.n * other.n / n)
-        )
+        squares = self.squares + other.squares + gap * gap * (self.n * other.n / n)
+        return Running(n, self.mean + gap * (other.n / n), squares)
 
 
 class Stretch(NamedTuple):
@@ -59,10 +58,10 @@ def _advance(sampler: Gibbs, state: State, sweeps: int) -> Stretch:
             if state.iteration <= state.warmup:
                 continue
             kept.append(draw[:2])
-            for at, (term, x) in enumerate(zip(terms, draw.states, strict=True)):
+            for i, (term, x) in enumerate(zip(terms, draw.states, strict=True)):
                 if x is not None:
-                    running[at] = running[at].joined(Running(1, x[:, term.latent.shown]))
-    theta, eta = (np.array([draw[at] for draw in kept]) for at in range(2))
+                    running[i] = running[i].joined(Running(1, x[:, term.latent.shown]))
+    theta, eta = (np.array([draw[i] for draw in kept]) for i in range(2))
     return Stretch(state, theta, eta, running)
 
 
@@ -100,12 +99,13 @@ def _rounds(sampler: Gibbs, states: list[State], total: int, n_jobs: int | None)
 def _in_input_rows(sampler: Gibbs, running: list[Running]) -> np.ndarray | None:
     """The states' means and sds, if those of every term were drawn."""
     terms = sampler.subjects.terms
-    if not all(own.n for own in running):
+    if not all(total.n for total in running):
         return None
     layout, names = input_layout(sampler.problem, terms), [term.latent.names for term in terms]
     blanks = [np.where(term.latent.unknown_states[:, term.latent.shown], np.nan, 0.0) for term in terms]
     parts = [
-        (blank + own.mean, blank + np.sqrt(own.squares / own.n)) for blank, own in zip(blanks, running, strict=True)
+        (blank + total.mean, blank + np.sqrt(total.squares / total.n))
+        for blank, total in zip(blanks, running, strict=True)
     ]
     return np.array([layout.array(part, names)[0] for part in zip(*parts, strict=True)])
 

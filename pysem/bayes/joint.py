@@ -72,13 +72,14 @@ class Joint:
         """-2 log of each joint prior, from `Population.vector`: once, or for each subject in whom it varies."""
         found, population = [], self.population
         for prior, node in self.priors.joint:
-            own = np.isin(population.labels, list(parameters_of([node])))
-            numbers = np.flatnonzero(self.subjects.members[:, own].any(axis=1)) if own.any() else np.zeros(1, int)
+            involved = np.isin(population.labels, list(parameters_of([node])))
+            members = self.subjects.members
+            numbers = np.flatnonzero(members[:, involved].any(axis=1)) if involved.any() else np.zeros(1, int)
             batch = Batch(self.problem.table, {}, 0 * numbers, {}).with_effects(population.effect, numbers)
             found.append(Program([node], batch).into(Primitive(_penalty_rule, prior._distribution)))
         return found
 
-    def _at_medians(self, theta: np.ndarray) -> np.ndarray:
+    def _median_effects(self, theta: np.ndarray) -> np.ndarray:
         full = self.population.full(theta)
         return self.population.means(full, 0 * self.subjects.predictors)
 
@@ -86,7 +87,7 @@ class Joint:
         full = self.population.full(theta)
         if not all(prior.log_density(x) > -np.inf for prior, x in zip(self.priors.scalar, theta.tolist(), strict=True)):
             return False
-        vector = self.population.vector(full, self._at_medians(theta) if eta is None else eta)
+        vector = self.population.vector(full, self._median_effects(theta) if eta is None else eta)
         definite = np.linalg.eigvalsh(self.population.correlations(full)).min(initial=1.0) > 0
         parts = [term.minus2ll for term in self.subjects.terms] + self.penalties
         return bool(definite and self.subjects.permitted(vector).all() and np.isfinite(sum(f(vector) for f in parts)))
@@ -96,10 +97,10 @@ class Joint:
         sds = population.sd[population.sd < population.n_free]
         if len(sds):
             theta[sds] = 0.2 * self.priors.unit[population.median[population.sd < population.n_free]]
-        for at, (prior, link) in enumerate(zip(self.priors.scalar, self._links, strict=True)):
-            if not prior.lower < theta[at] < prior.upper:
+        for position, (prior, link) in enumerate(zip(self.priors.scalar, self._links, strict=True)):
+            if not prior.lower < theta[position] < prior.upper:
                 median = prior.quantiles(np.array([0.5]))
-                theta[at] = link.natural(np.log(self.priors.unit[at])) if median is None else median[0]
+                theta[position] = link.natural(np.log(self.priors.unit[position])) if median is None else median[0]
         return theta
 
     @cached_property
@@ -117,9 +118,8 @@ class Joint:
         if self.population.labels:  # the pooled mode would mistake differences between subjects for persistence
             return centre
         surface = Surface(problem, [])
-        surface.lower, surface.upper = (
-            np.array([getattr(link, side) for link in self._links]) for side in ("lower", "upper")
-        )
+        surface.lower = np.array([link.lower for link in self._links])
+        surface.upper = np.array([link.upper for link in self._links])
         mode = descend(surface, surface.at(centre), rounds=10).point.theta
         if (mirror := mirror_image(problem, mode)) is not None and self._possible(mirror):
             mode = mirror
@@ -129,11 +129,8 @@ class Joint:
         """A random point that has a posterior density, some way from `theta` in every parameter."""
         u = np.array([link.linked(x) for link, x in zip(self._links, theta, strict=True)])
         slopes = np.abs([link.slope(x) for link, x in zip(self._links, u, strict=True)])
-        units = np.where(
-            [link.name == "identity" for link in self._links],
-            0.3 * self.priors.unit,
-            np.minimum(self.priors.unit / slopes, 1.0),
-        )
+        unbounded = [link.name == "identity" for link in self._links]
+        units = np.where(unbounded, 0.3 * self.priors.unit, np.minimum(self.priors.unit / slopes, 1.0))
         for shrink in 0.8 ** np.arange(100):
             moved = u + shrink * reach * units * rng.choice([-1, 1], len(u)) * rng.uniform(0.3, 1.0, len(u))
             if self._possible(trial := np.array([link.natural(x) for link, x in zip(self._links, moved, strict=True)])):
@@ -144,14 +141,7 @@ class Joint:
     def start(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The parameters and the effects. Chains start apart, so that R-hat can tell whether they meet."""
         theta = self._near(self.centre, rng, 0.5)
-        full, medians = self.population.full(theta), self._at_medians(theta)
+        full, medians = self.population.full(theta), self._median_effects(theta)
         spread = 0.3 * full[self.population.sd] * rng.standard_normal(medians.shape)
-        eta = next(
-            (
-                medians + share * spread
-                for share in 0.5 ** np.arange(30)
-                if self._possible(theta, medians + share * spread)
-            ),
-            medians,
-        )
-        return theta, eta
+        trials = (medians + share * spread for share in 0.5 ** np.arange(30))
+        return theta, next((eta for eta in trials if self._possible(theta, eta)), medians)

@@ -48,8 +48,8 @@ class _Chunk:
             index = self._owner.slices[role]
             index = index[self.series][None] if role in ("x0", "P0") else index[self.rows]
             index = index[:1] if (index == index[:1]).all() else index
-            at = self._owner.cells[cells] @ [stack.shape[2], 1]
-            self._positions[role, cells] = index[:, None, :] * stack[0].size + at[:, None]
+            offsets = self._owner.cells[cells] @ [stack.shape[2], 1]
+            self._positions[role, cells] = index[:, None, :] * stack[0].size + offsets[:, None]
         return stack.take(self._positions[role, cells])
 
     def read(self, role: str, stack: np.ndarray, cells: str) -> np.ndarray:
@@ -66,9 +66,8 @@ class Lanes:
         self.term, self.program = term, term.latent.for_filter.program
         self.slices = {role: axis.index for role, axis in zip(System._fields, self.program.axes, strict=True)}
         self.still = len(term.still) == len(term.heads)
-        used = System(
-            *(np.logical_or.reduce([(stack != 0).any(axis=0) for stack in own]) for own in zip(*probes, strict=True))
-        )
+        by_role = zip(*probes, strict=True)
+        used = System(*(np.logical_or.reduce([(stack != 0).any(axis=0) for stack in stacks]) for stacks in by_role))
         self.n, n_obs = used.C.shape[1], len(used.C)
         self.noisy = np.flatnonzero(np.diag(used.Q))
         cells = {
@@ -83,9 +82,8 @@ class Lanes:
             "root": np.ones((len(self.noisy),) * 2),
         }
         self.cells = {name: plain(np.argwhere(pattern), np.int64) for name, pattern in cells.items()}
-        self.root_cells = plain(
-            np.column_stack([self.noisy[self.cells["root"][:, 0]], self.cells["root"][:, 1]]), np.int64
-        )
+        rows, columns = self.cells["root"].T
+        self.root_cells = plain(np.column_stack([self.noisy[rows], columns]), np.int64)
         lengths = np.diff(term.rows.starts)
         order, self.chunks = np.argsort(-lengths, kind="stable"), []
         while len(order):
@@ -129,9 +127,8 @@ class _ChunkPass:
         y = np.sqrt(chunk.take("R", system.R, "R")) * rng.standard_normal(chunk.seen.shape)
         lanes.add_product(*self.C, x[1:], y)
         r = np.zeros(x.shape)
-        lanes.backward(
-            *self.A, *self.C, layout.still, self.K, self.errors(chunk.y - y, system.c, system.d, system.x0) / self.F, r
-        )
+        V = self.errors(chunk.y - y, system.c, system.d, system.x0)
+        lanes.backward(*self.A, *self.C, layout.still, self.K, V / self.F, r)
         pushes[0] += chunk.take("x0", system.x0, "x")[0] + (self.square(system.P0) * r[0]).sum(axis=1)
         pushes[1:] += chunk.take("c", system.c, "x")
         r[1 : 1 + moves.start] = 0.0
@@ -155,9 +152,8 @@ class Pass:
         out = np.empty(len(self.layout.term.heads))
         for part in self._chunks:
             V = self._errors(part)
-            out[part.chunk.series] = -0.5 * (np.log(part.F) + V * V / part.F + LOG_2PI * part.chunk.seen).sum(
-                axis=(0, 1)
-            )
+            by_cell = np.log(part.F) + V * V / part.F + LOG_2PI * part.chunk.seen
+            out[part.chunk.series] = -0.5 * by_cell.sum(axis=(0, 1))
         return out
 
     def quadratic(self, directions: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
@@ -166,9 +162,8 @@ class Pass:
         products = np.empty((n_series, size, size + 1))
         for part in self._chunks:
             zero = np.zeros(part.F.shape)
-            V = np.array([*(part.errors(zero, *direction) for direction in directions), self._errors(part)]) / np.sqrt(
-                part.F
-            )
+            errors = [part.errors(zero, *direction) for direction in directions]
+            V = np.array([*errors, self._errors(part)]) / np.sqrt(part.F)
             V = V.reshape(size + 1, -1, V.shape[-1]).transpose(2, 0, 1).copy()
             products[part.chunk.series] = V[:, :-1] @ V.mT
         return products[:, :, :-1], -products[:, :, -1]

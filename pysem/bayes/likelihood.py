@@ -37,18 +37,17 @@ class Likelihood:
     def by_subject(self, vector: np.ndarray, passes: list[Pass | None] | None = None) -> np.ndarray:
         """(n_subject,); -inf where there is none."""
         out = np.zeros(self.subjects.n)
-        for at, own in enumerate(passes or self.passes(vector)):
-            if own is None:
-                out += self.subjects.log_likelihood(at, vector)
+        for number, run in enumerate(passes or self.passes(vector)):
+            if run is None:
+                out += self.subjects.log_likelihood(number, vector)
             else:
-                out += np.bincount(self.subjects.of_rows[at][own.layout.term.heads], own.log_likelihood(), len(out))
+                subject = self.subjects.of_rows[number][run.layout.term.heads]
+                out += np.bincount(subject, run.log_likelihood(), len(out))
         return np.where(np.isfinite(out), out, -np.inf)
 
     def cut(self, vector: np.ndarray) -> np.ndarray:
         """`by_subject`, and -inf for a subject that is not `permitted`."""
         permitted = self.subjects.permitted(vector)
-        return (
-            np.where(permitted, self.by_subject(vector), -np.inf)
-            if permitted.any()
-            else np.full(len(permitted), -np.inf)
-        )
+        if not permitted.any():
+            return np.full(len(permitted), -np.inf)
+        return np.where(permitted, self.by_subject(vector), -np.inf)

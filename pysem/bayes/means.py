@@ -35,20 +35,18 @@ class MeanStep:
         """`passes` are at the present values, and are brought up to the new ones."""
         positions, n = self._block.positions, self._subjects.n
         vector = self._population.vector(state.full, state.eta)
-        moved = [self._moved(vector, at) for at in positions]
+        moved = [self._moved(vector, position) for position in positions]
         curvature, slope = np.zeros((n, len(positions), len(positions))), np.zeros((n, len(positions)))
-        active = [
-            (self._programs[number], own, self._subjects.of_rows[number]) for number, own in enumerate(passes) if own
-        ]
-        for program, own, subject in active:
-            base = own.system.c, own.system.d, own.system.x0
+        active = [(self._programs[i], run, self._subjects.of_rows[i]) for i, run in enumerate(passes) if run]
+        for program, run, subject in active:
+            base = run.system.c, run.system.d, run.system.x0
             directions = [
-                [(new - old) / self._units[at] for new, old in zip(program(other), base, strict=True)]
-                for at, other in zip(positions, moved, strict=True)
+                [(new - old) / self._units[position] for new, old in zip(program(other), base, strict=True)]
+                for position, other in zip(positions, moved, strict=True)
             ]
-            for total, part in zip((curvature, slope), own.quadratic(directions), strict=True):
-                np.add.at(total, subject[own.layout.term.heads], part)
+            for total, part in zip((curvature, slope), run.quadratic(directions), strict=True):
+                np.add.at(total, subject[run.layout.term.heads], part)
         self._block.update(state, curvature, slope)
-        for program, own, _ in active:
+        for program, run, _ in active:
             c, d, x0 = program(self._population.vector(state.full, state.eta))
-            own.system = own.system._replace(c=c, d=d, x0=x0)
+            run.system = run.system._replace(c=c, d=d, x0=x0)

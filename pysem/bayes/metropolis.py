@@ -50,13 +50,13 @@ class CommonWalk:
         self._name = "linked walk" if linked else "natural walk"
         self._likelihood, self._population, self._size = likelihood, likelihood.population, len(positions)
         population, positions = likelihood.population, positions + followers
-        links = [Link(priors.scalar[at].lower, priors.scalar[at].upper) for at in positions[: self._size] if linked]
-        self._coordinates = [coordinate(priors, at, link) for at, link in zip(positions, links, strict=False)]
-        self._coordinates += [coordinate(priors, at) for at in positions[len(links) :]]
+        links = [Link(priors.scalar[i].lower, priors.scalar[i].upper) for i in positions[: self._size] if linked]
+        self._coordinates = [coordinate(priors, i, link) for i, link in zip(positions, links, strict=False)]
+        self._coordinates += [coordinate(priors, i) for i in positions[len(links) :]]
         self._carries = (np.array(positions)[:, None] == population.median).astype(float)  # (n_coordinate, n_effect)
-        own = population.n_free + len(population.labels) * np.arange(likelihood.subjects.n)[:, None]
+        offsets = population.n_free + len(population.labels) * np.arange(likelihood.subjects.n)[:, None]
         self._places = [
-            np.append(at, own + np.flatnonzero(row)) for at, row in zip(positions, self._carries, strict=True)
+            np.append(i, offsets + np.flatnonzero(row)) for i, row in zip(positions, self._carries, strict=True)
         ]
         self._moving = np.concatenate(self._places)  # in the vector
         self._stability = any(
@@ -67,14 +67,14 @@ class CommonWalk:
         vector, u = self._population.vector(state.full, state.eta), read(self._coordinates, state.full)
         precision, slopes, bends = np.zeros((len(u), len(u))), [], []
         for term in self._likelihood.subjects.terms:
-            if own := [at for at, places in enumerate(self._places) if np.isin(places, term.program.parameters).any()]:
-                G = np.array(list(term.sensitivities(vector, [self._places[at] for at in own])))
+            if used := [i for i, places in enumerate(self._places) if np.isin(places, term.program.parameters).any()]:
+                G = np.array(list(term.sensitivities(vector, [self._places[i] for i in used])))
                 G = np.nan_to_num(G, posinf=0.0, neginf=0.0)
-                precision[np.ix_(own, own)] += G @ G.T / 2
-        for c, at in zip(self._coordinates, u.tolist(), strict=True):
-            slopes.append(c.link.slope(at))
+                precision[np.ix_(used, used)] += G @ G.T / 2
+        for c, x in zip(self._coordinates, u.tolist(), strict=True):
+            slopes.append(c.link.slope(x))
             h = 0.01 * c.spread
-            bend = (2 * c.log_prior(at) - c.log_prior(at + h) - c.log_prior(at - h)) / h**2
+            bend = (2 * c.log_prior(x) - c.log_prior(x + h) - c.log_prior(x - h)) / h**2
             bends.append(max(np.nan_to_num(bend, posinf=0.0), c.spread**-2.0))
         return precision * np.outer(slopes, slopes) + np.diag(bends)
 
@@ -124,7 +124,7 @@ class SubjectWalk:
         self._shifts = [Shifts(self._subjects, priors, [effect], scales=True) for effect in effects]
         self._steps = 0.02 * priors.unit[self._population.median[effects]]
 
-    def _at(self, full: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    def _log_likelihood(self, full: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return self._likelihood.cut(self._population.vector(full, eta))
 
     def _measure(self, state: State, here: np.ndarray) -> np.ndarray:
@@ -133,7 +133,8 @@ class SubjectWalk:
         def second_difference(*which: int) -> np.ndarray:
             change = np.zeros(state.eta.shape[1])
             change[self._effects[list(which)]] = self._steps[list(which)]
-            return 2 * here - self._at(state.full, state.eta + change) - self._at(state.full, state.eta - change)
+            above, below = (self._log_likelihood(state.full, eta) for eta in (state.eta + change, state.eta - change))
+            return 2 * here - above - below
 
         size = len(self._effects)
         bends = np.zeros((len(here), size, size))
@@ -147,7 +148,7 @@ class SubjectWalk:
         return (vectors * values.clip(0)[:, None, :]) @ vectors.mT / np.outer(self._steps, self._steps)
 
     def update(self, state: State) -> None:
-        log_likelihood = self._at(state.full, state.eta)
+        log_likelihood = self._log_likelihood(state.full, state.eta)
         if _due(state):
             _remember(state, "subject precision", self._measure(state, log_likelihood))
         effects, measured = self._effects, state.tuning["subject precision"]
@@ -155,20 +156,16 @@ class SubjectWalk:
         precision, size = measured + prior[np.ix_(effects, effects)], len(effects)
         for _ in range(min(2 * size + 1, _MAX_STEPS)):
             change = np.zeros(deviations.shape)
-            change[:, effects] = (
-                _noise(precision, state) * state.scale("subject walk", np.full(len(change), 2.4 / size**0.5))[:, None]
-            )
-            new = self._at(state.full, state.eta + change)
+            scale = state.scale("subject walk", np.full(len(change), 2.4 / size**0.5))
+            change[:, effects] = _noise(precision, state) * scale[:, None]
+            new = self._log_likelihood(state.full, state.eta + change)
             accepted = state.accept(new - log_likelihood - ((deviations + 0.5 * change) @ prior * change).sum(axis=1))
             state.adapt("subject walk", accepted, 0.24 + 0.2 / size)
             change *= accepted[:, None]
-            state.eta, deviations, log_likelihood = (
-                state.eta + change,
-                deviations + change,
-                np.where(accepted, new, log_likelihood),
-            )
-        for at, shifts in enumerate(self._shifts):
-            log_likelihood = self._carry(state, shifts, measured[:, at, at], log_likelihood)
+            state.eta, deviations = state.eta + change, deviations + change
+            log_likelihood = np.where(accepted, new, log_likelihood)
+        for j, shifts in enumerate(self._shifts):
+            log_likelihood = self._carry(state, shifts, measured[:, j, j], log_likelihood)
 
     def _carry(self, state: State, shifts: Shifts, curvature: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
         coordinates, key = shifts.coordinates, f"carry {shifts.effect[0]}"
@@ -180,7 +177,7 @@ class SubjectWalk:
             for c, old, step in zip(coordinates, x.tolist(), change.tolist(), strict=True)
         )
         full, eta = written(coordinates, state.full, x + change), shifts.moved(state.eta, weights, change)
-        new = self._at(full, eta) if ratio > -np.inf else log_likelihood
+        new = self._log_likelihood(full, eta) if ratio > -np.inf else log_likelihood
         accepted = state.accept((new - log_likelihood).sum() + ratio)
         state.adapt(key, accepted, 0.33)
         if accepted:

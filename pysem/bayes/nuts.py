@@ -78,16 +78,9 @@ def _run(
         with contextlib.suppress(Exception):
             running.cancel()
         raise
-    names = {
-        "diverging": "diverging",
-        "tree_depth": "depth",
-        "n_steps": "n_steps",
-        "step_size": "step_size",
-        "energy": "energy",
-    }
-    return trace.posterior["x"].to_numpy()[0], {
-        ours: trace.sample_stats[theirs].to_numpy()[0] for ours, theirs in names.items()
-    }
+    names = ("diverging", "tree_depth", "n_steps", "step_size", "energy")
+    stats = {name: trace.sample_stats["depth" if name == "tree_depth" else name].to_numpy()[0] for name in names}
+    return trace.posterior["x"].to_numpy()[0], stats
 
 
 class Nuts:
@@ -98,57 +91,54 @@ class Nuts:
         subjects, labels = joint.subjects, joint.population.labels
         sampled = parameters_of(node for _, node in joint.priors.joint) | set(np.delete(labels, joint.varying))
         linear, hierarchy = linear_effects(subjects, sampled), bool(labels) and data
-        self._likelihood = (cohorts_of(subjects, linear), []) if hierarchy else ([], subjects.terms * data)
+        self._likelihood = (cohorts_of(subjects, linear), []) if hierarchy else ([], subjects.terms if data else [])
         self._linear = linear
         needs_sites = hierarchy and len(linear) < len(joint.varying)
-        self._cohorts = [own for own in cohorts_of(subjects, linear[:0]) if own.n_nonlinear] if needs_sites else []
+        self._cohorts = [c for c in cohorts_of(subjects, linear[:0]) if c.n_nonlinear] if needs_sites else []
         self._centre = joint.coordinates.of(joint.centre)
         with np.errstate(all="ignore"):
             slopes = np.abs(joint.coordinates.slopes(self._centre))
-            unit = np.where(
-                [link.name == "identity" for link in joint.coordinates.outer], joint.priors.unit / slopes, 1.0
-            )
-        self._unit = np.where(
-            [link.name == "identity" for link in joint.coordinates.inner] & np.isfinite(unit), unit, 1.0
-        )
+            unlinked = [link.name == "identity" for link in joint.coordinates.outer]
+            unit = np.where(unlinked, joint.priors.unit / slopes, 1.0)
+        unbounded = [link.name == "identity" for link in joint.coordinates.inner]
+        self._unit = np.where(unbounded & np.isfinite(unit), unit, 1.0)
         self._stability = subjects.dynamics if joint.population.stationary or not data else []
 
-    def _sites(self, own: list[Sites | None], u: np.ndarray) -> Sites:
+    def _sites(self, by_cohort: list[Sites | None], u: np.ndarray) -> Sites:
         """The cohorts' sites, whose `cross` is in their common coordinates, as one."""
         n, k = self.joint.subjects.n, len(self._population.labels)
         out = Sites(np.zeros((n, k)), np.zeros((n, k)), np.zeros((n, k, k)), np.zeros((n, k, len(u))), u)
-        for cohort, sites in zip(self._cohorts, own, strict=True):
+        for cohort, sites in zip(self._cohorts, by_cohort, strict=True):
             if sites is not None:
-                at = cohort.numbers, cohort.effects
-                out.location[np.ix_(*at)], out.slope[np.ix_(*at)] = sites.location, sites.slope
-                out.precision[np.ix_(*at, cohort.effects)], out.cross[np.ix_(*at, cohort.common)] = sites[2:4]
+                block = cohort.numbers, cohort.effects
+                out.location[np.ix_(*block)], out.slope[np.ix_(*block)] = sites.location, sites.slope
+                out.precision[np.ix_(*block, cohort.effects)], out.cross[np.ix_(*block, cohort.common)] = sites[2:4]
         return out
 
     @cached_property
     def _first_sites(self) -> Sites:
         """At the subjects' modes under the start's population."""
-        population, own = self._population, list[Sites | None]()
+        population, by_cohort = self._population, list[Sites | None]()
         raw = population.linked(population.full(self.joint.centre))
         angles = Angles(population, self.joint.problem.table, np.arange(len(population.labels)), used=False)
         for cohort in self._cohorts:
-            sites = find_sites(
-                cohort, raw[cohort.common], *cohort.prior(np.tile(raw, (cohort.n, 1)), angles), None, 0.01
-            )
-            own.append(sites and sites._replace(cross=0 * sites.cross))
-        return self._sites(own, self._centre)
+            prior = cohort.prior(np.tile(raw, (cohort.n, 1)), angles)
+            sites = find_sites(cohort, raw[cohort.common], *prior, None, 0.01)
+            by_cohort.append(None if sites is None else sites._replace(cross=0 * sites.cross))
+        return self._sites(by_cohort, self._centre)
 
     @np.errstate(all="ignore")
     def _averaged_sites(self, density: Density, draws: np.ndarray, rng: np.random.Generator) -> Sites:
         """From the likelihood's derivatives, averaged over some draws."""
-        coordinates, own = self.joint.coordinates, list[Sites | None]()
+        coordinates, by_cohort = self.joint.coordinates, list[Sites | None]()
         thetas, etas = map(np.array, zip(*(density.draw(x, rng) for x in draws), strict=True))
         slopes = np.array([coordinates.slopes(x[: density.n_free]) for x in draws])
         for cohort in self._cohorts:
             x, none = etas[:, cohort.numbers][:, :, cohort.effects], np.zeros((cohort.n, 0, 0))
             spread = np.maximum(x.std(axis=0).mean(axis=0), 1e-8 * np.abs(x).max(axis=(0, 1)) + 1e-100)
             found = [
-                local(cohort, theta[cohort.common], at, none, 1e-4 * spread)
-                for theta, at in zip(thetas, x, strict=True)
+                local(cohort, theta[cohort.common], eta, none, 1e-4 * spread)
+                for theta, eta in zip(thetas, x, strict=True)
             ]
             _, slope, precision, cross = map(np.array, zip(*found, strict=True))
             cross = (cross * slopes[:, None, None, cohort.common]).mean(axis=0)
@@ -157,8 +147,9 @@ class Nuts:
             weight = np.diagonal(precision, axis1=2, axis2=3).mean(axis=1) * sds**2
             kept = (np.quantile(weight, 0.25, axis=0) > _INFORMED) | np.isin(cohort.effects, self._linear)
             precision = without_negative(precision.mean(axis=0) * np.outer(kept, kept), spread)
-            own.append(Sites(x.mean(axis=0), slope.mean(axis=0) * kept, precision, cross * kept[:, None], np.zeros(0)))
-        return self._sites(own, draws[:, : density.n_free].mean(axis=0))
+            slope, cross = slope.mean(axis=0) * kept, cross * kept[:, None]
+            by_cohort.append(Sites(x.mean(axis=0), slope, precision, cross, np.zeros(0)))
+        return self._sites(by_cohort, draws[:, : density.n_free].mean(axis=0))
 
     @cached_property
     def _doubtful(self) -> list[Cut]:
@@ -172,7 +163,8 @@ class Nuts:
                 x[: density.n_free] = self._centre + reach * self._unit * x[: density.n_free]
                 if np.isfinite((vector := density.vector(x)).sum()):
                     cut.apply(vector, kept)
-            found += [cut] * (not kept.all())
+            if not kept.all():
+                found.append(cut)
         return found
 
     def _start(self, density: Density, rng: np.random.Generator) -> np.ndarray:
@@ -215,15 +207,13 @@ class Nuts:
         scale[: density.n_free] = self._unit / np.sqrt(self.joint.problem.n_rows if self._data else 1.0)
         pilot = int(_PILOT * warmup) if self._cohorts and warmup >= 50 else 0
         if pilot:
-            path = _run(density, x, scale, rng, tick, tune=pilot - pilot // 3, draws=pilot // 3, maxdepth=_PILOT_DEPTH)[
-                0
-            ]
+            kept = pilot // 3
+            path, _ = _run(density, x, scale, rng, tick, tune=pilot - kept, draws=kept, maxdepth=_PILOT_DEPTH)
             u, eta = path[-1, : density.n_free], density.draw(path[-1], rng)[1]
             sites = self._averaged_sites(density, path[:: max(len(path) // _AVERAGED, 1)], rng)
             better = Density(self.joint, sites, cuts, *self._likelihood)
-            density, x = (
-                (better, moved) if np.isfinite(better(moved := better.point(u, eta))[0]) else (density, path[-1])
-            )
+            moved = better.point(u, eta)
+            density, x = (better, moved) if np.isfinite(better(moved)[0]) else (density, path[-1])
             spread = path[:, : density.n_free].std(axis=0)
             scale[: density.n_free] = np.where(spread > 0, spread, scale[: density.n_free])
         options = {"tune": max(warmup - pilot, 1), "draws": draws, "maxdepth": MAX_DEPTH, "target_accept": accept}

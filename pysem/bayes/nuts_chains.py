@@ -88,7 +88,7 @@ def run_nuts(
     sent = sampler if workers == 1 else (joint.problem.structure.tree, data)
     try:
         with _progress(chains, warmup + draws, progress) as counts:
-            tasks = ((sent, at, counts, rng, (draws, warmup, accept)) for at, rng in enumerate(seeds))
+            tasks = ((sent, number, counts, rng, (draws, warmup, accept)) for number, rng in enumerate(seeds))
             done.update(in_workers(_chain, tasks, workers))
     except KeyboardInterrupt:
         if not done:
@@ -101,5 +101,5 @@ def run_nuts(
         eta=np.array(eta),
         warmup=warmup,
         planned=(chains, draws),
-        stats={name: np.array([own[name] for own in stats]) for name in stats[0]},
+        stats={name: np.array([chain[name] for chain in stats]) for name in stats[0]},
     )

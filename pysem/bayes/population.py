@@ -16,9 +16,9 @@ from pysem.bayes.state import State
 from pysem.likelihood.subjects import Subjects
 
 
-def _log_sd_density(n: int, own: float, cross: float, log_prior: Callable[[float], float], u: float) -> float:
+def _log_sd_density(n: int, square: float, cross: float, log_prior: Callable[[float], float], u: float) -> float:
     inverse = math.exp(-u) if abs(u) < 300 else math.nan
-    return (1 - n) * u - inverse * (0.5 * own * inverse + cross) + log_prior(1 / inverse)
+    return (1 - n) * u - inverse * (0.5 * square * inverse + cross) + log_prior(1 / inverse)
 
 
 class PopulationStep:
@@ -31,15 +31,12 @@ class PopulationStep:
     def update(self, state: State) -> None:
         subjects, population, shifts = self._subjects, self._population, self._shifts
         before = deviations_of(subjects, state)
-        precision, weights = (
-            population.precision(state.full),
-            shifts.weights(state, before) * subjects.members[:, shifts.effect],
-        )
+        precision = population.precision(state.full)
+        weights = shifts.weights(state, before) * subjects.members[:, shifts.effect]
         curvature = weights.T @ weights * precision[shifts.effect[:, None], shifts.effect]
         slope, x = (weights * (before @ precision)[:, shifts.effect]).sum(axis=0), read(shifts.coordinates, state.full)
-        state.full = written(
-            shifts.coordinates, state.full, x + move(shifts.coordinates, x, curvature, slope, state.rng)
-        )
+        change = move(shifts.coordinates, x, curvature, slope, state.rng)
+        state.full = written(shifts.coordinates, state.full, x + change)
         deviations = deviations_of(subjects, state) * subjects.members
         squares, counts = deviations.T @ deviations, subjects.members.sum(axis=0)
         self._sds(state, squares, counts)
@@ -51,19 +48,19 @@ class PopulationStep:
         population, full = self._population, state.full
         weighted = np.linalg.inv(population.correlations(full)) * squares
         for j in np.flatnonzero(population.sd < population.n_free).tolist():
-            at, own = population.sd[j], float(weighted[j, j])
-            cross = float(weighted[j] @ (1 / full[population.sd]) - own / full[at])
-            log_density = partial(_log_sd_density, int(counts[j]), own, cross, self._priors.scalar[at].log_density)
-            full[at] = math.exp(
-                slice_step(log_density, math.log(full[at]), 3 / math.sqrt(2 * counts[j] + 1), state.rng)
-            )
+            position, square = population.sd[j], float(weighted[j, j])
+            cross = float(weighted[j] @ (1 / full[population.sd]) - square / full[position])
+            log_prior = self._priors.scalar[position].log_density
+            width = 3 / math.sqrt(2 * counts[j] + 1)
+            log_density = partial(_log_sd_density, int(counts[j]), square, cross, log_prior)
+            full[position] = math.exp(slice_step(log_density, math.log(full[position]), width, state.rng))
 
     def _correlations(self, state: State, squares: np.ndarray, counts: np.ndarray) -> None:
         population = self._population
         for block in population.blocks:
-            cor, own = population.correlations(state.full)[np.ix_(block, block)], squares[np.ix_(block, block)]
+            cor, scatter = population.correlations(state.full)[np.ix_(block, block)], squares[np.ix_(block, block)]
             count = counts[block[0]] - 2 * (self._priors.lkj - 1)  # LKJ's density is |cor| ** (eta - 1)
-            for at, i, j in (population.cor - [0, block[0], block[0]]).tolist():
-                if 0 <= i < len(block) and at < population.n_free:
-                    value = draw_cell(self._priors.scalar[at].log_density, cor, i, j, count, own, state.rng)
-                    state.full[at] = cor[i, j] = cor[j, i] = value
+            for position, i, j in (population.cor - [0, block[0], block[0]]).tolist():
+                if 0 <= i < len(block) and position < population.n_free:
+                    value = draw_cell(self._priors.scalar[position].log_density, cor, i, j, count, scatter, state.rng)
+                    state.full[position] = cor[i, j] = cor[j, i] = value

@@ -22,7 +22,7 @@ def scores(sample: Sample, times: Any, n: int) -> Scores:
 
 def replicate(
     sample: Sample,
-    at: int,
+    draw: int,
     shape: tuple[Any, ...],
     rng: np.random.Generator,
     states: bool,
@@ -35,8 +35,8 @@ def replicate(
     def effects(subjects: Subjects) -> np.ndarray:
         numbers = np.array([known.get(key, -1) for key in subjects.keys])
         if (numbers >= 0).all():
-            return sample.eta[at, numbers]
-        fresh = subjects.draw(sample.population.full(sample.theta[at]), rng)
-        return np.where(numbers[:, None] >= 0, sample.eta[at, numbers], fresh)
+            return sample.eta[draw, numbers]
+        fresh = subjects.draw(sample.population.full(sample.theta[draw]), rng)
+        return np.where(numbers[:, None] >= 0, sample.eta[draw, numbers], fresh)
 
-    return simulate(sample.structure, sample.theta[at], shape, rng, states, keep_missing, effects)
+    return simulate(sample.structure, sample.theta[draw], shape, rng, states, keep_missing, effects)

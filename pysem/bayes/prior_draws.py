@@ -20,8 +20,8 @@ _REFRESH = 4  # steps between draws of the subjects
 def _tied_to(joint: Joint, positions: Collection[int]) -> list[int]:
     """The parameters whose joint prior is not a product, as far as they bear on these."""
     population, n_free = joint.population, joint.population.n_free
-    groups = [{int(at) for at, i, _ in population.cor if i in block} for block in population.blocks]
-    groups += [{at, *variances} for at, variances in joint.priors.covariances.items()]
+    groups = [{int(position) for position, i, _ in population.cor if i in block} for block in population.blocks]
+    groups += [{covariance, *variances} for covariance, variances in joint.priors.covariances.items()]
     for cut in (*joint.subjects.dynamics, *joint.subjects.covariances):
         used = cut.program.parameters
         effects = np.unique((used[used >= n_free] - n_free) % max(len(population.labels), 1))
@@ -31,7 +31,7 @@ def _tied_to(joint: Joint, positions: Collection[int]) -> list[int]:
     tied: set[int] = set()
     for _ in groups:
         tied = tied.union(*(group for group in groups if group & {*positions, *tied}))
-    return sorted(at for at in tied if at < n_free)
+    return sorted(position for position in tied if position < n_free)
 
 
 def _walk(
@@ -39,7 +39,7 @@ def _walk(
 ) -> np.ndarray:
     """Adaptive Metropolis from a posterior draw, with the subjects' standardised deviations z as further unknowns."""
     population, subjects, priors = joint.population, joint.subjects, joint.priors
-    coordinates = [coordinate(priors, at, Link(priors.scalar[at].lower, priors.scalar[at].upper)) for at in positions]
+    coordinates = [coordinate(priors, i, Link(priors.scalar[i].lower, priors.scalar[i].upper)) for i in positions]
 
     def permitted(full: np.ndarray, z: np.ndarray) -> np.ndarray:
         spread = z @ np.linalg.cholesky(population.correlations(full)).T * full[population.sd]
@@ -47,22 +47,17 @@ def _walk(
 
     def log_prior(full: np.ndarray, u: np.ndarray) -> float:
         values = np.linalg.eigvalsh(population.correlations(full)) if len(population.cor) else np.ones(1)
-        own = sum(c.log_prior(x) for c, x in zip(coordinates, u.tolist(), strict=True))
-        return own + (priors.lkj - 1) * np.log(values).sum() if values[0] > 1e-12 else -np.inf
+        scalar = sum(c.log_prior(x) for c, x in zip(coordinates, u.tolist(), strict=True))
+        return scalar + (priors.lkj - 1) * np.log(values).sum() if values[0] > 1e-12 else -np.inf
 
     full = population.full(theta)
-    scaled = (eta - population.means(full, subjects.predictors)) / np.where(
-        full[population.sd] > 0, full[population.sd], 1
-    )
+    sds = full[population.sd]
+    scaled = (eta - population.means(full, subjects.predictors)) / np.where(sds > 0, sds, 1)
     z: np.ndarray = np.linalg.solve(np.linalg.cholesky(population.correlations(full)), scaled.T).T
     u = read(coordinates, full)
     warmup, density, scale = n // 2, log_prior(full, u), 1.0
-    root, path = (
-        np.diag(
-            [0.02 * min(c.spread, priors.unit[c.position] if c.link.name == "identity" else 5) for c in coordinates]
-        ),
-        np.empty((warmup, len(u))),
-    )
+    sizes = [min(c.spread, priors.unit[c.position] if c.link.name == "identity" else 5) for c in coordinates]
+    root, path = np.diag([0.02 * size for size in sizes]), np.empty((warmup, len(u)))
     out = np.empty((n, len(theta)))
     for step in range(warmup + n):
         if z.size and step % _REFRESH == 0:
@@ -86,18 +81,17 @@ def _walk(
 def _uncut(joint: Joint, positions: Collection[int], theta: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """Copies of `theta` in which the `positions` are drawn independently, and stratified."""
     priors, population, out = joint.priors, joint.population, np.tile(theta, (n, 1))
-    for at in sorted({*positions} - {*priors.covariances, *population.cor[:, 0]}):
-        out[:, at] = priors.scalar[at].quantiles((rng.permutation(n) + rng.uniform(0.01, 0.99, n)) / n)
-    for at in sorted({*positions} & {*priors.covariances}):
-        out[:, at] = (
-            rng.uniform(-1, 1, n) * priors.fixed_scales[at] * np.sqrt(out[:, priors.covariances[at]].prod(axis=1))
-        )
+    for position in sorted({*positions} - {*priors.covariances, *population.cor[:, 0]}):
+        out[:, position] = priors.scalar[position].quantiles((rng.permutation(n) + rng.uniform(0.01, 0.99, n)) / n)
+    for position in sorted({*positions} & {*priors.covariances}):
+        variances = out[:, priors.covariances[position]]
+        out[:, position] = rng.uniform(-1, 1, n) * priors.fixed_scales[position] * np.sqrt(variances.prod(axis=1))
     for block in population.blocks:
-        at, i, j = (population.cor - [0, block[0], block[0]])[np.isin(population.cor[:, 1], block)].T
-        if len(at) and at[0] in positions:  # partial correlations are independent under LKJ
+        cors, i, j = (population.cor - [0, block[0], block[0]])[np.isin(population.cor[:, 1], block)].T
+        if len(cors) and cors[0] in positions:  # partial correlations are independent under LKJ
             cells, shape = np.tile(np.eye(len(block)), (n, 1, 1)), priors.lkj + (len(block) - 2 - i) / 2
-            cells[:, j, i] = 2 * rng.beta(shape, shape, (n, len(at))) - 1
-            out[:, at] = sdcor2cov(cells)[:, j, i]
+            cells[:, j, i] = 2 * rng.beta(shape, shape, (n, len(cors))) - 1
+            out[:, cors] = sdcor2cov(cells)[:, j, i]
     return out
 
 
@@ -107,14 +101,15 @@ def _by_rejection(
     """Independent draws of the parameters and the effects; None if the cuts leave too few, or a chain is needed."""
     population, subjects, kept, tried = joint.population, joint.subjects, list[tuple[np.ndarray, np.ndarray]](), 0
     cors = population.cor[:, 0]
-    if not all(at < len(theta) and joint.priors.scalar[at].distribution.kind == "lkj" for at in cors):
+    if not all(i < len(theta) and joint.priors.scalar[i].distribution.kind == "lkj" for i in cors):
         return None
     lower, upper = np.array([(prior.lower, prior.upper) for prior in joint.priors.scalar]).T
     while len(kept) < n:
         for drawn in _uncut(joint, positions, theta, max(n - len(kept), 200), rng):
             if ((drawn > lower) & (drawn < upper)).all():
                 eta = subjects.uncut(population.full(drawn), rng)
-                kept += [(drawn, eta)] * bool(subjects.permitted(population.vector(drawn, eta)).all())
+                if subjects.permitted(population.vector(drawn, eta)).all():
+                    kept.append((drawn, eta))
             if (tried := tried + 1) >= 200 and len(kept) < _LIKELY * tried:
                 return None
     thetas, etas = zip(*kept[:n], strict=True)
@@ -122,8 +117,8 @@ def _by_rejection(
 
 
 def _need_proper(joint: Joint, positions: Collection[int], what: str) -> None:
-    for at in sorted({*positions} - {*joint.priors.covariances}):
-        if (prior := joint.priors.scalar[at]).quantiles(np.array([0.5])) is None:
+    for position in sorted({*positions} - {*joint.priors.covariances}):
+        if (prior := joint.priors.scalar[position]).quantiles(np.array([0.5])) is None:
             raise SpecificationError(f"{what} needs proper priors, but {prior} is not one. Give it another Prior.")
 
 

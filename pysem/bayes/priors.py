@@ -150,11 +150,8 @@ class ScalarPrior:
         """The log density at each x with its constant, and without the tilt; NaN if the prior is improper."""
         step = 1e-5 * np.minimum(np.maximum(np.abs(x), 1e-3), np.minimum(x - self.lower, self.upper - x))
         below, y, above = self.transform.apply(np.ravel([x - step, x, x + step])).reshape(3, *np.shape(x))
-        (low, high), frozen, log_slope = (
-            self._ends(),
-            self.distribution.frozen(),
-            np.log(abs(above - below) / (2 * step)),
-        )
+        (low, high), frozen = self._ends(), self.distribution.frozen()
+        log_slope = np.log(abs(above - below) / (2 * step))
         if frozen is None:
             return log_slope - (math.nan if self.quantiles(np.array([0.5])) is None else np.log(high - low))
         mass = max(frozen.cdf(high) - frozen.cdf(low), frozen.sf(low) - frozen.sf(high))
@@ -163,10 +160,8 @@ class ScalarPrior:
 
     def _ends(self) -> np.ndarray:
         """Of the target's range."""
-        ends = (
-            (self.lower, self.upper) if self.transform.identity else np.clip([self.lower, self.upper], *self._range[:2])
-        )
-        return np.sort(self.transform.apply(np.array(ends)))
+        ends = np.array([self.lower, self.upper])
+        return np.sort(self.transform.apply(ends if self.transform.identity else np.clip(ends, *self._range[:2])))
 
     def with_slope(self, x: float) -> tuple[float, float]:
         """`log_density`, and a rough derivative."""
@@ -176,22 +171,17 @@ class ScalarPrior:
     @property
     def normal(self) -> tuple[float, ...] | None:
         """The mean and the sd, if it is a normal one with no bounds; a flat one has an infinite sd."""
-        plain = self.transform.identity and self.lower == -math.inf and self.upper == math.inf
-        return (
-            {"normal": self.distribution.arguments, "flat": (0.0, math.inf)}.get(self.distribution.kind)
-            if plain
-            else None
-        )
+        if self.transform.identity and self.lower == -math.inf and self.upper == math.inf:
+            return {"normal": self.distribution.arguments, "flat": (0.0, math.inf)}.get(self.distribution.kind)
+        return None
 
     @np.errstate(all="ignore")
     def quantiles(self, levels: np.ndarray) -> np.ndarray | None:
         """In some order, and without the tilt; None if the prior is improper."""
         low, high = self._ends()
         if (frozen := self.distribution.frozen()) is None:
-            bounded = (
-                np.isfinite(self.upper - self.lower)
-                and np.isfinite(self.transform.apply(np.array([self.lower, self.upper]))).all()
-            )
+            ends = np.array([self.lower, self.upper])
+            bounded = np.isfinite(self.upper - self.lower) and np.isfinite(self.transform.apply(ends)).all()
             return self._inverse(low + levels * (high - low)) if bounded else None
         if frozen.cdf(low) > 0.5:  # far in the upper tail the distribution function has no digits left
             return self._inverse(frozen.isf(frozen.sf(high) + levels * (frozen.sf(low) - frozen.sf(high))))

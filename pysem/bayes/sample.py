@@ -68,12 +68,11 @@ class Sample:
 
     @cached_property
     def table(self) -> pd.DataFrame:
+        table = described(self.theta, self.names)
         if self.draws.nested is not None:
-            return described(self.theta, self.names)
-        checks = [diagnostics(self.draws.theta[:, :, at]) for at in range(len(self.names))]
-        return described(self.theta, self.names).join(
-            pd.DataFrame(checks, self.names, ["ess_bulk", "ess_tail", "r_hat"])
-        )
+            return table
+        checks = [diagnostics(self.draws.theta[:, :, i]) for i in range(len(self.names))]
+        return table.join(pd.DataFrame(checks, self.names, ["ess_bulk", "ess_tail", "r_hat"]))
 
     @cached_property
     def cut_share(self) -> float | None:
@@ -82,9 +81,8 @@ class Sample:
     def _of_nuts(self) -> list[str]:
         stats, found = self.draws.stats, []
         if stats and (n := int(stats["diverging"].sum())):
-            cause = "Some are steps beyond the edge of stable dynamics, which do no harm. " * bool(
-                self.subjects.dynamics
-            )
+            harmless = "Some are steps beyond the edge of stable dynamics, which do no harm. "
+            cause = harmless if self.subjects.dynamics else ""
             found.append(
                 f"{n} of {self.n} transitions diverged, so part of the posterior may have been missed. {cause}Raise "
                 "`target_accept`, as to 0.95; if they remain, simplify the model or tighten its priors."
@@ -129,9 +127,8 @@ class Sample:
         means = np.array([population.means(population.full(theta), subjects.predictors) for theta in self.theta[draws]])
         deviations = self.eta[draws] - means
         for j, k in pairs:
-            a, b = (
-                deviations[:, subjects.has_data & subjects.members[:, j] & subjects.members[:, k], i] for i in (j, k)
-            )
+            both = subjects.has_data & subjects.members[:, j] & subjects.members[:, k]
+            a, b = deviations[:, both, j], deviations[:, both, k]
             cor = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1)).clip(1e-300)
             tests[j, k] = float(np.sqrt(a.shape[1]) * cor.mean())
         return list(rejected_independence(population.labels, tests, "the correlation of the subjects' draws"))
@@ -157,20 +154,22 @@ class Sample:
             return self.theta, group
         self.structure.need_effects()
         (number, group), out = self.subjects.named(subject, group), self.theta.copy()
-        own = self.subjects.members[number]
-        out[:, self.population.median[own]] = self.population.natural(self.eta[:, number])[:, own]
+        effects = self.subjects.members[number]
+        out[:, self.population.median[effects]] = self.population.natural(self.eta[:, number])[:, effects]
         return out, group
 
     def mixture(self, n: int) -> Mixture:
-        vectors = [self.population.vector(self.theta[at], self.eta[at]) for at in self.thinned(n)]
+        vectors = [self.population.vector(self.theta[i], self.eta[i]) for i in self.thinned(n)]
         return Mixture(self.subjects, vectors, np.full((len(vectors), self.subjects.n), 1 / len(vectors)))
 
     def population_table(self) -> pd.DataFrame:
         self.structure.need_effects()
         return described(natural_moments(self.population, self.theta), natural_index(self.population))
 
-    def evaluate(self, node: Node, what: str, theta: np.ndarray, at: Mapping[str, Any] | None = None) -> np.ndarray:
+    def evaluate(
+        self, node: Node, what: str, theta: np.ndarray, definitions: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
         """(len(theta), rows, cols): a node at each row of `theta`."""
         names = sorted(parameters_of([node])) or self.names[:1]  # a constant too has a value for each row
         varying = {name: theta[:, self.structure.table.position[name]] for name in names}
-        return self.structure.over_rows(node, what, theta[0], varying, at)
+        return self.structure.over_rows(node, what, theta[0], varying, definitions)

@@ -14,9 +14,9 @@ def draw_scale(
     """A variance, given `count` independent normal values with this sum of `squares`. It moves on the log scale."""
 
     def log_density(u: float) -> float:
-        return (
-            (1 - 0.5 * count) * u - 0.5 * squares * math.exp(-u) + log_prior(math.exp(u)) if abs(u) < 600 else -math.inf
-        )
+        if abs(u) < 600:
+            return (1 - 0.5 * count) * u - 0.5 * squares * math.exp(-u) + log_prior(math.exp(u))
+        return -math.inf
 
     return math.exp(slice_step(log_density, math.log(value), 3 / math.sqrt(0.5 * count + 1), rng))
 
@@ -43,8 +43,7 @@ def draw_cell(
 
     # The width may depend on the other cells only.
     others = [k for k in range(len(cov)) if k not in (i, j)]
-    rest = cov[np.ix_([i, j], [i, j])] - cov[[i, j]][:, others] @ np.linalg.solve(
-        cov[np.ix_(others, others)], cov[others][:, [i, j]]
-    )
+    regression = np.linalg.solve(cov[np.ix_(others, others)], cov[others][:, [i, j]])
+    rest = cov[np.ix_([i, j], [i, j])] - cov[[i, j]][:, others] @ regression
     size = math.sqrt(rest[0, 0] * rest[1, 1]) if i != j else (squares[i, i] + 1e-300) / max(count, 1)
     return slice_step(log_density, value, 3 * size / math.sqrt(max(count, 0) + 1), rng, 100)

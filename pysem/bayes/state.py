@@ -24,9 +24,8 @@ class State:
     def adapt(self, key: str, accepted: Any, target: float, largest: float = 100.0) -> None:
         """Robbins-Monro, during warm-up only: after it the sampler is fixed, and so exact."""
         if self.iteration < self.warmup:
-            self.tuning[key] = np.clip(
-                self.tuning[key] * np.exp((accepted - target) / (1 + self.iteration) ** 0.5), 1e-6, largest
-            )
+            factor = np.exp((accepted - target) / (1 + self.iteration) ** 0.5)
+            self.tuning[key] = np.clip(self.tuning[key] * factor, 1e-6, largest)
 
     def accept(self, log_ratio: Any) -> Any:
         """Metropolis' decision, for one ratio or for an array of them. NaN is a rejection."""

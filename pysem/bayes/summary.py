@@ -28,9 +28,8 @@ class PosteriorSummary(pd.DataFrame):
         return getattr(table, method)(formatters=_FORMATS, float_format="{:.4g}".format, **options)
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            [self._heading, self._shown("to_string"), *(textwrap.fill(note, 110) for note in self._notes)]
-        )
+        notes = [textwrap.fill(note, 110) for note in self._notes]
+        return "\n\n".join([self._heading, self._shown("to_string"), *notes])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes)
@@ -59,7 +58,8 @@ def summary(sample: Sample) -> PosteriorSummary:
     out, draws = PosteriorSummary(sample.table.copy()), sample.draws
     (chains, kept), how = draws.theta.shape[:2], _HEADINGS[draws.method].format(sample.structure.tree.name)
     size = f"{chains} x {kept} draws, after {draws.warmup} of warm-up" if draws.warmup else f"{chains * kept} draws"
-    out._heading, out._remarks = how if draws.nested else f"{how}: {size}", (own := remarks(sample))
-    out._priors = dict(zip(sample.names, own.priors, strict=True))
-    out._notes = own.notes + [f"Warning: {caution}" for caution in own.cautions]
+    out._heading = how if draws.nested else f"{how}: {size}"
+    out._remarks = words = remarks(sample)
+    out._priors = dict(zip(sample.names, words.priors, strict=True))
+    out._notes = words.notes + [f"Warning: {caution}" for caution in words.cautions]
     return out

@@ -31,12 +31,12 @@ def _replica(problem: Problem, theta: np.ndarray) -> Problem:
     """
     replica, rng = copy.copy(problem), np.random.default_rng(0)
     replica.terms = list(problem.terms)
-    for at, term in enumerate(problem.terms):
+    for number, term in enumerate(problem.terms):
         if isinstance(term, StateSpaceTerm):
             with contextlib.suppress(PysemError), quietly():
                 y = np.where(term.rows.seen, draw(term, theta, rng)[0], np.nan)
                 rows = term.form.arrange(term.rows.table, term.rows.in_input_order(y))
-                replica.terms[at] = term.form.bind(term.parameters, rows)
+                replica.terms[number] = term.form.bind(term.parameters, rows)
     return replica
 
 
@@ -55,11 +55,11 @@ def units(problem: Problem, starts: Starts, variances: Collection[str], location
     fallback, others = np.where(centre == 0, 1.0, np.abs(centre)), ~np.isin(names, list(variances))
     points = [x for x in (centre, starts.stated, *problem.table.probes) if np.isfinite(problem.minus2ll(x))]
 
-    def at(theta: np.ndarray) -> np.ndarray:
+    def measured(theta: np.ndarray) -> np.ndarray:
         information = (replica := _replica(problem, theta)).information(theta)
         misfit = 1 + max(0.0, problem.minus2ll(theta) - replica.minus2ll(theta)) / problem.n_statistics
         rows = np.where(np.isin(names, list(locations)), misfit, 1.0) * problem.n_rows
-        alone = np.where((own := np.diag(information)) > 0, np.sqrt(2 * rows / own.clip(1e-300)), fallback)
+        alone = np.where((diagonal := np.diag(information)) > 0, np.sqrt(2 * rows / diagonal.clip(1e-300)), fallback)
         return np.array([theta, theta, alone, alone * _inflation(information, others)])
 
     if not points:
@@ -68,13 +68,13 @@ def units(problem: Problem, starts: Starts, variances: Collection[str], location
     surface.lower = np.where(others, surface.lower, np.maximum(surface.lower, 0))
     start = centred(surface, surface.at(points[0]), problem.structure.mean_parameters())
     points[0] = start.theta
-    found, here = at(points[0]), problem.minus2ll(points[0])
+    found, here = measured(points[0]), problem.minus2ll(points[0])
     found[1] = descend(surface, start, rounds=10).point.theta
     # A start on a plateau, as in exp(-20), gives a unit so long that a sliver of it ruins the fit. Look elsewhere.
     slivers = 1e-4 * np.diag(found[2])
     steep = [not all(problem.minus2ll(points[0] + x) - here < problem.n_rows for x in (d, -d)) for d in slivers]
     plateau = np.array(steep) & others
     for theta in points[1:] if plateau.any() else ():
-        there = at(theta)
+        there = measured(theta)
         found = np.where(plateau & (there[2] < 0.01 * found[2]), there, found)
     return Units(*found)

@@ -35,12 +35,13 @@ class Means(NamedTuple):
 
     @staticmethod
     def of(panel: Panel, system: System) -> "Means":
-        return Means(*(getattr(system, role)[at] for role, at in zip(Means._fields, Means.slices(panel), strict=True)))
+        parts = zip(Means._fields, Means.slices(panel), strict=True)
+        return Means(*(getattr(system, role)[index] for role, index in parts))
 
     def pulled(self, panel: Panel, system: System) -> dict[str, Array]:
         """From adjoints by row to those of the stacks."""
         parts = zip(self._fields, self, self.slices(panel), strict=True)
-        return {role: add_slices.fun(bar, at, len(getattr(system, role))) for role, bar, at in parts}
+        return {role: add_slices.fun(bar, index, len(getattr(system, role))) for role, bar, index in parts}
 
 
 def in_modes(panel: Panel, system: System, U: Array) -> tuple[Panel, System]:
@@ -72,12 +73,8 @@ class ModeGiven(Given):
 
     def __init__(self, field: ModeField, modes: SeriesGiven) -> None:
         self._field, self._modes, self._U = field, modes, field.U
-        self.value, self.beta, self.beta_root, self.unresolved = (
-            modes.value,
-            modes.beta,
-            modes.beta_root,
-            modes.unresolved,
-        )
+        self.value, self.unresolved = modes.value, modes.unresolved
+        self.beta, self.beta_root = modes.beta, modes.beta_root
 
     @cached_property
     def alpha(self) -> Array:  # type: ignore[override]
@@ -85,9 +82,9 @@ class ModeGiven(Given):
 
     def _variance(self, total: Array, slopes: Array, sign: float = 1.0) -> Array:
         """Of the areas, from that of the modes and their slopes in beta."""
-        own, theirs = slopes @ self.beta_root, turned(self._U, slopes @ self.beta_root)
+        by_mode, by_area = slopes @ self.beta_root, turned(self._U, slopes @ self.beta_root)
         square = (lambda x: x @ x.mT) if total.ndim == slopes.ndim else (lambda x: (x * x).sum(axis=-1))
-        return turned(self._U**2, total - sign * square(own)) + sign * square(theirs)
+        return turned(self._U**2, total - sign * square(by_mode)) + sign * square(by_area)
 
     @cached_property
     def precision(self) -> Array:
@@ -104,9 +101,8 @@ class ModeGiven(Given):
     def moments(self) -> tuple[Parts, Parts]:
         (mean, variance), slopes = self._modes.moments(), self._modes.mean_slopes()
         means = Parts(turned(self._U, mean.states), turned(self._U, mean.signals), mean.beta)
-        return means, Parts(
-            self._variance(variance.states, slopes[0]), self._variance(variance.signals, slopes[1]), variance.beta
-        )
+        states, signals = self._variance(variance.states, slopes[0]), self._variance(variance.signals, slopes[1])
+        return means, Parts(states, signals, variance.beta)
 
     def beta_slopes(self) -> Array:
         return turned(self._U, self._modes.beta_slopes())

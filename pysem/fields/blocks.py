@@ -76,9 +76,9 @@ class BlockField(Field):
     def errors(self, seen: Array) -> tuple[Array, float]:
         """The precision of the model's own errors among some areas, padded with zeros, and their log determinant."""
         if (key := seen.tobytes()) not in self._errors:
-            own, log_det = _inverse((self.U[seen] * self.r) @ self.U[seen].T)
+            precision, log_det = _inverse((self.U[seen] * self.r) @ self.U[seen].T)
             self._errors[key] = np.zeros(self.U.shape), log_det
-            self._errors[key][0][np.ix_(seen, seen)] = own
+            self._errors[key][0][np.ix_(seen, seen)] = precision
         return self._errors[key]
 
     def given(self, z: Array, variance: Array | None) -> "BlockGiven":
@@ -90,7 +90,7 @@ class BlockGiven(Given):
 
     def __init__(self, field: BlockField, z: Array, variance: Array | None) -> None:
         self._field, (T, n, S), seen = field, field.shape, ~np.isnan(z).reshape(len(field.U), -1).T
-        self._own_errors, self.unresolved = variance is None, np.zeros(S, bool)
+        self._model_errors, self.unresolved = variance is None, np.zeros(S, bool)
         if variance is None:
             self._omega, log_errors = zip(*map(field.errors, seen), strict=True)
         else:
@@ -100,10 +100,10 @@ class BlockGiven(Given):
         for t in range(T):
             loadings = field.C[t].ravel()
             block = np.tile(self._omega[t], (n, n)) * np.outer(loadings, loadings) + (field.AKA if t < T - 1 else 0.0)
-            inverse, own = _inverse(block + (field.K + field.B @ self._gains[-1] if t else field.K_start))
+            inverse, log_block = _inverse(block + (field.K + field.B @ self._gains[-1] if t else field.K_start))
             self._inverses.append(inverse)
             self._gains.append(-inverse @ field.B.T)  # the regression of block t on the next
-            log_det += own
+            log_det += log_block
         self._offsets = -field.d
         self._offsets[..., 0] += np.nan_to_num(z).reshape(S, -1).T
         self._x, self._e, self._r = self._columns(field.c, self._offsets)
@@ -122,7 +122,7 @@ class BlockGiven(Given):
         return self._field.by_row(by_time[:, None])
 
     def _weighed(self, r: Array) -> Array:
-        return np.array([omega @ own for omega, own in zip(self._omega, r, strict=True)])
+        return np.array([omega @ errors for omega, errors in zip(self._omega, r, strict=True)])
 
     def _prior_weighed(self, e: Array) -> Array:
         flat = e.reshape(len(e), -1, e.shape[3])
@@ -130,9 +130,8 @@ class BlockGiven(Given):
 
     def _products(self, e: Array, r: Array) -> Array:
         """Of the columns of the data and the coefficients with others."""
-        return np.tensordot(self._e, self._prior_weighed(e), ([0, 1, 2],) * 2) + np.tensordot(
-            self._r, self._weighed(r), ([0, 1],) * 2
-        )
+        of_noises = np.tensordot(self._e, self._prior_weighed(e), ([0, 1, 2],) * 2)
+        return of_noises + np.tensordot(self._r, self._weighed(r), ([0, 1],) * 2)
 
     def _backwards(self, x: Array) -> Array:
         for t in range(len(x) - 2, -1, -1):
@@ -179,11 +178,11 @@ class BlockGiven(Given):
 
     @cached_property
     def precision(self) -> Array:
-        own = [
+        diagonals = [
             np.diag(omega) - (omega @ self._with_signals(t)[1] * omega).sum(axis=1)
             for t, omega in enumerate(self._omega)
         ]
-        return self._cells((np.array(own) - ((self._alphas @ self._root) ** 2).sum(axis=2))[..., None])[..., 0]
+        return self._cells((np.array(diagonals) - ((self._alphas @ self._root) ** 2).sum(axis=2))[..., None])[..., 0]
 
     def respond(self, change: Array) -> tuple[Array, Array]:
         _, _, r, _, beta = self._changed(change)
@@ -196,12 +195,11 @@ class BlockGiven(Given):
     def moments(self) -> tuple[Parts, Parts]:
         field, (_, n, S) = self._field, self._field.shape
         x, s = field.by_row(self._x), self._cells(self._signals(self._x) + field.d)
-        cov = np.array([np.einsum("jsks->jsk", own.reshape(n, S, n, S)) for own in self._covariances])
+        cov = np.array([np.einsum("jsks->jsk", block.reshape(n, S, n, S)) for block in self._covariances])
         cov, C, spread = field.by_row(cov), field.by_row(field.C[..., None]).mT, x @ self._root
         signals = (C @ cov * C).sum(axis=2) + ((s @ self._root) ** 2).sum(axis=2)
-        return Parts(x @ self._t, s @ self._t, self.beta), Parts(
-            cov + spread @ spread.mT, signals, (self.beta_root**2).sum(axis=1)
-        )
+        variances = Parts(cov + spread @ spread.mT, signals, (self.beta_root**2).sum(axis=1))
+        return Parts(x @ self._t, s @ self._t, self.beta), variances
 
     def beta_slopes(self) -> Array:
         return self._cells(self._alphas[..., 1:] @ self._Z)
@@ -215,40 +213,28 @@ class BlockGiven(Given):
         field, (T, n, S), t = self._field, self._field.shape, np.column_stack([self._t, self._root])
         x, e, r, M = self._x @ t, self._e @ t, self._r @ t, np.eye(t.shape[1])
         if change is not None:
-            x, e, r, t = (
-                np.concatenate(pair, axis=-1)
-                for pair in zip((x, e, r, t), self._changed(change[..., None]), strict=False)
-            )
+            pairs = zip((x, e, r, t), self._changed(change[..., None]), strict=False)
+            x, e, r, t = (np.concatenate(pair, axis=-1) for pair in pairs)
             M = block_diag(M, 0.0)
             M[0, -1] = M[-1, 0] = -0.5
-        flat_x, flat_e, covs, A = (
-            x.reshape(T, n * S, -1),
-            e.reshape(T, n * S, -1),
-            self._covariances,
-            np.kron(field.A, np.eye(S)),
-        )
+        flat_x, flat_e = x.reshape(T, n * S, -1), e.reshape(T, n * S, -1)
+        covs, A = self._covariances, np.kron(field.A, np.eye(S))
         later, earlier = sum(covs[1:]), sum(covs[:-1])
-        lagged = (
-            sum(cov @ gain.T for cov, gain in zip(covs[1:], self._gains, strict=False)) - A @ earlier
-        )  # of e with x
-        noise = (
-            later
-            - lagged @ A.T
-            - A @ (lagged + A @ earlier).T
-            + np.tensordot(flat_e[1:] @ M, flat_e[1:], ([0, 2],) * 2)
-        )
+        # The covariance of e with x.
+        lagged = sum(cov @ gain.T for cov, gain in zip(covs[1:], self._gains, strict=False)) - A @ earlier
+        squares = np.tensordot(flat_e[1:] @ M, flat_e[1:], ([0, 2],) * 2)
+        noise = later - lagged @ A.T - A @ (lagged + A @ earlier).T + squares
         lagged = lagged + np.tensordot(flat_e[1:] @ M, flat_x[:-1], ([0, 2],) * 2)
         A_bar, Q_bar = np.zeros(field.system.A.shape), np.zeros((S, n, n))
         A_bar[field.panel.index[1, 0]] = -2 * (field.in_modes(lagged) / field.q.T[:, :, None]).sum(axis=0)
-        Q_bar[:, range(n), range(n)] = (
-            (T - 1) / field.q - np.diagonal(field.in_modes(noise), axis1=1, axis2=2).T / field.q**2
-        ).T
+        by_mode = np.diagonal(field.in_modes(noise), axis1=1, axis2=2).T
+        Q_bar[:, range(n), range(n)] = ((T - 1) / field.q - by_mode / field.q**2).T
         P0_bar = field.start - field.start @ field.in_modes(covs[0] + flat_e[0] @ M @ flat_e[0].T) @ field.start
         alphas, C_bar, R_bar = self._weighed(r), np.empty((T, n, S)), np.zeros((S, S))
-        for at, omega in enumerate(self._omega):
-            cross, signals = self._with_signals(at)
-            C_bar[at] = 2 * (np.einsum("sr,rks->ks", omega, cross) - (alphas[at] @ M * x[at]).sum(axis=2))
-            R_bar += omega - omega @ signals @ omega - alphas[at] @ M @ alphas[at].T if self._own_errors else 0.0
+        for time, omega in enumerate(self._omega):
+            cross, signals = self._with_signals(time)
+            C_bar[time] = 2 * (np.einsum("sr,rks->ks", omega, cross) - (alphas[time] @ M * x[time]).sum(axis=2))
+            R_bar += omega - omega @ signals @ omega - alphas[time] @ M @ alphas[time].T if self._model_errors else 0.0
         c_bar = -2 * self._prior_weighed(e) @ M @ t.T
         means = Means(field.by_row(c_bar), self._cells(-2 * alphas @ M @ t.T), c_bar[0].swapaxes(0, 1))
         by_slice = {"Q": Q_bar, "R": (R_bar @ field.U * field.U).sum(axis=0)[:, None, None], "P0": P0_bar}
@@ -256,6 +242,5 @@ class BlockGiven(Given):
         bars = {
             role: add_slices.fun(bar, slices[role], len(getattr(field.system, role))) for role, bar in by_slice.items()
         }
-        return System(A=A_bar, **bars, **means.pulled(field.panel, field.system)), np.zeros(
-            field.coefficients.root.shape
-        )
+        root_bar = np.zeros(field.coefficients.root.shape)
+        return System(A=A_bar, **bars, **means.pulled(field.panel, field.system)), root_bar

@@ -17,40 +17,38 @@ class Observed:
     def __init__(self, y: Array, outcomes: Mapping[int, Outcome], values: Mapping[int, Array]) -> None:
         self.shape, self._outcomes, self._values = y.shape, outcomes, values
         self._rows = {column: np.flatnonzero(~np.isnan(y[:, column])) for column in outcomes}
-        self.at = np.concatenate(
-            [np.zeros(0, int), *(rows * y.shape[1] + column for column, rows in self._rows.items())]
-        )
-        self.y, ends = y.ravel()[self.at], np.cumsum([0, *map(len, self._rows.values())])
+        by_column = [rows * y.shape[1] + column for column, rows in self._rows.items()]
+        self.cells = np.concatenate([np.zeros(0, int), *by_column])  # their positions in the flattened data
+        self.y, ends = y.ravel()[self.cells], np.cumsum([0, *map(len, self._rows.values())])
         self._slices = dict(zip(outcomes, map(slice, ends, ends[1:]), strict=True))
-        self._own = {column: list(values[column][rows].T) for column, rows in self._rows.items()}
+        self._arguments = {column: list(values[column][rows].T) for column, rows in self._rows.items()}
         self.concave = all(outcome.concave for outcome in outcomes.values())
 
     def valid(self) -> Array:
         """(n_cell,) whether the families' values are possible."""
         return self.each(lambda outcome, y, _, *values: outcome.valid(*values) & (y == y), self.y)
 
-    def each(self, method: Callable[..., Any], s: Array, own: Mapping[int, Sequence[Array]] | None = None) -> Any:
+    def each(self, method: Callable[..., Any], s: Array, values: Mapping[int, Sequence[Array]] | None = None) -> Any:
         """method(outcome, y, s, *values) for each column, joined."""
         if not self._outcomes:
             return np.zeros(s.shape, bool)
         lift = (slice(None), *[None] * (s.ndim - 1))
+        values = values or self._arguments
         parts = [
-            method(self._outcomes[column], self.y[at][lift], s[at], *(x[lift] for x in (own or self._own)[column]))
-            for column, at in self._slices.items()
+            method(self._outcomes[column], self.y[cells][lift], s[cells], *(x[lift] for x in values[column]))
+            for column, cells in self._slices.items()
         ]
-        return (
-            tuple(map(np.concatenate, zip(*parts, strict=True)))
-            if isinstance(parts[0], tuple)
-            else np.concatenate(parts)
-        )
+        if isinstance(parts[0], tuple):
+            return tuple(map(np.concatenate, zip(*parts, strict=True)))
+        return np.concatenate(parts)
 
-    def terms(self, s: Array, own: Mapping[int, Sequence[Array]] | None = None) -> tuple[Array, Array, Array, Array]:
+    def terms(self, s: Array, values: Mapping[int, Sequence[Array]] | None = None) -> tuple[Array, Array, Array, Array]:
         """The log density, its slope, its curvature, and the weight that stands in for that."""
 
         def with_weight(outcome: Outcome, y: Array, s: Array, *values: Array) -> tuple[Array, ...]:
             return *(terms := outcome.terms(y, s, *values)), outcome.weight(terms[2], *values)
 
-        return self.each(with_weight, s, own) if self._outcomes else (s, s, s, s)
+        return self.each(with_weight, s, values) if self._outcomes else (s, s, s, s)
 
     def working(self) -> Array:
         return self.each(lambda outcome, y, _, *values: outcome.working(y, *values), self.y)
@@ -68,10 +66,10 @@ class Observed:
         It is zero but in the `moving` columns.
         """
         bars = {column: np.zeros(values.shape) for column, values in self._values.items()}
-        for j in range(max((len(self._own[column]) for column in moving), default=0)):
-            own = {c: [x + 1j * STEP * (at == j) for at, x in enumerate(values)] for c, values in self._own.items()}
-            slope = combine(*(part.imag / STEP for part in self.terms(s + 0j, own)))
-            for column in (column for column in moving if j < len(self._own[column])):
+        for j in range(max((len(self._arguments[column]) for column in moving), default=0)):
+            stepped = {c: [x + 1j * STEP * (k == j) for k, x in enumerate(xs)] for c, xs in self._arguments.items()}
+            slope = combine(*(part.imag / STEP for part in self.terms(s + 0j, stepped)))
+            for column in (column for column in moving if j < len(self._arguments[column])):
                 bars[column][self._rows[column], j] = slope[self._slices[column]]
         return bars
 
@@ -79,8 +77,8 @@ class Observed:
         """From cells to (n_row, n_obs, ...)."""
         out = np.empty((*self.shape, *values.shape[1:]))
         out[...] = elsewhere
-        out.reshape(-1, *values.shape[1:])[self.at] = values
+        out.reshape(-1, *values.shape[1:])[self.cells] = values
         return out
 
     def picked(self, by_row: Array) -> Array:
-        return by_row.reshape(-1, *by_row.shape[2:])[self.at]
+        return by_row.reshape(-1, *by_row.shape[2:])[self.cells]

@@ -41,7 +41,7 @@ def _widened(stack: Array, extra: int) -> Array:
 
 
 class SeriesField(Field):
-    """The stacks have a column for each linear parameter. Only the first `n_own` states are part of a signal.
+    """The stacks have a column for each linear parameter. Only the first `n_state` states are part of a signal.
 
     `gaussian` are the columns whose errors are the model's own.
     """
@@ -52,10 +52,10 @@ class SeriesField(Field):
         marginal: bool,
         stacks: Sequence[Array],
         coefficients: Coefficients,
-        n_own: int,
+        n_state: int,
         gaussian: Array,
     ) -> None:
-        self.source, self.marginal, self.coefficients, self.n_own = panel, marginal, coefficients, n_own
+        self.source, self.marginal, self.coefficients, self.n_state = panel, marginal, coefficients, n_state
         self.stacks, self.y, states = System(*alike(*stacks)), panel.y, panel.diffuse
         self.series = np.repeat(np.arange(len(panel.series)), np.diff(panel.series[:, 0], append=len(panel.y)))
         self.units = coefficients.units[self.series] * (not len(coefficients.prior_mean))  # beta ties them together
@@ -63,10 +63,8 @@ class SeriesField(Field):
         c, d, x0 = (_widened(getattr(self.stacks, role), len(states)) for role in ("c", "d", "x0"))
         x0[:, states, 1 + self.n_linear + np.arange(len(states))] = 1.0
         # A finite variance on a diffuse state changes nothing, and gives an error-free first cell a density.
-        P0, noise = (
-            self.stacks.P0.copy(),
-            np.nan_to_num(np.diagonal(self.stacks.Q, axis1=1, axis2=2), posinf=0.0).mean(axis=0),
-        )
+        P0 = self.stacks.P0.copy()
+        noise = np.nan_to_num(np.diagonal(self.stacks.Q, axis1=1, axis2=2), posinf=0.0).mean(axis=0)
         exact = (np.diagonal(self.stacks.R, axis1=1, axis2=2)[:, gaussian] == 0).any()
         P0[:, states, states] += np.where(noise > 0, noise, (noise.max() or 1.0) * exact)[states]
         self.system = self.stacks._replace(c=c, d=d, x0=x0, P0=P0)
@@ -81,36 +79,30 @@ class SeriesField(Field):
 
 
 class SeriesGiven(Given):
-    """`own` are the linear parameters and then the diffuse states. A unit with no density has no finite value."""
+    """Gamma is the linear parameters and then the diffuse states. A unit with no density has no finite value."""
 
     def __init__(self, field: SeriesField, z: Array, variance: Array | None) -> None:
-        self.field, self._panel, self._system, self._variance = (
-            field,
-            replace(field.panel, y=plain(z)),
-            field.system,
-            variance,
-        )
+        self.field, self._variance = field, variance
+        self._panel, self._system = replace(field.panel, y=plain(z)), field.system
         n_row, n_obs = z.shape
         if variance is not None:
             R, index = np.zeros((n_row, n_obs, n_obs)), field.panel.index.copy()
-            own = np.diagonal(field.system.R, axis1=1, axis2=2)[index[:, 5]]
-            R[:, range(n_obs), range(n_obs)], index[:, 5] = (
-                np.where(np.isnan(variance), own, variance),
-                np.arange(n_row),
-            )
+            modelled = np.diagonal(field.system.R, axis1=1, axis2=2)[index[:, 5]]
+            R[:, range(n_obs), range(n_obs)] = np.where(np.isnan(variance), modelled, variance)
+            index[:, 5] = np.arange(n_row)
             self._panel, self._system = replace(self._panel, index=index), field.system._replace(R=R)
         self._tape = self._filtered(self._panel, self._system)
         v, f = self._tape.v, self._tape.f
         self._factorise(products := self._products(v[..., 1:], v))
         pull = field.coefficients.prior_precision * field.coefficients.prior_mean
-        self._own, self._w, beta = self._solve(products[:, :, :1], pull[:, None])
+        self._gamma, self._w, beta = self._solve(products[:, :, :1], pull[:, None])
         self.beta, self._u = beta[:, 0], self._disturbances(self._panel, self._system, self._tape)
-        self.alpha, errors = (self._combined(part[..., :1], part, self._own)[..., 0] for part in (self._u, v))
+        self.alpha, errors = (self._combined(part[..., :1], part, self._gamma)[..., 0] for part in (self._u, v))
         by_row = (np.log(f) + errors * errors / f + LOG_2PI * ~np.isnan(z)).sum(axis=1)
         by_series = np.add.reduceat(by_row, field.panel.series[:, 0]) + self._log_diffuse
         if field.marginal:
             by_series -= design_correction(field.source, field.stacks, None)
-        self.value = field.by_unit(by_series[:, None, None])[:, 0, 0] + self._log_own + (self._w**2).sum(axis=(1, 2))
+        self.value = field.by_unit(by_series[:, None, None])[:, 0, 0] + self._log_w + (self._w**2).sum(axis=(1, 2))
         precision, gap = field.coefficients.prior_precision, self.beta - field.coefficients.prior_mean
         self.value[0] += self._log_beta - np.log(precision[precision > 0]).sum() + precision @ gap**2
 
@@ -131,11 +123,11 @@ class SeriesGiven(Given):
             add_products(self._panel.series, self._tape.f, plain(a), plain(b), out)
         return out
 
-    def _combined(self, base: Array, columns: Array, own: Array) -> Array:
+    def _combined(self, base: Array, columns: Array, gamma: Array) -> Array:
         """`base` plus the further `columns` times their coefficients, which are by series."""
-        if not own.shape[1]:
+        if not gamma.shape[1]:
             return base
-        return base + columns[..., 1:] @ (own[0] if len(own) == 1 else own[self.field.series])
+        return base + columns[..., 1:] @ (gamma[0] if len(gamma) == 1 else gamma[self.field.series])
 
     def _factorise(self, products: Array) -> None:
         (_, V, Z, _, prior), L = self.field.coefficients, self.field.n_linear
@@ -143,8 +135,8 @@ class SeriesGiven(Given):
         self._F_diffuse, self._log_diffuse, self.unresolved = _inverse_root(S[:, L:, L:])
         self._G = -self._F_diffuse @ (self._F_diffuse.mT @ S[:, L:, :L])  # the diffuse states' response
         self._H = H = self.field.by_unit(S[:, :L, :L] + S[:, :L, L:] @ self._G)
-        self._F_own, self._log_own, _ = _inverse_root(np.eye(V.shape[2]) + V.mT @ H @ V)
-        self._K = -self._F_own @ (self._F_own.mT @ (V.mT @ H @ Z))  # w's response to beta
+        self._F_w, self._log_w, _ = _inverse_root(np.eye(V.shape[2]) + V.mT @ H @ V)
+        self._K = -self._F_w @ (self._F_w.mT @ (V.mT @ H @ Z))  # w's response to beta
         self._T = Z + V @ self._K  # the linear parameters'
         root, log_det, singular = _inverse_root(((Z.mT @ H @ self._T).sum(axis=0) + np.diag(prior))[None])
         self.beta_root, self._log_beta = root[0], np.inf if singular[0] else log_det[0]
@@ -154,32 +146,28 @@ class SeriesGiven(Given):
         return np.concatenate([linear, self._G @ linear + diffuse], axis=1)
 
     def _solve(self, cross: Array, pull: Array | float) -> tuple[Array, Array, Array]:
-        """`own`, w and beta, for columns of data whose errors have these products with the coefficients' columns."""
+        """Gamma, w and beta, for columns of data whose errors have these products with the coefficients' columns."""
         (_, V, Z, *_), L = self.field.coefficients, self.field.n_linear
         diffuse = -self._F_diffuse @ (self._F_diffuse.mT @ cross[:, L:])
         slope = self.field.by_unit(cross[:, :L] + self._G.mT @ cross[:, L:])
         beta = self.beta_root @ (self.beta_root.T @ (pull - (self._T.mT @ slope).sum(axis=0)))
-        w = -self._F_own @ (self._F_own.mT @ (V.mT @ slope)) + self._K @ beta
+        w = -self._F_w @ (self._F_w.mT @ (V.mT @ slope)) + self._K @ beta
         return self._with_diffuse(Z @ beta + V @ w, diffuse), w, beta
 
     @cached_property
     def _linear_root(self) -> Array:
-        return np.concatenate([self.field.coefficients.root @ self._F_own, self._T @ self.beta_root], axis=2)
+        return np.concatenate([self.field.coefficients.root @ self._F_w, self._T @ self.beta_root], axis=2)
 
     @cached_property
     def _root(self) -> Array:
-        """(n_series, n_own, any) of the covariance of `own`."""
+        """(n_series, n_gamma, any) of the covariance of gamma."""
         diffuse = np.pad(self._F_diffuse, [(0, 0), (self.field.n_linear, 0), (0, 0)])
         return np.concatenate([self._with_diffuse(self._linear_root), diffuse], axis=2)
 
     @cached_property
     def precision(self) -> Array:
-        self._disturbances(
-            self._panel,
-            self._system,
-            self._tape._replace(v=plain(self._tape.v[..., :1])),
-            D := np.zeros(self.alpha.shape),
-        )
+        D = np.zeros(self.alpha.shape)
+        self._disturbances(self._panel, self._system, self._tape._replace(v=plain(self._tape.v[..., :1])), D)
         return D - (self._combined(0 * self._u[..., :1], self._u, self._root) ** 2).sum(axis=2)
 
     def _run(self, d: Array, c: Array | None = None, x0: Array | None = None) -> tuple[Panel, System, Tape]:
@@ -199,8 +187,8 @@ class SeriesGiven(Given):
 
     def respond(self, change: Array) -> tuple[Array, Array]:
         panel, system, tape = self._run(-change)
-        own, _, beta = self._solved(tape)
-        return self._combined(self._disturbances(panel, system, tape), self._u, own), beta
+        gamma, _, beta = self._solved(tape)
+        return self._combined(self._disturbances(panel, system, tape), self._u, gamma), beta
 
     def _smoothed(self, tape: Tape) -> tuple[Array, Array]:
         panel, system, x, cov = self._panel, self._system, tape.x.copy(), np.empty_like(tape.P)
@@ -210,18 +198,18 @@ class SeriesGiven(Given):
     @cached_property
     def _columns(self) -> tuple[Array, Array, Array, Array]:
         """The smoothed states and signals of each column, the states' covariance, and C by row."""
-        (x, cov), index, n = self._smoothed(self._tape), self._panel.index, self.field.n_own
+        (x, cov), index, n = self._smoothed(self._tape), self._panel.index, self.field.n_state
         C = self._system.C[:, :, :n][index[:, 3] if len(self._system.C) > 1 else slice(None)]
         return x[:, :n], C @ x[:, :n] + self._system.d[index[:, 4]], cov[:, :n, :n], C
 
     def shift(self, change: Array) -> Parts:
         tape, (states, signals, _, C) = self._run(-change)[2], self._columns
-        (own, _, beta), x = self._solved(tape), self._smoothed(tape)[0][:, : self.field.n_own]
-        return Parts(self._combined(x, states, own), self._combined(C @ x, signals, own), beta)
+        (gamma, _, beta), x = self._solved(tape), self._smoothed(tape)[0][:, : self.field.n_state]
+        return Parts(self._combined(x, states, gamma), self._combined(C @ x, signals, gamma), beta)
 
     def moments(self) -> tuple[Parts, Parts]:
         states, signals, cov, C = self._columns
-        means = [self._combined(part[..., :1], part, self._own)[..., 0] for part in (states, signals)]
+        means = [self._combined(part[..., :1], part, self._gamma)[..., 0] for part in (states, signals)]
         x, s = (self._combined(0 * part[..., :1], part, self._root) for part in (states, signals))
         variances = cov + x @ x.mT, (C @ cov * C).sum(axis=2) + (s * s).sum(axis=2), (self.beta_root**2).sum(axis=1)
         return Parts(means[0], means[1], self.beta), Parts(*variances)
@@ -231,8 +219,8 @@ class SeriesGiven(Given):
 
     def mean_slopes(self) -> tuple[Array, Array]:
         """The derivatives of the states' and the signals' means in beta, if that were held."""
-        own, (states, signals, *_) = self._with_diffuse(self._T), self._columns
-        return tuple(self._combined(np.zeros((*x.shape[:2], len(self.beta))), x, own) for x in (states, signals))  # type: ignore[return-value]
+        gamma, (states, signals, *_) = self._with_diffuse(self._T), self._columns
+        return tuple(self._combined(np.zeros((*x.shape[:2], len(self.beta))), x, gamma) for x in (states, signals))  # type: ignore[return-value]
 
     def effects(self) -> Array:
         _, V, Z, *_ = self.field.coefficients
@@ -246,35 +234,31 @@ class SeriesGiven(Given):
             raise np.linalg.LinAlgError
         R = np.diagonal(system.R, axis1=1, axis2=2)[index[:, 5]][..., None]
         c = Q[index[:, 2]] @ rng.standard_normal((len(index), Q.shape[1], n)) * (index[:, :1, None] >= 0)
-        errors, x0 = (
-            np.sqrt(R) * rng.standard_normal((*R.shape[:2], n)),
-            rng.standard_normal((len(series), Q.shape[1], n)),
-        )
+        errors = np.sqrt(R) * rng.standard_normal((*R.shape[:2], n))
+        x0 = rng.standard_normal((len(series), Q.shape[1], n))
         u = self._disturbances(*self._run(errors, c, P0[series[:, 3]] @ x0))
         shared = rng.standard_normal((len(self._H), self._linear_root.shape[2], n))[self.field.coefficients.units]
-        own = self._root @ np.concatenate(
-            [shared, rng.standard_normal((len(series), self._F_diffuse.shape[2], n))], axis=1
-        )
-        return -errors - R * self._combined(u, self._u, own)
+        diffuse = rng.standard_normal((len(series), self._F_diffuse.shape[2], n))
+        gamma = self._root @ np.concatenate([shared, diffuse], axis=1)
+        return -errors - R * self._combined(u, self._u, gamma)
 
     def pull(self, change: Array | None) -> tuple[Sequence[Array], Array]:
         field, panel, system, tape, L = self.field, self._panel, self._system, self._tape, self.field.n_linear
-        t, root = np.insert(self._own, 0, 1.0, axis=1), np.insert(self._root, 0, 0.0, axis=1)
-        w_root = np.concatenate([self._F_own, self._K @ self.beta_root], axis=2)
+        t, root = np.insert(self._gamma, 0, 1.0, axis=1), np.insert(self._root, 0, 0.0, axis=1)
+        w_root = np.concatenate([self._F_w, self._K @ self.beta_root], axis=2)
         slope = field.by_unit(self._products(tape.v[..., 1 : 1 + L], tape.v) @ t)
         root_bar = 2 * (slope @ self._w.mT + self._H @ self._linear_root @ w_root.mT)
         weights = t @ t.mT + root @ root.mT
         if change is not None:  # as one more column, whose product with the data's is change . alpha
             extra = self._run(-change[..., None])[2]
-            own, w, _ = self._solved(extra)
+            gamma, w, _ = self._solved(extra)
             tape = tape._replace(
                 x=np.concatenate([tape.x, extra.x], axis=2), v=np.concatenate([tape.v, extra.v], axis=2)
             )
-            t, other = np.insert(t, t.shape[1], 0.0, axis=1), np.concatenate([0 * t[:, :1], own, t[:, :1]], axis=1)
+            t, other = np.insert(t, t.shape[1], 0.0, axis=1), np.concatenate([0 * t[:, :1], gamma, t[:, :1]], axis=1)
             weights = np.pad(weights, [(0, 0), (0, 1), (0, 1)]) - 0.5 * (t @ other.mT + other @ t.mT)
-            root_bar -= (
-                slope @ w.mT + field.by_unit(self._products(tape.v[..., 1 : 1 + L], tape.v) @ other) @ self._w.mT
-            )
+            other_slope = field.by_unit(self._products(tape.v[..., 1 : 1 + L], tape.v) @ other)
+            root_bar -= slope @ w.mT + other_slope @ self._w.mT
             system = system._replace(**{role: _widened(getattr(system, role), 1) for role in ("c", "d", "x0")})
         bars = System(*(np.zeros(stack.shape) for stack in system))
         run_reverse(panel, system, tape, bars, plain(weights))

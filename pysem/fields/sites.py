@@ -27,7 +27,7 @@ class Sites:
     def __init__(self, field: Field, observed: Observed, z: Array, w: Array) -> None:
         self.field, self.observed, self.z, self.w = field, observed, z, w
         self.given = field.given(observed.spread(z, field.y), observed.spread(1 / w, np.nan) if len(z) else None)
-        self.alpha, self.units = observed.picked(self.given.alpha), field.units[observed.at // field.y.shape[1]]
+        self.alpha, self.units = observed.picked(self.given.alpha), field.units[observed.cells // field.y.shape[1]]
         self.signal, self.failed = z - self.alpha / w, ~np.isfinite(self.given.value)  # by unit
 
     def by_unit(self, values: Array) -> Array:
@@ -73,8 +73,8 @@ class Laplace(Sites):
     @property
     def value(self) -> Array:
         """-2LL by unit."""
-        own = -2 * self.log_density - LOG_2PI + np.log(self.w) - self.slope**2 / self.w
-        return np.where(self.failed, np.inf, self.given.value + self.by_unit(own))
+        correction = -2 * self.log_density - LOG_2PI + np.log(self.w) - self.slope**2 / self.w
+        return np.where(self.failed, np.inf, self.given.value + self.by_unit(correction))
 
     @cached_property
     def tilt(self) -> Array:
@@ -94,7 +94,7 @@ class Laplace(Sites):
             if not np.nanmax(np.abs(b - earlier) * np.sqrt(self.w)) > 1e-11:
                 break
         values_bar = self.observed.pull(
-            self.mode, lambda own, slope, _, w: -2 * own + b * slope + self.variance * w, moving
+            self.mode, lambda log_density, slope, _, w: -2 * log_density + b * slope + self.variance * w, moving
         )
         return *self.given.pull(self.observed.spread(a / self.w)), values_bar
 
@@ -103,9 +103,8 @@ def find_mode(field: Field, observed: Observed) -> Laplace:
     """Newton's method, with a step length for each unit. Units that do not settle are `failed`."""
     if not len(observed.y):
         return Laplace(field, observed, observed.y)
-    first = Laplace(
-        field, observed, observed.working()
-    )  # its signal and alpha belong together, as the line search needs
+    # Its signal and alpha belong together, as the line search needs.
+    first = Laplace(field, observed, observed.working())
     s, alpha, failed, before = first.signal, first.alpha, first.failed | (first.by_unit(~observed.valid()) > 0), np.inf
     for _ in range(_NEWTON):
         here = Laplace(field, observed, s)
@@ -121,9 +120,8 @@ def find_mode(field: Field, observed: Observed) -> Laplace:
         for _ in lengths:  # the prior changes by -t alpha . move - t^2 change . move / 2
             t = length[here.units]
             gain = observed.log_density(s + t * move) - here.log_density - t * move * (alpha + 0.5 * t * change)
-            if not (
-                worse := ~(here.by_unit(gain) > -1e-9 * here.by_unit(1 + np.abs(here.log_density))) & ~failed
-            ).any():
+            worse = ~(here.by_unit(gain) > -1e-9 * here.by_unit(1 + np.abs(here.log_density))) & ~failed
+            if not worse.any():
                 break
             length[worse] *= 0.4
         s, alpha = s + length[here.units] * move, alpha + length[here.units] * change
@@ -143,7 +141,7 @@ class Propagated(Sites):
     def pull(self, moving: Sequence[int]) -> tuple[Sequence[Array], Array, dict[int, Array]]:
         s, weights, _ = self.tilted
         values_bar = self.observed.pull(
-            s, lambda own, *_: -2 * np.where(weights > 0, weights * own, 0.0).sum(axis=1), moving
+            s, lambda logs, *_: -2 * np.where(weights > 0, weights * logs, 0.0).sum(axis=1), moving
         )
         return *self.given.pull(None), values_bar
 
@@ -155,7 +153,8 @@ class Propagated(Sites):
         rng, logs, size = np.random.default_rng(0), [], max(min(_DRAWS_AT_ONCE // self.field.y.size, 128), 1)
         for done in range(0, (n + 1) // 2, size):
             gaps = self.observed.picked(self.given.draw(min(size, (n + 1) // 2 - done), rng))
-            logs += [self.by_unit(own) for own in self.log_ratio(self.signal[:, None] + np.hstack([gaps, -gaps])).T]
+            ratios = self.log_ratio(self.signal[:, None] + np.hstack([gaps, -gaps]))
+            logs += [self.by_unit(column) for column in ratios.T]
         total, squares = (logsumexp(k * np.nan_to_num(logs, nan=-np.inf), axis=0) for k in (1, 2))
         share = np.exp(2 * total - squares) / len(logs)
         usable = (share > _ENOUGH) & ~self.failed
@@ -172,11 +171,8 @@ def propagate(start: Laplace, tolerance: float = 1e-7) -> Propagated:
         shift = (weights * gaps).sum(axis=1)
         variance = (weights * (gaps - shift[:, None]) ** 2).sum(axis=1)
         known = (here.variance * here.w > 1e-9) & np.isfinite(shift / variance) & ~start.failed[here.units]
-        w = np.where(
-            known,
-            np.maximum(here.w + 1 / variance - 1 / here.variance, 1e-2 * np.minimum(start.w, 0.1 / here.variance)),
-            here.w,
-        )
+        floor = 1e-2 * np.minimum(start.w, 0.1 / here.variance)
+        w = np.where(known, np.maximum(here.w + 1 / variance - 1 / here.variance, floor), here.w)
         pull = np.where(known, shift * (w - here.w + 1 / here.variance), 0.0)  # on the signal, beyond the site's own
         size = max(np.abs(pull * np.sqrt(here.variance)).max(), np.abs((w - here.w) * here.variance).max())
         if not size > tolerance:

@@ -199,7 +199,7 @@ class FieldTerm(StateSpaceTerm):
         if unstable := self.instability(theta):
             return unstable
         observed = self.observed(theta)
-        for cell in observed.at[~observed.valid()][:1]:
+        for cell in observed.cells[~observed.valid()][:1]:
             role = self.form.family_roles[cell % self.rows.y.shape[1]]
             return (
                 f"the values in {self.roles.title(role)} are impossible: a dispersion or an exposure must be positive, "

@@ -248,7 +248,7 @@ class Term(ABC):
     def field_on(self, bound: BoundSystem) -> Callable[[Sequence[np.ndarray], Coefficients], Field]:
         gaussian = np.setdiff1d(np.arange(len(self.form.observed)), list(self.form.outcomes)).astype(int)
         return partial(
-            SeriesField, bound.panel, self.marginal, n_own=self.latent.unknown_states.shape[1], gaussian=gaussian
+            SeriesField, bound.panel, self.marginal, n_state=self.latent.unknown_states.shape[1], gaussian=gaussian
         )
 
     def engine_on(self, bound: BoundSystem) -> Engine:

@@ -23,12 +23,12 @@ _STATISTICS = ("mean", "sd", "lower", "median", "upper")
 
 
 def _statistics(marginals: Marginals, of: str, levels: Sequence[float]) -> list[np.ndarray]:
-    components = [own.component for own in marginals]
-    weights = np.array([own.weight for own in components])
-    parts = stacked([own.states if of == "states" else own.signals for own in components])
+    components = [marginal.component for marginal in marginals]
+    weights = np.array([c.weight for c in components])
+    parts = stacked([c.states if of == "states" else c.signals for c in components])
     quantiles, means, variances = [mixed_quantile(weights, parts, level) for level in levels], *parts[:2]
     for column, outcome in marginals.term.form.outcomes.items() if of == "fitted" else ():
-        values = np.array([own.values[column] for own in components])
+        values = np.array([c.values[column] for c in components])
         signal = Skewed(*(part[..., column].copy() for part in parts))
         means[..., column], variances[..., column], _ = response_moments(outcome, signal, values)
         for quantile in quantiles:  # the expected value rises with the signal
@@ -45,16 +45,14 @@ class _Moments(MixedMoments):
     @cached_property
     @np.errstate(all="ignore")
     def smoothed(self) -> Mixed:
-        components, covs = zip(*(own[:2] for own in self.marginals), strict=True)
-        weights, x = np.array([own.weight for own in components]), np.array([own.states.mean for own in components])
-        gaps, signals = x - (mean := average(weights, x)), stacked([own.signals for own in components])
-        y, variance = signals.mean.copy(), signals.variance + np.array([own.errors for own in components])
+        components, covs = zip(*(marginal[:2] for marginal in self.marginals), strict=True)
+        weights, x = np.array([c.weight for c in components]), np.array([c.states.mean for c in components])
+        gaps, signals = x - (mean := average(weights, x)), stacked([c.signals for c in components])
+        y, variance = signals.mean.copy(), signals.variance + np.array([c.errors for c in components])
         for column, outcome in self.term.form.outcomes.items():
-            signal, values = (
-                Skewed(*(part[..., column] for part in signals)),
-                [own.values[column] for own in components],
-            )
-            y[..., column], _, variance[..., column] = response_moments(outcome, signal, np.array(values))
+            signal = Skewed(*(part[..., column] for part in signals))
+            values = np.array([c.values[column] for c in components])
+            y[..., column], _, variance[..., column] = response_moments(outcome, signal, values)
         cov = average(weights[..., None], np.array(covs) + gaps[..., None] * gaps[..., None, :])
         return Mixed((mean, cov), mixed_moments(weights, y, variance))
 
@@ -86,8 +84,8 @@ class Approximation:
         moments = [
             _Moments(mixture.subjects.attach(term), {"predicted": mixture, "filtered": mixture}) for term in terms
         ]
-        for own, term in zip(moments, terms, strict=True):
-            own.marginals = self._of(term)
+        for term_moments, term in zip(moments, terms, strict=True):
+            term_moments.marginals = self._of(term)
         return Scores(moments, layout)
 
     @np.errstate(all="ignore")
@@ -100,7 +98,7 @@ class Approximation:
                     f"Column {column!r} is modelled, and a forecast after inla() cannot be given its future values. If "
                     f"it only predicts, pass inputs=[{column!r}] to from_syntax; or use fit() or sample()."
                 )
-        return forecast_from(terms, layout, [(own.component for own in self._of(term)) for term in terms], level)
+        return forecast_from(terms, layout, [(point.component for point in self._of(term)) for term in terms], level)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -109,15 +107,13 @@ class Approximation:
         return [cells(self._of(term), self._nested.weights) for term in self._problem.terms]
 
     def by_cell(self, what: str) -> pd.DataFrame:
-        terms, parts = (
-            self._problem.terms,
-            [np.exp(own.log_cpo) if what == "cpo" else own.pit for own, _ in self._cells],
-        )
+        terms = self._problem.terms
+        parts = [np.exp(mixed.log_cpo) if what == "cpo" else mixed.pit for mixed, _ in self._cells]
         return input_layout(self._problem, terms).frame(parts, [term.form.observed for term in terms])
 
     def criteria(self) -> pd.Series:
-        seen = [term.rows.seen for term in self._problem.terms]
-        parts = [np.array([*own[:4], plugged])[:, at] for (own, plugged), at in zip(self._cells, seen, strict=True)]
+        pairs = zip(self._cells, self._problem.terms, strict=True)
+        parts = [np.array([*mixed[:4], plugged])[:, term.rows.seen] for (mixed, plugged), term in pairs]
         mean_log, p_waic, log_mean, _, plugged = (joined := np.hstack(parts)).sum(axis=1)
         if (lost := int(np.isnan(joined[3]).sum())) > 0:
             warn(f"`log_cpo` leaves out {lost} observations, each of which alone determines a diffuse state.")

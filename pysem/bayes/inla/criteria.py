@@ -26,7 +26,7 @@ def _normal(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return -0.5 * (LOG_2PI + np.log(variance) + error * error / variance)
 
 
-def _at_point(y: np.ndarray, marginal: Marginal) -> Cells:
+def _point_cells(y: np.ndarray, marginal: Marginal) -> Cells:
     sites, (mean, v, _), r = marginal.sites, marginal.component.signals, marginal.component.errors
     error, precision, observed = y - mean, sites.given.precision, sites.observed
     precision = np.where(precision > _OPEN * np.minimum(1 / np.abs(v + r), precision.max(axis=0)), precision, np.nan)
@@ -46,29 +46,28 @@ def _at_point(y: np.ndarray, marginal: Marginal) -> Cells:
     logs = np.where(weights > 0, observed.log_density(s), 0.0)
     mean_log, gap, precision = (weights * logs).sum(axis=1), observed.picked(left_out), observed.picked(precision)
     # The cavity is the signal's distribution without the cell. A lattice serves even where it is much the wider.
-    x, w = (
-        roots_hermitenorm(40)
-        if (sites.w * (1 / precision - 1 / sites.w) < 10).all()
-        else (np.linspace(-6, 6, 301), None)
-    )
-    w = np.exp(-0.5 * x * x) if w is None else w
+    if (sites.w * (1 / precision - 1 / sites.w) < 10).all():
+        x, w = roots_hermitenorm(40)
+    else:
+        x = np.linspace(-6, 6, 301)
+        w = np.exp(-0.5 * x * x)
     cavity = (sites.z - gap)[:, None] + np.sqrt((1 / precision - 1 / sites.w).clip(0))[:, None] * x
-    own = (
+    non_gaussian = (
         mean_log,
         (weights * (logs - mean_log[:, None]) ** 2).sum(axis=1),
         logsumexp(logs, axis=1, b=weights),
         _normal(gap, 1 / precision) + log_total,
         observed.each(lambda outcome, *args: outcome.cdf(*args), cavity) @ (w / w.sum()) + 0 * gap,
     )
-    for part, values in zip(found, own, strict=False):
-        part.flat[observed.at] = values
+    for part, values in zip(found, non_gaussian, strict=False):
+        part.flat[observed.cells] = values
     return found
 
 
 def cells(marginals: Marginals, weights: np.ndarray) -> tuple[Cells, np.ndarray]:
     """Mixed over the points; and the log density at the mean signals, with the heaviest point's hyperparameters."""
     y, w = marginals.term.rows.y, weights[:, None, None]
-    parts = Cells(*map(np.array, zip(*(_at_point(y, own) for own in marginals), strict=True)))
+    parts = Cells(*map(np.array, zip(*(_point_cells(y, marginal) for marginal in marginals), strict=True)))
     mean_log, signal = (w * parts.mean_log).sum(axis=0), (w * parts.signal).sum(axis=0)
     log_cpo = -logsumexp(np.log(w) - parts.log_cpo, axis=0)  # leaving a cell out reweights the points
     mixed = Cells(
@@ -79,7 +78,7 @@ def cells(marginals: Marginals, weights: np.ndarray) -> tuple[Cells, np.ndarray]
         (w * np.exp(log_cpo - parts.log_cpo) * parts.pit).sum(axis=0),
         signal,
     )
-    centre = marginals.at(0)
+    centre = marginals.marginal(0)
     plugged, observed = _normal(y - signal, centre.component.errors), centre.sites.observed
-    plugged.flat[observed.at] = observed.log_density(observed.picked(signal))
+    plugged.flat[observed.cells] = observed.log_density(observed.picked(signal))
     return mixed, plugged

@@ -74,7 +74,7 @@ def grid(log_density: Function, possible: Function, d: int) -> Rule:
     t, logs = step * np.array(list(found)), np.array(list(found.values()))
     open_ended = bool(front) or logs[np.abs(t).max(axis=1) >= 6 * _REACH - 1.5 * step].max(initial=-np.inf) > floor
     dense = (t[:, None] + step * (_sobol(max(DENSE // len(t), 8), d) - 0.5)).reshape(-1, d)
-    dense_logs = _interpolated(t, logs, dense, lambda own: possible(warped(own)))
+    dense_logs = _interpolated(t, logs, dense, lambda points: possible(warped(points)))
     edged, weights = bool(np.isinf(logs).any()), _shares(logs)
     total = logsumexp(dense_logs) - np.log(len(dense) / len(t)) if edged else logsumexp(logs)
     kept = weights > 1e-3 / len(weights)
@@ -104,9 +104,8 @@ class _Proposal(NamedTuple):
 
     def log_density(self, z: Array) -> Array:
         d, df, squares = len(self.mean), self.df, (np.linalg.solve(self.root, (z - self.mean).T) ** 2).sum(axis=0)
-        constant = (
-            gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * np.log(df * np.pi) - np.log(np.diag(self.root)).sum()
-        )
+        log_det = np.log(np.diag(self.root)).sum()
+        constant = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * np.log(df * np.pi) - log_det
         return constant - (df + d) / 2 * np.log1p(squares / df)
 
 
@@ -137,14 +136,13 @@ def composite(z: Array, weights: Array, possible: Function) -> tuple[Array, Arra
 def adaptive(log_density: Function, possible: Function, d: int, n: int) -> Rule:
     """From n Sobol points, drawn in rounds from t distributions that follow the weighted points so far."""
     sides = log_density(2 * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)]))
-    right, left = np.sqrt(2 / (sides[0] - sides[1:]).clip(0.2, 20)).reshape(
-        2, d
-    )  # sds that match the fall to each side
+    # The sds that match the fall to each side.
+    right, left = np.sqrt(2 / (sides[0] - sides[1:]).clip(0.2, 20)).reshape(2, d)
     proposals = [_Proposal(0.5 * (right - left), np.diag(0.55 * (left + right)), max(d, 4.0))]
     z, logs = np.zeros((0, d)), np.zeros(0)
 
-    def mixed(at: Array, among: list[_Proposal]) -> Array:
-        return logsumexp([own.log_density(at) for own in among], axis=0) - np.log(len(among))
+    def mixed(points: Array, among: list[_Proposal]) -> Array:
+        return logsumexp([proposal.log_density(points) for proposal in among], axis=0) - np.log(len(among))
 
     for seed in range(4):
         z = np.vstack([z, fresh := proposals[-1].draw(n // 4, seed)])
@@ -156,20 +154,18 @@ def adaptive(log_density: Function, possible: Function, d: int, n: int) -> Rule:
         proposals.append(_Proposal(trust * mean + (1 - trust) * last.mean, np.linalg.cholesky(cov), last.df))
     edged = bool(np.isinf(logs).any())
     if d <= len(_WALSH) and n <= 2048:  # the points are near enough to one another to be interpolated
-        dense = np.vstack([own.draw(DENSE // 4, 9 + seed) for seed, own in enumerate(proposals[:-1])])
+        dense = np.vstack([proposal.draw(DENSE // 4, 9 + seed) for seed, proposal in enumerate(proposals[:-1])])
         smooth = np.minimum(_interpolated(z, logs, dense, possible) - mixed(dense, proposals[:-1]), ratios.max())
-        unsure = np.argsort(-_shares(smooth) * KDTree(z).query(dense)[0] ** 4)[
-            : n // 8
-        ]  # heavy, and far from any point
+        need = _shares(smooth) * KDTree(z).query(dense)[0] ** 4  # heavy, and far from any point
+        unsure = np.argsort(-need)[: n // 8]
         smooth[unsure] = log_density(dense[unsure]) - mixed(dense[unsure], proposals[:-1])
-        (own, spread), sd = _moments(dense, _shares(smooth)), np.sqrt(np.diag(cov))
-        if (np.abs([own - mean, np.sqrt(np.diag(spread)) - sd]) < 2 * sd / np.sqrt(effective)).all():  # else it rings
+        (centre, spread), sd = _moments(dense, _shares(smooth)), np.sqrt(np.diag(cov))
+        gaps = np.abs([centre - mean, np.sqrt(np.diag(spread)) - sd])
+        if (gaps < 2 * sd / np.sqrt(effective)).all():  # else it rings
             z, ratios = dense, smooth
     points, weights = composite(z, _shares(ratios), possible)
     text = f"a central composite design of {len(points)} points. Their own marginals rest on {n} Sobol points"
-    trouble = (
-        f"their posterior is far from normal, and only {effective:.0f} points are effective"
-        if effective < min(0.25 * n, 150)
-        else None
-    )
+    trouble = None
+    if effective < min(0.25 * n, 150):
+        trouble = f"their posterior is far from normal, and only {effective:.0f} points are effective"
     return Rule(z, _shares(ratios), points, weights, logsumexp(ratios) - np.log(len(z)), text, trouble, edged)

@@ -41,41 +41,42 @@ class Hyper(Surface):
         rows[:, self.positions] = u
         full, _, log_prior = self.joint.coordinates.record(list(rows.T))
         theta = np.column_stack(full[: len(self._anchor)])
-        for at in priors.untraced:
-            log_prior = log_prior + np.array([priors.scalar[at].log_density(x) for x in theta[:, at].tolist()])
+        for i in priors.untraced:
+            log_prior = log_prior + np.array([priors.scalar[i].log_density(x) for x in theta[:, i].tolist()])
         return theta, np.where(np.isfinite(log_prior + theta.sum(axis=1)), log_prior, -np.inf)
 
     def _minus2ll(self, theta: np.ndarray, traced: bool = False) -> tuple[float, Setting | None]:
         """With its gradient in the setting."""
         try:
-            setting = Setting.at(self.joint.subjects, theta)
+            setting = Setting.of(self.joint.subjects, theta)
             if not self.joint.subjects.permitted(setting.vector).all():
                 return np.inf, None
             solved = [field.solve(setting) for field in self.fields]
         except np.linalg.LinAlgError:
             return np.inf, None
         others = [value_and_gradient(term.minus2ll, setting.vector) for term in self._summarised]
-        value = sum(own.value.sum() for own in solved) + sum(own for own, _ in others)
+        value = sum(solution.value.sum() for solution in solved) + sum(part for part, _ in others)
         if not (traced and np.isfinite(value)):
             return value if np.isfinite(value) else np.inf, None
-        bar = Setting(sum((own for _, own in others), 0 * setting.vector), 0 * setting.root)
-        for field, own in zip(self.fields, solved, strict=True):
-            vector_bar, root_bar = own.pull()
+        bar = Setting(sum((gradient for _, gradient in others), 0 * setting.vector), 0 * setting.root)
+        for field, solution in zip(self.fields, solved, strict=True):
+            vector_bar, root_bar = solution.pull()
             bar.vector[:] += vector_bar
             bar.root[field.effects] += root_bar[:, : len(field.effects)].sum(axis=0)
         return value, bar
 
     def log_density(self, u: np.ndarray) -> np.ndarray:
         pairs = zip(*self.natural(u), strict=True)
-        return np.array([own - 0.5 * self._minus2ll(theta)[0] if own > -np.inf else own for theta, own in pairs])
+        logs = [prior - 0.5 * self._minus2ll(theta)[0] if prior > -np.inf else prior for theta, prior in pairs]
+        return np.array(logs)
 
     def possible(self, u: np.ndarray) -> np.ndarray:
         """A cheap part of the test for a density: stable dynamics, and covariance matrices that are such."""
         series, subjects = self._series, self.joint.subjects
         return np.array([
-            own > -np.inf and not any(term.instability(theta) for term in series)
-            and subjects.permitted(Setting.at(subjects, theta).vector).all()
-            for theta, own in zip(*self.natural(u), strict=True)
+            prior > -np.inf and not any(term.instability(theta) for term in series)
+            and subjects.permitted(Setting.of(subjects, theta).vector).all()
+            for theta, prior in zip(*self.natural(u), strict=True)
         ], bool)  # fmt: skip
 
     @cached_property
@@ -90,20 +91,18 @@ class Hyper(Surface):
     @cached_property
     def _plain(self) -> np.ndarray:
         """The coordinates that have the units of their parameters."""
-        own = self.joint.coordinates
-        return np.array(
-            [own.inner[at].name == own.outer[at].name == "identity" and at not in own.partial for at in self.positions],
-            bool,
-        )
+        coordinates = self.joint.coordinates
+        plain = [a.name == b.name == "identity" for a, b in zip(coordinates.inner, coordinates.outer, strict=True)]
+        return np.array([plain[i] and i not in coordinates.partial for i in self.positions], bool)
 
     def at(self, theta: np.ndarray) -> Point:
         (thetas, log_prior, steps), d = self._around(u := theta, 1e-5), len(theta)
         value, bar = self._minus2ll(thetas[0], True) if np.isfinite(log_prior).all() else (np.inf, None)
         gradient = np.full(d, np.nan)
         if bar is not None:
-            settings, centre = [Setting.at(self.joint.subjects, own) for own in thetas], thetas[0]
-            centre = Setting.at(self.joint.subjects, centre).vector
-            moved = np.array([bar.vector @ (own.vector - centre) + (bar.root * own.root).sum() for own in settings])
+            settings = [Setting.of(self.joint.subjects, row) for row in thetas]
+            centre = settings[0].vector
+            moved = np.array([bar.vector @ (s.vector - centre) + (bar.root * s.root).sum() for s in settings])
             moved -= 2 * log_prior
             gradient = (moved[1 : d + 1] - moved[d + 1 :]) / (2 * steps)
         value = value - 2 * log_prior[0] if np.isfinite(gradient).all() else np.inf
@@ -122,8 +121,8 @@ class Hyper(Surface):
             slopes = []
             for axis in 0.15 * T.T:
                 sides = [self.at(point.theta + side * axis) for side in (1, -1)]
-                ends = [own.gradient if own.value < np.inf else point.gradient for own in sides]
-                slopes.append((ends[0] - ends[1]) @ T / (0.15 * max(sum(own.value < np.inf for own in sides), 1)))
+                ends = [end.gradient if end.value < np.inf else point.gradient for end in sides]
+                slopes.append((ends[0] - ends[1]) @ T / (0.15 * max(sum(end.value < np.inf for end in sides), 1)))
             inner, inverse = 0.5 * np.add(slopes, np.transpose(slopes)), np.linalg.inv(T)
             hessian, values = inverse.T @ inner @ inverse, np.linalg.eigvalsh(inner)
             if values[0] > 0.02 and values[-1] < 20:
@@ -137,15 +136,14 @@ class Hyper(Surface):
     def log_constant(self, u: np.ndarray) -> float:
         """What normalises the prior of `natural`; NaN if it is improper, or has no closed form."""
         (theta,), (here,) = self.natural(u[None])
-        own, priors, rows = self.joint.coordinates, self.joint.priors, self._anchor.copy()
+        coordinates, priors, rows = self.joint.coordinates, self.joint.priors, self._anchor.copy()
         rows[self.positions] = u
-        total, slopes, grid = -here, np.abs(own.slopes(rows)), np.linspace(-12, 12, 1201)
-        for j, at in enumerate(self.positions):
-            if at not in own.partial:
-                total += priors.scalar[at].normalised(theta[at]) + np.log(slopes[at])
-            elif (
-                at in priors.covariances or at in self.joint.population.cor[:, 0]
-            ):  # partial correlations are independent
+        total, slopes, grid = -here, np.abs(coordinates.slopes(rows)), np.linspace(-12, 12, 1201)
+        for j, position in enumerate(self.positions):
+            if position not in coordinates.partial:
+                total += priors.scalar[position].normalised(theta[position]) + np.log(slopes[position])
+            elif position in priors.covariances or position in self.joint.population.cor[:, 0]:
+                # Partial correlations are independent.
                 line = np.where(np.arange(len(u)) == j, grid[:, None], u)
                 total -= logsumexp(self.natural(line)[1] - here) + np.log(grid[1] - grid[0])
             else:
@@ -155,9 +153,11 @@ class Hyper(Surface):
     def _stable_share(self, theta: np.ndarray) -> float:
         """Of the prior, to which a stationary start cuts it."""
         series = [term for term in self._series if "stationary" in term.kinds and not term.fixed("A").all()]
-        draws, rng = np.tile(theta, (_PRIOR_DRAWS if series else 0, 1)), np.random.default_rng(0)
-        for at in self.positions if series else ():
-            quantiles = self.joint.priors.scalar[at].quantiles((rng.permutation(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS)
-            draws[:, at] = draws[:, at] if quantiles is None else quantiles
-        stable = sum(not any(term.instability(own) for term in series) for own in draws)
-        return 1.0 if not series else stable / _PRIOR_DRAWS if stable >= 50 else np.nan
+        if not series:
+            return 1.0
+        draws, rng = np.tile(theta, (_PRIOR_DRAWS, 1)), np.random.default_rng(0)
+        for i in self.positions:
+            quantiles = self.joint.priors.scalar[i].quantiles((rng.permutation(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS)
+            draws[:, i] = draws[:, i] if quantiles is None else quantiles
+        stable = sum(not any(term.instability(draw) for term in series) for draw in draws)
+        return stable / _PRIOR_DRAWS if stable >= 50 else np.nan

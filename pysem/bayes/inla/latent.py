@@ -26,7 +26,7 @@ def _affine(joint: Joint, labels: list[str]) -> bool:
     )
 
 
-def _owned(term: Term, subjects: Subjects) -> np.ndarray:
+def _positions_in(term: Term, subjects: Subjects) -> np.ndarray:
     """The parameters of a term's matrices, and the predictors' effects on those."""
     population, used = subjects.population, term.parameters_used
     return np.union1d(used, population.beta[np.isin(population.median[population.beta[:, 1]], used), 0])
@@ -41,21 +41,23 @@ def linear_parameters(joint: Joint) -> Linear:
         )
     labels: list[str] = []
     for label, link in zip(population.labels, population.links, strict=True):
-        labels += [label] * (link.linear and _affine(joint, [*labels, label]))
+        if link.linear and _affine(joint, [*labels, label]):
+            labels.append(label)
     if others := [label for label in population.labels if label not in labels]:
         raise SpecificationError(
             f"inla() takes random effects that enter the means linearly and have no bounds, unlike {listing(others)}. "
             f"Use fit(){'' if joint.problem.approximate else ' or sample()'}."
         )
-    users = sum(np.isin(np.arange(population.n_free), _owned(t, joint.subjects)) * (2 - has_rows(t)) for t in terms)
+    everything = np.arange(population.n_free)
+    users = sum(np.isin(everything, _positions_in(t, joint.subjects)) * (2 - has_rows(t)) for t in terms)
     found = []
-    for at, (name, entry) in enumerate(table.free.items()):
-        normal = joint.priors.scalar[at].normal
-        if at in joint.priors.raw and entry.transform and entry.transform.linear:
+    for position, (name, entry) in enumerate(table.free.items()):
+        normal = joint.priors.scalar[position].normal
+        if position in joint.priors.raw and entry.transform and entry.transform.linear:
             normal = entry.transform.natural(0.0), abs(entry.transform.slope(0.0))
-        if normal and np.asarray(users)[at] == 1 and _affine(joint, [*labels, name]):
+        if normal and np.asarray(users)[position] == 1 and _affine(joint, [*labels, name]):
             labels.append(name)
-            found.append((at, normal[0], normal[1] ** -2.0))
+            found.append((position, normal[0], normal[1] ** -2.0))
     positions, mean, precision = np.reshape(found, (-1, 3)).T
     return Linear(positions.astype(int), mean, precision)
 
@@ -67,7 +69,7 @@ class Setting(NamedTuple):
     root: np.ndarray  # of the effects' covariance, on the natural scale
 
     @staticmethod
-    def at(subjects: Subjects, theta: np.ndarray) -> "Setting":
+    def of(subjects: Subjects, theta: np.ndarray) -> "Setting":
         population = subjects.population
         if not population.labels:
             return Setting(theta, np.zeros((0, 0)))
@@ -78,28 +80,27 @@ class Setting(NamedTuple):
 
 
 class TermField:
-    """`own` picks its beta from `linear`. Its linear parameters are the random `effects`, then the others."""
+    """`index` picks its beta from `linear`. Its linear parameters are the random `effects`, then the others."""
 
     def __init__(self, term: Term, subjects: Subjects, linear: Linear, method: Method) -> None:
         self.term, self._linear, population = term, linear, subjects.population
         self.effects = np.flatnonzero(np.isin(population.median, term.parameters_used))
-        self.own = np.flatnonzero(np.isin(linear.positions, _owned(term, subjects)))
-        positions, numbers = linear.positions[self.own], subjects.numbers(term)[term.latent.starts[:-1]]
-        columns = np.append(
-            population.median[self.effects], np.setdiff1d(positions, [*population.median, *population.beta[:, 0]])
-        )
+        self.index = np.flatnonzero(np.isin(linear.positions, _positions_in(term, subjects)))
+        positions, numbers = linear.positions[self.index], subjects.numbers(term)[term.latent.starts[:-1]]
+        others = np.setdiff1d(positions, [*population.median, *population.beta[:, 0]])
+        columns = np.append(population.median[self.effects], others)
         self.subjects, self._units = np.unique(numbers * bool(len(self.effects)), return_inverse=True)
         self._design = np.tile(1.0 * (columns[:, None] == positions), (len(self.subjects), 1, 1))
-        for (at, effect), predictor in zip(population.beta, subjects.predictors.T, strict=True):
-            cell = np.outer(columns == population.median[effect], positions == at) * population.links[effect].slope(0.0)
+        for (k, effect), predictor in zip(population.beta, subjects.predictors.T, strict=True):
+            cell = np.outer(columns == population.median[effect], positions == k) * population.links[effect].slope(0.0)
             self._design += predictor[self.subjects, None, None] * cell
-        labels = [term.parameters.names[at] for at in columns]
+        labels = [term.parameters.names[column] for column in columns]
         self.bound = term.latent.copied(np.arange(len(numbers)), population.effect, numbers, labels)
         self._engine = term.approximated(method).engine_on(self.bound)
 
     def solve(self, setting: Setting) -> Solved:
         """Raises LinAlgError, or has a value that is not finite, where there is no density."""
-        positions, mean, precision = (part[self.own] for part in self._linear)
+        positions, mean, precision = (part[self.index] for part in self._linear)
         root = np.zeros((*self._design.shape[:2], len(setting.root)))
         root[:, : len(self.effects)] = setting.root[self.effects]
         coefficients = Coefficients(self._units, root, self._design, mean - setting.vector[positions], precision)

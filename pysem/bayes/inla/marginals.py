@@ -30,17 +30,15 @@ def third_cumulants(sites: Sites, n_state: int) -> Parts:
     """
     s, weights, _ = sites.tilted
     gaps = s - (weights * s).sum(axis=1, keepdims=True)
-    own = np.nan_to_num(
-        np.cbrt((weights * gaps**3).sum(axis=1)) / (weights * gaps**2).sum(axis=1), posinf=0.0, neginf=0.0
-    )
-    n, size = len(own), max(_CELLS // (sites.field.y.size * n_state), 1)
+    roots = np.cbrt((weights * gaps**3).sum(axis=1)) / (weights * gaps**2).sum(axis=1)
+    roots = np.nan_to_num(roots, posinf=0.0, neginf=0.0)
+    n, size = len(roots), max(_CELLS // (sites.field.y.size * n_state), 1)
     colours = min(n, _COLOURS, 16 * size + 7)
     turns = np.exp(2j * np.pi / 3 * np.random.default_rng(0).integers(3, size=n)) if colours < n else np.ones(n)
     total = [0.0] * 3
     for first in range(0, colours, size):
-        change = (own * turns / sites.w)[:, None] * (
-            np.arange(n)[:, None] % colours == np.arange(first, min(first + size, colours))
-        )
+        in_colour = np.arange(n)[:, None] % colours == np.arange(first, min(first + size, colours))
+        change = (roots * turns / sites.w)[:, None] * in_colour
         real = sites.given.shift(sites.observed.spread(change.real))
         imaginary: Any = sites.given.shift(sites.observed.spread(change.imag)) if colours < n else (0.0,) * 3
         total = [x + (a * (a * a - 3 * b * b)).sum(axis=-1) for x, a, b in zip(total, real, imaginary, strict=True)]
@@ -60,10 +58,10 @@ class Marginals:
         self.term, self._subjects, self._nested = term, subjects, nested
         self.field, self._attached = TermField(term, subjects, nested.linear, "ep"), subjects.attach(term)
 
-    def sites(self, at: int) -> Sites:
+    def sites(self, point: int) -> Sites:
         """At one of the points."""
-        theta = self._nested.points[at]
-        if (sites := self.field.solve(Setting.at(self._subjects, theta)).sites).failed.any():
+        theta = self._nested.points[point]
+        if (sites := self.field.solve(Setting.of(self._subjects, theta)).sites).failed.any():
             raise EstimationError(
                 f"The states have no posterior at one of INLA's points: {self.term.why_infeasible(theta)}."
             )
@@ -74,28 +72,24 @@ class Marginals:
         if not len((sites := self.sites(0)).z):
             return Parts(*[np.zeros(1)] * 3)
         _, (cov, signals, beta) = sites.given.moments()
-        pairs = zip(
-            third_cumulants(sites, cov.shape[1]), (np.diagonal(cov, axis1=1, axis2=2), signals, beta), strict=True
-        )
+        variances = np.diagonal(cov, axis1=1, axis2=2), signals, beta
+        pairs = zip(third_cumulants(sites, cov.shape[1]), variances, strict=True)
         return Parts(*(np.nan_to_num(third / variance**1.5, posinf=0.0, neginf=0.0) for third, variance in pairs))
 
-    def at(self, at: int) -> Marginal:
+    def marginal(self, point: int) -> Marginal:
         """A series whose diffuse states the data leave open has infinite variances."""
-        term, latent, sites = self._attached, self.term.latent, self.sites(at)
-        vector, (mean, variance), shown = (
-            Setting.at(self._subjects, self._nested.points[at]).vector,
-            sites.given.moments(),
-            latent.shown,
-        )
+        term, latent, sites = self._attached, self.term.latent, self.sites(point)
+        vector = Setting.of(self._subjects, self._nested.points[point]).vector
+        (mean, variance), shown = sites.given.moments(), latent.shown
         endless = np.where(sites.given.unresolved, np.inf, 0.0).repeat(np.diff(latent.starts))[:, None]
         unknown = np.where(latent.unknown_states[:, shown], np.nan, 0.0), np.where(latent.unknown_outputs, np.nan, 0.0)
         cov = variance.states[:, shown[:, None], shown] + (unknown[0] + endless)[:, :, None] + unknown[0][:, None, :]
         skewness = (self.skewness.states + 0 * mean.states)[:, shown], self.skewness.signals + 0 * mean.signals
         states = Skewed(mean.states[:, shown] + unknown[0], np.diagonal(cov, axis1=1, axis2=2).clip(0), skewness[0])
         signals = Skewed(mean.signals + unknown[1], variance.signals.clip(0) + unknown[1] + endless, skewness[1])
-        bound, weight = term.latent.plain, np.full((len(cov), 1), self._nested.weights[at])
+        bound, weight = term.latent.plain, np.full((len(cov), 1), self._nested.weights[point])
         errors = term.error_variances(System(*bound.program(vector)).R, bound.panel.index[:, 5])
         return Marginal(Component(weight, states, signals, errors, term.family_values(vector)), cov, sites)
 
     def __iter__(self) -> Iterator[Marginal]:
-        return map(self.at, range(len(self._nested.points)))
+        return map(self.marginal, range(len(self._nested.points)))

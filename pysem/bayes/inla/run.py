@@ -28,18 +28,17 @@ def _starts(joint: Joint) -> list[np.ndarray]:
     """The model's start, the automatic one, and the priors' medians, near which a vague prior can have its own mode."""
     found = [joint.within_priors(theta) for theta in (joint.starts.stated, joint.starts.automatic)]
     medians = found[1].copy()
-    for at, prior in enumerate(joint.priors.scalar):
+    for position, prior in enumerate(joint.priors.scalar):
         if not prior.default and prior.lower > -np.inf and (median := prior.quantiles(np.array([0.5]))) is not None:
-            medians[at] = median[0]
+            medians[position] = median[0]
     return list({theta.tobytes(): theta for theta in (*found, medians)}.values())
 
 
 def _modes(hyper: Hyper, starts: list[np.ndarray]) -> list[Point]:
     """The best first."""
     joint = hyper.joint
-    found = [
-        hyper.climb(joint.coordinates.of(theta)[hyper.positions]) for theta in starts[: 3 if hyper.cost < 1e8 else 1]
-    ]
+    tried = starts[: 3 if hyper.cost < 1e8 else 1]
+    found = [hyper.climb(joint.coordinates.of(theta)[hyper.positions]) for theta in tried]
     others = (joint.coordinates.of(joint.within_priors(x))[hyper.positions] for x in joint.starts.scattered(0))
     for u in itertools.islice(others, 30 if len(hyper.positions) else 0):
         if min(point.value for point in found) < np.inf:
@@ -94,9 +93,8 @@ def _with_quantiles(values: np.ndarray, grid: np.ndarray, cdf: np.ndarray) -> np
 
 def _hyper_draws(hyper: Hyper, rule: design.Rule, mode: Point, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The parameters, in a random order, and the point that each draw is nearest to."""
-    chosen = np.searchsorted(rule.dense_weights.cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS).clip(
-        max=len(rule.dense) - 1
-    )
+    levels = (np.arange(DRAWS) + 0.5) / DRAWS
+    chosen = np.searchsorted(rule.dense_weights.cumsum(), levels).clip(max=len(rule.dense) - 1)
     z, dense = rule.dense[np.random.default_rng(0).permutation(chosen)], mode.theta + rule.dense @ root.T
     u = mode.theta + z @ root.T
     for j in range(0 if rule.edged else len(root)):  # this could move a draw over an edge
@@ -115,9 +113,9 @@ def _field_draws(joint: Joint, nested: Nested, theta: np.ndarray, nearest: np.nd
     eta = np.tile(population.means(population.full(nested.points[0]), subjects.predictors), (DRAWS, 1, 1))
     for term in filter(has_rows, joint.problem.terms):
         field, parts = (marginals := Marginals(term, subjects, nested)).field, []
-        positions, k = nested.linear.positions[field.own], len(field.effects)
-        for at, point in enumerate(nested.points if k or len(positions) else ()):
-            given, rows = marginals.sites(at).given, np.flatnonzero(nearest == at)
+        positions, k = nested.linear.positions[field.index], len(field.effects)
+        for number, point in enumerate(nested.points if k or len(positions) else ()):
+            given, rows = marginals.sites(number).given, np.flatnonzero(nearest == number)
             parts.append((point[positions] + given.beta, (given.beta_root**2).sum(axis=1)))
             noise = rng.standard_normal((len(rows), len(field.subjects), len(population.labels) + len(positions)))
             noise[..., len(population.labels) :] = noise[:, :1, len(population.labels) :]
@@ -126,18 +124,16 @@ def _field_draws(joint: Joint, nested: Nested, theta: np.ndarray, nearest: np.nd
             if k:
                 moments, cells = given.effects()[:, :k], np.ix_(field.subjects, field.effects)
                 moves = (moments[..., 0] + np.einsum("ijk,nik->nij", moments[..., 1:], noise)) / slopes[field.effects]
-                eta[np.ix_(rows, field.subjects, field.effects)] = (
-                    population.means(population.full(point), subjects.predictors)[cells] + moves
-                )
+                means = population.means(population.full(point), subjects.predictors)
+                eta[np.ix_(rows, field.subjects, field.effects)] = means[cells] + moves
         for j, position in enumerate(positions):
             mean, variance = np.array(parts)[:, :, j, None].transpose(1, 0, 2)
-            own = Skewed(mean, variance, (marginals.skewness.beta + 0 * positions)[j])
-            grid = np.unique(own.at(ndtri(np.linspace(1e-5, 1 - 1e-5, 9))))
+            marginal = Skewed(mean, variance, (marginals.skewness.beta + 0 * positions)[j])
+            grid = np.unique(marginal.at(ndtri(np.linspace(1e-5, 1 - 1e-5, 9))))
             grid = np.interp(np.linspace(0, len(grid) - 1, 2000), np.arange(len(grid)), grid)
             grid = np.union1d(grid, np.linspace(grid[0], grid[-1], 2000))
-            theta[:, position] = _with_quantiles(
-                theta[:, position], grid, average(nested.weights[:, None], own.cdf(grid))
-            )
+            cdf = average(nested.weights[:, None], marginal.cdf(grid))
+            theta[:, position] = _with_quantiles(theta[:, position], grid, cdf)
     return eta
 
 
@@ -155,13 +151,11 @@ def _other_modes(hyper: Hyper, modes: list[Point], root: np.ndarray, rule: desig
         z = np.linalg.solve(root, other.theta - modes[0].theta)
         missed = rule.dense_weights[rule.dense @ z > z @ z].sum() < 0.05 * np.exp(0.5 * (modes[0].value - other.value))
         if other.value < modes[0].value + 8 and missed:
-            (first, second), names = (
-                hyper.natural(np.array([modes[0].theta, other.theta]))[0],
-                hyper.joint.problem.table.names,
-            )
-            at = hyper.positions[np.argmax(np.abs(root @ z) / np.linalg.norm(root, axis=1))]
+            first, second = hyper.natural(np.array([modes[0].theta, other.theta]))[0]
+            names = hyper.joint.problem.table.names
+            i = hyper.positions[np.argmax(np.abs(root @ z) / np.linalg.norm(root, axis=1))]
             return [
-                f"The posterior has a second mode, with {names[at]} near {second[at]:.3g} rather than {first[at]:.3g}, "
+                f"The posterior has a second mode, with {names[i]} near {second[i]:.3g} rather than {first[i]:.3g}, "
                 "which is left out. Check the priors of the variances: a vague one on a precision can cause that."
             ]
     return []
@@ -197,18 +191,14 @@ def run_inla(joint: Joint) -> Draws:
         )
     names, order = np.array(problem.table.names), np.argsort(-rule.weights, kind="stable")
     rule = rule._replace(points=rule.points[order], weights=rule.weights[order])
-    notes += [f"Hyperparameters: {listing(names[hyper.positions])}; integrated over by {rule.text}."] * bool(len(root))
-    notes += [f"In the latent field: {listing(names[linear.positions])}."] * bool(len(linear.positions))
+    if len(root):
+        notes.append(f"Hyperparameters: {listing(names[hyper.positions])}; integrated over by {rule.text}.")
+    if len(linear.positions):
+        notes.append(f"In the latent field: {listing(names[linear.positions])}.")
     evidence = gain + rule.log_integral + np.linalg.slogdet(root)[1] + hyper.log_constant(mode.theta)
     cautions += _other_modes(hyper, modes, root, rule)
-    nested = Nested(
-        linear,
-        hyper.natural(mode.theta + rule.points @ root.T)[0],
-        rule.weights,
-        float(evidence),
-        tuple(notes),
-        tuple(cautions),
-    )
+    points = hyper.natural(mode.theta + rule.points @ root.T)[0]
+    nested = Nested(linear, points, rule.weights, float(evidence), tuple(notes), tuple(cautions))
     theta, nearest = _hyper_draws(hyper, rule, mode, root)
     eta = _field_draws(joint, nested, theta, nearest)
     return Draws(method="inla", theta=theta[None], eta=eta[None], warmup=0, planned=(1, DRAWS), nested=nested)
