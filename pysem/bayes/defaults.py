@@ -145,7 +145,7 @@ class Priors:
     def _locations(self) -> set[str]:
         forms = self._problem.structure.forms
         found = parameters_of(form.roles[role] for form in forms for role in form.anatomy.means if form.roles.get(role))
-        return found | {name for form in forms for name in form.own_parameters()}
+        return found | {name for form in forms for name in form.added_parameters()}
 
     def _uniform_correlations(self) -> None:
         """By default a covariance between two plain variances is flat given them: its correlation is uniform.

@@ -66,7 +66,7 @@ def _with_inputs(term: Term, group: int, theta: np.ndarray, observed: Sample) ->
 def _srmr(term: Term, group: int, theta: np.ndarray, observed: Sample) -> float:
     """Bentler's: the root mean square of the distinct standardised residuals, with the means if they are modelled."""
     mean, cov = residuals(observed, *implied(term, group, theta), standardized=True)
-    cells = [cov[np.tril_indices(len(cov))], *([] if mean is None or term.form.own_parameters() else [mean])]
+    cells = [cov[np.tril_indices(len(cov))], *([] if mean is None or term.form.added_parameters() else [mean])]
     if isinstance(term, StateSpaceTerm) and term.rows.columns:
         cells += _with_inputs(term, group, theta, observed)
     return float(np.sqrt(np.nanmean(np.concatenate(cells) ** 2)))

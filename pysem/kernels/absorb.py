@@ -20,14 +20,14 @@ Array = np.ndarray
 def _add_products(series: Array, units: Array, f: Array, v: Array, S: Array) -> None:
     """To the lower triangle of each unit's S."""
     for s in range(series.shape[0]):
-        own = S[units[s]]
+        unit_S = S[units[s]]
         for t in range(series[s, 0], series[s, 1]):
             for col in range(f.shape[1]):
                 inverse = 1.0 / f[t, col]
                 for i in range(v.shape[2]):
                     z = v[t, col, i] * inverse
                     for j in range(i + 1):
-                        own[i, j] += z * v[t, col, j]
+                        unit_S[i, j] += z * v[t, col, j]
 
 
 @kernel
@@ -113,15 +113,16 @@ def absorbed(panel: Panel, marginal: bool, stacks: Sequence[Array], units: Array
         S, weights, passes, rest = np.zeros((n, 1 + L, 1 + L)), np.empty((n, 1 + L, 1 + L)), [], []
         left = units
         for block, tape in tapes(panel, system):
-            own, left = left[: len(block.series)], left[len(block.series) :]
-            passes.append((block, tape, own))
+            block_units, left = left[: len(block.series)], left[len(block.series) :]
+            passes.append((block, tape, block_units))
             scored = tape._replace(f=tape.f.copy(), v=tape.v.copy()) if len(block.diffuse) else tape
             extra = _resolved(scored) if len(block.diffuse) else 0.0
-            _add_products(block.series, own, scored.f, scored.v, S)
+            _add_products(block.series, block_units, scored.f, scored.v, S)
             rest.append(np.add.reduceat(np.append(np.log(scored.f), 0.0), block.series[:, 0] * tape.f.shape[1]) + extra)
         _absorb(S, plain(V), value, moments, V_bar, weights)
-        for block, tape, own in passes if bars is not None else ():
-            run_reverse(block, system, tape, bars or system, weights[own])
+        if bars is not None:
+            for block, tape, block_units in passes:
+                run_reverse(block, system, tape, bars, weights[block_units])
     by_series = np.concatenate(rest) if L else series_totals(panel, system, bars)
     if marginal:
         by_series = by_series - design_correction(panel, system, bars)

@@ -11,9 +11,9 @@ Array = np.ndarray
 def subtract_product(M: Array, M_slice: Array, rows: Array, x: Array, out: Array) -> None:
     """out[t] -= M[t][rows] @ x[t]."""
     for t in range(x.shape[0]):
-        for at in range(rows.shape[0]):
+        for i in range(rows.shape[0]):
             for j in range(x.shape[1]):
-                out[t, at] -= M[M_slice[t], rows[at], j] * x[t, j]
+                out[t, i] -= M[M_slice[t], rows[i], j] * x[t, j]
 
 
 @kernel
@@ -28,15 +28,15 @@ def regress(
     """
     value = np.empty(cells.shape[0])
     for t in range(x.shape[0]):
-        s, at = subject[t], precision_slice[t]
+        s, k = subject[t], precision_slice[t]
         for e in range(cells.shape[0]):
             row = cells[e, 1]
             value[e] = used[t, row] * weight[weight_slice[t], e] * x[t, cells[e, 2]]
             for j in range(residual.shape[1]):
-                slope[s, cells[e, 0]] += value[e] * precision[at, row, j] * residual[t, j]
+                slope[s, cells[e, 0]] += value[e] * precision[k, row, j] * residual[t, j]
         for pair in range(pairs.shape[0]):
             e, f = pairs[pair, 0], pairs[pair, 1]
-            share = value[e] * value[f] * precision[at, cells[e, 1], cells[f, 1]]
+            share = value[e] * value[f] * precision[k, cells[e, 1], cells[f, 1]]
             curvature[s, cells[e, 0], cells[f, 0]] += share
             if e != f:
                 curvature[s, cells[f, 0], cells[e, 0]] += share

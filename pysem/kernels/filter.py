@@ -104,8 +104,8 @@ def filter_fwd(
                     holder = plan[0, t] - loans[0, plan[0, t]]
                 elif repeats and loans[1, before]:
                     holder = before
-            own = holder == t
-            if not own:
+            holds = holder == t
+            if not holds:
                 loans[0, t] = t - holder
                 if not loans[2, holder]:
                     n_holders += 1
@@ -124,18 +124,18 @@ def filter_fwd(
                         moved[i, w] = total
                     for i in range(n):
                         x[i, w] = moved[i, w]
-                if own and wide is not None:
+                if holds and wide is not None:
                     _product(AP, A[iA], P, blas)
                     _transpose(turned, AP)
                     _product(AP, A[iA], turned, blas)
-                elif own:
+                elif holds:
                     for i in range(n):
                         for j in range(n):
                             total = 0.0
                             for q in range(n):
                                 total += A[iA, i, q] * P[q, j]
                             AP[i, j] = total
-                for i in range(n if own else 0):
+                for i in range(n if holds else 0):
                     for j in range(i + 1):
                         total = 0.5 * (Q[iQ, i, j] + Q[iQ, j, i])
                         if wide is not None:
@@ -155,7 +155,7 @@ def filter_fwd(
                     continue
                 # [2] score: m = P c, f = c'm + r, v = y - d - c'x, with c this cell's row of C
                 r = R[iR, col, col]
-                if own:
+                if holds:
                     f = r
                     for i in range(n):
                         total = 0.0
@@ -180,7 +180,7 @@ def filter_fwd(
                     n_forced += 1
                 else:
                     floor = 0.0
-                    if own and r.real <= 0:
+                    if holds and r.real <= 0:
                         for i in range(n):
                             floor += SINGULAR * C[iC, col, i].real * C[iC, col, i].real * prior[i]
                     if not f.real > floor:
@@ -196,7 +196,7 @@ def filter_fwd(
                     v = v_tape[t, col, w]
                     for i in range(n):
                         x[i, w] += k[i] * v
-                if not own:
+                if not holds:
                     continue
                 for i in range(n):
                     gain = k[i]
@@ -219,11 +219,11 @@ def filter_fwd(
             for i in range(n):
                 for w in range(W):
                     x_tape[t, i, w] = x[i, w]
-                for j in range(n if own else 0):
+                for j in range(n if holds else 0):
                     P_tape[t, i, j] = P[i, j]
 
             # P alone cannot show the steady state, as it may stand still while its derivatives grow.
-            if not (own and repeats):
+            if not (holds and repeats):
                 calm = -1
                 continue
             for i in range(n if calm < 0 else 0):
@@ -294,8 +294,8 @@ def filter_rev(
         for t in range(stop - 1, first - 1, -1):
             iA, ic, iQ, iC, id_, iR = index[t, 0], index[t, 1], index[t, 2], index[t, 3], index[t, 4], index[t, 5]
             holder = t - loans[0, t]
-            own, debt = holder == t, loans[2, holder]
-            if own and debt:
+            holds, debt = holder == t, loans[2, holder]
+            if holds and debt:
                 for i in range(n):
                     for j in range(n):
                         P_bar[i, j] += owed[debt, n_obs + i, j]
@@ -337,7 +337,7 @@ def filter_rev(
                     if given:
                         gains_bar[s, last_forced, i] = pull
                 last_forced -= given
-                if not own:
+                if not holds:
                     for i in range(n):
                         owed[debt, col, i] += m_bar[i]
                     owed[debt, col, n] += f_bar
@@ -392,7 +392,7 @@ def filter_rev(
                 if t == first:
                     for j in range(n):
                         P[i, j] = 0.5 * (P0[series[s, 3], i, j] + P0[series[s, 3], j, i])
-                elif own or before == t - 1:
+                elif holds or before == t - 1:
                     for j in range(n):
                         P[i, j] = P_tape[before, i, j]
             if iA < 0:
@@ -405,7 +405,7 @@ def filter_rev(
                     for j in range(n):
                         x_bar[j, w] += A[iA, i, j] * pull
                         A_bar[iA, i, j] += pull * x[j, w]
-            if not own:
+            if not holds:
                 continue
             for i in range(n):
                 for j in range(n):

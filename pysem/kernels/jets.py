@@ -17,15 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import (
-    lower_builtin,
-    lower_cast,
-    lower_getattr,
-    models,
-    register_model,
-    type_callable,
-    typeof_impl,
-)
+from numba.extending import lower_builtin, lower_cast, lower_getattr, models, register_model, type_callable, typeof_impl
 
 DIRECTIONS = 7
 _WIDTH = 1 + DIRECTIONS
@@ -66,11 +58,11 @@ def values(array: np.ndarray) -> np.ndarray:
 def from_tangents(arrays: Sequence[np.ndarray], tangents: Sequence[np.ndarray | None]) -> list[np.ndarray]:
     """Each array's tangents are (at most 7, *shape), or None if they are zero."""
     out = zeros([array.shape for array in arrays], JET)
-    for jets, array, own in zip(out, arrays, tangents, strict=True):
+    for jets, array, tangent in zip(out, arrays, tangents, strict=True):
         doubles = np.ndarray((_WIDTH, array.size), np.float64, jets, 0, (8, _BYTES))
         doubles[0] = array.reshape(-1)
-        if own is not None:
-            doubles[1 : 1 + len(own)] = own.reshape(len(own), -1)
+        if tangent is not None:
+            doubles[1 : 1 + len(tangent)] = tangent.reshape(len(tangent), -1)
     return out
 
 
@@ -153,9 +145,8 @@ def _slopes(builder: Any, a: Any) -> Any:
 
 def _times_plus(builder: Any, a: Any, b: Any, c: Any) -> Any:
     signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{_WIDTH}f64"), [a, b, c]
-    )
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{_WIDTH}f64")
+    return builder.call(function, [a, b, c])
 
 
 def _multiply(builder: Any, a: Any, b: Any, kinds: Any) -> Any:

@@ -148,11 +148,8 @@ class _CompileNotice(event.Listener):
             gc.disable()
         if ours and not self.given:
             self.given = True
-            print(
-                "pysem: compiling numerical kernels for this machine. This takes some seconds, and happens once.",
-                file=sys.stderr,
-                flush=True,
-            )
+            notice = "pysem: compiling numerical kernels for this machine. This takes some seconds, and happens once."
+            print(notice, file=sys.stderr, flush=True)
 
     def on_end(self, compilation: Any) -> None:
         if compilation.data["dispatcher"] is self.paused:

@@ -50,18 +50,18 @@ def patterns_fwd_rev(
     z = np.empty(n_obs, cov.dtype)
     failed = -1
     for b in range(blocks.shape[0]):
-        at, size = blocks[b, 2], blocks[b, 3]
+        k, size = blocks[b, 2], blocks[b, 3]
         for i in range(size):  # [1] cov = L diag(f) L'
             ci = columns[b, i]
-            f = cov[at, ci, ci]
+            f = cov[k, ci, ci]
             for j in range(i):
-                total = 0.5 * (cov[at, ci, columns[b, j]] + cov[at, columns[b, j], ci])
+                total = 0.5 * (cov[k, ci, columns[b, j]] + cov[k, columns[b, j], ci])
                 for q in range(j):
                     total -= v[q] * L[j, q]
                 v[j] = total
                 L[i, j] = total * inverse[j]
                 f -= total * L[i, j]
-            if not f.real > SINGULAR * abs(cov[at, ci, ci].real):
+            if not f.real > SINGULAR * abs(cov[k, ci, ci].real):
                 failed, f = b if failed < 0 else failed, f * np.nan
             f_out[b, i] = f
             inverse[i] = 1.0 / f
@@ -99,10 +99,10 @@ def patterns_fwd_rev(
                         G[i, j] -= z[i] * z[j]
         if reverse:
             for i in range(size):
-                cov_bar[at, columns[b, i], columns[b, i]] += G[i, i]
+                cov_bar[k, columns[b, i], columns[b, i]] += G[i, i]
                 for j in range(i):
-                    cov_bar[at, columns[b, i], columns[b, j]] += G[i, j]
-                    cov_bar[at, columns[b, j], columns[b, i]] += G[i, j]
+                    cov_bar[k, columns[b, i], columns[b, j]] += G[i, j]
+                    cov_bar[k, columns[b, j], columns[b, i]] += G[i, j]
     return failed
 
 

@@ -40,12 +40,12 @@ def piece_of(panel: Panel, series: np.ndarray, depths: Sequence[int]) -> Piece:
     """Of adjacent `series`, as rows of `panel.series`."""
     block = panel.block(series)
     used: Used = [None] * len(depths)
-    deep = [at for at, depth in enumerate(depths) if depth > _SHALLOW] if len(block.y) < len(panel.y) else []
+    deep = [i for i, depth in enumerate(depths) if depth > _SHALLOW] if len(block.y) < len(panel.y) else []
     if deep:
         block = replace(block, index=block.index.copy())
-    for at in deep:
-        column = block.index[:, at] if at < 6 else block.series[:, at - 4]
-        used[at], local = np.unique(column.clip(0), return_inverse=True)
+    for i in deep:
+        column = block.index[:, i] if i < 6 else block.series[:, i - 4]
+        used[i], local = np.unique(column.clip(0), return_inverse=True)
         column[:] = np.where(column < 0, -1, local)
     return Piece(block, used, plan_of(block.y, block.index, block.series))
 
@@ -72,9 +72,9 @@ def chains_of(panel: Panel, n: int, depths: tuple[int, ...]) -> list[Chain]:
         bucket = series[:, 0] * count // max(len(panel.y), 1)
         starts = np.flatnonzero((np.diff(bucket) > 0) | long[1:] | long[:-1]) + 1
         panel.cuts[n, depths] = [
-            _segments(panel, own[0], depths, max(_LONGEST // 4 // per_row, 32))
+            _segments(panel, run[0], depths, max(_LONGEST // 4 // per_row, 32))
             if long[start]
-            else [piece_of(panel, own, depths)]
-            for start, own in zip([0, *starts], np.split(series, starts), strict=True)
+            else [piece_of(panel, run, depths)]
+            for start, run in zip([0, *starts], np.split(series, starts), strict=True)
         ]
     return panel.cuts[n, depths]

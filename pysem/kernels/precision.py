@@ -23,11 +23,10 @@ _INFLATION = 1e3  # the largest ratio of a variance to what is left of it given 
 
 def repays(patterns: Patterns) -> bool:
     """By a rough count of operations."""
-    (first, stop, at, size), p = patterns.blocks.T.astype(float), patterns.y.shape[1]
+    (first, stop, cov_slice, size), p = patterns.blocks.T.astype(float), patterns.y.shape[1]
     direct = (size**3 / 2 + 1.5 * (stop - first) * size**2).sum()
-    return bool(
-        direct > 3 * (((p - size) ** 3 + (stop - first) * p * p / 2).sum() + (at.max(initial=0) + 1) * p**3) + 1e6
-    )
+    filled = ((p - size) ** 3 + (stop - first) * p * p / 2).sum() + (cov_slice.max(initial=0) + 1) * p**3
+    return bool(direct > 3 * filled + 1e6)
 
 
 @kernel
@@ -41,10 +40,10 @@ def _fill(
     p = K.shape[1]
     V, r, u = np.empty((p, p), K.dtype), np.empty(p, K.dtype), np.empty(p, K.dtype)
     for b in range(blocks.shape[0]):
-        at, size = blocks[b, 2], blocks[b, 3]
+        k, size = blocks[b, 2], blocks[b, 3]
         for i in range(size, p):
             for j in range(size, p):
-                V[i, j] = K[at, columns[b, i], columns[b, j]]
+                V[i, j] = K[k, columns[b, i], columns[b, j]]
         for q in range(size, p):  # V = inv(K[m, m]), by Gauss and Jordan
             pivots[b, q], inverse = V[q, q], 1.0 / V[q, q]
             V[q, q] = 1.0
@@ -57,14 +56,14 @@ def _fill(
                         V[i, j] -= factor * V[q, j]
         for i in range(size, p):
             for j in range(size, p):
-                spread[at, columns[b, i], columns[b, j]] += counts[b] * V[i, j]
+                spread[k, columns[b, i], columns[b, j]] += counts[b] * V[i, j]
         for t in range(blocks[b, 0], blocks[b, 1]):
             for i in range(p):
                 r[columns[b, i]] = y[t, i] - mean_weight[t] * mean[mean_slice[t], columns[b, i], 0] if i < size else 0.0
             for i in range(size, p):
                 total = 0.0
                 for j in range(p):
-                    total += K[at, columns[b, i], j] * r[j]
+                    total += K[k, columns[b, i], j] * r[j]
                 u[i] = total
             for i in range(size, p):
                 for j in range(size, p):
@@ -73,7 +72,7 @@ def _fill(
                 factor = r[i]
                 pulls[mean_slice[t], i, 0] += mean_weight[t] * factor
                 for j in range(i + 1):
-                    squares[at, i, j] += factor * r[j]
+                    squares[k, i, j] += factor * r[j]
 
 
 def _inverse(cov: Array) -> tuple[Array, Array] | None:
@@ -134,7 +133,7 @@ def _bend(patterns: Patterns, arrays: Sequence[Array], tangents: Tangents) -> li
         moved = jets.from_tangents([K, arrays[1]], [d_K, d_mean])
         parts = [moved[0], *_gathered(patterns, *moved)[1:]]
         doubles = [np.moveaxis(jets.lanes(part), -1, 0) for part in parts]
-        bars = _bars(patterns, *(np.ascontiguousarray(own[0] + 1j * STEP * own[1 : 1 + count]) for own in doubles))
+        bars = _bars(patterns, *(np.ascontiguousarray(part[0] + 1j * STEP * part[1 : 1 + count]) for part in doubles))
         groups.append([np.moveaxis(np.concatenate([bar[:1].real, bar.imag / STEP]), 0, -1) for bar in bars])
     return side_by_side(groups)
 

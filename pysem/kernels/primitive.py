@@ -44,15 +44,15 @@ class Primitive:
         if self.bend is not None:
             return self.bend(self.context, arrays, tangents)
         out = blank_bends(arrays, tangents)
-        for at in range(out[0].shape[-1] - 1):
-            moved, step = _nudge(arrays, {i: own[at] for i, own in enumerate(tangents) if own is not None})
+        for k in range(out[0].shape[-1] - 1):
+            moved, step = _nudge(arrays, {i: tangent[k] for i, tangent in enumerate(tangents) if tangent is not None})
             for bend, bar in zip(out, self.rule(self.context, moved, True)[1](1.0), strict=True):
-                bend[..., 0], bend[..., 1 + at] = bar.real, bar.imag / step
+                bend[..., 0], bend[..., 1 + k] = bar.real, bar.imag / step
         return out
 
 
 def _count(tangents: Tangents) -> int:
-    return max((len(own) for own in tangents if own is not None), default=0)
+    return max((len(tangent) for tangent in tangents if tangent is not None), default=0)
 
 
 def blank_bends(arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
@@ -69,9 +69,8 @@ def side_by_side(groups: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
     """The bends along several groups of directions as one."""
     if len(groups) == 1:
         return list(groups[0])
-    return [
-        np.concatenate([own[0], *(part[..., 1:] for part in own[1:])], axis=-1) for own in zip(*groups, strict=True)
-    ]
+    by_array = zip(*groups, strict=True)
+    return [np.concatenate([first, *(bend[..., 1:] for bend in others)], axis=-1) for first, *others in by_array]
 
 
 @dataclass(slots=True)
@@ -172,7 +171,7 @@ def value_and_gradient(function: Callable[[Any], Any], x: np.ndarray) -> tuple[f
 
 def _tied(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """autograd warns of a constant."""
-    return lambda at: function(at) + 0.0 * (at[:0] * at[:0]).sum()
+    return lambda x: function(x) + 0.0 * (x[:0] * x[:0]).sum()
 
 
 def times_hessian(function: Callable[[Any], Any], x: np.ndarray, directions: np.ndarray) -> np.ndarray:

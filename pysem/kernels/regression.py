@@ -81,18 +81,8 @@ class Regression:
         self.X = np.zeros((n_row, system.A.shape[1], len(self.states)), dtype)
         self.V = np.zeros((n_row, n_obs, len(self.states)), dtype)
         if self.tape.failed < 0:
-            respond(
-                block.y,
-                block.index,
-                block.series,
-                self.states,
-                system.A,
-                system.C,
-                self.tape.m,
-                self.tape.f,
-                self.X,
-                self.V,
-            )
+            layout = block.y, block.index, block.series
+            respond(*layout, self.states, system.A, system.C, self.tape.m, self.tape.f, self.X, self.V)
 
     @cached_property
     def by_row(self) -> Array:
@@ -109,12 +99,10 @@ class Regression:
     @cached_property
     def solution(self) -> tuple[Array, Array, Array] | None:
         """For each series: delta, U with U U' = inv(S), and log|S|. None unless all with rows resolve delta."""
+        if self.tape.failed >= 0:
+            return None
         empty = (self.block.series[:, 0] == self.block.series[:, 1])[:, None, None]
-        found = (
-            None
-            if self.tape.failed >= 0
-            else _inverse_root(self.by_series[:, :, :-1] + empty * np.eye(len(self.states)))
-        )
+        found = _inverse_root(self.by_series[:, :, :-1] + empty * np.eye(len(self.states)))
         return None if found is None else (found[0] @ (found[0].mT @ self.by_series[:, :, -1:]), *found)
 
     def errors(self, delta: Array) -> Array:
@@ -124,20 +112,17 @@ class Regression:
     def add_gradient(self, delta: Array, U: Array, bars: System) -> None:
         """The filter's gradient at delta, plus log|S|'s: that of the sum of squares from each column of U."""
         block, tape, system = self.block, self.tape, self.system
-        own = replace(
-            block,
-            series=plain(np.column_stack([block.series[:, :2], np.arange(len(delta)), block.series[:, 3]]), np.int64),
-        )
+        series = np.column_stack([block.series[:, :2], np.arange(len(delta)), block.series[:, 3]])
+        separate = replace(block, series=plain(series, np.int64))  # a slice of x0 for each series
 
         def gradient(start: Array, x0: Array, x: Array, v: Array) -> System:
             x0 = x0.copy()
             x0[:, self.states] += start
-            moved: Tape = tape._replace(
-                x=x + (self.X @ start[self.series])[:, :, 0], v=v - (self.V @ start[self.series])[:, :, 0]
-            )
-            at = system._replace(x0=x0)
-            out = System(*(np.zeros_like(stack) for stack in at))
-            run_reverse(own, at, moved, out)
+            shift = start[self.series]
+            moved: Tape = tape._replace(x=x + (self.X @ shift)[:, :, 0], v=v - (self.V @ shift)[:, :, 0])
+            shifted = system._replace(x0=x0)
+            out = System(*(np.zeros_like(stack) for stack in shifted))
+            run_reverse(separate, shifted, moved, out)
             return out
 
         x0 = system.x0[block.series[:, 2]]
@@ -148,6 +133,5 @@ class Regression:
         log_terms = gradient(0 * delta, *nothing)
         columns = [gradient(U[:, :, j : j + 1], *nothing) for j in range(U.shape[2])]
         for name in ("A", "Q", "C", "R", "P0"):
-            getattr(bars, name)[...] += getattr(main, name) + sum(
-                getattr(one, name) - getattr(log_terms, name) for one in columns
-            )
+            of_log_det = sum(getattr(column, name) - getattr(log_terms, name) for column in columns)
+            getattr(bars, name)[...] += getattr(main, name) + of_log_det

@@ -110,8 +110,9 @@ def _marginal_rule(panel: Panel, arrays: Sequence[np.ndarray], reverse: bool) ->
     if not (np.isfinite(value) and np.isfinite(design)):
         return no_density(alike(*arrays))
     bars = list(pullback(1.0))
-    for at in (0, 3) if reverse else ():  # A and C
-        bars[at] = bars[at] - design_pullback(1.0)[at]
+    if reverse:
+        for i in (0, 3):  # A and C
+            bars[i] = bars[i] - design_pullback(1.0)[i]
     return loss(value - (design - panel.n_cells * LOG_2PI), bars)
 
 
@@ -126,11 +127,12 @@ def _bend(panel: Panel, arrays: Sequence[np.ndarray], tangents: Tangents) -> lis
 
 
 def _marginal_bend(panel: Panel, arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
-    bends, shared = _bend(panel, arrays, tangents), [own if at in (0, 3) else None for at, own in enumerate(tangents)]
-    if any(own is not None for own in shared):
+    bends = _bend(panel, arrays, tangents)
+    shared = [tangent if i in (0, 3) else None for i, tangent in enumerate(tangents)]
+    if any(tangent is not None for tangent in shared):
         design = _bend(panel.design, design_system(System(*arrays)), shared)
-        for at in (0, 3):
-            bends[at] -= design[at]
+        for i in (0, 3):
+            bends[i] -= design[i]
     return bends
 
 
@@ -145,11 +147,11 @@ def series_totals(panel: Panel, system: System, bars: System | None) -> np.ndarr
 def design_correction(panel: Panel, system: System, bars: System | None) -> np.ndarray:
     """Each series' log|X'X|, which the marginal likelihood subtracts. Its gradient is taken off any `bars`."""
     design = design_system(system)
-    own = None if bars is None else System(*(np.zeros(stack.shape) for stack in design))
-    totals = series_totals(panel.design, design, own)
-    if bars is not None and own is not None:
-        bars.A[...] -= own.A
-        bars.C[...] -= own.C
+    design_bars = None if bars is None else System(*(np.zeros(stack.shape) for stack in design))
+    totals = series_totals(panel.design, design, design_bars)
+    if bars is not None and design_bars is not None:
+        bars.A[...] -= design_bars.A
+        bars.C[...] -= design_bars.C
     return totals
 
 

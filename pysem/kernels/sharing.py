@@ -36,9 +36,8 @@ def plan_of(y: np.ndarray, index: np.ndarray, series: np.ndarray) -> np.ndarray:
     rows = np.arange(lengths.sum()) + np.repeat(series[:, 0] - heads, lengths)
     missing = np.zeros((len(rows), -(-y.shape[1] // 64) * 64), bool)
     missing[:, : y.shape[1]] = np.isnan(y[rows])
-    keys = np.column_stack(
-        [index[rows][:, [0, 2, 3, 5]], np.repeat(series[:, 3], lengths), np.packbits(missing, axis=1).view(np.int64)]
-    )
+    patterns = np.packbits(missing, axis=1).view(np.int64)
+    keys = np.column_stack([index[rows][:, [0, 2, 3, 5]], np.repeat(series[:, 3], lengths), patterns])
     plan = np.stack([np.arange(len(y)), np.zeros(len(y), np.int64)])
     if len(series) > 1:
         plan[0, rows] = _twins(keys, rows, heads, lengths)

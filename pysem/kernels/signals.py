@@ -27,17 +27,17 @@ def disturbances(
             for col in range(y.shape[1] - 1, -1, -1):
                 if np.isnan(y[t, col]):
                     continue
-                c, inverse, own = C[index[t, 3], col], 1.0 / f[t, col], u[t, col]
+                c, inverse, u_cell = C[index[t, 3], col], 1.0 / f[t, col], u[t, col]
                 for w in range(W):
-                    own[w] = v[t, col, w] * inverse
+                    u_cell[w] = v[t, col, w] * inverse
                 for i in range(n):
                     k = m[t, col, i] * inverse
                     for w in range(W):
-                        own[w] -= k * r[i, w]
+                        u_cell[w] -= k * r[i, w]
                 for i in range(n):
                     if c[i] != 0:
                         for w in range(W):
-                            r[i, w] += c[i] * own[w]
+                            r[i, w] += c[i] * u_cell[w]
                 total = inverse
                 for i in range(size):
                     Nk[i] = 0.0
@@ -74,11 +74,11 @@ def disturbances(
 def add_products(series: Array, f: Array, a: Array, b: Array, out: Array) -> None:
     """out[s] += the sum of a'b / f over the cells of series s. a and b are (n_row, n_obs, any)."""
     for s in range(series.shape[0]):
-        own = out[s]
+        sums = out[s]
         for t in range(series[s, 0], series[s, 1]):
             for col in range(f.shape[1]):
                 inverse = 1.0 / f[t, col]
                 for i in range(a.shape[2]):
                     z = a[t, col, i] * inverse
                     for j in range(b.shape[2] if z != 0 else 0):
-                        own[i, j] += z * b[t, col, j]
+                        sums[i, j] += z * b[t, col, j]

@@ -53,7 +53,7 @@ def sample(parts: Sequence[Part], panels: Sequence[Panel]) -> list[Part]:
     """Evenly spread parts, whose panels are enough for a rough information."""
     count = round(len(parts) * _SAMPLE / max(sum(panel.n_cells for panel in panels), 1))
     count = min(max(count, 1), len(parts))
-    return [parts[(2 * at + 1) * len(parts) // (2 * count)] for at in range(count)]
+    return [parts[(2 * i + 1) * len(parts) // (2 * count)] for i in range(count)]
 
 
 def error_slopes(panel: Panel, values: Sequence[np.ndarray], tangents: Tangents, rough: bool) -> np.ndarray:

@@ -27,10 +27,10 @@ class Stacks(NamedTuple):
     tangents: Sequence[np.ndarray | None] | None = None
 
     def take(self, used: Used) -> System:
-        values = [stack if at is None else stack[at] for stack, at in zip(self.values, used, strict=True)]
+        values = [stack if kept is None else stack[kept] for stack, kept in zip(self.values, used, strict=True)]
         if self.tangents is None:
             return System(*values)
-        moving = [t if t is None or at is None else t[:, at] for t, at in zip(self.tangents, used, strict=True)]
+        moving = [t if t is None or kept is None else t[:, kept] for t, kept in zip(self.tangents, used, strict=True)]
         return System(*jets.from_tangents(values, moving))
 
     def chains(self, panel: Panel) -> list[Chain]:
@@ -69,9 +69,9 @@ def _run(
         bars = System(*jets.zeros([stack.shape for stack in system], system.A.dtype))
         run_reverse(piece.block, system, tape, bars, end=end)
         end = bars.x0[0], bars.P0[0]
-        own = [jets.lanes(bar)[..., :lanes] for bar in bars] if lanes else list(bars)
-        own = own if start is None else own[:6]
-        gradients.append((piece.used, [part.copy() for part in own] if len(chain) > 1 else own))
+        parts = [jets.lanes(bar)[..., :lanes] for bar in bars] if lanes else list(bars)
+        parts = parts if start is None else parts[:6]
+        gradients.append((piece.used, [part.copy() for part in parts] if len(chain) > 1 else parts))
     return [*readings, read(*last)], gradients
 
 
@@ -97,11 +97,11 @@ def sweep(
     lanes = None if bars is None else 0 if stacks.tangents is None else bars[0].shape[-1]
     for readings, gradients in in_order(partial(_run, panel, stacks, read, lanes), chains):
         for used, parts in gradients:
-            for bar, at, part in zip(bars or (), used, parts, strict=False):
-                if at is None:
+            for bar, slices, part in zip(bars or (), used, parts, strict=False):
+                if slices is None:
                     bar += part
                 else:
-                    bar[at] += part
+                    bar[slices] += part
         yield from readings
 
 

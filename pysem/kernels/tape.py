@@ -143,10 +143,10 @@ def _is(value: Any, constant: float) -> bool:
 
 
 class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
-    """`width` numbers from place `at` of a tape's values."""
+    """`width` numbers from place `start` of a tape's values."""
 
-    def __init__(self, tape: "Tape", at: int, width: int) -> None:
-        self.tape, self.at, self.width = tape, at, width
+    def __init__(self, tape: "Tape", start: int, width: int) -> None:
+        self.tape, self.start, self.width = tape, start, width
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
         tape, a, b = self.tape, args[0], args[-1]  # `+=` gives a new symbol, so `out` is of no account
@@ -195,8 +195,8 @@ class Tape:
         self._constants: list[tuple[int, Any, int]] = []
         self._shared: dict[tuple[Any, ...], int] = {}
 
-    def input(self, at: int, width: int = 1) -> Symbol:
-        return Symbol(self, at, width)
+    def input(self, start: int, width: int = 1) -> Symbol:
+        return Symbol(self, start, width)
 
     def _new(self, width: int) -> int:
         self._size += width
@@ -205,29 +205,29 @@ class Tape:
     def place(self, value: Any, width: int = 1) -> int:
         """Where a symbol or a constant is, as a row of this width."""
         if isinstance(value, Symbol) and value.width == width:
-            return value.at
-        key = (value.at if isinstance(value, Symbol) else np.asarray(value, float).tobytes(), width)
+            return value.start
+        key = (value.start if isinstance(value, Symbol) else np.asarray(value, float).tobytes(), width)
         if key not in self._shared:
-            at = self._shared[key] = self._new(width)
+            start = self._shared[key] = self._new(width)
             if isinstance(value, Symbol):
-                self._steps.append((_SPREAD, at, value.at, 0, 0, width))
+                self._steps.append((_SPREAD, start, value.start, 0, 0, width))
             else:
-                self._constants.append((at, value, width))
+                self._constants.append((start, value, width))
         return self._shared[key]
 
     def step(self, code: int, *operands: Any) -> Symbol:
         width = max(x.width if isinstance(x, Symbol) else np.size(x) for x in operands)
         places = [self.place(x, width) for x in operands]
         out = Symbol(self, self._new(1 if code == _SUM else width), 1 if code == _SUM else width)
-        self._steps.append((code, out.at, *[*places, 0, 0][:3], width))
+        self._steps.append((code, out.start, *[*places, 0, 0][:3], width))
         return out
 
     def close(self) -> None:
         """End the recording. `values` and `bars` are then indexed by place."""
         self._program = np.array(self._steps, np.uint64).reshape(-1, 6)
         self.values, self.bars = np.zeros(self._size), np.zeros(self._size)
-        for at, value, width in self._constants:
-            self.values[at : at + width] = value
+        for start, value, width in self._constants:
+            self.values[start : start + width] = value
 
     def forward(self, x: Array) -> Array:
         self.values[: self.n_inputs] = x

@@ -38,10 +38,11 @@ def _steps(intervals: Intervals, A: Array, Q: Array, lengths: Array) -> tuple[Ar
         halve(plain(jets.values(A).real), A_slice, length, norm, h, count)
         short_step_fwd_rev(work, A, Q, A_slice, Q_slice, norm, h, out, out[:0], A[:0], Q[:0])
     else:
-        count, own, noise = length.astype(np.int64), _doubles(steps), _doubles(Q)
-        own[:, 0], own[:, 1], own[:, 2] = _doubles(A)[A_slice], 0.0, 0.5 * (noise + noise.swapaxes(1, 2))[Q_slice]
-        own[:, :2, :, :, 0] += [-np.eye(n), np.eye(n)]
-        own[count == 0] = 0.0
+        count, doubles, noise = length.astype(np.int64), _doubles(steps), _doubles(Q)
+        doubles[:, 0], doubles[:, 1] = _doubles(A)[A_slice], 0.0
+        doubles[:, 2] = 0.5 * (noise + noise.swapaxes(1, 2))[Q_slice]
+        doubles[:, :2, :, :, 0] += [-np.eye(n), np.eye(n)]
+        doubles[count == 0] = 0.0
     if len(long := (count > 1).nonzero()[0]):
         base, repeating = steps.take(long, axis=0), Work(n, A.dtype, 8 * len(long))
         room = jets.empty([(2 * MAX_DOUBLINGS + 2, 3, n, n)] * 2, A.dtype)
@@ -55,9 +56,9 @@ def _steps(intervals: Intervals, A: Array, Q: Array, lengths: Array) -> tuple[Ar
         if continuous:
             short_step_fwd_rev(work, A, Q, A_slice, Q_slice, norm, h, out[:0], bar.reshape(out.shape), A_bar, Q_bar)
         else:
-            (own := _doubles(bar))[count == 0] = 0.0
-            np.add.at(_doubles(A_bar), A_slice, own[:, 0])
-            np.add.at(_doubles(Q_bar), Q_slice, 0.5 * (own[:, 2] + own[:, 2].swapaxes(1, 2)))
+            (doubles := _doubles(bar))[count == 0] = 0.0
+            np.add.at(_doubles(A_bar), A_slice, doubles[:, 0])
+            np.add.at(_doubles(Q_bar), Q_slice, 0.5 * (doubles[:, 2] + doubles[:, 2].swapaxes(1, 2)))
         return [A_bar, Q_bar]
 
     return out.reshape(-1, 3 * n, n), pullback
@@ -73,22 +74,22 @@ def _lanes_rule(context: tuple[Intervals, int], arrays: Sequence[Array], reverse
     intervals, count = context
     groups = [slice(first, first + jets.DIRECTIONS) for first in range(0, count, jets.DIRECTIONS)]
 
-    def packed(stacks: Sequence[Array], own: slice) -> list[Array]:
+    def packed(stacks: Sequence[Array], group: slice) -> list[Array]:
         wide = [x.reshape(count, -1, *x.shape[1:]) if x.dtype.kind == "c" else x[None] for x in stacks]
-        slopes = [x[own].imag / STEP if x.dtype.kind == "c" else None for x in wide]
+        slopes = [x[group].imag / STEP if x.dtype.kind == "c" else None for x in wide]
         return jets.from_tangents([x[0].real for x in wide], slopes)
 
     def unpacked(parts: Sequence[Array]) -> Array:
         out = np.empty((count, parts[0].size), complex)
-        for own, part in zip(groups, parts, strict=True):
+        for group, part in zip(groups, parts, strict=True):
             doubles = jets.lanes(part).reshape(part.size, -1).T
-            out.real[own], out.imag[own] = doubles[0], STEP * doubles[1 : 1 + len(out[own])]
+            out.real[group], out.imag[group] = doubles[0], STEP * doubles[1 : 1 + len(out[group])]
         return out.reshape(-1, *parts[0].shape[1:])
 
-    outs, pulls = zip(*(_steps(intervals, *packed(arrays[:2], own), arrays[2]) for own in groups), strict=True)  # type: ignore[call-arg]
+    outs, pulls = zip(*(_steps(intervals, *packed(arrays[:2], group), arrays[2]) for group in groups), strict=True)  # type: ignore[call-arg]
 
     def pullback(bar: Array) -> list[Array]:
-        bars = [pull(packed([bar], own)[0]) for pull, own in zip(pulls, groups, strict=True)]
+        bars = [pull(packed([bar], group)[0]) for pull, group in zip(pulls, groups, strict=True)]
         return [unpacked(parts) for parts in zip(*bars, strict=True)]
 
     return unpacked(outs), pullback

@@ -50,15 +50,16 @@ def _derivatives(outputs: Sequence[Node], label: str, variants: Variants) -> lis
         slopes[node] = None
         if isinstance(node, Cells) and _has(node, [label], variants):
             versions = variants.get(node, [node])
-            flags = {v: [v.names.get(at) == label for at in range(v.values.size)] for v in {node, *versions}}
-            patterns = {v: Cells(np.reshape(own, v.shape) * 1.0) for v, own in flags.items()}
+            flags = {v: [v.names.get(cell) == label for cell in range(v.values.size)] for v in {node, *versions}}
+            patterns = {v: Cells(np.reshape(flag, v.shape) * 1.0) for v, flag in flags.items()}
             slopes[node] = patterns[node]
-            variants |= {patterns[node]: [patterns[v] for v in versions]} if node in variants else {}
+            if node in variants:
+                variants[patterns[node]] = [patterns[v] for v in versions]
         elif isinstance(node, Call) and any(args):
             others = [zeros(*arg.shape) if node.function in _LINEAR else arg for arg in node.args]
-            own = tuple(slope or other for slope, other in zip(args, others, strict=True))
+            operands = tuple(slope or other for slope, other in zip(args, others, strict=True))
             lone = node.function is anp.add and sum(map(bool, args)) == 1 and total(*args).shape == node.shape  # type: ignore[union-attr]
-            slopes[node] = total(*args) if lone else Call(node.function, own, node.shape, node.static)
+            slopes[node] = total(*args) if lone else Call(node.function, operands, node.shape, node.static)
     return [slopes[node] or zeros(*node.shape) for node in outputs]
 
 
@@ -69,8 +70,7 @@ def with_columns(
     if not labels:
         return system, dict(variants)
     means, variants = [getattr(system, role) for role in _MEANS], dict(variants)
-    columns = zip(*(_derivatives(means, label, variants) for label in labels), strict=True)
-    widened = {
-        role: call("hstack", mean, call("hstack", *own)) for role, mean, own in zip(_MEANS, means, columns, strict=True)
-    }
+    by_label = [_derivatives(means, label, variants) for label in labels]
+    columns = [call("hstack", *slopes) for slopes in zip(*by_label, strict=True)]
+    widened = {role: call("hstack", mean, extra) for role, mean, extra in zip(_MEANS, means, columns, strict=True)}
     return system._replace(**widened), variants

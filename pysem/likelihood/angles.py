@@ -23,14 +23,14 @@ class Angles:
 
     def __init__(self, population: Population, table: ParameterTable, order: np.ndarray, used: bool = True) -> None:
         self._population, self.order, self.n = population, order, len(order)
-        at, rank = population.cor[:, 0], np.argsort(order)
+        positions, rank = population.cor[:, 0], np.argsort(order)
         self._cells = np.sort(rank[population.cor[:, 1:]], axis=1)[:, ::-1]  # below the diagonal
-        plain = np.array([p < population.n_free and (table.lower[p], table.upper[p]) == (-1, 1) for p in at], bool)
-        self._angled = plain & used
+        plain = [p < population.n_free and (table.lower[p], table.upper[p]) == (-1, 1) for p in positions]
+        self._angled = np.array(plain, bool) & used
         for block in population.blocks:
-            own = np.isin(population.cor[:, 1], block)
-            self._angled[own] = self._angled[own].all()
-        self.positions = at[self._angled]
+            in_block = np.isin(population.cor[:, 1], block)
+            self._angled[in_block] = self._angled[in_block].all()
+        self.positions = positions[self._angled]
 
     def _below(self, full: Any, which: np.ndarray) -> Any:
         put = np.zeros((len(which), self.n, self.n))

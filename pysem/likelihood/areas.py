@@ -33,9 +33,8 @@ class AreaForm(DiscreteForm):
         super().__init__(family)
         self.map: Map = self.roles.expectation._options["map"]
         self.roles.check("spatial", (len(self.states) + 1, "state and then the error", None), ONE)
-        if len(family.members) > 1 or any(
-            scope.tree.effects for member in family.members for scope in member.outwards()
-        ):
+        has_effects = any(scope.tree.effects for member in family.members for scope in member.outwards())
+        if len(family.members) > 1 or has_effects:
             raise SpecificationError(
                 f"Model {self.roles.model!r} is over areas, so it takes no RandomEffects, and no group like it."
             )
@@ -54,11 +53,11 @@ def _order_of(table: Table, rows: Rows, areas: Sequence[str]) -> np.ndarray:
     if (column := table.options.subject) is None or table.options.restart is not None:
         raise DataError("A model over areas needs their column as `subject` of the Data, and takes no `restart`.")
     names = area_names(table.raw(column).iloc[rows.source[rows.starts[:-1]]])
-    place = {name: at for at, name in enumerate(areas)}
-    for name in (name for name in names if name not in place):
+    place = {name: i for i, name in enumerate(areas)}
+    if unknown := [name for name in names if name not in place]:
         raise DataError(
-            f"The area {name!r} in column {column!r} is not on the map.{suggest(name, areas)} Add it there, or drop "
-            "its rows."
+            f"The area {unknown[0]!r} in column {column!r} is not on the map.{suggest(unknown[0], areas)} Add it "
+            "there, or drop its rows."
         )
     if absent := sorted(set(areas) - set(names), key=place.__getitem__):
         raise DataError(
@@ -83,7 +82,7 @@ class AreaTerm(FieldTerm):
         """The modes, with the areas in the order of the rows."""
         return self.form.map.spectrum[1][_order_of(self.rows.table, self.rows, self.form.map.areas)]
 
-    def own_columns(self) -> dict[Hashable, np.ndarray]:
+    def added_columns(self) -> dict[Hashable, np.ndarray]:
         return {_MODE: self.form.map.spectrum[0].repeat(len(self.rows) // len(self.U))}
 
     def noises(self) -> tuple[Step, Node]:
@@ -94,6 +93,9 @@ class AreaTerm(FieldTerm):
         Q, R = call("/", unit.Q, precision.block(range(n))), call("/", self.roles["R"], precision.block([n]))
         return unit._replace(Q=Q), R
 
+    def _columns_of(self, *roles: str) -> set[Hashable]:
+        return {name for role, node in self.roles.nodes.items() if role in roles for name in node.columns}
+
     def _alike(self, values: np.ndarray) -> bool:
         by_area = values.reshape(len(self.U), -1)
         return bool((by_area == by_area[0]).all())
@@ -101,12 +103,9 @@ class AreaTerm(FieldTerm):
     @cached_property
     def separable(self) -> bool:
         """Whether the modes are independent series."""
-        names = frozenset().union(
-            *(node.columns for role, node in self.roles.nodes.items() if role in ("A", "C", "Q", "R", "P0", "spatial"))
-        )
-        return not self.form.outcomes and all(
-            map(self._alike, [self.rows.seen, *(self.batch.columns[name] for name in names)])
-        )
+        names = self._columns_of("A", "C", "Q", "R", "P0", "spatial")
+        by_row = [self.rows.seen, *(self.batch.columns[name] for name in names)]
+        return not self.form.outcomes and all(map(self._alike, by_row))
 
     def independent_units(self) -> np.ndarray:
         return np.zeros(len(self.U), int)
@@ -114,9 +113,7 @@ class AreaTerm(FieldTerm):
     def field_on(self, bound: BoundSystem) -> Callable[[Sequence[np.ndarray], Coefficients], Field]:
         if self.separable:
             return partial(ModeField, bound.panel, self.marginal, U=self.U)
-        varying = [
-            role for role in ("A", "Q", "R", "P0", "spatial") if self.roles.get(role) and self.roles[role].columns
-        ]
+        varying = self._columns_of("A", "Q", "R", "P0", "spatial")
         if varying or self.marginal or len(self.rows) < 2 * len(self.U):
             raise SpecificationError(
                 f"Model {self.roles.model!r} has counts, missing cells or loadings that differ by area. It then needs "
@@ -125,12 +122,10 @@ class AreaTerm(FieldTerm):
         return partial(BlockField, bound.panel, U=self.U)
 
     def cost(self) -> float:
+        if self.separable:
+            return super().cost() + len(self.rows) * len(self.U)
         n, passes = len(self.form.states) * len(self.U), 8 if self.form.outcomes else 1
-        return (
-            super().cost() + len(self.rows) * len(self.U)
-            if self.separable
-            else passes * len(self.rows) / len(self.U) * (1e5 + 0.3 * n**3)
-        )
+        return passes * len(self.rows) / len(self.U) * (1e5 + 0.3 * n**3)
 
     def correlated(self, noise: np.ndarray) -> np.ndarray:
         return turned(self.U, noise)
@@ -139,9 +134,6 @@ class AreaTerm(FieldTerm):
         return turned(self.U**2, super().error_variances(R, slices))
 
     def notes(self) -> list[str]:
-        form = (
-            "(1 - lambda) I + lambda (D - W)"
-            if self.form.map.field == "leroux"
-            else "I - phi (D - W) / its largest eigenvalue"
-        )
+        leroux = self.form.map.field == "leroux"
+        form = "(1 - lambda) I + lambda (D - W)" if leroux else "I - phi (D - W) / its largest eigenvalue"
         return [*super().notes()[:-1], f"{len(self.U)} areas. Each noise has the precision tau ({form})."]

@@ -53,9 +53,8 @@ class Batch:
     ) -> None:
         self.effects = effects or {}
         self.table, self.variants, self.group, self.columns = table, variants, group, dict(columns)
-        self._axes: dict[frozenset[Hashable], Axis] = {
-            frozenset(): Axis(np.zeros(len(group), np.intp), np.zeros(1, np.intp))
-        }
+        constant = Axis(np.zeros(len(group), np.intp), np.zeros(1, np.intp))
+        self._axes: dict[frozenset[Hashable], Axis] = {frozenset(): constant}
         self._leaves: dict[Cells, Leaf] = {}
 
     def subset(self, rows: np.ndarray, replaced: Mapping[Hashable, np.ndarray] | None = None) -> "Batch":
@@ -88,7 +87,7 @@ class Batch:
         if node not in self._leaves:
             versions = self.variants.get(node, [node])
             content = {v: (v.values.tobytes(), tuple(v.names.items())) for v in dict.fromkeys(versions)}
-            distinct = {key: at for at, key in enumerate(dict.fromkeys(content.values()))}
+            distinct = {key: i for i, key in enumerate(dict.fromkeys(content.values()))}
             keys: frozenset[Hashable] = frozenset()
             if len(distinct) > 1:
                 by_group = np.array([distinct[content[version]] for version in versions])
@@ -101,9 +100,8 @@ class Batch:
             examples = list({key: version for version, key in content.items()}.values())
             base, pairs = np.array([version.values for version in examples])[which], [np.zeros((2, 0), np.intp)]
             order = np.argsort(which, kind="stable")
-            for version, slices in zip(
-                examples, np.split(order, np.searchsorted(which[order], range(1, len(examples)))), strict=True
-            ):
+            by_version = np.split(order, np.searchsorted(which[order], range(1, len(examples))))
+            for version, slices in zip(examples, by_version, strict=True):
                 if version.names:
                     cells = slices[:, None] * size + list(version.names)
                     pairs.append(np.array([cells, self._sources(version, first[slices])]).reshape(2, -1))
@@ -114,7 +112,7 @@ class Batch:
         """(len(rows), n_named) the places in the vector of a matrix's parameters."""
         names, position = version.names.values(), self.table.position
         sources = np.array([[position[name] for name in names]]).repeat(len(rows), axis=0)
-        for at, name in enumerate(names):
+        for j, name in enumerate(names):
             if name in self.effects:
-                sources[:, at] = len(position) + self.effects[name] + len(self.effects) * self.columns[SUBJECT][rows]
+                sources[:, j] = len(position) + self.effects[name] + len(self.effects) * self.columns[SUBJECT][rows]
         return sources

@@ -69,8 +69,10 @@ def _truncated(xi: np.ndarray, low: Any, high: Any) -> tuple[Any, Any]:
 class Cohort:
     """`numbers` are its subjects, and `effects` theirs in the order of the factors; the last `n_linear` are linear."""
 
-    def __init__(self, subjects: Subjects, at: int, numbers: np.ndarray, order: np.ndarray, linear: np.ndarray) -> None:
-        self._term, self.population, self.numbers = subjects.shared[at], subjects.population, numbers
+    def __init__(
+        self, subjects: Subjects, term_index: int, numbers: np.ndarray, order: np.ndarray, linear: np.ndarray
+    ) -> None:
+        self._term, self.population, self.numbers = subjects.shared[term_index], subjects.population, numbers
         population, term = self.population, self._term
         self._ranks = np.flatnonzero(subjects.members[numbers[0], order])
         self.effects, self.n = order[self._ranks], len(numbers)
@@ -80,37 +82,35 @@ class Cohort:
         self.common = np.setdiff1d(term.parameters_used, population.median[self.effects])
         local = np.full(subjects.n, -1)
         local[numbers] = np.arange(self.n)
-        self._subject, self._predictors = local[subjects.of_rows[at]], subjects.predictors[numbers]
+        self._subject, self._predictors = local[subjects.of_rows[term_index]], subjects.predictors[numbers]
         self._slopes_of = (population.beta[:, 1:] == self.effects).astype(float)  # (n_beta, k)
         ranges = stable_ranges(term, population, np.unique(term.rows.group[self._subject >= 0]))
         self._ranges = {j: ranges[effect] for j, effect in enumerate(self.effects) if effect in ranges}
         self.n_rows, self._copies = int((self._subject >= 0).sum()), dict[int, Copies]()
         # The ranks of a subject's data do not change with the order of the subjects, their names, or the units.
         order = np.argsort(self._subject, kind="stable")[len(self._subject) - self.n_rows :]
-        own = np.split(term.rows.y[order], np.flatnonzero(np.diff(self._subject[order])) + 1)
-        self._seeds = [zlib.crc32(np.argsort(y, axis=0, kind="stable").astype(np.int32).tobytes()) for y in own]
+        subject_y = np.split(term.rows.y[order], np.flatnonzero(np.diff(self._subject[order])) + 1)
+        self._seeds = [zlib.crc32(np.argsort(y, axis=0, kind="stable").astype(np.int32).tobytes()) for y in subject_y]
 
     def cost(self, rule: Rule) -> float:
         """Of one evaluation, roughly in nanoseconds."""
         n_obs, n_state = self._term.latent.for_filter.system.C.shape
         per_row = 40 + 6 * n_state * (n_state + self.n_linear) * (n_state + n_obs) + 3 * n_obs * self.n_linear**2
         per_row *= 12 if self._term.form.outcomes else 1
-        return (
-            len(rule.nodes)
-            * self.n_rows
-            * (per_row + (60 + 20 * n_state**3) * (self._term.form.timing == "continuous"))
-        )
+        if self._term.form.timing == "continuous":
+            per_row += 60 + 20 * n_state**3
+        return len(rule.nodes) * self.n_rows * per_row
 
     def copies(self, n_node: int) -> Copies:
         """For this many nodes, in equal turns. Their values are the effects' and then the common parameters'."""
         most = max(_ROWS // self.n_rows, 1)
         if (size := -(-n_node // -(-n_node // most))) not in self._copies:
-            names = [self._term.parameters.names[at] for at in (*self.population.median[self.effects], *self.common)]
+            names = [self._term.parameters.names[i] for i in (*self.population.median[self.effects], *self.common)]
             linear = names[self.n_nonlinear : len(self.effects)]
             self._copies[size] = Copies(self._term, self.population, self._subject, names, linear, size)
         return self._copies[size]
 
-    def at(self, common: np.ndarray, x: np.ndarray, root: np.ndarray, gradient: bool = True) -> Evaluation:
+    def evaluate(self, common: np.ndarray, x: np.ndarray, root: np.ndarray, gradient: bool = True) -> Evaluation:
         """At locations x (n_node, n, k), with the linear effects' `root` (n, L, L), all on the link scale.
 
         The results start with (node, subject), and are inf and zeros where there is no likelihood.
@@ -121,7 +121,7 @@ class Cohort:
         for j, link in enumerate(self.links):
             values[..., j], slopes[..., j] = link.natural(x[..., j]), link.slope(x[..., j])
         scale, size = slopes[0, 0, self.n_nonlinear : k, None], copies.n_node
-        turns = [np.arange(at, at + size).clip(max=n_node - 1) for at in range(0, n_node, size)]
+        turns = [np.arange(start, start + size).clip(max=n_node - 1) for start in range(0, n_node, size)]
         roots = np.tile(root * scale, (size, 1, 1))
         chunks = [copies.evaluate(values[turn].reshape(size * n, -1), roots, gradient) for turn in turns]
         parts = [np.concatenate(part)[: n_node * n] for part in zip(*chunks, strict=True)]
@@ -167,10 +167,9 @@ class Cohort:
 
     def integrate(self, raw: np.ndarray, angles: Angles, sites: Sites | None, rule: Rule, gradient: bool) -> Integral:
         """At the full vector with the medians linked. There are no sites if every effect is linear."""
-        pull, (x, root, log_weights) = make_vjp(lambda own: self._nodes(own, angles, sites, rule))(
-            np.tile(raw, (self.n, 1))
-        )
-        out, k = self.at(raw[self.common], x, root, gradient), len(self.effects)
+        by_subject = np.tile(raw, (self.n, 1))
+        pull, (x, root, log_weights) = make_vjp(lambda full: self._nodes(full, angles, sites, rule))(by_subject)
+        out, k = self.evaluate(raw[self.common], x, root, gradient), len(self.effects)
         terms = log_weights - 0.5 * out.value
         total = logsumexp(terms, axis=0)
         weights, raw_bar = np.nan_to_num(np.exp(terms - total)), np.zeros((self.n, len(raw)))

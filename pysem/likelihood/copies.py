@@ -35,7 +35,7 @@ class Copies:
         starts, n = term.latent.starts, subject.max() + 1
         series = np.flatnonzero((whose := subject[starts[:-1]]) >= 0)
         self.n_node, self._units = n_node, (np.arange(n_node)[:, None] * n + whose[series]).ravel()
-        series, effects = np.tile(series, n_node), {name: at for at, name in enumerate(names)}
+        series, effects = np.tile(series, n_node), {name: i for i, name in enumerate(names)}
         self._bound = bound = term.latent.copied(series, effects, self._units, linear)
         self._panel, self._marginal = term.copied_panel(bound, series), term.marginal
         self._engine = term.engine_on(bound) if term.form.outcomes else None
@@ -45,23 +45,23 @@ class Copies:
         doubtful, variants = doubtful_covariances(term, population.variances), term.form.family.variants
         random = [node for node in doubtful if reads(node, population.labels, variants)]
         self._cuts = stability_cut(term, population, bound.first, self._units) if population.stationary else []
-        self._cuts += [Cut(random, bound.batch, by_row)] if random else []
+        if random:
+            self._cuts.append(Cut(random, bound.batch, by_row))
 
     def evaluate(self, values: np.ndarray, root: np.ndarray, gradient: bool, cut: bool = True) -> Evaluation:
         """`values` is (n_unit, len(names)). The linear effects vary around theirs by root (n_unit, L, L) @ w."""
         vector = np.concatenate([self._head, values.ravel()])
         if self._engine is None:
             run = self._bound.program.run(vector)
-            value, moments, root_bar, bars = absorbed(
-                self._panel, self._marginal, run.stacks, self._units, root, gradient
-            )
-            value, bar = value + self._constant, run.pull(bars) if gradient else 0 * vector
+            out = absorbed(self._panel, self._marginal, run.stacks, self._units, root, gradient)
+            value, moments, root_bar = out.value + self._constant, out.moments, out.root_bar
+            bar = run.pull(out.bars) if gradient else 0 * vector
         else:
             value, sites, pull = self._engine.solve(vector, Coefficients.by_unit(self._units, root))
             moments, (bar, root_bar) = sites.given.effects(), pull() if gradient else (0 * vector, 0 * root)
         if cut and self._cuts:
             kept = np.ones(len(value), bool)
-            for one in self._cuts:
-                one.apply(vector, kept)
+            for test in self._cuts:
+                test.apply(vector, kept)
             value[~kept] = np.inf
         return Evaluation(value, moments, bar[len(self._head) :].reshape(values.shape), root_bar)

@@ -37,14 +37,11 @@ def _always_proper(term: Term, role: str, variances: Collection[str]) -> bool:
         if factored or node.function is sdcor2cov or (squared and not np.tril(term.nonzero(role), -1).any()):
             return True
     versions = term.form.plain_cells(role)
-    plain = bool(versions) and not term.roles[role].args
-    return (
-        plain
-        and all(
-            set(c.names.values()) <= set(variances) and (c.values == np.diag(np.diag(c.values).clip(0))).all()
-            for c in versions
-        )
-        and not np.tril(term.nonzero(role), -1).any()
+    if not versions or node.args or np.tril(term.nonzero(role), -1).any():
+        return False
+    return all(
+        set(c.names.values()) <= set(variances) and (c.values == np.diag(np.diag(c.values).clip(0))).all()
+        for c in versions
     )
 
 
@@ -106,6 +103,6 @@ class Cut:
 
 def stability_cut(term: Term, population: Population, first: Batch, units: np.ndarray) -> list[Cut]:
     """The test of A at each series' first row, if the term needs one."""
-    if not len(at := restricted_states(term, population)):
+    if not len(states := restricted_states(term, population)):
         return []
-    return [Cut([term.roles["A"].block(at, at)], first, units, term.form.timing == "continuous")]
+    return [Cut([term.roles["A"].block(states, states)], first, units, term.form.timing == "continuous")]

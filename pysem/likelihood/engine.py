@@ -44,16 +44,15 @@ class Engine:
 
     def by_row(self, stacks: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
         """The families' values (n_row, k) by column, from the stacks of `values`."""
-        return {
-            c: stack[axis.index, :, 0] for c, stack, axis in zip(self.outcomes, stacks, self.values.axes, strict=True)
-        }
+        columns = zip(self.outcomes, stacks, self.values.axes, strict=True)
+        return {column: stack[axis.index, :, 0] for column, stack, axis in columns}
 
     @np.errstate(all="ignore")
     def solve(self, vector: np.ndarray, coefficients: Coefficients) -> Solved:
         """Raises LinAlgError where the field as a whole has no density."""
-        run, own = self.bound.program.run(vector), self.values.run(vector)
+        run, values_run = self.bound.program.run(vector), self.values.run(vector)
         field = self._field(run.stacks, coefficients)
-        sites: Laplace | Propagated = find_mode(field, Observed(field.y, self.outcomes, self.by_row(own.stacks)))
+        sites: Laplace | Propagated = find_mode(field, Observed(field.y, self.outcomes, self.by_row(values_run.stacks)))
         if self._method != "laplace" and self.outcomes and not sites.failed.all() and isinstance(sites, Laplace):
             sites = propagate(sites)
         sampled = isinstance(self._method, int) and isinstance(sites, Propagated)
@@ -61,12 +60,8 @@ class Engine:
         @np.errstate(all="ignore")
         def pull() -> tuple[np.ndarray, np.ndarray]:
             bars, root_bar, values_bar = sites.pull(self._moving)
-            parts = zip(values_bar.values(), own.stacks, self.values.axes, strict=True)
-            own_bars = (
-                [add_slices.fun(bar[:, :, None], axis.index, len(stack)) for bar, stack, axis in parts]
-                if values_bar
-                else None
-            )
-            return run.pull(bars) + (0.0 if own_bars is None else own.pull(own_bars)), root_bar
+            parts = zip(values_bar.values(), values_run.stacks, self.values.axes, strict=True) if values_bar else ()
+            stack_bars = [add_slices.fun(bar[:, :, None], axis.index, len(stack)) for bar, stack, axis in parts]
+            return run.pull(bars) + (values_run.pull(stack_bars) if stack_bars else 0.0), root_bar
 
         return Solved(sites.sampled(self._method)[0] if sampled else sites.value, sites, pull)  # type: ignore[union-attr, arg-type]

@@ -25,7 +25,7 @@ class Family:
 def _signature(roles: Roles) -> tuple[tuple[Any, ...], list[Cells]]:
     """What must be equal within a family, and the leaves that need not be."""
     nodes = in_order(roles.nodes.values())
-    number = {node: at for at, node in enumerate(nodes)}
+    number = {node: i for i, node in enumerate(nodes)}
     # The default start of a state space is read off the fixed values of A, so those must agree.
     read_off = isinstance(roles.expectation, Dynamic) and roles.get("P0") is None
     decisive = set(in_order([roles["A"]] if read_off else [roles["F"]] if roles.get("F") else []))

@@ -21,24 +21,22 @@ class Fan:
     def __init__(self, steps: Sequence[Step], held: list[Any], outputs: Sequence[int], moves: np.ndarray) -> None:
         self._held, self._outputs, self._count = list(held), outputs, len(moves)
         self._still, self._steps = list[Step](), list[Step]()  # on real numbers; widened
-        self._shapes = {at: value.shape for at, value in enumerate(held) if value is not None}
+        self._shapes = {slot: value.shape for slot, value in enumerate(held) if value is not None}
         self._lanes: dict[int, np.ndarray] = {}  # by slot; the unmoved lane is number n_direction
         reach: dict[int, np.ndarray] = {}
         for step in steps:
             self._shapes[step.out] = step.shape
-            sources = (
-                moves[:, step.static[-1]].T
-                if step.function is scatter
-                else [reach[at] for at in step.args if at in reach]
-            )
-            moved: Any = np.logical_or.reduce(sources)
+            if step.function is scatter:
+                moved: Any = np.logical_or.reduce(moves[:, step.static[-1]].T)
+            else:
+                moved = np.logical_or.reduce([reach[slot] for slot in step.args if slot in reach])
             if not moved.any():
                 self._still.append(step)
                 continue
             reach[step.out], self._lanes[step.out] = moved, np.flatnonzero(np.append(moved, not moved.all()))
             self._steps.append(self._widened(step, self._lanes[step.out], moves.shape[1]))
-        partly = [at for at in outputs if at in reach and not reach[at].all()]
-        self._spread = {at: self._lane_of(at, np.arange(self._count)) for at in partly}
+        partly = [slot for slot in outputs if slot in reach and not reach[slot].all()]
+        self._spread = {slot: self._lane_of(slot, np.arange(self._count)) for slot in partly}
 
     def _widened(self, step: Step, lanes: np.ndarray, size: int) -> Step:
         function, args, static, each = step.function, step.args, step.static, np.arange(len(lanes))[:, None]
@@ -49,29 +47,29 @@ class Fan:
         elif function is take_slices:
             static = ((each * self._shapes[args[0]][0] + static[0]).ravel(),)
         elif isinstance(function, Primitive) and isinstance(function.context, Intervals):
-            depths = [self._shapes[at][0] * (at in self._lanes) for at in args]
-            args = tuple(self._laid_out(at, lanes, d) if d else at for at, d in zip(args, depths, strict=True))
+            depths = [self._shapes[slot][0] if slot in self._lanes else 0 for slot in args]
+            args = tuple(self._laid_out(slot, lanes, d) if d else slot for slot, d in zip(args, depths, strict=True))
             function = in_lanes(function.context, len(lanes)) if len(lanes) > 1 else function
         else:
-            args = tuple(self._laid_out(at, lanes, step.shape[0]) for at in args)
+            args = tuple(self._laid_out(slot, lanes, step.shape[0]) for slot in args)
         return step._replace(function=function, args=args, static=static)
 
     def _lane_of(self, slot: int, lanes: np.ndarray) -> np.ndarray:
         """Where a slot holds some lanes."""
-        own = self._lanes[slot]
-        where = np.full(self._count + 1, len(own) - 1)
-        where[own] = np.arange(len(own))
+        held_lanes = self._lanes[slot]
+        where = np.full(self._count + 1, len(held_lanes) - 1)
+        where[held_lanes] = np.arange(len(held_lanes))
         return where[lanes]
 
     def _laid_out(self, slot: int, lanes: np.ndarray, depth: int) -> int:
         """A slot that holds this one with `depth` slices for each of the lanes, or that broadcasts to that."""
-        own, moving = self._shapes[slot][0], slot in self._lanes
-        if moving and own == depth and np.array_equal(self._lanes[slot], lanes):
+        n_slice, moving = self._shapes[slot][0], slot in self._lanes
+        if moving and n_slice == depth and np.array_equal(self._lanes[slot], lanes):
             return slot
-        if not moving and (own == 1 or len(lanes) == 1):
+        if not moving and (n_slice == 1 or len(lanes) == 1):
             return slot
         where = self._lane_of(slot, lanes) if moving else 0 * lanes
-        index = (where[:, None] * own + np.arange(depth) % own).ravel()
+        index = (where[:, None] * n_slice + np.arange(depth) % n_slice).ravel()
         self._held.append(None)
         step = Step(take_slices, (slot,), (index,), (0,), len(self._held) - 1, ())
         (self._steps if moving else self._still).append(step)
@@ -88,25 +86,25 @@ class Fan:
     def outputs(self, slots: list[Any]) -> tuple[list[np.ndarray], Tangents]:
         """Their values, and their derivatives along each direction."""
         values, tangents = [], list[np.ndarray | None]()
-        for at in self._outputs:
-            if at not in self._lanes:
-                values.append(slots[at])
+        for slot in self._outputs:
+            if slot not in self._lanes:
+                values.append(slots[slot])
                 tangents.append(None)
                 continue
-            wide = slots[at].reshape(-1, *self._shapes[at])
+            wide = slots[slot].reshape(-1, *self._shapes[slot])
             slopes = wide.imag / STEP
             values.append(wide[0].real)
-            tangents.append(slopes[self._spread[at]] if at in self._spread else slopes)
+            tangents.append(slopes[self._spread[slot]] if slot in self._spread else slopes)
         return values, tangents
 
     def pull(self, slots: list[Any], tape: dict[int, Any], bends: Sequence[np.ndarray]) -> np.ndarray:
         """(len(theta), 1 + n_direction) the gradient and its derivatives, from the outputs' in the same layout."""
         bars: dict[int, Any] = {}
-        for at, bend in zip(self._outputs, bends, strict=True):
-            if at in self._lanes:
+        for slot, bend in zip(self._outputs, bends, strict=True):
+            if slot in self._lanes:
                 bar = np.empty((self._count, *bend.shape[:3]), complex)
                 bar.real, bar.imag = bend[..., 0], STEP * bend[..., 1:].transpose(3, 0, 1, 2)
                 bar = bar.reshape(-1, *bend.shape[1:3])
-                bars[at] = bars[at] + bar if at in bars else bar
+                bars[slot] = bars[slot] + bar if slot in bars else bar
         total = backward(self._steps, slots, tape, bars).reshape(self._count + 1, -1)
         return np.column_stack([total[0].real, total[:-1].imag.T / STEP])

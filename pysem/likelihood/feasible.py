@@ -20,9 +20,8 @@ def on_equalities(functions: Sequence[Callable[[Any], Any]], probes: Sequence[np
         sizes = np.abs(theta)
         for _ in range(_STEPS):
             here = excess(theta)
-            slopes = (
-                np.reshape([excess(theta + move) - here for move in np.diag(1e-7 * sizes)], (-1, len(here))).T / 1e-7
-            )
+            changes = [excess(theta + move) - here for move in np.diag(1e-7 * sizes)]
+            slopes = np.reshape(changes, (-1, len(here))).T / 1e-7
             if not np.isfinite(slopes).all():
                 return []
             if (np.abs(here) <= 1e-14 * np.abs(slopes).sum(axis=1)).all():

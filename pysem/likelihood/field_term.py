@@ -45,10 +45,10 @@ class FieldTerm(StateSpaceTerm):
         self, form: StateSpaceForm, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None
     ) -> None:
         super().__init__(form, parameters, rows, jumps)
-        for column in (column for column in form.outcomes if self.nonzero("R")[column].any()):
+        if noisy := [form.observed[column] for column in form.outcomes if self.nonzero("R")[column].any()]:
             raise SpecificationError(
-                f"{self.roles.title('R')} must be zero in the row of {form.observed[column]!r}, whose family gives its "
-                "noise. For more noise in the signal, add a state with no memory."
+                f"{self.roles.title('R')} must be zero in the row of {noisy[0]!r}, whose family gives its noise. For "
+                "more noise in the signal, add a state with no memory."
             )
 
     def approximated(self, method: Method) -> Self:
@@ -83,7 +83,7 @@ class FieldTerm(StateSpaceTerm):
         value = np.inf if solved is None else solved.value.sum()
         gradient = solved.pull()[0] if solved is not None and traced and np.isfinite(value) else theta * np.nan
         steps, rough = 1e-6 * np.where(theta == 0, 1e-2, np.abs(theta)), self.method != "laplace"
-        aim = 1e-4 if not rough else 1e-2 if all(own.concave for own in self.form.outcomes.values()) else 0.3
+        aim = 1e-4 if not rough else 1e-2 if all(outcome.concave for outcome in self.form.outcomes.values()) else 0.3
         return Slope(value if np.isfinite(value) else np.inf, gradient, self._gradient, steps, rough, aim)
 
     def _gradient(self, theta: np.ndarray) -> np.ndarray:
@@ -98,9 +98,8 @@ class FieldTerm(StateSpaceTerm):
         return [self.minus2ll]
 
     def is_affine(self, labels: Collection[str]) -> bool:
-        return super().is_affine(labels) and not any(
-            reads(node, labels, self.batch.variants) for node in self.form.values.values()
-        )
+        nodes = self.form.values.values()
+        return super().is_affine(labels) and not any(reads(node, labels, self.batch.variants) for node in nodes)
 
     def observed(self, theta: np.ndarray) -> Observed:
         return Observed(self.rows.y, self.form.outcomes, self.family_values(theta))
@@ -123,11 +122,10 @@ class FieldTerm(StateSpaceTerm):
         found = solved is not None and isinstance(solved.sites, Laplace) and not solved.sites.failed.any()
         s = solved.sites.signal if solved is not None and found else observed.picked(self.working)
         _, slope, _, w = observed.terms(s)
-        for stacks, values in zip(
-            self.program.nudged(theta, positions), self.engine.values.nudged(theta, positions), strict=True
-        ):
-            own, moved, *_ = Observed(self.rows.y, self.form.outcomes, self.engine.by_row(values)).terms(s + 0j)
-            parts = [np.sqrt(2) * (own.imag + slope * moved.imag / w)]
+        nudged = zip(self.program.nudged(theta, positions), self.engine.values.nudged(theta, positions), strict=True)
+        for stacks, values in nudged:
+            log_density, moved, *_ = Observed(self.rows.y, self.form.outcomes, self.engine.by_row(values)).terms(s + 0j)
+            parts = [np.sqrt(2) * (log_density.imag + slope * moved.imag / w)]
             for _, v, f, _ in errors(*with_sites(self.panel, System(*stacks), observed, s + moved / w, w)):
                 parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
             yield np.concatenate(parts) / STEP
@@ -140,16 +138,15 @@ class FieldTerm(StateSpaceTerm):
 
     def _unknown_values(self) -> Iterator[tuple[str, np.ndarray, int]]:
         """Each missing definition variable of a family, with its rows and the column."""
-        for name, at, masks in self.reliance(list(self.form.values.values()), self.batch, np.arange(len(self.rows))):
-            yield from (
-                (name, at[mask.any(axis=(1, 2))], column) for column, mask in zip(self.form.values, masks, strict=True)
-            )
+        for name, rows, masks in self.reliance(list(self.form.values.values())):
+            for column, mask in zip(self.form.values, masks, strict=True):
+                yield name, rows[mask.any(axis=(1, 2))], column
 
     def check_inputs(self) -> None:
         super().check_inputs()
-        for name, at, column in self._unknown_values():
-            for row in at[self.rows.seen[at, column]][:1]:
-                raise self.missing_input(name, row)
+        for name, rows, column in self._unknown_values():
+            if len(needed := rows[self.rows.seen[rows, column]]):
+                raise self.missing_input(name, needed[0])
 
     def check_outcomes(self) -> None:
         values = self.family_values(self.parameters.probes[0])
@@ -157,59 +154,58 @@ class FieldTerm(StateSpaceTerm):
             rows, name = np.flatnonzero(self.rows.seen[:, column]), self.form.observed[column]
             y = self.rows.y[rows, column]
             for wrong, need in outcome.faults(y, *values[column][rows].T):
-                for at in np.flatnonzero(wrong)[:1]:
-                    raise DataError(f"Column {name!r} is {y[at]:g} in {self.rows.place(rows[at])}, but {need}.")
+                if np.any(wrong):
+                    i = np.flatnonzero(wrong)[0]
+                    raise DataError(f"Column {name!r} is {y[i]:g} in {self.rows.place(rows[i])}, but {need}.")
             self._check_extremes(column, rows, values[column][rows].T)
-            if isinstance(outcome, Ordinal) and len(y) and not self.fixed(self.form.family_roles[column]).all():
-                for empty in np.setdiff1d(outcome.categories, y)[:1]:
-                    raise DataError(
-                        f"The category {empty:g} of column {name!r} is empty, so its thresholds cannot be estimated. "
-                        "Leave it out, as in Family('ordinal', "
-                        f"categories=[{listing(f'{c:g}' for c in np.unique(y))}])."
-                    )
+            estimated = isinstance(outcome, Ordinal) and len(y) and not self.fixed(self.form.family_roles[column]).all()
+            if estimated and len(empty := np.setdiff1d(outcome.categories, y)):
+                raise DataError(
+                    f"The category {empty[0]:g} of column {name!r} is empty, so its thresholds cannot be estimated. "
+                    f"Leave it out, as in Family('ordinal', categories=[{listing(f'{c:g}' for c in np.unique(y))}])."
+                )
 
     @np.errstate(all="ignore")
     def _check_extremes(self, column: int, rows: np.ndarray, values: np.ndarray) -> None:
         """A diffuse level that nothing else measures has no mode if all of a series' cells are at one end."""
         loads, diffuse = self.nonzero("C"), self.kinds == "diffuse"
         steady = (self.probed[0]["C"][:, column] > 0).all(axis=0)
-        if (
-            not (steady & diffuse & (loads.sum(axis=0) == 1)).any()
-            or not (outcome := self.form.outcomes[column]).discrete
-        ):
+        outcome = self.form.outcomes[column]
+        if not ((steady & diffuse & (loads.sum(axis=0) == 1)).any() and outcome.discrete):
             return
         for side in (-40.0, 40.0):
             inside = ~(outcome.terms(self.rows.y[rows, column], np.full(len(rows), side), *values)[0] > -1e-4)
-            for row in rows[~np.isin(self.rows.series[rows], self.rows.series[rows[inside]])][:1]:
+            if len(stuck := rows[~np.isin(self.rows.series[rows], self.rows.series[rows[inside]])]):
                 raise DataError(
                     f"Column {self.form.observed[column]!r} is at its {'least' if side < 0 else 'greatest'} in every "
-                    "row"
-                    f"{self.rows.table.whose(self.rows.source[row])}, so a diffuse level has no finite estimate. Give "
-                    "the level an x0 and a P0, or make it stationary, as with stationary=True over areas."
+                    f"row{self.rows.table.whose(self.rows.source[stuck[0]])}, so a diffuse level has no finite "
+                    "estimate. Give the level an x0 and a P0, or make it stationary, as with stationary=True over "
+                    "areas."
                 )
 
     @cached_property
     def latent(self) -> Latent:
         latent = super().latent
-        for _, at, column in self._unknown_values():
-            latent.unknown_outputs[at, column] = True
+        for _, rows, column in self._unknown_values():
+            latent.unknown_outputs[rows, column] = True
         return latent
 
     def obstacle(self, theta: np.ndarray) -> str | None:
         if unstable := self.instability(theta):
             return unstable
         observed = self.observed(theta)
-        for cell in observed.cells[~observed.valid()][:1]:
-            role = self.form.family_roles[cell % self.rows.y.shape[1]]
+        if len(invalid := observed.cells[~observed.valid()]):
+            role = self.form.family_roles[invalid[0] % self.rows.y.shape[1]]
             return (
                 f"the values in {self.roles.title(role)} are impossible: a dispersion or an exposure must be positive, "
                 "and thresholds must rise"
             )
         if (solved := self.solve(theta)) is None:
             return "a variance of the areas' noises is not positive, or the data do not determine a diffuse state"
-        for row in np.flatnonzero(solved.sites.failed[solved.sites.field.units])[:1]:
+        if len(failed := np.flatnonzero(solved.sites.failed[solved.sites.field.units])):
             return (
-                f"the states of the series that begins with {self.rows.place(row)} have no finite mode. A variance may "
-                "be negative; or a diffuse state may meet only zeros, or only one category, and need a 'given' start"
+                f"the states of the series that begins with {self.rows.place(failed[0])} have no finite mode. A "
+                "variance may be negative; or a diffuse state may meet only zeros, or only one category, and need a "
+                "'given' start"
             )
         return None

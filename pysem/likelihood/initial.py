@@ -28,10 +28,10 @@ def _has_unit_root(A: np.ndarray, continuous: bool) -> np.ndarray:
     edge = 1j * values.imag if continuous else np.exp(1j * np.angle(values))
     scale = np.abs(A).max(axis=(1, 2))[:, None] if continuous else np.ones((len(A), 1))
     found = np.zeros(len(A), bool)
-    for at, root in np.argwhere(np.abs(values - edge) <= 1e-2 * scale):
-        if not found[at]:
-            smallest = np.linalg.svd(A[at] - edge[at, root] * np.eye(A.shape[1]), compute_uv=False)[-1]
-            found[at] = smallest <= 1e-11 * scale[at, 0]
+    for k, root in np.argwhere(np.abs(values - edge) <= 1e-2 * scale):
+        if not found[k]:
+            smallest = np.linalg.svd(A[k] - edge[k, root] * np.eye(A.shape[1]), compute_uv=False)[-1]
+            found[k] = smallest <= 1e-11 * scale[k, 0]
     return found
 
 
@@ -40,9 +40,9 @@ def unit_root_states(probes: Sequence[np.ndarray], continuous: bool) -> np.ndarr
     reach = reach_of(np.logical_or.reduce([(A != 0).any(axis=0) for A in probes]))
     flagged = np.zeros(len(reach), bool)
     for members in np.unique(reach & reach.T, axis=0):
-        at = np.flatnonzero(members)
-        if np.logical_and.reduce([_has_unit_root(A[:, at[:, None], at], continuous) for A in probes]).any():
-            flagged |= reach[:, at[0]]
+        block = np.flatnonzero(members)
+        if np.logical_and.reduce([_has_unit_root(A[:, block[:, None], block], continuous) for A in probes]).any():
+            flagged |= reach[:, block[0]]
     return flagged
 
 
@@ -56,12 +56,13 @@ def choose_starts(roles: Roles, names: Sequence[str], probes: Sequence[np.ndarra
         raise SpecificationError(
             f"`initial` has {len(kinds)} entries, but model {roles.model!r} has {len(names)} states ({listing(names)})."
         )
-    if len(at := np.flatnonzero(kinds == "stationary")):
-        blocked = unit_root_states([A[:, at[:, None], at] for A in probes], continuous)
-        blocked |= np.logical_or.reduce([(A[:, at][:, :, kinds == "diffuse"] != 0).any(axis=(0, 2)) for A in probes])
+    if len(steady := np.flatnonzero(kinds == "stationary")):
+        blocked = unit_root_states([A[:, steady[:, None], steady] for A in probes], continuous)
+        for A in probes:
+            blocked |= (A[:, steady][:, :, kinds == "diffuse"] != 0).any(axis=(0, 2))
         if blocked.any():
             raise SpecificationError(
-                f"{listing(names[i] for i in at[blocked])} in model {roles.model!r} cannot start as stationary: "
+                f"{listing(names[i] for i in steady[blocked])} in model {roles.model!r} cannot start as stationary: "
                 f"{roles.parts['A'].name!r} has a fixed unit root there, or feeds it from a diffuse state. Make it "
                 "'diffuse' or 'given', or leave `initial` out."
             )
@@ -73,13 +74,7 @@ def _embedded(node: Node, rows: np.ndarray, cols: Sequence[int], shape: tuple[in
 
 
 def first_moments(
-    unit: Step,
-    x0: Node | None,
-    P0: Node | None,
-    kinds: np.ndarray,
-    lead: bool,
-    continuous: bool,
-    past: PastInputs,
+    unit: Step, x0: Node | None, P0: Node | None, kinds: np.ndarray, lead: bool, continuous: bool, past: PastInputs
 ) -> tuple[Node, Node]:
     """The mean and the finite part of the covariance at the first row, before any impulse.
 
@@ -90,19 +85,20 @@ def first_moments(
     mean: Node | None = None
     cov: Node | None = None
     if len(given) and P0 is not None:
-        mean, cov = x0 and x0.block(given), P0.block(given, given)
+        mean, cov = x0.block(given) if x0 else None, P0.block(given, given)
         if lead:
-            own = Step(unit.A.block(given, given), unit.c and unit.c.block(given), unit.Q.block(given, given))
-            step = over_interval(own, continuous)
+            push = unit.c.block(given) if unit.c else None
+            step = over_interval(Step(unit.A.block(given, given), push, unit.Q.block(given, given)), continuous)
             mean, cov = total(product(step.A, mean), step.c), step.A @ cov @ step.A.T + step.Q
-        mean, cov = mean and _embedded(mean, given, (0,), (n, 1)), _embedded(cov, given, tuple(given), (n, n))
+        mean = _embedded(mean, given, (0,), (n, 1)) if mean else None
+        cov = _embedded(cov, given, tuple(given), (n, n))
     if len(steady):
         size = len(steady)
         A = Call(if_stable, (unit.A.block(steady, steady),), (size, size), (continuous,))
         spread: Node = Call(solve_lyapunov, (A, unit.Q.block(steady, steady)), A.shape, (continuous,))
         gain = call("inv", -A if continuous else eye(size) - A)  # from a steady input to the mean
-        level = total(unit.c and gain @ unit.c.block(steady), past.mean)
-        level = level and _embedded(level, steady, (0,), (n, 1))
+        level = total(gain @ unit.c.block(steady) if unit.c else None, past.mean)
+        level = _embedded(level, steady, (0,), (n, 1)) if level else None
         spread = spread + past.cov if past.cov else spread
         spread = past.scale @ spread @ past.scale.T if past.scale else spread
         if cov is not None:

@@ -41,6 +41,5 @@ class LisrelForm(SemForm):
         loadings = roles["Lambda"]
         self.cov = loadings @ cov @ loadings.T + roles["Theta"]
         self.factors = Factors(names, np.arange(size), loadings, mean, cov, roles["Theta"])
-        self.set_means(
-            ["nu", "alpha"], product(loadings, mean), total(roles.get("nu"), product(roles.get("K"), roles.get("u")))
-        )
+        direct = total(roles.get("nu"), product(roles.get("K"), roles.get("u")))
+        self.set_means(["nu", "alpha"], product(loadings, mean), direct)

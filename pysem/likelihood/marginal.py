@@ -41,10 +41,10 @@ def linear_last(population: Population, linear: np.ndarray) -> np.ndarray:
 def cohorts_of(subjects: Subjects, linear: np.ndarray) -> list[Cohort]:
     """The subjects by term and by which effects they have."""
     found, order = [], linear_last(subjects.population, linear)
-    for at in range(len(subjects.shared)):
-        numbers = np.arange(*subjects.offsets[at : at + 2])
+    for i in range(len(subjects.shared)):
+        numbers = np.arange(*subjects.offsets[i : i + 2])
         pattern = np.unique(subjects.members[numbers], axis=0, return_inverse=True)[1].ravel()
-        found += [Cohort(subjects, at, numbers[pattern == one], order, linear) for one in np.unique(pattern)]
+        found += [Cohort(subjects, i, numbers[pattern == code], order, linear) for code in np.unique(pattern)]
     return found
 
 
@@ -81,15 +81,13 @@ class Marginal(Problem):
         raw, sites = self.population.linked(self.population.full(theta)), []
         if not np.isfinite(raw).all():
             return None
-        for at, cohort in enumerate(self.cohorts):
+        for i, cohort in enumerate(self.cohorts):
+            found: Sites | None = None
             try:
                 mu, root = cohort.prior(np.tile(raw, (cohort.n, 1)), angles)
-                own = earlier and earlier[at]
-                found = (
-                    find_sites(cohort, raw[cohort.common], mu, root, own or None, tolerance)
-                    if cohort.n_nonlinear
-                    else None
-                )
+                if cohort.n_nonlinear:
+                    previous = earlier[i] if earlier else None
+                    found = find_sites(cohort, raw[cohort.common], mu, root, previous, tolerance)
             except np.linalg.LinAlgError:
                 return None
             if found is None and cohort.n_nonlinear:
@@ -111,10 +109,10 @@ class Marginal(Problem):
     def minus2ll(self, theta: Any) -> Any:
         """With sites and a rule chosen afresh, which the derivatives take as given."""
 
-        def afresh(at: np.ndarray, traced: bool) -> Slope:
-            if (start := self.around(at, self.plain, 1)) is None:
-                return Slope(np.inf, at * np.nan, lambda other: other * np.nan, np.ones(len(at)), False)
-            return self.refined(start, at).slope(at, traced)
+        def afresh(point: np.ndarray, traced: bool) -> Slope:
+            if (start := self.around(point, self.plain, 1)) is None:
+                return Slope(np.inf, point * np.nan, lambda other: other * np.nan, np.ones(len(point)), False)
+            return self.refined(start, point).slope(point, traced)
 
         return differenced(afresh, theta)
 
@@ -128,25 +126,27 @@ class Marginal(Problem):
     def _regressions(self) -> list[np.ndarray]:
         """Sets of parameters whose scores are exactly collinear if their predictors are, whatever the rule."""
         population, linear = self.population, self.structure.mean_parameters()
-        own = [np.append(population.beta[population.beta[:, 1] == k, 0], at) for k, at in enumerate(population.median)]
+        betas, effects = population.beta.T
+        by_effect = [np.append(betas[effects == k], median) for k, median in enumerate(population.median)]
         fixed = np.setdiff1d(linear, [*population.median, *np.flatnonzero(np.isin(self.table.names, population.added))])
-        sets = [np.concatenate([fixed, *(own[k] for k in self.linear)])]
-        sets += [at for k, at in enumerate(own) if k not in self.linear]
-        return [at[at < population.n_free] for at in sets]
+        sets = [np.concatenate([fixed, *(by_effect[k] for k in self.linear)])]
+        sets += [positions for k, positions in enumerate(by_effect) if k not in self.linear]
+        return [positions[positions < population.n_free] for positions in sets]
 
     def evened(self, root: np.ndarray) -> np.ndarray:
         """An uncentred predictor, such as the calendar year, is nearer to its intercept than a rule resolves."""
         root = root.copy()
-        for at in self._regressions if len(root) and not self.noise else ():
-            left, values, right = np.linalg.svd(root[:, at], full_matrices=False)
-            root[:, at] = left * np.where(values > _COLLINEAR, values.clip(0.1), values) @ right
+        for positions in self._regressions if len(root) and not self.noise else ():
+            left, values, right = np.linalg.svd(root[:, positions], full_matrices=False)
+            root[:, positions] = left * np.where(values > _COLLINEAR, values.clip(0.1), values) @ right
         return root
 
     def why_infeasible(self, theta: np.ndarray) -> str:
         population, full = self.population, self.population.full(theta)
         with np.errstate(all="ignore"):
-            for label in np.array(population.labels)[~np.isfinite(population.linked(full)[population.median])]:
-                return f"the median of the random effect {str(label)!r} must lie strictly within its bounds"
+            outside = np.array(population.labels)[~np.isfinite(population.linked(full)[population.median])]
+        if len(outside):
+            return f"the median of the random effect {str(outside[0])!r} must lie strictly within its bounds"
         if np.linalg.eigvalsh(population.correlations(full))[0] < -1e-12:
             return "the correlations of the random effects are impossible together"
         return f"some subject has none; for the median one, {self.problem.why_infeasible(theta)}"
@@ -166,7 +166,7 @@ class Integrated(Problem):
     def __init__(self, marginal: Marginal, angles: Angles, sites: AllSites, level: int) -> None:
         self.__dict__ |= marginal.problem.__dict__
         self.marginal, self.angles, self.sites, self.level = marginal, angles, sites, level
-        names = [self.table.names[at] for at in angles.positions]
+        names = [self.table.names[i] for i in angles.positions]
         unbounded = {name: replace(self.table.free[name], lower=-np.inf, upper=np.inf) for name in names}
         self.table = replace(self.table, free=self.table.free | unbounded)
         self.resolution, self.rough = marginal.resolution, False  # if rough, differences are taken across the kinks
@@ -195,9 +195,10 @@ class Integrated(Problem):
         raw, out = population.linked(population.full(theta)), Subjectwise(np.zeros(n), np.zeros((n, len(theta))), [])
         try:
             for cohort, sites in zip(self.marginal.cohorts, self.sites, strict=True):
-                own = cohort.integrate(raw, self.angles, sites, rule(cohort.n_nonlinear, self.level), gradient)
-                out.values[cohort.numbers], out.scores[cohort.numbers] = own.value, own.gradient[:, : len(theta)]
-                out.integrals.append(own)
+                integral = cohort.integrate(raw, self.angles, sites, rule(cohort.n_nonlinear, self.level), gradient)
+                out.values[cohort.numbers] = integral.value
+                out.scores[cohort.numbers] = integral.gradient[:, : len(theta)]
+                out.integrals.append(integral)
         except np.linalg.LinAlgError:
             out.values[:] = np.inf
         out.scores[:, population.median] /= population.slopes(raw[population.median])
@@ -227,9 +228,8 @@ class Integrated(Problem):
         """A generous standard error for each sd, from its median's, since an sd at 0 has no score to go by."""
         population = self.marginal.population
         slopes = population.slopes(population.linked(population.full(theta))[population.median])
-        return 3 * np.abs(
-            np.fmin(self._errors(theta), 1e3 * np.maximum(np.abs(theta), 1.0))[population.median] / slopes
-        )
+        errors = np.fmin(self._errors(theta), 1e3 * np.maximum(np.abs(theta), 1.0))
+        return 3 * np.abs(errors[population.median] / slopes)
 
     def rough_errors(self, theta: np.ndarray) -> np.ndarray:
         """Standard errors as if the other parameters were known; for the sds, `sd_units`."""
@@ -247,9 +247,8 @@ class Integrated(Problem):
         widest[sds[sds < len(theta)]] = self.sd_units(theta)[sds < len(theta)]
         share, central = (0.5, True) if self.rough else (1e-4, True) if self.marginal.exact else (1e-5, False)
         share, central = (max(share, 1e-2), True) if self.marginal.noise else (share, central)
-        return Slope(
-            value, self._gradient(theta), self._gradient, share * np.fmin(self._errors(theta), widest), central
-        )
+        gradient = self._gradient(theta)
+        return Slope(value, gradient, self._gradient, share * np.fmin(self._errors(theta), widest), central)
 
     def summands(self) -> list[Callable[[Any], Any]]:
         return [self.minus2ll]

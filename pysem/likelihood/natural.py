@@ -35,9 +35,9 @@ def natural_moments(population: Population, thetas: np.ndarray) -> np.ndarray:
         values = population.natural(eta)
         mean = w @ values
         deviations = np.where(raw[:, None, population.sd] == 0, 0.0, values - mean[:, None])
-        sd, (at, i, j) = np.sqrt(w @ deviations**2), population.cor.T
+        sd, (positions, i, j) = np.sqrt(w @ deviations**2), population.cor.T
         terms = (np.array(basis[1:]) * w) @ deviations / sd[:, None]
-        cor = (terms[..., i] * terms[..., j] * raw[:, None, at] ** np.arange(1, _TERMS + 1)[:, None]).sum(axis=1)
+        cor = (terms[..., i] * terms[..., j] * raw[:, None, positions] ** np.arange(1, _TERMS + 1)[:, None]).sum(axis=1)
         slopes = (w @ population.slopes(eta))[:, population.beta[:, 1]] * raw[:, population.beta[:, 0]]
         out.append(np.hstack([mean, sd, cor, slopes]))
     return np.vstack(out)

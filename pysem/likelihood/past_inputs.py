@@ -131,12 +131,11 @@ def _moments(
         unit = Step(dynamics, push, zeros(n, n))
         over = [over_interval(unit, True, Cells(np.array([[length]]))) for length in past.intervals]
         steps = [step.A for step in over]
-        push = push and _weighted([step.c for step in over if step.c], past.shares)
+        push = _weighted([step.c for step in over if step.c], past.shares) if push else None
     A, S = _weighted(steps, past.shares[: len(steps)]), total(push, kick)
     assert S is not None
-    kronecker = Cells(np.kron(past.weights.T, np.ones((n, n)))) * _picked(
-        A, np.tile(np.arange(n * n).reshape(n, n), (k, k))
-    )
+    tiled = _picked(A, np.tile(np.arange(n * n).reshape(n, n), (k, k)))
+    kronecker = Cells(np.kron(past.weights.T, np.ones((n, n)))) * tiled
     X = _picked(call("inv", eye(n * k) - kronecker) @ call("vec", S), np.arange(n * k).reshape(k, n).T)
     settle = call("inv", eye(n) - A)
     # Holding a push keeps it in the past, but an impulse has none: so each earlier one adds its whole size.
@@ -160,7 +159,7 @@ def _earlier_inputs(form: StateSpaceForm, rows: Rows, batch: Batch, states: np.n
     if form.holds_first_inputs or not form.is_pushed or (past := history_of(form, rows, batch).backcast) is None:
         return PastInputs()
     inputs = _Inputs(form)
-    push, kick = (node and node.block(states) for node in inputs.effects(past))
+    push, kick = (node.block(states) if node else None for node in inputs.effects(past))
     effects = Program([node for node in (push, kick) if node], batch.subset(rows.starts[:-1]))
     if not any(stack.any() for stack in effects(batch.table.probes[0])):
         return PastInputs()
@@ -177,7 +176,7 @@ def past_inputs(form: StateSpaceForm, rows: Rows, batch: Batch, states: np.ndarr
             title = roles.title("first_shift" if shift else "first_scale")
             raise SpecificationError(f"{title} would be ignored, as no state starts as stationary. Remove it.")
         return PastInputs()
-    past = _earlier_inputs(form, rows, batch, states)._replace(scale=scale and scale.block(states, states))
+    past = _earlier_inputs(form, rows, batch, states)._replace(scale=scale.block(states, states) if scale else None)
     if shift is None:
         return past
     names, X = first_row_predictors(form, rows, batch)

@@ -25,8 +25,8 @@ class Population:
         self.n_free, self.added = len(table.names), [name for part in self.parts for name, *_ in part._added()]
         held = [name for name in self.added if name in table.fixed]
         self._held = np.array([table.fixed[name].value for name in held], float)
-        position = table.position | {name: self.n_free + at for at, name in enumerate(held)}
-        self.effect = effect = {label: at for at, label in enumerate(self.labels)}
+        position = table.position | {name: self.n_free + i for i, name in enumerate(held)}
+        self.effect = effect = {label: i for i, label in enumerate(self.labels)}
         self.links = [
             table.free[label].transform
             or Link(max(table.free[label].lower, 0.0 if label in variances else -np.inf), table.free[label].upper)
@@ -53,7 +53,7 @@ class Population:
     def linked(self, full: np.ndarray) -> np.ndarray:
         """With the medians on the link scale."""
         out = full.copy()
-        out[self.median] = [link.linked(full[at]) for link, at in zip(self.links, self.median, strict=True)]
+        out[self.median] = [link.linked(full[median]) for link, median in zip(self.links, self.median, strict=True)]
         return out
 
     def means(self, full: np.ndarray, predictors: np.ndarray) -> np.ndarray:
@@ -63,8 +63,8 @@ class Population:
         return self.linked(full)[self.median] + predictors @ slopes
 
     def correlations(self, full: np.ndarray) -> np.ndarray:
-        out, (at, i, j) = np.eye(len(self.labels)), self.cor.T
-        out[i, j] = out[j, i] = full[at]
+        out, (positions, i, j) = np.eye(len(self.labels)), self.cor.T
+        out[i, j] = out[j, i] = full[positions]
         return out
 
     def precision(self, full: np.ndarray) -> np.ndarray:
@@ -75,14 +75,14 @@ class Population:
     def natural(self, eta: np.ndarray) -> np.ndarray:
         """Effects (..., n_effect) from the link scale to the natural one."""
         out = eta.copy()
-        for at, link in enumerate(self.links):
+        for j, link in enumerate(self.links):
             if link.name != "identity":
-                out[..., at] = link.natural(eta[..., at])
+                out[..., j] = link.natural(eta[..., j])
         return out
 
     def slopes(self, eta: np.ndarray) -> np.ndarray:
         """The derivatives of `natural`."""
-        return np.stack([link.slope(eta[..., at]) + 0 * eta[..., at] for at, link in enumerate(self.links)], axis=-1)
+        return np.stack([link.slope(eta[..., j]) + 0 * eta[..., j] for j, link in enumerate(self.links)], axis=-1)
 
     def vector(self, full: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """What a term with effects takes: the parameters, then each subject's effects on the natural scale."""

@@ -45,9 +45,8 @@ class Problem:
             table = table_of(form, structure)
             raw = table.options._moments is None
             y = table.numbers(form.observed, "observed in") if raw else np.full((1, len(form.observed)), np.nan)
-            if filled := [
-                column for column in form.observed if column in table.options._fill and column not in form.columns()
-            ]:
+            fill = table.options._fill
+            if filled := [column for column in form.observed if column in fill and column not in form.columns()]:
                 raise DataError(
                     f"`fill` names {filled[0]!r}, an observed column. Those are never filled: missing values are "
                     "handled by full-information maximum likelihood."
@@ -88,7 +87,7 @@ class Problem:
     @property
     def concave(self) -> bool:
         """Whether every column's log density is, in its signal."""
-        return all(own.concave for term in self.terms for own in term.form.outcomes.values())
+        return all(outcome.concave for term in self.terms for outcome in term.form.outcomes.values())
 
     def approximated(self, method: Method) -> "Problem":
         """The problem with another approximation for those columns."""
@@ -105,11 +104,11 @@ class Problem:
         everywhere = {note for _, note in notes if sum(note == other for _, other in notes) == len(self.terms)}
         groups = sum(len(term.rows.table.groups) for term in self.terms)
         lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]
-        return lines + [f"{groups} groups."] * (groups > 1)
+        return [*lines, f"{groups} groups."] if groups > 1 else lines
 
     def summands(self) -> list[Callable[[Any], Any]]:
         """Functions that add up to `minus2ll`, and may have quicker derivatives."""
-        return [own for term in self.terms for own in term.summands]
+        return [summand for term in self.terms for summand in term.summands]
 
     def minus2ll(self, theta: Any) -> Any:
         """Differentiable twice by autograd; +inf where the data have no density."""
@@ -150,8 +149,8 @@ class Problem:
                 if len(self.terms) > 1:  # many terms' rows would add up
                     G = np.asarray(np.linalg.qr(G, mode="r"))
                 if len(used) < len(theta):
-                    G, own = np.zeros((len(G), len(theta))), G
-                    G[:, used] = own
+                    G, used_columns = np.zeros((len(G), len(theta))), G
+                    G[:, used] = used_columns
                 blocks.append(G)
         return blocks[0] if len(blocks) == 1 else np.concatenate([np.zeros((0, len(theta))), *blocks])
 

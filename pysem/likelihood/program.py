@@ -25,7 +25,7 @@ _ROOMY, _MOST = 500_000, 4_000_000  # cells in the stacks of a fan: as a rule, a
 
 
 def _run(step: Step, slots: list[Any]) -> Stack:
-    args = [slots[at] for at in step.args]
+    args = [slots[slot] for slot in step.args]
     try:
         return step.function(*args, *step.static)
     except np.linalg.LinAlgError:  # no value here, and no derivative
@@ -75,9 +75,10 @@ class Program:
                 leaf = batch.leaf(node)
                 keys[node] = leaf.keys
                 sources.append(leaf.sources)
-                slot[node] = (
-                    self._add(scatter, [0], leaf[1:], leaf.base.shape) if len(leaf.cells) else self._hold(leaf.base)
-                )
+                if len(leaf.cells):
+                    slot[node] = self._add(scatter, [0], leaf[1:], leaf.base.shape)
+                else:
+                    slot[node] = self._hold(leaf.base)
             elif isinstance(node, Column):
                 keys[node] = node.columns
                 slot[node] = self._hold(batch.columns[node.name][batch.axis(node.columns).first].reshape(-1, 1, 1))
@@ -89,9 +90,9 @@ class Program:
                 if node.indexed:
                     slot[node] = self._add(node.function(slices, *node.static), args, (), shape)
                     continue
-                for at, arg in enumerate(node.args):
+                for i, arg in enumerate(node.args):
                     if keys[arg] and keys[arg] != keys[node]:
-                        args[at] = self._add(take_slices, [args[at]], (slices[at],), (len(first), *arg.shape))
+                        args[i] = self._add(take_slices, [args[i]], (slices[i],), (len(first), *arg.shape))
                 slot[node] = self._add(node.function, args, node.static, shape)
         self._outputs += [slot[node] for node in outputs]
         self.axes += [batch.axis(keys[node]) for node in outputs]
@@ -103,7 +104,7 @@ class Program:
         return len(self._slots) - 1
 
     def _step(self, function: Callable[..., Stack], args: list[int], static: Any, shape: tuple[int, ...]) -> Step:
-        varying = tuple(position for position, at in enumerate(args) if self._slots[at] is None)
+        varying = tuple(position for position, slot in enumerate(args) if self._slots[slot] is None)
         return Step(function, tuple(args), static, varying, len(self._slots), shape)
 
     def _add(self, function: Callable[..., Stack], args: list[int], static: Any, shape: tuple[int, ...]) -> int:
@@ -123,7 +124,7 @@ class Program:
         with np.errstate(all="ignore"):  # a point with no value gives NaN, which the likelihood reports
             for step in steps:
                 slots[step.out] = _run(step, slots)
-        return [slots[at] for at in self._outputs]
+        return [slots[slot] for slot in self._outputs]
 
     def _reached(self, moving: np.ndarray) -> list[Step]:
         """The steps whose values depend on the places of the vector where `moving` is true."""
@@ -166,31 +167,30 @@ class Program:
     def _fans(self, moves: np.ndarray) -> Iterator[tuple[slice, Fan]]:
         """For as many of the directions at a time as memory allows."""
         size = self.size
-        count = (
-            max(_ROOMY // size // DIRECTIONS, 1) * DIRECTIONS if DIRECTIONS * size < _MOST else max(_MOST // size, 1)
-        )
+        roomy = max(_ROOMY // size // DIRECTIONS, 1) * DIRECTIONS
+        count = roomy if DIRECTIONS * size < _MOST else max(_MOST // size, 1)
         kept = self._kept if len(moves) * size < _ROOMY else {}  # else only the last, which the next often equals
         for first in range(0, len(moves), count):
-            own = moves[first : first + count]
-            fan = kept.get(key := own.tobytes())
+            span = slice(first, first + count)
+            fan = kept.get(key := moves[span].tobytes())
             if fan is None:
                 if kept is not self._kept:
                     kept.clear()
-                fan = kept[key] = Fan(self._steps, self._slots, self._outputs, own)
-            yield slice(first, first + count), fan
+                fan = kept[key] = Fan(self._steps, self._slots, self._outputs, moves[span])
+            yield span, fan
 
     def _bend(self, loss: Primitive, _: Any, arrays: Sequence[np.ndarray], tangents: Any) -> list[np.ndarray]:
         theta, out = arrays[0], blank_bends(arrays, tangents)[0]
         lengths = np.abs(tangents[0][:, self.parameters]).max(axis=1)
         moving = np.flatnonzero(lengths != 0)
         directions = tangents[0][moving] / lengths[moving, None]
-        for own, fan in self._fans(np.ones(directions.shape, bool)):
+        for span, fan in self._fans(np.ones(directions.shape, bool)):
             try:
-                slots = fan.run(theta, directions[own], tape := dict[int, Any]())
+                slots = fan.run(theta, directions[span], tape := dict[int, Any]())
                 bend = fan.pull(slots, tape, loss.bent(*fan.outputs(slots)))
             except np.linalg.LinAlgError:
                 return [out * np.nan]
-            out[:, 0], out[:, 1 + moving[own]] = bend[:, 0], bend[:, 1:] * lengths[moving[own]]
+            out[:, 0], out[:, 1 + moving[span]] = bend[:, 0], bend[:, 1:] * lengths[moving[span]]
         return [out]
 
     def tangents(self, theta: np.ndarray, positions: np.ndarray) -> Iterator[tuple[list[np.ndarray], Tangents]]:
@@ -199,12 +199,12 @@ class Program:
         if not self._replayable:
             moved = self.nudged(theta, positions)
             while group := list(zip(*itertools.islice(moved, DIRECTIONS), strict=True)):
-                yield [own[0].real for own in group], [np.imag(own) / STEP for own in group]
+                yield [stacks[0].real for stacks in group], [np.imag(stacks) / STEP for stacks in group]
             return
-        for own, fan in self._fans(moves):
-            values, tangents = fan.outputs(fan.run(theta, moves[own]))
+        for span, fan in self._fans(moves):
+            values, tangents = fan.outputs(fan.run(theta, moves[span]))
             if tangents[0] is None:
-                tangents = [np.broadcast_to(0.0, (len(moves[own]), *values[0].shape)), *tangents[1:]]
+                tangents = [np.broadcast_to(0.0, (len(moves[span]), *values[0].shape)), *tangents[1:]]
             yield values, tangents
 
     def run(self, theta: np.ndarray) -> Run:
@@ -214,21 +214,21 @@ class Program:
             slots, tape = [theta, *self._slots[1:]], dict[int, Any]()
             with contextlib.suppress(np.linalg.LinAlgError):
                 forward(self._steps, slots, tape)
-                return Run([slots[at] for at in self._outputs], partial(self._pulled, slots, tape))
-        pull, values = make_vjp(lambda at: autograd.builtins.list([*self(at), at]))(theta)
+                return Run([slots[slot] for slot in self._outputs], partial(self._pulled, slots, tape))
+        pull, values = make_vjp(lambda vector: autograd.builtins.list([*self(vector), vector]))(theta)
         return Run(values[:-1], lambda bars: pull([*bars, np.zeros(len(theta))]))
 
     def _pulled(self, slots: list[Any], tape: dict[int, Any], bars: Sequence[np.ndarray]) -> np.ndarray:
         by_slot: dict[int, Any] = {}
-        for at, bar in zip(self._outputs, bars, strict=True):
-            by_slot[at] = by_slot[at] + bar if at in by_slot else bar
+        for slot, bar in zip(self._outputs, bars, strict=True):
+            by_slot[slot] = by_slot[slot] + bar if slot in by_slot else bar
         return backward(self._steps, slots, tape, by_slot)
 
     def nudged(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[list[np.ndarray]]:
         """For each of the `positions`, or set of them, the outputs plus i STEP times their derivative in it."""
         units = (np.bincount(np.atleast_1d(position), minlength=len(theta)).astype(float) for position in positions)
         if not replayable(self._steps):
-            pull, values = make_vjp(lambda at: autograd.builtins.list(self(at)))(theta)
+            pull, values = make_vjp(lambda vector: autograd.builtins.list(self(vector)))(theta)
             push = make_vjp(pull)([np.zeros(value.shape) for value in values])[0]  # the reverse pass's reverse
             for unit in units:
                 yield [value + 1j * STEP * tangent for value, tangent in zip(values, push(unit), strict=True)]
@@ -238,4 +238,4 @@ class Program:
         for unit in units:
             slots = [theta + 1j * STEP * unit, *base[1:]]
             forward(self._reached(unit), slots, None)
-            yield [slots[at] for at in self._outputs]
+            yield [slots[slot] for slot in self._outputs]

@@ -33,22 +33,22 @@ class RamForm(SemForm):
         observed = picks.argmax(axis=1)
         latent = np.flatnonzero(~picks.any(axis=0)) if plain else np.arange(size)
         names = list(given or [""] * size)
-        for column, at in zip(self.observed, observed, strict=True):
-            if plain and names[at] != column and names[at] in self.observed and np.count_nonzero(picks) == len(picks):
+        for column, i in zip(self.observed, observed, strict=True):
+            if plain and names[i] != column and names[i] in self.observed and np.count_nonzero(picks) == len(picks):
                 raise SpecificationError(
-                    f"{roles.title('F')} picks the variable {names[at]!r} in the row for the observed column "
+                    f"{roles.title('F')} picks the variable {names[i]!r} in the row for the observed column "
                     f"{column!r}. Its rows follow `observed`, so put them in the same order."
                 )
-            names[at] = names[at] or (column if plain else "")
-        for number, at in enumerate(latent, 1):
-            names[at] = names[at] or f"factor{number}"
+            names[i] = names[i] or (column if plain else "")
+        for number, i in enumerate(latent, 1):
+            names[i] = names[i] or f"factor{number}"
         v = np.arange(size)
         self.anatomy = Anatomy(tuple(names), observed, paths={"A": (v, v)}, covariances={"S": v}, means={"M": v})
 
         reach = call("inv", eye(size) - roles["A"])  # total effects
         seen, means = F @ reach, roles["M"].T if roles.get("M") else None
         self.cov = seen @ roles["S"] @ seen.T
-        shown = tuple(names[at] for at in latent)
+        shown = tuple(names[i] for i in latent)
         self.factors = Factors(shown, latent, F, product(reach, means), reach @ roles["S"] @ reach.T, None)
         self.set_means(["M"], product(seen, means), None)
 
@@ -60,8 +60,8 @@ class RamForm(SemForm):
         sends, seen = np.zeros(size, bool), self.anatomy.observed
         for version in variants.get(A, [A]):
             sends |= version.values.any(axis=0)
-            sends[[at % size for at in version.names]] = True
-        picks = all(not own.names and (own.values == np.eye(size)[seen]).all() for own in variants.get(F, [F]))
+            sends[[cell % size for cell in version.names]] = True
+        picks = all(not cells.names and (cells.values == np.eye(size)[seen]).all() for cells in variants.get(F, [F]))
         if not (picks and len(set(seen)) == len(seen) and 0 < len(senders := np.flatnonzero(sends)) < size / 2):
             return super().moments(variants)
         through = A.block(seen, senders) @ call("inv", eye(len(senders)) - A.block(senders, senders))

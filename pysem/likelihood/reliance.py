@@ -14,11 +14,11 @@ def _disturbed(
     term: Term, system: System, first: Batch, still: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each column: rows where it is missing, and (n, n_state) the states that it acts on there."""
-    for name, at, (A, c, Q) in term.reliance(system[:3], term.batch, np.arange(len(term.rows))):
-        moving = ~np.isin(at, still)[:, None]
-        yield name, at, c[:, :, 0] | (moving & (A.any(axis=2) | Q.any(axis=2)))
-    for name, at, (x0, P0) in term.reliance(system[6:], first, term.rows.starts[:-1]):
-        yield name, at, x0[:, :, 0] | P0.any(axis=2)
+    for name, rows, (A, c, Q) in term.reliance(system[:3]):
+        moving = ~np.isin(rows, still)[:, None]
+        yield name, rows, c[:, :, 0] | (moving & (A.any(axis=2) | Q.any(axis=2)))
+    for name, rows, (x0, P0) in term.reliance(system[6:], first):
+        yield name, rows, x0[:, :, 0] | P0.any(axis=2)
 
 
 def unknown_cells(
@@ -32,18 +32,18 @@ def unknown_cells(
     states, outputs = np.zeros((len(rows), system.A.shape[0]), bool), np.zeros(needed.shape, bool)
     if not any(np.isnan(values).any() for values in rows.columns.values()):
         return states, outputs
-    for name, at, (C, d, R) in term.reliance(system[3:6], term.batch, np.arange(len(rows))):
-        for row in at[touched(needed[at], C | d, R).any(axis=1)][:1]:
-            raise term.missing_input(name, row)
-        outputs[at] |= (C | d).any(axis=2) | np.diagonal(R, axis1=1, axis2=2)
+    for name, missing, (C, d, R) in term.reliance(system[3:6]):
+        if len(refused := missing[touched(needed[missing], C | d, R).any(axis=1)]):
+            raise term.missing_input(name, refused[0])
+        outputs[missing] |= (C | d).any(axis=2) | np.diagonal(R, axis1=1, axis2=2)
     feeds = (Program([system.A], term.batch)(term.parameters.probes[0])[0] != 0).any(axis=0)
     loads, ends = term.nonzero("C"), rows.starts[1:][rows.series]
     for name, origins, front in _disturbed(term, system, first, still):
-        at = origins
-        while len(at):  # all origins move on together, a row at a time, until they die out or meet another's trail
-            for row in origins[((front @ loads.T) & needed[at]).any(axis=1)][:1]:
-                raise term.missing_input(name, row)
-            alive = (front & ~states[at]).any(axis=1) & (at + 1 < ends[at])
-            states[at] |= front
-            origins, at, front = origins[alive], at[alive] + 1, front[alive] @ feeds.T
+        current = origins
+        while len(current):  # all origins move on together, row by row, until they die out or meet another's trail
+            if len(refused := origins[((front @ loads.T) & needed[current]).any(axis=1)]):
+                raise term.missing_input(name, refused[0])
+            alive = (front & ~states[current]).any(axis=1) & (current + 1 < ends[current])
+            states[current] |= front
+            origins, current, front = origins[alive], current[alive] + 1, front[alive] @ feeds.T
     return states, outputs | (states @ loads.T)

@@ -34,8 +34,8 @@ def replayable(steps: Sequence[Step]) -> bool:
 
 def forward(steps: Sequence[Step], slots: list[Any], tape: dict[int, Any] | None) -> None:
     """Fill the slots and, for a reverse pass, the tape. Raises LinAlgError."""
-    for function, at, static, _, out, _ in steps:
-        args = [slots[slot] for slot in at]
+    for function, arg_slots, static, _, out, _ in steps:
+        args = [slots[slot] for slot in arg_slots]
         kept: Any
         if isinstance(function, Primitive):
             slots[out], kept = function.rule(function.context, args, tape is not None)
@@ -47,10 +47,10 @@ def forward(steps: Sequence[Step], slots: list[Any], tape: dict[int, Any] | None
 
 def backward(steps: Sequence[Step], slots: list[Any], tape: dict[int, Any], bars: dict[int, Any]) -> Any:
     """The parameters' adjoint, from the adjoints of the outputs by slot, which are used up."""
-    for function, at, _, varying, out, _ in reversed(steps):
+    for function, arg_slots, _, varying, out, _ in reversed(steps):
         bar, kept = bars.pop(out), tape[out]
         pulled = kept(bar) if isinstance(function, Primitive) else None
         for position in varying:
             part = ADJOINTS[function].pull(bar, position, slots[out], *kept) if pulled is None else pulled[position]
-            bars[at[position]] = bars[at[position]] + part if at[position] in bars else part
+            bars[arg_slots[position]] = bars[arg_slots[position]] + part if arg_slots[position] in bars else part
     return bars[0]

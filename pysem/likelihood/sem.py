@@ -57,14 +57,11 @@ class SemForm(Form):
             for scope in self.family.members:
                 assert scope.tree.data is not None
                 frame = scope.tree.data._frame
-                empty = {
-                    column for column in self.observed if column in frame and frame[column].isna().to_numpy().all()
-                }
-                names = {at: f"{scope.prefix}mean[{c}]" for at, c in enumerate(self.observed) if c not in empty}
-                held = [[self.family.fixed.get(names.get(at, ""), 0.0)] for at in range(size)]
-                self._saturated.append(
-                    Cells(np.array(held), {at: n for at, n in names.items() if n not in self.family.fixed})
-                )
+                empty = {c for c in self.observed if c in frame and frame[c].isna().to_numpy().all()}
+                names = {i: f"{scope.prefix}mean[{c}]" for i, c in enumerate(self.observed) if c not in empty}
+                held = [[self.family.fixed.get(names.get(i, ""), 0.0)] for i in range(size)]
+                free = {i: name for i, name in names.items() if name not in self.family.fixed}
+                self._saturated.append(Cells(np.array(held), free))
             self.family.variants[self._saturated[0]] = self._saturated
         self.intercept = total(direct, *self._saturated[:1]) or zeros(size, 1)
         self.mean = self.intercept if through_factors is None else through_factors
@@ -75,7 +72,7 @@ class SemForm(Form):
         """`cov` and `mean`, perhaps in a quicker form that holds only while the cells are as in `variants`."""
         return [self.cov, self.mean]
 
-    def own_parameters(self) -> list[str]:
+    def added_parameters(self) -> list[str]:
         return [name for cells in self._saturated for name in cells.names.values()]
 
     def saturated_means(self) -> Iterator[tuple[str, int, int]]:
@@ -158,9 +155,8 @@ class SemTerm(Term):
         except np.linalg.LinAlgError:  # only the parts that are observed together need be positive definite
             whiten = np.eye(size) / np.sqrt(np.diagonal(cov, axis1=1, axis2=2))[:, :, None]
         by_cov = whiten * np.bincount(cov_slice, weight, len(cov))[:, None, None] ** 0.25
-        by_mean = (
-            whiten[cov_slice[self.program.axes[1].first]] * np.sqrt(2 * np.bincount(mean_slice, weight))[:, None, None]
-        )
+        mean_weight = np.sqrt(2 * np.bincount(mean_slice, weight))
+        by_mean = whiten[cov_slice[self.program.axes[1].first]] * mean_weight[:, None, None]
         mean_seen = np.column_stack([np.bincount(mean_slice, column) > 0 for column in self.seen.T])[:, :, None]
 
         def whitened(d_cov: np.ndarray, d_mean: np.ndarray) -> np.ndarray:
@@ -181,13 +177,10 @@ class SemTerm(Term):
             rows.append(short(whitened(d_cov, np.zeros((len(d_cov), *mean.shape)) if d_mean is None else d_mean)))
         return joined(rows).T
 
-    def _reliance(self, outputs: Sequence[Node]) -> Iterator[tuple[str, np.ndarray, list[np.ndarray]]]:
-        return self.reliance(outputs, self.batch, np.arange(len(self.rows)))
-
     def check_inputs(self) -> None:
-        for name, at, (cov, mean) in self._reliance([self.form.cov, self.form.mean]):
-            for row in at[touched(self.seen[at], mean, cov).any(axis=1)][:1]:
-                raise self.missing_input(name, row)
+        for name, rows, (cov, mean) in self.reliance([self.form.cov, self.form.mean]):
+            if len(needed := rows[touched(self.seen[rows], mean, cov).any(axis=1)]):
+                raise self.missing_input(name, needed[0])
 
     def obstacle(self, theta: np.ndarray) -> str | None:
         cov, mean = self.program(theta)
@@ -195,22 +188,21 @@ class SemTerm(Term):
             return f"model {self.roles.model!r} implies no covariances, as I minus its matrix of paths is singular"
         if (failed := run_patterns(self.patterns, cov, mean).failed) < 0:
             return None
-        _, _, at, size = self.patterns.blocks[failed]
+        _, _, cov_slice, size = self.patterns.blocks[failed]
         columns = self.patterns.columns[failed, :size]
-        block = cov[at][np.ix_(columns, columns)]
+        block = cov[cov_slice][np.ix_(columns, columns)]
         involved = np.diag(block) <= 0
         if not involved.any():
             sd = np.sqrt(np.diag(block))
             involved = np.abs(np.linalg.eigh(block / np.outer(sd, sd))[1][:, 0]) > 0.1
-        row = self.program.axes[0].first[at]
-        where = (
-            self.rows.place(row) if self.form.cov.columns else f"model {self.rows.table.groups[self.rows.group[row]]!r}"
-        )
+        row = self.program.axes[0].first[cov_slice]
+        group = self.rows.table.groups[self.rows.group[row]]
+        where = self.rows.place(row) if self.form.cov.columns else f"model {group!r}"
         names = listing(self.form.observed[column] for column in columns[involved])
         return f"the implied covariance matrix of {where} is not positive definite in {names}"
 
     def notes(self) -> list[str]:
-        notes = ["The model has no means, so they are saturated."] if self.form.own_parameters() else []
+        notes = ["The model has no means, so they are saturated."] if self.form.added_parameters() else []
         return notes + ([] if self.moments is None else ["For a covariance matrix, -2LL leaves out n p log(2 pi)."])
 
     @cached_property
@@ -220,19 +212,15 @@ class SemTerm(Term):
         factors = form.factors or Factors((), np.zeros(0, int), zeros(size, 1), None, zeros(1, 1), form.cov)
         n, error = factors.cov.shape[0], factors.error or zeros(size, size)
         mean = factors.mean or zeros(n, 1)
-        system = System(
-            zeros(n, n), zeros(n, 1), zeros(n, n), factors.loadings, form.intercept, error, mean, factors.cov
-        )
+        nothing = zeros(n, n), zeros(n, 1), zeros(n, n)  # A, c and Q
+        system = System(*nothing, factors.loadings, form.intercept, error, mean, factors.cov)
         program = Program([error], self.batch)
         nonzero = np.logical_or.reduce([(program(theta)[0] != 0).any(axis=0) for theta in self.parameters.probes])
         states, outputs = np.zeros((n_rows, n), bool), np.zeros((n_rows, size), bool)
         watched = [form.cov, form.mean, mean, factors.cov, factors.cov @ factors.loadings.T]
-        for _, at, (cov, y_mean, f_mean, f_cov, cross) in self._reliance(watched):
-            outputs[at] |= (
-                y_mean[:, :, 0] | np.diagonal(cov, axis1=1, axis2=2) | (cov & self.seen[at][:, None]).any(axis=2)
-            )
-            states[at] |= (
-                f_mean[:, :, 0] | np.diagonal(f_cov, axis1=1, axis2=2) | (cross & self.seen[at][:, None]).any(axis=2)
-            )
+        for _, rows, (cov, y_mean, f_mean, f_cov, cross) in self.reliance(watched):
+            seen = self.seen[rows][:, None]
+            outputs[rows] |= y_mean[:, :, 0] | np.diagonal(cov, axis1=1, axis2=2) | (cov & seen).any(axis=2)
+            states[rows] |= f_mean[:, :, 0] | np.diagonal(f_cov, axis1=1, axis2=2) | (cross & seen).any(axis=2)
         binding = (self.batch, self.batch, self.rows.y, self.rows.starts, np.arange(n_rows), np.zeros(0, int))
         return Latent(system, correlated_columns(nonzero), binding, factors.names, factors.shown, states, outputs)

@@ -23,7 +23,7 @@ class Local(NamedTuple):
 def local(cohort: Cohort, common: np.ndarray, x: np.ndarray, root: np.ndarray, steps: np.ndarray) -> Local:
     """At locations x (n, k), by differences of the gradient."""
     k = x.shape[1]
-    out = cohort.at(common, x + np.vstack([np.zeros(k), np.diag(steps)])[:, None], root)
+    out = cohort.evaluate(common, x + np.vstack([np.zeros(k), np.diag(steps)])[:, None], root)
     change = 0.5 * ((out.values_bar[1:] - out.values_bar[0]) / steps[:, None, None]).transpose(1, 0, 2)
     value = np.where(np.isfinite(out.value).all(axis=0), out.value[0], np.inf)
     change[np.isinf(value)] = 0.0
@@ -42,9 +42,9 @@ def _cross_for(precision: np.ndarray, here: Local, N: int) -> np.ndarray:
 
     Or else the nodes would move when an intercept merely makes up for the slope of an uncentred predictor.
     """
-    own = here.precision[:, N:, N:]
-    sd = np.sqrt(np.abs(np.diagonal(own, axis1=1, axis2=2)))[..., None].clip(1e-100)
-    shifts = np.linalg.pinv(own / sd / sd.mT, rtol=1e-3, hermitian=True) @ (here.cross[:, N:] / sd) / sd
+    linear_precision = here.precision[:, N:, N:]
+    sd = np.sqrt(np.abs(np.diagonal(linear_precision, axis1=1, axis2=2)))[..., None].clip(1e-100)
+    shifts = np.linalg.pinv(linear_precision / sd / sd.mT, rtol=1e-3, hermitian=True) @ (here.cross[:, N:] / sd) / sd
     return here.cross + (precision - here.precision)[..., N:] @ shifts
 
 
@@ -62,7 +62,7 @@ def find_sites(
     def measured(precision: np.ndarray) -> np.ndarray:
         return np.minimum(_STEP / np.sqrt(np.abs(np.diagonal(precision, axis1=1, axis2=2)).mean(axis=0)), largest)
 
-    def at(z: np.ndarray) -> Local:
+    def penalised(z: np.ndarray) -> Local:
         found = local(cohort, common, mu + (J @ z[..., None])[..., 0], inner, steps)
         return found._replace(value=found.value + (z * z).sum(axis=1))
 
@@ -70,7 +70,7 @@ def find_sites(
     if earlier is not None:
         z, steps = cohort.approximation(common, mu, J, earlier)[0], measured(earlier.precision)
     for attempt in range(_TRIES):
-        if not (lost := np.isinf((here := at(z)).value)).any():
+        if not (lost := np.isinf((here := penalised(z)).value)).any():
             break
         z[lost] = rng.standard_normal(N) * 0.15 * attempt
     else:
@@ -86,7 +86,7 @@ def find_sites(
         if not (active := -length * (move * gradient).sum(axis=1) > tolerance).any() and fitting:
             break
         steps, move = wanted, move * (length * active / np.linalg.norm(move, axis=1).clip(3.0) * 3.0)[:, None]
-        there = at(z + move)
+        there = penalised(z + move)
         better = there.value <= here.value + 1e-12 * np.abs(here.value)
         z = np.where(better[:, None], z + move, z)
         here = Local(*(np.where(better, new.T, old.T).T for new, old in zip(there, here, strict=True)))

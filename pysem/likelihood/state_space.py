@@ -49,39 +49,33 @@ class StateSpaceTerm(Term):
     ) -> None:
         super().__init__(form, parameters, rows)
         self.heads = heads = rows.starts[:-1]
-        at_heads = self.batch.subset(heads)
-        self._drift = Program([form.unit.A], at_heads)
+        first_batch = self.batch.subset(heads)
+        self._drift = Program([form.unit.A], first_batch)
         probes = [self._drift(theta)[0] for theta in form.feasible_probes or parameters.probes]
         self.kinds = choose_starts(self.roles, form.states, probes, form.continuous)
         self._check_given()
-        self.from_first = self.roles.expectation._options.get("origin") == "first" or bool(
-            rows.clock and rows.clock.dated
-        )
-        self.lead = at_heads.columns[INTERVAL] = self._lead()  # from the origin to each series' first row
+        dated = bool(rows.clock and rows.clock.dated)
+        self.from_first = self.roles.expectation._options.get("origin") == "first" or dated
+        self.lead = first_batch.columns[INTERVAL] = self._lead()  # from the origin to each series' first row
 
         # If every state is given, the kernel takes the step from the origin. Otherwise it starts at the first row.
         interval, all_given = rows.interval.copy(), bool((self.kinds == "given").all())
         unit, R = self.noises()
         steady = np.flatnonzero(self.kinds == "stationary")
         self.past = past_inputs(form, rows, self.batch, steady)
-        at_heads.columns |= self.past.columns
-        x0, P0 = first_moments(
-            unit,
-            self.roles.get("x0"),
-            self.roles.get("P0"),
-            self.kinds,
-            not all_given and bool(self.lead.any()),
-            form.continuous,
-            self.past,
-        )
+        first_batch.columns |= self.past.columns
+        x0, P0 = self.roles.get("x0"), self.roles.get("P0")
+        moves_first = not all_given and bool(self.lead.any())
+        x0, P0 = first_moments(unit, x0, P0, self.kinds, moves_first, form.continuous, self.past)
         if all_given:
             interval[heads] = self.lead
         self.still = heads[interval[heads] == 0]
         self.batch.columns |= {INTERVAL: interval, _FIRST: (interval == 0).astype(float)}
         step = self._step(unit, interval, jumps)
         self.system = System(step.A, step.c or zeros(*x0.shape), step.Q, self.roles["C"], form.offset, R, x0, P0)
-        self.first_batch, self._correlated = at_heads, correlated_columns(self.nonzero("R"))
-        self._binding = (self.batch, at_heads, rows.y, rows.starts, self.still, np.flatnonzero(self.kinds == "diffuse"))
+        self.first_batch, self._correlated = first_batch, correlated_columns(self.nonzero("R"))
+        diffuse = np.flatnonzero(self.kinds == "diffuse")
+        self._binding = (self.batch, first_batch, rows.y, rows.starts, self.still, diffuse)
 
     def _check_given(self) -> None:
         roles, given = self.roles, self.kinds == "given"
@@ -102,9 +96,9 @@ class StateSpaceTerm(Term):
         if self.from_first or not given.any():
             return np.zeros(len(self.heads))
         lead = rows.time[self.heads] if self.form.continuous else np.ones(len(self.heads))
-        for head in self.heads[lead < 0][:1]:
+        if len(early := self.heads[lead < 0]):
             raise DataError(
-                f"The first time in {rows.place(head)} is negative, but x0 and P0 hold at time 0. Pass "
+                f"The first time in {rows.place(early[0])} is negative, but x0 and P0 hold at time 0. Pass "
                 'origin="first" to the expectation to make them hold at each subject\'s first row, or shift the times.'
             )
         if lead.any() and self.nonzero("A")[np.ix_(given, ~given)].any():
@@ -124,7 +118,7 @@ class StateSpaceTerm(Term):
             self.batch.columns[JUMP] = jumps
             kick = kick * Column(JUMP)
         if not form.continuous and interval.max() > 1:  # over a long gap, every skipped occasion has its impulse
-            step, kick = step._replace(c=total(step.c, kick)), kick and kick * Column(_FIRST)
+            step, kick = step._replace(c=total(step.c, kick)), kick * Column(_FIRST) if kick else None
         if form.continuous or interval.max() > 1:
             step = over_interval(step, form.continuous)
         elif step.c is not None and len(self.still):
@@ -149,9 +143,7 @@ class StateSpaceTerm(Term):
     @cached_property
     def marginal(self) -> bool:
         """Whether the diffuse likelihood would be unbounded, so that the marginal one is used."""
-        if not len(self.panel.diffuse):
-            return False
-        return needs_marginal(self.panel, self._probed_systems)
+        return len(self.panel.diffuse) > 0 and needs_marginal(self.panel, self._probed_systems)
 
     @property
     def program(self) -> Program:
@@ -179,9 +171,8 @@ class StateSpaceTerm(Term):
     def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
         term = super().released(parameters, variants)
         term.marginal = self.marginal
-        system = with_noise_states(
-            self.system, np.arange(len(self.form.observed) if len(self.form.observed) > 1 else 0)
-        )
+        n_obs = len(self.form.observed)
+        system = with_noise_states(self.system, np.arange(n_obs if n_obs > 1 else 0))
         term._bound = BoundSystem(system, term.batch, self.first_batch.over(parameters, variants), *self._binding[2:])
         term.panel = replace(term._bound.until(self.rows.stops), delicate=self.panel.delicate)
         return term
@@ -198,10 +189,8 @@ class StateSpaceTerm(Term):
         return self.panel.delicate is None and super().is_affine(labels)  # the regression form has one column
 
     def copied_panel(self, bound: BoundSystem, series: np.ndarray) -> Panel:
-        panel, delicate = (
-            bound.until(bound.panel.series[:, 0] + (self.rows.stops - self.heads)[series]),
-            self.panel.delicate,
-        )
+        panel = bound.until(bound.panel.series[:, 0] + (self.rows.stops - self.heads)[series])
+        delicate = self.panel.delicate
         return replace(panel, delicate=None if delicate is None else delicate[series])
 
     def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
@@ -240,14 +229,13 @@ class StateSpaceTerm(Term):
     @cached_property
     def latent(self) -> Latent:
         unknown = unknown_cells(self, self.system, self.first_batch, self.still, np.zeros_like(self.rows.seen))
-        return Latent(
-            self.system, self._correlated, self._binding, self.form.states, np.arange(len(self.kinds)), *unknown
-        )
+        shown = np.arange(len(self.kinds))
+        return Latent(self.system, self._correlated, self._binding, self.form.states, shown, *unknown)
 
     def _rates(self, theta: np.ndarray, kind: str) -> np.ndarray:
         """(n_series,) the growth rate of the slowest-dying mode among the states of a kind."""
-        at = np.flatnonzero(self.kinds == kind)
-        A = np.nan_to_num(self._drift(theta)[0][:, at[:, None], at])
+        states = np.flatnonzero(self.kinds == kind)
+        A = np.nan_to_num(self._drift(theta)[0][:, states[:, None], states])
         return growth(np.linalg.eigvals(A), self.form.continuous).max(axis=1)[self._drift.axes[0].index]
 
     def growth(self, theta: np.ndarray) -> float:
@@ -282,13 +270,11 @@ class StateSpaceTerm(Term):
             return unstable
         stacks = self.program(theta)
         for part in errors(self.panel, stacks):
-            for row, column in np.argwhere(~np.isfinite(prediction_error(part.v, part.f)))[:1]:
+            if len(failed := np.argwhere(~np.isfinite(prediction_error(part.v, part.f)))):
+                row, column = failed[0]
                 where = f"{self.form.observed[column]!r} in {self.rows.place(part.offset + row)}"
-                if (
-                    np.abs(part.v[row, column]) < 1e100
-                    and (part.f[max(row - 1, 0)] < 1e100).all(where=row > 0)
-                    and np.isfinite(stacks[2]).all()
-                ):
+                bounded = np.abs(part.v[row, column]) < 1e100 and (part.f[max(row - 1, 0)] < 1e100).all(where=row > 0)
+                if bounded and np.isfinite(stacks[2]).all():
                     return (
                         f"the predicted variance of {where}, given all before it, is not positive: the variances in "
                         "Q, R and P0 must make it so"
@@ -323,7 +309,9 @@ class StateSpaceTerm(Term):
                 "in the filtered states. For a state of which nothing is known, use initial='diffuse' in its place."
             )
         if self.form.continuous and self.lead.any():
-            for head in self.heads[self._rates(theta, "given") * self.lead < _FORGOTTEN][:1]:
+            late = self.heads[self._rates(theta, "given") * self.lead < _FORGOTTEN]
+            if len(late):
+                head = late[0]
                 found.append(
                     f"x0 and P0 hold at time 0, but {self.rows.place(head)} comes {self.rows.time[head]:g} time units "
                     'later, when they no longer matter. To make them hold at the first row, pass origin="first".'
@@ -339,7 +327,8 @@ class StateSpaceTerm(Term):
         tied = np.setdiff1d(np.flatnonzero(self.rows.interval == 0), self.heads)
         for name in sorted(map(str, self.form.drivers())) if len(tied) else ():
             values, kicks = self.batch.columns[name], self.form.kick is not None and name in self.form.kick.columns
-            for row in tied[(values[tied] != values[tied - 1]) | (kicks & (values[tied] != 0))][:1]:
+            if len(clashes := tied[(values[tied] != values[tied - 1]) | (kicks & (values[tied] != 0))]):
+                row = clashes[0]
                 found.append(
                     f"The result depends on the order of {self.rows.place(row - 1)} and {self.rows.place(row)}, which "
                     f"have the same time: column {name!r} drives the interval before them from the first, and any "
@@ -351,13 +340,8 @@ class StateSpaceTerm(Term):
         rows, states = self.rows, np.array(self.form.states)
         if self.is_static and rows.clock is None:
             return [] if rows.table.options.subject in ROW_IDS else self._counts()
-        origin = (
-            "at the first row"
-            if self.from_first
-            else "at time 0"
-            if self.form.continuous
-            else "one step before the first row"
-        )
+        earlier = "at time 0" if self.form.continuous else "one step before the first row"
+        origin = "at the first row" if self.from_first else earlier
         starts = [
             kind + (f" {origin}" if kind == "given" else "")
             + ("" if (self.kinds == kind).all() else f" ({listing(states[self.kinds == kind], 6)})")
@@ -385,10 +369,8 @@ class StateSpaceTerm(Term):
             notes.append(f"Continuous time; the unit of time is {rows.clock.unit}.")
         elif rows.clock is not None:
             skipped = int(rows.interval[rows.skipped].sum())
-            notes.append(
-                f"A step is {rows.clock.unit}"
-                + (f"; {skipped} skipped occasions count as missing." if skipped else ".")
-            )
+            gaps = f"; {skipped} skipped occasions count as missing" if skipped else ""
+            notes.append(f"A step is {rows.clock.unit}{gaps}.")
         return notes + self._counts()
 
     def _counts(self) -> list[str]:

@@ -50,16 +50,13 @@ class Structure:
                 self.resolver.part(scope, part)
         families = families_of(self.scopes.values(), self.resolver)
         self.forms = [FORMS[type(family.roles.expectation)](family) for family in families]
-        table, added = self.resolver.table, [name for form in self.forms for name in form.own_parameters()]
+        table, added = self.resolver.table, [name for form in self.forms for name in form.added_parameters()]
         if taken := [name for name in added if name in table.free]:
             raise SpecificationError(f"The label {taken[0]!r} is the name of a saturated mean. Choose another.")
         self.table = self.resolver.table = replace(table, free=table.free | {name: Entry(True) for name in added})
         self.population = Population(self.scopes, self.table, variance_labels(self))
-        used = (
-            parameters_of(node for form in self.forms for node in form.roles.nodes.values())
-            if self.population.added
-            else set()
-        )
+        nodes = (node for form in self.forms for node in form.roles.nodes.values())
+        used = parameters_of(nodes) if self.population.added else set()
         if taken := [name for name in self.population.added if name in used]:
             raise SpecificationError(
                 f"RandomEffects adds a parameter {taken[0]!r}, but a matrix uses that name. Rename it there."
@@ -69,9 +66,7 @@ class Structure:
             for scope in self.scopes.values()
             for constraint in scope.tree.constraints.values()
         ]
-        equalities = [
-            node for constraint, node in self.constraints if constraint._relation == "==" and not node.columns
-        ]
+        equalities = [node for rule, node in self.constraints if rule._relation == "==" and not node.columns]
         if equalities and any(form.timing != "none" for form in self.forms):
             probes = on_equalities([self.function(node, "") for node in equalities], self.table.probes)
             for form in self.forms:
@@ -89,13 +84,13 @@ class Structure:
         for form in self.forms:
             means = {*form.anatomy.means, *form.anatomy.effects}
             inside |= parameters_of(node for role, node in form.roles.nodes.items() if role in means)
-            inside |= set(form.own_parameters())
+            inside |= set(form.added_parameters())
             outside |= parameters_of(node for role, node in form.roles.nodes.items() if role not in means)
         return np.array(sorted(self.table.position[name] for name in inside - outside), int)
 
     def member(self, group: str | None) -> tuple[Form, int]:
         """A model's form, and its place in the family. If only one model has an expectation, it needs no name."""
-        members = {s.name: (form, at) for form in self.forms for at, s in enumerate(form.family.members)}
+        members = {s.name: (form, i) for form in self.forms for i, s in enumerate(form.family.members)}
         if group is None and len(members) == 1:
             return next(iter(members.values()))
         if not isinstance(group, str) or group not in members:
@@ -111,14 +106,14 @@ class Structure:
         nodes = [self.resolver.part(scope, part) for scope in scopes for part in scope.tree.named.values()]
         return {name for node in nodes for name in node.columns} | {c for form in self.forms for c in form.columns()}
 
-    def checked_at(self, at: Any, read: Collection[Any] = ()) -> dict[str, Any]:
-        """The definition variables in `at`: the model's, and any that an expression has `read`.
+    def checked_at(self, given: Any, read: Collection[Any] = ()) -> dict[str, Any]:
+        """The definition variables in a user's `at`: the model's, and any that an expression has `read`.
 
         It may also be a whole row of the data, or have columns that the model does not read.
         """
-        if not isinstance(at, Mapping | pd.Series | None):
-            raise SpecificationError(f'`at` gives definition variables by name, as in {{"age": 30}}, not {at!r}.')
-        values = {} if at is None else dict(at)
+        if not isinstance(given, Mapping | pd.Series | None):
+            raise SpecificationError(f'`at` gives definition variables by name, as in {{"age": 30}}, not {given!r}.')
+        values = {} if given is None else dict(given)
         others = [name for name in values if name not in read and name not in self._definition_variables]
         datas = [scope.tree.data for scope in self.scopes.values() if scope.tree.data is not None] if others else []
         for name in others:
@@ -147,18 +142,17 @@ class Structure:
         return {name: value for name, value in values.items() if name not in others}
 
     def function(
-        self, node: Node, what: str, at: Mapping[str, Any] | None = None, member: tuple[Form, int] | None = None
+        self, node: Node, what: str, given: Mapping[str, Any] | None = None, member: tuple[Form, int] | None = None
     ) -> Callable[[Any], Any]:
         """The node as a differentiable function from parameters to a 2-D array.
 
-        `at` sets its definition variables. A node of a form is taken in the version of its `member`.
+        `given` sets its definition variables. A node of a form is taken in the version of its `member`.
         """
-        if absent := sorted(str(name) for name in node.columns if name not in (at or {})):
-            hint = "" if at is None else f" Say at which values, as in at={{{absent[0]!r}: 0}}."
+        values = {} if given is None else given
+        if absent := sorted(str(name) for name in node.columns if name not in values):
+            hint = "" if given is None else f" Say at which values, as in at={{{absent[0]!r}: 0}}."
             raise SpecificationError(f"{what} depends on the data ({listing(absent)}), so it has no one value.{hint}")
-        columns = {
-            name: np.array([checked_number((at or {})[str(name)], f"`at` for {name!r}")]) for name in node.columns
-        }
+        columns = {name: np.array([checked_number(values[str(name)], f"`at` for {name!r}")]) for name in node.columns}
         variants, group = ({}, 0) if member is None else (member[0].family.variants, member[1])
         return Program([node], Batch(self.table, variants, np.array([group]), columns)).matrix
 
@@ -168,16 +162,16 @@ class Structure:
         what: str,
         theta: np.ndarray,
         varying: Mapping[str, np.ndarray],
-        at: Mapping[str, Any] | None = None,
+        given: Mapping[str, Any] | None = None,
     ) -> np.ndarray:
         """(n_row, rows, cols): the node at `theta`, with each row's own values of the `varying` parameters.
 
-        `at` sets its definition variables.
+        `given` sets its definition variables.
         """
-        at = None if at is None else self.checked_at(at, node.columns)
-        self.function(node, what, at)  # refuses definition variables that it lacks
-        values, given = np.column_stack(list(varying.values())), {} if at is None else at
-        columns = {name: np.full(len(values), given[str(name)], float) for name in node.columns}
+        given = None if given is None else self.checked_at(given, node.columns)
+        self.function(node, what, given)  # refuses definition variables that it lacks
+        values = np.column_stack(list(varying.values()))
+        columns = {name: np.full(len(values), (given or {})[str(name)], float) for name in node.columns}
         batch = Batch(self.table, {}, np.zeros(len(values), np.intp), columns)
         batch = batch.with_effects({name: number for number, name in enumerate(varying)}, np.arange(len(values)))
         return Program([node], batch).by_row(np.concatenate([theta, values.ravel()]))[0]
@@ -189,5 +183,5 @@ def variance_labels(structure: Structure) -> list[str]:
     for form in structure.forms:
         for role in (role for role in form.roles.nodes if role in form.anatomy.covariances):
             for cells in form.plain_cells(role):
-                found |= dict.fromkeys(name for at, name in cells.names.items() if at % (cells.shape[0] + 1) == 0)
+                found |= dict.fromkeys(name for cell, name in cells.names.items() if cell % (cells.shape[0] + 1) == 0)
     return list(found)

@@ -45,46 +45,44 @@ class Subjects:
         self.n = int(self.offsets[-1])
         self.of_rows = [self.numbers(term) for term in terms]
         self.terms = [self.attach(term) for term in terms]
-        self.members = np.concatenate([self._members(at) for at in range(len(terms))])  # (n, n_effect) who has which
+        self.members = np.concatenate([self._members(i) for i in range(len(terms))])  # (n, n_effect) who has which
         observed = [numbers[term.rows.seen.any(axis=1)] for term, numbers in zip(terms, self.of_rows, strict=True)]
         self.has_data = np.bincount(np.concatenate([np.zeros(0, int), *observed]), minlength=self.n) > 0
-        self.predictors = np.concatenate([self._predictors(at) for at in range(len(terms))])  # (n, n_beta)
+        self.predictors = np.concatenate([self._predictors(i) for i in range(len(terms))])  # (n, n_beta)
 
     def numbers(self, term: Term) -> np.ndarray:
         """(n_row,) the subjects of one of the terms, or of one on more rows of the same subjects."""
-        at = next(at for at, own in enumerate(self.shared) if own.form is term.form)
+        i = [shared.form for shared in self.shared].index(term.form)
         codes = term.rows.table.subject
-        return self.offsets[at] + pd.Index(codes[self._first_rows[at]]).get_indexer(pd.Index(codes[term.rows.source]))
+        return self.offsets[i] + pd.Index(codes[self._first_rows[i]]).get_indexer(pd.Index(codes[term.rows.source]))
 
     def attach(self, term: Term) -> Term:
         """One of the terms, or one on more rows of the same subjects, with the subjects' own parameters."""
         return term.with_effects(self.population.effect, self.numbers(term)) if self.population.labels else term
 
-    def _members(self, at: int) -> np.ndarray:
-        term = self.shared[at]
+    def _members(self, term_index: int) -> np.ndarray:
+        term = self.shared[term_index]
         variants, table = term.form.family.variants.values(), term.rows.table
-        used = [
-            {name for versions in variants for name in versions[g].names.values()} for g in range(len(table.groups))
-        ]
+        groups = range(len(table.groups))
+        used = [{name for versions in variants for name in versions[g].names.values()} for g in groups]
         by_group = np.zeros((len(used), len(self.population.labels)), bool)
         for part, block in zip(self.population.parts, self.population.blocks, strict=True):
             by_group[:, block] = np.array([not names.isdisjoint(part.labels) for names in used])[:, None]
-        return by_group[table.group[self._first_rows[at]]]
+        return by_group[table.group[self._first_rows[term_index]]]
 
-    def _predictors(self, at: int) -> np.ndarray:
-        table, rows = self.shared[at].rows.table, self._first_rows[at]
-        out, members = np.zeros((len(rows), len(self.population.beta))), self._members(at)
-        for slope, (column, effect) in enumerate(
-            zip(self.population.predictors, self.population.beta[:, 1], strict=True)
-        ):
-            if not (own := members[:, effect]).any():
+    def _predictors(self, term_index: int) -> np.ndarray:
+        table, rows = self.shared[term_index].rows.table, self._first_rows[term_index]
+        out, members = np.zeros((len(rows), len(self.population.beta))), self._members(term_index)
+        for slope, column in enumerate(self.population.predictors):
+            if not (has_effect := members[:, self.population.beta[slope, 1]]).any():
                 continue
             values = pd.Series(table.numbers([column], "a predictor of random effects in")[:, 0]).groupby(table.subject)
             low, high = (extreme.reindex(table.subject[rows]).to_numpy() for extreme in (values.min(), values.max()))
-            empty = ~self.has_data[self.offsets[at] : self.offsets[at + 1]] & self.has_data.any()
+            empty = ~self.has_data[self.offsets[term_index] : self.offsets[term_index + 1]] & self.has_data.any()
             if np.isfinite(low).any():  # a subject with no data needs no predictor
                 low, high = (np.where(empty & np.isnan(low), np.nanmean(low), extreme) for extreme in (low, high))
-            for subject in np.flatnonzero(own & (low != high))[:1]:
+            if len(faulty := np.flatnonzero(has_effect & (low != high))):
+                subject = faulty[0]
                 whose = table.whose(rows[subject]) or " of the data"
                 raise DataError(
                     f"The predictor {column!r} is missing in every row{whose}. Supply it, or leave that subject out."
@@ -93,7 +91,7 @@ class Subjects:
                     f"{whose}. A predictor of random effects has one value for each subject: use its mean, or make it "
                     "an input."
                 )
-            out[:, slope] = np.where(own, low, 0.0)
+            out[:, slope] = np.where(has_effect, low, 0.0)
         return out
 
     @cached_property
@@ -103,9 +101,8 @@ class Subjects:
         for term, rows in zip(self.shared, self._first_rows, strict=True):
             table, column = term.rows.table, term.rows.table.options.subject
             groups = [table.groups[group] for group in table.group[rows]]
-            keys += zip(
-                groups, groups if column is None else map(plain_label, table.raw(column).iloc[rows]), strict=True
-            )
+            ids = groups if column is None else map(plain_label, table.raw(column).iloc[rows])
+            keys += zip(groups, ids, strict=True)
         return keys
 
     @cached_property
@@ -118,9 +115,9 @@ class Subjects:
             return pd.Index(ids, name=name, tupleize_cols=False)
         return pd.MultiIndex.from_arrays([groups, ids], names=["group", name])
 
-    def log_likelihood(self, at: int, vector: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, term_index: int, vector: np.ndarray) -> np.ndarray:
         """(n,) each subject's share of one term's."""
-        term, numbers = self.terms[at], self.of_rows[at]
+        term, numbers = self.terms[term_index], self.of_rows[term_index]
         whole = (numbers == numbers[0]).all() or not term.independent_units().any()  # areas are one, under the first
         if not self.population.labels and whole:
             return np.bincount(numbers[:1], [-0.5 * term.minus2ll(vector)], self.n)
@@ -129,9 +126,9 @@ class Subjects:
 
     def check(self) -> None:
         """Refuse random effects that cannot be estimated."""
-        population, used = self.population, {int(at) for term in self.shared for at in term.parameters_used}
-        for label, at, members in zip(population.labels, population.median, self.members.T, strict=True):
-            if at not in used:
+        population, used = self.population, {int(i) for term in self.shared for i in term.parameters_used}
+        for label, median, members in zip(population.labels, population.median, self.members.T, strict=True):
+            if median not in used:
                 raise SpecificationError(
                     f"The random effect {label!r} is in no matrix that the expectation uses. Leave it out."
                 )
@@ -183,7 +180,7 @@ class Subjects:
         population, rng = self.population, np.random.default_rng(0)
         if not (population.labels and self.dynamics):
             return None
-        fulls = [population.full(thetas[at % len(thetas)]) for at in range(max(len(thetas), 10_000 // self.n + 1))]
+        fulls = [population.full(thetas[i % len(thetas)]) for i in range(max(len(thetas), 10_000 // self.n + 1))]
         stable = np.array([self.stable(population.vector(full, self.uncut(full, rng))) for full in fulls])
         return float(1 - stable[:, self.members.any(axis=1) & (self.has_data | ~self.has_data.any())].mean())
 
@@ -193,18 +190,16 @@ class Subjects:
         linked = listing(f"{label} ({link.name})" for label, link in pairs if link.name != "identity")
         n = np.count_nonzero(self.has_data)
         note = f"The label of a random effect is the median subject, at predictors of zero; there are {n} subjects."
-        note += f" sd_, cor_ and beta_ are on the link scale for {linked}; see population()." * bool(linked)
-        cut = (
-            []
-            if cut_share is None
-            else [f"Share of the population cut by the stationarity restriction: {cut_share:.1%}."]
-        )
+        if linked:
+            note += f" sd_, cor_ and beta_ are on the link scale for {linked}; see population()."
         notes = [note] if self.population.labels else []
         if apart := self.uncorrelated_pairs():
             names = listing(self.population.labels[effect] for effect in np.unique(apart))
             exception = ", except where they have a cor_" if len(self.population.cor) else ""
             notes.append(f"The random effects {names} are assumed to be uncorrelated{exception}.")
-        return notes + cut
+        if cut_share is not None:
+            notes.append(f"Share of the population cut by the stationarity restriction: {cut_share:.1%}.")
+        return notes
 
     def uncorrelated_pairs(self) -> list[tuple[int, int]]:
         """The pairs of effects that some subject has, and that have no correlation in the model."""
@@ -231,7 +226,7 @@ class Subjects:
     def number_of(self, subject: Any) -> int:
         """A subject's place. With groups it is (group, id), or an id that only one group has."""
         simple = isinstance(subject, tuple) or np.ndim(subject) == 0
-        found = [at for at, key in enumerate(self.keys) if simple and subject in (key, key[1])]
+        found = [i for i, key in enumerate(self.keys) if simple and subject in (key, key[1])]
         if len(found) > 1:
             raise SpecificationError(
                 f"Several groups have a subject {subject!r}. Say which, as in subject={self.keys[found[0]]!r}."
@@ -251,10 +246,8 @@ class Subjects:
                 "No subjects can be drawn at these values: each random effect must lie strictly within its bounds, "
                 "with an sd of at least 0, and their correlations must be possible together."
             )
-        return (
-            means
-            + rng.standard_normal(means.shape) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T * full[population.sd]
-        )
+        correlated = rng.standard_normal(means.shape) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        return means + correlated * full[population.sd]
 
     def draw(self, full: np.ndarray, rng: np.random.Generator, test: Any = None) -> np.ndarray:
         """As `uncut`, drawing again any subject that fails a test; by default `stable`."""

@@ -65,17 +65,16 @@ class Form(ABC):
         # For the columns that are not Gaussian, by number: the family, the role of its values, and their node.
         self.outcomes: dict[int, Outcome] = {}
         self.family_roles: dict[int, str] = {}
-        for column, own in self.roles.expectation._families:
-            role, kind, at = matrix_name(column), OUTCOMES[own.name], self.observed.index(column)
+        for column, spec in self.roles.expectation._families:
+            role, kind, index = matrix_name(column), OUTCOMES[spec.name], self.observed.index(column)
             size, codes = self.roles[role].shape[0], np.zeros(0)
-            self.roles.check(role, (size if own.name == "ordinal" else len(kind.arguments), "value", None), ONE)
-            if own.name == "ordinal":
-                codes = categories_of(
-                    own, column, size, values_of(column, [scope.tree.data for scope in family.members])
-                )
+            self.roles.check(role, (size if spec.name == "ordinal" else len(kind.arguments), "value", None), ONE)
+            if spec.name == "ordinal":
+                values = values_of(column, [scope.tree.data for scope in family.members])
+                codes = categories_of(spec, column, size, values)
                 self.roles.check(role, (len(codes) - 1, "threshold", None), ONE)
-            self.outcomes[at], self.family_roles[at] = kind(str(own.link), codes.tolist()), role
-        self.values = {at: self.roles[role] for at, role in self.family_roles.items()}
+            self.outcomes[index], self.family_roles[index] = kind(str(spec.link), codes.tolist()), role
+        self.values = {index: self.roles[role] for index, role in self.family_roles.items()}
 
     def drivers(self) -> frozenset[Hashable]:
         """The data columns that carry over from one row to later ones."""
@@ -88,7 +87,7 @@ class Form(ABC):
         is_matrix = isinstance(self.roles.parts[role], Matrix)
         return list(dict.fromkeys(self.family.variants[leaf])) if is_matrix and isinstance(leaf, Cells) else []
 
-    def own_parameters(self) -> list[str]:
+    def added_parameters(self) -> list[str]:
         """Parameters that the expectation adds to the user's."""
         return []
 
@@ -116,7 +115,7 @@ class Term(ABC):
         complete: dict[Hashable, np.ndarray] = {
             name: np.nan_to_num(v, nan=stand_in(v)) if np.isnan(v).any() else v for name, v in rows.columns.items()
         }
-        self.batch = Batch(parameters, form.family.variants, rows.group, {**complete, **self.own_columns()})
+        self.batch = Batch(parameters, form.family.variants, rows.group, {**complete, **self.added_columns()})
         self._role_program = Program(list(self.roles.nodes.values()), self.batch)
         self._check_roles()
 
@@ -128,8 +127,8 @@ class Term(ABC):
     @cached_property
     def parameters_used(self) -> np.ndarray:
         """The positions of those in its matrices, and of its own."""
-        own = [self.parameters.position[name] for name in self.form.own_parameters()]
-        return np.union1d(self._role_program.parameters, own).astype(np.intp)
+        added = [self.parameters.position[name] for name in self.form.added_parameters()]
+        return np.union1d(self._role_program.parameters, added).astype(np.intp)
 
     @property
     def n_rows(self) -> int:
@@ -211,7 +210,7 @@ class Term(ABC):
         term._role_program = Program(list(self.roles.nodes.values()), term.batch)
         return term
 
-    def own_columns(self) -> dict[Hashable, np.ndarray]:
+    def added_columns(self) -> dict[Hashable, np.ndarray]:
         """That its matrices depend on, besides the data's."""
         return {}
 
@@ -247,9 +246,8 @@ class Term(ABC):
 
     def field_on(self, bound: BoundSystem) -> Callable[[Sequence[np.ndarray], Coefficients], Field]:
         gaussian = np.setdiff1d(np.arange(len(self.form.observed)), list(self.form.outcomes)).astype(int)
-        return partial(
-            SeriesField, bound.panel, self.marginal, n_state=self.latent.unknown_states.shape[1], gaussian=gaussian
-        )
+        n_state = self.latent.unknown_states.shape[1]
+        return partial(SeriesField, bound.panel, self.marginal, n_state=n_state, gaussian=gaussian)
 
     def engine_on(self, bound: BoundSystem) -> Engine:
         """The term as a latent field, on its own rows or on `Latent.copied` ones."""
@@ -292,10 +290,10 @@ class Term(ABC):
         """The cells of a role that no parameter moves."""
         return (self.probed[0][role] == self.probed[1][role]).all(axis=0)
 
-    def cell(self, role: str, at: int, i: int, j: int) -> str:
+    def cell(self, role: str, slice_index: int, i: int, j: int) -> str:
         """A cell of a slice of a role, with its group if the groups differ in it."""
         members = self.form.family.members
-        scope = members[self.rows.group[self.slices(role)[at]]]
+        scope = members[self.rows.group[self.slices(role)[slice_index]]]
         shared = len(members) > 1 and len(self.slices(role)) == 1
         return f"{'' if shared else scope.prefix}{self.roles.parts[role].name}[{i},{j}]"
 
@@ -305,29 +303,29 @@ class Term(ABC):
             with np.errstate(all="ignore"):
                 sd = np.sqrt(np.abs(np.diagonal(stack, axis1=1, axis2=2)))
                 apart = np.abs(stack - stack.mT) > 1e-7 * (sd[:, :, None] * sd[:, None, :] + np.abs(stack))
-            for at, i, j in np.argwhere(apart)[:1]:
+            if apart.any():
+                k, i, j = np.argwhere(apart)[0]
                 raise SpecificationError(
                     f"{self.roles.title(role)} is a covariance matrix, but is not symmetric: "
-                    f"{self.cell(role, at, i, j)} "
-                    f'can differ from {self.cell(role, at, j, i)}. Use kind="symm", or an algebra such as L @ L.T.'
+                    f"{self.cell(role, k, i, j)} "
+                    f'can differ from {self.cell(role, k, j, i)}. Use kind="symm", or an algebra such as L @ L.T.'
                 )
 
     def reliance(
-        self, outputs: Sequence[Node], batch: Batch, at: np.ndarray
+        self, outputs: Sequence[Node], first: Batch | None = None
     ) -> Iterator[tuple[str, np.ndarray, list[np.ndarray]]]:
         """For each column with missing values: those rows, and which cells of each output there depend on it.
 
-        The batch's rows are `self.rows` at `at`. Dependence is found by moving the stand-in value.
+        `first`, a batch of each series' first row, limits it to those. Dependence is found by moving the stand-in.
         """
+        batch, rows = (self.batch, np.arange(len(self.rows))) if first is None else (first, self.rows.starts[:-1])
         for name, values in self.rows.columns.items():
-            missing = np.flatnonzero(np.isnan(values[at]))
+            missing = np.flatnonzero(np.isnan(values[rows]))
             if len(missing) and any(name in node.columns for node in outputs):
-                moves: list[Any] = [None, {name: batch.columns[name][missing] * 0.987}]
-                a, b = (
-                    Program(outputs, batch.subset(missing, move)).by_row(self.parameters.probes[0]) for move in moves
-                )
+                batches = batch.subset(missing), batch.subset(missing, {name: batch.columns[name][missing] * 0.987})
+                a, b = (Program(outputs, subset).by_row(self.parameters.probes[0]) for subset in batches)
                 same = [np.isclose(x, y, rtol=1e-12, atol=0, equal_nan=True) for x, y in zip(a, b, strict=True)]
-                yield name, at[missing], [~mask for mask in same]
+                yield name, rows[missing], [~mask for mask in same]
 
     def missing_input(self, name: str, row: int) -> DataError:
         """The error for a definition variable that is needed in a row."""
@@ -340,10 +338,11 @@ class Term(ABC):
     def why_infeasible(self, theta: np.ndarray) -> str | None:
         """Why the data have no density at `theta`, in the user's names."""
         for role, stack in self.matrices(theta).items():
-            for at, i, j in np.argwhere(~np.isfinite(stack))[:1]:
-                where = f" in {self.rows.place(self.slices(role)[at])}" if self.roles[role].columns else ""
+            if not np.isfinite(stack).all():
+                k, i, j = np.argwhere(~np.isfinite(stack))[0]
+                where = f" in {self.rows.place(self.slices(role)[k])}" if self.roles[role].columns else ""
                 return (
-                    f"{self.cell(role, at, i, j)} is {stack[at, i, j]}{where}: look for a division by zero, the log or "
+                    f"{self.cell(role, k, i, j)} is {stack[k, i, j]}{where}: look for a division by zero, the log or "
                     "root of a negative number, or the inverse of a singular matrix"
                 )
         return self.obstacle(theta)
