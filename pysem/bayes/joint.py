@@ -120,7 +120,7 @@ class Joint:
         surface = Surface(problem, [])
         surface.lower = np.array([link.lower for link in self._links])
         surface.upper = np.array([link.upper for link in self._links])
-        mode = descend(surface, surface.at(centre), rounds=10).point.theta
+        mode = descend(surface, surface.evaluate(centre), rounds=10).point.theta
         if (mirror := mirror_image(problem, mode)) is not None and self._possible(mirror):
             mode = mirror
         return next(filter(self._possible, (mode + share * (centre - mode) for share in (0.01, 0.1, 0.5))), centre)

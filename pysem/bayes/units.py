@@ -66,7 +66,7 @@ def units(problem: Problem, starts: Starts, variances: Collection[str], location
         return Units(centre, centre, fallback, fallback)
     surface = Surface(problem, [])
     surface.lower = np.where(others, surface.lower, np.maximum(surface.lower, 0))
-    start = centred(surface, surface.at(points[0]), problem.structure.mean_parameters())
+    start = centred(surface, surface.evaluate(points[0]), problem.structure.mean_parameters())
     points[0] = start.theta
     found, here = measured(points[0]), problem.minus2ll(points[0])
     found[1] = descend(surface, start, rounds=10).point.theta

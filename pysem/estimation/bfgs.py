@@ -18,7 +18,7 @@ def _along(surface: Surface, point: Point, step: np.ndarray, slope: float) -> tu
     """A point on a step that is enough lower, and how far along it lies."""
     share, refused, slack, found = 1.0, 0.0, 0.1 * tolerance(point.value), None
     for _ in range(12):
-        trial = surface.at(point.theta + share * step)
+        trial = surface.evaluate(point.theta + share * step)
         rise, ahead = trial.value - point.value, trial.gradient @ step
         if found is not None and not trial.value < found[0].value:
             break
@@ -39,8 +39,8 @@ def _bounded(surface: Surface, point: Point, inverse: np.ndarray) -> tuple[np.nd
     step, held, sides = -inverse @ point.gradient, list[int](), list[float]()
     free, low, high, force = step, surface.lower - point.theta, surface.upper - point.theta, np.zeros(0)
     while (excess := np.maximum(low - step, step - high)).max() > 0:
-        held.append(at := int((excess / np.sqrt(np.diag(inverse))).argmax()))
-        sides.append(low[at] if step[at] < low[at] else high[at])
+        held.append(worst := int((excess / np.sqrt(np.diag(inverse))).argmax()))
+        sides.append(low[worst] if step[worst] < low[worst] else high[worst])
         force = np.linalg.solve(inverse[held][:, held], sides - free[held])
         step = free + inverse[:, held] @ force
         step[held] = sides

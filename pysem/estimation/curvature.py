@@ -77,11 +77,9 @@ def active_set(
 def _free_directions(normals: np.ndarray, held: np.ndarray) -> np.ndarray:
     """An orthonormal basis (n_param, n_free) of the moves that keep to the constraints and leave `held` alone."""
     basis = np.eye(len(held))[:, ~held]
-    return (
-        basis @ scipy.linalg.null_space(normals[:, ~held], rcond=_PARALLEL)
-        if len(normals) and not held.all()
-        else basis
-    )
+    if not len(normals) or held.all():
+        return basis
+    return basis @ scipy.linalg.null_space(normals[:, ~held], rcond=_PARALLEL)
 
 
 def _rank(normals: np.ndarray) -> int:
@@ -128,12 +126,9 @@ def examine(surface: Surface, point: Point) -> Curvature | None:
 
     values, vectors, flat = spectrum(pressed)
     step = np.zeros(len(theta))
-    step[pressed] = (
-        (np.where(theta - surface.lower < surface.upper - theta, surface.lower, surface.upper) - theta) * scale
-    )[pressed]
-    step[~pressed] = np.linalg.lstsq(
-        normals[:, ~pressed], -point.excess[binding] / norms - normals @ step, rcond=_PARALLEL
-    )[0]
+    step[pressed] = ((surface.nearer_bounds(theta) - theta) * scale)[pressed]
+    shortfall = -point.excess[binding] / norms - normals @ step
+    step[~pressed] = np.linalg.lstsq(normals[:, ~pressed], shortfall, rcond=_PARALLEL)[0]
     slope = (gradient + H @ step) @ vectors
     along = -slope / np.where(flat, 1.0, np.abs(values))
     step += vectors @ along

@@ -65,30 +65,31 @@ def _by_slsqp(surface: Surface, start: Point, T: np.ndarray, scale: np.ndarray, 
     size = max(1.0, float(np.linalg.norm(start.gradient @ T)))  # SLSQP's tolerances suit a gradient of about 1
     T = T * size
     norms = np.linalg.norm(start.jacobian @ T, axis=1).clip(1e-150)
-    seen = {np.zeros(len(scale)).tobytes(): start}
+    origin = np.zeros(len(scale))
+    seen = {origin.tobytes(): start}
     latest, accepted, settled = start, None, False
 
-    def at(z: np.ndarray) -> Point:
+    def point_at(z: np.ndarray) -> Point:
         if (key := z.tobytes()) not in seen:
             if not np.isfinite(z).all():
                 raise _Stop
-            seen[key] = surface.at(start.theta + T @ z)
+            seen[key] = surface.evaluate(start.theta + T @ z)
         return seen[key]
 
     def value(z: np.ndarray) -> float:
         nonlocal latest, accepted, settled
         # A full step this short has nothing left to gain, and SLSQP would search its line in rounding error.
-        if accepted is not None and size * np.linalg.norm(z - accepted) < _ARRIVED and at(z).value < np.inf:
-            latest, settled = at(z), True
+        if accepted is not None and size * np.linalg.norm(z - accepted) < _ARRIVED and point_at(z).value < np.inf:
+            latest, settled = point_at(z), True
             raise _Stop
         accepted = None
-        return (at(z).value - start.value) / size**2  # inf makes the line search step back
+        return (point_at(z).value - start.value) / size**2  # inf makes the line search step back
 
     def gradient(z: np.ndarray) -> np.ndarray:  # asked for only at accepted points
         nonlocal latest, accepted
-        if at(z).value == np.inf:
+        if point_at(z).value == np.inf:
             raise _Stop
-        latest, accepted = at(z), z.copy()
+        latest, accepted = point_at(z), z.copy()
         if start.value - latest.value > stale:
             raise _Stop
         return latest.gradient @ T / size**2
@@ -96,8 +97,8 @@ def _by_slsqp(surface: Surface, start: Point, T: np.ndarray, scale: np.ndarray, 
     constraints = [
         {
             "type": kind,
-            "fun": lambda z, cells=cells: np.nan_to_num(at(z).excess / norms)[cells],
-            "jac": lambda z, cells=cells: (at(z).jacobian @ T / norms[:, None])[cells],
+            "fun": lambda z, cells=cells: np.nan_to_num(point_at(z).excess / norms)[cells],
+            "jac": lambda z, cells=cells: (point_at(z).jacobian @ T / norms[:, None])[cells],
         }
         for kind, cells in (("eq", surface.equality), ("ineq", ~surface.equality))
         if cells.any()
@@ -110,15 +111,11 @@ def _by_slsqp(surface: Surface, start: Point, T: np.ndarray, scale: np.ndarray, 
         rows /= lengths[:, None]
         constraints.append({"type": "ineq", "fun": lambda z: room + rows @ z, "jac": lambda z: rows})
     with contextlib.suppress(_Stop), np.errstate(all="ignore"):
-        options = {
-            "maxiter": 40 + len(scale),
-            "ftol": 0.1 * max(tolerance(start.value), surface.problem.noise) / size**2,
-        }
-        result = minimize(
-            value, np.zeros(len(scale)), jac=gradient, method="SLSQP", constraints=constraints, options=options
-        )
-        if at(result.x).value < np.inf:
-            latest, settled = at(result.x), result.status == 0
+        ftol = 0.1 * max(tolerance(start.value), surface.problem.noise) / size**2
+        options = {"maxiter": 40 + len(scale), "ftol": ftol}
+        result = minimize(value, origin, jac=gradient, method="SLSQP", constraints=constraints, options=options)
+        if point_at(result.x).value < np.inf:
+            latest, settled = point_at(result.x), result.status == 0
     if not len(surface.equality):
         return Descent(min((latest, *seen.values()), key=lambda point: point.value), 0.0, settled)
     violation = float(surface.violation(latest, scale).max())
@@ -155,7 +152,6 @@ def centred(surface: Surface, point: Point, linear: np.ndarray) -> Point:
     if not np.isfinite(hessian).all():
         return point
     scale, theta = scale_of(hessian, point.theta[linear]), point.theta.copy()
-    theta[linear] -= (
-        np.linalg.lstsq(hessian / np.outer(scale, scale), point.gradient[linear] / scale, rcond=1e-13)[0] / scale
-    )
-    return min(point, surface.at(theta), key=lambda candidate: candidate.value)
+    step = np.linalg.lstsq(hessian / np.outer(scale, scale), point.gradient[linear] / scale, rcond=1e-13)[0]
+    theta[linear] -= step / scale
+    return min(point, surface.evaluate(theta), key=lambda candidate: candidate.value)

@@ -52,9 +52,9 @@ def failure(surface: Surface, outcome: Outcome, structural: bool) -> str | None:
     return None
 
 
-def _cell_or_label(term: Term, role: str, at: int, i: int) -> str:
-    part, cell = term.roles.parts[role], term.cell(role, at, i, i)
-    alike = len(term.slices(role)) == 1 or term.rows.group[term.slices(role)[at]] == 0
+def _cell_or_label(term: Term, role: str, layer: int, i: int) -> str:
+    part, cell = term.roles.parts[role], term.cell(role, layer, i, i)
+    alike = len(term.slices(role)) == 1 or term.rows.group[term.slices(role)[layer]] == 0
     label = part._cells[i * (part.shape[1] + 1)].label if isinstance(part, Matrix) and alike else None
     return f"{label} ({cell})" if label else cell
 
@@ -69,21 +69,21 @@ def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
                 continue
             variances = np.diagonal(stack, axis1=1, axis2=2)
             if len(negative := np.argwhere(variances < 0)):
-                cells = {_cell_or_label(term, role, at, i): variances[at, i] for at, i in negative[:50]}
+                cells = {_cell_or_label(term, role, k, i): variances[k, i] for k, i in negative[:50]}
                 yield (
                     f"Negative variance: {listing(f'{cell} = {value:.4g}' for cell, value in cells.items())}. The "
                     "model may be misspecified or the sample small; consider lower=0."
                 )
                 continue
-            sd = np.sqrt(
-                np.where(variances > 0, variances, np.maximum(variances.max(axis=1, keepdims=True) * 1e-12, 1e-150))
-            )
+            floor = np.maximum(variances.max(axis=1, keepdims=True) * 1e-12, 1e-150)
+            sd = np.sqrt(np.where(variances > 0, variances, floor))
             values, vectors = np.linalg.eigh(stack / sd[:, :, None] / sd[:, None, :])
-            for at in np.flatnonzero(values[:, 0] < -1e-6)[:1]:
-                rows = np.flatnonzero(np.abs(vectors[at, :, 0]) > 0.1 * np.abs(vectors[at, :, 0]).max())
+            if len(indefinite := np.flatnonzero(values[:, 0] < -1e-6)):
+                weights = np.abs(vectors[indefinite[0], :, 0])
+                rows = np.flatnonzero(weights > 0.1 * weights.max()).tolist()
                 yield (
                     f"{term.roles.title(role)} is not a valid covariance matrix: the correlations among "
-                    f"{listing(term.cell(role, at, i, i) for i in rows.tolist())} are impossible, such as beyond 1."
+                    f"{listing(term.cell(role, indefinite[0], i, i) for i in rows)} are impossible, such as beyond 1."
                 )
 
 
@@ -121,15 +121,15 @@ def uncentred(marginal: Marginal, outcome: Outcome) -> Iterator[str]:
         names = {name for role in roles for name in term.roles[role].columns}
         columns |= {name: values for name, values in term.rows.columns.items() if name in names}
     known = {name: values[~np.isnan(values)] for name, values in columns.items()}
-    far = {name: own for name, own in known.items() if len(own) and 0 < _FAR * own.std() < abs(own.mean())}
+    far = {name: x for name, x in known.items() if len(x) and 0 < _FAR * x.std() < abs(x.mean())}
     if not far:
         return
     if curvature is not None and outcome.converged:
         inflation = np.linalg.norm(curvature.root, axis=1) * curvature.scale / np.sqrt(2)  # of an se, by collinearity
-        bent = [at for at, link in zip(population.median, population.links, strict=True) if not link.linear]
+        bent = [j for j, link in zip(population.median, population.links, strict=True) if not link.linear]
         if inflation.max() < _INFLATED and (inflation[bent] < _BENT_INFLATED).all():
             return
-    described = listing(f"{name!r} (mean {own.mean():.4g}, sd {own.std():.2g})" for name, own in far.items())
+    described = listing(f"{name!r} (mean {x.mean():.4g}, sd {x.std():.2g})" for name, x in far.items())
     yield (
         f"A predictor is far from 0 for its spread: {described}. With random effects that can make standard errors "
         "inaccurate, or stop the search. Subtract its mean, and fit again."
@@ -142,8 +142,8 @@ def edges(surface: Surface, outcome: Outcome) -> Iterator[str]:
         return
     if curvature.at_bound.any():
         table, theta = surface.problem.table, outcome.point.theta
-        at = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound))
-        yield f"At a bound: {at}. These have no standard error, and the others' treat them as fixed; use confint()."
+        held = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound))
+        yield f"At a bound: {held}. These have no standard error, and the others' treat them as fixed; use confint()."
     if len(active := surface.limit_names[curvature.binding & ~surface.equality]) and outcome.stationary:
         yield (
             f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard "

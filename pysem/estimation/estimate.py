@@ -85,9 +85,8 @@ def check_constraints(problem: Problem, outcome: Outcome) -> None:
     for constraint, node in problem.structure.constraints:
         if constraint._relation == "==" and not outcome.violation and outcome.curvature is not None:
             function, theta = problem.structure.function(node, ""), outcome.point.theta
-            reach = sum(
-                np.abs(function(theta + move) - function(theta)) for move in np.diag(1e-4 / outcome.curvature.scale)
-            )
+            moves = np.diag(1e-4 / outcome.curvature.scale)
+            reach = sum(np.abs(function(theta + move) - function(theta)) for move in moves)
             if (np.abs(function(theta)) > reach + 1e-10).any():
                 raise EstimationError(
                     f"Constraint {constraint.name!r} contradicts the model's other equalities. Remove one."
@@ -104,14 +103,8 @@ def record(search: Search, attempts: list[Attempt]) -> Estimate:
     ridge = outcome.curvature is not None and outcome.curvature.ridges.size > 0
     structural = ridge and bool(search.unidentified)
     n_redundant, unseen = redundancy(problem, outcome, structural)
-    cautions = [
-        *mirrored,
-        *improper(problem, theta),
-        *edges(surface, outcome),
-        *near_unit_root(problem, outcome),
-        *unseen,
-    ]
-    cautions += [doubt for term in problem.terms for doubt in term.doubts(theta)]
+    cautions = [*mirrored, *improper(problem, theta), *edges(surface, outcome), *near_unit_root(problem, outcome)]
+    cautions += [*unseen, *(doubt for term in problem.terms for doubt in term.doubts(theta))]
     lowest = min(attempt.outcome.point.value for attempt in attempts if attempt.outcome.violation <= outcome.violation)
     if lowest < outcome.point.value - 10 * SAME:
         cautions.append(
@@ -145,8 +138,8 @@ def shared_out(
     """function(tree, method, *args, some starts), joined. `rebuilt` makes the problem from the first two."""
     method = next((term.method for term in problem.terms if term.form.outcomes), "laplace")
     size = 1 if problem.structure.population.labels or problem.approximate else 2
-    tasks = [(problem.structure.tree, method, *args, starts[at : at + size]) for at in range(0, len(starts), size)]
-    return [own for part in in_workers(function, tasks, n_jobs) for own in part] if tasks else []
+    tasks = [(problem.structure.tree, method, *args, starts[i : i + size]) for i in range(0, len(starts), size)]
+    return [result for part in in_workers(function, tasks, n_jobs) for result in part] if tasks else []
 
 
 def rebuilt(tree: Tree, method: Method) -> Problem:
@@ -165,10 +158,9 @@ def estimate(problem: Problem, starts: Starts, effort: Effort = Effort(), restar
     """Search from the model's start, and from as many others as the effort asks for."""
     search = Search(Surface(problem, limits_of(problem)), starts, effort.seed)
     attempts = search.run(restarts)
-    extra = itertools.islice(
-        search.random_starts(), max(effort.starts - len(attempts), 0) if problem.table.names else 0
-    )
-    attempts += shared_out(_attempts, problem, [starts.stated], list(extra), effort.n_jobs)
+    n_extra = max(effort.starts - len(attempts), 0) if problem.table.names else 0
+    extra = list(itertools.islice(search.random_starts(), n_extra))
+    attempts += shared_out(_attempts, problem, [starts.stated], extra, effort.n_jobs)
     return record(search, attempts)
 
 

@@ -82,14 +82,10 @@ def with_estimated_start(problem: Problem) -> Tree | None:
     for number, term in enumerate(problem.terms):
         if isinstance(term, StateSpaceTerm) and (matrices := _matrices(term, f".{number + 1}" if added else "")):
             added |= {scope.name: matrices for scope in term.form.family.members}
-    taken = {
-        *problem.table.free,
-        *problem.table.fixed,
-        *(n for s in problem.structure.scopes.values() for n in s.visible()),
-    }
+    visible = (name for scope in problem.structure.scopes.values() for name in scope.visible())
+    taken = {*problem.table.free, *problem.table.fixed, *visible}
     if not added or any(name.startswith("first_") for name in taken):
         return None
-
     return _changed(problem.structure.tree, added, **{role: role for role in _ROLES})
 
 
@@ -97,11 +93,9 @@ def with_linear_slopes(problem: Problem) -> Tree | None:
     """For INLA, the model with its past inputs held, if their random slopes would enter the first state's variance."""
     labels, changed = problem.structure.population.labels, dict[str, list[Matrix]]()
     for term in problem.terms:
-        if (
-            not isinstance(term, StateSpaceTerm)
-            or term.past.cov is None
-            or "past_inputs" in term.roles.expectation._options
-        ):
+        if not isinstance(term, StateSpaceTerm) or term.past.cov is None:
+            continue
+        if "past_inputs" in term.roles.expectation._options:
             continue
         variants = term.form.family.variants
         if reads(term.past.cov, labels, variants) and not reads(term.form.unit.A, labels, variants):

@@ -47,16 +47,14 @@ def _checked(problem: Problem, result: Estimate) -> Estimate:
         f" Check: by expectation propagation -2LL changes by {value - outcome.point.value:.2g}, and no estimate by "
         f"more than {np.abs(shifts).max():.1g} standard errors."
     )
-    moved = [
-        f"{name} by {shift:+.1f}"
-        for name, shift in zip(problem.table.names, shifts, strict=True)
-        if abs(shift) > LARGE_SHIFT
-    ]
-    caution = (
-        "The Laplace approximation is biased here, as it is for sparse binary data and small counts. A better one "
-        f"moves {listing(moved)} standard errors. Refit with fit(importance=1000)."
-    )
-    return replace(result, notes=(*result.notes, note), cautions=(*result.cautions, *[caution] * bool(moved)))
+    shifted = zip(problem.table.names, shifts, strict=True)
+    if moved := [f"{name} by {shift:+.1f}" for name, shift in shifted if abs(shift) > LARGE_SHIFT]:
+        caution = (
+            "The Laplace approximation is biased here, as it is for sparse binary data and small counts. A better one "
+            f"moves {listing(moved)} standard errors. Refit with fit(importance=1000)."
+        )
+        result = replace(result, cautions=(*result.cautions, caution))
+    return replace(result, notes=(*result.notes, note))
 
 
 def _compared(result: Estimate, better: Estimate, problem: Problem) -> Estimate:
@@ -64,14 +62,14 @@ def _compared(result: Estimate, better: Estimate, problem: Problem) -> Estimate:
     here = searched_problem(problem, result, "ep").minus2ll((result.searched or result.outcome).point.theta)
     gain, note = max(here - better.value, 0.0), "The likelihood is by the Laplace approximation."
     note += f" Check: by expectation propagation the best -2LL is {gain:.2g} below that at these estimates."
-    caution = (
-        "The Laplace approximation is biased here, as it often is for Student's t, towards too many degrees of "
-        f"freedom. By a better one these estimates are {np.sqrt(gain):.1f} standard errors off. Refit with "
-        "fit(importance=1000)."
-    )
-    return replace(
-        result, notes=(*result.notes, note), cautions=(*result.cautions, *[caution] * (not gain < 2 * LARGE_SHIFT**2))
-    )
+    if not gain < 2 * LARGE_SHIFT**2:
+        caution = (
+            "The Laplace approximation is biased here, as it often is for Student's t, towards too many degrees of "
+            f"freedom. By a better one these estimates are {np.sqrt(gain):.1f} standard errors off. Refit with "
+            "fit(importance=1000)."
+        )
+        result = replace(result, cautions=(*result.cautions, caution))
+    return replace(result, notes=(*result.notes, note))
 
 
 def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
@@ -80,12 +78,9 @@ def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
     rough, fine = (searched_problem(problem, result, method) for method in ("ep", draws))
     u, root = searched.point.theta, searched.curvature.root if searched.curvature and searched.stationary else None
 
-    def correction(at: np.ndarray) -> float:
-        return (
-            fine.minus2ll(at) - rough.minus2ll(at)
-            if (at == at.clip(rough.table.lower, rough.table.upper)).all()
-            else np.nan
-        )
+    def correction(vector: np.ndarray) -> float:
+        inside = (vector == vector.clip(rough.table.lower, rough.table.upper)).all()
+        return fine.minus2ll(vector) - rough.minus2ll(vector) if inside else np.nan
 
     here, moves = correction(u), () if root is None else root.T
     sides = np.array([[correction(u + _STEP * move) - here, here - correction(u - _STEP * move)] for move in moves])
@@ -100,15 +95,10 @@ def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
         f"change -2LL by {here:.2g}, and the estimates by up to {0.5 * np.linalg.norm(slopes):.1g} standard errors. A "
         "series too long for them keeps its value by expectation propagation."
     )
-    noisy = [f"The draws move the estimates far. Refit with fit(importance={10 * draws}) to see that they hold."]
-    cautions = (*result.cautions, *noisy * bool(0.5 * np.linalg.norm(slopes) > 2 * LARGE_SHIFT))
-    return replace(
-        result,
-        outcome=replace(result.outcome, point=point),
-        searched=searched,
-        notes=(*result.notes, note),
-        cautions=cautions,
-    )
+    if 0.5 * np.linalg.norm(slopes) > 2 * LARGE_SHIFT:
+        caution = f"The draws move the estimates far. Refit with fit(importance={10 * draws}) to see that they hold."
+        result = replace(result, cautions=(*result.cautions, caution))
+    return replace(result, outcome=replace(result.outcome, point=point), searched=searched, notes=(*result.notes, note))
 
 
 @np.errstate(all="ignore")
@@ -125,11 +115,11 @@ def fit_problem(
 ) -> Estimate:
     """From the model's start. A refit from `given` is not checked. It gives up sooner, as does one not `patient`."""
 
-    def search(own: Problem, start: np.ndarray | None, n: int) -> Estimate:
+    def search(target: Problem, start: np.ndarray | None, n: int) -> Estimate:
         effort, thorough = Effort(n, seed, n_jobs), patient and start is None
-        if own.structure.population.labels:
-            return estimate_marginal(Marginal(own), start, effort, quadrature, 2 if thorough else 1)
-        return estimate(own, Starts(own.table, own.terms, start), effort, 6 if thorough else 1)
+        if target.structure.population.labels:
+            return estimate_marginal(Marginal(target), start, effort, quadrature, 2 if thorough else 1)
+        return estimate(target, Starts(target.table, target.terms, start), effort, 6 if thorough else 1)
 
     if importance and not problem.approximate:
         raise SpecificationError(
@@ -139,9 +129,8 @@ def fit_problem(
         return _corrected(problem, search(problem.approximated("ep"), given, n_starts), importance)
     result = search(problem, given, n_starts)
     if not problem.concave and given is None:
-        return _compared(
-            result, search(problem.approximated("ep"), Starts(problem.table, problem.terms).automatic, 1), problem
-        )
+        automatic = Starts(problem.table, problem.terms).automatic
+        return _compared(result, search(problem.approximated("ep"), automatic, 1), problem)
     if importance:
         return _corrected(problem, search(problem.approximated("ep"), result.theta, 1), importance)
     return _checked(problem, result) if problem.approximate and given is None else result

@@ -45,19 +45,20 @@ def describe(term: Term) -> Description:
     z /= sd
     persistence, gaps = np.zeros(size), []
     for column in range(size if term.form.timing != "none" else 0):
-        at = np.flatnonzero(rows.seen[:, column])
-        paired = (np.diff(rows.series[at]) == 0) & (np.diff(rows.time[at]) > 0)
-        persistence[column] = 1 - 0.5 * np.mean(np.diff(z[at, column])[paired] ** 2) if paired.any() else 0.5
-        gaps += [np.median(np.diff(rows.time[at])[paired])] if paired.any() else []
+        seen = np.flatnonzero(rows.seen[:, column])
+        paired = (np.diff(rows.series[seen]) == 0) & (np.diff(rows.time[seen]) > 0)
+        persistence[column] = 1 - 0.5 * np.mean(np.diff(z[seen, column])[paired] ** 2) if paired.any() else 0.5
+        if paired.any():
+            gaps.append(np.median(np.diff(rows.time[seen])[paired]))
     cor = z.T @ z / np.maximum(rows.seen.T.astype(float) @ rows.seen, 1)
     return Description(count, mean, sd, cor, persistence, float(np.median(gaps)) if gaps else 1.0)
 
 
 def _frequency(term: Term, data: Description, column: int) -> float:
     """In radians, from where a column's autocorrelation first crosses zero, which noise does not move; else inf."""
-    at = np.flatnonzero(term.rows.seen[:, column])
-    z = (term.working[at, column] - data.mean[column]) / data.sd[column]
-    series, time, before, then, lag = term.rows.series[at], term.rows.time[at], 1.0, 0.0, 1
+    seen = np.flatnonzero(term.rows.seen[:, column])
+    z = (term.working[seen, column] - data.mean[column]) / data.sd[column]
+    series, time, before, then, lag = term.rows.series[seen], term.rows.time[seen], 1.0, 0.0, 1
     while lag < len(z) / 2 and (paired := series[lag:] == series[:-lag]).any():
         cor, when = np.array([z[lag:] * z[:-lag], time[lag:] - time[:-lag]]) @ paired / paired.sum()
         if cor <= 0 < when:
@@ -77,12 +78,12 @@ class _Picture:
         self.path_fixed, self.lag_fixed = np.ones((n, n), bool), np.ones((n, n), bool)
         probe = {role: np.nan_to_num(stack).mean(axis=0) for role, stack in term.probed[0].items()}
         for role in anatomy.paths.keys() & probe.keys():
-            at = np.ix_(*anatomy.paths[role])
+            block = np.ix_(*anatomy.paths[role])
             size = np.sqrt((np.nan_to_num(term.probed[0][role]) ** 2).mean(axis=0))  # a covariate may average zero
-            self.path[at], self.path_fixed[at] = np.copysign(size, probe[role]), term.fixed(role)
+            self.path[block], self.path_fixed[block] = np.copysign(size, probe[role]), term.fixed(role)
         for role, states in anatomy.lags.items():
-            at = np.ix_(states, states)
-            self.lag[at], self.lag_fixed[at] = probe[role], term.fixed(role)
+            block = np.ix_(states, states)
+            self.lag[block], self.lag_fixed[block] = probe[role], term.fixed(role)
         for role, variables in anatomy.covariances.items():
             if role in probe and role != "P0":
                 self.variance[variables] = np.diag(probe[role]) * np.diag(term.fixed(role))
@@ -91,9 +92,8 @@ class _Picture:
         self.scale, self.marker, self.sign = np.ones(n), np.full(n, -1), np.ones(n)
         self.scale[anatomy.observed], self.marker[anatomy.observed] = data.sd, np.arange(len(data.sd))
         # Pairs of a position and its velocity.
-        self._swings = np.argwhere(
-            self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T & (np.diag(self.lag) == 0)[:, None]
-        )
+        driven = self.lag_fixed & (self.lag != 0) & ~self.lag_fixed.T
+        self._swings = np.argwhere(driven & (np.diag(self.lag) == 0)[:, None])
         self._frequency = cache(partial(_frequency, term, data))
         self._spread_scales()
 
@@ -142,9 +142,8 @@ class _Picture:
         present = self.path != 0
         measured = self.latent & present[~self.latent].any(axis=0)
         loading = present & self.latent & (~self.latent[:, None] | ~measured)
-        agree = np.where(self.data.cor[np.ix_(self.marker, self.marker)] < 0, -1.0, 1.0) * np.outer(
-            self.sign, self.sign
-        )
+        cor = self.data.cor[np.ix_(self.marker, self.marker)]
+        agree = np.where(cor < 0, -1.0, 1.0) * np.outer(self.sign, self.sign)
         shared = loading.sum(axis=1, keepdims=True).clip(1)
         uneven = np.where(shared > 1, np.random.default_rng(0).uniform(0.5, 1.3, present.shape), 1.0)  # breaks ties
         unit = self.scale[:, None] / self.scale
@@ -199,11 +198,9 @@ def guesses(term: Term, data: Description) -> dict[str, Guess]:
         neutral = np.eye(*term.roles[role].shape) * (role == "first_scale")
         found[role] = Guess(neutral, 0.1 * neutral)
     for column, role in term.form.family_roles.items():
-        y = term.rows.y[term.rows.seen[:, column], column]
-        value = np.nan_to_num(np.array(term.form.outcomes[column].starts(y if len(y) > 1 else np.array([1.0, 3.0]))))[
-            :, None
-        ]
-        if len(term.form.outcomes[column].categories):  # free thresholds keep their distances from a fixed one
+        outcome, y = term.form.outcomes[column], term.rows.y[term.rows.seen[:, column], column]
+        value = np.nan_to_num(np.array(outcome.starts(y if len(y) > 1 else np.array([1.0, 3.0]))))[:, None]
+        if len(outcome.categories):  # free thresholds keep their distances from a fixed one
             value += np.append((term.probed[0][role][0] - value)[term.fixed(role)], 0.0)[0]
         found[role] = Guess(value, 0.2 * np.abs(value) + 0.01 * np.abs(value).max())
     return found

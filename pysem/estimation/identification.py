@@ -18,7 +18,7 @@ def unidentified(surface: Surface, starts: Starts) -> list[str]:
     The rank there is the model's own, so the point with the highest of a few decides.
     """
     problem = surface.problem
-    draws = (surface.at(theta) for theta in itertools.islice(starts.scattered(0), 200))
+    draws = (surface.evaluate(theta) for theta in itertools.islice(starts.scattered(0), 200))
     verdicts = []
     for point in itertools.islice((point for point in draws if point.value < np.inf), 3):
         root = problem.information_root(point.theta)

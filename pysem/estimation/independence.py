@@ -22,10 +22,9 @@ _LEAST_SHARE = 0.25  # of the information on a covariance, that the other parame
 def covariance_tests(problem: Integrated, outcome: Outcome) -> dict[tuple[int, int], float]:
     """z for each pair of effects in the mean structure that has no correlation; positive if theirs would be."""
     marginal, vector = problem.marginal, outcome.point.theta
-    medians = marginal.population.median
-    pairs = marginal.subjects.uncorrelated_means(
-        np.union1d(marginal.structure.mean_parameters(), medians[marginal.linear])
-    )
+    population, medians = marginal.population, marginal.population.median
+    in_means = np.union1d(marginal.structure.mean_parameters(), medians[marginal.linear])
+    pairs = marginal.subjects.uncorrelated_means(in_means)
     if not pairs or outcome.curvature is None or not outcome.stationary:
         return {}
     slope, here = mean_slopes(problem, vector), shifted_scores(problem, vector)
@@ -39,9 +38,7 @@ def covariance_tests(problem: Integrated, outcome: Outcome) -> dict[tuple[int, i
         alone = 2 * (W[j][:, j] * W[k][:, k] + W[j][:, k] ** 2).sum()
         mixed = shifted_scores(problem, vector, steps[j] + steps[k]) - here - changes[j] - changes[k]
         across = mixed.sum(axis=0) / (steps[j, j] * steps[k, k])
-        across[medians] /= marginal.population.slopes(
-            marginal.population.linked(marginal.population.full(vector))[medians]
-        )
+        across[medians] /= population.slopes(population.linked(population.full(vector))[medians])
         explained = 0.5 * ((across @ outcome.curvature.root) ** 2).sum()
         found[j, k] = float(score / np.sqrt(2 * max(alone - explained, _LEAST_SHARE * alone)))
     return found

@@ -54,7 +54,7 @@ def _with_correlations(search: MarginalSearch, outcome: Outcome) -> tuple[Outcom
     idle = cor[(population.full(theta)[population.sd] == 0)[cor[:, 1:]].any(axis=1), 0]
     void = np.isin(np.arange(len(u)), [*idle, *cor[np.abs(theta[cor[:, 0]]) > 1 - SINGULAR**2 / 2, 0]])
     if len(idle):
-        cautions.append(f"With an sd at 0, {listing(names[at] for at in idle)} has no meaning, and no standard error.")
+        cautions.append(f"With an sd at 0, {listing(names[j] for j in idle)} has no meaning, and no standard error.")
     if (singular := search.singular(u) & (population.full(theta)[population.sd] > 0)).any():
         cautions.append(
             f"The correlations of the random effects are singular: {listing(np.array(population.labels)[singular])} "
@@ -68,22 +68,25 @@ def _with_correlations(search: MarginalSearch, outcome: Outcome) -> tuple[Outcom
 def _checked(search: MarginalSearch, problem: Integrated, outcome: Outcome) -> tuple[float, str, list[str]]:
     """-2LL as `Marginal` gives it, a note on how the effects were integrated, and any caution."""
     marginal, labels, u = problem.marginal, np.array(search.population.labels), outcome.point.theta
-    ways = [f"{listing(labels[marginal.linear])} {'with the states' if marginal.approximate else 'exactly'}"] * bool(
-        len(marginal.linear)
-    )
+    ways = []
+    if len(marginal.linear):
+        ways.append(f"{listing(labels[marginal.linear])} {'with the states' if marginal.approximate else 'exactly'}")
     if marginal.exact:
         return outcome.point.value, f"Integrated out: {ways[0]}.", []
     shift, fine = _shift(problem, outcome), marginal.refined(problem, u) if search.level is None else problem
     value, size = fine.minus2ll(u), max(cohort.n_nonlinear for cohort in marginal.cohorts)
     used, change = rule(size, problem.level), fine.finer.minus2ll(u) - value
-    nodes = f"{len(used.nodes)} nodes" + f" ({len(rule(size, fine.level).nodes)} for -2LL)" * (fine is not problem)
+    nodes = f"{len(used.nodes)} nodes"
+    if fine is not problem:
+        nodes += f" ({len(rule(size, fine.level).nodes)} for -2LL)"
     ways.append(f"{listing(np.delete(labels, marginal.linear))} by {used.method} with {nodes}")
     check = f"with more nodes -2LL changes by {change:.2g}"
-    check += f", and no estimate by more than {shift:.1g} standard errors" * bool(np.isfinite(shift))
+    if np.isfinite(shift):
+        check += f", and no estimate by more than {shift:.1g} standard errors"
     finer = fine.level + 1 if not abs(change) < _LARGE_CHANGE else problem.level + 1 if shift > LARGE_SHIFT else None
     advice = f"Refit with fit(quadrature={finer}), or use" if finer and finer + 1 < N_LEVELS else "Use"
     caution = f"The integral over the random effects is not accurate: {check}. {advice} sample()."
-    return value, f"Integrated out: {'; '.join(ways)}. Check: {check}.", [caution] * bool(finer)
+    return value, f"Integrated out: {'; '.join(ways)}. Check: {check}.", [caution] if finer else []
 
 
 def _record(search: MarginalSearch, attempts: list[Attempt], starts: Starts, tested: bool) -> Estimate:
@@ -104,9 +107,7 @@ def _record(search: MarginalSearch, attempts: list[Attempt], starts: Starts, tes
     if tested:
         cautions += rejected_independence(search.population.labels, covariance_tests(problem, angled), "a score test")
     cautions += [*cut_caution(share), *(doubt for term in pooled.terms for doubt in term.doubts(theta))]
-    results = [
-        (a.outcome.point.value, a.outcome.converged, search.angles.natural(a.outcome.point.theta)) for a in attempts
-    ]
+    outcomes = [attempt.outcome for attempt in attempts]
     return Estimate(
         outcome=outcome,
         start=best.start,
@@ -116,7 +117,7 @@ def _record(search: MarginalSearch, attempts: list[Attempt], starts: Starts, tes
         n_equalities=int(surface.equality.sum()) if angled.curvature is None else angled.curvature.n_equalities,
         n_redundant=n_redundant,
         evaluations=search.evaluations,
-        attempts=tuple(results),
+        attempts=tuple((end.point.value, end.converged, search.angles.natural(end.point.theta)) for end in outcomes),
         notes=(*marginal.subjects.notes(share), note),
         searched=angled,
         integration=Integration(problem.sites, problem.level),
@@ -130,8 +131,9 @@ def _attempts(
     search, found = MarginalSearch(Marginal(rebuilt(tree, method)), level), []
     for name, u in starts:
         if (position := search.begin_angled(name, u)) is not None:
-            own = search.problems[attempt := search.finish(search.roughly(position))]
-            found.append((attempt, Integration(own.sites, own.level), (own.noise, own.rough, own.anchor)))
+            problem = search.problems[attempt := search.finish(search.roughly(position))]
+            state = problem.noise, problem.rough, problem.anchor
+            found.append((attempt, Integration(problem.sites, problem.level), state))
     return found
 
 
@@ -156,7 +158,8 @@ def _rough_ends(
         ends.append(search.rival(position, min(ends, key=lambda end: end.value)))
     if thorough and starts.pooled_fit.value < min(end.value for end in ends) + _CLOSE:
         nested = search.begin(_POOLED, starts.without_effects())
-        ends += [] if nested is None else [search.roughly(nested)]
+        if nested is not None:
+            ends.append(search.roughly(nested))
     return ends
 
 

@@ -48,9 +48,9 @@ class MarginalSearch:
         # An sd may pass through 0, and take the signs of its correlations with it, unless something else holds those.
         held = np.isin(population.cor[:, 0], self.angles.positions, invert=True)
         self._signed = [
-            at
-            for effect, at in enumerate(population.sd)
-            if at < population.n_free and (table.lower[at], table.upper[at]) == (0, np.inf)
+            j
+            for effect, j in enumerate(population.sd)
+            if j < population.n_free and (table.lower[j], table.upper[j]) == (0, np.inf)
             if effect not in population.cor[held, 1:] and not marginal.problem.structure.constraints
         ]
         self.evaluations = 0
@@ -86,7 +86,7 @@ class MarginalSearch:
             problem.noise = max(enough, marginal.noise, 1e-2 * problem.is_rough(u))
             surface = surface_of(problem)
             surface.lower = np.where(np.isin(np.arange(len(u)), self._signed), -np.inf, surface.lower)
-            if (here := surface.at(u)).value == np.inf:
+            if (here := surface.evaluate(u)).value == np.inf:
                 break
             metric = problem.information(u)
             metric[held, :], metric[:, held] = 0.0, 0.0
@@ -139,13 +139,12 @@ class MarginalSearch:
         if not (surface := surface_of(position.problem)).limits:
             return False
         scale = scale_of(position.problem.information(position.vector), position.vector)
-        return bool(surface.violation(surface.at(position.vector), scale).max() > 1e-2)
+        return bool(surface.violation(surface.evaluate(position.vector), scale).max() > 1e-2)
 
     def singular(self, u: np.ndarray) -> np.ndarray:
         """Flags the effects that follow from those before them, or that do not vary."""
-        full, order = self.population.full(u), self.angles.order
-        own = np.abs(np.diag(self.angles.root(full[None])[0]))[np.argsort(order)]
-        return own < SINGULAR
+        root = self.angles.root(self.population.full(u)[None])[0]
+        return np.abs(np.diag(root))[np.argsort(self.angles.order)] < SINGULAR
 
     def _polished(self, problem: Integrated, u: np.ndarray) -> Outcome:
         problem.rough = problem.is_rough(u) or self.marginal.noise > 1e-3
@@ -154,10 +153,10 @@ class MarginalSearch:
         problem.anchor = u if self.singular(u).any() or small[self.population.cor[:, 1:]].any() else None
         surface = surface_of(problem)
         slack = 0.0 if surface.limits else problem.noise
-        outcome = polish(surface, surface.at(with_zero_sds(problem, u, slack)))
+        outcome = polish(surface, surface.evaluate(with_zero_sds(problem, u, slack)))
         if ((zeroed := with_zero_sds(problem, outcome.point.theta, slack)) != outcome.point.theta).any():
             problem.anchor = zeroed if len(self.angles.positions) else None
-            again = polish(surface, surface.at(zeroed))
+            again = polish(surface, surface.evaluate(zeroed))
             outcome = again if again.stationary >= outcome.stationary else outcome
         self.evaluations += surface.evaluations
         return outcome

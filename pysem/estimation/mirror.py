@@ -81,7 +81,7 @@ def _signals(term: Term, theta: np.ndarray) -> Iterator[_Signal]:
     if term.form.timing != "discrete" or term.roles["A"].shape[0] < 2:
         return
     Q = np.nan_to_num(term.probed[0]["Q"][: len(term.form.family.members)], posinf=0.0, neginf=0.0)
-    if not Q.any() or all(_rank(own) == len(own) for own in Q):  # each state has its own noise
+    if not Q.any() or all(_rank(cov) == len(cov) for cov in Q):  # each state has its own noise
         return
     A, Q, C = map(term.nonzero, "AQC")
     processes = np.eye(len(A))[np.diag(Q) & (A.any(axis=1) | C.any(axis=0))]
@@ -110,17 +110,17 @@ def mirror_image(problem: Problem, theta: np.ndarray) -> np.ndarray | None:
         return None
     lower, upper = problem.table.lower, problem.table.upper
     used = np.concatenate([signal.program.parameters for signal in signals])
-    if not len(at := np.intersect1d(used, np.flatnonzero(lower < upper))):
+    if not len(free := np.intersect1d(used, np.flatnonzero(lower < upper))):
         return theta
 
     def placed(values: np.ndarray) -> np.ndarray:
         out = theta.copy()
-        out[at] = values * units
+        out[free] = values * units
         return out
 
     def gaps(values: np.ndarray) -> np.ndarray:
         return np.concatenate([signal.gap(placed(values)) for signal in signals])
 
-    units = np.where(theta[at] == 0, 1.0, np.abs(theta[at]))
-    bounds = (lower[at] / units, upper[at] / units)
-    return placed(scipy.optimize.least_squares(gaps, theta[at] / units, bounds=bounds, x_scale="jac", max_nfev=200).x)
+    units = np.where(theta[free] == 0, 1.0, np.abs(theta[free]))
+    start, bounds = theta[free] / units, (lower[free] / units, upper[free] / units)
+    return placed(scipy.optimize.least_squares(gaps, start, bounds=bounds, x_scale="jac", max_nfev=200).x)

@@ -33,15 +33,14 @@ class Outcome:
 
 def _search(surface: Surface, point: Point, curvature: Curvature, direction: np.ndarray, slack: float) -> Point | None:
     """The first of ever shorter steps that lowers -2LL plus a penalty on broken constraints."""
-    penalty = 2 * np.abs(curvature.multipliers) + 1 / np.linalg.norm(point.jacobian / curvature.scale, axis=1).clip(
-        1e-150
-    )
+    norms = np.linalg.norm(point.jacobian / curvature.scale, axis=1).clip(1e-150)
+    penalty = 2 * np.abs(curvature.multipliers) + 1 / norms
 
-    def merit(at: Point) -> float:
-        return at.value + penalty @ np.where(surface.equality, np.abs(at.excess), np.maximum(-at.excess, 0.0))
+    def merit(candidate: Point) -> float:
+        return candidate.value + penalty @ surface.shortfall(candidate)
 
     for length in 0.25 ** np.arange(12):
-        trial = surface.at(point.theta + length * direction)
+        trial = surface.evaluate(point.theta + length * direction)
         if merit(trial) < merit(point) + (slack if length == 1 else -tolerance(point.value)):
             return trial
     return None
@@ -51,15 +50,15 @@ def _rise(surface: Surface, point: Point, curvature: Curvature, j: int, theta: n
     """Of the Lagrangian from `point` to `theta`; NaN if that takes parameter `j` to a bound."""
     if not surface.lower[j] < theta[j] < surface.upper[j]:
         return np.nan
-    trial = surface.at(theta)
+    trial = surface.evaluate(theta)
     return float(trial.value - point.value - curvature.multipliers @ (trial.excess - point.excess))
 
 
 def _profiled(surface: Surface, j: int, theta: np.ndarray) -> float:
     """The least -2LL near `theta` with parameter `j` held."""
-    held = Surface(surface.problem, [*surface.limits, Limit("", lambda at: at[j : j + 1] - theta[j], True)])
+    held = Surface(surface.problem, [*surface.limits, Limit("", lambda x: x[j : j + 1] - theta[j], True)])
     held.lower, held.upper = surface.lower, surface.upper
-    end = descend(held, held.at(theta), rounds=5)
+    end = descend(held, held.evaluate(theta), rounds=5)
     return np.inf if end.violation else end.point.value
 
 
@@ -107,10 +106,8 @@ def polish(surface: Surface, point: Point) -> Outcome:
         slack = max(tolerance(point.value), surface.problem.noise)
         if curvature.decrement < slack and curvature.violation < HOLDS and curvature.downhill is None:
             runaway = _runaway(surface, point, curvature)
-            nearer = np.where(point.theta - surface.lower < surface.upper - point.theta, surface.lower, surface.upper)
-            last = surface.at(
-                np.where(curvature.at_bound, nearer, point.theta + curvature.step)
-            )  # too short to change H
+            target = np.where(curvature.at_bound, surface.nearer_bounds(point.theta), point.theta + curvature.step)
+            last = surface.evaluate(target)  # too short a step to change H
             fine = last.value < point.value + slack + np.abs(curvature.multipliers * point.excess).sum() * 2
             landed = ((last.theta == surface.lower) | (last.theta == surface.upper)) & ~curvature.at_bound
             if fine and landed.any() and (there := examine(surface, last)) is not None and there.downhill is None:
@@ -121,18 +118,15 @@ def polish(surface: Surface, point: Point) -> Outcome:
             sign = -1.0 if curvature.downhill @ point.gradient > 0 else 1.0
             directions = [sign * curvature.downhill, -sign * curvature.downhill, *directions]
         easy = curvature.downhill is None and curvature.decrement < 0.1
-        moved = next(
-            filter(None, (_search(surface, point, curvature, d, slack if easy else -slack) for d in directions)), None
-        )
+        trials = (_search(surface, point, curvature, d, slack if easy else -slack) for d in directions)
+        moved = next(filter(None, trials), None)
         if moved is None and not surface.limits and easy:
             break
         if moved is None and curvature.downhill is not None and surface.limits:  # a straight line leaves the surface
-            moved = surface.at(point.theta + 0.3 * directions[0])
+            moved = surface.evaluate(point.theta + 0.3 * directions[0])
         moved = point if moved is None or moved.value == np.inf else moved
         if not easy or point.value - moved.value < 0.5 * curvature.decrement - slack:
-            moved = descend(
-                surface, moved, None if curvature.downhill is not None else curvature.hessian, rounds=3
-            ).point
+            moved = descend(surface, moved, curvature.hessian if curvature.downhill is None else None, rounds=3).point
         if (moved.theta == point.theta).all():
             break
         point, curvature = moved, examine(surface, moved)

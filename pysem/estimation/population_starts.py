@@ -19,9 +19,8 @@ class PopulationStarts(Starts):
         problem, population = marginal.problem, marginal.population
         super().__init__(problem.table, problem.terms, given)
         self._marginal, self._pooled = marginal, Surface(problem, [])
-        declared = {
-            n for s in problem.structure.scopes.values() for n, p in s.tree.parameters.items() if p.start is not None
-        }
+        scopes = problem.structure.scopes.values()
+        declared = {name for scope in scopes for name, p in scope.tree.parameters.items() if p.start is not None}
         self._added = np.isin(self.table.names, population.added)
         self._open = self._added & ~np.isin(self.table.names, list(declared)) & (given is None)
         self.stated, self.automatic = self.ready(self.stated, self._open), self.ready(self.automatic, self._added)
@@ -33,23 +32,23 @@ class PopulationStarts(Starts):
         if not (open_ := self._added if open_ is None else open_).any():
             return theta
         theta = np.where(open_, self.table.given, theta).clip(self.table.lower, self.table.upper)
-        theta = centred(self._pooled, self._pooled.at(theta), marginal.structure.mean_parameters()).theta.copy()
-        for at, link in zip(population.median, population.links, strict=True):
-            if not link.lower < theta[at] < link.upper:
-                theta[at] = link.natural(0.0) if link.lower != 0 or link.upper < np.inf else abs(self._direct.value[at])
+        theta = centred(self._pooled, self._pooled.evaluate(theta), marginal.structure.mean_parameters()).theta.copy()
+        for j, link in zip(population.median, population.links, strict=True):
+            if not link.lower < theta[j] < link.upper:
+                theta[j] = link.natural(0.0) if link.lower != 0 or link.upper < np.inf else abs(self._direct.value[j])
         size = np.linalg.norm(marginal.problem.information_root(theta, population.median), axis=0)[population.median]
         slopes = population.slopes(population.linked(population.full(theta))[population.median])
         sds = 2 * np.sqrt(2 * marginal.subjects.members[marginal.subjects.has_data].sum(axis=0)) / np.abs(size * slopes)
-        for effect, (at, link) in enumerate(zip(population.sd, population.links, strict=True)):
-            if at < len(theta) and open_[at] and 0 < sds[effect] < np.inf:
-                theta[at] = sds[effect] if effect in marginal.linear else 0.5 * sds[effect]
-                theta[at] = theta[at] if link.linear else min(theta[at], 0.5)
+        for effect, (j, link) in enumerate(zip(population.sd, population.links, strict=True)):
+            if j < len(theta) and open_[j] and 0 < sds[effect] < np.inf:
+                theta[j] = sds[effect] if effect in marginal.linear else 0.5 * sds[effect]
+                theta[j] = theta[j] if link.linear else min(theta[j], 0.5)
         return np.where(open_, self.table.inside(theta), theta)
 
     @cached_property
     def pooled_fit(self) -> Point:
         """The fit without random effects."""
-        start = self._pooled.at(self.automatic)
+        start = self._pooled.evaluate(self.automatic)
         return descend(self._pooled, start, rounds=10).point if start.value < np.inf else start
 
     def pooled(self) -> np.ndarray:
@@ -62,7 +61,7 @@ class PopulationStarts(Starts):
 
     def scattered(self, seed: Any) -> Iterator[np.ndarray]:
         population, rng = self._marginal.population, np.random.default_rng(seed)
-        sds, cors = (at[at < population.n_free] for at in (population.sd, population.cor[:, 0]))
+        sds, cors = (places[places < population.n_free] for places in (population.sd, population.cor[:, 0]))
         for theta in map(self.ready, super().scattered(rng)):
             theta[sds] *= rng.uniform(0.4, 1.5, len(sds))
             theta[cors] = rng.uniform(-0.8, 0.8, len(cors)) / len(population.labels)

@@ -125,13 +125,10 @@ def _constant_responders(problem: Problem, term: Term, refuse: bool) -> Iterator
     table, (depends, vanishes) = term.rows.table, _random_noise(term, spreads)
     for column in np.flatnonzero(constant.any(axis=0) & depends):
         rows = term.rows.source[first[constant[:, column]]]
-        ids = (
-            table.raw(table.options.subject).iloc[rows]
-            if table.options.subject
-            else np.array(table.groups)[table.group[rows]]
-        )
+        subject = table.options.subject
+        ids = table.raw(subject).iloc[rows] if subject else np.array(table.groups)[table.group[rows]]
         found = (
-            f"Column {term.form.observed[column]!r} is the same in every row of subject{'s' * (len(rows) > 1)} "
+            f"Column {term.form.observed[column]!r} is the same in every row of subject{'s' if len(rows) > 1 else ''} "
             f"{listing((repr(plain_label(name)) for name in ids), 30)}."
         )
         long = counts[constant[:, column], column].max() >= _HOPELESS_ROWS

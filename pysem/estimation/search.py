@@ -51,11 +51,8 @@ def best_of(attempts: list[Attempt]) -> Attempt:
     """The lowest true optimum; failing that, the lowest point. A ridge is as good a place to stop as an optimum."""
     settled = [a for a in attempts if a.outcome.stationary] or attempts
     lowest = min(settled, key=lambda a: (a.outcome.violation, a.outcome.point.value)).outcome
-    tied = [
-        a
-        for a in settled
-        if a.outcome.violation <= lowest.violation and a.outcome.point.value < lowest.point.value + SAME
-    ]
+    least_broken = [a for a in settled if a.outcome.violation <= lowest.violation]
+    tied = [a for a in least_broken if a.outcome.point.value < lowest.point.value + SAME]
     return next((a for a in tied if a.outcome.converged), (tied or settled)[0])
 
 
@@ -74,8 +71,8 @@ def inverted(
         return attempts, []
     if (mirror := again(best.start, theta)) is None or not invertible(problem, natural(mirror.outcome.point.theta)):
         return attempts, [NOT_INVERTIBLE]
-    own, value = mirror.outcome, best.outcome.point.value
-    if abs(own.point.value - value) > SAME or own.violation or own.stationary < best.outcome.stationary:
+    image, value = mirror.outcome, best.outcome.point.value
+    if abs(image.point.value - value) > SAME or image.violation or image.stationary < best.outcome.stationary:
         attempts = [*attempts, mirror]
     else:
         attempts = [mirror if abs(a.outcome.point.value - value) < SAME else a for a in attempts]
@@ -93,7 +90,8 @@ class Search:
     def _ready(self, theta: np.ndarray) -> Point:
         """The surface at a start; if that is far astray, with its means moved to the data first."""
         table = self.problem.table
-        point = self.surface.at(np.where((theta < table.lower) | (theta > table.upper), table.inside(theta), theta))
+        outside = (theta < table.lower) | (theta > table.upper)
+        point = self.surface.evaluate(np.where(outside, table.inside(theta), theta))
         if point.value > self._astray:
             return centred(self.surface, point, self.problem.structure.mean_parameters())
         return point
@@ -118,7 +116,7 @@ class Search:
         theta, suspects = outcome.point.theta, outcome.runaway | outcome.curvature.involved(outcome.curvature.ridges)
         back = drawn_back(self.surface, theta, self.starts.automatic, suspects, 0.1 * tolerance(outcome.point.value))
         moved = np.abs(back - theta) > 0.01 * np.abs(theta)
-        again = polish(self.surface, self.surface.at(back)) if moved.any() else outcome
+        again = polish(self.surface, self.surface.evaluate(back)) if moved.any() else outcome
         return again if again.stationary and again.point.value < outcome.point.value + SAME else outcome
 
     def _in_doubt(self, outcome: Outcome) -> bool:
@@ -126,10 +124,8 @@ class Search:
         if not outcome.converged or outcome.curvature is None or outcome.curvature.at_bound.any():
             return True
         matrices = [(term, term.matrices(outcome.point.theta)) for term in self.problem.terms]
-        variances = [
-            stacks[role] for term, stacks in matrices for role in term.form.anatomy.covariances if role in stacks
-        ]
-        return any((np.diagonal(stack, axis1=1, axis2=2) < 0).any() for stack in variances)
+        covs = [stacks[role] for term, stacks in matrices for role in term.form.anatomy.covariances if role in stacks]
+        return any((np.diagonal(stack, axis1=1, axis2=2) < 0).any() for stack in covs)
 
     def _from_automatic(self) -> Descent | None:
         start = self._ready(self.starts.automatic) if (self.starts.automatic != self.starts.stated).any() else None
@@ -138,9 +134,7 @@ class Search:
     def _polished(self, descents: dict[str, Descent | None], earlier: list[Attempt]) -> list[Attempt]:
         """The descents that could still be the best, polished. Of two that tie, the first is taken."""
         ranked = [
-            (d.violation, d.point.value + at * SAME, name, d.point)
-            for at, (name, d) in enumerate(descents.items())
-            if d
+            (d.violation, d.point.value + i * SAME, name, d.point) for i, (name, d) in enumerate(descents.items()) if d
         ]
         attempts: list[Attempt] = []
         for violation, value, name, point in sorted(ranked, key=lambda entry: entry[:2]):
@@ -151,9 +145,8 @@ class Search:
 
     def _on_fold(self, outcome: Outcome) -> bool:
         """Whether the model folds back on itself here, as a moving average does at a unit root. That traps descents."""
-        if outcome.curvature is None or not any(
-            len(states) > 1 for form in self.problem.structure.forms for states in form.anatomy.lags.values()
-        ):
+        lagged = (states for form in self.problem.structure.forms for states in form.anatomy.lags.values())
+        if outcome.curvature is None or not any(len(states) > 1 for states in lagged):
             return False
         root = outcome.curvature.root
         values = np.linalg.eigvalsh(root.T @ self.problem.metric(outcome.point.theta) @ root)
@@ -171,8 +164,8 @@ class Search:
         second = self._from_automatic()
         known = second.point if second is not None and second.settled else None
         rounds = MAX_ROUNDS if known is None else _SHORT
-        own = descend(self.surface, first, rounds=rounds, known=known) if first.value < np.inf else None
-        return self._polished({STATED: own, _AUTOMATIC: second}, [])
+        from_stated = descend(self.surface, first, rounds=rounds, known=known) if first.value < np.inf else None
+        return self._polished({STATED: from_stated, _AUTOMATIC: second}, [])
 
     def run(self, restarts: int) -> list[Attempt]:
         """The first attempts, then random ones while there is reason to think that they may do better."""
@@ -191,7 +184,7 @@ class Search:
         return attempts
 
     def attempt_from(self, name: str, theta: np.ndarray) -> Attempt | None:
-        return self.attempt(name, start) if (start := self.surface.at(theta)).value < np.inf else None
+        return self.attempt(name, start) if (start := self.surface.evaluate(theta)).value < np.inf else None
 
     def _finished(self, attempts: list[Attempt]) -> bool:
         if not attempts:

@@ -131,7 +131,8 @@ def ways_on(problem: Integrated, vector: np.ndarray, enough: float) -> list[np.n
         found += [_with_covariance(problem, theta, current + share * (best - current), free) for share in shares]
     if (idle := _free_sds(problem) & ~free & (relative_sds(problem, vector) < _FAINT)).any():
         tilted = _tilted(problem, theta, derivatives.covariance_scores.sum(axis=0), idle)
-        found += [tilted] if (tilted != theta).any() else []
+        if (tilted != theta).any():
+            found.append(tilted)
     return found
 
 

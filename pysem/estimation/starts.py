@@ -17,10 +17,8 @@ from pysem.spec.parameters import ParameterTable
 
 def _made_definite(cells: Cells, table: ParameterTable, theta: np.ndarray, open_: np.ndarray) -> np.ndarray:
     """`theta` with its open entries changed to make a covariance matrix safely positive definite, if they can."""
-    places, positions = (
-        np.array(list(cells.names), int),
-        np.array([table.position[n] for n in cells.names.values()], int),
-    )
+    places = np.array(list(cells.names), int)
+    positions = np.array([table.position[name] for name in cells.names.values()], int)
     matrix, trial, diagonal = cells.values.copy(), theta.copy(), np.eye(cells.shape[0], dtype=bool)
     matrix.flat[places] = np.where(open_[positions], 0.0, theta[positions])
     if not np.nan_to_num(matrix)[~diagonal].any() and not (np.diag(matrix).any() and (~diagonal).flat[places].any()):
@@ -64,8 +62,8 @@ class Starts:
         for term, data, found in zip(self.terms, self.descriptions, self._guesses, strict=True):
             for role, guess in found.items():
                 for cells in term.form.plain_cells(role):
-                    for at, name in cells.names.items():
-                        sums[:, position[name]] += guess.value.flat[at], guess.unit.flat[at], 1
+                    for index, name in cells.names.items():
+                        sums[:, position[name]] += guess.value.flat[index], guess.unit.flat[index], 1
             if isinstance(term.form, SemForm):
                 for name, _, column in term.form.saturated_means():
                     sums[:, position[name]] += data.mean[column], 0.1 * data.sd[column], 1
@@ -92,8 +90,8 @@ class Starts:
     def _neutral(self) -> np.ndarray:
         """Moderate, unequal values. They are smaller off a square matrix's diagonal, and loadings keep their signs."""
         places = [entry.places[0] if entry.places else None for entry in self.table.free.values()]
-        square = np.array([at is None or at.matrix.shape[0] == at.matrix.shape[1] for at in places])
-        diagonal = np.array([at is None or at.row == at.col for at in places])
+        square = np.array([place is None or place.matrix.shape[0] == place.matrix.shape[1] for place in places])
+        diagonal = np.array([place is None or place.row == place.col for place in places])
         size = np.where(square & ~diagonal, 0.1, 0.5) * np.random.default_rng(0).uniform(0.8, 1.2, len(places))
         return np.where((self._given < 0) & ~square, -size, size)
 
@@ -114,9 +112,8 @@ class Starts:
         if len(hidden):
             bounds = table.lower[hidden], table.upper[hidden]
             with np.errstate(all="ignore"):
-                theta[hidden] = least_squares(
-                    misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-6, max_nfev=200
-                ).x
+                fit = least_squares(misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-6, max_nfev=200)
+            theta[hidden] = fit.x
         return self._definite(theta, open_)
 
     def _definite(self, theta: np.ndarray, open_: np.ndarray) -> np.ndarray:

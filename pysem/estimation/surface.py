@@ -23,7 +23,7 @@ from pysem.spec.parameters import ParameterTable
 def value_and_jacobian(function: Callable[[Any], Any], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A function's cells in a row (m,), and their derivatives (m, n_param), by autograd."""
     with np.errstate(all="ignore"):
-        pull, value = make_vjp(lambda at: anp.ravel(function(at)) + 0.0 * anp.sum(at))(theta)
+        pull, value = make_vjp(lambda x: anp.ravel(function(x)) + 0.0 * anp.sum(x))(theta)
         return value, np.array([pull(unit) for unit in np.eye(len(value))]).reshape(len(value), len(theta))
 
 
@@ -69,10 +69,8 @@ def limits_of(
     limits, table = [], problem.table
     equalities = np.zeros((0, len(table.names)))
     for constraint, node in problem.structure.constraints:
-        function, equality = (
-            problem.structure.function(node, f"Constraint {constraint.name!r}"),
-            constraint._relation == "==",
-        )
+        function = problem.structure.function(node, f"Constraint {constraint.name!r}")
+        equality = constraint._relation == "=="
         (value, rows), (other, _) = (value_and_jacobian(function, probe) for probe in table.probes)
         # A correlation matrix's diagonal moves only by whole units of rounding; a tiny variance has all its digits.
         rounding = (np.ldexp(value - other, 54) % 1 == 0) & (np.abs(value - other) < 1e-14)
@@ -84,9 +82,8 @@ def limits_of(
             )
         cells = np.flatnonzero(~constant)
         if equality and len(cells) and np.isfinite(rows[cells]).all():
-            kept = cells[_independent(rows[cells], equalities)]
-            equalities = np.vstack([equalities, rows[kept]])
-            cells = kept
+            cells = cells[_independent(rows[cells], equalities)]
+            equalities = np.vstack([equalities, rows[cells]])
         if released is not None:
             function = Program([node], Batch(*released, np.zeros(1, np.intp), {})).matrix
         if len(cells):
@@ -114,7 +111,7 @@ class Surface:
         """The constraints' cells."""
         return anp.concatenate([limit.function(theta) for limit in self.limits])
 
-    def at(self, theta: np.ndarray) -> Point:
+    def evaluate(self, theta: np.ndarray) -> Point:
         """Everything of first order. `theta` is first brought within the bounds."""
         theta = np.minimum(np.maximum(theta, self.lower), self.upper)
         self.evaluations += 1
@@ -139,15 +136,21 @@ class Surface:
         if not along.size:
             return np.zeros((along.shape[1],) * 2)
         if multipliers is not None and multipliers.any():
-            parts = [*parts, lambda at: -anp.dot(multipliers, self.excess(at))]
+            parts = [*parts, lambda x: -anp.dot(multipliers, self.excess(x))]
         with np.errstate(all="ignore"):
             columns = sum(times_hessian(part, theta, along.T) for part in parts) @ along
         return 0.5 * (columns + columns.T)
 
+    def nearer_bounds(self, theta: np.ndarray) -> np.ndarray:
+        return np.where(theta - self.lower < self.upper - theta, self.lower, self.upper)
+
+    def shortfall(self, point: Point) -> np.ndarray:
+        """(m,) how far each constraint is from holding, in its own units."""
+        return np.where(self.equality, np.abs(point.excess), np.maximum(-point.excess, 0.0))
+
     def violation(self, point: Point, scale: np.ndarray) -> np.ndarray:
         """(m,) how far each constraint is from holding, as a distance in parameters times `scale`."""
-        short = np.where(self.equality, np.abs(point.excess), np.maximum(-point.excess, 0.0))
-        return short / np.linalg.norm(point.jacobian / scale, axis=1).clip(1e-150)
+        return self.shortfall(point) / np.linalg.norm(point.jacobian / scale, axis=1).clip(1e-150)
 
 
 def scale_of(curvature: np.ndarray, theta: np.ndarray) -> np.ndarray:

@@ -66,8 +66,11 @@ class Bootstrap(Tabular):
             values = np.array([function(theta)[0] for theta in self._good])
             values = values[~np.isnan(values)]
             lower, upper = np.quantile(values, [tail, 1 - tail]) if len(values) else (np.nan, np.nan)
-            notes = [f"from {len(values)} of {len(self._draws)} replications"] * (len(values) < len(self._draws))
-            notes += ["too few replications for this level"] * (tail * len(values) < 2)
+            notes = []
+            if len(values) < len(self._draws):
+                notes.append(f"from {len(values)} of {len(self._draws)} replications")
+            if tail * len(values) < 2:
+                notes.append("too few replications for this level")
             rows.append((name, lower, function(self._solution.theta)[0], upper, "; ".join(notes)))
         return interval_table(rows)
 
@@ -87,19 +90,10 @@ def bootstrap(solution: Solution, n: int, method: str | None, seed: Any, n_jobs:
             f"Model {problem.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
         )
     method = choose_scheme(problem, method)
-    draws = replicate(
-        _prepare,
-        (problem.structure.tree, solution.theta, method, solution.estimate.importance),
-        n,
-        seed,
-        n_jobs,
-        progress,
-    )
-    result = Bootstrap(solution, np.array(draws), method)
-    if n - result.n_failed < 2:
-        raise EstimationError(
-            f"Only {n - result.n_failed} of {n} bootstrap replications converged; at least 2 are needed."
-        )
+    args = problem.structure.tree, solution.theta, method, solution.estimate.importance
+    result = Bootstrap(solution, np.array(replicate(_prepare, args, n, seed, n_jobs, progress)), method)
+    if (n_good := n - result.n_failed) < 2:
+        raise EstimationError(f"Only {n_good} of {n} bootstrap replications converged; at least 2 are needed.")
     if result.n_failed:
         warn(
             f"{result.n_failed} of {n} bootstrap replications did not converge. Results use the others, and may be "

@@ -52,9 +52,8 @@ def _mirrored(form: Form, leaf: Cells, matrix: Matrix) -> bool:
     alike = matrix.shape[1] == size and all(
         c == cells[j * size + i] and (i == j or not c.free or c.label) for i, j, c in matrix._entries()
     )
-    return alike and leaf in in_order(
-        node for role, node in form.roles.nodes.items() if role in form.anatomy.covariances
-    )
+    covariances = (node for role, node in form.roles.nodes.items() if role in form.anatomy.covariances)
+    return alike and leaf in in_order(covariances)
 
 
 def _owned(form: Form) -> Iterator[tuple[Cells, int, Cells, str]]:
@@ -63,12 +62,14 @@ def _owned(form: Form) -> Iterator[tuple[Cells, int, Cells, str]]:
     no_hypotheses = [role for role in ("F", "first_shift", "first_scale") if form.roles.get(role)]
     skipped = set(in_order(form.roles[role] for role in no_hypotheses))
     for leaf, versions in form.family.variants.items():
-        for at, version in enumerate(versions) if leaf.source is not None and leaf not in skipped else ():
-            member, owner = members[at], version.source[0]
+        if leaf.source is None or leaf in skipped:
+            continue
+        for group, version in enumerate(versions):
+            member, owner = members[group], version.source[0]
             if owner in (member, member.twin) and member.parent is not None:
                 pooled = len(members) > _SEPARATE and not version.unlabelled and owner is (member.twin or member)
-                owner = member.parent if pooled and (member.twin or at == 0) else member
-            yield leaf, at, version, owner.name
+                owner = member.parent if pooled and (member.twin or group == 0) else member
+            yield leaf, group, version, owner.name
 
 
 def release(problem: Problem, theta: np.ndarray) -> Released:
@@ -82,10 +83,9 @@ def release(problem: Problem, theta: np.ndarray) -> Released:
     terms_variants = []
     for term in problem.terms:
         form, variants = term.form, {leaf: list(versions) for leaf, versions in term.form.family.variants.items()}
-        delicate = (
-            set(in_order([form.roles["A"], form.roles["C"]])) if "diffuse" in getattr(term, "kinds", ()) else set()
-        )
-        for leaf, at, version, owner in _owned(form):
+        diffuse = "diffuse" in getattr(term, "kinds", ())
+        delicate = set(in_order([form.roles["A"], form.roles["C"]])) if diffuse else set()
+        for leaf, group, version, owner in _owned(form):
             scope, matrix = version.source
             if (owner, matrix.name) not in opened:
                 mirrored, free = _mirrored(form, leaf, matrix), {}
@@ -94,34 +94,28 @@ def release(problem: Problem, theta: np.ndarray) -> Released:
                         continue
                     free[position] = f"\0{owner}\0{matrix.name}\0{(max(i, j), min(i, j)) if mirrored else (i, j)}"
                     if not mirrored or i >= j:
-                        label = (
-                            version.names.get(position)
-                            or cell.label
-                            or f"{'' if owner == problem.name else owner + '.'}{matrix.name}[{i},{j}]"
-                        )
-                        kind = "equality" if cell.free else "fixed"
-                        cells.append(
-                            Candidate(owner, matrix.name, i, j, label, kind, len(theta) + len(names), leaf in delicate)
-                        )
+                        prefix = "" if owner == problem.name else f"{owner}."
+                        label = version.names.get(position) or cell.label or f"{prefix}{matrix.name}[{i},{j}]"
+                        kind, index = "equality" if cell.free else "fixed", len(theta) + len(names)
+                        cells.append(Candidate(owner, matrix.name, i, j, label, kind, index, leaf in delicate))
                         names.append(free[position])
                         sources.append(version.names.get(position, cell.value))
                 opened[owner, matrix.name] = Cells(version.values, free)
-            variants[leaf][at] = opened[owner, matrix.name]
-            by_leaf.setdefault(version, [variants[leaf][at]])
+            variants[leaf][group] = opened[owner, matrix.name]
+            by_leaf.setdefault(version, [variants[leaf][group]])
         terms_variants.append(variants)
 
     tie = np.vstack([np.eye(len(theta)), np.zeros((len(names), len(theta)))])
     phi = np.concatenate([theta, [theta[table.position[s]] if isinstance(s, str) else s for s in sources]])
-    for at, source in enumerate(sources, len(theta)):
+    for row, source in enumerate(sources, len(theta)):
         if isinstance(source, str):
-            tie[at, table.position[source]] = 1.0
+            tie[row, table.position[source]] = 1.0
     wide = copy.copy(problem)
     wide.table = replace(table, free=table.free | {name: Entry(True) for name in names})
     wide.terms = [
         term.released(wide.table, variants) for term, variants in zip(problem.terms, terms_variants, strict=True)
     ]
     shared = Counter(source for source in sources if isinstance(source, str))
-    candidates = [
-        cell for cell in cells if (cell.kind == "fixed" or shared[cell.name] > 1) and np.isfinite(phi[cell.position])
-    ]
+    restricted = [cell for cell in cells if cell.kind == "fixed" or shared[cell.name] > 1]
+    candidates = [cell for cell in restricted if np.isfinite(phi[cell.position])]
     return Released(wide, limits_of(problem, (wide.table, by_leaf)), phi, tie, candidates)

@@ -23,7 +23,8 @@ def _values(problem: Problem) -> np.ndarray:
     for term in problem.terms:
         moments = term.moments if isinstance(term, SemTerm) else None
         parts += [term.rows.y[term.rows.seen]] if moments is None else [moments.cov.ravel(), [moments.n]]
-        parts += [moments.means] if moments is not None and moments.means is not None else []
+        if moments is not None and moments.means is not None:
+            parts.append(moments.means)
     return np.sort(np.concatenate(parts))
 
 
@@ -31,9 +32,7 @@ def _records(problem: Problem) -> np.ndarray | None:
     """The rows with data, sorted, with their columns in order of name; None unless all groups have the same ones."""
     if len({frozenset(term.form.observed) for term in problem.terms}) > 1:
         return None
-    y = np.vstack(
-        [term.rows.y[term.rows.seen.any(axis=1)][:, np.argsort(term.form.observed)] for term in problem.terms]
-    )
+    y = np.vstack([t.rows.y[t.rows.seen.any(axis=1)][:, np.argsort(t.form.observed)] for t in problem.terms])
     return y[np.lexsort(y.T)]
 
 
@@ -83,8 +82,8 @@ def _diffuse_difference(a: Solution, b: Solution) -> str | None:
     if marginal[0] != marginal[1]:
         return "one has the marginal likelihood and the other Durbin and Koopman's"
     fixed = all(
-        np.allclose(_diffuse_part(s.problem, s.problem.table.probes[0]), own, rtol=1e-9)
-        for s, own in ((a, here), (b, there))
+        np.allclose(_diffuse_part(s.problem, s.problem.table.probes[0]), part, rtol=1e-9)
+        for s, part in ((a, here), (b, there))
     )
     if here[0] and fixed and not np.allclose(here, there, rtol=1e-7):
         return "their diffuse states reach the data in different ways, or on different scales"
@@ -102,7 +101,7 @@ def check_comparable(a: Solution, b: Solution) -> None:
             "the same rows and the same `observed` columns."
         )
     counted = [
-        {t.form.observed[at] for t in s.problem.terms for at, own in t.form.outcomes.items() if own.discrete}
+        {t.form.observed[j] for t in s.problem.terms for j, outcome in t.form.outcomes.items() if outcome.discrete}
         for s in (a, b)
     ]
     if counted[0] != counted[1]:
@@ -131,9 +130,8 @@ def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> l
     sizes = [np.linalg.norm(large.problem.information_root(null), axis=0), curvature.scale]
     flagged = tested & (sizes[0] < 1e-8 * sizes[1]) & ~np.isin(table.names, large.problem.structure.population.added)
     if small.estimate.n_equalities > large.estimate.n_equalities:
-        lower = np.where(
-            np.isin(table.names, variance_labels(large.problem.structure)), np.maximum(table.lower, 0), table.lower
-        )
+        is_variance = np.isin(table.names, variance_labels(large.problem.structure))
+        lower = np.where(is_variance, np.maximum(table.lower, 0), table.lower)
         flagged |= (np.minimum(np.abs(null - lower), table.upper - null) * curvature.scale < 1e-5) & ~curvature.at_bound
     return [name for name, flag in zip(table.names, flagged, strict=True) if flag]
 
@@ -160,8 +158,8 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
             value = 0.0  # the effect does not vary, or has no such predictor
         if value is not None:
             values[name] = value
-        if value is not None and (value <= entry.lower or value >= entry.upper or (name in variances and value == 0)):
-            found.append(name)
+            if value <= entry.lower or value >= entry.upper or (name in variances and value == 0):
+                found.append(name)
     if not found:
         found = _degenerate(small, large, values)
     if not found and len(small.problem.terms) == len(large.problem.terms):  # a variance that an algebra makes 0

@@ -32,9 +32,8 @@ def _paired(small: Problem, large: Problem) -> dict[str, str]:
         assert tree.data is not None and tree.expectation is not None
         return tree.data._frame.reindex(columns=sorted(tree.expectation.observed)).reset_index(drop=True)
 
-    if len(ours) != len(theirs) or not all(
-        observations(large, a).equals(observations(small, b)) for a, b in pairs.items()
-    ):
+    alike = (observations(large, a).equals(observations(small, b)) for a, b in pairs.items())
+    if len(ours) != len(theirs) or not all(alike):
         raise SpecificationError(
             f"A bootstrap test needs {small.name!r} and {large.name!r} to have the same groups, with the same rows "
             "and observed columns in each."
@@ -53,16 +52,14 @@ def _prepare(
         assert tree.data is not None and tree.expectation is not None
         if drawn._moments is not None:
             return drawn
-        return tree.data._with_frame(
-            tree.data._frame.assign(**{c: drawn._frame[c].to_numpy() for c in tree.expectation.observed})
-        )
+        columns = {name: drawn._frame[name].to_numpy() for name in tree.expectation.observed}
+        return tree.data._with_frame(tree.data._frame.assign(**columns))
 
     def once(rng: np.random.Generator) -> float:
         datas = resampled(small, thetas[0], "parametric", rng)
         null = refit(small, thetas[0], datas, importance)
-        other = refit(
-            large, thetas[1], {name: transplanted(name, datas[theirs]) for name, theirs in pairs.items()}, importance
-        )
+        large_datas = {name: transplanted(name, datas[theirs]) for name, theirs in pairs.items()}
+        other = refit(large, thetas[1], large_datas, importance)
         return np.nan if null is None or other is None else null.value - other.value
 
     return once
@@ -78,11 +75,8 @@ def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, i
             f"{n - len(good)} of {n} bootstrap replications for {small.problem.name!r} did not converge, and are not "
             "counted."
         )
-    return (
-        (1 + np.count_nonzero(good >= small.estimate.value - large.estimate.value - _TIE)) / (1 + len(good))
-        if len(good)
-        else np.nan
-    )
+    n_beyond = np.count_nonzero(good >= small.estimate.value - large.estimate.value - _TIE)
+    return (1 + n_beyond) / (1 + len(good)) if len(good) else np.nan
 
 
 def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool]) -> dict[str, float]:
@@ -121,18 +115,18 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
             "alone, fix it in the fitted model, as in fit.model.fix(b=0).fit()."
         )
     rows, index = [], []
-    for at, solution in enumerate(solutions):
+    for i, solution in enumerate(solutions):
         name = solution.problem.name
-        index.append(name if name not in index else f"{name} ({at + 1})")
+        index.append(name if name not in index else f"{name} ({i + 1})")
         rows.append({
             "n_params": len(solution.theta), "minus2ll": solution.estimate.value, "df": solution.df,
             "aic": solution.criterion(2), "bic": solution.criterion(np.log(base.problem.n_rows)),
-            **(_test(base, solution, n, (seed, n_jobs, progress)) if at else {}),
+            **(_test(base, solution, n, (seed, n_jobs, progress)) if i else {}),
         })  # fmt: skip
     if len({solution.problem.n_rows for solution in solutions}) > 1:
         warn(
             "The models lay the data out in different numbers of rows. Here every BIC uses the first's, "
             f"{base.problem.n_rows}."
         )
-    columns = ["n_params", "minus2ll", "df", "aic", "bic", "chi2", "chi2_df", "p"] + ["p_bootstrap"] * bool(n)
+    columns = ["n_params", "minus2ll", "df", "aic", "bic", "chi2", "chi2_df", "p"] + (["p_bootstrap"] if n else [])
     return pd.DataFrame(rows, index, columns)

@@ -34,16 +34,15 @@ class Effects:
         """Effects (n_point, n_subject, n_effect) on the link scale, and their weights (n_point, n_subject)."""
         u, marginal = self._u, self._integrated.marginal
         integrals = self._integrated.at_level(level).by_subject(u, False).integrals
-        size = max(len(own.weights) * (own.root.shape[-1] + 1) for own in integrals)
+        size = max(len(integral.weights) * (integral.root.shape[-1] + 1) for integral in integrals)
         eta = np.tile(self.population.means(self._full, self.subjects.predictors), (size, 1, 1))
         weights = np.zeros(eta.shape[:2])
-        for cohort, own in zip(marginal.cohorts, integrals, strict=True):
-            points = np.repeat(own.mean[None], cohort.n_linear + 1, axis=0)
-            points[..., cohort.n_nonlinear :] += np.einsum("knij,pj->pkni", own.root, simplex(cohort.n_linear))
-            points = points.reshape(len(points) * len(own.weights), cohort.n, len(cohort.effects))
-            weights[: len(points), cohort.numbers] = np.tile(
-                own.weights / (cohort.n_linear + 1), (cohort.n_linear + 1, 1)
-            )
+        for cohort, integral in zip(marginal.cohorts, integrals, strict=True):
+            points = np.repeat(integral.mean[None], cohort.n_linear + 1, axis=0)
+            points[..., cohort.n_nonlinear :] += np.einsum("knij,pj->pkni", integral.root, simplex(cohort.n_linear))
+            points = points.reshape(len(points) * len(integral.weights), cohort.n, len(cohort.effects))
+            shares = integral.weights / (cohort.n_linear + 1)
+            weights[: len(points), cohort.numbers] = np.tile(shares, (cohort.n_linear + 1, 1))
             eta[np.ix_(np.arange(len(points)), cohort.numbers, cohort.effects)] = points
         likeliest = eta[weights.argmax(axis=0), np.arange(self.subjects.n)]  # stands in where there is no likelihood
         return np.where(weights[..., None] > 1e-12, eta, likeliest), weights
@@ -76,21 +75,21 @@ class Effects:
     @cached_property
     def mixture(self) -> Mixture:
         eta, weights = self._fine if len(self._fine[0]) <= 100 else self._points(1)
-        return Mixture(self.subjects, [self.population.vector(self._full, own) for own in eta], weights)
+        return Mixture(self.subjects, [self.population.vector(self._full, point) for point in eta], weights)
 
     def theta_of(self, number: int) -> np.ndarray:
         """The estimates, with a subject's own means in place of the medians."""
-        out, own = self._solution.theta.copy(), self.subjects.members[number]
-        out[self.population.median[own]] = self.mean[number, own]
+        out, varying = self._solution.theta.copy(), self.subjects.members[number]
+        out[self.population.median[varying]] = self.mean[number, varying]
         return out
 
     def draws_of(self, number: int, thetas: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """`thetas` with a subject's own parameters, drawn from a normal distribution on the link scale."""
-        eta, weights, own = self._fine[0][:, number], self._fine[1][:, number], self.subjects.members[number]
+        eta, weights, varying = self._fine[0][:, number], self._fine[1][:, number], self.subjects.members[number]
         root = covariance_root(np.atleast_2d(np.cov(eta.T, aweights=weights, ddof=0))[None])
         assert root is not None
         out, drawn = thetas.copy(), weights @ eta + rng.standard_normal((len(thetas), eta.shape[1])) @ root[0].T
-        out[:, self.population.median[own]] = self.population.natural(drawn)[:, own]
+        out[:, self.population.median[varying]] = self.population.natural(drawn)[:, varying]
         return out
 
     def population_table(self, cov: Any) -> pd.DataFrame:
@@ -99,9 +98,8 @@ class Effects:
         moves = np.diag(1e-4 / curvature.scale if curvature is not None else np.zeros(len(theta)))
         here, above, below = (natural_moments(self.population, np.atleast_2d(theta + x)) for x in (0, moves, -moves))
         with np.errstate(all="ignore"):
-            jacobian = np.where(np.abs(above - below) < 1e-13 * np.abs(here), 0.0, above - below).T / (
-                2 * np.diag(moves)
-            )
+            changes = np.where(np.abs(above - below) < 1e-13 * np.abs(here), 0.0, above - below)
+            jacobian = changes.T / (2 * np.diag(moves))
         if curvature is not None:  # a mean is known as well as its median is, also at an sd of 0
             jacobian[: len(self.population.labels), curvature.at_bound] = 0.0
         se = np.sqrt(np.diag(self._solution.covariance(jacobian, cov)).clip(0))

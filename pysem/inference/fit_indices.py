@@ -14,53 +14,44 @@ from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.state_space import StateSpaceTerm
 from pysem.likelihood.term import Term
 
-_OWN = "Fit the reference models yourself, and pass them as fit_indices(saturated=..., independence=...)."
+_ADVICE = "Fit the reference models yourself, and pass them as fit_indices(saturated=..., independence=...)."
 
 
 def _check_standard(term: Term, theta: np.ndarray) -> None:
     """Refuse a model that is not nested in the usual saturated one, a regression on its definition variables."""
     if not isinstance(term, SemTerm) and not (isinstance(term, StateSpaceTerm) and term.is_static):
         raise SpecificationError(
-            f"Model {term.roles.model!r} is a time series, which has no one saturated model. {_OWN}"
+            f"Model {term.roles.model!r} is a time series, which has no one saturated model. {_ADVICE}"
         )
     if not term.rows.columns:
         return
     rows = term.rows.seen.any(axis=1)
     spread = [term.form.cov] if isinstance(term, SemTerm) else [term.roles[role] for role in "CQR"]
-    linear = not any(node.columns for node in spread) and not any(
-        np.isnan(values[rows]).any() for values in term.rows.columns.values()
-    )
+    complete = not any(np.isnan(values[rows]).any() for values in term.rows.columns.values())
+    linear = complete and not any(node.columns for node in spread)
     for group in range(len(term.rows.table.groups)) if linear else ():
-        own = rows & (term.rows.group == group)
-        X, means = (
-            part[own] - part[own].mean(axis=0)
-            for part in (np.column_stack(list(term.rows.columns.values())), row_means(term, theta))
-        )
+        in_group = rows & (term.rows.group == group)
+        parts = np.column_stack(list(term.rows.columns.values())), row_means(term, theta)
+        X, means = (part[in_group] - part[in_group].mean(axis=0) for part in parts)
         X /= np.abs(X).max(axis=0).clip(1e-300)
-        linear &= bool(
-            (
-                np.abs(means - X @ np.linalg.lstsq(X, means)[0]).max(axis=0) <= 1e-7 * np.abs(means).max(axis=0) + 1e-12
-            ).all()
-        )
+        misfit = np.abs(means - X @ np.linalg.lstsq(X, means)[0]).max(axis=0)
+        linear &= bool((misfit <= 1e-7 * np.abs(means).max(axis=0) + 1e-12).all())
     if not linear:
         raise SpecificationError(
             f"The definition variables of model {term.roles.model!r} ({listing(term.rows.columns)}) do more than shift "
-            f"the means linearly, or have missing values, so there is no one saturated model. {_OWN}"
+            f"the means linearly, or have missing values, so there is no one saturated model. {_ADVICE}"
         )
 
 
 def _with_inputs(term: Term, group: int, theta: np.ndarray, observed: Sample) -> list[np.ndarray]:
     """The residuals that inputs add, as lavaan counts them: with the observed columns, and zeros among themselves."""
     rows = (term.rows.group == group) & term.rows.seen.any(axis=1)
-    X = np.column_stack(
-        [values[rows] for values in term.rows.columns.values() if np.ptp(values[rows])] or [np.zeros((rows.sum(), 0))]
-    )
+    varying = [values[rows] for values in term.rows.columns.values() if np.ptp(values[rows])]
+    X = np.column_stack(varying or [np.zeros((rows.sum(), 0))])
     assert observed.fitted is not None
     z, misfit = (X - X.mean(axis=0)) / X.std(axis=0), observed.fitted - row_means(term, theta)[rows]
-    return [
-        (z.T @ misfit / len(z) / np.sqrt(np.diag(observed.cov))).ravel(),
-        np.zeros(z.shape[1] * (z.shape[1] + 3) // 2),
-    ]
+    with_observed = z.T @ misfit / len(z) / np.sqrt(np.diag(observed.cov))
+    return [with_observed.ravel(), np.zeros(z.shape[1] * (z.shape[1] + 3) // 2)]
 
 
 def _srmr(term: Term, group: int, theta: np.ndarray, observed: Sample) -> float:
@@ -77,13 +68,12 @@ def _among_predictors(term: Term, group: int) -> Reference:
     if len(names := term.roles.expectation._options.get("exogenous", ())) < 2:
         return Reference(0.0, 0)
     if (moments := term.rows.table.options._moments) is not None:
-        own = of_moments(moments.of(term.form.observed, term.roles.model).of(names, term.roles.model))
+        exogenous = of_moments(moments.of(term.form.observed, term.roles.model).of(names, term.roles.model))
     else:
         y = term.rows.y[term.rows.group == group][:, list(map(term.form.observed.index, names))]
-        own = of_rows(y, y[:, :0], term.roles.model)
-    return Reference(
-        own.saturated.minus2ll - own.independence.minus2ll, own.saturated.n_params - own.independence.n_params
-    )
+        exogenous = of_rows(y, y[:, :0], term.roles.model)
+    saturated, independence = exogenous.saturated, exogenous.independence
+    return Reference(saturated.minus2ll - independence.minus2ll, saturated.n_params - independence.n_params)
 
 
 def _noncentrality(chi2: float, df: float, probability: float) -> float:
@@ -120,16 +110,14 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
             Reference(*map(sum, zip(*(getattr(s, kind) for s in samples), strict=True)))
             for kind in ("saturated", "independence")
         )
-        worst = Reference(*map(sum, zip(worst, *(_among_predictors(*own) for own in groups), strict=True)))
+        worst = Reference(*map(sum, zip(worst, *(_among_predictors(*where) for where in groups), strict=True)))
         srmr = sum(s.n * _srmr(*where, theta, s) for where, s in zip(groups, samples, strict=True)) / problem.n_rows
     best = best if saturated is None else _given(solution, saturated)
     worst = worst if independence is None else _given(solution, independence)
 
     chi2, df = solution.estimate.value - best.minus2ll, best.n_params - solution.n_free
-    base_chi2, base_df = (
-        worst.minus2ll - best.minus2ll,
-        best.n_params - worst.n_params if np.isfinite(worst.minus2ll) else np.nan,
-    )
+    base_chi2 = worst.minus2ll - best.minus2ll
+    base_df = best.n_params - worst.n_params if np.isfinite(worst.minus2ll) else np.nan
     if df < 0 or chi2 < -1e-3:
         raise SpecificationError(
             f"Model {problem.name!r} has {solution.n_free} parameters and -2LL {solution.estimate.value:.4f}, against "
@@ -141,17 +129,15 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
         base_ratio = np.float64(base_chi2) / base_df
         tli = (base_ratio - chi2 / df) / (base_ratio - 1) if df else 1.0 + 0 * base_chi2
     shifts = [excess, *(_noncentrality(chi2, df, p) if df else 0.0 for p in (0.95, 0.05))]
-    rmsea = dict(
-        zip(("rmsea", "rmsea_lower", "rmsea_upper"), np.sqrt(np.array(shifts) / (n * max(df, 1))), strict=True)
-    )
+    roots = np.sqrt(np.array(shifts) / (n * max(df, 1)))
+    rmsea = dict(zip(("rmsea", "rmsea_lower", "rmsea_upper"), roots, strict=True))
     indices = {
         "chi2": chi2, "df": df, "p": chdtrc(df, chi2) if df else np.nan,
         "cfi": 1 - excess / max(base_chi2 - base_df, excess, 1e-300), "tli": tli, **rmsea,
         "rmsea_p": 1 - chndtr(chi2, df, 0.05**2 * n * df) if df else np.nan, "srmr": srmr,
     }  # fmt: skip
     if len(groups) > 1:
-        indices |= {
-            name.replace("rmsea", "rmsea_lavaan"): value * np.sqrt(len(groups)) for name, value in rmsea.items()
-        }
+        for name, value in rmsea.items():
+            indices[name.replace("rmsea", "rmsea_lavaan")] = value * np.sqrt(len(groups))
     indices |= {"baseline_chi2": base_chi2, "baseline_df": base_df, "saturated_minus2ll": best.minus2ll, "n": n}
     return pd.Series(indices, dtype=float)

@@ -33,9 +33,8 @@ def _rows_of(term: Term, group: int) -> np.ndarray:
     """The rows of a group that have data, and all that their moments need."""
     if isinstance(term, SemTerm) and term.moments is not None:
         return np.zeros(1, int)
-    return np.flatnonzero(
-        (term.rows.group == group) & term.rows.seen.any(axis=1) & ~term.latent.unknown_outputs.any(axis=1)
-    )
+    usable = term.rows.seen.any(axis=1) & ~term.latent.unknown_outputs.any(axis=1)
+    return np.flatnonzero((term.rows.group == group) & usable)
 
 
 def row_means(term: Term, theta: np.ndarray) -> np.ndarray:

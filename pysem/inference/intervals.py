@@ -32,11 +32,8 @@ class Quantity(NamedTuple):
 def quantities(solution: Solution, targets: Sequence[Any]) -> Iterator[Quantity]:
     """The cells of the targets, row by row; with no targets, every parameter."""
     table = solution.problem.table
-    flat = [
-        item
-        for target in targets
-        for item in (target if isinstance(target, list | tuple | pd.Index | np.ndarray) else [target])
-    ]
+    listed = (list, tuple, pd.Index, np.ndarray)
+    flat = [part for target in targets for part in (target if isinstance(target, listed) else [target])]
     for target in flat if targets else table.names:
         if isinstance(target, int | float):
             raise SpecificationError(
@@ -49,12 +46,12 @@ def quantities(solution: Solution, targets: Sequence[Any]) -> Iterator[Quantity]
         function = solution.function(target)
         shape = function(solution.theta).shape
         stem = name if name.replace(".", "").isidentifier() else f"({name})"
-        for at, (i, j) in enumerate(np.ndindex(shape)):
-            yield Quantity(name if shape == (1, 1) else f"{stem}[{i},{j}]", _cell(function, at), None)
+        for position, (i, j) in enumerate(np.ndindex(shape)):
+            yield Quantity(name if shape == (1, 1) else f"{stem}[{i},{j}]", _cell(function, position), None)
 
 
-def _cell(function: Callable[[Any], Any], at: int) -> Callable[[Any], Any]:
-    positions = np.array([at])
+def _cell(function: Callable[[Any], Any], position: int) -> Callable[[Any], Any]:
+    positions = np.array([position])
     return lambda theta: pick(function(theta), positions)
 
 
@@ -186,34 +183,34 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
 
 def _searched(solution: Solution, wanted: Sequence[Quantity], level: float) -> list[Row]:
     problem, rows, open_ = solution.problem, dict[int, Row](), []
-    for at, (name, function, _) in enumerate(wanted):
+    for i, (name, function, _) in enumerate(wanted):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
         steep = not np.isfinite(value + jacobian.sum()) and solution.estimate.outcome.stationary
-        if steep and (row := _from_inside(solution, wanted[at], level)):
-            rows[at] = row
+        if steep and (row := _from_inside(solution, wanted[i], level)):
+            rows[i] = row
         elif note := _obstacle(solution, jacobian) or ("" if np.isfinite(value) else "not finite at the estimates"):
-            rows[at] = (name, np.nan, value, np.nan, note)
+            rows[i] = (name, np.nan, value, np.nan, note)
         elif not jacobian.any() and all(function(probe)[0] == value for probe in problem.table.probes):
-            rows[at] = (name, value, value, value, "fixed")
+            rows[i] = (name, value, value, value, "fixed")
         else:
-            open_.append(at)
+            open_.append(i)
     if open_:
         profile, natural = _profile(solution, ndtri(0.5 + level / 2) ** 2)
-        searched = {at: lambda u, f=wanted[at].function: f(natural(u)) for at in open_}
-        ends = {(at, sign): profile.end(searched[at], sign) for at in open_ for sign in (-1.0, 1.0)}
-        for at in open_:
-            name, function, position = wanted[at]
+        searched = {i: lambda u, f=wanted[i].function: f(natural(u)) for i in open_}
+        ends = {(i, sign): profile.end(searched[i], sign) for i in open_ for sign in (-1.0, 1.0)}
+        for i in open_:
+            name, function, position = wanted[i]
             lower, upper = (
-                _named_bound(solution, position, s, profile.checked(searched[at], s, ends[at, s])) for s in (-1.0, 1.0)
+                _named_bound(solution, position, s, profile.checked(searched[i], s, ends[i, s])) for s in (-1.0, 1.0)
             )
             notes = "; ".join(filter(None, (lower.note, upper.note, _mirrored(solution, natural, (lower, upper)))))
-            rows[at] = (name, lower.value, float(function(solution.theta)[0]), upper.value, notes)
+            rows[i] = (name, lower.value, float(function(solution.theta)[0]), upper.value, notes)
         if profile.lowest < profile.best - (1e-3 if solution.estimate.searched is None else 0.1):
             warn(
                 f"Profiling found a -2LL of {profile.lowest:.4f}, below the fit's {solution.estimate.value:.4f}. The "
                 "fit is a local optimum, and these intervals are not valid. Refit with fit(starts=20)."
             )
-    return [rows[at] for at in range(len(wanted))]
+    return [rows[i] for i in range(len(wanted))]
 
 
 @np.errstate(all="ignore")

@@ -55,9 +55,9 @@ class _Scorer:
         return np.eye(1, len(self.released.phi), cell.position)[0] + self.released.tie @ self._follow[:, cell.position]
 
     def _partial(self, along: np.ndarray, slopes: np.ndarray, column: np.ndarray, floor: float) -> _Score:
-        own, cross = along @ column, column @ self.basis
+        total, cross = along @ column, column @ self.basis
         explained = cross @ self._inverse @ cross
-        left = 0.0 if abs(own - explained) <= floor * max(abs(own), abs(explained)) else own - explained
+        left = 0.0 if abs(total - explained) <= floor * max(abs(total), abs(explained)) else total - explained
         return _Score(slopes @ along - cross @ self._inverse @ (self._slopes @ self.basis), left)
 
     def observed(self, cell: Candidate) -> _Score:
@@ -75,12 +75,12 @@ class _Scorer:
         G = self.released.problem.information_root(self.released.phi)
         span = np.linalg.qr(G @ self.basis)[0]
         out = np.zeros(len(cells))
-        for at, cell in enumerate(cells):
-            own = G[:, cell.position] + (
-                G @ (self.released.tie @ self._follow[:, cell.position]) if self._follow.any() else 0
-            )
-            left = own - span @ (own @ span)
-            out[at] = left @ left if left @ left > _REDUNDANT * (own @ own) else 0.0
+        for i, cell in enumerate(cells):
+            column = G[:, cell.position].copy()
+            if self._follow.any():
+                column += G @ (self.released.tie @ self._follow[:, cell.position])
+            left = column - span @ (column @ span)
+            out[i] = left @ left if left @ left > _REDUNDANT * (column @ column) else 0.0
         return out
 
 
@@ -102,14 +102,10 @@ def modification_indices(solution: Solution) -> pd.DataFrame:
     # Far from its best value a cell's observed curvature depends on how the change is written, and can be near 0.
     replaced = (observed < _TRUSTED * expected) | (expected < _TRUSTED * observed)
     curvature = np.where(lost, np.nan, np.where(replaced, expected, observed))
-    notes = np.select(
-        [lost, np.isnan(slope * observed), replaced],
-        ["not identified", "no derivative", "from the expected information"],
-        "",
-    )
+    reasons = ["not identified", "no derivative", "from the expected information"]
+    notes = np.select([lost, np.isnan(slope * observed), replaced], reasons, "")
     table = pd.DataFrame([cell[:5] for cell in cells], columns=["model", "matrix", "row", "col", "name"])
     table = table.assign(mi=slope**2 / (2 * curvature), epc=-slope / curvature, p=lambda t: chdtrc(1, t["mi"]))
-    table = table.assign(
-        mi_expected=np.where(lost, np.nan, slope**2 / (2 * expected)), kind=[cell.kind for cell in cells], note=notes
-    )
+    mi_expected = np.where(lost, np.nan, slope**2 / (2 * expected))
+    table = table.assign(mi_expected=mi_expected, kind=[cell.kind for cell in cells], note=notes)
     return table.sort_values("mi", ascending=False, kind="stable", ignore_index=True)

@@ -45,8 +45,8 @@ class _Extreme(Surface):
         self.weight, self.origin = 1.0, 0.0
         self.lowest = np.inf  # -2LL, among the points seen that keep to the model's constraints
 
-    def at(self, theta: np.ndarray) -> Point:
-        point = self._base.at(theta)
+    def evaluate(self, theta: np.ndarray) -> Point:
+        point = self._base.evaluate(theta)
         (value,), (gradient,) = value_and_jacobian(self._quantity, point.theta)
         usable = point.value < np.inf and np.isfinite(value + gradient.sum())
         if usable and not len(point.excess):
@@ -73,13 +73,11 @@ class Profile:
         self._surface, self._rise, self._estimates = surface, rise, solution.theta
         self.best = self.lowest = solution.estimate.value
         self._theta, self._metric, self._root = solution.theta, outcome.curvature.hessian, outcome.curvature.root
-        lost = outcome.runaway | (
-            outcome.curvature.involved(outcome.curvature.ridges) & (not solution.estimate.structural)
-        )
+        on_ridge = outcome.curvature.involved(outcome.curvature.ridges)
+        lost = outcome.runaway | (on_ridge & (not solution.estimate.structural))
         if lost.any():  # far out on an asymptote a parameter has no gradient, and no search would bring it back
-            self._theta = drawn_back(
-                surface, self._theta, Starts(problem.table, problem.terms).automatic, lost, 0.3 * rise / lost.sum()
-            )
+            automatic = Starts(problem.table, problem.terms).automatic
+            self._theta = drawn_back(surface, self._theta, automatic, lost, 0.3 * rise / lost.sum())
             self._metric = problem.metric(self._theta)
             scale = scale_of(self._metric, self._theta)
             values, vectors = np.linalg.eigh(self._metric / np.outer(scale, scale))
@@ -98,21 +96,19 @@ class Profile:
         spread = np.nan_to_num(gradient, posinf=0.0, neginf=0.0) @ self._root
         se = float(np.linalg.norm(spread))
         # Wald's move and, for a quantity that is on a bound or far from linear, each parameter's own.
-        moves = reach * np.vstack(
-            [sign * self._root @ spread / (se or 1.0), np.diag(1 / self._scale), -np.diag(1 / self._scale)]
-        )
-        gains = sign * (
-            np.array([quantity(at)[0] for at in (theta + moves).clip(extreme.lower, extreme.upper)]) - centre
-        )
+        wald = sign * self._root @ spread / (se or 1.0)
+        moves = reach * np.vstack([wald, np.diag(1 / self._scale), -np.diag(1 / self._scale)])
+        trials = (theta + moves).clip(extreme.lower, extreme.upper)
+        gains = sign * (np.array([quantity(trial)[0] for trial in trials]) - centre)
         gains = np.where(np.isfinite(gains), gains, 0.0)
         if (best := gains.max()) <= 1e-9 * np.abs(gains).max() and se <= 1e-6 * np.abs(gains).max():
             return None
         move = moves[gains.argmax() if best > 5 * max(gains[0], 0.0) else 0]
         for length in 0.5 ** np.arange(30):
-            point = extreme.at(theta + length * (move + self._nudge))
+            point = extreme.evaluate(theta + length * (move + self._nudge))
             if point.value < np.inf and point.excess[-1] > -2 * self._rise:
                 return point, max(se, best / reach)
-        return extreme.at(theta), max(se, best / reach)
+        return extreme.evaluate(theta), max(se, best / reach)
 
     def _is_extreme(self, extreme: _Extreme, point: Point) -> bool:
         """The first-order conditions, in standard errors. SLSQP can stop short of them, or not see that they hold."""
@@ -133,7 +129,8 @@ class Profile:
         metric, point = self._metric, start
         extreme.origin, extreme.weight = float(quantity(self._theta)[0]), -sign * 2 * np.sqrt(self._rise) / se
         for attempt in range(_ROUNDS):  # with that weight the ceiling's multiplier is about 1
-            descent = one_round(extreme, extreme.at(point.theta), metric, self._floor if attempt == 0 else 1e-4, 100.0)
+            floor = self._floor if attempt == 0 else 1e-4
+            descent = one_round(extreme, extreme.evaluate(point.theta), metric, floor, 100.0)
             point, self.lowest = descent.point, min(self.lowest, extreme.lowest)
             if self._is_extreme(extreme, point):
                 return point
@@ -144,8 +141,8 @@ class Profile:
 
     def _held_at(self, quantity: Callable[[Any], Any], value: float, theta: np.ndarray) -> Descent | None:
         """The best fit with the quantity at a value; None if it cannot take that value."""
-        held = Surface(self._surface.problem, [*self._surface.limits, Limit("", lambda at: quantity(at) - value, True)])
-        if (start := held.at(theta)).value == np.inf:
+        held = Surface(self._surface.problem, [*self._surface.limits, Limit("", lambda x: quantity(x) - value, True)])
+        if (start := held.evaluate(theta)).value == np.inf:
             return None
         descent = descend(held, descend(held, start, rounds=3).point, rounds=1)
         return None if descent.violation else descent
@@ -159,9 +156,8 @@ class Profile:
             if far == np.inf:
                 distance = max(4 * near, target * se)
             else:  # the root of the rise is nearly linear
-                distance = near + (far - near) * np.clip(
-                    (target - near_root) / (far_root - near_root) or 0.5, 0.05, 0.95
-                )
+                share = (target - near_root) / (far_root - near_root) or 0.5
+                distance = near + (far - near) * np.clip(share, 0.05, 0.95)
             fit = self._held_at(quantity, centre + sign * distance, theta)
             root = np.inf if fit is None else np.sqrt(max(fit.point.value - self.best, 0.0))
             if fit is not None and abs(root - target) < 1e-6 and fit.settled:
@@ -177,32 +173,26 @@ class Profile:
                 far, far_root, failures = distance, root, failures + (fit is None or not fit.settled)
             if failures > _FAILURES:
                 break
-        return End(
-            np.nan, f"{side} limit not found: the search did not settle, and it lies beyond {centre + sign * near:.6g}"
-        )
+        reached = centre + sign * near
+        return End(np.nan, f"{side} limit not found: the search did not settle, and it lies beyond {reached:.6g}")
 
     @np.errstate(all="ignore")
     def end(self, quantity: Callable[[Any], Any], sign: float, origin: np.ndarray | None = None) -> End:
         """The upper (sign 1) or lower (-1) limit of a function from the parameters to (1,), sought from `origin`."""
-        centre, extreme = (
-            float(quantity(self._estimates)[0]),
-            _Extreme(self._surface, quantity, self.best + self._rise),
-        )
+        centre = float(quantity(self._estimates)[0])
+        extreme = _Extreme(self._surface, quantity, self.best + self._rise)
         if (found := self._start(extreme, quantity, sign)) is None:
             return _at_edge(centre, sign)
-        start, se = found if origin is None else (extreme.at(origin), found[1])
+        start, se = found if origin is None else (extreme.evaluate(origin), found[1])
         if (point := self._directly(extreme, quantity, sign, start, se)) is None:
-            return self._by_bracketing(
-                quantity, sign, start._replace(excess=start.excess + _ON_EDGE * (origin is not None)), se
-            )
+            margin = 0.0 if origin is None else _ON_EDGE
+            return self._by_bracketing(quantity, sign, start._replace(excess=start.excess + margin), se)
         self.found.append(point.theta)
         value, slack = float(quantity(point.theta)[0]), point.excess[-1]
         value = centre if sign * (value - centre) < 1e-7 * se else value
-        return (
-            End(value, theta=point.theta)
-            if slack < _ON_EDGE and np.linalg.norm(point.gradient @ self._whitening) > _LEVEL
-            else _at_edge(value, sign)
-        )
+        if slack < _ON_EDGE and np.linalg.norm(point.gradient @ self._whitening) > _LEVEL:
+            return End(value, theta=point.theta)
+        return _at_edge(value, sign)
 
     def curve(self, quantity: Callable[..., Any], se: float) -> dict[float, float]:
         """The rise in -2LL at values between the limits; where there is no limit, out to ten times `se`."""

@@ -29,7 +29,7 @@ def replicate(
 ) -> list[Result]:
     """prepare(*args)(rng) for `n` independent generators. `prepare` and `args` go to the workers."""
     seeds, results = np.random.SeedSequence(generator(seed).integers(2**63)).spawn(n), []
-    tasks = ((prepare, args, seeds[at : at + _CHUNK]) for at in range(0, n, _CHUNK))
+    tasks = ((prepare, args, seeds[i : i + _CHUNK]) for i in range(0, n, _CHUNK))
     with progress_bar(n, "fit", progress) as bar:
         for chunk in in_workers(_run_chunk, tasks, n_jobs):
             results += chunk

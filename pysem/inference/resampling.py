@@ -17,7 +17,7 @@ from pysem.likelihood.sem import SemTerm
 from pysem.likelihood.structure import Structure
 from pysem.likelihood.subjects import Subjects
 from pysem.likelihood.term import Term
-from pysem.series.simulate import draw, filled_in
+from pysem.series.simulate import draw, filled_in, refuse_lagged
 from pysem.spec.tree import Tree
 
 
@@ -40,14 +40,14 @@ def _subjects(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[D
             datas[group] = table.datas[drawn_group]
         return datas
     for group, data in enumerate(table.datas):
-        own = table.subject[table.offsets[group] : table.offsets[group + 1]]
-        order = np.argsort(own, kind="stable")
-        order = order[np.isin(own[order], term.rows.with_data)]
+        subjects = table.subject[table.offsets[group] : table.offsets[group + 1]]
+        order = np.argsort(subjects, kind="stable")
+        order = order[np.isin(subjects[order], term.rows.with_data)]
         if not len(order):
             datas.append(data._with_frame(data._frame.assign(**{column: 0}), subject=column))
             continue
-        members = np.split(order, np.flatnonzero(np.diff(own[order])) + 1)
-        drawn = [members[at] for at in rng.integers(len(members), size=len(members))]
+        members = np.split(order, np.flatnonzero(np.diff(subjects[order])) + 1)
+        drawn = [members[i] for i in rng.integers(len(members), size=len(members))]
         ids = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))  # one who is drawn twice is two subjects
         datas.append(data._with_frame(data._frame.iloc[np.concatenate(drawn)].assign(**{column: ids}), subject=column))
     return datas
@@ -62,10 +62,7 @@ def _parametric(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list
         y = mean[0, :, 0] + rng.standard_normal((moments.n, len(moments.cov))) @ root[0].T
         means = None if moments.means is None else y.mean(axis=0)
         return [Data.from_moments(np.atleast_2d(np.cov(y.T)), n=moments.n, means=means, names=moments.names)]
-    if lagged := [column for column in term.form.observed if column in term.rows.columns]:
-        raise SpecificationError(
-            f"Column {lagged[0]!r} is both observed and a definition variable, so it cannot be drawn."
-        )
+    refuse_lagged(term.form.observed, term.rows.columns)
     y = np.where(term.rows.seen, draw(term, theta, rng)[0], np.nan)
     frames = filled_in(term, term.rows.table.datas, dict(zip(term.form.observed, y.T, strict=True)))
     return [data._with_frame(frame) for data, frame in zip(term.rows.table.datas, frames, strict=True)]
@@ -92,7 +89,7 @@ def _objection(problem: Problem, term: Term, method: str) -> str | None:
         return "it has fewer than two subjects"
     if method == "subjects" and subjects is not None and subjects.max() + 1 == len(table.datas):
         versions = term.form.family.variants.values()
-        if any(len({(v.values.tobytes(), tuple(v.names.items())) for v in own}) > 1 for own in versions):
+        if any(len({(v.values.tobytes(), tuple(v.names.items())) for v in leaf}) > 1 for leaf in versions):
             return "each subject is a group with values of its own"
     return None
 
@@ -101,7 +98,7 @@ def choose_scheme(problem: Problem, method: str | None) -> str:
     """By default subjects if there are many, else the rows of an SEM, else parametric."""
     if method is None:
         counts = [0 if subjects_of(term) is None else len(term.rows.with_data) for term in problem.terms]
-        methods = ["subjects"] * int(min(counts) >= MANY_GROUPS) + ["rows", "parametric"]
+        methods = ["subjects", "rows", "parametric"] if min(counts) >= MANY_GROUPS else ["rows", "parametric"]
         return next(m for m in methods if not any(_objection(problem, term, m) for term in problem.terms))
     if not isinstance(method, str) or method not in SCHEMES:
         raise SpecificationError(

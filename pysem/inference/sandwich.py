@@ -30,18 +30,17 @@ def _scores(problem: Problem, term: Term, theta: np.ndarray) -> np.ndarray:
     cluster = np.arange(len(term.rows)) if subjects is None else subjects
     scores = np.zeros((cluster.max() + 1, len(theta)))
     if not isinstance(term, FieldTerm):
-        for at, moved in zip(used, term.program.nudged(theta, used), strict=True):
-            scores[:, at] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * STEP)
+        for j, moved in zip(used, term.program.nudged(theta, used), strict=True):
+            scores[:, j] = np.bincount(cluster, term.contributions(moved).imag) / (-2 * STEP)
     elif subjects is None or not term.independent_units().any():
         raise DataError(
             f"The sandwich of model {term.roles.model!r} needs independent subjects. Use "
             'bootstrap(method="parametric").'
         )
     else:
-        copies = Copies(term, problem.structure.population, subjects, [problem.table.names[at] for at in used], [], 1)
-        scores[:, used] = (
-            copies.evaluate(np.tile(theta[used], (len(scores), 1)), np.zeros((len(scores), 0, 0)), True).values_bar / -2
-        )
+        copies = Copies(term, problem.structure.population, subjects, [problem.table.names[j] for j in used], [], 1)
+        evaluation = copies.evaluate(np.tile(theta[used], (len(scores), 1)), np.zeros((len(scores), 0, 0)), True)
+        scores[:, used] = evaluation.values_bar / -2
     return scores[np.unique(cluster[term.rows.seen.any(axis=1)])]
 
 

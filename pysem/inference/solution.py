@@ -43,11 +43,12 @@ class Solution:
         """-2LL plus a penalty for each parameter."""
         return self.estimate.value + penalty * self.n_free
 
-    def function(self, expr: Any, at: Mapping[str, float] | None = None) -> Callable[[Any], Any]:
+    def function(self, expr: Any, covariates: Mapping[str, float] | None = None) -> Callable[[Any], Any]:
         """An expression as a function from the parameters to a 2-D array."""
         structure = self.problem.structure
         node = structure.resolver.text(expr, "an expression")
-        return structure.function(node, repr(str(getattr(expr, "name", expr))), structure.checked_at(at, node.columns))
+        given = structure.checked_at(covariates, node.columns)
+        return structure.function(node, repr(str(getattr(expr, "name", expr))), given)
 
     @cached_property
     def searched(self) -> Problem:
@@ -74,9 +75,9 @@ class Solution:
     @cached_property
     def _sandwich(self) -> np.ndarray | None:
         outcome = self.estimate.searched or self.estimate.outcome
-        return (
-            None if outcome.curvature is None else sandwich(self.searched, outcome.point.theta, outcome.curvature.root)
-        )
+        if outcome.curvature is None:
+            return None
+        return sandwich(self.searched, outcome.point.theta, outcome.curvature.root)
 
     def covariance(self, jacobian: np.ndarray, cov: Any = None) -> np.ndarray:
         """Of quantities with this Jacobian. `cov` is None for the Hessian's, "sandwich", or the user's own."""
@@ -84,13 +85,13 @@ class Solution:
             if cov not in (None, "hessian", "sandwich"):
                 raise SpecificationError(f'The covariance must be "hessian", "sandwich" or a matrix, not {cov!r}.')
             return self.estimate.propagate(jacobian, self._sandwich if cov == "sandwich" else None)
-        matrix = self._own(cov)
+        matrix = self._checked_cov(cov)
         out = jacobian @ np.nan_to_num(matrix) @ jacobian.T
         void = (jacobian[:, np.isnan(np.diag(matrix))] != 0).any(axis=1)
         out[void], out[:, void] = np.nan, np.nan
         return out
 
-    def _own(self, cov: Any) -> np.ndarray:
+    def _checked_cov(self, cov: Any) -> np.ndarray:
         names = self.problem.table.names
         if isinstance(cov, pd.DataFrame):
             if absent := [name for name in names if name not in cov.index or name not in cov.columns]:
@@ -133,9 +134,8 @@ class Solution:
         moves = curvature.root @ np.random.default_rng(0).normal(0, 0.1, (curvature.root.shape[1], 5))
         inwards = np.where(self.theta == self.problem.table.upper, -0.1, 0.1) / curvature.scale
         moves += (curvature.at_bound * inwards)[:, None]
-        change = np.median(
-            np.nan_to_num([np.abs(np.ravel(function(self.theta + m)) - centre) for m in moves.T]), axis=0
-        )
+        changes = [np.abs(np.ravel(function(self.theta + move)) - centre) for move in moves.T]
+        change = np.median(np.nan_to_num(changes), axis=0)
         return change > 10 * np.sqrt(len(self.theta)) * linear + 1e-12 * np.abs(centre)
 
     def wald_test(self, hypotheses: Sequence[Any], cov: Any) -> pd.Series:

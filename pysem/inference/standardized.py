@@ -31,9 +31,8 @@ def _moments(form: Form) -> tuple[Node, Node]:
     if isinstance(form, StateSpaceForm):
         A = Call(if_stable, (form.unit.A,), form.unit.A.shape, (form.continuous,))
         P, C = Call(solve_lyapunov, (A, form.unit.Q), A.shape, (form.continuous,)), form.roles["C"]
-        return call("vstack", call("diag", C @ P @ C.T + form.roles["R"]), call("diag", P)), zeros(
-            len(form.anatomy.names), 1
-        )
+        variances = call("vstack", call("diag", C @ P @ C.T + form.roles["R"]), call("diag", P))
+        return variances, zeros(len(form.anatomy.names), 1)
     assert isinstance(form, SemForm)
     factors = form.factors
     if factors is None or not len(factors.shown):
@@ -47,9 +46,8 @@ def _variances(term: Term, batch: Batch) -> Callable[[Any], Any]:
     """The variables' variances over the batch's rows, by the anatomy's numbering, as a function of the parameters."""
     anatomy, program = term.form.anatomy, Program(_moments(term.form), batch)
     weights = [np.bincount(axis.index) / len(axis.index) for axis in program.axes]
-    order = np.argsort(
-        np.concatenate([anatomy.observed, np.setdiff1d(np.arange(len(anatomy.names)), anatomy.observed)])
-    )
+    latent = np.setdiff1d(np.arange(len(anatomy.names)), anatomy.observed)
+    order = np.argsort(np.concatenate([anatomy.observed, latent]))
 
     def variances(theta: Any) -> Any:
         within, means = (stack[:, :, 0] for stack in program(theta))
@@ -73,32 +71,28 @@ def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.Dat
     if isinstance(term.form, StateSpaceForm) and np.isnan(variances(solution.theta)).any():
         raise EstimationError(f"Model {scope.name!r} is not stable, so its states have no variance to standardise by.")
     sides = {role: (to, to) for role, to in (anatomy.lags | anatomy.covariances).items()} | anatomy.paths
-    used = [
-        role
-        for role in (*anatomy.paths, *anatomy.lags, *anatomy.effects, *anatomy.covariances, *anatomy.means)
-        if roles.get(role)
-    ]
+    candidates = (*anatomy.paths, *anatomy.lags, *anatomy.effects, *anatomy.covariances, *anatomy.means)
+    used = [role for role in candidates if roles.get(role)]
     program = Program([roles[role] for role in used], batch)
     input_sd = (
         Program([roles["u"]], batch).by_row(solution.theta)[0][:, :, 0].std(axis=0) if roles.get("u") else np.zeros(0)
     )
     records, cells = [], []
     for role, here, *probes in zip(used, program(solution.theta), *map(program, term.parameters.probes), strict=True):
-        shown = np.logical_or.reduce([stack[0] != 0 for stack in (here, *probes)]) & (probes[0] == probes[0][:1]).all(
-            axis=0
-        )
-        at = np.argwhere(np.tril(shown) if role in anatomy.covariances else shown)
-        cells.append(at)
+        nonzero = np.logical_or.reduce([stack[0] != 0 for stack in (here, *probes)])
+        shown = nonzero & (probes[0] == probes[0][:1]).all(axis=0)
+        places = np.argwhere(np.tril(shown) if role in anatomy.covariances else shown)
+        cells.append(places)
         name = roles.parts[role].name
-        records += [(scope.name, name, i, j, _cell_name(scope, name, i, j), here[0, i, j]) for i, j in at]
+        records += [(scope.name, name, i, j, _cell_name(scope, name, i, j), here[0, i, j]) for i, j in places]
 
     def standardized(theta: Any) -> Any:
         variance, parts = variances(theta), []
 
-        def sd(at: np.ndarray) -> Any:
-            return anp.sqrt(pick(variance, at))
+        def sd(variables: np.ndarray) -> Any:
+            return anp.sqrt(pick(variance, variables))
 
-        for role, stack, (i, j) in zip(used, program(theta), (at.T for at in cells), strict=True):
+        for role, stack, (i, j) in zip(used, program(theta), (places.T for places in cells), strict=True):
             width = stack.shape[2]
             value = pick(stack, i * width + j)
             if role in anatomy.means:
@@ -106,8 +100,8 @@ def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.Dat
             elif role in anatomy.effects:  # an input that is constant is an intercept
                 parts.append(value * np.where(input_sd[j] > 1e-12, input_sd[j], 1.0) / sd(anatomy.effects[role][i]))
             elif role in anatomy.covariances:  # variances as shares of the total, covariances as correlations
-                own = anp.abs(pick(stack, i * (width + 1)) * pick(stack, j * (width + 1)))
-                parts.append(value / anp.where(i == j, pick(variance, sides[role][0][i]), anp.sqrt(own + (i == j))))
+                product = anp.abs(pick(stack, i * (width + 1)) * pick(stack, j * (width + 1)))
+                parts.append(value / anp.where(i == j, pick(variance, sides[role][0][i]), anp.sqrt(product + (i == j))))
             else:
                 parts.append(value * sd(sides[role][1][j]) / sd(sides[role][0][i]))
         return anp.concatenate(parts)
@@ -121,7 +115,7 @@ def standardized_solution(solution: Solution, group: str | None, cov: Any) -> pd
     solution.need_gaussian("standardised solution")
     problem = solution.problem
     wanted = None if group is None else problem.structure.member(group)
-    groups = [(term, at) for term in problem.terms for at in range(len(term.form.family.members))]
+    groups = [(term, k) for term in problem.terms for k in range(len(term.form.family.members))]
     with np.errstate(all="ignore"):  # a negative variance gives NaN
-        tables = [_group_table(solution, term, at, cov) for term, at in groups if wanted in (None, (term.form, at))]
+        tables = [_group_table(solution, term, k, cov) for term, k in groups if wanted in (None, (term.form, k))]
     return pd.concat(tables, ignore_index=True)

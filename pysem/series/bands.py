@@ -29,20 +29,24 @@ class Bands(Tabular):
         return f"{what} with {100 * self.level:g}% bands"
 
     def _table(self) -> pd.DataFrame:
-        parts = {
-            (*pair, part): getattr(self, part)[pair] for pair in self.mean for part in ("median", "lower", "upper")
-        }
+        statistics = ("median", "lower", "upper")
+        parts = {(*pair, name): getattr(self, name)[pair] for pair in self.mean for name in statistics}
         return pd.DataFrame(parts).rename_axis(columns=["from", "to", None])
 
 
 def bands(
-    structure: Structure, thetas: np.ndarray, group: str | None, at: Any, level: float, read: Callable[[Dynamics], Any]
+    structure: Structure,
+    thetas: np.ndarray,
+    group: str | None,
+    covariates: Any,
+    level: float,
+    read: Callable[[Dynamics], Any],
 ) -> Bands:
     """The pointwise quantiles of a table that is `read` off the dynamics at each row of `thetas`."""
-    frames, errors, at = [], [], structure.checked_at(at)
+    frames, errors, covariates = [], [], structure.checked_at(covariates)
     for theta in thetas:
         try:
-            frames.append(read(Dynamics(structure, theta, group, at)))
+            frames.append(read(Dynamics(structure, theta, group, covariates)))
         except EstimationError as error:
             errors.append(error)
     if not frames:
@@ -56,18 +60,21 @@ def bands(
 
 
 def named_matrices(
-    structure: Structure, group: str | None, at: Mapping[str, float] | None, value: Callable[[Any, str], np.ndarray]
+    structure: Structure,
+    group: str | None,
+    covariates: Mapping[str, float] | None,
+    value: Callable[[Any, str], np.ndarray],
 ) -> dict[str, pd.DataFrame]:
-    """The `value` of each matrix and algebra of a model, by name, but for those that need more data than `at`."""
+    """The `value` of each matrix and algebra of a model, by name, but for those that need more than `covariates`."""
     if group is not None and group not in structure.scopes:
         structure.member(group)  # refuses it
     scope, found = structure.scopes[structure.tree.name if group is None else group], {}
-    given = structure.checked_at(at)
+    given = structure.checked_at(covariates)
     for name in dict.fromkeys(scope.visible()):
         home, part = scope.find(name) or (scope, scope.tree.named[name])
         node = structure.resolver.part(home, part)
         if all(column in given for column in node.columns):
-            with quietly():  # `at` has been warned of
+            with quietly():  # the covariates have been warned of
                 values = value(node, repr(name))
             found[name] = pd.DataFrame(values, getattr(part, "rows", None), getattr(part, "cols", None))
     if not found:

@@ -45,13 +45,13 @@ def _schedules(times: Any, ids: list[Any] | None) -> tuple[list[Any] | None, lis
     """The subjects and each one's times, from one list for all, a list of lists, or a mapping by subject."""
     if isinstance(times, Mapping):
         ids, times = ids or list(times), [times.get(subject) for subject in ids or times]
-        if any(own is None for own in times):
+        if any(schedule is None for schedule in times):
             raise SpecificationError("`times` must have an entry for each of the `subjects`.")
     elif not _by_subject(times):
         return ids, [as_times(times)] * len(ids or [None])
     if ids is not None and len(ids) != len(times):
         raise SpecificationError(f"`times` has {len(times)} lists, but there are {len(ids)} subjects.")
-    return ids or list(range(1, len(times) + 1)), [as_times(own) for own in times]
+    return ids or list(range(1, len(times) + 1)), [as_times(schedule) for schedule in times]
 
 
 def _regular_times(data: Data | None, n: int, discrete: bool) -> Any:
@@ -87,10 +87,10 @@ def _borrowed(
     if rng is not None and form.timing == "none":
         parts = [frame.iloc[rng.permutation(len(frame))]]
     elif rng is not None and ids is not None:
-        parts = [parts[at] for at in rng.permutation(len(parts))]
+        parts = [parts[i] for i in rng.permutation(len(parts))]
     if ids is None:
         return pd.concat([rows.iloc[:n] for rows in parts], ignore_index=True)
-    chosen = [parts[at % len(parts)].iloc[:n] for at in range(len(ids))]
+    chosen = [parts[i % len(parts)].iloc[:n] for i in range(len(ids))]
     subject = pd.Series(ids).repeat(list(map(len, chosen))).array
     return pd.concat(chosen, ignore_index=True).assign(**{data.subject or "id": subject})
 

@@ -29,12 +29,13 @@ class Dynamics(Tabular):
         self._member = structure.member(group)
         if not isinstance(form := self._member[0], StateSpaceForm):
             raise SpecificationError(f"Model {form.roles.model!r} is an SEM, so it has no dynamics.")
-        self._structure, self._theta, self._at, self._form = structure, theta, structure.checked_at(at), form
+        self._structure, self._theta, self._form = structure, theta, form
+        self._covariates = structure.checked_at(at)
         self._states, self._continuous = list(form.states), form.continuous
         self._A = self._value(form.unit.A, "A")
 
     def _value(self, node: Node, what: str) -> np.ndarray:
-        value = self._structure.function(node, what, self._at, self._member)(self._theta)
+        value = self._structure.function(node, what, self._covariates, self._member)(self._theta)
         if not np.isfinite(value).all():
             raise EstimationError(
                 f"{what} of model {self._form.roles.model!r} is not finite at these parameter values."
@@ -54,11 +55,10 @@ class Dynamics(Tabular):
         with np.errstate(divide="ignore"):
             decay = -edge if self._continuous else -np.log1p(edge)
             angle = np.abs(values.imag if self._continuous else np.angle(values))
-            columns = {
-                "half_life": np.where(decay > 0, np.log(2) / decay, np.inf),
-                "period": np.where(angle > 0, 2 * np.pi / angle, np.nan),
-            }
-        table = pd.DataFrame({"real": values.real, "imag": values.imag, "modulus": np.abs(values), **columns})
+            half_life = np.where(decay > 0, np.log(2) / decay, np.inf)
+            period = np.where(angle > 0, 2 * np.pi / angle, np.nan)
+        table = pd.DataFrame({"real": values.real, "imag": values.imag, "modulus": np.abs(values)})
+        table = table.assign(half_life=half_life, period=period)
         return table.iloc[np.argsort(-edge, kind="stable")].reset_index(drop=True)
 
     def _need_stable(self) -> None:
@@ -75,13 +75,10 @@ class Dynamics(Tabular):
         """The states' long-run mean under constant inputs. In continuous time impulses are not part of it."""
         self._need_stable()
         push = total(self._form.unit.c, None if self._continuous else self._form.kick)
+        if push is None:
+            return pd.Series(np.zeros(len(self._A)), self._states)
         pull = -self._A if self._continuous else np.eye(len(self._A)) - self._A
-        mean = (
-            np.zeros(len(pull))
-            if push is None
-            else np.linalg.solve(pull, self._value(push, "The stationary mean"))[:, 0]
-        )
-        return pd.Series(mean, self._states)
+        return pd.Series(np.linalg.solve(pull, self._value(push, "The stationary mean"))[:, 0], self._states)
 
     @cached_property
     def stationary_cov(self) -> pd.DataFrame:
@@ -145,22 +142,21 @@ class Dynamics(Tabular):
                 raise SpecificationError(f"Model {roles.model!r} has no inputs.")
             size, cells = roles["u"].shape[0], getattr(roles.parts["u"], "_cells", ())
             named = [
-                str(cell.formula).removeprefix("data.") if cell.formula else f"u[{at}]" for at, cell in enumerate(cells)
+                str(cell.formula).removeprefix("data.") if cell.formula else f"u[{i}]" for i, cell in enumerate(cells)
             ]
-            sources = list(roles.names("u", 0) or named or (f"u[{at}]" for at in range(size)))
+            sources = list(roles.names("u", 0) or named or (f"u[{i}]" for i in range(size)))
             B, kick, D = (self._value(roles[r], r) if roles.get(r) else None for r in ("B", "impulse", "D"))
-            jump = (
-                np.zeros((len(self._A), size))
-                + (0 if B is None else self._carry(1, 1)[2][0] @ B)
-                + (0 if kick is None else kick)
-            )
+            jump = np.zeros((len(self._A), size))
+            if B is not None:
+                jump += self._carry(1, 1)[2][0] @ B
+            if kick is not None:
+                jump += kick
             direct = 0.0 if D is None else (lengths == 0)[:, None, None] * D
         else:
             jump = np.eye(len(self._A)) if shock == "unit" else self._noise_shocks(shock == "orthogonal")
         response = self._value(roles["C"], "C") @ Phi @ jump + direct if observed else Phi @ jump
-        return self._by_pair(
-            response, pd.Index(lengths, name="time"), sources, form.observed if observed else self._states
-        )
+        targets = form.observed if observed else self._states
+        return self._by_pair(response, pd.Index(lengths, name="time"), sources, targets)
 
     def _noise_shocks(self, orthogonal: bool) -> np.ndarray:
         Q = self._value(self._form.unit.Q, "Q")

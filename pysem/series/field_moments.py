@@ -38,10 +38,8 @@ class _SiteMoments(StateMoments):
             v, f = np.zeros(observed.shape), np.zeros(observed.shape)
             for block, tape in tapes(*with_sites(self._panel, self._system, observed, z := s + slope / w, w)):
                 tape.v.flat[tape.forced[tape.forced >= 0]] = np.nan
-                v[block.offset : block.offset + len(tape.v)], f[block.offset : block.offset + len(tape.v)] = (
-                    tape.v,
-                    tape.f,
-                )
+                rows = slice(block.offset, block.offset + len(tape.v))
+                v[rows], f[rows] = tape.v, tape.f
             move = np.nan_to_num(z - observed.picked(v / f) / w - s)
             if not np.abs(move * np.sqrt(w)).max(initial=0.0) > 1e-7:
                 break

@@ -79,20 +79,18 @@ def future_rows(problem: Problem, steps: Any, times: Any, inputs: Any) -> tuple[
     for request in requests.values():
         check_columns(request, list(requests), "The forecast")
     terms, layout = requested(problem, requests, future=True)
-    for term, at in zip(terms, layout.sources, strict=True):
+    for term, rows in zip(terms, layout.sources, strict=True):
         for column, values in term.family_values(term.parameters.probes[0]).items():
             outcome, node = term.form.outcomes[column], term.form.values[column]
-            if (
-                node.columns
-                and not len(outcome.categories)
-                and not (outcome.valid(*values[at].T) | term.latent.unknown_outputs[at, column]).all()
-            ):
+            if not node.columns or len(outcome.categories):
+                continue
+            if not (outcome.valid(*values[rows].T) | term.latent.unknown_outputs[rows, column]).all():
                 raise DataError(
                     f"The future {listing(map(repr, node.columns))} cannot be: an exposure is positive, and trials "
                     "are a whole number."
                 )
-        if term.latent.unknown_outputs[at].any():
-            absent = [name for name, values in term.rows.columns.items() if np.isnan(values[at]).any()]
+        if term.latent.unknown_outputs[rows].any():
+            absent = [name for name, values in term.rows.columns.items() if np.isnan(values[rows]).any()]
             if not absent:  # the gap is in a row on the way there
                 absent = [name for name, values in term.rows.columns.items() if np.isnan(values).any()]
             raise DataError(
@@ -108,8 +106,8 @@ def forecast_from(
 ) -> Forecast:
     """From each term's mixture."""
     parts = [
-        predicted(term.form.outcomes, [component.picked(rows) for component in own], level)
-        for term, rows, own in zip(terms, layout.sources, components, strict=True)
+        predicted(term.form.outcomes, [component.picked(rows) for component in mixture], level)
+        for term, rows, mixture in zip(terms, layout.sources, components, strict=True)
     ]
     layout = replace(layout, sources=[np.arange(len(rows)) for rows in layout.sources])
     names = [[term.form.observed for term in terms]] * 4 + [[term.latent.names for term in terms]] * 2

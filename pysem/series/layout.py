@@ -20,12 +20,12 @@ class Layout:
 
     def array(self, parts: Sequence[np.ndarray], names: Sequence[Sequence[str]]) -> tuple[np.ndarray, list[str]]:
         """Per-term arrays (n_row, n) or (n_row, n, n) as one, over all their `names`; NaN where a group lacks one."""
-        union = list(dict.fromkeys(name for own in names for name in own))
+        union = list(dict.fromkeys(name for labels in names for name in labels))
         axes = parts[0].ndim - 1
         out = np.full((len(self.index), *[len(union)] * axes), np.nan)
-        for part, own, target, source in zip(parts, names, self.targets, self.sources, strict=True):
-            at = np.array([union.index(name) for name in own], int)
-            out[np.ix_(target, *[at] * axes)] = part[source]
+        for part, labels, target, source in zip(parts, names, self.targets, self.sources, strict=True):
+            columns = np.array([union.index(name) for name in labels], int)
+            out[np.ix_(target, *[columns] * axes)] = part[source]
         return out, union
 
     def frame(self, parts: Sequence[np.ndarray], names: Sequence[Sequence[str]]) -> pd.DataFrame:
@@ -36,7 +36,7 @@ class Layout:
 def group_order(problem: Problem) -> dict[str, int]:
     """The models that have data, numbered in the order that the user gave them."""
     names = [name for name, scope in problem.structure.scopes.items() if scope.tree.expectation is not None]
-    return {name: at for at, name in enumerate(names)}
+    return {name: number for number, name in enumerate(names)}
 
 
 def input_layout(problem: Problem, terms: Sequence[Term]) -> Layout:

@@ -28,11 +28,9 @@ class Gaussian(NamedTuple):
     infinite: np.ndarray | None
 
     def full_cov(self) -> np.ndarray:
-        return (
-            self.cov
-            if self.infinite is None
-            else np.where(self.infinite == 0, self.cov, np.copysign(np.inf, self.infinite))
-        )
+        if self.infinite is None:
+            return self.cov
+        return np.where(self.infinite == 0, self.cov, np.copysign(np.inf, self.infinite))
 
 
 def _prediction(block: Panel, system: System, x: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,23 +103,21 @@ class _Block:
     def _estimates(self, regression: Regression, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By row, from the rows that `kind` may use: delta, a root of its covariance, its unresolved directions."""
         series, shape = regression.series, regression.by_row.shape
-        shares = pd.DataFrame(np.column_stack([regression.by_row.reshape(len(series), -1), self._resolving])).groupby(
-            series
-        )
+        by_row = np.column_stack([regression.by_row.reshape(len(series), -1), self._resolving])
+        shares = pd.DataFrame(by_row).groupby(series)
         sums = shares.sum() if kind == "smoothed" else shares.cumsum()
         sums = (sums.groupby(series).shift(fill_value=0.0) if kind == "predicted" else sums).to_numpy()
-        at, scale = (series, self._scale[self.block.series[:, 0]]) if kind == "smoothed" else (slice(None), self._scale)
+        rows = series if kind == "smoothed" else slice(None)
+        scale = self._scale[self.block.series[:, 0]] if kind == "smoothed" else self._scale
         normal, rank = sums[:, :-1].reshape(-1, *shape[1:]) / scale[:, :, None], sums[:, -1:]
         values, vectors = np.linalg.eigh(normal[:, :, :-1] / scale[:, None, :])
         known = (np.arange(shape[1], 0, -1) <= rank) & (values > _DETERMINED * values[:, -1:])
         root = vectors * (known / np.sqrt(np.where(known, values, 1.0)))[:, None, :]
-        delta, null = (
-            root @ (root.mT @ normal[:, :, -1:]) / scale[:, :, None],
-            vectors * ~known[:, None, :] / scale[:, :, None],
-        )
+        delta = root @ (root.mT @ normal[:, :, -1:]) / scale[:, :, None]
+        null = vectors * ~known[:, None, :] / scale[:, :, None]
         partial = ~known.all(axis=1)  # the limit of a prior at 0 leaves the unresolved directions at 0
         delta[partial] -= null[partial] @ (np.linalg.pinv(null[partial]) @ delta[partial])
-        return delta[at], (root / scale[:, :, None])[at], null[at]
+        return delta[rows], (root / scale[:, :, None])[rows], null[rows]
 
 
 class StateMoments:
@@ -186,10 +182,8 @@ class StateMoments:
         bound = self.latent.plain
         system, index = System(*bound.program(self._theta)), bound.panel.index
         C = system.C[index[:, 3]] if len(system.C) > 1 else system.C
-        mean, variance = (
-            (C @ states.mean[:, :, None] + system.d[index[:, 4]])[:, :, 0],
-            (C @ states.cov * C).sum(axis=2),
-        )
+        mean = (C @ states.mean[:, :, None] + system.d[index[:, 4]])[:, :, 0]
+        variance = (C @ states.cov * C).sum(axis=2)
         if states.infinite is not None:
             size = (np.abs(C) @ np.abs(states.infinite) * np.abs(C)).sum(axis=2)
             variance[(C @ states.infinite * C).sum(axis=2) > 1e-13 * size] = np.inf
@@ -208,20 +202,20 @@ class StateMoments:
         _, _, signals, errors, values = self.component(states)
         mean, variance = signals.mean, signals.variance + errors
         for column, outcome in self.term.form.outcomes.items():
-            own = Skewed(mean[:, column], np.maximum(signals.variance[:, column], 0.0), np.zeros(len(mean)))
-            mean[:, column], _, variance[:, column] = response_moments(outcome, own, values[column])
+            signal = Skewed(mean[:, column], np.maximum(signals.variance[:, column], 0.0), np.zeros(len(mean)))
+            mean[:, column], _, variance[:, column] = response_moments(outcome, signal, values[column])
         return mean, variance
 
     def shown(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of the named states; NaN for those that rest on a missing input."""
-        at, unknown = self.latent.shown, self.latent.unknown_states[:, self.latent.shown]
-        cov = states.full_cov()[:, at[:, None], at]
+        named, unknown = self.latent.shown, self.latent.unknown_states[:, self.latent.shown]
+        cov = states.full_cov()[:, named[:, None], named]
         row, state = np.nonzero(np.diagonal(cov, axis1=1, axis2=2) < 0)
         if len(row):  # a state that is known exactly comes out as zero plus rounding error, of either sign
-            size = np.abs(np.diagonal(self.ahead.cov, axis1=1, axis2=2)[:, at]).max(axis=0)
+            size = np.abs(np.diagonal(self.ahead.cov, axis1=1, axis2=2)[:, named]).max(axis=0)
             cov[row, state, state] *= cov[row, state, state] < -1e-9 * size[state]
         cov[unknown[:, :, None] | unknown[:, None, :]] = np.nan
-        return np.where(unknown, np.nan, states.mean[:, at]), cov
+        return np.where(unknown, np.nan, states.mean[:, named]), cov
 
 
 def standard_deviation(variance: np.ndarray) -> np.ndarray:

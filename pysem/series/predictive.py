@@ -21,12 +21,11 @@ class Skewed(NamedTuple):
     skewness: Array
 
     def _shape(self) -> tuple[Array, Array]:
-        spread = 2 * np.sinh(
-            np.arcsinh(np.clip(np.where(np.abs(self.skewness) > 1e-7, self.skewness, 1e-7), -1, 1) / 2) / 3
-        )
+        skewness = np.clip(np.where(np.abs(self.skewness) > 1e-7, self.skewness, 1e-7), -1, 1)
+        spread = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
         return np.copysign(np.sqrt(np.log1p(spread**2)), spread), spread
 
-    def at(self, z: Array | float) -> Array:
+    def from_normal(self, z: Array | float) -> Array:
         """The quantile that goes with a standard normal one."""
         sigma, spread = self._shape()
         standard = np.expm1(sigma * (z - sigma / 2)) / spread if np.any(self.skewness) else z
@@ -35,9 +34,9 @@ class Skewed(NamedTuple):
     def cdf(self, x: Array) -> Array:
         sigma, spread = self._shape()
         standard = (x - self.mean) / np.sqrt(self.variance)
-        return ndtr(
-            np.log1p(np.maximum(standard * spread, -1)) / sigma + sigma / 2 if np.any(self.skewness) else standard
-        )
+        if not np.any(self.skewness):
+            return ndtr(standard)
+        return ndtr(np.log1p(np.maximum(standard * spread, -1)) / sigma + sigma / 2)
 
 
 class Component(NamedTuple):
@@ -50,10 +49,9 @@ class Component(NamedTuple):
     values: Mapping[int, Array]  # (n_row, k) of the other columns' families
 
     def picked(self, rows: Array) -> "Component":
-        states, signals = (Skewed(*(part[rows] for part in own)) for own in (self.states, self.signals))
-        return Component(
-            self.weight[rows], states, signals, self.errors[rows], {c: x[rows] for c, x in self.values.items()}
-        )
+        states, signals = (Skewed(*(part[rows] for part in skewed)) for skewed in (self.states, self.signals))
+        values = {column: x[rows] for column, x in self.values.items()}
+        return Component(self.weight[rows], states, signals, self.errors[rows], values)
 
 
 def stacked(parts: Sequence[Skewed]) -> Skewed:
@@ -82,17 +80,18 @@ def _bisect(cdf: Callable[[Array], Array], low: Array, high: Array, level: float
 @np.errstate(all="ignore")
 def mixed_quantile(weights: Array, parts: Skewed, level: float) -> Array:
     """It lies between those of the components, which are along the first axis."""
-    own = parts.at(ndtri(level))
-    found = _bisect(lambda x: average(weights, parts.cdf(x)), own.min(axis=0), own.max(axis=0), level)
-    return np.where(np.isfinite(own).all(axis=0), found, own.mean(axis=0))
+    quantiles = parts.from_normal(ndtri(level))
+    found = _bisect(lambda x: average(weights, parts.cdf(x)), quantiles.min(axis=0), quantiles.max(axis=0), level)
+    return np.where(np.isfinite(quantiles).all(axis=0), found, quantiles.mean(axis=0))
 
 
 @np.errstate(all="ignore")
 def response_moments(outcome: Outcome, signal: Skewed, values: Array) -> tuple[Array, Array, Array]:
     """The mean of a column's expected value, its variance, and that of a new observation. `values` ends in k."""
     x, w = roots_hermitenorm(30)
-    mean, variance = outcome.moments(signal.at(x.reshape(-1, *[1] * signal.mean.ndim)), *np.moveaxis(values, -1, 0))
-    centre, spread = mixed_moments(w := (w / w.sum()).reshape(-1, *[1] * signal.mean.ndim), mean, 0 * mean)
+    shape = (-1, *[1] * signal.mean.ndim)
+    mean, variance = outcome.moments(signal.from_normal(x.reshape(shape)), *np.moveaxis(values, -1, 0))
+    centre, spread = mixed_moments(w := (w / w.sum()).reshape(shape), mean, 0 * mean)
     endless = np.isinf(signal.variance)
     return centre, np.where(endless, np.inf, spread), np.where(endless, np.inf, spread + average(w, variance))
 
@@ -101,26 +100,23 @@ def response_moments(outcome: Outcome, signal: Skewed, values: Array) -> tuple[A
 def _response_quantile(outcome: Outcome, weights: Array, signals: Skewed, values: Array, level: float) -> Array:
     """Of one column: `weights` and `signals` are (n_component, n_row)."""
     steps, rows = np.arange(_LATTICE)[:, None] + 0.5, np.arange(weights.shape[1])
-    which = np.column_stack([np.searchsorted(own, steps[:, 0] * _STRIDE % 1) for own in weights.cumsum(axis=0).T])
+    which = np.column_stack([np.searchsorted(edges, steps[:, 0] * _STRIDE % 1) for edges in weights.cumsum(axis=0).T])
     which = which.clip(max=len(weights) - 1)
-    s, own = (
-        Skewed(*(part[which, rows] for part in signals)).at(ndtri(steps / _LATTICE)),
-        np.moveaxis(values[which, rows], -1, 0),
-    )
+    s = Skewed(*(part[which, rows] for part in signals)).from_normal(ndtri(steps / _LATTICE))
+    parameters = np.moveaxis(values[which, rows], -1, 0)
 
     def cdf(y: Array) -> Array:
-        return outcome.cdf(y, s, *own).mean(axis=0)
+        return outcome.cdf(y, s, *parameters).mean(axis=0)
 
     if len(outcome.categories):
         shares = np.array([cdf(np.full(len(rows), category)) for category in outcome.categories])
         return np.where(np.isfinite(s).all(axis=0), outcome.categories[(shares >= level).argmax(axis=0)], np.nan)
-    centre = np.median(outcome.moments(s, *own)[0], axis=0)
-    ends, reach = [np.round(centre) if outcome.discrete else centre] * 2, np.maximum(np.ceil(0.1 * np.abs(centre)), 1.0)
-    reach = (
-        reach
-        if outcome.discrete
-        else 0.1 * np.abs(centre) + 1e-300 + 1e-3 * s.std(axis=0) * (outcome.link == "identity")
-    )
+    centre = np.median(outcome.moments(s, *parameters)[0], axis=0)
+    ends = [np.round(centre) if outcome.discrete else centre] * 2
+    if outcome.discrete:
+        reach = np.maximum(np.ceil(0.1 * np.abs(centre)), 1.0)
+    else:
+        reach = 0.1 * np.abs(centre) + 1e-300 + 1e-3 * s.std(axis=0) * (outcome.link == "identity")
     for _ in range(80):
         if not np.any(short := [cdf(ends[0]) >= level, cdf(ends[1]) < level]):
             break
@@ -131,19 +127,16 @@ def _response_quantile(outcome: Outcome, weights: Array, signals: Skewed, values
 @np.errstate(all="ignore")
 def predicted(outcomes: Mapping[int, Outcome], components: Sequence[Component], level: float) -> list[Array]:
     """The observations' means, variances, and lower and upper limits; then the states' means and variances."""
-    weights, signals = np.array([own.weight for own in components]), stacked([own.signals for own in components])
-    variance = signals.variance + np.array([own.errors for own in components])
-    gaussian = Skewed(
-        signals.mean.copy(), variance, signals.skewness * np.nan_to_num(signals.variance / variance) ** 1.5
-    )
+    weights, signals = np.array([c.weight for c in components]), stacked([c.signals for c in components])
+    variance = signals.variance + np.array([c.errors for c in components])
+    skewness = signals.skewness * np.nan_to_num(signals.variance / variance) ** 1.5
+    gaussian = Skewed(signals.mean.copy(), variance, skewness)
     limits = [mixed_quantile(weights, gaussian, 0.5 + side * level / 2) for side in (-1, 1)]
     for column, outcome in outcomes.items():
-        signal, values = (
-            Skewed(*(part[..., column] for part in signals)),
-            np.array([own.values[column] for own in components]),
-        )
+        signal = Skewed(*(part[..., column] for part in signals))
+        values = np.array([c.values[column] for c in components])
         gaussian.mean[..., column], _, variance[..., column] = response_moments(outcome, signal, values)
         for limit, side in zip(limits, (-1, 1), strict=True):
             limit[:, column] = _response_quantile(outcome, weights[..., 0], signal, values, 0.5 + side * level / 2)
-    states = stacked([own.states for own in components])
+    states = stacked([c.states for c in components])
     return [*mixed_moments(weights, gaussian.mean, variance), *limits, *mixed_moments(weights, *states[:2])]

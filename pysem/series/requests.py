@@ -22,7 +22,8 @@ _GROUP = "model_group"  # a request's column of groups' names, where the data ha
 def count(value: Any, name: str, least: int = 1) -> int:
     """A positive whole number; with least=0, also zero."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise SpecificationError(f"`{name}` must be {'0 or ' * (not least)}a positive whole number, not {value!r}.")
+        zero = "" if least else "0 or "
+        raise SpecificationError(f"`{name}` must be {zero}a positive whole number, not {value!r}.")
     return int(value)
 
 
@@ -33,9 +34,8 @@ def _column(name: Any, value: Any) -> Any:
     if isinstance(value, Mapping | Set):
         raise DataError(f"Give {name!r} as a number or a list, in order, not as a {type(value).__name__}.")
     items = list(value)
-    return pd.Series(
-        [x for item in items for x in item] if items and pd.api.types.is_list_like(items[0]) else value
-    ).array
+    nested = items and pd.api.types.is_list_like(items[0])
+    return pd.Series([x for row in items for x in row] if nested else value).array
 
 
 def as_frame(inputs: Any, n: int | None) -> pd.DataFrame:
@@ -113,9 +113,8 @@ def _series_table(rows: Rows) -> pd.DataFrame:
     """A row per series: its group, subject, restart label, and its first and last time in steps and as given."""
     table, options = rows.table, rows.table.options
     heads, tails = rows.starts[:-1], rows.starts[1:] - 1
-    found = pd.DataFrame(
-        {"series": np.arange(len(heads)), "group": rows.group[heads], "who": table.subject[rows.source[heads]]}
-    )
+    who = table.subject[rows.source[heads]]
+    found = pd.DataFrame({"series": np.arange(len(heads)), "group": rows.group[heads], "who": who})
     for key, column in (("subject", options.subject), ("day", options.restart)):
         found[key] = 0 if column is None else table.raw(column).iloc[rows.source[heads]].to_numpy()
     found["name"] = np.array(table.groups)[found["group"]]
@@ -137,14 +136,12 @@ def _in_steps(rows: Rows, given: pd.Series, like: pd.Series) -> tuple[pd.Series,
             f"The times must be of the same kind as column {column!r}, such as {like.iloc[0]}, with none missing."
         )
     if times.dtype.kind == "M" and like.dt.tz is not None:
-        local = times.dt.tz is None
-        if local and rows.table.raw(column).dtype.kind == "O":
+        if times.dt.tz is not None:
+            times = times.dt.tz_convert(like.dt.tz)
+        elif rows.table.raw(column).dtype.kind == "O":
             raise DataError(f"Column {column!r} gives each time its offset from UTC, so these times need theirs too.")
-        times = (
-            times.dt.tz_localize(like.dt.tz, ambiguous="NaT", nonexistent="NaT")
-            if local
-            else times.dt.tz_convert(like.dt.tz)
-        )
+        else:
+            times = times.dt.tz_localize(like.dt.tz, ambiguous="NaT", nonexistent="NaT")
         if times.isna().any():
             raise DataError(f"{given[times.isna()].iloc[0]} falls in a clock change. Give it with its offset from UTC.")
     elif times.dtype.kind == "M" and times.dt.tz is not None:
@@ -176,13 +173,13 @@ def _locate(term: StateSpaceTerm, request: pd.DataFrame, future: bool) -> pd.Dat
         labels, numbers = _in_steps(rows, request[options.time], series["last_time"])
         found["label"], found["number"] = labels.iloc[found["row"]].array, numbers[found["row"]]
         edge = found["number"] <= found["last"] + 1e-9 if future else found["number"] < found["first"] - 1e-9
-        for at in np.flatnonzero(edge.groupby([found["who"], found["row"]]).transform("all"))[:1]:
-            where = rows.table.whose(rows.source[rows.starts[found["series"][at]]])
+        if len(early := np.flatnonzero(edge.groupby([found["who"], found["row"]]).transform("all"))):
+            where = rows.table.whose(rows.source[rows.starts[found["series"][early[0]]]])
+            time = found["label"][early[0]]
+            if not future:
+                raise DataError(f"Time {time} is before the first row{where}, where the series starts.")
             raise DataError(
-                f"Time {found['label'][at]} is not after the last row{where}. For times within the data use "
-                "scores(times=...)."
-                if future
-                else f"Time {found['label'][at]} is before the first row{where}, where the series starts."
+                f"Time {time} is not after the last row{where}. For times within the data use scores(times=...)."
             )
         overlap = (series["first"] <= series.groupby("who")["last"].shift()).any()
         if overlap and "day" not in keys:
@@ -196,9 +193,9 @@ def _locate(term: StateSpaceTerm, request: pd.DataFrame, future: bool) -> pd.Dat
             f"The forecast asks twice for time {found['label'][repeated].iloc[0]}. Make one for each scenario."
         )
     if not term.form.continuous:
-        for label in found["label"][(found["time"] - found["time"].round()).abs() > 1e-6][:1]:
+        if off_grid := list(found["label"][(found["time"] - found["time"].round()).abs() > 1e-6]):
             raise DataError(
-                f"Time {label} is off the grid of discrete time. For times in between use ContinuousStateSpace."
+                f"Time {off_grid[0]} is off the grid of discrete time. For times in between use ContinuousStateSpace."
             )
         found["time"] = found["time"].round()
     return found
@@ -253,9 +250,8 @@ def _check_used(
     if term.form.continuous and term.form.kick is not None:  # between rows there is no impulse
         between = term.batch.columns[JUMP][rows] == 0
         held = {name for node in term.form.unit if node is not None for name in node.columns}
-        used |= {
-            str(name): np.where(between, 0.0, used[str(name)]) for name in (term.form.kick.columns & used.keys()) - held
-        }
+        for impulse in map(str, (term.form.kick.columns & used.keys()) - held):
+            used[impulse] = np.where(between, 0.0, used[impulse])
     advice = "Scores are given the model's data: to change those, use update(ps.Data(...))."
     _warn_of_unused(term, request, found, used, advice)
 
@@ -272,20 +268,17 @@ def _extended(
     values = {name: np.where(beyond | (name not in drivers), value, np.nan) for name, value in values.items()}
     if options.time in rows.columns:
         values[options.time] = found["label"].to_numpy(float)
-    extended, at = with_rows(rows, series, time, values, form.timing, drivers)
+    extended, added = with_rows(rows, series, time, values, form.timing, drivers)
     if future:
-        extended.y[at] = _with_observed(term, request, found, extended.y[at])
+        extended.y[added] = _with_observed(term, request, found, extended.y[added])
     jumps = None
     if form.continuous:  # a row inside an interval shares the input that is held over it, and has no impulse
-        inside = np.isin(np.arange(len(extended)), at[~beyond]) & extended.skipped
-        held = {
-            name: pd.Series(np.where(inside, np.nan, np.arange(len(inside)))).bfill().to_numpy(int) for name in drivers
-        }
-        extended = replace(
-            extended, columns=extended.columns | {name: extended.columns[name][held[name]] for name in held}
-        )
+        inside = np.isin(np.arange(len(extended)), added[~beyond]) & extended.skipped
+        ends = pd.Series(np.where(inside, np.nan, np.arange(len(inside)))).bfill()
+        held = {name: extended.columns[name][ends.to_numpy(int)] for name in drivers}
+        extended = replace(extended, columns=extended.columns | held)
         jumps = 1.0 - inside
-    return cast(StateSpaceTerm, form.bind(term.parameters, extended, jumps).approximated(term.method)), at
+    return cast(StateSpaceTerm, form.bind(term.parameters, extended, jumps).approximated(term.method)), added
 
 
 def requested(
@@ -298,24 +291,23 @@ def requested(
         served |= set(found["row"])
         if not len(found):
             continue
-        extended, at = _extended(term, request, found, future)
-        _check_used(problem, extended, request, found, at, future)
+        extended, added = _extended(term, request, found, future)
+        _check_used(problem, extended, request, found, added, future)
         groups = np.array(term.rows.table.groups)[found["group"]]
         levels = {"group": groups} if len(problem.structure.scopes) > 1 else {}
-        levels |= {} if options.subject is None else {options.subject: found["subject"].array}
-        levels |= {str(options.restart): found["day"].array} if options.restart in request else {}
-        whole = (
-            options.time is not None
-            and term.rows.table.raw(options.time).dtype.kind in "iu"
-            and not (found["label"] % 1).any()
-        )
+        if options.subject is not None:
+            levels[options.subject] = found["subject"].array
+        if options.restart in request:
+            levels[str(options.restart)] = found["day"].array
+        integer_times = options.time is not None and term.rows.table.raw(options.time).dtype.kind in "iu"
+        whole = integer_times and not (found["label"] % 1).any()
         levels[options.time or "step"] = (found["label"].astype(int) if whole else found["label"]).array
         terms.append(extended)
-        sources.append(at)
+        sources.append(added)
         labels.append(pd.DataFrame(levels, index=[order[group] for group in groups]))
     for term, request in requests.items():
-        for row in sorted(set(range(len(request))) - served)[:1]:
-            named = [f"{c} {plain_label(request[c].iloc[row])!r}" for c in whom(term.rows, request).values()]
+        if unserved := set(range(len(request))) - served:
+            named = [f"{c} {plain_label(request[c].iloc[min(unserved)])!r}" for c in whom(term.rows, request).values()]
             raise DataError(f"The data have no series with {' and '.join(named)}.")
     joined = pd.concat(labels)
     position = np.argsort(np.argsort(joined.index.to_numpy(), kind="stable"))

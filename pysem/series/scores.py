@@ -87,9 +87,8 @@ class Scores(Tabular):
             for name, values in zip(moments.term.form.observed, z.T, strict=True):
                 columns.setdefault(name, []).append((values, rows.series + offset))
             offset += len(rows.starts)
-        return residual_checks(
-            {name: tuple(map(np.concatenate, zip(*parts, strict=True))) for name, parts in columns.items()}, lags
-        )
+        pooled = {name: tuple(map(np.concatenate, zip(*parts, strict=True))) for name, parts in columns.items()}
+        return residual_checks(pooled, lags)
 
     def _title(self) -> str:
         names = dict.fromkeys(name for moments in self._moments for name in moments.latent.names)

@@ -1,6 +1,6 @@
 """Data drawn from a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,17 +74,23 @@ def draw(
             f"The data simulated from model {term.roles.model!r} are not finite: "
             f"{term.why_infeasible(theta) or 'its dynamics explode'}."
         )
-    return np.where(latent.unknown_outputs, np.nan, y), np.where(latent.unknown_states, np.nan, x)[
-        :, latent.shown
-    ] if states else None
+    shown = np.where(latent.unknown_states, np.nan, x)[:, latent.shown] if states else None
+    return np.where(latent.unknown_outputs, np.nan, y), shown
+
+
+def refuse_lagged(observed: Sequence[str], inputs: Collection[Any]) -> None:
+    if lagged := [column for column in observed if column in inputs]:
+        raise SpecificationError(
+            f"Column {lagged[0]!r} is both observed and a definition variable, so it cannot be drawn."
+        )
 
 
 def filled_in(term: Term, datas: Sequence[Data], columns: dict[str, np.ndarray]) -> list[pd.DataFrame]:
     """Each group's frame with these columns, which are in the term's row order, put in."""
     offsets, values = term.rows.table.offsets, {name: term.rows.in_input_order(v) for name, v in columns.items()}
     return [
-        data._frame.assign(**{name: column[offsets[at] : offsets[at + 1]] for name, column in values.items()})
-        for at, data in enumerate(datas)
+        data._frame.assign(**{name: column[offsets[i] : offsets[i + 1]] for name, column in values.items()})
+        for i, data in enumerate(datas)
     ]
 
 
@@ -128,22 +134,15 @@ def simulate(
     rng, reshaped = generator(seed), any(value is not None for value in shape[:3])
     frames: dict[str, pd.DataFrame] = {}
     for form in structure.forms:
-        own = [scope.tree.data for scope in form.family.members]
-        raw = [data for data in own if data is not None and data._moments is None]
+        sources = [scope.tree.data for scope in form.family.members]
+        raw = [data for data in sources if data is not None and data._moments is None]
         if keep_missing and (reshaped or not raw):
             raise SpecificationError(
                 "keep_missing copies the pattern of the model's raw data, so it needs their shape."
             )
-        if lagged := [column for column in form.observed if column in form.columns()]:
-            raise SpecificationError(
-                f"Column {lagged[0]!r} is both observed and a definition variable, so it cannot be drawn."
-            )
-        datas = [
-            design(
-                form, [*form.columns(), *structure.population.predictors], data, *shape, rng=rng if sampled else None
-            )
-            for data in own
-        ]
+        refuse_lagged(form.observed, form.columns())
+        needed = [*form.columns(), *structure.population.predictors]
+        datas = [design(form, needed, data, *shape, rng=rng if sampled else None) for data in sources]
         term, levels = bind_design(form, structure, datas), None
         _need_inputs(term)
         if reshaped and raw and len(term.latent.plain.panel.diffuse):
@@ -152,18 +151,14 @@ def simulate(
             levels = by_group.to_numpy()[term.rows.group[term.rows.starts[:-1]]]
         subjects, population = Subjects(structure.population, [term]), structure.population
         full = population.full(theta)
-        eta = (
-            (subjects.draw(full, rng) if given is None else given(subjects))
-            if population.labels
-            else np.zeros((subjects.n, 0))
-        )
+        eta = np.zeros((subjects.n, 0))
+        if population.labels:
+            eta = subjects.draw(full, rng) if given is None else given(subjects)
         y, x = draw(subjects.terms[0], population.vector(full, eta), rng, levels, states)
         columns = dict(zip(form.observed, np.where(term.rows.seen | (not keep_missing), y, np.nan).T, strict=True))
         if x is not None:
-            true = dict(zip(population.labels, population.natural(eta)[subjects.of_rows[0]].T, strict=True))
-            true = {
-                label: values for label, values in true.items() if subjects.members[:, population.effect[label]].any()
-            }
+            effects = zip(population.labels, population.natural(eta)[subjects.of_rows[0]].T, strict=True)
+            true = {label: values for label, values in effects if subjects.members[:, population.effect[label]].any()}
             if taken := [name for name in (*term.latent.names, *true) if name in columns or name in datas[0]._frame]:
                 raise SpecificationError(
                     f"The state or effect {taken[0]!r} has the name of a column. Rename it to simulate states."

@@ -188,7 +188,7 @@ def test_many_directions_at_once_equal_one_at_a_time(monkeypatch, setting, room)
     model = random_case(6, **setting).model
     problem, x = model._problem, model.start.to_numpy()
     assert len(problem.summands()) == (3 if room and state_space in room else 1)
-    point = Surface(problem, []).at(x)
+    point = Surface(problem, []).evaluate(x)
     close(np.append(point.value, point.gradient), np.append(*autograd.value_and_grad(model.objective())(x)))
     close(Surface(problem, []).hessian(x), autograd.hessian(model.objective())(x))
     G = np.array(list(problem.terms[0].sensitivities(x, range(len(x)))))
@@ -251,7 +251,7 @@ def test_a_ram_model_of_low_rank_equals_the_whole_inverse(monkeypatch, means):
         paths += [ps.Path("one", [*columns[1:], "f"], values=0.3)] * means
         model = ps.Model.from_paths("m", *paths, ps.Data(frame), observed=columns, latent=["f", "g"])
         surface, x = Surface(model._problem, []), model.start.to_numpy()
-        return model._problem.terms[0].program.size, *surface.at(x)[1:3], surface.hessian(x)
+        return model._problem.terms[0].program.size, *surface.evaluate(x)[1:3], surface.hessian(x)
 
     size, *quick = found()
     monkeypatch.setattr(ram, "_MANY", 100)

@@ -95,7 +95,7 @@ class Hyper(Surface):
         plain = [a.name == b.name == "identity" for a, b in zip(coordinates.inner, coordinates.outer, strict=True)]
         return np.array([plain[i] and i not in coordinates.partial for i in self.positions], bool)
 
-    def at(self, theta: np.ndarray) -> Point:
+    def evaluate(self, theta: np.ndarray) -> Point:
         (thetas, log_prior, steps), d = self._around(u := theta, 1e-5), len(theta)
         value, bar = self._minus2ll(thetas[0], True) if np.isfinite(log_prior).all() else (np.inf, None)
         gradient = np.full(d, np.nan)
@@ -120,7 +120,7 @@ class Hyper(Surface):
         for _ in range(2):  # the second time along the first one's axes, if those differ much
             slopes = []
             for axis in 0.15 * T.T:
-                sides = [self.at(point.theta + side * axis) for side in (1, -1)]
+                sides = [self.evaluate(point.theta + side * axis) for side in (1, -1)]
                 ends = [end.gradient if end.value < np.inf else point.gradient for end in sides]
                 slopes.append((ends[0] - ends[1]) @ T / (0.15 * max(sum(end.value < np.inf for end in sides), 1)))
             inner, inverse = 0.5 * np.add(slopes, np.transpose(slopes)), np.linalg.inv(T)
@@ -131,7 +131,7 @@ class Hyper(Surface):
         return hessian
 
     def climb(self, u: np.ndarray) -> Point:
-        return descend(self, start).point if (start := self.at(u)).value < np.inf else start
+        return descend(self, start).point if (start := self.evaluate(u)).value < np.inf else start
 
     def log_constant(self, u: np.ndarray) -> float:
         """What normalises the prior of `natural`; NaN if it is improper, or has no closed form."""

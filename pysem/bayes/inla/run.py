@@ -129,7 +129,7 @@ def _field_draws(joint: Joint, nested: Nested, theta: np.ndarray, nearest: np.nd
         for j, position in enumerate(positions):
             mean, variance = np.array(parts)[:, :, j, None].transpose(1, 0, 2)
             marginal = Skewed(mean, variance, (marginals.skewness.beta + 0 * positions)[j])
-            grid = np.unique(marginal.at(ndtri(np.linspace(1e-5, 1 - 1e-5, 9))))
+            grid = np.unique(marginal.from_normal(ndtri(np.linspace(1e-5, 1 - 1e-5, 9))))
             grid = np.interp(np.linspace(0, len(grid) - 1, 2000), np.arange(len(grid)), grid)
             grid = np.union1d(grid, np.linspace(grid[0], grid[-1], 2000))
             cdf = average(nested.weights[:, None], marginal.cdf(grid))
@@ -142,7 +142,7 @@ def _checked(
 ) -> tuple[Hyper, float, float]:
     """By expectation propagation; how many sds that would move the mode; and what it adds to the log density there."""
     better = Hyper(joint, linear, anchor, "ep")
-    there = better.at(mode.theta)
+    there = better.evaluate(mode.theta)
     return better, float(np.linalg.norm(0.5 * (there.gradient - mode.gradient) @ root)), (mode.value - there.value) / 2
 
 
