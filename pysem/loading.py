@@ -23,7 +23,7 @@ def load(path: Any, *, data: Any = None) -> Any:
     if is_journal(as_path(path)):
         return load_study(as_path(path))
     tree, result, mark = read(path)
-    model = Model._of(tree if data is None else with_data(tree, data))
+    model = Model._of(tree if data is None else with_data(tree, data), mark)
     if result is None:
         return model
     if data is not None and fingerprint(model._problem) != mark:
@@ -31,8 +31,6 @@ def load(path: Any, *, data: Any = None) -> Any:
             f"The result in {str(path)!r} came from other data. Pass the same rows in the same order, and in a Data "
             "the same options."
         )
-    if mark is not None:
-        model.__dict__["_fingerprint"] = mark
     if isinstance(result, Draws):
         return Posterior(model, result)
     return Fit(model, result if data is None else replace(result, counts=None))

@@ -77,12 +77,15 @@ class Model:
     _tree: Tree
 
     def __init__(self, name: str, *parts: Any) -> None:
-        self.__dict__["_tree"] = with_parts(Tree(_checked_name(name)), _unwrapped(parts))
+        object.__setattr__(self, "_tree", with_parts(Tree(_checked_name(name)), _unwrapped(parts)))
 
     @staticmethod
-    def _of(tree: Tree) -> "Model":
+    def _of(tree: Tree, fingerprint: str | None = None) -> "Model":
+        """`fingerprint` is that of data which were saved apart."""
         model = object.__new__(Model)
-        model.__dict__["_tree"] = tree
+        object.__setattr__(model, "_tree", tree)
+        if fingerprint is not None:
+            object.__setattr__(model, "_fingerprint", fingerprint)
         return model
 
     @staticmethod
@@ -147,7 +150,7 @@ class Model:
     @cached_property
     def _starts(self) -> Starts:
         """From the data as far as there are any, since a model can be simulated without."""
-        terms = self._problem.terms if "_problem" in self.__dict__ else starting_terms(self._structure)
+        terms = self._problem.terms if "_problem" in vars(self) else starting_terms(self._structure)
         return Starts(self._structure.table, terms)
 
     @cached_property

@@ -15,6 +15,7 @@ from pysem.data.moments import Moments, checked_moments
 from pysem.data.wide import lengthened, occasions
 from pysem.errors import DataError, listing, suggest
 
+_FIELDS = ("subject", "time", "step", "restart", "_missing", "_fill", "_moments", "_sheet", "_withheld")
 ROW_IDS = ("row", "row_", "row__")  # for a column that makes each row a subject: the first that is free
 
 
@@ -42,6 +43,22 @@ def _fills(fill: Any) -> dict[str, float | str]:
 def _kind(column: pd.Series) -> Hashable:
     """Columns of one kind can be joined, and read together."""
     return "number" if column.dtype.kind in "iu" or column.dtype == float else str(column.dtype)
+
+
+def _respelt(
+    frame: pd.DataFrame, sheet: Sheet, wanted: Iterable[Any], kept: Iterable[Any] = ()
+) -> tuple[pd.DataFrame, Sheet]:
+    """With a file's columns named as `wanted`, where they differ from those only in case and are not `kept`."""
+    columns, wanted = list(frame.columns), [name for name in wanted if isinstance(name, str)]
+    kept = [*wanted, *kept]
+    near = {name: [c for c in columns if c.casefold() == name.casefold()] for name in wanted if name not in columns}
+    new = {matches[0]: name for name, matches in near.items() if len(matches) == 1 and matches[0] not in kept}
+    if not new:
+        return frame, sheet
+    notes: dict[str, Any] = {
+        key: {new.get(c, c): x for c, x in getattr(sheet, key).items()} for key in ("doubts", "labels", "value_labels")
+    }
+    return frame.rename(columns=new), replace(sheet, **notes)
 
 
 class Data:
@@ -73,8 +90,8 @@ class Data:
     _missing: tuple[Any, ...]
     _fill: dict[str, float | str]
     _moments: Moments | None
-    _sheet: Sheet | None = None  # what else its file said
-    _withheld = False  # the rows were not saved, and `_frame` only stands in for them
+    _sheet: Sheet | None  # what else its file said
+    _withheld: bool  # the rows were not saved, and `_frame` only stands in for them
 
     def __init__(
         self,
@@ -101,12 +118,10 @@ class Data:
         if isinstance(source, pd.DataFrame):
             if given := [option for option, value in form.items() if value is not None]:
                 raise DataError(f"`{given[0]}` is for reading a file, but the data are a DataFrame.")
-            frame = source.copy()
+            frame, sheet = source.copy(), None
         elif isinstance(source, str | os.PathLike):
-            sheet = read_file(source, Reading(**form, ids=[subject], missing=[c for c in codes if isinstance(c, str)]))
-            self.__dict__.update(_frame=sheet.frame, _sheet=replace(sheet, frame=pd.DataFrame()))
-            self.__dict__.update(self._spelt([subject, time, restart, *fills]).__dict__)
-            frame = self._frame
+            read = read_file(source, Reading(**form, ids=[subject], missing=[c for c in codes if isinstance(c, str)]))
+            frame, sheet = _respelt(read.frame, replace(read, frame=pd.DataFrame()), [subject, time, restart, *fills])
         else:
             raise DataError(
                 f"Data takes a pandas DataFrame or the path of a file, not {type(source).__name__}. "
@@ -120,8 +135,8 @@ class Data:
             raise DataError("`step` is the spacing of the `time` column, but no `time` was given.")
         if not isinstance(step, Hashable):
             raise DataError(f'`step` must be a number or a duration such as "1D", not {step!r}.')
-        self.__dict__.update(subject=subject, time=time, step=step, restart=restart)
-        self.__dict__.update(_frame=frame, _missing=codes, _fill=fills, _moments=None)
+        self._set(subject=subject, time=time, step=step, restart=restart, _missing=codes, _fill=fills)
+        self._set(_frame=frame, _sheet=sheet, _moments=None, _withheld=False)
         named = [("subject", subject), ("time", time), ("restart", restart), *(("fill", c) for c in fills)]
         for option, column in named:
             if not isinstance(column, str | None):
@@ -129,15 +144,26 @@ class Data:
             if column is not None:
                 self._require(column, f"named in `{option}`")
 
+    def _set(self, **fields: Any) -> None:
+        """For constructors."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    @staticmethod
+    def _of(**fields: Any) -> "Data":
+        """From all of its fields, which have been checked."""
+        data = object.__new__(Data)
+        data._set(**fields)
+        return data
+
     @classmethod
     def from_moments(cls, cov: Any, *, n: int, means: Any = None, names: Sequence[str] | None = None) -> "Data":
         """A covariance matrix with divisor n - 1, and optionally the means, of `n` complete rows.
 
         The variables' names come from `names`, or from `cov` if it is a DataFrame; else they are the expectation's.
         """
-        moments = checked_moments(cov, n, means, names)
         data = cls(pd.DataFrame(index=[0]))
-        data.__dict__.update(_moments=moments)
+        data._set(_moments=checked_moments(cov, n, means, names))
         return data
 
     @classmethod
@@ -192,21 +218,11 @@ class Data:
             )
 
     def _spelt(self, wanted: Iterable[Any]) -> "Data":
-        """With a file's columns named as `wanted`, where they differ from those only in case."""
+        """See `_respelt`."""
         if self._sheet is None:
             return self
-        columns, wanted = list(self._frame.columns), [name for name in wanted if isinstance(name, str)]
-        roles = [self.__dict__.get(key) for key in ("subject", "time", "restart")]
-        kept = [*wanted, *roles, *self.__dict__.get("_fill", ())]
-        near = {name: [c for c in columns if c.casefold() == name.casefold()] for name in wanted if name not in columns}
-        new = {matches[0]: name for name, matches in near.items() if len(matches) == 1 and matches[0] not in kept}
-        if not new:
-            return self
-        notes = {
-            key: {new.get(c, c): x for c, x in getattr(self._sheet, key).items()}
-            for key in ("doubts", "labels", "value_labels")
-        }
-        return self._with_frame(self._frame.rename(columns=new), _sheet=replace(self._sheet, **notes))  # type: ignore[arg-type]
+        frame, sheet = _respelt(self._frame, self._sheet, wanted, [self.subject, self.time, self.restart, *self._fill])
+        return self if frame is self._frame else self._with_frame(frame, _sheet=sheet)
 
     def _require(self, column: Any, purpose: str) -> None:
         """Refuse a column that is absent or is there twice."""
@@ -224,9 +240,7 @@ class Data:
 
     def _with_frame(self, frame: pd.DataFrame, **options: Any) -> "Data":
         """The same options on other rows."""
-        data = object.__new__(Data)
-        data.__dict__.update(self.__dict__, _frame=frame, **options)
-        return data
+        return Data._of(**{name: getattr(self, name) for name in _FIELDS} | {"_frame": frame, **options})
 
     def _options(self) -> Hashable:
         """Equal for tables that are read in the same way."""

@@ -1,7 +1,7 @@
 """Expressions as users write them, with names not yet looked up. Text and operators build the same nodes."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -106,11 +106,13 @@ class Expression(Operand):
     op: str
     args: tuple["Expression", ...] = ()
     detail: Any = None
+    _depth: int = field(init=False, compare=False)
+    _size: int = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
-        depth = 1 + max((arg.__dict__["_depth"] for arg in self.args), default=0)
-        self.__dict__.update(_depth=depth, _size=(size := 1 + sum(arg.__dict__["_size"] for arg in self.args)))
-        if depth > EXPRESSION_DEPTH or size > EXPRESSION_LENGTH:
+        object.__setattr__(self, "_depth", 1 + max((arg._depth for arg in self.args), default=0))
+        object.__setattr__(self, "_size", 1 + sum(arg._size for arg in self.args))
+        if self._depth > EXPRESSION_DEPTH or self._size > EXPRESSION_LENGTH:
             raise SpecificationError(
                 f"an expression is too long or too deeply nested: the limits are {EXPRESSION_LENGTH:,} operations, and "
                 f"{EXPRESSION_DEPTH} in a row. Split it into several algebras."

@@ -84,8 +84,11 @@ class Matrix(Named, Tabular):
         for listed, n, axis in zip(names, size, ("rows", "columns"), strict=True):
             if listed is not None and len(listed) != n:
                 raise SpecificationError(f"Matrix {name!r} has {n} {axis}, but {len(listed)} names for them.")
-        self._set(name=name, kind=kind, shape=size, rows=names[0], cols=names[1], _cells=cells)
-        self._set(_key=(name, kind, size, names, cells))
+        self._define(name, kind, size, names, cells)
+
+    def _define(self, name: str, kind: str, shape: tuple[int, int], names: Any, cells: tuple[Cell, ...]) -> None:
+        self._set(name=name, kind=kind, shape=shape, rows=names[0], cols=names[1], _cells=cells)
+        self._set(_key=(name, kind, shape, names, cells))
 
     def _field(self, field: str, dtype: Any) -> np.ndarray:
         array = np.array([getattr(cell, field) for cell in self._cells], dtype).reshape(self.shape)
@@ -131,8 +134,9 @@ class Matrix(Named, Tabular):
         changed = list(self._cells)
         for position, cell in changes.items():
             changed[position] = cell
-        cells, kind = tuple(changed), kind or self.kind
-        return self._replace(kind=kind, _cells=cells, _key=(self.name, kind, self.shape, (self.rows, self.cols), cells))
+        matrix = object.__new__(Matrix)
+        matrix._define(self.name, kind or self.kind, self.shape, (self.rows, self.cols), tuple(changed))
+        return matrix
 
     def _table(self) -> pd.DataFrame:
         def text(cell: Cell) -> str:

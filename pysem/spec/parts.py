@@ -1,10 +1,9 @@
 """What all parts share, and the small ones: Parameter, Algebra and Constraint."""
 
-import copy
 import math
 from collections.abc import Hashable
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 from pysem.errors import SpecificationError
 from pysem.spec.expression import Expression, Operand
@@ -20,12 +19,9 @@ class Part:
     _key: Hashable  # equal for parts with equal content
 
     def _set(self, **fields: Any) -> None:
-        self.__dict__.update(fields)
-
-    def _replace(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        changed._set(**fields)
-        return changed
+        """For constructors."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
 
     def _expressions(self) -> list[Expression]:
         return []
@@ -112,7 +108,9 @@ class Parameter(Named):
         self._set(_key=("Parameter", name, self.start, self.lower, self.upper, self.transform))
 
     def _fix(self, value: float) -> "Parameter":
-        return self._replace(start=value, _fixed=True, _key=("fixed", self.name, value))
+        fixed = Parameter(self.name, lower=self.lower, upper=self.upper, transform=self.transform)
+        fixed._set(start=value, _fixed=True, _key=("fixed", self.name, value))
+        return fixed
 
     def __repr__(self) -> str:
         settings = {"fixed" if self._fixed else "start": self.start, "lower": self.lower, "upper": self.upper}

@@ -15,37 +15,38 @@ from pysem.spec.parser import parse
 from pysem.spec.parts import Algebra, Constraint, Parameter
 from pysem.spec.tree import Tree
 from pysem.storage.archive import Arrays
+from pysem.storage.records import CELL
 from pysem.storage.tables import decode_data, encode_data
 from pysem.storage.values import decode, encode
 
 _EXPECTATIONS: dict[str, Any] = {
     kind.__name__: kind for kind in (Normal, RAM, LISREL, StateSpace, ContinuousStateSpace, AreaStateSpace)
 }
-_BLANK = Cell()
+_BLANK = CELL.entries(Cell())
 
 
 def _cell(cell: Cell, arrays: Arrays) -> Any:
     """A fixed number as such; else the fields that are set."""
-    own = {key: value for key, value in cell._asdict().items() if key == "value" or value != getattr(_BLANK, key)}
-    if own.keys() <= {"value"}:
+    fields = {key: value for key, value in CELL.entries(cell).items() if key == "value" or value != _BLANK[key]}
+    if fields.keys() <= {"value"}:
         return encode(cell.value, arrays)
-    return {"cell": {key: str(value) if key == "formula" else encode(value, arrays) for key, value in own.items()}}
+    return {"cell": {key: str(value) if key == "formula" else encode(value, arrays) for key, value in fields.items()}}
 
 
 def _read_cell(entry: Any, arrays: Arrays) -> Cell:
     if not isinstance(entry, dict) or "cell" not in entry:
         return Cell(float(decode(entry, arrays)))
-    own = {key: decode(value, arrays) for key, value in entry["cell"].items()}
-    if "formula" in own:
-        own["formula"] = parse(own["formula"], "a saved matrix")
-    return Cell(**own)
+    fields = {key: decode(value, arrays) for key, value in entry["cell"].items()}
+    if "formula" in fields:
+        fields["formula"] = parse(fields["formula"], "a saved matrix")
+    return Cell(**CELL.arguments(fields))
 
 
 def _named(part: Matrix | Algebra, arrays: Arrays) -> dict[str, Any]:
     if isinstance(part, Algebra):
         return {"name": part.name, "expr": str(part.expr)}
-    own = {key: getattr(part, key) for key in ("name", "kind", "shape", "rows", "cols")}
-    return own | {"cells": [_cell(cell, arrays) for cell in part._cells]}
+    arguments = {key: getattr(part, key) for key in ("name", "kind", "shape", "rows", "cols")}
+    return arguments | {"cells": [_cell(cell, arrays) for cell in part._cells]}
 
 
 def _read_named(entry: dict[str, Any], arrays: Arrays) -> Matrix | Algebra:
@@ -53,7 +54,7 @@ def _read_named(entry: dict[str, Any], arrays: Arrays) -> Matrix | Algebra:
         return Algebra(entry["name"], entry["expr"])
     blank = Matrix(entry["name"], shape=entry["shape"], rows=entry["rows"], cols=entry["cols"])
     cells = zip(range(len(blank._cells)), entry["cells"], strict=True)
-    return blank._with_cells({at: _read_cell(own, arrays) for at, own in cells}, entry["kind"])
+    return blank._with_cells({position: _read_cell(cell, arrays) for position, cell in cells}, entry["kind"])
 
 
 def _expectation(part: Expectation, arrays: Arrays) -> dict[str, Any]:
@@ -62,27 +63,25 @@ def _expectation(part: Expectation, arrays: Arrays) -> dict[str, Any]:
         c: encode({"name": f.name, "link": f.link, "categories": f.categories, **f._cells}, arrays)
         for c, f in part._families
     }
-    own = part._options.get("map")
-    areas = own and {"areas": own.areas, "edges": own.edges, "field": own.field}
+    areas = part._options.get("map")
     return {
         "kind": type(part).__name__,
         "observed": part.observed,
         "arguments": part._roles | options,
         "families": families,
-        "map": areas,
+        "map": {"areas": areas.areas, "edges": areas.edges, "field": areas.field} if areas else None,
     }
 
 
 def _read_expectation(entry: dict[str, Any], arrays: Arrays) -> Expectation:
-    families = {column: Family(**decode(own, arrays)) for column, own in entry["families"].items()}
+    families = {column: Family(**decode(family, arrays)) for column, family in entry["families"].items()}
     more = ({"families": families} if families else {}) | ({"map": Map(**entry["map"])} if entry["map"] else {})
     return _EXPECTATIONS[entry["kind"]](entry["observed"], **entry["arguments"], **more)
 
 
 def _parameter(part: Parameter) -> dict[str, Any]:
-    return {key: getattr(part, key) for key in ("name", "start", "lower", "upper", "transform")} | {
-        "fixed": part._fixed
-    }
+    arguments = {key: getattr(part, key) for key in ("name", "start", "lower", "upper", "transform")}
+    return arguments | {"fixed": part._fixed}
 
 
 def _read_parameter(fixed: bool, **arguments: Any) -> Parameter:
@@ -90,7 +89,7 @@ def _read_parameter(fixed: bool, **arguments: Any) -> Parameter:
 
 
 def _effects(part: RandomEffects) -> dict[str, Any]:
-    predictors = {label: [c for own, c in part.predictors if own == label] for label, _ in part.predictors}
+    predictors = {label: [c for effect, c in part.predictors if effect == label] for label, _ in part.predictors}
     return {
         "labels": part.labels,
         "correlated": part.correlated,
@@ -122,7 +121,7 @@ def encode_tree(tree: Tree, arrays: Arrays, outer: Sequence[dict[str, Any]] = ()
         "matrices": matrices,
         "parameters": list(map(_parameter, tree.parameters.values())),
         "constraints": [
-            {"expr": own.expr, "name": None if own.name == own.expr else own.name} for own in tree.constraints.values()
+            {"expr": c.expr, "name": None if c.name == c.expr else c.name} for c in tree.constraints.values()
         ],
         "random_effects": list(map(_effects, tree.effects)),
         "priors": [
@@ -143,12 +142,12 @@ def decode_tree(entry: dict[str, Any], arrays: Arrays, outer: Sequence[dict[str,
 
     return Tree(
         str(entry["name"]),
-        named=by_name(_read_named(own, arrays) for own in entry["matrices"]),
-        parameters=by_name(_read_parameter(**own) for own in entry["parameters"]),
-        constraints=by_name(Constraint(**own) for own in entry["constraints"]),
-        groups=by_name(decode_tree(own, arrays, visible) for own in entry["groups"]),
-        effects=tuple(RandomEffects(**own) for own in entry["random_effects"]),
-        priors={own["target"]: Prior(**own) for own in entry["priors"]},
+        named=by_name(_read_named(part, arrays) for part in entry["matrices"]),
+        parameters=by_name(_read_parameter(**part) for part in entry["parameters"]),
+        constraints=by_name(Constraint(**part) for part in entry["constraints"]),
+        groups=by_name(decode_tree(group, arrays, visible) for group in entry["groups"]),
+        effects=tuple(RandomEffects(**part) for part in entry["random_effects"]),
+        priors={part["target"]: Prior(**part) for part in entry["priors"]},
         expectation=expectation and _read_expectation(expectation, arrays),
         data=entry["data"] and decode_data(entry["data"], arrays),
     )

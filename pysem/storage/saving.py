@@ -33,9 +33,9 @@ def _stand_in(tree: Tree) -> Data:
     """With only what shapes the parameters: which columns have values, and the categories of ordinal ones."""
     assert tree.data is not None
     ordinal = [c for c, family in getattr(tree.expectation, "_families", ()) if family.name == "ordinal"]
-    own = [tree.data.subject, tree.data.time, tree.data.restart, *getattr(tree.expectation, "observed", ())]
+    kept = [tree.data.subject, tree.data.time, tree.data.restart, *getattr(tree.expectation, "observed", ())]
     columns = {
-        c: pd.Series([np.nan if tree.data._frame[c].isna().all() else 0.0]) for c in own if c in tree.data._frame
+        c: pd.Series([np.nan if tree.data._frame[c].isna().all() else 0.0]) for c in kept if c in tree.data._frame
     }
     columns |= {c: pd.Series(values_of(c, [tree.data])) for c in ordinal}
     return tree.data._with_frame(pd.DataFrame(columns), _withheld=True, _sheet=None)
@@ -55,7 +55,7 @@ def save(path: Any, tree: Tree, data: Any, result: Any = None, mark: Callable[[]
     if not isinstance(data, bool):
         raise SpecificationError(f"`data` says whether to save the data too: True or False, not {data!r}.")
     kept = tree if data else _changed(tree, (lambda _: None) if result is None else _stand_in)
-    withheld, arrays = any(own.data is not None and own.data._withheld for own in kept.walk()), archive.Arrays()
+    withheld, arrays = any(group.data is not None and group.data._withheld for group in kept.walk()), archive.Arrays()
     document = {
         "model": encode_tree(kept, arrays),
         "result": encode(result, arrays),
@@ -73,33 +73,21 @@ def read(path: Any) -> Saved:
 
 def with_data(tree: Tree, given: Any) -> Tree:
     """With data wherever there are none. A table or a file takes the options that were saved."""
-    needy = [own.name for own in tree.walk() if (own.data._withheld if own.data else own.expectation is not None)]
+    needy = [g.name for g in tree.walk() if (g.data._withheld if g.data else g.expectation is not None)]
     if not needy:
         raise DataError("This file has its data already. For other data, use update(ps.Data(...)) on its model.")
     given = given if isinstance(given, Mapping) else {needy[0]: given}
     if set(given) != set(needy):
         raise DataError(f"`data` must be a mapping with the data of each group: {listing(map(repr, needy))}.")
 
-    def attached(own: Tree) -> Tree:
-        own, source, old = (
-            replace(own, groups={name: attached(g) for name, g in own.groups.items()}),
-            given.get(own.name),
-            own.data,
-        )
-        if source is None:
-            return own
-        options = (
-            {}
-            if old is None
-            else {
-                "subject": old.subject,
-                "time": old.time,
-                "step": old.step,
-                "restart": old.restart,
-                "missing": old._missing,
-                "fill": old._fill,
-            }
-        )
-        return with_parts(own, [source if isinstance(source, Data) else Data(source, **options)])
+    def attached(model: Tree) -> Tree:
+        model = replace(model, groups={name: attached(group) for name, group in model.groups.items()})
+        if (source := given.get(model.name)) is None:
+            return model
+        options: dict[str, Any] = {}
+        if (old := model.data) is not None:
+            options = {"subject": old.subject, "time": old.time, "step": old.step, "restart": old.restart}
+            options |= {"missing": old._missing, "fill": old._fill}
+        return with_parts(model, [source if isinstance(source, Data) else Data(source, **options)])
 
     return attached(tree)

@@ -1,6 +1,5 @@
 """Data as JSON and arrays, with the types of their columns."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,8 @@ from pysem.data.moments import Moments
 from pysem.data.source import Data
 from pysem.errors import DataError
 from pysem.storage.archive import Arrays
+from pysem.storage.records import DATA_OPTIONS, FILE_NOTES, MOMENTS, Record
 from pysem.storage.values import decode, encode
-
-_OPTIONS = {
-    "subject": "subject",
-    "time": "time",
-    "step": "step",
-    "restart": "restart",
-    "missing": "_missing",
-    "fill": "_fill",
-    "withheld": "_withheld",
-}
-_NOTES = ("doubts", "blank", "labels", "value_labels")
 
 
 def _zone(zone: Any) -> Any:
@@ -47,14 +36,12 @@ def _column(values: pd.Series | pd.Index, arrays: Arrays) -> dict[str, Any]:
             "categories": _column(dtype.categories, arrays),
             "ordered": bool(dtype.ordered),
         }
-    items, name = (
-        values.tolist(),
-        "object" if isinstance(dtype, pd.IntervalDtype) or "pyarrow" in str(dtype) else str(dtype),
-    )
+    items = values.tolist()
+    name = "object" if isinstance(dtype, pd.IntervalDtype) or "pyarrow" in str(dtype) else str(dtype)
     codes, _ = pd.factorize(np.array(list(map(repr, items)), object))  # unlike equality, this tells 1 from True
     return {
         "codes": arrays.add(codes),
-        "distinct": [encode(items[at], arrays) for at in np.unique(codes, return_index=True)[1]],
+        "distinct": [encode(items[row], arrays) for row in np.unique(codes, return_index=True)[1]],
         "dtype": name,
     }
 
@@ -63,17 +50,10 @@ def _series(entry: dict[str, Any], arrays: Arrays) -> pd.Series:
     if "values" in entry:
         values = pd.Series(arrays.get(entry["values"]))
         return values.dt.tz_localize("UTC").dt.tz_convert(entry["zone"]) if "zone" in entry else values
+    codes = arrays.get(entry["codes"])
     if "categories" in entry:
-        return pd.Series(
-            pd.Categorical.from_codes(
-                arrays.get(entry["codes"]), _series(entry["categories"], arrays), entry["ordered"]
-            )
-        )
-    return (
-        pd.Series(decode(entry["distinct"], arrays), dtype=entry["dtype"])
-        .iloc[arrays.get(entry["codes"])]
-        .reset_index(drop=True)
-    )
+        return pd.Series(pd.Categorical.from_codes(codes, _series(entry["categories"], arrays), entry["ordered"]))
+    return pd.Series(decode(entry["distinct"], arrays), dtype=entry["dtype"]).iloc[codes].reset_index(drop=True)
 
 
 def _frame(frame: pd.DataFrame, arrays: Arrays) -> dict[str, Any]:
@@ -85,28 +65,35 @@ def _frame(frame: pd.DataFrame, arrays: Arrays) -> dict[str, Any]:
                 f"Column {name!r} cannot be saved, as it holds values of type {error}. Drop it, or make it text."
             ) from None
 
-    index = [named(name, frame.index.get_level_values(at)) for at, name in enumerate(frame.index.names)]
-    return {"index": index, "columns": [named(name, frame.iloc[:, at]) for at, name in enumerate(frame.columns)]}
+    index = [named(name, frame.index.get_level_values(i)) for i, name in enumerate(frame.index.names)]
+    return {"index": index, "columns": [named(name, frame.iloc[:, j]) for j, name in enumerate(frame.columns)]}
 
 
 def _table(entry: dict[str, Any], arrays: Arrays) -> pd.DataFrame:
-    levels = [_series(own, arrays).rename(decode(own["name"], arrays)) for own in entry["index"]]
-    frame = pd.DataFrame({at: _series(own, arrays) for at, own in enumerate(entry["columns"])}, levels[0].index)
-    frame.columns = pd.Index([decode(own["name"], arrays) for own in entry["columns"]], tupleize_cols=False)
+    levels = [_series(level, arrays).rename(decode(level["name"], arrays)) for level in entry["index"]]
+    frame = pd.DataFrame({j: _series(column, arrays) for j, column in enumerate(entry["columns"])}, levels[0].index)
+    frame.columns = pd.Index([decode(column["name"], arrays) for column in entry["columns"]], tupleize_cols=False)
     return frame.set_axis(pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0]))
 
 
 def encode_data(data: Data, arrays: Arrays) -> dict[str, Any]:
-    options = {key: encode(getattr(data, attribute), arrays) for key, attribute in _OPTIONS.items()}
-    moments = data._moments and encode(
-        [getattr(data._moments, own.name) for own in dataclasses.fields(Moments)], arrays
-    )
-    notes = data._sheet and {key: encode(getattr(data._sheet, key), arrays) for key in _NOTES}
+    def entries(record: Record, value: Any) -> dict[str, Any]:
+        return {key: encode(entry, arrays) for key, entry in record.entries(value).items()}
+
+    options = entries(DATA_OPTIONS, data)
+    moments = list(entries(MOMENTS, data._moments).values()) if data._moments else None
+    notes = entries(FILE_NOTES, data._sheet) if data._sheet else None
     return options | {"table": _frame(data._frame, arrays), "moments": moments, "file": notes}
 
 
 def decode_data(entry: dict[str, Any], arrays: Arrays) -> Data:
-    options = {attribute: decode(entry[key], arrays) for key, attribute in _OPTIONS.items()}
-    moments = entry["moments"] and Moments(*decode(entry["moments"], arrays))
-    sheet = entry["file"] and Sheet(pd.DataFrame(), **{key: decode(entry["file"][key], arrays) for key in _NOTES})
-    return object.__new__(Data)._with_frame(_table(entry["table"], arrays), **options, _moments=moments, _sheet=sheet)
+    def arguments(record: Record, entries: dict[str, Any]) -> dict[str, Any]:
+        return record.arguments({key: decode(entries[key], arrays) for key in record.attributes})
+
+    moments = sheet = None
+    if entry["moments"]:
+        moments = Moments(**arguments(MOMENTS, dict(zip(MOMENTS.attributes, entry["moments"], strict=True))))
+    if entry["file"]:
+        sheet = Sheet(pd.DataFrame(), **arguments(FILE_NOTES, entry["file"]))
+    frame = _table(entry["table"], arrays)
+    return Data._of(_frame=frame, _moments=moments, _sheet=sheet, **arguments(DATA_OPTIONS, entry))

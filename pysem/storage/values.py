@@ -1,6 +1,5 @@
 """Single values and records as JSON. What JSON lacks is an object with one key, which names its kind."""
 
-import dataclasses
 import datetime
 import decimal
 import math
@@ -10,22 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.bayes.draws import Draws, Linear, Nested, Remarks
-from pysem.estimation.curvature import Curvature
-from pysem.estimation.estimate import Estimate, Integration
-from pysem.estimation.polish import Outcome
-from pysem.estimation.surface import Point
-from pysem.likelihood.cohort import Sites
-from pysem.likelihood.problem import Counts
 from pysem.storage.archive import Arrays
+from pysem.storage.records import RESULTS
 
-# The names and fields of these are part of the format: a change needs a new version, and a migration.
-_RECORDS: dict[str, Any] = {
-    "estimate": Estimate, "outcome": Outcome, "point": Point, "curvature": Curvature, "integration": Integration,
-    "sites": Sites, "counts": Counts, "draws": Draws, "nested": Nested, "linear": Linear, "remarks": Remarks,
-}  # fmt: skip
-_OPTIONAL = {"n_redundant"}  # fields that are left out when they are 0
-_NAMES = {kind: name for name, kind in _RECORDS.items()}
+_NAMES = {record.kind: name for name, record in RESULTS.items()}
 
 # In order, subclasses first: the type, how to write it, and how to read that.
 _SCALARS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -54,16 +41,12 @@ def encode(value: Any, arrays: Arrays) -> Any:
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufcMm":
         return {"array": arrays.add(value)}
-    if type(value) in _NAMES:
-        fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        fields = [field for field in fields if field not in _OPTIONAL or getattr(value, field)]
-        return {_NAMES[type(value)]: {field: encode(getattr(value, field), arrays) for field in fields}}
-    if isinstance(value, list | tuple):
-        return (
-            [encode(item, arrays) for item in value]
-            if isinstance(value, list)
-            else {"tuple": encode(list(value), arrays)}
-        )
+    if name := _NAMES.get(type(value)):
+        return {name: {key: encode(entry, arrays) for key, entry in RESULTS[name].entries(value).items()}}
+    if isinstance(value, list):
+        return [encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": encode(list(value), arrays)}
     if isinstance(value, dict):
         return {"mapping": encode(list(map(list, value.items())), arrays)}
     for name, (kind, write, _) in _SCALARS.items():
@@ -76,8 +59,8 @@ def decode(value: Any, arrays: Arrays) -> Any:
     if not isinstance(value, dict):
         return [decode(item, arrays) for item in value] if isinstance(value, list) else value
     ((kind, content),) = value.items()
-    if kind in _RECORDS:
-        return _RECORDS[kind](**{field: decode(item, arrays) for field, item in content.items()})
+    if record := RESULTS.get(kind):
+        return record.kind(**record.arguments({key: decode(entry, arrays) for key, entry in content.items()}))
     if kind in ("tuple", "mapping"):
         return (tuple if kind == "tuple" else dict)(decode(content, arrays))
     return arrays.get(content) if kind == "array" else _SCALARS[kind][2](content)

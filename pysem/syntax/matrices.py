@@ -104,8 +104,9 @@ def _earlier(outline: Outline, names: Collection[str]) -> dict[str, str | None]:
         if len(found) + len(names) > STATES:
             raise SpecificationError(f"With its lags, the model has more than {STATES} states.")
     if clashes := found.keys() & set(names):
-        name = clashes.pop()
-        raise SpecificationError(f"The variable {name!r} has the name of a state that the lags need. Rename it.")
+        raise SpecificationError(
+            f"The variable {min(clashes)!r} has the name of a state that the lags need. Rename it."
+        )
     return found
 
 

@@ -29,7 +29,7 @@ def test_means_under_the_data_draw_a_warning(tmp_path):
     (path := tmp_path / "d.csv").write_text("id,a,b\n1,3,4\n2,4,5\n3,5,9\n,,\n,4,6\n")
     with pytest.warns(ps.PysemWarning, match=r"skip=\[6\]"):
         ps.Data(path)
-    assert ps.Data(path, skip=[6]).frame.a.count() == 3
+    assert ps.Data(path, skip=[6]).frame.a.count() == ps.Data(path, skip=np.array([6, 7])).frame.a.count() == 3
 
 
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")

@@ -1,3 +1,4 @@
+import dataclasses
 import datetime
 import io
 import json
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysem as ps
-from pysem.storage import archive
+from pysem.storage import archive, records
 from pysem_tests.examples import hunter
 from pysem_tests.random_models import SETTINGS, random_case, setting_id
 from pysem_tests.storage import examples
@@ -36,6 +37,22 @@ def test_the_files_of_every_version_open(version):
     full = ps.load(folder / "hierarchy.pysem")
     assert ps.load(folder / "no_data.pysem").summary() == full.summary()
     assert ps.load(folder / "no_data.pysem", data=full.model._tree.data).subject_params().equals(full.subject_params())
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("version1").glob("*.pysem")), ids=lambda p: p.stem)
+def test_a_result_of_format_1_is_written_again_with_the_same_keys_and_values(path, tmp_path):
+    def document(file):
+        with zipfile.ZipFile(file) as opened:
+            return json.loads(opened.read("pysem.json"))["result"]
+
+    ps.load(path).save(tmp_path / "again.pysem", data=path.stem != "no_data")
+    assert document(tmp_path / "again.pysem") == document(path)
+
+
+@pytest.mark.parametrize("record", [*records.RESULTS.values(), records.CELL, records.MOMENTS])
+def test_every_attribute_of_a_saved_class_has_a_key(record):
+    fields = getattr(record.kind, "_fields", None) or [field.name for field in dataclasses.fields(record.kind)]
+    assert sorted(record.attributes.values()) == sorted(fields)
 
 
 @pytest.mark.filterwarnings("ignore:The result depends on the order")

@@ -99,11 +99,11 @@ def _unwrapped(lines: list[Line], width: int) -> list[Line]:
 
 def read_delimited(path: Path, reading: Reading) -> Sheet:
     lines = io.StringIO(read_text(path, reading.encoding).rstrip("\n ") + "\n").readlines()
-    skip, separator = set(reading.skip or ()), reading.separator
+    skip, separator = set(() if reading.skip is None else reading.skip), reading.separator
     if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's convention
         skip, separator = skip | {1}, separator or stated[1]
     records = _fields(lines, separator := separator or _separator(lines, path, reading, skip), path, skip)
-    if separator == " " and reading.names:
+    if separator == " " and reading.names is not None:
         records = _unwrapped(records, len(reading.names))
     row_names = separator != "," or all(line.startswith('"') for line in lines[:_SAMPLE])
     return sheet_of(records, path.name, reading, row_names, separator == ";")

@@ -53,7 +53,7 @@ def _excel(path: Path, reading: Reading) -> Sheet:
     with _as("Excel", path), path.open("rb") as file:
         sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, engine="calamine", na_filter=False)
     rows = _chosen({name: sheet for name, sheet in sheets.items() if sheet.size}, path, reading.table).to_numpy()
-    skip = reading.skip or ()
+    skip = () if reading.skip is None else list(reading.skip)
     lines = [Line(number, list(map(_field, row))) for number, row in enumerate(rows, 1) if number not in skip]
     used = [j for j in range(rows.shape[1]) if any(line.fields[j] != "" for line in lines)]
     lines = [Line(number, [row[j] for j in used] if any(x != "" for x in row) else []) for number, row in lines]

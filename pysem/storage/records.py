@@ -1,0 +1,77 @@
+"""The records of format 1: the keys that a file has, and the attributes that hold them today.
+
+Names and keys here are the format, and never change within a version. If a class or an attribute is renamed, only its
+side of the table follows. A new attribute needs a key that older files may lack, and so a default.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from pysem.bayes.draws import Draws, Linear, Nested, Remarks
+from pysem.data.files.reading import Sheet
+from pysem.data.moments import Moments
+from pysem.data.source import Data
+from pysem.estimation.curvature import Curvature
+from pysem.estimation.estimate import Estimate, Integration
+from pysem.estimation.polish import Outcome
+from pysem.estimation.surface import Point
+from pysem.likelihood.cohort import Sites
+from pysem.likelihood.problem import Counts
+from pysem.spec.cells import Cell
+
+
+class Record(NamedTuple):
+    """`attributes` is by key, in the file's order. The `optional` keys are left out when they are 0."""
+
+    kind: Any
+    attributes: dict[str, str]
+    optional: tuple[str, ...] = ()
+
+    def entries(self, value: Any) -> dict[str, Any]:
+        """What a file holds of a value, by key."""
+        found = {key: getattr(value, attribute) for key, attribute in self.attributes.items()}
+        return {key: entry for key, entry in found.items() if key not in self.optional or entry}
+
+    def arguments(self, entries: Mapping[str, Any]) -> dict[str, Any]:
+        """A file's entries by attribute."""
+        return {self.attributes[key]: entry for key, entry in entries.items()}
+
+
+def _keys(keys: str, /, **attributes: str) -> dict[str, str]:
+    """Each key stands for the attribute of its name, unless another is given."""
+    return {key: attributes.get(key, key) for key in keys.split()}
+
+
+RESULTS = {
+    "estimate": Record(
+        Estimate,
+        _keys(
+            "outcome start failure structural cautions n_equalities evaluations attempts notes searched integration "
+            "importance counts n_redundant"
+        ),
+        optional=("n_redundant",),
+    ),
+    "outcome": Record(Outcome, _keys("point curvature stationary runaway")),
+    "point": Record(Point, _keys("theta value gradient excess jacobian")),
+    "curvature": Record(
+        Curvature,
+        _keys(
+            "hessian scale at_bound binding n_equalities rests multipliers step decrement violation downhill ridges "
+            "root"
+        ),
+    ),
+    "integration": Record(Integration, _keys("sites level")),
+    "sites": Record(Sites, _keys("location slope precision cross common")),
+    "counts": Record(Counts, _keys("n_rows n_statistics notes")),
+    "draws": Record(Draws, _keys("method theta eta warmup planned stats states nested remarks")),
+    "nested": Record(Nested, _keys("linear points weights log_evidence notes cautions")),
+    "linear": Record(Linear, _keys("positions mean precision")),
+    "remarks": Record(Remarks, _keys("priors notes cautions")),
+}
+CELL = Record(Cell, _keys("value free label lower upper formula bare"))
+MOMENTS = Record(Moments, _keys("cov n means names"))  # saved as a list, in this order
+FILE_NOTES = Record(Sheet, _keys("doubts blank labels value_labels"))
+DATA_OPTIONS = Record(
+    Data,
+    _keys("subject time step restart missing fill withheld", missing="_missing", fill="_fill", withheld="_withheld"),
+)
