@@ -8,10 +8,10 @@ from pysem.errors import DataError
 from pysem.model import Model
 from pysem.posterior import Posterior
 from pysem.results import Fit
+from pysem.runtime.writing import as_path
 from pysem.storage.saving import fingerprint, read, with_data
 from pysem.studies.journal import is_journal
 from pysem.studies.running import load_study
-from pysem.writing import as_path
 
 
 def load(path: Any, *, data: Any = None) -> Any:
@@ -26,7 +26,7 @@ def load(path: Any, *, data: Any = None) -> Any:
     model = Model._of(tree if data is None else with_data(tree, data), mark)
     if result is None:
         return model
-    if data is not None and fingerprint(model._problem) != mark:
+    if data is not None and fingerprint(model._likelihood) != mark:
         raise DataError(
             f"The result in {str(path)!r} came from other data. Pass the same rows in the same order, and in a Data "
             "the same options."

@@ -10,45 +10,45 @@ import numpy as np
 import pandas as pd
 from autograd.tracer import isbox
 
-from pysem.bayes.choice import check_method, choose
 from pysem.bayes.draws import Draws, check_jobs
-from pysem.bayes.gibbs import Gibbs
-from pysem.bayes.gibbs_chains import run_gibbs
+from pysem.bayes.estimators import check_method, choose
+from pysem.bayes.gibbs.chains import run_gibbs
+from pysem.bayes.gibbs.sampler import Gibbs
 from pysem.bayes.inla.run import run_inla
 from pysem.bayes.joint import Joint
-from pysem.bayes.nuts_chains import run_nuts
+from pysem.bayes.nuts.chains import run_nuts
 from pysem.bayes.prior_draws import sample_prior
 from pysem.data.disorder import packed_dates
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.estimation.first_state import confirmed_start, with_linear_slopes
-from pysem.estimation.fitting import fit_problem
+from pysem.estimation.fitting import maximize_likelihood
 from pysem.estimation.identification import unidentified
 from pysem.estimation.population_starts import PopulationStarts
 from pysem.estimation.screening import Screening, screen
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Surface, limits_of
-from pysem.likelihood.marginal import Marginal
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.rules import N_LEVELS
-from pysem.likelihood.structure import Structure
+from pysem.multilevel.quadrature import N_LEVELS
+from pysem.objectives.marginal import MarginalLikelihood
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.problem import ConstrainedProblem, constraints_of
 from pysem.posterior import Posterior
-from pysem.progress import watched_fit
+from pysem.prediction.design import starting_terms
+from pysem.prediction.dynamics import Dynamics
+from pysem.prediction.requests import count
+from pysem.prediction.simulate import generator, simulate
 from pysem.report.outline import outline, outline_html
 from pysem.report.parameters import parameter_table
 from pysem.results import Fit
-from pysem.series.design import starting_terms
-from pysem.series.dynamics import Dynamics
-from pysem.series.requests import count
-from pysem.series.simulate import generator, simulate
+from pysem.runtime.progress import watched_fit
+from pysem.runtime.workers import checked_jobs
 from pysem.spec.parameters import with_fixed
 from pysem.spec.parts import checked_level
 from pysem.spec.scope import scopes_of
 from pysem.spec.tree import Tree, with_parts, without_parts
 from pysem.storage.saving import fingerprint, save
+from pysem.structure import Structure
 from pysem.syntax.outline import Defaults
 from pysem.syntax.paths import path_parts
 from pysem.syntax.text import text_tree
-from pysem.workers import checked_jobs
 
 _SAMPLERS = ("auto", "gibbs", "nuts")
 
@@ -140,31 +140,31 @@ class Model:
         return Structure(self._tree)
 
     @cached_property
-    def _problem(self) -> Problem:
-        return Problem(self._structure)
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._structure)
 
     @cached_property
     def _fingerprint(self) -> str:
-        return fingerprint(self._problem)
+        return fingerprint(self._likelihood)
 
     @cached_property
     def _starts(self) -> Starts:
         """From the data as far as there are any, since a model can be simulated without."""
-        terms = self._problem.terms if "_problem" in vars(self) else starting_terms(self._structure)
+        terms = self._likelihood.terms if "_problem" in vars(self) else starting_terms(self._structure)
         return Starts(self._structure.table, terms)
 
     @cached_property
     def _joint(self) -> Joint:
-        return Joint(self._problem)
+        return Joint(self._likelihood)
 
     @cached_property
     def _gibbs(self) -> Gibbs:
         return Gibbs(self._joint)
 
     @cached_property
-    def _likelihood(self) -> Problem:
+    def _objective(self) -> Likelihood:
         """With any random effects integrated out."""
-        return Marginal(self._problem) if self._structure.population.labels else self._problem
+        return MarginalLikelihood(self._likelihood) if self._structure.population.labels else self._likelihood
 
     def _vector(self, params: Any) -> np.ndarray:
         table = self._structure.table
@@ -215,13 +215,13 @@ class Model:
 
     def minus2ll(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
         """-2 log-likelihood at the start, with any `params` put in. Where there is none: inf, and a warning why."""
-        problem = self._likelihood
+        likelihood = self._objective
         theta = self._vector(params)
-        value = float(problem.minus2ll(theta))
+        value = float(likelihood.minus2ll(theta))
         if not np.isfinite(value):
-            warn(f"Model {self.name!r} has no likelihood at these values: {problem.why_infeasible(theta)}.")
+            warn(f"Model {self.name!r} has no likelihood at these values: {likelihood.why_infeasible(theta)}.")
             return np.inf
-        for term in problem.terms:
+        for term in likelihood.terms:
             for doubt in (*packed_dates(term.rows), *term.doubts(theta)):
                 warn(doubt)
         return value
@@ -231,24 +231,24 @@ class Model:
 
         It is inf where there is no likelihood, and takes no notice of bounds and constraints.
         """
-        problem = self._likelihood
+        likelihood = self._objective
 
         def objective(theta: Any) -> Any:
             theta = theta if isbox(theta) else np.asarray(theta, float)
-            if theta.shape != (len(problem.table.names),):
+            if theta.shape != (len(likelihood.table.names),):
                 raise SpecificationError(
-                    f"The objective takes a vector of {len(problem.table.names)} values, ordered as `start`, not one "
+                    f"The objective takes a vector of {len(likelihood.table.names)} values, ordered as `start`, not one "
                     f"of shape {theta.shape}."
                 )
-            return problem.minus2ll(theta)
+            return likelihood.minus2ll(theta)
 
         return objective
 
     def unidentified(self) -> list[str]:
         """The parameters that these data could not determine, whatever their values. A check that needs no fit."""
-        problem = self._likelihood
-        starts = PopulationStarts(problem) if isinstance(problem, Marginal) else self._starts
-        return unidentified(Surface(problem, limits_of(problem)), starts)
+        likelihood = self._objective
+        starts = PopulationStarts(likelihood) if isinstance(likelihood, MarginalLikelihood) else self._starts
+        return unidentified(ConstrainedProblem(likelihood, constraints_of(likelihood)), starts)
 
     def fit(
         self,
@@ -276,11 +276,13 @@ class Model:
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
         n_jobs = checked_jobs(n_jobs)
-        fit = partial(fit_problem, n_starts=n_starts, seed=rng, n_jobs=n_jobs, quadrature=quadrature, importance=draws)
+        fit = partial(
+            maximize_likelihood, n_starts=n_starts, seed=rng, n_jobs=n_jobs, quadrature=quadrature, importance=draws
+        )
         with watched_fit(self.name, progress):
             early = self._screened(refuse=True)
-            result = fit(self._problem, patient=not early.of_values)
-            tree, result = confirmed_start(self._problem, result, fit)
+            result = fit(self._likelihood, patient=not early.of_values)
+            tree, result = confirmed_start(self._likelihood, result, fit)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
@@ -290,7 +292,7 @@ class Model:
 
     def _screened(self, refuse: bool = False) -> Screening:
         """Warn of data that would mislead, before any long work."""
-        found = screen(self._problem, refuse)
+        found = screen(self._likelihood, refuse)
         for caution in found.cautions:
             warn(caution)
         return found
@@ -322,7 +324,7 @@ class Model:
         sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
         accept = checked_level(target_accept, "target_accept")
         check_jobs(n_jobs)
-        check_method(self._problem, method)
+        check_method(self._likelihood, method)
         self._screened()
         self._joint.check()
         if method == "auto":
@@ -340,7 +342,7 @@ class Model:
         field. The other parameters are integrated over numerically.
         """
         self._screened()
-        tree = with_linear_slopes(self._problem)
+        tree = with_linear_slopes(self._likelihood)
         model = self if tree is None else Model._of(tree)
         return model._posterior(run_inla(model._joint))
 

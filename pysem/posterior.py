@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.bayes import predictive
 from pysem.bayes.draws import Draws
-from pysem.bayes.evidence import bayes_factor
-from pysem.bayes.export import to_arviz
 from pysem.bayes.inla.approximation import Approximation
-from pysem.bayes.sample import Sample, statistic_of
-from pysem.bayes.summary import remarks, summary
+from pysem.bayes.posterior import predictive
+from pysem.bayes.posterior.evidence import bayes_factor
+from pysem.bayes.posterior.export import to_arviz
+from pysem.bayes.posterior.sample import PosteriorSample, statistic_of
+from pysem.bayes.posterior.summary import remarks, summary
 from pysem.errors import SpecificationError
-from pysem.series.bands import Bands, bands, named_matrices
-from pysem.series.forecast import Forecast
-from pysem.series.mixture import mixed_forecast
-from pysem.series.requests import count
-from pysem.series.scores import Scores
-from pysem.series.simulate import generator
+from pysem.prediction.bands import Bands, bands, named_matrices
+from pysem.prediction.forecast import Forecast
+from pysem.prediction.mixture import mixed_forecast
+from pysem.prediction.requests import count
+from pysem.prediction.scores import Scores
+from pysem.prediction.simulate import generator
 from pysem.spec.parts import checked_level
 from pysem.storage.saving import save
 
@@ -41,8 +41,8 @@ class Posterior:
         return {"_model": self._model, "_draws": self._draws}
 
     @cached_property
-    def _sample(self) -> Sample:
-        return Sample(self._model._structure, lambda: self._model._joint, self._draws)
+    def _sample(self) -> PosteriorSample:
+        return PosteriorSample(self._model._structure, lambda: self._model._joint, self._draws)
 
     @cached_property
     def _nested(self) -> Approximation:
@@ -119,7 +119,7 @@ class Posterior:
         if self._draws.nested:
             return self._nested.forecast((steps, times, inputs), checked_level(level))
         mixture = self._sample.mixture(count(draws, "draws"))
-        return mixed_forecast(self._sample.problem, mixture, (steps, times, inputs), checked_level(level))
+        return mixed_forecast(self._sample.likelihood, mixture, (steps, times, inputs), checked_level(level))
 
     def simulate(
         self,

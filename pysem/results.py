@@ -20,15 +20,15 @@ from pysem.inference.intervals import profile_intervals, wald_intervals
 from pysem.inference.modification import modification_indices
 from pysem.inference.solution import Solution
 from pysem.inference.standardized import standardized_solution
-from pysem.likelihood.problem import Counts, Withheld
+from pysem.objectives.ml import Counts, Withheld
+from pysem.prediction.bands import Bands, bands, named_matrices
+from pysem.prediction.dynamics import Dynamics
+from pysem.prediction.forecast import Forecast, forecast
+from pysem.prediction.mixture import mixed_forecast, mixed_scores
+from pysem.prediction.requests import count
+from pysem.prediction.scores import Scores, scores
+from pysem.prediction.simulate import generator, simulate
 from pysem.report.summary import Summary, estimates, summary
-from pysem.series.bands import Bands, bands, named_matrices
-from pysem.series.dynamics import Dynamics
-from pysem.series.forecast import Forecast, forecast
-from pysem.series.mixture import mixed_forecast, mixed_scores
-from pysem.series.requests import count
-from pysem.series.scores import Scores, scores
-from pysem.series.simulate import generator, simulate
 from pysem.spec.parts import checked_level
 from pysem.storage.saving import save
 
@@ -55,8 +55,8 @@ class Fit:
     def _solution(self) -> Solution:
         if self._estimate.counts is not None:
             return Solution(Withheld(self._model._structure, self._estimate.counts), self._estimate)
-        problem = self._model._problem.approximated("ep" if self._estimate.importance else "laplace")
-        return Solution(problem, self._estimate)
+        likelihood = self._model._likelihood.approximated("ep" if self._estimate.importance else "laplace")
+        return Solution(likelihood, self._estimate)
 
     @cached_property
     def _effects(self) -> Effects:
@@ -70,7 +70,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The estimates, by label."""
-        return pd.Series(self._estimate.theta.copy(), self._solution.problem.table.names, float, name="estimate")
+        return pd.Series(self._estimate.theta.copy(), self._solution.likelihood.table.names, float, name="estimate")
 
     @property
     def minus2ll(self) -> float:
@@ -95,7 +95,7 @@ class Fit:
     @property
     def bic(self) -> float:
         """-2LL + k log(n), where n is the number of rows with data."""
-        return self._solution.criterion(float(np.log(self._solution.problem.n_rows)))
+        return self._solution.criterion(float(np.log(self._solution.likelihood.n_rows)))
 
     @property
     def converged(self) -> bool:
@@ -112,11 +112,11 @@ class Fit:
 
     def optima(self) -> pd.DataFrame:
         """Where the starts that were tried ended, best first: minus2ll, converged, n_starts, and the estimates."""
-        return distinct_optima(self._estimate, self._solution.problem.table.names)
+        return distinct_optima(self._estimate, self._solution.likelihood.table.names)
 
     def cov_params(self, cov: Any = None) -> pd.DataFrame:
         """The covariance of the estimates, by label."""
-        names = self._solution.problem.table.names
+        names = self._solution.likelihood.table.names
         return pd.DataFrame(self._solution.covariance(np.eye(len(names)), cov), names, names)
 
     def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
@@ -133,7 +133,7 @@ class Fit:
         self, *, subject: Any = None, group: str | None = None, at: Mapping[str, float] | None = None
     ) -> dict[str, pd.DataFrame]:
         """Every matrix and algebra at the estimates, by name. Those of definition variables are there if `at` is."""
-        structure, (theta, group) = self._solution.problem.structure, self._theta_of(subject, group)
+        structure, (theta, group) = self._solution.likelihood.structure, self._theta_of(subject, group)
         return named_matrices(structure, group, at, lambda node, what: structure.function(node, what, at)(theta))
 
     def subject_params(self, statistic: str = "mean") -> pd.DataFrame:
@@ -147,7 +147,7 @@ class Fit:
     def se(self, expr: Any = None, *, cov: Any = None, at: Mapping[str, float] | None = None) -> Any:
         """Standard errors: a Series by label or, by the delta method, a 2-D array for an expression."""
         if expr is None:
-            names = self._solution.problem.table.names
+            names = self._solution.likelihood.table.names
             variances = np.diag(self._solution.covariance(np.eye(len(names)), cov))
             return pd.Series(np.sqrt(variances.clip(0)), names, name="se")
         function = self._solution.function(expr, at)
@@ -219,8 +219,8 @@ class Fit:
         `times` asks for other times instead: a list for every subject, or a DataFrame with subject and time columns.
         """
         if self._estimate.integration is not None:
-            return mixed_scores(self._solution.problem, times, self._effects.mixture, self._effects.at_means)
-        return scores(self._solution.problem, self._estimate.theta, times)
+            return mixed_scores(self._solution.likelihood, times, self._effects.mixture, self._effects.at_means)
+        return scores(self._solution.likelihood, self._estimate.theta, times)
 
     def forecast(
         self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95
@@ -232,8 +232,8 @@ class Fit:
         """
         if self._estimate.integration is not None:
             request = steps, times, inputs
-            return mixed_forecast(self._solution.problem, self._effects.mixture, request, checked_level(level))
-        return forecast(self._solution.problem, self._estimate.theta, steps, times, inputs, level)
+            return mixed_forecast(self._solution.likelihood, self._effects.mixture, request, checked_level(level))
+        return forecast(self._solution.likelihood, self._estimate.theta, steps, times, inputs, level)
 
     def simulate(
         self,
@@ -247,14 +247,14 @@ class Fit:
         keep_missing: bool = False,
     ) -> pd.DataFrame:
         """As `Model.simulate`, at the estimates."""
-        structure = self._solution.problem.structure
+        structure = self._solution.likelihood.structure
         return simulate(structure, self._estimate.theta, (n, subjects, times, inputs), seed, states, keep_missing)
 
     def dynamics(
         self, *, group: str | None = None, at: Mapping[str, float] | None = None, subject: Any = None
     ) -> Dynamics:
         """Eigenvalues, stationary moments, lagged effects and impulse responses. `at` sets definition variables."""
-        return Dynamics(self._solution.problem.structure, *self._theta_of(subject, group), at)
+        return Dynamics(self._solution.likelihood.structure, *self._theta_of(subject, group), at)
 
     def lagged_effects(
         self,
@@ -296,12 +296,14 @@ class Fit:
         if subject is not None:
             number, group = self._effects.subjects.named(subject, group)
             thetas = self._effects.draws_of(number, thetas, rng)
-        return bands(self._solution.problem.structure, thetas, group, definitions, checked_level(level), read)
+        return bands(self._solution.likelihood.structure, thetas, group, definitions, checked_level(level), read)
 
     def save(self, path: Any, *, data: bool = True) -> None:
         """Write the fit to a file, for `ps.load`. Without its `data` it keeps its estimates, errors and summary."""
-        problem = self._solution.problem
-        counts = self._estimate.counts if data else Counts(problem.n_rows, problem.n_statistics, problem.notes())
+        likelihood = self._solution.likelihood
+        counts = (
+            self._estimate.counts if data else Counts(likelihood.n_rows, likelihood.n_statistics, likelihood.notes())
+        )
         save(path, self._model._tree, data, replace(self._estimate, counts=counts), lambda: self._model._fingerprint)
 
     def __repr__(self) -> str:

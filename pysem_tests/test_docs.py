@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pysem.bayes.diagnostics import effective_size
+from pysem.bayes.posterior.diagnostics import effective_size
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

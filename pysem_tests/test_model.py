@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysem as ps
-from pysem.kernels import kalman, patterns
+from pysem.kernels.kalman import passes as kalman
+from pysem.kernels.sem import patterns
 from pysem_tests.examples import X, growth_ram, hunter, one_factor
 
 

@@ -8,7 +8,8 @@ import types
 import pytest
 
 import pysem as ps
-from pysem import model, progress
+from pysem import model
+from pysem.runtime import progress
 from pysem_tests.examples import autoregression, noise
 
 
@@ -36,7 +37,7 @@ def written(monkeypatch):
 
 @pytest.fixture
 def long_fit(monkeypatch):
-    search = model.fit_problem
+    search = model.maximize_likelihood
 
     def slow(*args, **options):
         result = search(*args, **options)

@@ -18,7 +18,7 @@ import benchmark_scale as scale
 import reference
 from timing import HERE, disagreements, output_of
 
-from pysem.writing import write_text
+from pysem.runtime.writing import write_text
 
 PAGE = HERE.parent / "docs" / "performance.md"
 

@@ -19,7 +19,7 @@ import reference
 
 
 def jags_speed(data: Path, draws: int) -> float:
-    from pysem.bayes.diagnostics import diagnostics
+    from pysem.bayes.posterior.diagnostics import diagnostics
 
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(

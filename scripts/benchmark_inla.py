@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import pysem as ps
-from pysem.bayes.diagnostics import diagnostics
+from pysem.bayes.posterior.diagnostics import diagnostics
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -56,7 +56,7 @@ def numpyro_speed(folder: Path) -> float:
     import numpyro
     from numpyro import distributions as dist
 
-    from pysem.bayes.diagnostics import diagnostics
+    from pysem.bayes.posterior.diagnostics import diagnostics
 
     numpyro.enable_x64()
     frame = pd.read_csv(folder / "data.csv")

@@ -15,10 +15,10 @@ from benchmark_openmx import builder
 from timing import HERE, in_new_process, in_turn, kernels, output_of, table, times
 
 import pysem as ps
-from pysem.kernels.jit import alike
-from pysem.kernels.kalman import System, run_filter
-from pysem.kernels.primitive import value_and_gradient
-from pysem.kernels.threads import in_order
+from pysem.autodiff.primitive import value_and_gradient
+from pysem.kernels.kalman.passes import System, run_filter
+from pysem.runtime.jit import alike
+from pysem.runtime.threads import in_order
 
 
 def _gradient_row(n: int) -> list[Any]:
@@ -36,7 +36,7 @@ def _gradient_row(n: int) -> list[Any]:
             for name, size in (("Q", n), ("P0", n), ("R", len(columns)))
         ]
         model = ps.Model("m", parts, ps.StateSpace(columns), ps.Data(frame.mask(rng.random(frame.shape) < missing)))
-        (function,), theta = model._problem.summands(), model.start.to_numpy()
+        (function,), theta = model._likelihood.summands(), model.start.to_numpy()
         value, both = in_turn(
             [lambda f=function, x=theta: f(x), lambda f=function, x=theta: value_and_gradient(f, x)], 21
         )
@@ -51,8 +51,8 @@ def gradients(_: Path) -> str:
 
 def threads(folder: Path) -> str:
     build = builder(folder, "panel")
-    (function,), theta = build()._problem.summands(), build().start.to_numpy()
-    (term,) = build()._problem.terms
+    (function,), theta = build()._likelihood.summands(), build().start.to_numpy()
+    (term,) = build()._likelihood.terms
     system = System(*alike(*term.program(theta)))
 
     def speed_up(job: Any) -> float:

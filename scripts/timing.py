@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pysem.kernels import jit
+from pysem.runtime import jit
 
 HERE = Path(__file__).resolve().parent
 disagreements: list[str] = []

@@ -18,10 +18,10 @@ Array = np.ndarray
 
 
 class Adjoint(NamedTuple):
-    """`pull` takes (bar, an argument's position, the value, *the arguments). Only the first few arguments may vary."""
+    """`vjp` takes (bar, an argument's position, the value, *the arguments). Only the first few arguments may vary."""
 
     value: Callable[..., Array]
-    pull: Callable[..., Array]
+    vjp: Callable[..., Array]
     n_varying: int = 1_000_000
 
 
@@ -48,11 +48,11 @@ def stepped(f: Callable[..., Array], slope: Callable[..., Array], x: Array, *fix
     return out
 
 
-def _cellwise(f: Callable[..., Array], slope: Callable[..., Array], bend: Callable[..., Array]) -> Adjoint:
-    def pull(bar: Array, _: int, ans: Array, x: Array, *fixed: Any) -> Array:
-        return _summed(_times(bar, stepped(slope, bend, x, *fixed)), x)
+def _cellwise(f: Callable[..., Array], slope: Callable[..., Array], hvp: Callable[..., Array]) -> Adjoint:
+    def vjp(bar: Array, _: int, ans: Array, x: Array, *fixed: Any) -> Array:
+        return _summed(_times(bar, stepped(slope, hvp, x, *fixed)), x)
 
-    return Adjoint(partial(stepped, f, slope), pull, 1)
+    return Adjoint(partial(stepped, f, slope), vjp, 1)
 
 
 def _logistic_slope(x: Array) -> Array:
@@ -70,12 +70,12 @@ def _moves(function: Callable[..., Array], shape: tuple[int, ...], static: tuple
 
 
 def _rearrangement(function: Callable[..., Array]) -> Adjoint:
-    def pull(bar: Array, _: int, ans: Array, x: Array, *static: Any) -> Array:
+    def vjp(bar: Array, _: int, ans: Array, x: Array, *static: Any) -> Array:
         targets, sources = _moves(function, x.shape[1:], static)
         positions = np.arange(0, x.size, x[0].size)[:, None] + sources
         return stacks.sums(positions.ravel(), bar.reshape(len(x), -1)[:, targets].ravel(), x.size).reshape(x.shape)
 
-    return Adjoint(function, pull)
+    return Adjoint(function, vjp)
 
 
 def _joined(axis: int) -> Adjoint:
@@ -83,12 +83,12 @@ def _joined(axis: int) -> Adjoint:
         depth = max(map(len, parts))
         return np.concatenate([x if len(x) == depth else x.repeat(depth, axis=0) for x in parts], axis=axis)
 
-    def pull(bar: Array, position: int, ans: Array, *parts: Array) -> Array:
+    def vjp(bar: Array, position: int, ans: Array, *parts: Array) -> Array:
         first = sum(x.shape[axis] for x in parts[:position])
         span = slice(first, first + parts[position].shape[axis])
         return _summed(bar[:, span] if axis == 1 else bar[:, :, span], parts[position])
 
-    return Adjoint(value, pull)
+    return Adjoint(value, vjp)
 
 
 def _pull_block(bar: Array, position: int, ans: Array, *parts: Array) -> Array:

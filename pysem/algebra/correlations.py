@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pysem.kernels.jit import alike, kernel, plain
-from pysem.kernels.primitive import Primitive, Pullback
+from pysem.autodiff.primitive import Primitive, Vjp
+from pysem.runtime.jit import alike, kernel, plain
 
 Array = np.ndarray
 
@@ -51,7 +51,7 @@ def _covariances(x: Array, out: Array, bar: Array) -> None:
                 later += L_bar[i, j] * L[i, j]
 
 
-def _rule(_: None, arrays: Sequence[Array], reverse: bool) -> tuple[Any, Pullback]:
+def _rule(_: None, arrays: Sequence[Array], reverse: bool) -> tuple[Any, Vjp]:
     (x,) = alike(*arrays)
 
     def run(bar: Array) -> Array:

@@ -8,8 +8,8 @@ from autograd.extend import defvjp, primitive
 from autograd.tracer import getval, isbox
 
 from pysem.algebra.stacks import Stack, matmul, transpose
-from pysem.kernels.jit import plain
-from pysem.kernels.stationary import MANY_SLICES, settle
+from pysem.kernels.discretise.stationary import MANY_SLICES, settle
+from pysem.runtime.jit import plain
 
 _MARGIN = 1e-12  # a root this close to the edge of stability, relative to the largest, is on it up to rounding
 

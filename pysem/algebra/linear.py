@@ -11,7 +11,7 @@ from autograd.tracer import getval
 
 from pysem.algebra.elementwise import sqrt
 from pysem.algebra.stacks import Stack, diag, hstack, matmul, same_depth, select, to_depth, transpose, vstack
-from pysem.kernels.stationary import MANY_SLICES, settle
+from pysem.kernels.discretise.stationary import MANY_SLICES, settle
 
 _KRONECKER_STATES = 12  # up to here a Lyapunov equation is solved as one linear system for the whole stack
 

@@ -96,9 +96,9 @@ def embed(x: Stack, rows: Sequence[int], cols: Sequence[int], shape: tuple[int, 
     return out
 
 
-def _vjp(pull: Callable[..., Any]) -> Callable[..., Any]:
-    """autograd's form of `pull(bar, *arguments)`."""
-    return lambda ans, *args: lambda bar: pull(bar, *args)
+def _vjp(vjp: Callable[..., Any]) -> Callable[..., Any]:
+    """autograd's form of `vjp(bar, *arguments)`."""
+    return lambda ans, *args: lambda bar: vjp(bar, *args)
 
 
 defvjp(transpose, _vjp(lambda bar, x: transpose(bar)))

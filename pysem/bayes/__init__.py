@@ -1,1 +1,1 @@
-"""Bayesian estimation: priors, the Gibbs sampler, and what is computed from its draws."""
+"""Bayesian estimation: priors, the samplers, INLA, and what is computed from a posterior."""

@@ -4,25 +4,25 @@ import math
 
 import numpy as np
 
-from pysem.bayes.defaults import Priors
+from pysem.bayes.priors.defaults import Priors
 from pysem.errors import SpecificationError, listing
-from pysem.estimation.curvature import null_directions
 from pysem.estimation.search import check_columns
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.structure import variance_labels
-from pysem.likelihood.subjects import Subjects
+from pysem.multilevel.subjects import Subjects
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.curvature import null_directions
+from pysem.structure import variance_labels
 
 
-def check_model(problem: Problem, subjects: Subjects) -> None:
+def check_model(likelihood: Likelihood, subjects: Subjects) -> None:
     """Refuse a model that cannot be sampled."""
-    if problem.structure.constraints:
+    if likelihood.structure.constraints:
         raise SpecificationError(
-            f"Model {problem.name!r} has a Constraint, which cannot be sampled. Write an equality as a shared label or "
+            f"Model {likelihood.name!r} has a Constraint, which cannot be sampled. Write an equality as a shared label or "
             "an expression, and an inequality as a bound; or test it with Posterior.bayes_factor()."
         )
-    if not problem.table.names:
-        raise SpecificationError(f"Model {problem.name!r} has no free parameter to sample.")
-    check_columns(problem)
+    if not likelihood.table.names:
+        raise SpecificationError(f"Model {likelihood.name!r} has no free parameter to sample.")
+    check_columns(likelihood)
     subjects.check()
 
 
@@ -32,9 +32,9 @@ def _order(prior: Priors, position: int, x: float) -> float:
     return (far - near) / math.log(10) - prior.scalar[position].tilt if math.isfinite(near + far) else math.nan
 
 
-def check_proper(problem: Problem, subjects: Subjects, priors: Priors, theta: np.ndarray) -> None:
+def check_proper(likelihood: Likelihood, subjects: Subjects, priors: Priors, theta: np.ndarray) -> None:
     """Refuse the improper posteriors that can be told in advance. `theta` has a likelihood."""
-    table, population = problem.table, subjects.population
+    table, population = likelihood.table, subjects.population
     flat = [i for i, prior in enumerate(priors.scalar) if prior.distribution.kind == "flat" and not prior.default]
     flat = [i for i in flat if priors.scalar[i].quantiles(np.array([0.5])) is None]
 
@@ -43,10 +43,10 @@ def check_proper(problem: Problem, subjects: Subjects, priors: Priors, theta: np
             f"With the Prior {priors.scalar[position]} the posterior is improper: {reason}. Give it a proper prior."
         )
 
-    variances = {table.position[name] for name in variance_labels(problem.structure)}
+    variances = {table.position[name] for name in variance_labels(likelihood.structure)}
     for position in flat:
         zeroed = np.where(np.arange(len(theta)) == position, 0.0, theta)
-        possible = position in population.sd or (position in variances and np.isfinite(problem.minus2ll(zeroed)))
+        possible = position in population.sd or (position in variances and np.isfinite(likelihood.minus2ll(zeroed)))
         if possible and _order(priors, position, 1e-25) < -1 + 1e-6:
             name = table.names[position]
             raise refuse(position, f"it has infinite mass near {name} = 0, which the data cannot rule out")
@@ -62,7 +62,7 @@ def check_proper(problem: Problem, subjects: Subjects, priors: Priors, theta: np
         if design.size and design.shape[1] > np.linalg.matrix_rank(design[subjects.members[:, number]]):
             raise refuse(population.beta[slopes[0], 0], "its predictor is constant, or follows from the others")
     direct = np.setdiff1d(flat, [*population.sd, *population.beta[:, 0]]).astype(int)
-    root = problem.information_root(theta, direct)[:, direct]
+    root = likelihood.information_root(theta, direct)[:, direct]
     if (null := null_directions(root / np.linalg.norm(root, axis=0).clip(1e-300))).size:
         involved = direct[np.abs(null).max(axis=1) > 1e-5]
         raise refuse(involved[0], f"the data do not identify {listing(table.names[i] for i in involved)}")

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError
-from pysem.likelihood.problem import Problem
-from pysem.series.simulate import generator
+from pysem.objectives.ml import Likelihood
+from pysem.prediction.simulate import generator
 
 WORTH_WORKERS = 8.0  # seconds; a shorter run is over before they have started
 
 
-class Linear(NamedTuple):
+class LinearPriors(NamedTuple):
     """The parameters that belong to the latent field, and their normal priors; a flat one has no precision."""
 
     positions: np.ndarray
@@ -22,10 +22,10 @@ class Linear(NamedTuple):
     precision: np.ndarray
 
 
-class Nested(NamedTuple):
+class HyperIntegral(NamedTuple):
     """INLA's integral over the hyperparameters."""
 
-    linear: Linear
+    linear: LinearPriors
     points: np.ndarray  # (n_point, n_free), the heaviest first; the field holds `linear` as changes from these
     weights: np.ndarray
     log_evidence: float  # NaN if a prior cannot be normalised
@@ -52,13 +52,13 @@ class Draws:
     planned: tuple[int, int]  # chains, and draws for each
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # of NUTS
     states: np.ndarray | None = None  # (2, n_row, n_state) their means and sds in the input's rows, if they were drawn
-    nested: Nested | None = None
+    nested: HyperIntegral | None = None
     remarks: Remarks | None = None  # as they were when it was saved
 
 
-def chain_seeds(problem: Problem, seed: Any, chains: int) -> list[np.random.Generator]:
+def chain_seeds(likelihood: Likelihood, seed: Any, chains: int) -> list[np.random.Generator]:
     """With the data in the seed, two groups sampled from one seed still have independent draws, and can be compared."""
-    data = [zlib.crc32(np.nan_to_num(term.rows.y).tobytes()) for term in problem.terms]
+    data = [zlib.crc32(np.nan_to_num(term.rows.y).tobytes()) for term in likelihood.terms]
     return np.random.default_rng([int(generator(seed).integers(2**63)), *data]).spawn(chains)
 
 

@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from pysem.autodiff.primitive import STEP, Primitive, Vjp
 from pysem.bayes.checks import check_model, check_proper
-from pysem.bayes.coordinates import Coordinates
-from pysem.bayes.defaults import Priors
+from pysem.bayes.priors.coordinates import Coordinates
+from pysem.bayes.priors.defaults import Priors
 from pysem.errors import EstimationError
-from pysem.estimation.descent import descend
-from pysem.estimation.mirror import mirror_image
+from pysem.estimation.invertibility import mirror_image
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Surface
+from pysem.graph.batch import Batch
+from pysem.graph.nodes import parameters_of
+from pysem.graph.program import Program
 from pysem.kernels.gaussian import loss, no_density
-from pysem.kernels.primitive import STEP, Primitive, Pullback
-from pysem.likelihood.batch import Batch
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.program import Program
-from pysem.likelihood.subjects import Subjects
+from pysem.multilevel.subjects import Subjects
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.descent import descend
+from pysem.optimize.problem import ConstrainedProblem
 from pysem.spec.distributions import Distribution
-from pysem.spec.graph import parameters_of
 from pysem.spec.links import Link
 
 
-def _penalty_rule(distribution: Distribution, arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Pullback]:
+def _penalty_rule(distribution: Distribution, arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Vjp]:
     (x,), (lower, upper) = arrays, distribution.support
     if not ((lower < x) & (x < upper)).all():
         return no_density(arrays)
@@ -38,12 +38,12 @@ class Joint:
     """Building one, and `check`, raise every error that comes before sampling."""
 
     @np.errstate(all="ignore")
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.population = problem, problem.structure.population
-        self.subjects = Subjects(self.population, problem.terms)
-        check_model(problem, self.subjects)
-        self.starts = Starts(problem.table, problem.terms)
-        self.priors = Priors(problem, self.starts, self.subjects)
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.population = likelihood, likelihood.structure.population
+        self.subjects = Subjects(self.population, likelihood.terms)
+        check_model(likelihood, self.subjects)
+        self.starts = Starts(likelihood.table, likelihood.terms)
+        self.priors = Priors(likelihood, self.starts, self.subjects)
         self._links = [Link(prior.lower, prior.upper) for prior in self.priors.scalar]
 
     @cached_property
@@ -55,7 +55,7 @@ class Joint:
 
     @np.errstate(all="ignore")
     def check(self) -> "Joint":
-        check_proper(self.problem, self.subjects, self.priors, self.points[0])
+        check_proper(self.likelihood, self.subjects, self.priors, self.points[0])
         return self
 
     @cached_property
@@ -65,7 +65,7 @@ class Joint:
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.problem.structure, self.priors)
+        return Coordinates(self.likelihood.structure, self.priors)
 
     @cached_property
     def penalties(self) -> list[Callable[[Any], Any]]:
@@ -75,7 +75,7 @@ class Joint:
             involved = np.isin(population.labels, list(parameters_of([node])))
             members = self.subjects.members
             numbers = np.flatnonzero(members[:, involved].any(axis=1)) if involved.any() else np.zeros(1, int)
-            batch = Batch(self.problem.table, {}, 0 * numbers, {}).with_effects(population.effect, numbers)
+            batch = Batch(self.likelihood.table, {}, 0 * numbers, {}).with_effects(population.effect, numbers)
             found.append(Program([node], batch).into(Primitive(_penalty_rule, prior._distribution)))
         return found
 
@@ -107,21 +107,25 @@ class Joint:
     @np.errstate(all="ignore")
     def centre(self) -> np.ndarray:
         """The better of the model's start and the automatic one; with no random effects, taken on towards the mode."""
-        problem, starts = self.problem, self.starts
+        likelihood, starts = self.likelihood, self.starts
         candidates = [self.within_priors(theta) for theta in (starts.stated, self.priors.centre)]
         scattered = map(self.within_priors, itertools.islice(starts.scattered(0), 300))
-        possible = sorted(filter(self._possible, candidates), key=problem.minus2ll)
+        possible = sorted(filter(self._possible, candidates), key=likelihood.minus2ll)
         if (centre := next(itertools.chain(possible, filter(self._possible, scattered)), None)) is None:
             reason = "a covariance matrix is not one, the dynamics are not stable, or a prior rules the values out"
-            reason = problem.why_infeasible(candidates[0]) if problem.minus2ll(candidates[0]) == np.inf else reason
-            raise EstimationError(f"Model {problem.name!r} has no start with a positive posterior density: {reason}.")
+            reason = (
+                likelihood.why_infeasible(candidates[0]) if likelihood.minus2ll(candidates[0]) == np.inf else reason
+            )
+            raise EstimationError(
+                f"Model {likelihood.name!r} has no start with a positive posterior density: {reason}."
+            )
         if self.population.labels:  # the pooled mode would mistake differences between subjects for persistence
             return centre
-        surface = Surface(problem, [])
-        surface.lower = np.array([link.lower for link in self._links])
-        surface.upper = np.array([link.upper for link in self._links])
-        mode = descend(surface, surface.evaluate(centre), rounds=10).point.theta
-        if (mirror := mirror_image(problem, mode)) is not None and self._possible(mirror):
+        problem = ConstrainedProblem(likelihood, [])
+        problem.lower = np.array([link.lower for link in self._links])
+        problem.upper = np.array([link.upper for link in self._links])
+        mode = descend(problem, problem.evaluate(centre), rounds=10).point.theta
+        if (mirror := mirror_image(likelihood, mode)) is not None and self._possible(mirror):
             mode = mirror
         return next(filter(self._possible, (mode + share * (centre - mode) for share in (0.01, 0.1, 0.5))), centre)
 

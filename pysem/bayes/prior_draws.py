@@ -6,9 +6,9 @@ import numpy as np
 
 from pysem.algebra.correlations import sdcor2cov
 from pysem.bayes.draws import Draws
-from pysem.bayes.gaussian import coordinate, read, written
+from pysem.bayes.gibbs.gaussian import coordinate, read, written
 from pysem.bayes.joint import Joint
-from pysem.bayes.nuts_chains import run_nuts
+from pysem.bayes.nuts.chains import run_nuts
 from pysem.errors import SpecificationError
 from pysem.spec.links import Link
 
@@ -22,8 +22,8 @@ def _tied_to(joint: Joint, positions: Collection[int]) -> list[int]:
     population, n_free = joint.population, joint.population.n_free
     groups = [{int(position) for position, i, _ in population.cor if i in block} for block in population.blocks]
     groups += [{covariance, *variances} for covariance, variances in joint.priors.covariances.items()]
-    for cut in (*joint.subjects.dynamics, *joint.subjects.covariances):
-        used = cut.program.parameters
+    for truncation in (*joint.subjects.dynamics, *joint.subjects.covariances):
+        used = truncation.program.parameters
         effects = np.unique((used[used >= n_free] - n_free) % max(len(population.labels), 1))
         slopes, pairs = np.isin(population.beta[:, 1], effects), np.isin(population.cor[:, 1:], effects).all(axis=1)
         parts = used[used < n_free], population.median[effects], population.sd[effects]

@@ -14,7 +14,7 @@ from pysem.cli.commands import COMMANDS, READING
 from pysem.errors import DataError, PysemError, PysemWarning
 from pysem.publish.contents import versions
 from pysem.publish.page import page
-from pysem.writing import write_text
+from pysem.runtime.writing import write_text
 
 _OPTIONS = "|".join([*READING, "fill", "inputs", "group", "random", "importance"])
 

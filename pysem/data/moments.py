@@ -12,7 +12,7 @@ from pysem.errors import DataError, listing, suggest
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class SummaryData:
     """Sample moments of `n` complete rows."""
 
     cov: np.ndarray  # (p, p), divisor n - 1
@@ -20,7 +20,7 @@ class Moments:
     means: np.ndarray | None  # (p,)
     names: tuple[str, ...] | None
 
-    def of(self, observed: Sequence[str], model: str) -> "Moments":
+    def of(self, observed: Sequence[str], model: str) -> "SummaryData":
         """Those of the observed variables, in their order."""
         if self.names is None and len(observed) != len(self.cov):
             raise DataError(
@@ -48,7 +48,7 @@ class Moments:
                 f"The covariance matrix is not positive definite, mainly in {listing(involved)}. Check it for typing "
                 "errors, pairwise deletion, or a variable that is a sum of others."
             )
-        return Moments(cov, self.n, None if self.means is None else self.means[positions], tuple(observed))
+        return SummaryData(cov, self.n, None if self.means is None else self.means[positions], tuple(observed))
 
 
 def _numbers(value: Any, what: str) -> np.ndarray:
@@ -61,7 +61,7 @@ def _numbers(value: Any, what: str) -> np.ndarray:
     return array
 
 
-def checked_moments(cov: Any, n: Any, means: Any, names: Sequence[str] | None) -> Moments:
+def checked_moments(cov: Any, n: Any, means: Any, names: Sequence[str] | None) -> SummaryData:
     """The arguments of Data.from_moments."""
     if isinstance(cov, pd.DataFrame):
         labelled = all(isinstance(column, str) for column in cov.columns)
@@ -93,4 +93,4 @@ def checked_moments(cov: Any, n: Any, means: Any, names: Sequence[str] | None) -
     vector = None if means is None else _numbers(means, "means").ravel()
     if vector is not None and len(vector) != size:
         raise DataError(f"`means` has {len(vector)} entries, but `cov` has {size} rows.")
-    return Moments(0.5 * (matrix + matrix.T), int(float(n)), vector, None if names is None else tuple(names))
+    return SummaryData(0.5 * (matrix + matrix.T), int(float(n)), vector, None if names is None else tuple(names))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pysem.data.files import read_file
 from pysem.data.files.reading import Reading, Sheet
-from pysem.data.moments import Moments, checked_moments
+from pysem.data.moments import SummaryData, checked_moments
 from pysem.data.wide import lengthened, occasions
 from pysem.errors import DataError, listing, suggest
 
@@ -89,7 +89,7 @@ class Data:
     _frame: pd.DataFrame
     _missing: tuple[Any, ...]
     _fill: dict[str, float | str]
-    _moments: Moments | None
+    _moments: SummaryData | None
     _sheet: Sheet | None  # what else its file said
     _withheld: bool  # the rows were not saved, and `_frame` only stands in for them
 

@@ -5,39 +5,39 @@ from collections.abc import Iterator
 import numpy as np
 
 from pysem.errors import listing
-from pysem.estimation.polish import Outcome
-from pysem.estimation.surface import Surface
-from pysem.likelihood.marginal import Marginal
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.term import Term
+from pysem.models.base import GroupLikelihood
+from pysem.objectives.marginal import MarginalLikelihood
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.newton import OptimizeResult
+from pysem.optimize.problem import ConstrainedProblem
 from pysem.spec.matrix import Matrix
 
 _FAR = 5.0  # sds of a predictor
-_INFLATED, _BENT_INFLATED = 1e4, 20.0  # beyond these an se can be off by 1%; the second is for a median behind a link
+_INFLATED, _LINK_INFLATED = 1e4, 20.0  # beyond these an se can be off by 1%; the second is for a median behind a link
 
 
-def _names(problem: Problem, flags: np.ndarray) -> str:
-    return listing((name for name, flag in zip(problem.table.names, flags, strict=True) if flag), 20)
+def _names(likelihood: Likelihood, flags: np.ndarray) -> str:
+    return listing((name for name, flag in zip(likelihood.table.names, flags, strict=True) if flag), 20)
 
 
-def failure(surface: Surface, outcome: Outcome, structural: bool) -> str | None:
+def failure(problem: ConstrainedProblem, optimum: OptimizeResult, structural: bool) -> str | None:
     """Why the outcome is not a converged one."""
-    problem, curvature = surface.problem, outcome.curvature
+    likelihood, curvature = problem.objective, optimum.curvature
     if curvature is None:
         return "the likelihood has no finite second derivatives where the search ended"
-    if outcome.violation:
-        broken = surface.limit_names[surface.violation(outcome.point, curvature.scale).argmax()]
+    if optimum.violation:
+        broken = problem.constraint_names[problem.violation(optimum.point, curvature.scale).argmax()]
         return f"the constraint {str(broken)!r} could not be met; check it against the bounds and the others"
-    if not outcome.stationary:
+    if not optimum.stationary:
         direction = curvature.step if curvature.downhill is None or curvature.decrement > 1e-3 else curvature.downhill
         weights = np.abs(direction * curvature.scale)
         what = "is still falling" if direction is curvature.step else "is at a saddle point, not a minimum,"
         return (
-            f"-2LL {what} along {_names(problem, weights > 0.3 * weights.max())}. The likelihood may have no maximum: "
+            f"-2LL {what} along {_names(likelihood, weights > 0.3 * weights.max())}. The likelihood may have no maximum: "
             "bound the variances at 0, or simplify the model"
         )
     if curvature.ridges.size:
-        names = _names(problem, curvature.involved(curvature.ridges))
+        names = _names(likelihood, curvature.involved(curvature.ridges))
         if structural:
             return (
                 f"these parameters are not identified, as other values of them fit equally well: {names}. "
@@ -47,23 +47,23 @@ def failure(surface: Surface, outcome: Outcome, structural: bool) -> str | None:
             f"these parameters are not identified at the estimates, though they are elsewhere: {names}. Usually a "
             "variance has reached 0, or runs off without limit; bound the variances at 0, or simplify the model"
         )
-    if outcome.runaway.any():
-        return f"-2LL only levels off as {_names(problem, outcome.runaway)} runs towards infinity. Bound or fix it"
+    if optimum.runaway.any():
+        return f"-2LL only levels off as {_names(likelihood, optimum.runaway)} runs towards infinity. Bound or fix it"
     return None
 
 
-def _cell_or_label(term: Term, role: str, layer: int, i: int) -> str:
+def _cell_or_label(term: GroupLikelihood, role: str, layer: int, i: int) -> str:
     part, cell = term.roles.parts[role], term.cell(role, layer, i, i)
     alike = len(term.slices(role)) == 1 or term.rows.group[term.slices(role)[layer]] == 0
     label = part._cells[i * (part.shape[1] + 1)].label if isinstance(part, Matrix) and alike else None
     return f"{label} ({cell})" if label else cell
 
 
-def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
+def improper(likelihood: Likelihood, theta: np.ndarray) -> Iterator[str]:
     """Negative variances, and covariance matrices that are none."""
-    for term in problem.terms:
+    for term in likelihood.terms:
         for role, stack in term.matrices(theta).items():
-            if role not in term.form.anatomy.covariances or not np.isfinite(stack).all():
+            if role not in term.form.matrix_roles.covariances or not np.isfinite(stack).all():
                 continue
             if role == "P0" and "given" not in getattr(term, "kinds", ()):
                 continue
@@ -87,10 +87,10 @@ def improper(problem: Problem, theta: np.ndarray) -> Iterator[str]:
                 )
 
 
-def _unseen_pairs(problem: Problem) -> tuple[int, list[str]]:
+def _unseen_pairs(likelihood: Likelihood) -> tuple[int, list[str]]:
     """How many pairs of columns are never observed together, counted in each group; and cautions that name them."""
     count, cautions = 0, list[str]()
-    for term in problem.terms:
+    for term in likelihood.terms:
         if term.rows.table.options._moments is not None:
             continue
         observed, first = term.form.observed, len(cautions)
@@ -104,30 +104,30 @@ def _unseen_pairs(problem: Problem) -> tuple[int, list[str]]:
     return int(count), cautions
 
 
-def redundancy(problem: Problem, outcome: Outcome, structural: bool) -> tuple[int, list[str]]:
+def redundancy(likelihood: Likelihood, optimum: OptimizeResult, structural: bool) -> tuple[int, list[str]]:
     """The number of parameters that are idle for want of columns observed together, and the cautions about those."""
-    if not structural or outcome.curvature is None:
+    if not structural or optimum.curvature is None:
         return 0, []
-    count, cautions = _unseen_pairs(problem)
-    return min(count, outcome.curvature.ridges.shape[1]), cautions
+    count, cautions = _unseen_pairs(likelihood)
+    return min(count, optimum.curvature.ridges.shape[1]), cautions
 
 
-def uncentred(marginal: Marginal, outcome: Outcome) -> Iterator[str]:
+def uncentred(marginal: MarginalLikelihood, optimum: OptimizeResult) -> Iterator[str]:
     """Predictors so far from 0 that a Hessian by differences may have lost its digits."""
-    population, curvature = marginal.population, outcome.curvature
+    population, curvature = marginal.population, optimum.curvature
     columns = dict(zip(population.predictors, marginal.subjects.predictors.T, strict=True))
     for term in marginal.terms:
-        roles = term.roles.nodes.keys() & {"u", *term.form.anatomy.means, *term.form.anatomy.effects}
+        roles = term.roles.nodes.keys() & {"u", *term.form.matrix_roles.means, *term.form.matrix_roles.effects}
         names = {name for role in roles for name in term.roles[role].columns}
         columns |= {name: values for name, values in term.rows.columns.items() if name in names}
     known = {name: values[~np.isnan(values)] for name, values in columns.items()}
     far = {name: x for name, x in known.items() if len(x) and 0 < _FAR * x.std() < abs(x.mean())}
     if not far:
         return
-    if curvature is not None and outcome.converged:
+    if curvature is not None and optimum.converged:
         inflation = np.linalg.norm(curvature.root, axis=1) * curvature.scale / np.sqrt(2)  # of an se, by collinearity
-        bent = [j for j, link in zip(population.median, population.links, strict=True) if not link.linear]
-        if inflation.max() < _INFLATED and (inflation[bent] < _BENT_INFLATED).all():
+        nonlinear = [j for j, link in zip(population.median, population.links, strict=True) if not link.linear]
+        if inflation.max() < _INFLATED and (inflation[nonlinear] < _LINK_INFLATED).all():
             return
     described = listing(f"{name!r} (mean {x.mean():.4g}, sd {x.std():.2g})" for name, x in far.items())
     yield (
@@ -136,15 +136,15 @@ def uncentred(marginal: Marginal, outcome: Outcome) -> Iterator[str]:
     )
 
 
-def edges(surface: Surface, outcome: Outcome) -> Iterator[str]:
+def edges(problem: ConstrainedProblem, optimum: OptimizeResult) -> Iterator[str]:
     """Bounds and inequalities that the estimates rest on."""
-    if (curvature := outcome.curvature) is None:
+    if (curvature := optimum.curvature) is None:
         return
     if curvature.at_bound.any():
-        table, theta = surface.problem.table, outcome.point.theta
+        table, theta = problem.objective.table, optimum.point.theta
         held = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound))
         yield f"At a bound: {held}. These have no standard error, and the others' treat them as fixed; use confint()."
-    if len(active := surface.limit_names[curvature.binding & ~surface.equality]) and outcome.stationary:
+    if len(active := problem.constraint_names[curvature.binding & ~problem.equality]) and optimum.stationary:
         yield (
             f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard "
             "errors treat it as an equality; use confint()."

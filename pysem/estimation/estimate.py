@@ -10,23 +10,23 @@ import pandas as pd
 
 from pysem.errors import EstimationError
 from pysem.estimation.diagnosis import edges, failure, improper, redundancy
-from pysem.estimation.polish import Outcome
 from pysem.estimation.search import SAME, Attempt, Search, best_of, inverted
-from pysem.estimation.stability import near_unit_root
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Point, Surface, limits_of
-from pysem.likelihood.engine import Method
-from pysem.likelihood.marginal import AllSites
-from pysem.likelihood.problem import Counts, Problem
-from pysem.likelihood.structure import Structure
+from pysem.laplace.solver import Method
+from pysem.models.statespace.stability import near_unit_root
+from pysem.objectives.marginal import AllModes
+from pysem.objectives.ml import Counts, Likelihood
+from pysem.optimize.newton import OptimizeResult
+from pysem.optimize.problem import ConstrainedProblem, Point, constraints_of
+from pysem.runtime.workers import Result, in_workers
 from pysem.spec.tree import Tree
-from pysem.workers import Result, in_workers
+from pysem.structure import Structure
 
 
 class Integration(NamedTuple):
     """How random effects were integrated out."""
 
-    sites: AllSites
+    modes: AllModes
     level: int
 
 
@@ -34,7 +34,7 @@ class Integration(NamedTuple):
 class Estimate:
     """Plain arrays and text only."""
 
-    outcome: Outcome
+    optimum: OptimizeResult
     start: str  # which start led here
     failure: str | None  # why it did not converge
     structural: bool  # its ridges are the model's at any values, and so are exact
@@ -43,7 +43,9 @@ class Estimate:
     evaluations: int
     attempts: tuple[tuple[float, bool, np.ndarray], ...]  # -2LL, converged, parameters
     notes: tuple[str, ...] = ()  # on how the likelihood was computed
-    searched: Outcome | None = None  # where the search ended, if that differs: with angles, or before a correction
+    searched: OptimizeResult | None = (
+        None  # where the search ended, if that differs: with angles, or before a correction
+    )
     integration: Integration | None = None
     importance: int = 0  # draws
     counts: Counts | None = None  # if the data were not saved
@@ -51,11 +53,11 @@ class Estimate:
 
     @property
     def theta(self) -> np.ndarray:
-        return self.outcome.point.theta
+        return self.optimum.point.theta
 
     @property
     def value(self) -> float:
-        return self.outcome.point.value
+        return self.optimum.point.value
 
     def propagate(self, jacobian: np.ndarray, middle: np.ndarray | None = None) -> np.ndarray:
         """The covariance (m, m) of quantities with this Jacobian (m, n_param); NaN wherever it would not be valid.
@@ -63,14 +65,14 @@ class Estimate:
         Nothing is valid away from an optimum. At one, neither is what moves with a parameter at a bound or along a
         ridge, nor what an active inequality pins down. `middle` is the meat of a sandwich around the covariance's root.
         """
-        curvature = self.outcome.curvature
-        if curvature is None or not self.outcome.stationary:
+        curvature = self.optimum.curvature
+        if curvature is None or not self.optimum.stationary:
             return np.full((len(jacobian), len(jacobian)), np.nan)
         with np.errstate(invalid="ignore"):
             size = np.linalg.norm(jacobian / curvature.scale, axis=1)
             void = (np.abs(jacobian @ curvature.ridges) > 1e-3 * size[:, None]).any(axis=1)
             lost = curvature.involved(curvature.ridges) & (not self.structural)
-            void |= (jacobian[:, curvature.at_bound | self.outcome.runaway | lost] != 0).any(axis=1)
+            void |= (jacobian[:, curvature.at_bound | self.optimum.runaway | lost] != 0).any(axis=1)
             spread = jacobian @ curvature.root  # through the root, which keeps twice the digits
             out, variance = spread @ (spread if middle is None else spread @ middle).T, (spread**2).sum(axis=1)
             void |= np.diag(out) < 1e-8 * variance  # every row's score is zero, as for a squared path at 0
@@ -80,12 +82,12 @@ class Estimate:
         return out
 
 
-def check_constraints(problem: Problem, outcome: Outcome) -> None:
+def check_constraints(likelihood: Likelihood, optimum: OptimizeResult) -> None:
     """Cells that seemed to repeat other equalities were left out of the search. They may instead contradict them."""
-    for constraint, node in problem.structure.constraints:
-        if constraint._relation == "==" and not outcome.violation and outcome.curvature is not None:
-            function, theta = problem.structure.function(node, ""), outcome.point.theta
-            moves = np.diag(1e-4 / outcome.curvature.scale)
+    for constraint, node in likelihood.structure.constraints:
+        if constraint._relation == "==" and not optimum.violation and optimum.curvature is not None:
+            function, theta = likelihood.structure.function(node, ""), optimum.point.theta
+            moves = np.diag(1e-4 / optimum.curvature.scale)
             reach = sum(np.abs(function(theta + move) - function(theta)) for move in moves)
             if (np.abs(function(theta)) > reach + 1e-10).any():
                 raise EstimationError(
@@ -95,36 +97,36 @@ def check_constraints(problem: Problem, outcome: Outcome) -> None:
 
 def record(search: Search, attempts: list[Attempt]) -> Estimate:
     """The best attempt, with all that there is to say about it."""
-    surface, problem = search.surface, search.problem
-    attempts, mirrored = inverted(problem, attempts, search.attempt_from, problem.natural)
+    problem, likelihood = search.problem, search.likelihood
+    attempts, mirrored = inverted(likelihood, attempts, search.attempt_from, likelihood.natural)
     best = best_of(attempts)
-    outcome, theta = best.outcome, best.outcome.point.theta
-    check_constraints(problem, outcome)
-    ridge = outcome.curvature is not None and outcome.curvature.ridges.size > 0
+    optimum, theta = best.optimum, best.optimum.point.theta
+    check_constraints(likelihood, optimum)
+    ridge = optimum.curvature is not None and optimum.curvature.ridges.size > 0
     structural = ridge and bool(search.unidentified)
-    n_redundant, unseen = redundancy(problem, outcome, structural)
-    cautions = [*mirrored, *improper(problem, theta), *edges(surface, outcome), *near_unit_root(problem, outcome)]
-    cautions += [*unseen, *(doubt for term in problem.terms for doubt in term.doubts(theta))]
-    lowest = min(attempt.outcome.point.value for attempt in attempts if attempt.outcome.violation <= outcome.violation)
-    if lowest < outcome.point.value - 10 * SAME:
+    n_redundant, unseen = redundancy(likelihood, optimum, structural)
+    cautions = [*mirrored, *improper(likelihood, theta), *edges(problem, optimum), *near_unit_root(likelihood, optimum)]
+    cautions += [*unseen, *(doubt for term in likelihood.terms for doubt in term.doubts(theta))]
+    lowest = min(attempt.optimum.point.value for attempt in attempts if attempt.optimum.violation <= optimum.violation)
+    if lowest < optimum.point.value - 10 * SAME:
         cautions.append(
             f"This is a local optimum: another start reached a lower -2LL, {lowest:.4f}, without converging. See "
             "Fit.optima()."
         )
     return Estimate(
-        outcome=outcome,
+        optimum=optimum,
         start=best.start,
-        failure=failure(surface, outcome, structural),
+        failure=failure(problem, optimum, structural),
         structural=structural,
         cautions=tuple(dict.fromkeys(cautions)),
-        n_equalities=int(surface.equality.sum()) if outcome.curvature is None else outcome.curvature.n_equalities,
+        n_equalities=int(problem.equality.sum()) if optimum.curvature is None else optimum.curvature.n_equalities,
         n_redundant=n_redundant,
-        evaluations=surface.evaluations,
-        attempts=tuple((a.outcome.point.value, a.outcome.converged, a.outcome.point.theta) for a in attempts),
+        evaluations=problem.evaluations,
+        attempts=tuple((a.optimum.point.value, a.optimum.converged, a.optimum.point.theta) for a in attempts),
     )
 
 
-class Effort(NamedTuple):
+class StartOptions(NamedTuple):
     """How many starts are tried in any case, their seed, and the workers for them."""
 
     starts: int = 1
@@ -133,34 +135,44 @@ class Effort(NamedTuple):
 
 
 def shared_out(
-    function: Callable[..., list[Result]], problem: Problem, args: Sequence[Any], starts: Sequence[Any], n_jobs: int
+    function: Callable[..., list[Result]],
+    likelihood: Likelihood,
+    args: Sequence[Any],
+    starts: Sequence[Any],
+    n_jobs: int,
 ) -> list[Result]:
     """function(tree, method, *args, some starts), joined. `rebuilt` makes the problem from the first two."""
-    method = next((term.method for term in problem.terms if term.form.outcomes), "laplace")
-    size = 1 if problem.structure.population.labels or problem.approximate else 2
-    tasks = [(problem.structure.tree, method, *args, starts[i : i + size]) for i in range(0, len(starts), size)]
+    method = next((term.method for term in likelihood.terms if term.form.distributions), "laplace")
+    size = 1 if likelihood.structure.population.labels or likelihood.approximate else 2
+    tasks = [(likelihood.structure.tree, method, *args, starts[i : i + size]) for i in range(0, len(starts), size)]
     return [result for part in in_workers(function, tasks, n_jobs) for result in part] if tasks else []
 
 
-def rebuilt(tree: Tree, method: Method) -> Problem:
-    return Problem(Structure(tree)).approximated(method)
+def rebuilt(tree: Tree, method: Method) -> Likelihood:
+    return Likelihood(Structure(tree)).approximated(method)
 
 
 @np.errstate(all="ignore")
 def _attempts(tree: Tree, method: Method, stated: np.ndarray, points: Sequence[Point]) -> list[Attempt]:
-    problem = rebuilt(tree, method)
-    search = Search(Surface(problem, limits_of(problem)), Starts(problem.table, problem.terms, stated), 0)
+    likelihood = rebuilt(tree, method)
+    search = Search(
+        ConstrainedProblem(likelihood, constraints_of(likelihood)),
+        Starts(likelihood.table, likelihood.terms, stated),
+        0,
+    )
     return [search.attempt("a random start", point) for point in points]
 
 
 @np.errstate(all="ignore")  # the search visits absurd points, and checks for itself what is finite
-def estimate(problem: Problem, starts: Starts, effort: Effort = Effort(), restarts: int = 6) -> Estimate:  # noqa: B008
+def estimate(
+    likelihood: Likelihood, starts: Starts, effort: StartOptions = StartOptions(), restarts: int = 6
+) -> Estimate:  # noqa: B008
     """Search from the model's start, and from as many others as the effort asks for."""
-    search = Search(Surface(problem, limits_of(problem)), starts, effort.seed)
+    search = Search(ConstrainedProblem(likelihood, constraints_of(likelihood)), starts, effort.seed)
     attempts = search.run(restarts)
-    n_extra = max(effort.starts - len(attempts), 0) if problem.table.names else 0
+    n_extra = max(effort.starts - len(attempts), 0) if likelihood.table.names else 0
     extra = list(itertools.islice(search.random_starts(), n_extra))
-    attempts += shared_out(_attempts, problem, [starts.stated], extra, effort.n_jobs)
+    attempts += shared_out(_attempts, likelihood, [starts.stated], extra, effort.n_jobs)
     return record(search, attempts)
 
 

@@ -11,19 +11,19 @@ import numpy as np
 import scipy.linalg
 from scipy.special import chdtrc
 
+from pysem.autodiff.primitive import value_and_gradient
 from pysem.errors import quietly, warn
 from pysem.estimation.estimate import Estimate
-from pysem.kernels.primitive import value_and_gradient
-from pysem.likelihood.affine import reads
-from pysem.likelihood.marginal import Marginal
-from pysem.likelihood.past_inputs import first_row_predictors
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.state_space import StateSpaceTerm
-from pysem.likelihood.structure import Structure
+from pysem.graph.affine import reads
+from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.models.statespace.past_inputs import first_row_predictors
+from pysem.objectives.marginal import MarginalLikelihood
+from pysem.objectives.ml import Likelihood
 from pysem.spec.cells import Cell
 from pysem.spec.expectations import Dynamic
 from pysem.spec.matrix import Matrix
 from pysem.spec.tree import Tree, with_parts
+from pysem.structure import Structure
 
 _LEVEL, _SHIFT = 0.01, 0.5  # the test must reject at this level, and an estimate move by this many standard errors
 _FEWEST_SERIES, _SERIES_EACH = 20, 5  # in all, and for each predictor of a first state
@@ -41,7 +41,7 @@ def _independent_columns(X: np.ndarray) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _matrices(term: StateSpaceTerm, suffix: str) -> list[Matrix]:
+def _matrices(term: KalmanLikelihood, suffix: str) -> list[Matrix]:
     """The first state's shift and scale, free for the stationary states that the first rows show; or none."""
     options, seen = term.roles.expectation._options, term.rows.seen[term.heads]
     if term.form.holds_first_inputs or "past_inputs" in options or any(map(term.roles.get, _ROLES)):
@@ -76,49 +76,49 @@ def _changed(tree: Tree, matrices: Mapping[str, list[Matrix]], **options: str) -
     return with_parts(tree, [*matrices[tree.name], tree.expectation._with_options(**options)])
 
 
-def with_estimated_start(problem: Problem) -> Tree | None:
+def with_estimated_start(likelihood: Likelihood) -> Tree | None:
     """The model with the first states estimated wherever inputs drive many series; None if they do so nowhere."""
     added: dict[str, list[Matrix]] = {}
-    for number, term in enumerate(problem.terms):
-        if isinstance(term, StateSpaceTerm) and (matrices := _matrices(term, f".{number + 1}" if added else "")):
-            added |= {scope.name: matrices for scope in term.form.family.members}
-    visible = (name for scope in problem.structure.scopes.values() for name in scope.visible())
-    taken = {*problem.table.free, *problem.table.fixed, *visible}
+    for number, term in enumerate(likelihood.terms):
+        if isinstance(term, KalmanLikelihood) and (matrices := _matrices(term, f".{number + 1}" if added else "")):
+            added |= {scope.name: matrices for scope in term.form.groups.members}
+    visible = (name for scope in likelihood.structure.scopes.values() for name in scope.visible())
+    taken = {*likelihood.table.free, *likelihood.table.fixed, *visible}
     if not added or any(name.startswith("first_") for name in taken):
         return None
-    return _changed(problem.structure.tree, added, **{role: role for role in _ROLES})
+    return _changed(likelihood.structure.tree, added, **{role: role for role in _ROLES})
 
 
-def with_linear_slopes(problem: Problem) -> Tree | None:
+def with_linear_slopes(likelihood: Likelihood) -> Tree | None:
     """For INLA, the model with its past inputs held, if their random slopes would enter the first state's variance."""
-    labels, changed = problem.structure.population.labels, dict[str, list[Matrix]]()
-    for term in problem.terms:
-        if not isinstance(term, StateSpaceTerm) or term.past.cov is None:
+    labels, changed = likelihood.structure.population.labels, dict[str, list[Matrix]]()
+    for term in likelihood.terms:
+        if not isinstance(term, KalmanLikelihood) or term.past.cov is None:
             continue
         if "past_inputs" in term.roles.expectation._options:
             continue
-        variants = term.form.family.variants
+        variants = term.form.groups.variants
         if reads(term.past.cov, labels, variants) and not reads(term.form.unit.A, labels, variants):
-            changed |= {scope.name: [] for scope in term.form.family.members}
+            changed |= {scope.name: [] for scope in term.form.groups.members}
     if not changed:
         return None
     warn(
         "With random slopes of inputs, inla() takes the inputs to have stayed at their first values before the first "
         "row. That biases the dynamics of short series; fit() and sample() do not assume it."
     )
-    return _changed(problem.structure.tree, changed, past_inputs="held")
+    return _changed(likelihood.structure.tree, changed, past_inputs="held")
 
 
 def _standard_errors(result: Estimate) -> np.ndarray:
     return np.sqrt(np.diag(result.propagate(np.eye(len(result.theta)))))
 
 
-def _is_doubtful(wide: Problem, result: Estimate, shared: np.ndarray) -> bool:
+def _is_doubtful(wide: Likelihood, result: Estimate, shared: np.ndarray) -> bool:
     """By one scoring step from the fit, whose parameters are at `shared` among those of the `wide` problem."""
     theta, se, judge = wide.table.given.copy(), _standard_errors(result), wide
     theta[shared] = result.theta
     if wide.structure.population.labels:
-        marginal = Marginal(wide)
+        marginal = MarginalLikelihood(wide)
         if (integrated := marginal.around(theta, marginal.plain, 0, tolerance=1e-2)) is None:
             return False
         judge = integrated
@@ -135,14 +135,16 @@ def _is_doubtful(wide: Problem, result: Estimate, shared: np.ndarray) -> bool:
 
 
 @np.errstate(all="ignore")
-def confirmed_start(problem: Problem, result: Estimate, fit: Callable[[Problem], Estimate]) -> tuple[Tree, Estimate]:
+def confirmed_start(
+    likelihood: Likelihood, result: Estimate, fit: Callable[[Likelihood], Estimate]
+) -> tuple[Tree, Estimate]:
     """The model and its `result`; or, if the first rows reject its start and that matters, the wider model and its."""
-    kept = problem.structure.tree, result
-    if not result.outcome.stationary or (tree := with_estimated_start(problem)) is None:
+    kept = likelihood.structure.tree, result
+    if not result.optimum.stationary or (tree := with_estimated_start(likelihood)) is None:
         return kept
     with quietly():
-        wide = Problem(Structure(tree))
-    shared = np.array([wide.table.position[name] for name in problem.table.names], int)
+        wide = Likelihood(Structure(tree))
+    shared = np.array([wide.table.position[name] for name in likelihood.table.names], int)
     if not len(shared) or not _is_doubtful(wide, result, shared):
         return kept
     other = fit(wide)
@@ -152,7 +154,7 @@ def confirmed_start(problem: Problem, result: Estimate, fit: Callable[[Problem],
         return kept
     found = (
         f"The first rows reject a stationary start under the inputs (chi-square {chi2:.1f} on {df} df), which moves "
-        f"{problem.table.names[int(shifts.argmax())]} by {shifts.max():.1f} standard errors."
+        f"{likelihood.table.names[int(shifts.argmax())]} by {shifts.max():.1f} standard errors."
     )
     if other.failure is not None and result.failure is None:
         caution = (

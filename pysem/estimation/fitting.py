@@ -5,49 +5,49 @@ from typing import Any
 
 import numpy as np
 
+from pysem.autodiff.primitive import value_and_gradient
 from pysem.errors import SpecificationError, listing
-from pysem.estimation.estimate import Effort, Estimate, estimate
-from pysem.estimation.integrated import estimate_marginal
+from pysem.estimation.estimate import Estimate, StartOptions, estimate
+from pysem.estimation.marginal_estimate import estimate_marginal
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import value_and_jacobian
-from pysem.kernels.primitive import value_and_gradient
-from pysem.likelihood.engine import Method
-from pysem.likelihood.marginal import Integrated, Marginal
-from pysem.likelihood.problem import Problem
+from pysem.laplace.solver import Method
+from pysem.objectives.marginal import MarginalLikelihood, QuadratureLikelihood
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.problem import value_and_jacobian
 
 LARGE_SHIFT = 0.25  # standard errors
 _STEP = 0.3  # of the differences of the sampled correction, in standard errors
 
 
-def searched_problem(problem: Problem, result: Estimate, method: Method | None = None) -> Problem:
+def searched_likelihood(likelihood: Likelihood, result: Estimate, method: Method | None = None) -> Likelihood:
     """The function of the vector of `result.searched`: as it was minimised, or by another method."""
-    problem = problem.approximated(method or ("ep" if result.importance else "laplace"))
+    likelihood = likelihood.approximated(method or ("ep" if result.importance else "laplace"))
     if result.integration is None:
-        return problem
-    marginal = Marginal(problem)
-    return Integrated(marginal, marginal.angles, *result.integration)
+        return likelihood
+    marginal = MarginalLikelihood(likelihood)
+    return QuadratureLikelihood(marginal, marginal.angles, *result.integration)
 
 
-def _checked(problem: Problem, result: Estimate) -> Estimate:
+def _checked(likelihood: Likelihood, result: Estimate) -> Estimate:
     """With a note on how far expectation propagation, which is nearly exact, would move the estimates."""
-    outcome, note = result.searched or result.outcome, "The likelihood is by the Laplace approximation."
-    if outcome.curvature is None or not outcome.stationary or not len(result.theta):
+    optimum, note = result.searched or result.optimum, "The likelihood is by the Laplace approximation."
+    if optimum.curvature is None or not optimum.stationary or not len(result.theta):
         return replace(result, notes=(*result.notes, note))
-    better, root = searched_problem(problem, result, "ep"), outcome.curvature.root
-    value, gradient = value_and_gradient(better.minus2ll, outcome.point.theta)
-    step = -0.5 * root @ ((gradient - outcome.point.gradient) @ root)
-    J = value_and_jacobian(better.natural, outcome.point.theta)[1] if result.integration else np.eye(len(step))
+    better, root = searched_likelihood(likelihood, result, "ep"), optimum.curvature.root
+    value, gradient = value_and_gradient(better.minus2ll, optimum.point.theta)
+    step = -0.5 * root @ ((gradient - optimum.point.gradient) @ root)
+    J = value_and_jacobian(better.natural, optimum.point.theta)[1] if result.integration else np.eye(len(step))
     shifts = np.nan_to_num(J @ step / np.linalg.norm(J @ root, axis=1), posinf=0.0, neginf=0.0)
     # At a bound there is no standard error, but -2LL may now fall inwards.
-    inwards = np.where(outcome.point.theta == better.table.upper, gradient, -gradient) / outcome.curvature.scale
-    shifts = np.where(outcome.curvature.at_bound, np.minimum(inwards.clip(0), 10.0) / np.sqrt(2), shifts)
+    inwards = np.where(optimum.point.theta == better.table.upper, gradient, -gradient) / optimum.curvature.scale
+    shifts = np.where(optimum.curvature.at_bound, np.minimum(inwards.clip(0), 10.0) / np.sqrt(2), shifts)
     if not np.isfinite(value + gradient.sum()):
         return replace(result, cautions=(*result.cautions, f"{note[:-1]}, which could not be checked here."))
     note += (
-        f" Check: by expectation propagation -2LL changes by {value - outcome.point.value:.2g}, and no estimate by "
+        f" Check: by expectation propagation -2LL changes by {value - optimum.point.value:.2g}, and no estimate by "
         f"more than {np.abs(shifts).max():.1g} standard errors."
     )
-    shifted = zip(problem.table.names, shifts, strict=True)
+    shifted = zip(likelihood.table.names, shifts, strict=True)
     if moved := [f"{name} by {shift:+.1f}" for name, shift in shifted if abs(shift) > LARGE_SHIFT]:
         caution = (
             "The Laplace approximation is biased here, as it is for sparse binary data and small counts. A better one "
@@ -57,9 +57,9 @@ def _checked(problem: Problem, result: Estimate) -> Estimate:
     return replace(result, notes=(*result.notes, note))
 
 
-def _compared(result: Estimate, better: Estimate, problem: Problem) -> Estimate:
+def _compared(result: Estimate, better: Estimate, likelihood: Likelihood) -> Estimate:
     """With a note from a whole fit by expectation propagation, for a likelihood that a step cannot judge."""
-    here = searched_problem(problem, result, "ep").minus2ll((result.searched or result.outcome).point.theta)
+    here = searched_likelihood(likelihood, result, "ep").minus2ll((result.searched or result.optimum).point.theta)
     gain, note = max(here - better.value, 0.0), "The likelihood is by the Laplace approximation."
     note += f" Check: by expectation propagation the best -2LL is {gain:.2g} below that at these estimates."
     if not gain < 2 * LARGE_SHIFT**2:
@@ -72,10 +72,10 @@ def _compared(result: Estimate, better: Estimate, problem: Problem) -> Estimate:
     return replace(result, notes=(*result.notes, note))
 
 
-def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
+def _corrected(likelihood: Likelihood, result: Estimate, draws: int) -> Estimate:
     """From the optimum under expectation propagation, one Newton step for what importance sampling adds to that."""
-    searched, result = result.searched or result.outcome, replace(result, importance=draws)
-    rough, fine = (searched_problem(problem, result, method) for method in ("ep", draws))
+    searched, result = result.searched or result.optimum, replace(result, importance=draws)
+    rough, fine = (searched_likelihood(likelihood, result, method) for method in ("ep", draws))
     u, root = searched.point.theta, searched.curvature.root if searched.curvature and searched.stationary else None
 
     def correction(vector: np.ndarray) -> float:
@@ -89,7 +89,7 @@ def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
     moved = (u if root is None else u - 0.5 * root @ slopes).clip(rough.table.lower, rough.table.upper)
     value, there = result.value + here, fine.minus2ll(moved)
     value, moved = (there, moved) if there < value else (value, u)
-    point = result.outcome.point._replace(theta=rough.natural(moved), value=value)
+    point = result.optimum.point._replace(theta=rough.natural(moved), value=value)
     note = (
         f"The likelihood is by importance sampling with {draws} draws, around expectation propagation. The draws "
         f"change -2LL by {here:.2g}, and the estimates by up to {0.5 * np.linalg.norm(slopes):.1g} standard errors. A "
@@ -98,12 +98,12 @@ def _corrected(problem: Problem, result: Estimate, draws: int) -> Estimate:
     if 0.5 * np.linalg.norm(slopes) > 2 * LARGE_SHIFT:
         caution = f"The draws move the estimates far. Refit with fit(importance={10 * draws}) to see that they hold."
         result = replace(result, cautions=(*result.cautions, caution))
-    return replace(result, outcome=replace(result.outcome, point=point), searched=searched, notes=(*result.notes, note))
+    return replace(result, optimum=replace(result.optimum, point=point), searched=searched, notes=(*result.notes, note))
 
 
 @np.errstate(all="ignore")
-def fit_problem(
-    problem: Problem,
+def maximize_likelihood(
+    likelihood: Likelihood,
     given: np.ndarray | None = None,
     *,
     n_starts: int = 1,
@@ -115,22 +115,22 @@ def fit_problem(
 ) -> Estimate:
     """From the model's start. A refit from `given` is not checked. It gives up sooner, as does one not `patient`."""
 
-    def search(target: Problem, start: np.ndarray | None, n: int) -> Estimate:
-        effort, thorough = Effort(n, seed, n_jobs), patient and start is None
+    def search(target: Likelihood, start: np.ndarray | None, n: int) -> Estimate:
+        effort, thorough = StartOptions(n, seed, n_jobs), patient and start is None
         if target.structure.population.labels:
-            return estimate_marginal(Marginal(target), start, effort, quadrature, 2 if thorough else 1)
+            return estimate_marginal(MarginalLikelihood(target), start, effort, quadrature, 2 if thorough else 1)
         return estimate(target, Starts(target.table, target.terms, start), effort, 6 if thorough else 1)
 
-    if importance and not problem.approximate:
+    if importance and not likelihood.approximate:
         raise SpecificationError(
-            f"Model {problem.name!r} has only Gaussian columns, so it needs no `importance` sampling."
+            f"Model {likelihood.name!r} has only Gaussian columns, so it needs no `importance` sampling."
         )
-    if not problem.concave and importance:  # Laplace's optimum may be far off
-        return _corrected(problem, search(problem.approximated("ep"), given, n_starts), importance)
-    result = search(problem, given, n_starts)
-    if not problem.concave and given is None:
-        automatic = Starts(problem.table, problem.terms).automatic
-        return _compared(result, search(problem.approximated("ep"), automatic, 1), problem)
+    if not likelihood.concave and importance:  # Laplace's optimum may be far off
+        return _corrected(likelihood, search(likelihood.approximated("ep"), given, n_starts), importance)
+    result = search(likelihood, given, n_starts)
+    if not likelihood.concave and given is None:
+        automatic = Starts(likelihood.table, likelihood.terms).automatic
+        return _compared(result, search(likelihood.approximated("ep"), automatic, 1), likelihood)
     if importance:
-        return _corrected(problem, search(problem.approximated("ep"), result.theta, 1), importance)
-    return _checked(problem, result) if problem.approximate and given is None else result
+        return _corrected(likelihood, search(likelihood.approximated("ep"), result.theta, 1), importance)
+    return _checked(likelihood, result) if likelihood.approximate and given is None else result

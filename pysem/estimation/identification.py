@@ -6,33 +6,33 @@ import numpy as np
 import scipy.linalg
 
 from pysem.errors import EstimationError
-from pysem.estimation.curvature import null_directions
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Surface, scale_of
+from pysem.optimize.curvature import null_directions
+from pysem.optimize.problem import ConstrainedProblem, scale_of
 
 
 @np.errstate(all="ignore")
-def unidentified(surface: Surface, starts: Starts) -> list[str]:
+def unidentified(problem: ConstrainedProblem, starts: Starts) -> list[str]:
     """The parameters in the null space of the information, on the equality constraints, at generic points.
 
     The rank there is the model's own, so the point with the highest of a few decides.
     """
-    problem = surface.problem
-    draws = (surface.evaluate(theta) for theta in itertools.islice(starts.scattered(0), 200))
+    likelihood = problem.objective
+    draws = (problem.evaluate(theta) for theta in itertools.islice(starts.scattered(0), 200))
     verdicts = []
     for point in itertools.islice((point for point in draws if point.value < np.inf), 3):
-        root = problem.information_root(point.theta)
+        root = likelihood.information_root(point.theta)
         scale = scale_of(np.diag((root**2).sum(axis=0)), point.theta)
-        normals = point.jacobian[surface.equality] / scale
+        normals = point.jacobian[problem.equality] / scale
         normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-150)
         basis = scipy.linalg.null_space(normals) if len(normals) else np.eye(len(scale))
-        if not (null := null_directions(problem.evened(root / scale) @ basis, problem.resolution)).size:
+        if not (null := null_directions(likelihood.evened(root / scale) @ basis, likelihood.resolution)).size:
             return []
         verdicts.append(basis @ null)
     if not verdicts:
         raise EstimationError(
-            f"Model {problem.name!r} has no likelihood to check: {problem.why_infeasible(starts.stated)}."
+            f"Model {likelihood.name!r} has no likelihood to check: {likelihood.why_infeasible(starts.stated)}."
         )
     null = min(verdicts, key=lambda directions: directions.shape[1])
-    least = max(1e-5, 30 * problem.resolution)
-    return [name for name, weights in zip(problem.table.names, null, strict=True) if np.abs(weights).max() > least]
+    least = max(1e-5, 30 * likelihood.resolution)
+    return [name for name, weights in zip(likelihood.table.names, null, strict=True) if np.abs(weights).max() > least]

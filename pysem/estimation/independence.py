@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from pysem.errors import listing
-from pysem.estimation.polish import Outcome
-from pysem.likelihood.covariance_scores import mean_slopes, shifted_scores, subject_units
-from pysem.likelihood.marginal import Integrated
+from pysem.objectives.covariance_scores import mean_slopes, shifted_scores, subject_units
+from pysem.objectives.marginal import QuadratureLikelihood
+from pysem.optimize.newton import OptimizeResult
 
 LEVEL = 0.01  # over all pairs, by Bonferroni's rule
 _STEP = 0.3  # in the sds of one subject's estimates; -2LL is quadratic in the means, or nearly
@@ -19,27 +19,27 @@ _LEAST_SHARE = 0.25  # of the information on a covariance, that the other parame
 
 
 @np.errstate(all="ignore")
-def covariance_tests(problem: Integrated, outcome: Outcome) -> dict[tuple[int, int], float]:
+def covariance_tests(likelihood: QuadratureLikelihood, optimum: OptimizeResult) -> dict[tuple[int, int], float]:
     """z for each pair of effects in the mean structure that has no correlation; positive if theirs would be."""
-    marginal, vector = problem.marginal, outcome.point.theta
+    marginal, vector = likelihood.marginal, optimum.point.theta
     population, medians = marginal.population, marginal.population.median
     in_means = np.union1d(marginal.structure.mean_parameters(), medians[marginal.linear])
     pairs = marginal.subjects.uncorrelated_means(in_means)
-    if not pairs or outcome.curvature is None or not outcome.stationary:
+    if not pairs or optimum.curvature is None or not optimum.stationary:
         return {}
-    slope, here = mean_slopes(problem, vector), shifted_scores(problem, vector)
+    slope, here = mean_slopes(likelihood, vector), shifted_scores(likelihood, vector)
     steps = np.diag(_STEP * subject_units(slope))
-    changes = {j: shifted_scores(problem, vector, steps[j]) - here for j in np.unique(pairs)}
+    changes = {j: shifted_scores(likelihood, vector, steps[j]) - here for j in np.unique(pairs)}
     W = {j: 0.5 * change[:, medians] / steps[j, j] for j, change in changes.items()}  # columns, by subject
     found = {}
     for j, k in pairs:
         score = 2 * (slope[:, j] * slope[:, k] - W[j][:, k]).sum()  # of -2LL, with its sign turned
         # Expected second derivatives: in the covariance alone, and across it and each parameter.
         alone = 2 * (W[j][:, j] * W[k][:, k] + W[j][:, k] ** 2).sum()
-        mixed = shifted_scores(problem, vector, steps[j] + steps[k]) - here - changes[j] - changes[k]
+        mixed = shifted_scores(likelihood, vector, steps[j] + steps[k]) - here - changes[j] - changes[k]
         across = mixed.sum(axis=0) / (steps[j, j] * steps[k, k])
         across[medians] /= population.slopes(population.linked(population.full(vector))[medians])
-        explained = 0.5 * ((across @ outcome.curvature.root) ** 2).sum()
+        explained = 0.5 * ((across @ optimum.curvature.root) ** 2).sum()
         found[j, k] = float(score / np.sqrt(2 * max(alone - explained, _LEAST_SHARE * alone)))
     return found
 

@@ -9,25 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysem.estimation.descent import one_round, whitening
-from pysem.estimation.polish import Outcome, polish
 from pysem.estimation.search import Attempt
 from pysem.estimation.singular import near_singular, ways_on, with_zero_sds
-from pysem.estimation.surface import Limit, Surface, limits_of, scale_of
-from pysem.likelihood.marginal import CHEAP, Integrated, Marginal
+from pysem.objectives.marginal import CHEAP, MarginalLikelihood, QuadratureLikelihood
+from pysem.optimize.descent import one_round, whitening
+from pysem.optimize.newton import OptimizeResult, polish
+from pysem.optimize.problem import ConstrainedProblem, VectorConstraint, constraints_of, scale_of
 
 SINGULAR = 0.03  # the sd of an effect given those before it, as a share of its own
 _SHIFT, LARGE_SHIFT = 0.01, 0.1  # of the estimates under a finer rule, in standard errors
 _ROUNDS, _ESCAPES = 60, 8
 
 
-def surface_of(problem: Integrated) -> Surface:
+def constrained(likelihood: QuadratureLikelihood) -> ConstrainedProblem:
     """With the model's constraints, as functions of the vector with angles."""
-    limits = [
-        Limit(limit.name, lambda u, f=limit.function: f(problem.angles.natural(u)), limit.equality)  # type: ignore[misc]
-        for limit in limits_of(problem.marginal.problem)
+    constraints = [
+        VectorConstraint(
+            constraint.name, lambda u, f=constraint.function: f(likelihood.angles.natural(u)), constraint.equality
+        )  # type: ignore[misc]
+        for constraint in constraints_of(likelihood.marginal.pooled)
     ]
-    return Surface(problem, limits)
+    return ConstrainedProblem(likelihood, constraints)
 
 
 class Position(NamedTuple):
@@ -36,25 +38,25 @@ class Position(NamedTuple):
     start: str
     value: float
     vector: np.ndarray
-    problem: Integrated
+    likelihood: QuadratureLikelihood
 
 
 class MarginalSearch:
     """`level` is that of the final rule, if the user chose it."""
 
-    def __init__(self, marginal: Marginal, level: int | None) -> None:
+    def __init__(self, marginal: MarginalLikelihood, level: int | None) -> None:
         self.marginal, self.population, self.angles, self.level = marginal, marginal.population, marginal.angles, level
-        table, population = marginal.problem.table, marginal.population
+        table, population = marginal.pooled.table, marginal.population
         # An sd may pass through 0, and take the signs of its correlations with it, unless something else holds those.
         held = np.isin(population.cor[:, 0], self.angles.positions, invert=True)
         self._signed = [
             j
             for effect, j in enumerate(population.sd)
             if j < population.n_free and (table.lower[j], table.upper[j]) == (0, np.inf)
-            if effect not in population.cor[held, 1:] and not marginal.problem.structure.constraints
+            if effect not in population.cor[held, 1:] and not marginal.pooled.structure.constraints
         ]
         self.evaluations = 0
-        self.problems: dict[Attempt, Integrated] = {}
+        self.likelihoods: dict[Attempt, QuadratureLikelihood] = {}
 
     def begin(self, name: str, theta: np.ndarray) -> Position | None:
         """None if there is no likelihood at these parameters."""
@@ -64,9 +66,9 @@ class MarginalSearch:
             return None
 
     def begin_angled(self, name: str, u: np.ndarray) -> Position | None:
-        problem = self.marginal.around(u, self.angles, 0, tolerance=1e-2)
-        value = np.inf if problem is None else problem.slope(u, True).value
-        return Position(name, value, u, problem) if problem is not None and value < np.inf else None
+        likelihood = self.marginal.around(u, self.angles, 0, tolerance=1e-2)
+        value = np.inf if likelihood is None else likelihood.slope(u, True).value
+        return Position(name, value, u, likelihood) if likelihood is not None and value < np.inf else None
 
     def _positive(self, u: np.ndarray) -> np.ndarray:
         """The same population with no negative sd."""
@@ -81,38 +83,40 @@ class MarginalSearch:
 
     def _climb(self, position: Position, enough: float, held: Sequence[int] = ()) -> Position:
         """Until a descent with fresh sites gains less than `enough`. The parameters at `held` stay as they are."""
-        marginal, problem, u = self.marginal, position.problem, position.vector
+        marginal, likelihood, u = self.marginal, position.likelihood, position.vector
         for _ in range(_ROUNDS):
-            problem.noise = max(enough, marginal.noise, 1e-2 * problem.is_rough(u))
-            surface = surface_of(problem)
-            surface.lower = np.where(np.isin(np.arange(len(u)), self._signed), -np.inf, surface.lower)
-            if (here := surface.evaluate(u)).value == np.inf:
+            likelihood.noise = max(enough, marginal.noise, 1e-2 * likelihood.is_rough(u))
+            problem = constrained(likelihood)
+            problem.lower = np.where(np.isin(np.arange(len(u)), self._signed), -np.inf, problem.lower)
+            if (here := problem.evaluate(u)).value == np.inf:
                 break
-            metric = problem.information(u)
+            metric = likelihood.information(u)
             metric[held, :], metric[:, held] = 0.0, 0.0
             metric[held, held] = 1e20
-            descent = one_round(surface, here, metric, 1e-4, 3.0 * marginal.subjects.n + 30)
-            self.evaluations += surface.evaluations
+            descent = one_round(problem, here, metric, 1e-4, 3.0 * marginal.subjects.n + 30)
+            self.evaluations += problem.evaluations
             for share in (1.0, 0.4, 0.1):  # far from its sites an integral may promise more than there is
                 trial = self._positive(u + share * (descent.point.theta - u))
-                fresh = marginal.around(trial, self.angles, problem.level, problem.sites, min(enough, 1e-2) ** 2)
+                fresh = marginal.around(trial, self.angles, likelihood.level, likelihood.modes, min(enough, 1e-2) ** 2)
                 value = np.inf if fresh is None else fresh.slope(trial, True).value
-                if fresh is not None and value < (np.inf if surface.limits else here.value + 1.0):
-                    problem, u = fresh, trial
+                if fresh is not None and value < (np.inf if problem.constraints else here.value + 1.0):
+                    likelihood, u = fresh, trial
                     break
             else:
                 break
             gain, promised = here.value - value, abs(here.value - descent.point.value)
             settled = descent.settled and (marginal.exact or abs(value - descent.point.value) < 10 * enough)
-            if settled or (promised if descent.violation or surface.limits else min(promised, gain)) < 30 * enough:
+            if settled or (promised if descent.violation or problem.constraints else min(promised, gain)) < 30 * enough:
                 break
-        return Position(position.start, problem.slope(u, True).value, u, problem)
+        return Position(position.start, likelihood.slope(u, True).value, u, likelihood)
 
     def _settle(self, position: Position, enough: float) -> Position:
         """Climb, and go on from wherever that was only halted by a singular covariance matrix."""
         position = self._climb(position, enough)
         for _ in range(_ESCAPES):
-            if not near_singular(position.problem, position.vector) or not (moved := self._moved_on(position, enough)):
+            if not near_singular(position.likelihood, position.vector) or not (
+                moved := self._moved_on(position, enough)
+            ):
                 break
             further = self._climb(moved, enough)
             if not further.value < position.value or self._breaks_constraints(further):
@@ -124,50 +128,50 @@ class MarginalSearch:
 
     def _moved_on(self, position: Position, enough: float) -> Position | None:
         """At the boldest other covariance matrix that is no worse."""
-        level, sites = position.problem.level, position.problem.sites
-        for theta in ways_on(position.problem, position.vector, 3 * enough):
+        level, modes = position.likelihood.level, position.likelihood.modes
+        for theta in ways_on(position.likelihood, position.vector, 3 * enough):
             try:
                 u = self.angles.angled(theta)
             except np.linalg.LinAlgError:
                 continue
-            fresh = self.marginal.around(u, self.angles, level, sites, 1e-4)
+            fresh = self.marginal.around(u, self.angles, level, modes, 1e-4)
             if fresh is not None and (value := fresh.slope(u, True).value) < position.value + 10 * enough:
                 return Position(position.start, value, u, fresh)
         return None
 
     def _breaks_constraints(self, position: Position) -> bool:
-        if not (surface := surface_of(position.problem)).limits:
+        if not (problem := constrained(position.likelihood)).constraints:
             return False
-        scale = scale_of(position.problem.information(position.vector), position.vector)
-        return bool(surface.violation(surface.evaluate(position.vector), scale).max() > 1e-2)
+        scale = scale_of(position.likelihood.information(position.vector), position.vector)
+        return bool(problem.violation(problem.evaluate(position.vector), scale).max() > 1e-2)
 
     def singular(self, u: np.ndarray) -> np.ndarray:
         """Flags the effects that follow from those before them, or that do not vary."""
         root = self.angles.root(self.population.full(u)[None])[0]
         return np.abs(np.diag(root))[np.argsort(self.angles.order)] < SINGULAR
 
-    def _polished(self, problem: Integrated, u: np.ndarray) -> Outcome:
-        problem.rough = problem.is_rough(u) or self.marginal.noise > 1e-3
-        problem.noise = 2e-2 if problem.rough else max(1e-6 if self.marginal.exact else 1e-3, self.marginal.noise)
-        small = self.population.full(u)[self.population.sd] < 0.02 * problem.sd_units(u)
-        problem.anchor = u if self.singular(u).any() or small[self.population.cor[:, 1:]].any() else None
-        surface = surface_of(problem)
-        slack = 0.0 if surface.limits else problem.noise
-        outcome = polish(surface, surface.evaluate(with_zero_sds(problem, u, slack)))
-        if ((zeroed := with_zero_sds(problem, outcome.point.theta, slack)) != outcome.point.theta).any():
-            problem.anchor = zeroed if len(self.angles.positions) else None
-            again = polish(surface, surface.evaluate(zeroed))
-            outcome = again if again.stationary >= outcome.stationary else outcome
-        self.evaluations += surface.evaluations
-        return outcome
+    def _polished(self, likelihood: QuadratureLikelihood, u: np.ndarray) -> OptimizeResult:
+        likelihood.rough = likelihood.is_rough(u) or self.marginal.noise > 1e-3
+        likelihood.noise = 2e-2 if likelihood.rough else max(1e-6 if self.marginal.exact else 1e-3, self.marginal.noise)
+        small = self.population.full(u)[self.population.sd] < 0.02 * likelihood.sd_units(u)
+        likelihood.anchor = u if self.singular(u).any() or small[self.population.cor[:, 1:]].any() else None
+        problem = constrained(likelihood)
+        slack = 0.0 if problem.constraints else likelihood.noise
+        optimum = polish(problem, problem.evaluate(with_zero_sds(likelihood, u, slack)))
+        if ((zeroed := with_zero_sds(likelihood, optimum.point.theta, slack)) != optimum.point.theta).any():
+            likelihood.anchor = zeroed if len(self.angles.positions) else None
+            again = polish(problem, problem.evaluate(zeroed))
+            optimum = again if again.stationary >= optimum.stationary else optimum
+        self.evaluations += problem.evaluations
+        return optimum
 
-    def _needs_finer(self, problem: Integrated, u: np.ndarray) -> bool:
+    def _needs_finer(self, likelihood: QuadratureLikelihood, u: np.ndarray) -> bool:
         """Whether the next rule would move the estimates. One that is dear must move them further."""
-        if self.level is not None or not self.marginal.can_refine(problem.level):
+        if self.level is not None or not self.marginal.can_refine(likelihood.level):
             return False
-        change = problem.finer.slope(u, True).gradient - problem.slope(u, True).gradient
-        shift = np.linalg.norm(change @ whitening(problem.information(u), u, 1e-2)) / np.sqrt(2)
-        return not shift < (_SHIFT if self.marginal.cost(problem.level + 1) < CHEAP else LARGE_SHIFT)
+        change = likelihood.finer.slope(u, True).gradient - likelihood.slope(u, True).gradient
+        shift = np.linalg.norm(change @ whitening(likelihood.information(u), u, 1e-2)) / np.sqrt(2)
+        return not shift < (_SHIFT if self.marginal.cost(likelihood.level + 1) < CHEAP else LARGE_SHIFT)
 
     def roughly(self, position: Position, uncorrelated_first: bool = False) -> Position:
         """Most of the way, by the coarsest rule. Passing through the fit without correlations, it ends no worse."""
@@ -180,21 +184,21 @@ class MarginalSearch:
     def rival(self, position: Position, known: Position) -> Position:
         """As `roughly`; but `known` as soon as it is clear that the way leads there."""
         position = self._climb(position, 0.1)
-        errors = known.problem.rough_errors(known.vector)
+        errors = known.likelihood.rough_errors(known.vector)
         apart = np.abs(position.vector - known.vector) > 2 * errors
         apart[self.population.cor[self.population.cor[:, 0] < len(apart), 0]] = False
         return self.roughly(position) if apart.any() or position.value < known.value else known
 
     def finish(self, position: Position) -> Attempt:
         """From where `roughly` ended."""
-        problem = position.problem
+        likelihood = position.likelihood
         if not self.marginal.exact:
-            problem = problem.at_level(1 if self.level is None else self.level)
-            while self._needs_finer(problem, position.vector):
-                problem = problem.finer
-        position = self._settle(position._replace(problem=problem), 1e-7 if self.marginal.exact else 1e-4)
-        attempt = Attempt(position.start, self._polished(position.problem, position.vector))
-        self.problems[attempt] = position.problem
+            likelihood = likelihood.at_level(1 if self.level is None else self.level)
+            while self._needs_finer(likelihood, position.vector):
+                likelihood = likelihood.finer
+        position = self._settle(position._replace(likelihood=likelihood), 1e-7 if self.marginal.exact else 1e-4)
+        attempt = Attempt(position.start, self._polished(position.likelihood, position.vector))
+        self.likelihoods[attempt] = position.likelihood
         return attempt
 
     def attempt_from(self, name: str, theta: np.ndarray) -> Attempt | None:

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from pysem.estimation.descent import centred, descend
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Point, Surface
-from pysem.likelihood.marginal import Marginal
+from pysem.objectives.marginal import MarginalLikelihood
+from pysem.optimize.descent import centred, descend
+from pysem.optimize.problem import ConstrainedProblem, Point
 
 
 class PopulationStarts(Starts):
     """An sd that the user did not start is twice the standard error of its effect in one subject."""
 
-    def __init__(self, marginal: Marginal, given: np.ndarray | None = None) -> None:
-        problem, population = marginal.problem, marginal.population
-        super().__init__(problem.table, problem.terms, given)
-        self._marginal, self._pooled = marginal, Surface(problem, [])
-        scopes = problem.structure.scopes.values()
+    def __init__(self, marginal: MarginalLikelihood, given: np.ndarray | None = None) -> None:
+        likelihood, population = marginal.pooled, marginal.population
+        super().__init__(likelihood.table, likelihood.terms, given)
+        self._marginal, self._pooled = marginal, ConstrainedProblem(likelihood, [])
+        scopes = likelihood.structure.scopes.values()
         declared = {name for scope in scopes for name, p in scope.tree.parameters.items() if p.start is not None}
         self._added = np.isin(self.table.names, population.added)
         self._open = self._added & ~np.isin(self.table.names, list(declared)) & (given is None)
@@ -36,7 +36,7 @@ class PopulationStarts(Starts):
         for j, link in zip(population.median, population.links, strict=True):
             if not link.lower < theta[j] < link.upper:
                 theta[j] = link.natural(0.0) if link.lower != 0 or link.upper < np.inf else abs(self._direct.value[j])
-        size = np.linalg.norm(marginal.problem.information_root(theta, population.median), axis=0)[population.median]
+        size = np.linalg.norm(marginal.pooled.information_root(theta, population.median), axis=0)[population.median]
         slopes = population.slopes(population.linked(population.full(theta))[population.median])
         sds = 2 * np.sqrt(2 * marginal.subjects.members[marginal.subjects.has_data].sum(axis=0)) / np.abs(size * slopes)
         for effect, (j, link) in enumerate(zip(population.sd, population.links, strict=True)):

@@ -8,11 +8,11 @@ import numpy as np
 from pysem.data.disorder import disorder
 from pysem.data.table import plain_label
 from pysem.errors import DataError, EstimationError, listing
-from pysem.likelihood.affine import reads
-from pysem.likelihood.initial import reach_of
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.state_space import StateSpaceTerm
-from pysem.likelihood.term import Term
+from pysem.graph.affine import reads
+from pysem.models.base import GroupLikelihood
+from pysem.models.statespace.initial import reach_of
+from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.objectives.ml import Likelihood
 
 _COLLINEAR, _NEARLY = 1e-10, 1e-3  # the share of a column's variance that the others leave unexplained
 _FEW_ROWS, _HOPELESS_ROWS = 5, 10  # of a subject who always answers the same
@@ -36,7 +36,7 @@ def _unexplained(y: np.ndarray) -> np.ndarray:
     return np.where((count > 12) | (shares < _COLLINEAR), shares, 1.0).min(axis=0)
 
 
-def _collinear_columns(term: Term) -> Iterator[str]:
+def _collinear_columns(term: GroupLikelihood) -> Iterator[str]:
     rows, observed = term.rows, np.array(term.form.observed)
     if len(observed) < 2 or (shares := _unexplained(rows.y)).min() >= _NEARLY:
         return
@@ -53,7 +53,7 @@ def _collinear_columns(term: Term) -> Iterator[str]:
         )
 
 
-def _collinear_inputs(term: Term) -> Iterator[str]:
+def _collinear_inputs(term: GroupLikelihood) -> Iterator[str]:
     """Those of `u`, where each has effects of its own. A power of an uncentred input is near, but no mistake."""
     if (u := term.roles.get("u")) is None or len(u.columns) < 2:
         return
@@ -71,7 +71,7 @@ def _collinear_inputs(term: Term) -> Iterator[str]:
         )
 
 
-def _by_subject(term: Term) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_subject(term: GroupLikelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each subject's first row; and by subject and column, the number of values and whether they are all alike."""
     rows = term.rows
     first = np.flatnonzero(np.diff(rows.table.subject[rows.source], prepend=-1))
@@ -79,7 +79,7 @@ def _by_subject(term: Term) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return first, counts, np.fmin.reduceat(rows.y, first) == np.fmax.reduceat(rows.y, first)
 
 
-def _subject_level_columns(term: Term) -> Iterator[str]:
+def _subject_level_columns(term: GroupLikelihood) -> Iterator[str]:
     _, counts, alike = _by_subject(term)
     repeated = (alike | (counts == 0)).all(axis=0) & ((counts > 1).sum(axis=0) > max(0.5 * len(counts), 4))
     if repeated.any():
@@ -90,18 +90,18 @@ def _subject_level_columns(term: Term) -> Iterator[str]:
         )
 
 
-def _reached_by_noise(term: Term, cells: dict[str, np.ndarray]) -> np.ndarray:
+def _reached_by_noise(term: GroupLikelihood, cells: dict[str, np.ndarray]) -> np.ndarray:
     """Flags the columns that a noise reaches within one occasion, if its variance is flagged in a role's stack."""
-    anatomy, size = term.form.anatomy, len(term.form.anatomy.names)
+    matrix_roles, size = term.form.matrix_roles, len(term.form.matrix_roles.names)
     reached, paths = np.zeros(size, bool), np.zeros((size, size), bool)
-    for role in anatomy.covariances.keys() & cells.keys() - {"P0"}:
-        reached[anatomy.covariances[role]] |= np.diagonal(cells[role], axis1=1, axis2=2).any(axis=0)
-    for role in anatomy.paths.keys() & cells.keys():
-        paths[np.ix_(*anatomy.paths[role])] |= term.nonzero(role)
-    return (reach_of(paths) @ reached)[anatomy.observed]
+    for role in matrix_roles.covariances.keys() & cells.keys() - {"P0"}:
+        reached[matrix_roles.covariances[role]] |= np.diagonal(cells[role], axis1=1, axis2=2).any(axis=0)
+    for role in matrix_roles.paths.keys() & cells.keys():
+        paths[np.ix_(*matrix_roles.paths[role])] |= term.nonzero(role)
+    return (reach_of(paths) @ reached)[matrix_roles.observed]
 
 
-def _random_noise(term: Term, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _random_noise(term: GroupLikelihood, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Flags the columns whose noise depends on these parameters, and those that have none if they are 0."""
     (base, other), chosen = term.parameters.probes, np.isin(term.parameters.names, labels)
     moved, zeroed = (term.matrices(np.where(chosen, values, base)) for values in (other, 0.0))
@@ -109,18 +109,22 @@ def _random_noise(term: Term, labels: list[str]) -> tuple[np.ndarray, np.ndarray
     return depends, ~_reached_by_noise(term, {role: stack != 0 for role, stack in zeroed.items()})
 
 
-def _constant_responders(problem: Problem, term: Term, refuse: bool) -> Iterator[str]:
+def _constant_responders(likelihood: Likelihood, term: GroupLikelihood, refuse: bool) -> Iterator[str]:
     """With a variance of their own, such subjects have a likelihood that grows without limit as that goes to 0."""
-    population, variants, anatomy = problem.structure.population, term.form.family.variants, term.form.anatomy
+    population, variants, matrix_roles = (
+        likelihood.structure.population,
+        term.form.groups.variants,
+        term.form.matrix_roles,
+    )
 
     def random_in(roles: list[str]) -> list[str]:
         nodes = [term.roles[role] for role in roles if term.roles.get(role) and role != "P0"]
         return [label for label in population.labels if any(reads(node, [label], variants) for node in nodes)]
 
-    if not (spreads := random_in(list(anatomy.covariances))):
+    if not (spreads := random_in(list(matrix_roles.covariances))):
         return
     first, counts, alike = _by_subject(term)
-    gaussian = ~np.isin(np.arange(counts.shape[1]), list(term.form.outcomes))
+    gaussian = ~np.isin(np.arange(counts.shape[1]), list(term.form.distributions))
     constant = alike & (counts >= _FEW_ROWS) & gaussian
     table, (depends, vanishes) = term.rows.table, _random_noise(term, spreads)
     for column in np.flatnonzero(constant.any(axis=0) & depends):
@@ -132,7 +136,7 @@ def _constant_responders(problem: Problem, term: Term, refuse: bool) -> Iterator
             f"{listing((repr(plain_label(name)) for name in ids), 30)}."
         )
         long = counts[constant[:, column], column].max() >= _HOPELESS_ROWS
-        if refuse and long and vanishes[column] and random_in(list(anatomy.means)):
+        if refuse and long and vanishes[column] and random_in(list(matrix_roles.means)):
             raise DataError(
                 f"{found} With a random mean and variance the likelihood then has no maximum, as such a variance runs "
                 f"to 0. Leave those subjects out, or take {listing(spreads)} out of the random effects."
@@ -140,11 +144,11 @@ def _constant_responders(problem: Problem, term: Term, refuse: bool) -> Iterator
         yield f"{found} With a random variance, such a subject can dominate the fit. Compare a fit without them."
 
 
-def _near_ties(term: StateSpaceTerm) -> Iterator[str]:
+def _near_ties(term: KalmanLikelihood) -> Iterator[str]:
     """Without measurement error, a change between two close rows can only be put down to violent dynamics."""
     rows, pairs = term.rows, set[tuple[int, int]]()
     exact = ~np.diag(term.nonzero("R"))
-    exact[list(term.form.outcomes)] = False
+    exact[list(term.form.distributions)] = False
     worst, example = 0.0, ""
     jumps = np.zeros(len(rows), bool)  # rows that data move at once: by an impulse, or through the measurement
     for name in term.form.kick.columns if term.form.kick else ():
@@ -200,18 +204,18 @@ class Screening(NamedTuple):
         return list(dict.fromkeys([*self.of_order, *self.of_values]))
 
 
-def screen(problem: Problem, refuse: bool) -> Screening:
+def screen(likelihood: Likelihood, refuse: bool) -> Screening:
     """Raises for data that have no likelihood and, if `refuse`, for those that have no maximum of it."""
     found = Screening([], [])
-    for term in problem.terms:
+    for term in likelihood.terms:
         if term.rows.table.options._moments is not None:
             continue
         found.of_values.extend([*_collinear_columns(term), *_collinear_inputs(term)])
         if term.rows.table.options.subject is not None:
             found.of_values.extend(_subject_level_columns(term))
-        if problem.structure.population.labels:
-            found.of_values.extend(_constant_responders(problem, term, refuse))
-        if isinstance(term, StateSpaceTerm) and not term.is_static:
+        if likelihood.structure.population.labels:
+            found.of_values.extend(_constant_responders(likelihood, term, refuse))
+        if isinstance(term, KalmanLikelihood) and not term.is_static:
             found.of_order.extend(disorder(term.rows))
             found.of_values.extend(_near_ties(term) if term.form.continuous else ())
     return found

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import DataError, EstimationError
-from pysem.estimation.descent import MAX_ROUNDS, Descent, centred, descend
 from pysem.estimation.identification import unidentified
-from pysem.estimation.mirror import NOT_INVERTIBLE, invertible, mirror_image
-from pysem.estimation.polish import Outcome, drawn_back, polish
+from pysem.estimation.invertibility import NOT_INVERTIBLE, invertible, mirror_image
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Point, Surface, tolerance
 from pysem.kernels.gaussian import LOG_2PI
-from pysem.likelihood.problem import Problem
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.descent import MAX_ROUNDS, Descent, centred, descend
+from pysem.optimize.newton import OptimizeResult, drawn_back, polish
+from pysem.optimize.problem import ConstrainedProblem, Point, tolerance
 
 SAME = 1e-4  # optima whose -2LL differ by less are the same
 
@@ -31,33 +31,33 @@ class Attempt:
     """An outcome, and the start that led to it."""
 
     start: str
-    outcome: Outcome
+    optimum: OptimizeResult
 
 
-def _baseline(problem: Problem, starts: Starts) -> float:
+def _baseline(likelihood: Likelihood, starts: Starts) -> float:
     """-2LL with a mean and a variance for each column, and nothing else. A start that does worse is a poor one."""
-    total = -np.inf if problem.approximate else 0.0  # with other families every start counts as poor
-    for term, data in zip(problem.terms, starts.descriptions, strict=True):
+    total = -np.inf if likelihood.approximate else 0.0  # with other families every start counts as poor
+    for term, data in zip(likelihood.terms, starts.descriptions, strict=True):
         total += data.counts @ (2 * np.log(data.sd) + 1 + (LOG_2PI if term.rows.table.options._moments is None else 0))
     return total
 
 
-def check_columns(problem: Problem) -> None:
-    if problem.empty_columns:
-        raise DataError(f"Observed column {problem.empty_columns[0]!r} has no values. Leave it out of `observed`.")
+def check_columns(likelihood: Likelihood) -> None:
+    if likelihood.empty_columns:
+        raise DataError(f"Observed column {likelihood.empty_columns[0]!r} has no values. Leave it out of `observed`.")
 
 
 def best_of(attempts: list[Attempt]) -> Attempt:
     """The lowest true optimum; failing that, the lowest point. A ridge is as good a place to stop as an optimum."""
-    settled = [a for a in attempts if a.outcome.stationary] or attempts
-    lowest = min(settled, key=lambda a: (a.outcome.violation, a.outcome.point.value)).outcome
-    least_broken = [a for a in settled if a.outcome.violation <= lowest.violation]
-    tied = [a for a in least_broken if a.outcome.point.value < lowest.point.value + SAME]
-    return next((a for a in tied if a.outcome.converged), (tied or settled)[0])
+    settled = [a for a in attempts if a.optimum.stationary] or attempts
+    lowest = min(settled, key=lambda a: (a.optimum.violation, a.optimum.point.value)).optimum
+    least_broken = [a for a in settled if a.optimum.violation <= lowest.violation]
+    tied = [a for a in least_broken if a.optimum.point.value < lowest.point.value + SAME]
+    return next((a for a in tied if a.optimum.converged), (tied or settled)[0])
 
 
 def inverted(
-    problem: Problem,
+    likelihood: Likelihood,
     attempts: list[Attempt],
     again: Callable[[str, np.ndarray], Attempt | None],
     natural: Callable[[Any], Any],
@@ -67,33 +67,33 @@ def inverted(
     `again` makes an attempt from some parameters, and `natural` gives those at the end of one.
     """
     best = best_of(attempts)
-    if (theta := mirror_image(problem, natural(best.outcome.point.theta))) is None:
+    if (theta := mirror_image(likelihood, natural(best.optimum.point.theta))) is None:
         return attempts, []
-    if (mirror := again(best.start, theta)) is None or not invertible(problem, natural(mirror.outcome.point.theta)):
+    if (mirror := again(best.start, theta)) is None or not invertible(likelihood, natural(mirror.optimum.point.theta)):
         return attempts, [NOT_INVERTIBLE]
-    image, value = mirror.outcome, best.outcome.point.value
-    if abs(image.point.value - value) > SAME or image.violation or image.stationary < best.outcome.stationary:
+    image, value = mirror.optimum, best.optimum.point.value
+    if abs(image.point.value - value) > SAME or image.violation or image.stationary < best.optimum.stationary:
         attempts = [*attempts, mirror]
     else:
-        attempts = [mirror if abs(a.outcome.point.value - value) < SAME else a for a in attempts]
+        attempts = [mirror if abs(a.optimum.point.value - value) < SAME else a for a in attempts]
     return attempts, [] if best_of(attempts) is mirror else [NOT_INVERTIBLE]
 
 
 class Search:
     """The attempts at one problem."""
 
-    def __init__(self, surface: Surface, starts: Starts, seed: Any) -> None:
-        self.surface, self.problem, self.starts = surface, surface.problem, starts
-        self._baseline, self._scattered = _baseline(self.problem, starts), starts.scattered(seed)
-        self._astray = self._baseline + 2 * self.problem.n_statistics  # as if every mean were off by 1.4 sd
+    def __init__(self, problem: ConstrainedProblem, starts: Starts, seed: Any) -> None:
+        self.problem, self.likelihood, self.starts = problem, problem.objective, starts
+        self._baseline, self._scattered = _baseline(self.likelihood, starts), starts.scattered(seed)
+        self._astray = self._baseline + 2 * self.likelihood.n_statistics  # as if every mean were off by 1.4 sd
 
     def _ready(self, theta: np.ndarray) -> Point:
         """The surface at a start; if that is far astray, with its means moved to the data first."""
-        table = self.problem.table
+        table = self.likelihood.table
         outside = (theta < table.lower) | (theta > table.upper)
-        point = self.surface.evaluate(np.where(outside, table.inside(theta), theta))
+        point = self.problem.evaluate(np.where(outside, table.inside(theta), theta))
         if point.value > self._astray:
-            return centred(self.surface, point, self.problem.structure.mean_parameters())
+            return centred(self.problem, point, self.likelihood.structure.mean_parameters())
         return point
 
     def random_starts(self) -> Iterator[Point]:
@@ -106,30 +106,32 @@ class Search:
 
     def attempt(self, name: str, start: Point) -> Attempt:
         """Descend from a start, and polish."""
-        return Attempt(name, self._polish(descend(self.surface, start).point))
+        return Attempt(name, self._polish(descend(self.problem, start).point))
 
-    def _polish(self, point: Point) -> Outcome:
+    def _polish(self, point: Point) -> OptimizeResult:
         """A parameter that has run far along an asymptote is first drawn back to where that begins."""
-        outcome = polish(self.surface, point)
-        if outcome.curvature is None or outcome.converged or self.surface.limits or self.unidentified:
-            return outcome
-        theta, suspects = outcome.point.theta, outcome.runaway | outcome.curvature.involved(outcome.curvature.ridges)
-        back = drawn_back(self.surface, theta, self.starts.automatic, suspects, 0.1 * tolerance(outcome.point.value))
+        optimum = polish(self.problem, point)
+        if optimum.curvature is None or optimum.converged or self.problem.constraints or self.unidentified:
+            return optimum
+        theta, suspects = optimum.point.theta, optimum.runaway | optimum.curvature.involved(optimum.curvature.ridges)
+        back = drawn_back(self.problem, theta, self.starts.automatic, suspects, 0.1 * tolerance(optimum.point.value))
         moved = np.abs(back - theta) > 0.01 * np.abs(theta)
-        again = polish(self.surface, self.surface.evaluate(back)) if moved.any() else outcome
-        return again if again.stationary and again.point.value < outcome.point.value + SAME else outcome
+        again = polish(self.problem, self.problem.evaluate(back)) if moved.any() else optimum
+        return again if again.stationary and again.point.value < optimum.point.value + SAME else optimum
 
-    def _in_doubt(self, outcome: Outcome) -> bool:
+    def _in_doubt(self, optimum: OptimizeResult) -> bool:
         """Whether another start might do better: the attempt failed, or ended on an edge, where local optima gather."""
-        if not outcome.converged or outcome.curvature is None or outcome.curvature.at_bound.any():
+        if not optimum.converged or optimum.curvature is None or optimum.curvature.at_bound.any():
             return True
-        matrices = [(term, term.matrices(outcome.point.theta)) for term in self.problem.terms]
-        covs = [stacks[role] for term, stacks in matrices for role in term.form.anatomy.covariances if role in stacks]
+        matrices = [(term, term.matrices(optimum.point.theta)) for term in self.likelihood.terms]
+        covs = [
+            stacks[role] for term, stacks in matrices for role in term.form.matrix_roles.covariances if role in stacks
+        ]
         return any((np.diagonal(stack, axis1=1, axis2=2) < 0).any() for stack in covs)
 
     def _from_automatic(self) -> Descent | None:
         start = self._ready(self.starts.automatic) if (self.starts.automatic != self.starts.stated).any() else None
-        return None if start is None or start.value == np.inf else descend(self.surface, start)
+        return None if start is None or start.value == np.inf else descend(self.problem, start)
 
     def _polished(self, descents: dict[str, Descent | None], earlier: list[Attempt]) -> list[Attempt]:
         """The descents that could still be the best, polished. Of two that tie, the first is taken."""
@@ -138,18 +140,18 @@ class Search:
         ]
         attempts: list[Attempt] = []
         for violation, value, name, point in sorted(ranked, key=lambda entry: entry[:2]):
-            held = [a.outcome.point.value for a in (*earlier, *attempts) if a.outcome.converged]
+            held = [a.optimum.point.value for a in (*earlier, *attempts) if a.optimum.converged]
             if not held or (not violation and value < min(held) - SAME):
                 attempts.append(Attempt(name, self._polish(point)))
         return attempts
 
-    def _on_fold(self, outcome: Outcome) -> bool:
+    def _on_fold(self, optimum: OptimizeResult) -> bool:
         """Whether the model folds back on itself here, as a moving average does at a unit root. That traps descents."""
-        lagged = (states for form in self.problem.structure.forms for states in form.anatomy.lags.values())
-        if outcome.curvature is None or not any(len(states) > 1 for states in lagged):
+        lagged = (states for form in self.likelihood.structure.forms for states in form.matrix_roles.lags.values())
+        if optimum.curvature is None or not any(len(states) > 1 for states in lagged):
             return False
-        root = outcome.curvature.root
-        values = np.linalg.eigvalsh(root.T @ self.problem.metric(outcome.point.theta) @ root)
+        root = optimum.curvature.root
+        values = np.linalg.eigvalsh(root.T @ self.likelihood.metric(optimum.point.theta) @ root)
         return bool((values <= 1e-6 * values.max(initial=1.0)).any())
 
     def _first_attempts(self) -> list[Attempt]:
@@ -159,18 +161,18 @@ class Search:
             return [self.attempt(STATED, first)] if first.value < np.inf else []
         if first.value <= self._baseline:
             attempts = [self.attempt(STATED, first)]
-            doubt = self._in_doubt(attempts[0].outcome)
+            doubt = self._in_doubt(attempts[0].optimum)
             return attempts + (self._polished({_AUTOMATIC: self._from_automatic()}, attempts) if doubt else [])
         second = self._from_automatic()
         known = second.point if second is not None and second.settled else None
         rounds = MAX_ROUNDS if known is None else _SHORT
-        from_stated = descend(self.surface, first, rounds=rounds, known=known) if first.value < np.inf else None
+        from_stated = descend(self.problem, first, rounds=rounds, known=known) if first.value < np.inf else None
         return self._polished({STATED: from_stated, _AUTOMATIC: second}, [])
 
     def run(self, restarts: int) -> list[Attempt]:
         """The first attempts, then random ones while there is reason to think that they may do better."""
-        problem, stated = self.problem, self.starts.stated
-        check_columns(problem)
+        likelihood, stated = self.likelihood, self.starts.stated
+        check_columns(likelihood)
         attempts, points = self._first_attempts(), self.random_starts()
         for _ in range(restarts if len(stated) else 0):
             if self._finished(attempts) or (point := next(points, None)) is None:
@@ -179,23 +181,23 @@ class Search:
         if not attempts:
             tried = ", nor at any other that was tried" if len(stated) else ""
             raise EstimationError(
-                f"Model {problem.name!r} has no likelihood at its start{tried}: {problem.why_infeasible(stated)}."
+                f"Model {likelihood.name!r} has no likelihood at its start{tried}: {likelihood.why_infeasible(stated)}."
             )
         return attempts
 
     def attempt_from(self, name: str, theta: np.ndarray) -> Attempt | None:
-        return self.attempt(name, start) if (start := self.surface.evaluate(theta)).value < np.inf else None
+        return self.attempt(name, start) if (start := self.problem.evaluate(theta)).value < np.inf else None
 
     def _finished(self, attempts: list[Attempt]) -> bool:
         if not attempts:
             return False
-        best = best_of(attempts).outcome
+        best = best_of(attempts).optimum
         if best.converged:
             return not self._on_fold(best)
-        agreed = sum(abs(attempt.outcome.point.value - best.point.value) < 0.01 for attempt in attempts) > 2
+        agreed = sum(abs(attempt.optimum.point.value - best.point.value) < 0.01 for attempt in attempts) > 2
         return agreed or (best.stationary and bool(self.unidentified))  # no restart can mend those
 
     @cached_property
     def unidentified(self) -> list[str]:
         """The parameters that are not identified at any values."""
-        return unidentified(self.surface, self.starts)
+        return unidentified(self.problem, self.starts)

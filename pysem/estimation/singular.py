@@ -6,51 +6,51 @@ There the gradient in sds and angles is zero, optimum or not. So the judge is th
 import numpy as np
 from scipy.optimize import minimize
 
-from pysem.likelihood.covariance_scores import MeanDerivatives, mean_derivatives, mean_slopes, subject_units
-from pysem.likelihood.marginal import Integrated
+from pysem.objectives.covariance_scores import MeanDerivatives, mean_derivatives, mean_slopes, subject_units
+from pysem.objectives.marginal import QuadratureLikelihood
 
 _FAINT = 0.02  # a variance, as a share of that of one subject's estimate
 _NUDGE = 0.05  # likewise: added to every variance, so that the search for a better matrix starts at full rank
 
 
-def _covariance(problem: Integrated, theta: np.ndarray) -> np.ndarray:
-    population = problem.marginal.population
+def _covariance(likelihood: QuadratureLikelihood, theta: np.ndarray) -> np.ndarray:
+    population = likelihood.marginal.population
     full = population.full(theta)
     return population.correlations(full) * np.outer(full[population.sd], full[population.sd])
 
 
-def _free_sds(problem: Integrated) -> np.ndarray:
+def _free_sds(likelihood: QuadratureLikelihood) -> np.ndarray:
     """Flags the effects whose sd is a parameter that may reach 0."""
-    sds, lower = problem.marginal.population.sd, problem.table.lower
+    sds, lower = likelihood.marginal.population.sd, likelihood.table.lower
     return np.array([position < len(lower) and lower[position] == 0 for position in sds], bool)
 
 
-def relative_sds(problem: Integrated, vector: np.ndarray) -> np.ndarray:
+def relative_sds(likelihood: QuadratureLikelihood, vector: np.ndarray) -> np.ndarray:
     """Each sd as a share of that of one subject's estimate."""
-    population = problem.marginal.population
-    return population.full(vector)[population.sd] / subject_units(mean_slopes(problem, vector))
+    population = likelihood.marginal.population
+    return population.full(vector)[population.sd] / subject_units(mean_slopes(likelihood, vector))
 
 
-def near_singular(problem: Integrated, vector: np.ndarray) -> bool:
+def near_singular(likelihood: QuadratureLikelihood, vector: np.ndarray) -> bool:
     """Whether some combination of the effects hardly varies, for how well a subject's data would show it."""
-    population, slope = problem.marginal.population, mean_slopes(problem, vector)
-    varying = _free_sds(problem) | (population.full(vector)[population.sd] > 0)
+    population, slope = likelihood.marginal.population, mean_slopes(likelihood, vector)
+    varying = _free_sds(likelihood) | (population.full(vector)[population.sd] > 0)
     if not varying.any() or not np.isfinite(slope).all():
         return False
     units = subject_units(slope)[varying]
-    scaled = slope[problem.marginal.subjects.has_data][:, varying] * units
-    covariance = _covariance(problem, problem.natural(vector))[np.ix_(varying, varying)] / np.outer(units, units)
+    scaled = slope[likelihood.marginal.subjects.has_data][:, varying] * units
+    covariance = _covariance(likelihood, likelihood.natural(vector))[np.ix_(varying, varying)] / np.outer(units, units)
     shares = np.linalg.eigvals(covariance @ scaled.T @ scaled / len(scaled)).real
     return bool(min(shares.min(), np.linalg.eigvalsh(covariance)[0]) < _FAINT)
 
 
-def _free_cells(problem: Integrated) -> np.ndarray:
+def _free_cells(likelihood: QuadratureLikelihood) -> np.ndarray:
     """(n_effect, n_effect) flags the blocks of the covariance matrix that may be any covariance matrix."""
-    population, free = problem.marginal.population, _free_sds(problem)
+    population, free = likelihood.marginal.population, _free_sds(likelihood)
     cells = np.diag(free)
     for part, block in zip(population.parts, population.blocks, strict=True):
         if part.correlated:
-            angled = np.isin(population.cor[np.isin(population.cor[:, 1], block), 0], problem.angles.positions)
+            angled = np.isin(population.cor[np.isin(population.cor[:, 1], block), 0], likelihood.angles.positions)
             cells[np.ix_(block, block)] = angled.all() and free[block].all()
     return cells
 
@@ -95,9 +95,9 @@ def _best_covariance(derivatives: MeanDerivatives, current: np.ndarray, cells: n
     return np.where(cells, root @ root.T * outer, current), -result.fun * len(b)
 
 
-def _tilted(problem: Integrated, theta: np.ndarray, scores: np.ndarray, idle: np.ndarray) -> np.ndarray:
+def _tilted(likelihood: QuadratureLikelihood, theta: np.ndarray, scores: np.ndarray, idle: np.ndarray) -> np.ndarray:
     """With the free correlations of the `idle` effects, whose sds are 0, set so that those sds have a way down."""
-    population, table = problem.marginal.population, problem.marginal.problem.table
+    population, table = likelihood.marginal.population, likelihood.marginal.pooled.table
     cor = population.cor[(population.cor[:, 0] < len(theta)) & idle[population.cor[:, 1:]].any(axis=1)]
     positions, tilted = cor[:, 0], theta.copy()
     for size in 0.5 ** np.arange(1, 8):
@@ -108,41 +108,43 @@ def _tilted(problem: Integrated, theta: np.ndarray, scores: np.ndarray, idle: np
     return theta
 
 
-def _with_covariance(problem: Integrated, theta: np.ndarray, covariance: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _with_covariance(
+    likelihood: QuadratureLikelihood, theta: np.ndarray, covariance: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """With the sds and correlations of the `free` effects read off a matrix."""
-    population, found = problem.marginal.population, theta.copy()
+    population, found = likelihood.marginal.population, theta.copy()
     sd, cor = np.sqrt(np.diag(covariance)).clip(1e-150), population.cor[free[population.cor[:, 1]]]
-    found[population.sd[free]] = sd[free].clip(max=problem.table.upper[population.sd[free]])
+    found[population.sd[free]] = sd[free].clip(max=likelihood.table.upper[population.sd[free]])
     found[cor[:, 0]] = (1 - 1e-9) * (covariance / sd / sd[:, None])[cor[:, 1], cor[:, 2]]
     return found
 
 
-def ways_on(problem: Integrated, vector: np.ndarray, enough: float) -> list[np.ndarray]:
+def ways_on(likelihood: QuadratureLikelihood, vector: np.ndarray, enough: float) -> list[np.ndarray]:
     """Parameters with other covariances, from which a descent should gain more than `enough`; the boldest first."""
-    theta, cells = problem.natural(vector), _free_cells(problem)
-    derivatives, free, found = mean_derivatives(problem, vector, range(len(cells))), np.diag(cells), []
+    theta, cells = likelihood.natural(vector), _free_cells(likelihood)
+    derivatives, free, found = mean_derivatives(likelihood, vector, range(len(cells))), np.diag(cells), []
     if not np.isfinite(derivatives.precision).all():
         return []
-    derivatives = MeanDerivatives(*(part[problem.marginal.subjects.has_data] for part in derivatives))
+    derivatives = MeanDerivatives(*(part[likelihood.marginal.subjects.has_data] for part in derivatives))
     if free.any():
-        current = _covariance(problem, theta)
+        current = _covariance(likelihood, theta)
         best, gain = _best_covariance(derivatives, current, cells)
         shares = [share for share in (1.0, 0.3, 0.05, 0.005) if share * gain > enough]
-        found += [_with_covariance(problem, theta, current + share * (best - current), free) for share in shares]
-    if (idle := _free_sds(problem) & ~free & (relative_sds(problem, vector) < _FAINT)).any():
-        tilted = _tilted(problem, theta, derivatives.covariance_scores.sum(axis=0), idle)
+        found += [_with_covariance(likelihood, theta, current + share * (best - current), free) for share in shares]
+    if (idle := _free_sds(likelihood) & ~free & (relative_sds(likelihood, vector) < _FAINT)).any():
+        tilted = _tilted(likelihood, theta, derivatives.covariance_scores.sum(axis=0), idle)
         if (tilted != theta).any():
             found.append(tilted)
     return found
 
 
-def with_zero_sds(problem: Integrated, vector: np.ndarray, slack: float) -> np.ndarray:
+def with_zero_sds(likelihood: QuadratureLikelihood, vector: np.ndarray, slack: float) -> np.ndarray:
     """With each sd at exactly 0 that is too small to change -2LL by `slack`. Newton's steps only ever come near."""
-    sds, shares = problem.marginal.population.sd, relative_sds(problem, vector)
-    ceiling = problem.slope(vector, False).value + slack
-    for position in sds[_free_sds(problem) & (shares > 0) & (shares < np.sqrt(_FAINT))]:
+    sds, shares = likelihood.marginal.population.sd, relative_sds(likelihood, vector)
+    ceiling = likelihood.slope(vector, False).value + slack
+    for position in sds[_free_sds(likelihood) & (shares > 0) & (shares < np.sqrt(_FAINT))]:
         trial = vector.copy()
         trial[position] = 0.0
-        if problem.slope(trial, False).value < ceiling:
+        if likelihood.slope(trial, False).value < ceiling:
             vector = trial
     return vector

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from pysem.estimation.guesses import Description, Guess, describe, guesses
-from pysem.likelihood.sem import SemForm
-from pysem.likelihood.term import Term
-from pysem.spec.graph import Cells
+from pysem.graph.nodes import Cells
+from pysem.models.base import GroupLikelihood
+from pysem.models.guesses import Description, Guess, describe, guesses
+from pysem.models.sem.likelihood import SemMatrices
 from pysem.spec.parameters import ParameterTable
 
 
@@ -43,7 +43,9 @@ def _made_definite(cells: Cells, table: ParameterTable, theta: np.ndarray, open_
 class Starts:
     """The starts of a model whose terms are bound, to data or to a blank design."""
 
-    def __init__(self, table: ParameterTable, terms: Sequence[Term], given: np.ndarray | None = None) -> None:
+    def __init__(
+        self, table: ParameterTable, terms: Sequence[GroupLikelihood], given: np.ndarray | None = None
+    ) -> None:
         self.table, self.terms, self._given = table, terms, table.given if given is None else given
 
     @cached_property
@@ -64,7 +66,7 @@ class Starts:
                 for cells in term.form.plain_cells(role):
                     for index, name in cells.names.items():
                         sums[:, position[name]] += guess.value.flat[index], guess.unit.flat[index], 1
-            if isinstance(term.form, SemForm):
+            if isinstance(term.form, SemMatrices):
                 for name, _, column in term.form.saturated_means():
                     sums[:, position[name]] += data.mean[column], 0.1 * data.sd[column], 1
         with np.errstate(invalid="ignore"):
@@ -79,7 +81,7 @@ class Starts:
                 for role, (value, unit) in found.items():
                     stack = matrices[role][:: max(1, len(matrices[role]) // 20)]
                     distance = np.arcsinh(np.where(unit > 0, (stack - value) / unit, 0.0))
-                    if role in term.form.anatomy.covariances:
+                    if role in term.form.matrix_roles.covariances:
                         ratio = np.diagonal(stack, axis1=1, axis2=2) / np.diag(value)
                         rescaled = stack / np.sqrt(np.abs(ratio[:, :, None] * ratio[:, None, :])).clip(1e-300)
                         on_diagonal = (3 * np.log(np.abs(ratio)) - 100 * (ratio < 0))[:, :, None]
@@ -119,7 +121,7 @@ class Starts:
     def _definite(self, theta: np.ndarray, open_: np.ndarray) -> np.ndarray:
         """With the open variances raised, and the open covariances lowered, until they suit the given cells."""
         for term in self.terms:
-            for role in term.form.anatomy.covariances.keys() & term.roles.nodes.keys():
+            for role in term.form.matrix_roles.covariances.keys() & term.roles.nodes.keys():
                 for cells in term.form.plain_cells(role):
                     theta = _made_definite(cells, self.table, theta, open_)
         return theta

@@ -22,7 +22,7 @@ class Argument(NamedTuple):
     upper: float | None = None
 
 
-class Outcome(ABC):
+class ResponseDistribution(ABC):
     """`links` has the default first."""
 
     links: ClassVar[tuple[str, ...]]

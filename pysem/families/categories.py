@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from pysem.families.base import Argument, Array, Outcome, whole_numbers
+from pysem.families.base import Argument, Array, ResponseDistribution, whole_numbers
 from pysem.families.special import CURVES, exp, expm1, log
 
 _BEYOND = 1e4  # from the signal to the threshold that an end category lacks
 
 
-class Binomial(Outcome):
+class Binomial(ResponseDistribution):
     """A success has the probability F(s)."""
 
     links = ("logit", "probit", "cloglog")
@@ -50,7 +50,7 @@ class Binomial(Outcome):
         return (values[0] >= 0) & (values[0] % 1 == 0)
 
 
-class Ordinal(Outcome):
+class Ordinal(ResponseDistribution):
     """The probability of category k or a lower one is F(threshold k - s)."""
 
     links = ("logit", "probit")

@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from pysem.families.base import Argument, Array, Outcome
+from pysem.families.base import Argument, Array, ResponseDistribution
 from pysem.families.special import expm1, log, log1p, log_gamma, softplus
 
 _SOFT = 0.02  # the t's curvature is floored at this share of its peak, smoothly over as much again
 
 
-class Gamma(Outcome):
+class Gamma(ResponseDistribution):
     """With the mean exp(s), and the variance dispersion * mean^2."""
 
     links, discrete = ("log",), False
@@ -42,7 +42,7 @@ class Gamma(Outcome):
         return [float(np.clip(0.4 * np.log(y).var(), 1e-6, 1.0))]
 
 
-class StudentT(Outcome):
+class StudentT(ResponseDistribution):
     """s plus sqrt(dispersion) times a t variable."""
 
     links, discrete, concave = ("identity",), False, False

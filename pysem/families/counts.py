@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from pysem.families.base import Argument, Array, Outcome, whole_numbers
+from pysem.families.base import Argument, Array, ResponseDistribution, whole_numbers
 from pysem.families.special import exp, expm1, log, log1p, log_gamma
 
 _SMALL = 1e-2  # a dispersion below this takes Stirling's series, as the gamma functions would cancel
@@ -17,7 +17,7 @@ def _log1p_ratio(x: Array) -> Array:
     return np.where(np.abs(x.real) < 1e-3, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), log1p(x) / x)
 
 
-class Poisson(Outcome):
+class Poisson(ResponseDistribution):
     links = ("log",)
     arguments: ClassVar = {"exposure": Argument(1.0)}
 

@@ -12,20 +12,20 @@ from pysem.inference.intervals import interval_table, quantities
 from pysem.inference.replicates import replicate
 from pysem.inference.resampling import choose_scheme, refit, resampled
 from pysem.inference.solution import Solution
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.structure import Structure
-from pysem.series.requests import count
+from pysem.objectives.ml import Likelihood
+from pysem.prediction.requests import count
 from pysem.spec.parts import checked_level
 from pysem.spec.tree import Tree
+from pysem.structure import Structure
 
 
 def _prepare(
     tree: Tree, theta: np.ndarray, method: str, importance: int
 ) -> Callable[[np.random.Generator], np.ndarray]:
-    problem = Problem(Structure(tree))
+    likelihood = Likelihood(Structure(tree))
 
     def once(rng: np.random.Generator) -> np.ndarray:
-        result = refit(problem, theta, resampled(problem, theta, method, rng), importance)
+        result = refit(likelihood, theta, resampled(likelihood, theta, method, rng), importance)
         return np.full(len(theta), np.nan) if result is None else result.theta
 
     return once
@@ -41,7 +41,7 @@ class Bootstrap(Tabular):
     @property
     def params(self) -> pd.DataFrame:
         """A row per replication."""
-        return pd.DataFrame(self._draws.copy(), columns=self._solution.problem.table.names)
+        return pd.DataFrame(self._draws.copy(), columns=self._solution.likelihood.table.names)
 
     @property
     def n_failed(self) -> int:
@@ -84,13 +84,13 @@ class Bootstrap(Tabular):
 
 def bootstrap(solution: Solution, n: int, method: str | None, seed: Any, n_jobs: int, progress: bool) -> Bootstrap:
     """See Fit.bootstrap."""
-    problem, n = solution.problem, count(n, "n")
+    likelihood, n = solution.likelihood, count(n, "n")
     if solution.estimate.failure is not None:
         raise EstimationError(
-            f"Model {problem.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
+            f"Model {likelihood.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
         )
-    method = choose_scheme(problem, method)
-    args = problem.structure.tree, solution.theta, method, solution.estimate.importance
+    method = choose_scheme(likelihood, method)
+    args = likelihood.structure.tree, solution.theta, method, solution.estimate.importance
     result = Bootstrap(solution, np.array(replicate(_prepare, args, n, seed, n_jobs, progress)), method)
     if (n_good := n - result.n_failed) < 2:
         raise EstimationError(f"Only {n_good} of {n} bootstrap replications converged; at least 2 are needed.")

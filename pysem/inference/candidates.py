@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysem.estimation.surface import Limit, limits_of
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.term import Form
+from pysem.graph.nodes import Cells, in_order
+from pysem.models.base import ModelMatrices
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.problem import VectorConstraint, constraints_of
 from pysem.spec.cells import SYMMETRIC
-from pysem.spec.graph import Cells, in_order
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import Entry
 
@@ -36,32 +36,32 @@ class Candidate(NamedTuple):
 class Released:
     """The released parameters are the original ones followed by the cells: phi = tie @ theta + a constant."""
 
-    problem: Problem
-    limits: list[Limit]
+    likelihood: Likelihood
+    constraints: list[VectorConstraint]
     phi: np.ndarray  # at the estimates
     tie: np.ndarray  # (n_released, n_param)
     candidates: list[Candidate]
 
 
-def _mirrored(form: Form, leaf: Cells, matrix: Matrix) -> bool:
+def _mirrored(form: ModelMatrices, leaf: Cells, matrix: Matrix) -> bool:
     """Whether a cell is freed together with its mirror image, as it must be in a covariance matrix."""
     direct = [role for role, part in form.roles.parts.items() if part is leaf.source[1]]
     if matrix.kind in SYMMETRIC or direct:
-        return matrix.kind in SYMMETRIC or any(role in form.anatomy.covariances for role in direct)
+        return matrix.kind in SYMMETRIC or any(role in form.matrix_roles.covariances for role in direct)
     size, cells = matrix.shape[0], matrix._cells
     alike = matrix.shape[1] == size and all(
         c == cells[j * size + i] and (i == j or not c.free or c.label) for i, j, c in matrix._entries()
     )
-    covariances = (node for role, node in form.roles.nodes.items() if role in form.anatomy.covariances)
+    covariances = (node for role, node in form.roles.nodes.items() if role in form.matrix_roles.covariances)
     return alike and leaf in in_order(covariances)
 
 
-def _owned(form: Form) -> Iterator[tuple[Cells, int, Cells, str]]:
+def _owned(form: ModelMatrices) -> Iterator[tuple[Cells, int, Cells, str]]:
     """Each leaf that is a Matrix, with each member's number, its version of it, and the model that owns that."""
-    members = form.family.members
+    members = form.groups.members
     no_hypotheses = [role for role in ("F", "first_shift", "first_scale") if form.roles.get(role)]
     skipped = set(in_order(form.roles[role] for role in no_hypotheses))
-    for leaf, versions in form.family.variants.items():
+    for leaf, versions in form.groups.variants.items():
         if leaf.source is None or leaf in skipped:
             continue
         for group, version in enumerate(versions):
@@ -72,17 +72,17 @@ def _owned(form: Form) -> Iterator[tuple[Cells, int, Cells, str]]:
             yield leaf, group, version, owner.name
 
 
-def release(problem: Problem, theta: np.ndarray) -> Released:
+def release(likelihood: Likelihood, theta: np.ndarray) -> Released:
     """The problem with its cells set free, at values that change nothing."""
-    table = problem.table
+    table = likelihood.table
     names: list[str] = []
     sources: list[str | float] = []  # for each cell, the parameter or the number that it now equals
     cells: list[Candidate] = []
     opened: dict[tuple[str, str], Cells] = {}
     by_leaf: dict[Cells, list[Cells]] = {}
     terms_variants = []
-    for term in problem.terms:
-        form, variants = term.form, {leaf: list(versions) for leaf, versions in term.form.family.variants.items()}
+    for term in likelihood.terms:
+        form, variants = term.form, {leaf: list(versions) for leaf, versions in term.form.groups.variants.items()}
         diffuse = "diffuse" in getattr(term, "kinds", ())
         delicate = set(in_order([form.roles["A"], form.roles["C"]])) if diffuse else set()
         for leaf, group, version, owner in _owned(form):
@@ -94,7 +94,7 @@ def release(problem: Problem, theta: np.ndarray) -> Released:
                         continue
                     free[position] = f"\0{owner}\0{matrix.name}\0{(max(i, j), min(i, j)) if mirrored else (i, j)}"
                     if not mirrored or i >= j:
-                        prefix = "" if owner == problem.name else f"{owner}."
+                        prefix = "" if owner == likelihood.name else f"{owner}."
                         label = version.names.get(position) or cell.label or f"{prefix}{matrix.name}[{i},{j}]"
                         kind, index = "equality" if cell.free else "fixed", len(theta) + len(names)
                         cells.append(Candidate(owner, matrix.name, i, j, label, kind, index, leaf in delicate))
@@ -110,12 +110,12 @@ def release(problem: Problem, theta: np.ndarray) -> Released:
     for row, source in enumerate(sources, len(theta)):
         if isinstance(source, str):
             tie[row, table.position[source]] = 1.0
-    wide = copy.copy(problem)
+    wide = copy.copy(likelihood)
     wide.table = replace(table, free=table.free | {name: Entry(True) for name in names})
     wide.terms = [
-        term.released(wide.table, variants) for term, variants in zip(problem.terms, terms_variants, strict=True)
+        term.released(wide.table, variants) for term, variants in zip(likelihood.terms, terms_variants, strict=True)
     ]
     shared = Counter(source for source in sources if isinstance(source, str))
     restricted = [cell for cell in cells if cell.kind == "fixed" or shared[cell.name] > 1]
     candidates = [cell for cell in restricted if np.isfinite(phi[cell.position])]
-    return Released(wide, limits_of(problem, (wide.table, by_leaf)), phi, tie, candidates)
+    return Released(wide, constraints_of(likelihood, (wide.table, by_leaf)), phi, tie, candidates)

@@ -8,63 +8,63 @@ import numpy as np
 
 from pysem.errors import SpecificationError, listing
 from pysem.inference.solution import Solution
-from pysem.kernels.kalman import System, tapes
-from pysem.kernels.series_loss import design_system, errors
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.sem import SemTerm
-from pysem.likelihood.state_space import StateSpaceTerm
-from pysem.likelihood.structure import variance_labels
+from pysem.kernels.kalman.likelihood import design_system, errors
+from pysem.kernels.kalman.passes import System, tapes
+from pysem.models.sem.likelihood import SemLikelihood
+from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.objectives.ml import Likelihood
 from pysem.spec.matrix import Matrix
+from pysem.structure import variance_labels
 
 
-def _values(problem: Problem) -> np.ndarray:
+def _values(likelihood: Likelihood) -> np.ndarray:
     """Every observed number, sorted, so that neither the order of rows nor wide against long form matters."""
     parts: list[Any] = []
-    for term in problem.terms:
-        moments = term.moments if isinstance(term, SemTerm) else None
+    for term in likelihood.terms:
+        moments = term.moments if isinstance(term, SemLikelihood) else None
         parts += [term.rows.y[term.rows.seen]] if moments is None else [moments.cov.ravel(), [moments.n]]
         if moments is not None and moments.means is not None:
             parts.append(moments.means)
     return np.sort(np.concatenate(parts))
 
 
-def _records(problem: Problem) -> np.ndarray | None:
+def _records(likelihood: Likelihood) -> np.ndarray | None:
     """The rows with data, sorted, with their columns in order of name; None unless all groups have the same ones."""
-    if len({frozenset(term.form.observed) for term in problem.terms}) > 1:
+    if len({frozenset(term.form.observed) for term in likelihood.terms}) > 1:
         return None
-    y = np.vstack([t.rows.y[t.rows.seen.any(axis=1)][:, np.argsort(t.form.observed)] for t in problem.terms])
+    y = np.vstack([t.rows.y[t.rows.seen.any(axis=1)][:, np.argsort(t.form.observed)] for t in likelihood.terms])
     return y[np.lexsort(y.T)]
 
 
-def _series(problem: Problem) -> list[bytes]:
+def _series(likelihood: Likelihood) -> list[bytes]:
     """Each series' rows with data, in time order, as a string; none unless every group is a time series."""
     found = []
-    for term in problem.terms:
-        if not isinstance(term, StateSpaceTerm):
+    for term in likelihood.terms:
+        if not isinstance(term, KalmanLikelihood):
             return []
         y, used = np.nan_to_num(np.sort(term.rows.y, axis=1).astype(np.float32)), np.any(term.rows.seen, axis=1)
         found += [y[first:stop][used[first:stop]].tobytes() for first, stop in pairwise(term.rows.starts)]
     return sorted(found)
 
 
-def _same_data(a: Problem, b: Problem) -> bool:
+def _same_data(a: Likelihood, b: Likelihood) -> bool:
     first, second = _values(a), _values(b)
     if first.shape != second.shape or not np.allclose(first, second, rtol=1e-12, atol=0):
         return False
     series = _series(a), _series(b)
     if all(series) and sorted(map(len, series[0])) == sorted(map(len, series[1])) and series[0] != series[1]:
         return False  # the same rows in another order
-    rows = [_records(problem) for problem in (a, b)]
+    rows = [_records(likelihood) for likelihood in (a, b)]
     if rows[0] is None or rows[1] is None or set(a.terms[0].form.observed) != set(b.terms[0].form.observed):
         return True
     return rows[0].shape == rows[1].shape and np.allclose(rows[0], rows[1], rtol=1e-12, atol=0, equal_nan=True)
 
 
-def _diffuse_part(problem: Problem, theta: np.ndarray) -> np.ndarray:
+def _diffuse_part(likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:
     """With X the reach of the diffuse states: its rank, log|X'X|, and the data's residual sum of squares on it."""
     out = np.zeros(3)
-    for term in problem.terms:
-        if not isinstance(term, StateSpaceTerm) or not len(term.panel.diffuse):
+    for term in likelihood.terms:
+        if not isinstance(term, KalmanLikelihood) or not len(term.panel.diffuse):
             out[2] += np.nansum(term.rows.y**2)
             continue
         system = design_system(System(*term.program(theta)))
@@ -75,14 +75,14 @@ def _diffuse_part(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 
 def _diffuse_difference(a: Solution, b: Solution) -> str | None:
-    marginal = [any(term.marginal for term in s.problem.terms) for s in (a, b)]
-    here, there = (_diffuse_part(s.problem, s.theta) for s in (a, b))
+    marginal = [any(term.marginal for term in s.likelihood.terms) for s in (a, b)]
+    here, there = (_diffuse_part(s.likelihood, s.theta) for s in (a, b))
     if here[0] != there[0]:
         return f"one sets aside {here[0]:.0f} observations for its diffuse states and the other {there[0]:.0f}"
     if marginal[0] != marginal[1]:
         return "one has the marginal likelihood and the other Durbin and Koopman's"
     fixed = all(
-        np.allclose(_diffuse_part(s.problem, s.problem.table.probes[0]), part, rtol=1e-9)
+        np.allclose(_diffuse_part(s.likelihood, s.likelihood.table.probes[0]), part, rtol=1e-9)
         for s, part in ((a, here), (b, there))
     )
     if here[0] and fixed and not np.allclose(here, there, rtol=1e-7):
@@ -92,16 +92,21 @@ def _diffuse_difference(a: Solution, b: Solution) -> str | None:
 
 def check_comparable(a: Solution, b: Solution) -> None:
     """Refuse fits whose -2LL are not on one scale."""
-    pair = f"{a.problem.name!r} and {b.problem.name!r}"
-    if not _same_data(a.problem, b.problem):
-        sizes = a.problem.n_statistics, b.problem.n_statistics
+    pair = f"{a.likelihood.name!r} and {b.likelihood.name!r}"
+    if not _same_data(a.likelihood, b.likelihood):
+        sizes = a.likelihood.n_statistics, b.likelihood.n_statistics
         detail = f"{sizes[0]} and {sizes[1]} observed values" if sizes[0] != sizes[1] else "the observed values differ"
         raise SpecificationError(
             f"{pair} were fitted to different data ({detail}), so their likelihoods cannot be compared. Give both "
             "the same rows and the same `observed` columns."
         )
     counted = [
-        {t.form.observed[j] for t in s.problem.terms for j, outcome in t.form.outcomes.items() if outcome.discrete}
+        {
+            t.form.observed[j]
+            for t in s.likelihood.terms
+            for j, distribution in t.form.distributions.items()
+            if distribution.discrete
+        }
         for s in (a, b)
     ]
     if counted[0] != counted[1]:
@@ -109,7 +114,11 @@ def check_comparable(a: Solution, b: Solution) -> None:
             f"Of {pair}, one has a probability for {listing(sorted(counted[0] ^ counted[1]))} and the other a "
             "density, so their likelihoods cannot be compared."
         )
-    if a.problem.approximate and b.problem.approximate and bool(a.estimate.importance) != bool(b.estimate.importance):
+    if (
+        a.likelihood.approximate
+        and b.likelihood.approximate
+        and bool(a.estimate.importance) != bool(b.estimate.importance)
+    ):
         raise SpecificationError(f"Of {pair}, only one was fitted with `importance`. Fit both in the same way.")
     if difference := _diffuse_difference(a, b):
         raise SpecificationError(
@@ -122,15 +131,15 @@ def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> l
     """What a constraint holds on a bound or at a variance of 0, and what has no first-order effect under the null,
     as a path that enters squared has none at 0.
     """
-    table, curvature = large.problem.table, large.estimate.outcome.curvature
+    table, curvature = large.likelihood.table, large.estimate.optimum.curvature
     if curvature is None or not set(table.names) <= set(values):
         return []
     null = np.array([values[name] for name in table.names])
-    tested = np.array([name not in small.problem.table.free for name in table.names])
-    sizes = [np.linalg.norm(large.problem.information_root(null), axis=0), curvature.scale]
-    flagged = tested & (sizes[0] < 1e-8 * sizes[1]) & ~np.isin(table.names, large.problem.structure.population.added)
+    tested = np.array([name not in small.likelihood.table.free for name in table.names])
+    sizes = [np.linalg.norm(large.likelihood.information_root(null), axis=0), curvature.scale]
+    flagged = tested & (sizes[0] < 1e-8 * sizes[1]) & ~np.isin(table.names, large.likelihood.structure.population.added)
     if small.estimate.n_equalities > large.estimate.n_equalities:
-        is_variance = np.isin(table.names, variance_labels(large.problem.structure))
+        is_variance = np.isin(table.names, variance_labels(large.likelihood.structure))
         lower = np.where(is_variance, np.maximum(table.lower, 0), table.lower)
         flagged |= (np.minimum(np.abs(null - lower), table.upper - null) * curvature.scale < 1e-5) & ~curvature.at_bound
     return [name for name, flag in zip(table.names, flagged, strict=True) if flag]
@@ -138,10 +147,10 @@ def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> l
 
 def on_boundary(small: Solution, large: Solution) -> list[str]:
     """What the smaller model holds at the edge of the larger one's range: a bound, or a variance of 0."""
-    found, table, theirs = [], large.problem.table, small.problem.table
+    found, table, theirs = [], large.likelihood.table, small.likelihood.table
     values = dict(zip(theirs.names, small.theta, strict=True))  # the smaller model in the larger one's terms
-    scopes = small.problem.structure.scopes
-    variances = variance_labels(large.problem.structure)
+    scopes = small.likelihood.structure.scopes
+    variances = variance_labels(large.likelihood.structure)
     for name, entry in table.free.items():
         if name in theirs.free:
             continue
@@ -154,7 +163,7 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
                 value = None if cell.free or cell.formula else cell.value
             elif isinstance(other, Matrix) and max(other.shape) < max(place.matrix.shape):  # a state or factor is gone
                 value = 0.0
-        if value is None and name in large.problem.structure.population.added and not name.startswith("cor_"):
+        if value is None and name in large.likelihood.structure.population.added and not name.startswith("cor_"):
             value = 0.0  # the effect does not vary, or has no such predictor
         if value is not None:
             values[name] = value
@@ -162,9 +171,11 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
                 found.append(name)
     if not found:
         found = _degenerate(small, large, values)
-    if not found and len(small.problem.terms) == len(large.problem.terms):  # a variance that an algebra makes 0
-        for inner, outer in zip(small.problem.terms, large.problem.terms, strict=True):
-            for role in inner.form.anatomy.covariances.keys() & inner.roles.nodes.keys() & outer.roles.nodes.keys():
+    if not found and len(small.likelihood.terms) == len(large.likelihood.terms):  # a variance that an algebra makes 0
+        for inner, outer in zip(small.likelihood.terms, large.likelihood.terms, strict=True):
+            for role in (
+                inner.form.matrix_roles.covariances.keys() & inner.roles.nodes.keys() & outer.roles.nodes.keys()
+            ):
                 if inner.roles[role].shape == outer.roles[role].shape:
                     freed = np.diag(~inner.nonzero(role) & ~outer.fixed(role))
                     found += [outer.cell(role, 0, i, i) for i in np.flatnonzero(freed).tolist()]

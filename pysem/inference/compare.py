@@ -13,22 +13,22 @@ from pysem.inference.comparable import check_comparable, on_boundary
 from pysem.inference.replicates import replicate
 from pysem.inference.resampling import refit, resampled
 from pysem.inference.solution import Solution
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.structure import Structure
-from pysem.series.layout import group_order
-from pysem.series.requests import count
+from pysem.objectives.ml import Likelihood
+from pysem.prediction.layout import group_order
+from pysem.prediction.requests import count
 from pysem.spec.tree import Tree
+from pysem.structure import Structure
 
 _TIE = 1e-4  # a smaller model may fit better by this much through rounding
 
 
-def _paired(small: Problem, large: Problem) -> dict[str, str]:
+def _paired(small: Likelihood, large: Likelihood) -> dict[str, str]:
     """For each group of the larger model, the smaller one's group that has the same rows."""
     theirs, ours = list(group_order(small)), list(group_order(large))
     pairs = dict(zip(ours, ours if set(ours) == set(theirs) else theirs, strict=False))
 
-    def observations(problem: Problem, name: str) -> Any:
-        tree = problem.structure.scopes[name].tree
+    def observations(likelihood: Likelihood, name: str) -> Any:
+        tree = likelihood.structure.scopes[name].tree
         assert tree.data is not None and tree.expectation is not None
         return tree.data._frame.reindex(columns=sorted(tree.expectation.observed)).reset_index(drop=True)
 
@@ -44,7 +44,7 @@ def _paired(small: Problem, large: Problem) -> dict[str, str]:
 def _prepare(
     trees: Sequence[Tree], thetas: Sequence[np.ndarray], importance: int
 ) -> Callable[[np.random.Generator], float]:
-    small, large = (Problem(Structure(tree)) for tree in trees)
+    small, large = (Likelihood(Structure(tree)) for tree in trees)
     pairs = _paired(small, large)
 
     def transplanted(name: str, drawn: Data) -> Data:
@@ -66,13 +66,13 @@ def _prepare(
 
 
 def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, int, bool]) -> float:
-    _paired(small.problem, large.problem)
-    args = [s.problem.structure.tree for s in (small, large)], [small.theta, large.theta], large.estimate.importance
+    _paired(small.likelihood, large.likelihood)
+    args = [s.likelihood.structure.tree for s in (small, large)], [small.theta, large.theta], large.estimate.importance
     draws = np.array(replicate(_prepare, args, n, *options))
     good = draws[~np.isnan(draws)]
     if len(good) < n:
         warn(
-            f"{n - len(good)} of {n} bootstrap replications for {small.problem.name!r} did not converge, and are not "
+            f"{n - len(good)} of {n} bootstrap replications for {small.likelihood.name!r} did not converge, and are not "
             "counted."
         )
     n_beyond = np.count_nonzero(good >= small.estimate.value - large.estimate.value - _TIE)
@@ -82,7 +82,7 @@ def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, i
 def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool]) -> dict[str, float]:
     small, large = sorted((base, other), key=lambda solution: solution.n_free)
     chi2, df = small.estimate.value - large.estimate.value, large.n_free - small.n_free
-    names = repr(small.problem.name), repr(large.problem.name)
+    names = repr(small.likelihood.name), repr(large.likelihood.name)
     if df == 0:  # not nested: only the information criteria apply
         return {"chi2_df": 0}
     if chi2 < -_TIE:
@@ -107,26 +107,26 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
     n, base = count(bootstrap, "bootstrap") if bootstrap else 0, solutions[0]
     for solution in solutions[1:]:
         check_comparable(base, solution)
-    if failed := [s.problem.name for s in solutions if s.estimate.failure is not None]:
+    if failed := [s.likelihood.name for s in solutions if s.estimate.failure is not None]:
         warn(f"{listing(map(repr, failed))} did not converge, so the comparison may be wrong. See the summary.")
-    if len({any(term.roles.get("first_shift") for term in s.problem.terms) for s in solutions}) > 1:
+    if len({any(term.roles.get("first_shift") for term in s.likelihood.terms) for s in solutions}) > 1:
         warn(
             "Only some of these fits have an estimated first state, so the comparison tests that too. To test a path "
             "alone, fix it in the fitted model, as in fit.model.fix(b=0).fit()."
         )
     rows, index = [], []
     for i, solution in enumerate(solutions):
-        name = solution.problem.name
+        name = solution.likelihood.name
         index.append(name if name not in index else f"{name} ({i + 1})")
         rows.append({
             "n_params": len(solution.theta), "minus2ll": solution.estimate.value, "df": solution.df,
-            "aic": solution.criterion(2), "bic": solution.criterion(np.log(base.problem.n_rows)),
+            "aic": solution.criterion(2), "bic": solution.criterion(np.log(base.likelihood.n_rows)),
             **(_test(base, solution, n, (seed, n_jobs, progress)) if i else {}),
         })  # fmt: skip
-    if len({solution.problem.n_rows for solution in solutions}) > 1:
+    if len({solution.likelihood.n_rows for solution in solutions}) > 1:
         warn(
             "The models lay the data out in different numbers of rows. Here every BIC uses the first's, "
-            f"{base.problem.n_rows}."
+            f"{base.likelihood.n_rows}."
         )
     columns = ["n_params", "minus2ll", "df", "aic", "bic", "chi2", "chi2_df", "p"] + (["p_bootstrap"] if n else [])
     return pd.DataFrame(rows, index, columns)

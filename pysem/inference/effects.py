@@ -9,9 +9,9 @@ import pandas as pd
 from pysem.errors import EstimationError, SpecificationError
 from pysem.inference.solution import Solution
 from pysem.kernels.gaussian import covariance_root
-from pysem.likelihood.marginal import Integrated
-from pysem.likelihood.natural import natural_index, natural_moments
-from pysem.series.mixture import Mixture
+from pysem.multilevel.natural_scale import natural_index, natural_moments
+from pysem.objectives.marginal import QuadratureLikelihood
+from pysem.prediction.mixture import Mixture
 
 
 def simplex(size: int) -> np.ndarray:
@@ -24,8 +24,8 @@ class Effects:
     """Of a fit with random effects."""
 
     def __init__(self, solution: Solution) -> None:
-        solution.problem.structure.need_effects()
-        assert isinstance(solution.searched, Integrated) and solution.estimate.searched is not None
+        solution.likelihood.structure.need_effects()
+        assert isinstance(solution.searched, QuadratureLikelihood) and solution.estimate.searched is not None
         self._solution, self._integrated, self._u = solution, solution.searched, solution.estimate.searched.point.theta
         self.subjects, self.population = self._integrated.marginal.subjects, self._integrated.marginal.population
         self._full = self.population.full(solution.theta)
@@ -37,13 +37,15 @@ class Effects:
         size = max(len(integral.weights) * (integral.root.shape[-1] + 1) for integral in integrals)
         eta = np.tile(self.population.means(self._full, self.subjects.predictors), (size, 1, 1))
         weights = np.zeros(eta.shape[:2])
-        for cohort, integral in zip(marginal.cohorts, integrals, strict=True):
-            points = np.repeat(integral.mean[None], cohort.n_linear + 1, axis=0)
-            points[..., cohort.n_nonlinear :] += np.einsum("knij,pj->pkni", integral.root, simplex(cohort.n_linear))
-            points = points.reshape(len(points) * len(integral.weights), cohort.n, len(cohort.effects))
-            shares = integral.weights / (cohort.n_linear + 1)
-            weights[: len(points), cohort.numbers] = np.tile(shares, (cohort.n_linear + 1, 1))
-            eta[np.ix_(np.arange(len(points)), cohort.numbers, cohort.effects)] = points
+        for integrator, integral in zip(marginal.integrators, integrals, strict=True):
+            points = np.repeat(integral.mean[None], integrator.n_linear + 1, axis=0)
+            points[..., integrator.n_nonlinear :] += np.einsum(
+                "knij,pj->pkni", integral.root, simplex(integrator.n_linear)
+            )
+            points = points.reshape(len(points) * len(integral.weights), integrator.n, len(integrator.effects))
+            shares = integral.weights / (integrator.n_linear + 1)
+            weights[: len(points), integrator.numbers] = np.tile(shares, (integrator.n_linear + 1, 1))
+            eta[np.ix_(np.arange(len(points)), integrator.numbers, integrator.effects)] = points
         likeliest = eta[weights.argmax(axis=0), np.arange(self.subjects.n)]  # stands in where there is no likelihood
         return np.where(weights[..., None] > 1e-12, eta, likeliest), weights
 
@@ -94,7 +96,7 @@ class Effects:
 
     def population_table(self, cov: Any) -> pd.DataFrame:
         """By the delta method, with derivatives from differences."""
-        theta, curvature = self._solution.theta, self._solution.estimate.outcome.curvature
+        theta, curvature = self._solution.theta, self._solution.estimate.optimum.curvature
         moves = np.diag(1e-4 / curvature.scale if curvature is not None else np.zeros(len(theta)))
         here, above, below = (natural_moments(self.population, np.atleast_2d(theta + x)) for x in (0, moves, -moves))
         with np.errstate(all="ignore"):
@@ -108,8 +110,8 @@ class Effects:
 
 def normal_draws(solution: Solution, n: int, rng: np.random.Generator) -> np.ndarray:
     """(n, n_param) from the estimates' normal distribution, in mirrored pairs and kept within the bounds."""
-    outcome, table = solution.estimate.outcome, solution.problem.table
-    if outcome.curvature is None or solution.estimate.failure is not None:
+    optimum, table = solution.estimate.optimum, solution.likelihood.table
+    if optimum.curvature is None or solution.estimate.failure is not None:
         raise EstimationError(f"Bands need standard errors, but the fit did not converge: {solution.estimate.failure}.")
-    moves = rng.standard_normal(((n + 1) // 2, outcome.curvature.root.shape[1])) @ outcome.curvature.root.T
+    moves = rng.standard_normal(((n + 1) // 2, optimum.curvature.root.shape[1])) @ optimum.curvature.root.T
     return (solution.theta + np.vstack([moves, -moves])[:n]).clip(table.lower, table.upper)

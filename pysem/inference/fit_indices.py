@@ -8,25 +8,25 @@ from scipy.special import chdtrc, chndtr
 from pysem.errors import SpecificationError, listing, warn
 from pysem.inference.comparable import check_comparable
 from pysem.inference.implied import implied, residuals, row_means, sample
-from pysem.inference.saturated import Reference, Sample, of_moments, of_rows
 from pysem.inference.solution import Solution
-from pysem.likelihood.sem import SemTerm
-from pysem.likelihood.state_space import StateSpaceTerm
-from pysem.likelihood.term import Term
+from pysem.models.base import GroupLikelihood
+from pysem.models.linear.saturated import Reference, SampleMoments, of_moments, of_rows
+from pysem.models.sem.likelihood import SemLikelihood
+from pysem.models.statespace.kalman import KalmanLikelihood
 
 _ADVICE = "Fit the reference models yourself, and pass them as fit_indices(saturated=..., independence=...)."
 
 
-def _check_standard(term: Term, theta: np.ndarray) -> None:
+def _check_standard(term: GroupLikelihood, theta: np.ndarray) -> None:
     """Refuse a model that is not nested in the usual saturated one, a regression on its definition variables."""
-    if not isinstance(term, SemTerm) and not (isinstance(term, StateSpaceTerm) and term.is_static):
+    if not isinstance(term, SemLikelihood) and not (isinstance(term, KalmanLikelihood) and term.is_static):
         raise SpecificationError(
             f"Model {term.roles.model!r} is a time series, which has no one saturated model. {_ADVICE}"
         )
     if not term.rows.columns:
         return
     rows = term.rows.seen.any(axis=1)
-    spread = [term.form.cov] if isinstance(term, SemTerm) else [term.roles[role] for role in "CQR"]
+    spread = [term.form.cov] if isinstance(term, SemLikelihood) else [term.roles[role] for role in "CQR"]
     complete = not any(np.isnan(values[rows]).any() for values in term.rows.columns.values())
     linear = complete and not any(node.columns for node in spread)
     for group in range(len(term.rows.table.groups)) if linear else ():
@@ -43,7 +43,7 @@ def _check_standard(term: Term, theta: np.ndarray) -> None:
         )
 
 
-def _with_inputs(term: Term, group: int, theta: np.ndarray, observed: Sample) -> list[np.ndarray]:
+def _with_inputs(term: GroupLikelihood, group: int, theta: np.ndarray, observed: SampleMoments) -> list[np.ndarray]:
     """The residuals that inputs add, as lavaan counts them: with the observed columns, and zeros among themselves."""
     rows = (term.rows.group == group) & term.rows.seen.any(axis=1)
     varying = [values[rows] for values in term.rows.columns.values() if np.ptp(values[rows])]
@@ -54,16 +54,16 @@ def _with_inputs(term: Term, group: int, theta: np.ndarray, observed: Sample) ->
     return [with_observed.ravel(), np.zeros(z.shape[1] * (z.shape[1] + 3) // 2)]
 
 
-def _srmr(term: Term, group: int, theta: np.ndarray, observed: Sample) -> float:
+def _srmr(term: GroupLikelihood, group: int, theta: np.ndarray, observed: SampleMoments) -> float:
     """Bentler's: the root mean square of the distinct standardised residuals, with the means if they are modelled."""
     mean, cov = residuals(observed, *implied(term, group, theta), standardized=True)
     cells = [cov[np.tril_indices(len(cov))], *([] if mean is None or term.form.added_parameters() else [mean])]
-    if isinstance(term, StateSpaceTerm) and term.rows.columns:
+    if isinstance(term, KalmanLikelihood) and term.rows.columns:
         cells += _with_inputs(term, group, theta, observed)
     return float(np.sqrt(np.nanmean(np.concatenate(cells) ** 2)))
 
 
-def _among_predictors(term: Term, group: int) -> Reference:
+def _among_predictors(term: GroupLikelihood, group: int) -> Reference:
     """What freeing the covariances of the exogenous columns adds to the independence model."""
     if len(names := term.roles.expectation._options.get("exogenous", ())) < 2:
         return Reference(0.0, 0)
@@ -86,21 +86,21 @@ def _noncentrality(chi2: float, df: float, probability: float) -> float:
 def _given(solution: Solution, reference: Solution) -> Reference:
     check_comparable(solution, reference)
     if reference.estimate.failure is not None:
-        warn(f"The reference model {reference.problem.name!r} did not converge, so the fit indices may be wrong.")
+        warn(f"The reference model {reference.likelihood.name!r} did not converge, so the fit indices may be wrong.")
     return Reference(reference.estimate.value, reference.n_free)
 
 
 def fit_indices(solution: Solution, saturated: Solution | None, independence: Solution | None) -> pd.Series:
     """See Fit.fit_indices."""
-    problem, theta = solution.problem, solution.theta
+    likelihood, theta = solution.likelihood, solution.theta
     if solution.estimate.failure is not None:
-        warn(f"Model {problem.name!r} did not converge, so its fit indices may be wrong.")
-    groups = [(term, group) for term in problem.terms for group in range(len(term.rows.table.groups))]
+        warn(f"Model {likelihood.name!r} did not converge, so its fit indices may be wrong.")
+    groups = [(term, group) for term in likelihood.terms for group in range(len(term.rows.table.groups))]
     srmr, worst = np.nan, Reference(np.nan, 0)
     try:
         solution.need_one_level("fit indices, unless you pass a `saturated` fit")
-        for term in problem.terms:
-            _check_standard(term, problem.table.probes[0])
+        for term in likelihood.terms:
+            _check_standard(term, likelihood.table.probes[0])
     except SpecificationError:
         if saturated is None:
             raise
@@ -111,7 +111,7 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
             for kind in ("saturated", "independence")
         )
         worst = Reference(*map(sum, zip(worst, *(_among_predictors(*where) for where in groups), strict=True)))
-        srmr = sum(s.n * _srmr(*where, theta, s) for where, s in zip(groups, samples, strict=True)) / problem.n_rows
+        srmr = sum(s.n * _srmr(*where, theta, s) for where, s in zip(groups, samples, strict=True)) / likelihood.n_rows
     best = best if saturated is None else _given(solution, saturated)
     worst = worst if independence is None else _given(solution, independence)
 
@@ -120,10 +120,10 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
     base_df = best.n_params - worst.n_params if np.isfinite(worst.minus2ll) else np.nan
     if df < 0 or chi2 < -1e-3:
         raise SpecificationError(
-            f"Model {problem.name!r} has {solution.n_free} parameters and -2LL {solution.estimate.value:.4f}, against "
+            f"Model {likelihood.name!r} has {solution.n_free} parameters and -2LL {solution.estimate.value:.4f}, against "
             f"the saturated model's {best.n_params} and {best.minus2ll:.4f}, so it is not nested in that."
         )
-    chi2, n = max(chi2, 0.0), problem.n_rows
+    chi2, n = max(chi2, 0.0), likelihood.n_rows
     excess = max(chi2 - df, 0.0) if df else 0.0
     with np.errstate(all="ignore"):
         base_ratio = np.float64(base_chi2) / base_df

@@ -7,12 +7,12 @@ import pandas as pd
 
 from pysem.display import Tabular
 from pysem.errors import EstimationError
-from pysem.inference.saturated import Sample, of_moments, of_rows
 from pysem.inference.solution import Solution
-from pysem.kernels.kalman import System
-from pysem.likelihood.sem import SemTerm
-from pysem.likelihood.term import Term
-from pysem.series.moments import StateMoments
+from pysem.kernels.kalman.passes import System
+from pysem.models.base import GroupLikelihood
+from pysem.models.linear.saturated import SampleMoments, of_moments, of_rows
+from pysem.models.linear.states import StateMoments
+from pysem.models.sem.likelihood import SemLikelihood
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
@@ -29,28 +29,28 @@ class Moments(Tabular):
         return self.cov if self.means is None else pd.concat([self.cov, self.means.to_frame("(means)").T])
 
 
-def _rows_of(term: Term, group: int) -> np.ndarray:
+def _rows_of(term: GroupLikelihood, group: int) -> np.ndarray:
     """The rows of a group that have data, and all that their moments need."""
-    if isinstance(term, SemTerm) and term.moments is not None:
+    if isinstance(term, SemLikelihood) and term.moments is not None:
         return np.zeros(1, int)
     usable = term.rows.seen.any(axis=1) & ~term.latent.unknown_outputs.any(axis=1)
     return np.flatnonzero((term.rows.group == group) & usable)
 
 
-def row_means(term: Term, theta: np.ndarray) -> np.ndarray:
+def row_means(term: GroupLikelihood, theta: np.ndarray) -> np.ndarray:
     """(n_row, n_obs) those that the model implies."""
-    if isinstance(term, SemTerm):
+    if isinstance(term, SemLikelihood):
         return term.program.by_row(theta)[1][:, :, 0]
     moments = StateMoments(term, theta, blind=True)
     return moments.outputs(moments.filtered)[0]
 
 
-def implied(term: Term, group: int, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def implied(term: GroupLikelihood, group: int, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of a row picked at random: the mean of the rows' covariances plus that of their means."""
     rows = _rows_of(term, group)
     if not len(rows):
         raise EstimationError(f"No row of model {term.rows.table.groups[group]!r} has all its definition variables.")
-    if isinstance(term, SemTerm):
+    if isinstance(term, SemLikelihood):
         (cov, mean), (cov_axis, mean_axis) = term.program(theta), term.program.axes
         within = np.tensordot(np.bincount(cov_axis.index[rows], minlength=len(cov)), cov, 1) / len(rows)
         means = mean[mean_axis.index[rows], :, 0]
@@ -69,9 +69,9 @@ def implied(term: Term, group: int, theta: np.ndarray) -> tuple[np.ndarray, np.n
     return means.mean(axis=0), within + centred.T @ centred / len(rows)
 
 
-def sample(term: Term, group: int, covariates: bool = False) -> Sample:
+def sample(term: GroupLikelihood, group: int, covariates: bool = False) -> SampleMoments:
     """A group's reference models; with `covariates`, given its definition variables."""
-    if isinstance(term, SemTerm) and term.moments is not None:
+    if isinstance(term, SemLikelihood) and term.moments is not None:
         return of_moments(term.moments)
     rows = term.rows.group == group
     columns = [values[rows] for values in term.rows.columns.values()] if covariates else []
@@ -79,7 +79,7 @@ def sample(term: Term, group: int, covariates: bool = False) -> Sample:
 
 
 def residuals(
-    observed: Sample, mean: np.ndarray, cov: np.ndarray, standardized: bool
+    observed: SampleMoments, mean: np.ndarray, cov: np.ndarray, standardized: bool
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """The sample's moments less the model's; if `standardized`, in the sample's standard deviations."""
     sd = np.sqrt(np.diag(observed.cov)) if standardized else np.ones(len(cov))
@@ -89,13 +89,13 @@ def residuals(
 def moments_of(solution: Solution, group: str | None, residual: bool, standardized: bool = False) -> Moments:
     """See Fit.implied_moments and Fit.residuals."""
     solution.need_one_level("implied moments of a row")
-    form, member = solution.problem.structure.member(group)
-    term = next(term for term in solution.problem.terms if term.form is form)
+    form, member = solution.likelihood.structure.member(group)
+    term = next(term for term in solution.likelihood.terms if term.form is form)
     mean: np.ndarray | None
     mean, cov = implied(term, member, solution.theta)
     if residual:
         mean, cov = residuals(sample(term, member), mean, cov, standardized)
-    elif isinstance(term, SemTerm) and term.moments is not None and term.moments.means is None:
+    elif isinstance(term, SemLikelihood) and term.moments is not None and term.moments.means is None:
         mean = None
     names = list(form.observed)
     return Moments(cov=pd.DataFrame(cov, names, names), means=None if mean is None else pd.Series(mean, names))

@@ -11,12 +11,12 @@ from scipy.special import ndtri
 
 from pysem.algebra.stacks import pick
 from pysem.errors import SpecificationError, warn
-from pysem.estimation.marginal_search import surface_of
-from pysem.estimation.mirror import invertible
-from pysem.estimation.surface import Surface, limits_of, value_and_jacobian
+from pysem.estimation.invertibility import invertible
+from pysem.estimation.marginal_search import constrained
 from pysem.inference.profile import End, Profile
 from pysem.inference.solution import Solution
-from pysem.likelihood.marginal import Integrated
+from pysem.objectives.marginal import QuadratureLikelihood
+from pysem.optimize.problem import ConstrainedProblem, constraints_of, value_and_jacobian
 
 Row = tuple[str, float, float, float, str]  # name, lower, estimate, upper, note
 
@@ -31,7 +31,7 @@ class Quantity(NamedTuple):
 
 def quantities(solution: Solution, targets: Sequence[Any]) -> Iterator[Quantity]:
     """The cells of the targets, row by row; with no targets, every parameter."""
-    table = solution.problem.table
+    table = solution.likelihood.table
     listed = (list, tuple, pd.Index, np.ndarray)
     flat = [part for target in targets for part in (target if isinstance(target, listed) else [target])]
     for target in flat if targets else table.names:
@@ -62,17 +62,17 @@ def interval_table(rows: Sequence[Row]) -> pd.DataFrame:
 
 def _obstacle(solution: Solution, jacobian: np.ndarray) -> str:
     """Why a quantity has no interval of any kind, if so."""
-    outcome = solution.estimate.outcome
-    if outcome.curvature is None or not outcome.stationary:
+    optimum = solution.estimate.optimum
+    if optimum.curvature is None or not optimum.stationary:
         return "the fit did not converge"
     with np.errstate(invalid="ignore"):
-        along = np.abs(jacobian @ outcome.curvature.ridges) > 1e-3 * np.linalg.norm(jacobian / outcome.curvature.scale)
+        along = np.abs(jacobian @ optimum.curvature.ridges) > 1e-3 * np.linalg.norm(jacobian / optimum.curvature.scale)
     return "not identified" if solution.estimate.structural and along.any() else ""
 
 
 def wald_intervals(solution: Solution, targets: Sequence[Any], level: float, cov: Any) -> pd.DataFrame:
     """The estimate plus and minus z standard errors."""
-    rows, table = [], solution.problem.table
+    rows, table = [], solution.likelihood.table
     for name, function, position in quantities(solution, targets):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
         reach, note = ndtri(0.5 + level / 2) * solution.standard_errors(function, cov)[0], ""
@@ -88,7 +88,7 @@ def _named_bound(solution: Solution, position: int | None, sign: float, end: End
     """A parameter's limit at its own bound, exactly and in those words."""
     if position is None:
         return end
-    table, estimate = solution.problem.table, solution.theta[position]
+    table, estimate = solution.likelihood.table, solution.theta[position]
     side, bound = ("lower", table.lower[position]) if sign < 0 else ("upper", table.upper[position])
     reached = np.isfinite(bound) and abs(end.value - bound) <= 1e-7 * abs(estimate - bound)
     return End(bound, f"{side} limit: the parameter's bound") if reached else end
@@ -96,33 +96,33 @@ def _named_bound(solution: Solution, position: int | None, sign: float, end: End
 
 def _mirrored(solution: Solution, natural: Callable[[Any], Any], ends: Sequence[End]) -> str:
     """A note if a limit belongs to a moving average's mirror image, which a profile reaches through a unit root."""
-    problem = solution.problem
-    if all(end.theta is None or invertible(problem, natural(end.theta)) for end in ends):
+    likelihood = solution.likelihood
+    if all(end.theta is None or invertible(likelihood, natural(end.theta)) for end in ends):
         return ""
-    if not invertible(problem, solution.theta):
+    if not invertible(likelihood, solution.theta):
         return ""
     return "too wide: it takes in a moving average that is not invertible; bound the weights"
 
 
 def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], Any]]:
     """The profile, and the map from its vector to the parameters."""
-    problem, outcome = solution.searched, solution.estimate.searched
-    if isinstance(problem, Integrated):  # limits are some way from the sites
-        problem, surface = problem.with_margin(), surface_of(problem.with_margin())
+    likelihood, optimum = solution.searched, solution.estimate.searched
+    if isinstance(likelihood, QuadratureLikelihood):  # limits are some way from the sites
+        likelihood, problem = likelihood.with_margin(), constrained(likelihood.with_margin())
     else:
-        surface = Surface(problem, limits_of(problem))
-    if outcome is not None:
-        outcome = replace(outcome, point=outcome.point._replace(value=problem.minus2ll(outcome.point.theta)))
-        solution = Solution(problem, replace(solution.estimate, outcome=outcome))
-    return Profile(solution, surface, rise), problem.natural
+        problem = ConstrainedProblem(likelihood, constraints_of(likelihood))
+    if optimum is not None:
+        optimum = replace(optimum, point=optimum.point._replace(value=likelihood.minus2ll(optimum.point.theta)))
+        solution = Solution(likelihood, replace(solution.estimate, optimum=optimum))
+    return Profile(solution, problem, rise), likelihood.natural
 
 
 def _sole_parameter(solution: Solution, quantity: Quantity) -> int | None:
     """The position of the one parameter that an expression depends on, if there is just one, and it has a bound."""
-    bounded = np.isfinite(solution.problem.table.lower) | np.isfinite(solution.problem.table.upper)
+    bounded = np.isfinite(solution.likelihood.table.lower) | np.isfinite(solution.likelihood.table.upper)
     if quantity.position is not None or not bounded.any():
         return None
-    slopes = [value_and_jacobian(quantity.function, theta)[1][0] for theta in solution.problem.table.probes]
+    slopes = [value_and_jacobian(quantity.function, theta)[1][0] for theta in solution.likelihood.table.probes]
     moving = np.flatnonzero(np.any(np.array(slopes) != 0, axis=0))
     return int(moving[0]) if len(moving) == 1 and bounded[moving[0]] else None
 
@@ -146,16 +146,19 @@ def _mapped(solution: Solution, quantity: Quantity, position: int, limits: pd.Se
 @np.errstate(all="ignore")
 def _from_inside(solution: Solution, quantity: Quantity, level: float) -> Row | None:
     """For a quantity that is infinite, or infinitely steep, at a bound: with that bound moved a little way inwards."""
-    outcome, table = solution.estimate.outcome, solution.problem.table
-    if outcome.curvature is None or solution.estimate.searched is not None or not outcome.curvature.at_bound.any():
+    optimum, table = solution.estimate.optimum, solution.likelihood.table
+    if optimum.curvature is None or solution.estimate.searched is not None or not optimum.curvature.at_bound.any():
         return None
-    theta, margin = solution.theta, 1e-2 * outcome.curvature.at_bound / outcome.curvature.scale
+    theta, margin = solution.theta, 1e-2 * optimum.curvature.at_bound / optimum.curvature.scale
     inside = theta + np.where(theta - table.lower < table.upper - theta, margin, -margin)
     (value,), (near,) = quantity.function(theta), quantity.function(inside)
     if np.isnan(value) or not np.isfinite(near) or near == value:
         return None
-    moved = replace(solution.estimate, outcome=replace(outcome, point=outcome.point._replace(theta=inside)))
-    profile, sign = _profile(Solution(solution.problem, moved), ndtri(0.5 + level / 2) ** 2)[0], np.sign(near - value)
+    moved = replace(solution.estimate, optimum=replace(optimum, point=optimum.point._replace(theta=inside)))
+    profile, sign = (
+        _profile(Solution(solution.likelihood, moved), ndtri(0.5 + level / 2) ** 2)[0],
+        np.sign(near - value),
+    )
     far = profile.end(quantity.function, sign)
     back = End(value, f"{'lower' if sign > 0 else 'upper'} limit: a parameter's bound")
     if np.isfinite(value) and sign * ((other := profile.end(quantity.function, -sign)).value - value) < 0:
@@ -166,7 +169,7 @@ def _from_inside(solution: Solution, quantity: Quantity, level: float) -> Row | 
 
 def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
     """The values at which -2LL, minimised over all else, has risen by the chi-square quantile."""
-    wanted, names = list(quantities(solution, targets)), solution.problem.table.names
+    wanted, names = list(quantities(solution, targets)), solution.likelihood.table.names
     # Limits carry over through a monotone function, also to where it is infinite, as a log is at 0.
     sole = {number: _sole_parameter(solution, quantity) for number, quantity in enumerate(wanted)}
     through = {number: position for number, position in sole.items() if position is not None}
@@ -182,15 +185,15 @@ def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) 
 
 
 def _searched(solution: Solution, wanted: Sequence[Quantity], level: float) -> list[Row]:
-    problem, rows, open_ = solution.problem, dict[int, Row](), []
+    likelihood, rows, open_ = solution.likelihood, dict[int, Row](), []
     for i, (name, function, _) in enumerate(wanted):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
-        steep = not np.isfinite(value + jacobian.sum()) and solution.estimate.outcome.stationary
+        steep = not np.isfinite(value + jacobian.sum()) and solution.estimate.optimum.stationary
         if steep and (row := _from_inside(solution, wanted[i], level)):
             rows[i] = row
         elif note := _obstacle(solution, jacobian) or ("" if np.isfinite(value) else "not finite at the estimates"):
             rows[i] = (name, np.nan, value, np.nan, note)
-        elif not jacobian.any() and all(function(probe)[0] == value for probe in problem.table.probes):
+        elif not jacobian.any() and all(function(probe)[0] == value for probe in likelihood.table.probes):
             rows[i] = (name, value, value, value, "fixed")
         else:
             open_.append(i)

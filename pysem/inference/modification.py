@@ -10,10 +10,10 @@ from autograd import grad, make_vjp
 from scipy.special import chdtrc
 
 from pysem.errors import EstimationError
-from pysem.estimation.curvature import Curvature
-from pysem.estimation.surface import value_and_jacobian
 from pysem.inference.candidates import Candidate, Released, release
 from pysem.inference.solution import Solution
+from pysem.optimize.curvature import Curvature
+from pysem.optimize.problem import value_and_jacobian
 
 _REDUNDANT = 1e-7  # a cell is not identified if the parameters explain all but this share of its curvature
 _TRUSTED = 0.75  # the observed curvature is used if neither it nor the expected one is below this share of the other
@@ -45,10 +45,10 @@ class _Scorer:
             self._follow = -movable[:, None] * (np.linalg.pinv(normals @ released.tie * movable) @ normals)
 
     def _excess(self, phi: Any) -> Any:
-        return anp.concatenate([limit.function(phi) for limit in self.released.limits])
+        return anp.concatenate([constraint.function(phi) for constraint in self.released.constraints])
 
     def _lagrangian(self, phi: Any) -> Any:
-        value = self.released.problem.minus2ll(phi)
+        value = self.released.likelihood.minus2ll(phi)
         return value - anp.dot(self._multipliers, self._excess(phi)) if self._multipliers.any() else value
 
     def direction(self, cell: Candidate) -> np.ndarray:
@@ -72,7 +72,7 @@ class _Scorer:
 
     def expected(self, cells: list[Candidate]) -> np.ndarray:
         """Each cell's curvature by the expected information, which is never negative; 0 if it is not identified."""
-        G = self.released.problem.information_root(self.released.phi)
+        G = self.released.likelihood.information_root(self.released.phi)
         span = np.linalg.qr(G @ self.basis)[0]
         out = np.zeros(len(cells))
         for i, cell in enumerate(cells):
@@ -88,15 +88,15 @@ class _Scorer:
 def modification_indices(solution: Solution) -> pd.DataFrame:
     """See Fit.modification_indices."""
     solution.need_one_level("modification indices")
-    outcome = solution.estimate.outcome
-    if outcome.curvature is None or not outcome.stationary:
+    optimum = solution.estimate.optimum
+    if optimum.curvature is None or not optimum.stationary:
         raise EstimationError(
             f"Modification indices need an optimum, but the fit did not converge: {solution.estimate.failure}."
         )
-    released = release(solution.problem, solution.theta)
+    released = release(solution.likelihood, solution.theta)
     cells, (slope, observed, expected) = released.candidates, np.zeros((3, 0))
     if cells:
-        scorer = _Scorer(released, outcome.curvature)
+        scorer = _Scorer(released, optimum.curvature)
         (slope, observed), expected = np.array([scorer.observed(cell) for cell in cells]).T, scorer.expected(cells)
     lost = (observed == 0) | (expected == 0)
     # Far from its best value a cell's observed curvature depends on how the change is written, and can be near 0.

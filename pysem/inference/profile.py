@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from pysem.estimation.descent import Descent, descend, one_round, whitening
-from pysem.estimation.polish import drawn_back
 from pysem.estimation.starts import Starts
-from pysem.estimation.surface import Limit, Point, Surface, scale_of, value_and_jacobian
 from pysem.inference.solution import Solution
+from pysem.optimize.descent import Descent, descend, one_round, whitening
+from pysem.optimize.newton import drawn_back
+from pysem.optimize.problem import ConstrainedProblem, Point, VectorConstraint, scale_of, value_and_jacobian
 
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 _ROUNDS = 3
@@ -35,11 +35,11 @@ class End(NamedTuple):
     theta: np.ndarray | None = None  # where it was reached
 
 
-class _Extreme(Surface):
+class _Extreme(ConstrainedProblem):
     """Minimise `weight` times the quantity, with the ceiling on -2LL as one more inequality."""
 
-    def __init__(self, base: Surface, quantity: Callable[[Any], Any], ceiling: float) -> None:
-        self.problem, self.lower, self.upper = base.problem, base.lower, base.upper
+    def __init__(self, base: ConstrainedProblem, quantity: Callable[[Any], Any], ceiling: float) -> None:
+        self.objective, self.lower, self.upper = base.objective, base.lower, base.upper
         self.equality = np.append(base.equality, False)
         self._base, self._quantity, self._ceiling = base, quantity, ceiling
         self.weight, self.origin = 1.0, 0.0
@@ -67,22 +67,22 @@ def _at_edge(value: float, sign: float) -> End:
 class Profile:
     """Limits for one fit, at a critical rise in -2LL. `found` keeps the points at which they were reached."""
 
-    def __init__(self, solution: Solution, surface: Surface, rise: float) -> None:
-        outcome, problem = solution.estimate.outcome, solution.problem
-        assert outcome.curvature is not None
-        self._surface, self._rise, self._estimates = surface, rise, solution.theta
+    def __init__(self, solution: Solution, problem: ConstrainedProblem, rise: float) -> None:
+        optimum, likelihood = solution.estimate.optimum, solution.likelihood
+        assert optimum.curvature is not None
+        self._problem, self._rise, self._estimates = problem, rise, solution.theta
         self.best = self.lowest = solution.estimate.value
-        self._theta, self._metric, self._root = solution.theta, outcome.curvature.hessian, outcome.curvature.root
-        on_ridge = outcome.curvature.involved(outcome.curvature.ridges)
-        lost = outcome.runaway | (on_ridge & (not solution.estimate.structural))
+        self._theta, self._metric, self._root = solution.theta, optimum.curvature.hessian, optimum.curvature.root
+        on_ridge = optimum.curvature.involved(optimum.curvature.ridges)
+        lost = optimum.runaway | (on_ridge & (not solution.estimate.structural))
         if lost.any():  # far out on an asymptote a parameter has no gradient, and no search would bring it back
-            automatic = Starts(problem.table, problem.terms).automatic
-            self._theta = drawn_back(surface, self._theta, automatic, lost, 0.3 * rise / lost.sum())
-            self._metric = problem.metric(self._theta)
+            automatic = Starts(likelihood.table, likelihood.terms).automatic
+            self._theta = drawn_back(problem, self._theta, automatic, lost, 0.3 * rise / lost.sum())
+            self._metric = likelihood.metric(self._theta)
             scale = scale_of(self._metric, self._theta)
             values, vectors = np.linalg.eigh(self._metric / np.outer(scale, scale))
             self._root = vectors * np.sqrt(2 / values.clip(1e-3)) / scale[:, None]
-        self._floor = 1e-8 if lost.any() or outcome.curvature.ridges.size else 1e-15  # of the metric's eigenvalues
+        self._floor = 1e-8 if lost.any() or optimum.curvature.ridges.size else 1e-15  # of the metric's eigenvalues
         self._scale = scale_of(self._metric, self._theta)
         self._whitening = whitening(self._metric, self._theta, self._floor)
         # A nudge in every direction, lest the search keep to a line of symmetry, such as a path that is 0 and squared.
@@ -136,12 +136,15 @@ class Profile:
                 return point
             if point.excess[-1] < -self._rise or point.value < -100:  # lost, or running away
                 break
-            metric = self._surface.problem.metric(point.theta)
+            metric = self._problem.objective.metric(point.theta)
         return None
 
     def _held_at(self, quantity: Callable[[Any], Any], value: float, theta: np.ndarray) -> Descent | None:
         """The best fit with the quantity at a value; None if it cannot take that value."""
-        held = Surface(self._surface.problem, [*self._surface.limits, Limit("", lambda x: quantity(x) - value, True)])
+        held = ConstrainedProblem(
+            self._problem.objective,
+            [*self._problem.constraints, VectorConstraint("", lambda x: quantity(x) - value, True)],
+        )
         if (start := held.evaluate(theta)).value == np.inf:
             return None
         descent = descend(held, descend(held, start, rounds=3).point, rounds=1)
@@ -180,7 +183,7 @@ class Profile:
     def end(self, quantity: Callable[[Any], Any], sign: float, origin: np.ndarray | None = None) -> End:
         """The upper (sign 1) or lower (-1) limit of a function from the parameters to (1,), sought from `origin`."""
         centre = float(quantity(self._estimates)[0])
-        extreme = _Extreme(self._surface, quantity, self.best + self._rise)
+        extreme = _Extreme(self._problem, quantity, self.best + self._rise)
         if (found := self._start(extreme, quantity, sign)) is None:
             return _at_edge(centre, sign)
         start, se = found if origin is None else (extreme.evaluate(origin), found[1])

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pysem.progress import progress_bar
-from pysem.series.simulate import generator
-from pysem.workers import Result, in_workers
+from pysem.prediction.simulate import generator
+from pysem.runtime.progress import progress_bar
+from pysem.runtime.workers import Result, in_workers
 
 _CHUNK = 10  # replications to a task, which share the work of setting up
 

@@ -8,20 +8,20 @@ import numpy as np
 from pysem.data.source import Data
 from pysem.errors import DataError, EstimationError, SpecificationError, suggest
 from pysem.estimation.estimate import Estimate
-from pysem.estimation.fitting import fit_problem
+from pysem.estimation.fitting import maximize_likelihood
 from pysem.inference.sandwich import MANY_GROUPS, subjects_of
 from pysem.kernels.gaussian import covariance_root
-from pysem.likelihood.areas import AreaTerm
-from pysem.likelihood.problem import Problem
-from pysem.likelihood.sem import SemTerm
-from pysem.likelihood.structure import Structure
-from pysem.likelihood.subjects import Subjects
-from pysem.likelihood.term import Term
-from pysem.series.simulate import draw, filled_in, refuse_lagged
+from pysem.models.base import GroupLikelihood
+from pysem.models.sem.likelihood import SemLikelihood
+from pysem.models.spatial.likelihood import AreaLikelihood
+from pysem.multilevel.subjects import Subjects
+from pysem.objectives.ml import Likelihood
+from pysem.prediction.simulate import draw, filled_in, refuse_lagged
 from pysem.spec.tree import Tree
+from pysem.structure import Structure
 
 
-def _rows(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+def _rows(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
     """Within each group, among the rows with data. Filled values travel with their rows."""
     rows, datas = term.rows, []
     filled = filled_in(term, rows.table.datas, rows.columns)
@@ -31,7 +31,7 @@ def _rows(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]
     return datas
 
 
-def _subjects(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+def _subjects(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
     """Within each group; where each group is one subject, among the groups."""
     table, datas, column = term.rows.table, [], "resampled subject"
     if table.options.subject is None or len(np.unique(table.subject)) == len(table.datas):
@@ -53,9 +53,9 @@ def _subjects(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[D
     return datas
 
 
-def _parametric(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+def _parametric(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
     """From the fitted model, with the data's design and missing cells."""
-    if isinstance(term, SemTerm) and (moments := term.moments) is not None:
+    if isinstance(term, SemLikelihood) and (moments := term.moments) is not None:
         cov, mean = term.program(theta)
         root = covariance_root(cov)
         assert root is not None  # the data have a density at the estimates
@@ -68,54 +68,54 @@ def _parametric(term: Term, theta: np.ndarray, rng: np.random.Generator) -> list
     return [data._with_frame(frame) for data, frame in zip(term.rows.table.datas, frames, strict=True)]
 
 
-SCHEMES: dict[str, Callable[[Term, np.ndarray, np.random.Generator], list[Data]]] = {
+SCHEMES: dict[str, Callable[[GroupLikelihood, np.ndarray, np.random.Generator], list[Data]]] = {
     "rows": _rows,
     "subjects": _subjects,
     "parametric": _parametric,
 }
 
 
-def _objection(problem: Problem, term: Term, method: str) -> str | None:
+def _objection(likelihood: Likelihood, term: GroupLikelihood, method: str) -> str | None:
     table, subjects = term.rows.table, subjects_of(term)
-    if method == "rows" and problem.structure.population.labels:
+    if method == "rows" and likelihood.structure.population.labels:
         return "a subject's rows share its random effects"
     if method != "parametric" and table.options._moments is not None:
         return "it has only moments"
     if method == "rows" and term.form.timing != "none":
         return "the rows of a time series are not independent"
-    if method != "parametric" and isinstance(term, AreaTerm):
+    if method != "parametric" and isinstance(term, AreaLikelihood):
         return "its areas are not independent"
     if method == "subjects" and subjects is None:
         return "it has fewer than two subjects"
     if method == "subjects" and subjects is not None and subjects.max() + 1 == len(table.datas):
-        versions = term.form.family.variants.values()
+        versions = term.form.groups.variants.values()
         if any(len({(v.values.tobytes(), tuple(v.names.items())) for v in leaf}) > 1 for leaf in versions):
             return "each subject is a group with values of its own"
     return None
 
 
-def choose_scheme(problem: Problem, method: str | None) -> str:
+def choose_scheme(likelihood: Likelihood, method: str | None) -> str:
     """By default subjects if there are many, else the rows of an SEM, else parametric."""
     if method is None:
-        counts = [0 if subjects_of(term) is None else len(term.rows.with_data) for term in problem.terms]
+        counts = [0 if subjects_of(term) is None else len(term.rows.with_data) for term in likelihood.terms]
         methods = ["subjects", "rows", "parametric"] if min(counts) >= MANY_GROUPS else ["rows", "parametric"]
-        return next(m for m in methods if not any(_objection(problem, term, m) for term in problem.terms))
+        return next(m for m in methods if not any(_objection(likelihood, term, m) for term in likelihood.terms))
     if not isinstance(method, str) or method not in SCHEMES:
         raise SpecificationError(
             f"There is no bootstrap by {method!r}.{suggest(method, SCHEMES)} There are: {', '.join(SCHEMES)}."
         )
-    for term in problem.terms:
-        if objection := _objection(problem, term, method):
+    for term in likelihood.terms:
+        if objection := _objection(likelihood, term, method):
             raise SpecificationError(
                 f"Model {term.roles.model!r} cannot be bootstrapped by {method}: {objection}. "
-                f"Use method={choose_scheme(problem, None)!r}."
+                f"Use method={choose_scheme(likelihood, None)!r}."
             )
     return method
 
 
-def resampled(problem: Problem, theta: np.ndarray, method: str, rng: np.random.Generator) -> dict[str, Data]:
+def resampled(likelihood: Likelihood, theta: np.ndarray, method: str, rng: np.random.Generator) -> dict[str, Data]:
     """New data for each group, by name."""
-    terms, population = problem.terms, problem.structure.population
+    terms, population = likelihood.terms, likelihood.structure.population
     if population.labels and method == "parametric":  # of new subjects
         subjects, full = Subjects(population, terms), population.full(theta)
         terms, theta = subjects.terms, population.vector(full, subjects.draw(full, rng))
@@ -128,13 +128,13 @@ def _with_data(tree: Tree, datas: Mapping[str, Data]) -> Tree:
     return replace(tree, data=datas.get(tree.name), groups=groups)
 
 
-def refit(problem: Problem, theta: np.ndarray, datas: Mapping[str, Data], importance: int) -> Estimate | None:
+def refit(likelihood: Likelihood, theta: np.ndarray, datas: Mapping[str, Data], importance: int) -> Estimate | None:
     """The model fitted to other data, starting at `theta`; None unless that converges."""
     try:
-        other = Problem(Structure(_with_data(problem.structure.tree, datas)))
-        if other.table.names != problem.table.names:  # a group has lost a column, and with it a saturated mean
+        other = Likelihood(Structure(_with_data(likelihood.structure.tree, datas)))
+        if other.table.names != likelihood.table.names:  # a group has lost a column, and with it a saturated mean
             return None
-        result = fit_problem(other, theta, importance=importance)
+        result = maximize_likelihood(other, theta, importance=importance)
     except (DataError, EstimationError):  # a column may have become constant
         return None
     return result if result.failure is None else None

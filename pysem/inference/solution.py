@@ -11,11 +11,11 @@ from scipy.special import chdtrc
 
 from pysem.errors import EstimationError, SpecificationError, listing, warn
 from pysem.estimation.estimate import Estimate
-from pysem.estimation.fitting import searched_problem
-from pysem.estimation.surface import value_and_jacobian
+from pysem.estimation.fitting import searched_likelihood
 from pysem.inference.sandwich import sandwich
-from pysem.likelihood.field_term import FieldTerm
-from pysem.likelihood.problem import Problem
+from pysem.models.latent_gaussian.likelihood import LaplaceLikelihood
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.problem import value_and_jacobian
 from pysem.spec.parser import parse_relation
 
 
@@ -23,7 +23,7 @@ from pysem.spec.parser import parse_relation
 class Solution:
     """What every method of inference starts from."""
 
-    problem: Problem
+    likelihood: Likelihood
     estimate: Estimate
 
     @property
@@ -37,7 +37,7 @@ class Solution:
 
     @property
     def df(self) -> int:
-        return self.problem.n_statistics - self.n_free
+        return self.likelihood.n_statistics - self.n_free
 
     def criterion(self, penalty: float) -> float:
         """-2LL plus a penalty for each parameter."""
@@ -45,19 +45,19 @@ class Solution:
 
     def function(self, expr: Any, covariates: Mapping[str, float] | None = None) -> Callable[[Any], Any]:
         """An expression as a function from the parameters to a 2-D array."""
-        structure = self.problem.structure
+        structure = self.likelihood.structure
         node = structure.resolver.text(expr, "an expression")
         given = structure.checked_at(covariates, node.columns)
         return structure.function(node, repr(str(getattr(expr, "name", expr))), given)
 
     @cached_property
-    def searched(self) -> Problem:
+    def searched(self) -> Likelihood:
         """The function that was minimised, of the vector of `Estimate.searched`."""
-        return searched_problem(self.problem, self.estimate)
+        return searched_likelihood(self.likelihood, self.estimate)
 
     def need_gaussian(self, what: str) -> None:
         """Refuse what holds only for independent Gaussian series."""
-        if any(isinstance(term, FieldTerm) for term in self.problem.terms):
+        if any(isinstance(term, LaplaceLikelihood) for term in self.likelihood.terms):
             self._refuse(what, "areas, or columns that are not Gaussian")
 
     def need_one_level(self, what: str) -> None:
@@ -68,16 +68,16 @@ class Solution:
 
     def _refuse(self, what: str, reason: str) -> None:
         raise SpecificationError(
-            f"Model {self.problem.name!r} has {reason}, so it has no {what}. Use ps.compare() to weigh it against "
+            f"Model {self.likelihood.name!r} has {reason}, so it has no {what}. Use ps.compare() to weigh it against "
             "another model, and scores().residual_checks() to check it."
         )
 
     @cached_property
     def _sandwich(self) -> np.ndarray | None:
-        outcome = self.estimate.searched or self.estimate.outcome
-        if outcome.curvature is None:
+        optimum = self.estimate.searched or self.estimate.optimum
+        if optimum.curvature is None:
             return None
-        return sandwich(self.searched, outcome.point.theta, outcome.curvature.root)
+        return sandwich(self.searched, optimum.point.theta, optimum.curvature.root)
 
     def covariance(self, jacobian: np.ndarray, cov: Any = None) -> np.ndarray:
         """Of quantities with this Jacobian. `cov` is None for the Hessian's, "sandwich", or the user's own."""
@@ -92,7 +92,7 @@ class Solution:
         return out
 
     def _checked_cov(self, cov: Any) -> np.ndarray:
-        names = self.problem.table.names
+        names = self.likelihood.table.names
         if isinstance(cov, pd.DataFrame):
             if absent := [name for name in names if name not in cov.index or name not in cov.columns]:
                 raise SpecificationError(f"`cov` needs a row and a column for {listing(absent)}.")
@@ -127,12 +127,12 @@ class Solution:
     @np.errstate(all="ignore")
     def _at_turning_point(self, function: Callable[[Any], Any], jacobian: np.ndarray) -> np.ndarray:
         """Flags the cells that a standard error's move changes far more than their gradient says."""
-        curvature = self.estimate.outcome.curvature
+        curvature = self.estimate.optimum.curvature
         if curvature is None or curvature.binding.any():  # a straight move would leave the constraints
             return np.zeros(len(jacobian), bool)
         centre, linear = np.ravel(function(self.theta)), np.linalg.norm(jacobian @ curvature.root, axis=1)
         moves = curvature.root @ np.random.default_rng(0).normal(0, 0.1, (curvature.root.shape[1], 5))
-        inwards = np.where(self.theta == self.problem.table.upper, -0.1, 0.1) / curvature.scale
+        inwards = np.where(self.theta == self.likelihood.table.upper, -0.1, 0.1) / curvature.scale
         moves += (curvature.at_bound * inwards)[:, None]
         changes = [np.abs(np.ravel(function(self.theta + move)) - centre) for move in moves.T]
         change = np.median(np.nan_to_num(changes), axis=0)
@@ -155,7 +155,7 @@ class Solution:
             raise EstimationError(
                 "The hypothesis involves something that has no valid standard error; see the summary. Use ps.compare()."
             )
-        scale = self.estimate.outcome.curvature.scale if self.estimate.outcome.curvature else 1.0
+        scale = self.estimate.optimum.curvature.scale if self.estimate.optimum.curvature else 1.0
         live = np.diag(V) > 1e-14 * ((jacobian / scale) ** 2).sum(axis=1)
         sd = np.sqrt(np.diag(V)[live])
         values, vectors = np.linalg.eigh(V[np.ix_(live, live)] / np.outer(sd, sd))

@@ -11,29 +11,29 @@ from pysem.algebra.eigen import if_stable
 from pysem.algebra.linear import solve_lyapunov
 from pysem.algebra.stacks import pick
 from pysem.errors import EstimationError
+from pysem.graph.batch import Batch
+from pysem.graph.nodes import Call, Node, call, zeros
+from pysem.graph.program import Program
 from pysem.inference.solution import Solution
-from pysem.likelihood.batch import Batch
-from pysem.likelihood.program import Program
-from pysem.likelihood.sem import SemForm
-from pysem.likelihood.state_space_form import StateSpaceForm
-from pysem.likelihood.term import Form, Term
-from pysem.spec.graph import Call, Node, call, zeros
+from pysem.models.base import GroupLikelihood, ModelMatrices
+from pysem.models.sem.likelihood import SemMatrices
+from pysem.models.statespace.matrices import StateSpaceMatrices
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import cell_label
 from pysem.spec.scope import Scope
 
 
-def _moments(form: Form) -> tuple[Node, Node]:
+def _moments(form: ModelMatrices) -> tuple[Node, Node]:
     """Columns of variances and of means, for the observed variables and then the latent ones.
 
     For a state space they are the stationary variances given the inputs, so the means play no part.
     """
-    if isinstance(form, StateSpaceForm):
+    if isinstance(form, StateSpaceMatrices):
         A = Call(if_stable, (form.unit.A,), form.unit.A.shape, (form.continuous,))
         P, C = Call(solve_lyapunov, (A, form.unit.Q), A.shape, (form.continuous,)), form.roles["C"]
         variances = call("vstack", call("diag", C @ P @ C.T + form.roles["R"]), call("diag", P))
-        return variances, zeros(len(form.anatomy.names), 1)
-    assert isinstance(form, SemForm)
+        return variances, zeros(len(form.matrix_roles.names), 1)
+    assert isinstance(form, SemMatrices)
     factors = form.factors
     if factors is None or not len(factors.shown):
         return call("diag", form.cov), form.mean
@@ -42,12 +42,12 @@ def _moments(form: Form) -> tuple[Node, Node]:
     return variances, call("vstack", form.mean, mean.block(factors.shown))
 
 
-def _variances(term: Term, batch: Batch) -> Callable[[Any], Any]:
+def _variances(term: GroupLikelihood, batch: Batch) -> Callable[[Any], Any]:
     """The variables' variances over the batch's rows, by the anatomy's numbering, as a function of the parameters."""
-    anatomy, program = term.form.anatomy, Program(_moments(term.form), batch)
+    matrix_roles, program = term.form.matrix_roles, Program(_moments(term.form), batch)
     weights = [np.bincount(axis.index) / len(axis.index) for axis in program.axes]
-    latent = np.setdiff1d(np.arange(len(anatomy.names)), anatomy.observed)
-    order = np.argsort(np.concatenate([anatomy.observed, latent]))
+    latent = np.setdiff1d(np.arange(len(matrix_roles.names)), matrix_roles.observed)
+    order = np.argsort(np.concatenate([matrix_roles.observed, latent]))
 
     def variances(theta: Any) -> Any:
         within, means = (stack[:, :, 0] for stack in program(theta))
@@ -63,15 +63,21 @@ def _cell_name(scope: Scope, name: str, i: int, j: int) -> str:
     return f"{home.prefix}{name}[{i},{j}]"
 
 
-def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.DataFrame:
-    anatomy, roles, scope = term.form.anatomy, term.roles, term.form.family.members[group]
+def _group_table(solution: Solution, term: GroupLikelihood, group: int, cov: Any) -> pd.DataFrame:
+    matrix_roles, roles, scope = term.form.matrix_roles, term.roles, term.form.groups.members[group]
     has_data = term.rows.seen.any(axis=1) | (term.rows.table.options._moments is not None)
     batch = term.batch.subset(np.flatnonzero((term.rows.group == group) & has_data))
     variances = _variances(term, batch)
-    if isinstance(term.form, StateSpaceForm) and np.isnan(variances(solution.theta)).any():
+    if isinstance(term.form, StateSpaceMatrices) and np.isnan(variances(solution.theta)).any():
         raise EstimationError(f"Model {scope.name!r} is not stable, so its states have no variance to standardise by.")
-    sides = {role: (to, to) for role, to in (anatomy.lags | anatomy.covariances).items()} | anatomy.paths
-    candidates = (*anatomy.paths, *anatomy.lags, *anatomy.effects, *anatomy.covariances, *anatomy.means)
+    sides = {role: (to, to) for role, to in (matrix_roles.lags | matrix_roles.covariances).items()} | matrix_roles.paths
+    candidates = (
+        *matrix_roles.paths,
+        *matrix_roles.lags,
+        *matrix_roles.effects,
+        *matrix_roles.covariances,
+        *matrix_roles.means,
+    )
     used = [role for role in candidates if roles.get(role)]
     program = Program([roles[role] for role in used], batch)
     input_sd = (
@@ -81,7 +87,7 @@ def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.Dat
     for role, here, *probes in zip(used, program(solution.theta), *map(program, term.parameters.probes), strict=True):
         nonzero = np.logical_or.reduce([stack[0] != 0 for stack in (here, *probes)])
         shown = nonzero & (probes[0] == probes[0][:1]).all(axis=0)
-        places = np.argwhere(np.tril(shown) if role in anatomy.covariances else shown)
+        places = np.argwhere(np.tril(shown) if role in matrix_roles.covariances else shown)
         cells.append(places)
         name = roles.parts[role].name
         records += [(scope.name, name, i, j, _cell_name(scope, name, i, j), here[0, i, j]) for i, j in places]
@@ -95,11 +101,13 @@ def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.Dat
         for role, stack, (i, j) in zip(used, program(theta), (places.T for places in cells), strict=True):
             width = stack.shape[2]
             value = pick(stack, i * width + j)
-            if role in anatomy.means:
-                parts.append(value / sd(anatomy.means[role][i + j]))
-            elif role in anatomy.effects:  # an input that is constant is an intercept
-                parts.append(value * np.where(input_sd[j] > 1e-12, input_sd[j], 1.0) / sd(anatomy.effects[role][i]))
-            elif role in anatomy.covariances:  # variances as shares of the total, covariances as correlations
+            if role in matrix_roles.means:
+                parts.append(value / sd(matrix_roles.means[role][i + j]))
+            elif role in matrix_roles.effects:  # an input that is constant is an intercept
+                parts.append(
+                    value * np.where(input_sd[j] > 1e-12, input_sd[j], 1.0) / sd(matrix_roles.effects[role][i])
+                )
+            elif role in matrix_roles.covariances:  # variances as shares of the total, covariances as correlations
                 product = anp.abs(pick(stack, i * (width + 1)) * pick(stack, j * (width + 1)))
                 parts.append(value / anp.where(i == j, pick(variance, sides[role][0][i]), anp.sqrt(product + (i == j))))
             else:
@@ -113,9 +121,9 @@ def _group_table(solution: Solution, term: Term, group: int, cov: Any) -> pd.Dat
 def standardized_solution(solution: Solution, group: str | None, cov: Any) -> pd.DataFrame:
     """See Fit.standardized."""
     solution.need_gaussian("standardised solution")
-    problem = solution.problem
-    wanted = None if group is None else problem.structure.member(group)
-    groups = [(term, k) for term in problem.terms for k in range(len(term.form.family.members))]
+    likelihood = solution.likelihood
+    wanted = None if group is None else likelihood.structure.member(group)
+    groups = [(term, k) for term in likelihood.terms for k in range(len(term.form.groups.members))]
     with np.errstate(all="ignore"):  # a negative variance gives NaN
         tables = [_group_table(solution, term, k, cov) for term, k in groups if wanted in (None, (term.form, k))]
     return pd.concat(tables, ignore_index=True)

@@ -1,1 +1,1 @@
-"""Compiled recursions on plain arrays, their adjoints, and the glue that makes them autograd primitives."""
+"""Compiled recursions on plain arrays, each with its adjoint."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pysem.kernels.jit import kernel
+from pysem.runtime.jit import kernel
 
 Array = np.ndarray
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pysem.kernels.primitive import Pullback
+from pysem.autodiff.primitive import Vjp
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -23,12 +23,12 @@ def prediction_error(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return (np.log(f) + v * z) + 1j * (variance.imag * (1 / f - z * z) + 2 * z * error.imag)
 
 
-def loss(value: Any, bars: Sequence[np.ndarray]) -> tuple[Any, Pullback]:
+def loss(value: Any, bars: Sequence[np.ndarray]) -> tuple[Any, Vjp]:
     """A rule's result for a scalar whose gradient is already known."""
     return value, lambda value_bar: bars if value_bar == 1.0 else [value_bar * bar for bar in bars]
 
 
-def no_density(arrays: Sequence[np.ndarray]) -> tuple[Any, Pullback]:
+def no_density(arrays: Sequence[np.ndarray]) -> tuple[Any, Vjp]:
     """A rule's result where the density does not exist: +inf, with no derivatives."""
     nan = complex(np.nan, np.nan) if arrays[0].dtype.kind == "c" else np.nan
     return loss(np.inf if nan is np.nan else nan, [np.full(array.shape, nan) for array in arrays])

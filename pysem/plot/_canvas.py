@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import SpecificationError, listing, suggest
-from pysem.extras import optional
 from pysem.posterior import Posterior
 from pysem.results import Fit
+from pysem.runtime.extras import optional
 
 LINE, SECOND, GREY = "#1f5fa8", "#d9822b", "#6b7480"
 MOST = 12  # panels, unless they are asked for by name

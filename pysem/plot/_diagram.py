@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError
-from pysem.extras import optional
-from pysem.likelihood.term import Form
 from pysem.model import Model
+from pysem.models.base import ModelMatrices
 from pysem.plot._canvas import need
 from pysem.posterior import Posterior
 from pysem.results import Fit
+from pysem.runtime.extras import optional
+from pysem.runtime.writing import as_path, replacing
 from pysem.spec.matrix import Matrix
-from pysem.writing import as_path, replacing
 
 # Text models with effects within an occasion keep their own coefficients in these, and solve for the roles.
 _STRUCTURAL = {"A": "Phi", "Q": "Psi", "B": "Gamma"}
@@ -73,8 +73,8 @@ class _Picture:
     def __init__(self, source: Any, group: str | None, digits: int) -> None:
         self._structure = (source if isinstance(source, Model) else source.model)._structure
         self._member, self._digits = self._structure.member(group), digits
-        self.form: Form = self._member[0]
-        self._scope, self.anatomy = self.form.family.members[self._member[1]], self.form.anatomy
+        self.form: ModelMatrices = self._member[0]
+        self._scope, self.matrix_roles = self.form.groups.members[self._member[1]], self.form.matrix_roles
         self._theta: np.ndarray | None = None
         if isinstance(source, Fit):
             self._theta = source._estimate.theta
@@ -113,8 +113,8 @@ class _Picture:
 
     def nodes(self) -> list[tuple[int, int]]:
         """Each variable's node. A state that is a column has that column's; one that is a lag, the earlier one's."""
-        names, found = self.anatomy.names, [(i, 0) for i in range(len(self.anatomy.names))]
-        for states in self.anatomy.lags.values():
+        names, found = self.matrix_roles.names, [(i, 0) for i in range(len(self.matrix_roles.names))]
+        for states in self.matrix_roles.lags.values():
             for state in states:
                 found[state] = names.index(names[state]), 0
             rows, noisy = list(self.cells("A")), {cell.row for cell in self.cells("Q")}
@@ -129,25 +129,25 @@ class _Picture:
 
 
 def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[Any, Any, _Cell, str]]:
-    anatomy, node, roles = picture.anatomy, picture.nodes(), picture.form.roles
-    same_time = {"Beta": (anatomy.lags["A"],) * 2} if picture.solved else {}
-    for role, (rows, cols) in (anatomy.paths | same_time).items():
+    matrix_roles, node, roles = picture.matrix_roles, picture.nodes(), picture.form.roles
+    same_time = {"Beta": (matrix_roles.lags["A"],) * 2} if picture.solved else {}
+    for role, (rows, cols) in (matrix_roles.paths | same_time).items():
         for cell in (cell for cell in picture.cells(role) if node[cols[cell.col]] != node[rows[cell.row]]):
             yield node[cols[cell.col]], node[rows[cell.row]], cell, ""
-    for role, states in anatomy.lags.items():
+    for role, states in matrix_roles.lags.items():
         for cell in (cell for cell in picture.cells(role) if not node[states[cell.row]][1]):
             variable, back = node[states[cell.col]]
             yield (variable, back + 1), node[states[cell.row]], cell, ', color="#1f5fa8", fontcolor="#1f5fa8"'
     inputs = roles.names("u", 0) or [
         str(entry.formula or entry.value).removeprefix("data.") for entry in getattr(roles.parts.get("u"), "_cells", ())
     ]
-    for role, rows in anatomy.effects.items():
+    for role, rows in matrix_roles.effects.items():
         for cell in picture.cells(role):
             yield inputs[cell.col] if inputs else f"u[{cell.col}]", node[rows[cell.row]], cell, ""
     if means:
-        for role, rows in anatomy.means.items():
+        for role, rows in matrix_roles.means.items():
             yield from ((None, node[rows[cell.row + cell.col]], cell, "") for cell in picture.cells(role))
-    for role, rows in anatomy.covariances.items():
+    for role, rows in matrix_roles.covariances.items():
         if role == "P0" and any(picture.cells("Q")):
             continue
         for cell in (cell for cell in picture.cells(role) if cell.col < cell.row + variances):
@@ -165,8 +165,8 @@ def diagram(
     """
     need(source, Model, Fit, Posterior)
     picture = _Picture(source, group, digits)
-    edges, anatomy, timing = list(_edges(picture, means, variances)), picture.anatomy, picture.form.timing
-    nodes = [*((int(i), 0) for i in anatomy.observed), *(node for edge in edges for node in edge[:2])]
+    edges, matrix_roles, timing = list(_edges(picture, means, variances)), picture.matrix_roles, picture.form.timing
+    nodes = [*((int(i), 0) for i in matrix_roles.observed), *(node for edge in edges for node in edge[:2])]
     numbers = {node: i for i, node in enumerate(dict.fromkeys(nodes))}
     lines = [
         f"rankdir={'TB' if timing == 'none' else 'LR'}; nodesep=0.35; ranksep=0.7",
@@ -180,7 +180,7 @@ def diagram(
             name, shape = node, "box, style=rounded"
         else:
             variable, back = node
-            name, shape = anatomy.names[variable], "box" if variable in anatomy.observed else "ellipse"
+            name, shape = matrix_roles.names[variable], "box" if variable in matrix_roles.observed else "ellipse"
             if back:
                 name += " (t-dt)" if timing == "continuous" else f" (t-{back})"
         lines.append(f"n{number} [label={_quoted(name)}, shape={shape}]")

@@ -10,21 +10,21 @@ from scipy.special import ndtri
 
 from pysem.data.clock import read_times
 from pysem.errors import SpecificationError
-from pysem.likelihood.areas import AreaTerm
-from pysem.likelihood.subjects import Subjects
-from pysem.likelihood.term import Term
+from pysem.models.base import GroupLikelihood
+from pysem.models.spatial.likelihood import AreaLikelihood
+from pysem.multilevel.subjects import Subjects
 from pysem.plot._canvas import GREY, LINE, SECOND, band, chosen, matplotlib, need, panels
+from pysem.prediction.dynamics import Dynamics
+from pysem.prediction.layout import input_layout
+from pysem.prediction.requests import count, dynamic_terms
 from pysem.results import Fit
-from pysem.series.dynamics import Dynamics
-from pysem.series.layout import input_layout
-from pysem.series.requests import count, dynamic_terms
 from pysem.spec.parts import checked_level
 
 
 class _Series(NamedTuple):
     """One subject's rows in time order: in its term, and in the scores."""
 
-    term: Term
+    term: GroupLikelihood
     key: tuple[str, Any]
     rows: np.ndarray
     places: np.ndarray
@@ -42,14 +42,17 @@ def _axis(times: pd.Series) -> np.ndarray:
 
 def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
     need(result)
-    problem = result.model._problem
-    dynamic_terms(problem, "course over time")
-    subjects, layout = Subjects(problem.structure.population, problem.terms), input_layout(problem, problem.terms)
+    likelihood = result.model._likelihood
+    dynamic_terms(likelihood, "course over time")
+    subjects, layout = (
+        Subjects(likelihood.structure.population, likelihood.terms),
+        input_layout(likelihood, likelihood.terms),
+    )
     groups = [name for name, _ in subjects.keys]
     number = groups.index(chosen(group, list(dict.fromkeys(groups)), "group")[0])
     number = number if subject is None else subjects.named(subject, group)[0]
     term_index = int(np.searchsorted(subjects.offsets, number, side="right")) - 1
-    term = problem.terms[term_index]
+    term = likelihood.terms[term_index]
     selected = subjects.of_rows[term_index][layout.sources[term_index]] == number
     rows, options, key = layout.sources[term_index][selected], term.rows.table.options, subjects.keys[number]
     x, axis = np.arange(1, len(rows) + 1), "occasion"
@@ -133,11 +136,11 @@ def forecast(
 def residuals(result: Any, columns: Any = None, *, lags: int = 15, ax: Any = None) -> np.ndarray:
     """For each column, all subjects' standardised innovations: in order, their autocorrelation, and a normal plot."""
     need(result)
-    problem, table = result.model._problem, result.scores().standardized_innovations
-    layout = input_layout(problem, problem.terms)
+    likelihood, table = result.model._likelihood, result.scores().standardized_innovations
+    layout = input_layout(likelihood, likelihood.terms)
     columns, lags = chosen(columns, list(table), "observed column", 6), count(lags, "lags")
     places = np.concatenate(layout.targets)
-    by_term = [term.rows.series[rows] for term, rows in zip(problem.terms, layout.sources, strict=True)]
+    by_term = [term.rows.series[rows] for term, rows in zip(likelihood.terms, layout.sources, strict=True)]
     series = np.concatenate([numbers * len(by_term) + i for i, numbers in enumerate(by_term)])
     with panels(3 * len(columns), ax, 3, (3.2, 2.4)) as axes:
         for (order, correlation, normal), name in zip(axes.reshape(-1, 3), columns, strict=True):
@@ -167,7 +170,7 @@ def _responses(result: Any, method: str, times: Any, names: Any, ax: Any, option
         times = 10
         if form.timing == "continuous":  # over five half-lives of the slowest process
             theta = result._estimate.theta if isinstance(result, Fit) else np.median(result._sample.theta, axis=0)
-            dynamics = Dynamics(structure, theta, form.family.members[member].name, options.get("at"))
+            dynamics = Dynamics(structure, theta, form.groups.members[member].name, options.get("at"))
             lives = dynamics.eigenvalues["half_life"]
             times = np.linspace(0, 5 * lives.max() if np.isfinite(lives.max()) else 10, 60)
     bands = getattr(result, method)(times, **{"draws": 300} | options)
@@ -199,9 +202,9 @@ def impulse_response(
 def field(result: Any, names: Any = None, *, ax: Any = None) -> np.ndarray:
     """The smoothed states of a model over areas, as a picture of areas by times."""
     need(result)
-    problem = result.model._problem
-    if len(problem.terms) > 1 or not isinstance(term := problem.terms[0], AreaTerm):
-        raise SpecificationError(f"Model {problem.name!r} is not over the areas of one map. Use plot.states().")
+    likelihood = result.model._likelihood
+    if len(likelihood.terms) > 1 or not isinstance(term := likelihood.terms[0], AreaLikelihood):
+        raise SpecificationError(f"Model {likelihood.name!r} is not over the areas of one map. Use plot.states().")
     options, smoothed = term.rows.table.options, result.scores().smoothed
     times = _axis(read_times(term.rows.table.raw(str(options.time)), str(options.time)))
     index = pd.MultiIndex.from_arrays([term.rows.table.raw(str(options.subject)), times])

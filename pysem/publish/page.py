@@ -17,7 +17,7 @@ from pysem.plot._canvas import detached
 from pysem.publish.contents import contents, versions
 from pysem.publish.tables import shown, table_of
 from pysem.results import Fit
-from pysem.writing import as_path, write_text
+from pysem.runtime.writing import as_path, write_text
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }

@@ -11,9 +11,9 @@ import pandas as pd
 from pysem.display import Tabular
 from pysem.errors import SpecificationError
 from pysem.posterior import Posterior
+from pysem.prediction.requests import count
 from pysem.results import Fit
-from pysem.series.requests import count
-from pysem.writing import as_path, write_text
+from pysem.runtime.writing import as_path, write_text
 
 _SUFFIXES = {".md": "markdown", ".tex": "latex", ".csv": "csv"}
 _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {

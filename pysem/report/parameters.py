@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pysem.likelihood.structure import Structure
+from pysem.structure import Structure
 
 
 def parameter_table(structure: Structure) -> pd.DataFrame:

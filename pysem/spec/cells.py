@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError, suggest, warn
-from pysem.limits import MATRIX_CELLS
+from pysem.runtime.limits import MATRIX_CELLS
 from pysem.spec.expression import Expression, Operand
 from pysem.spec.parser import parse
 

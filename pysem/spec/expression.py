@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import SpecificationError
-from pysem.limits import EXPRESSION_DEPTH, EXPRESSION_LENGTH
+from pysem.runtime.limits import EXPRESSION_DEPTH, EXPRESSION_LENGTH
 
 # An index along one axis: a position, a slice as ("slice", start, stop, step), or ("list", *positions).
 Index = int | tuple[Any, ...]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pysem.data.source import Data
 from pysem.errors import DataError, SpecificationError, listing, quietly, suggest
-from pysem.families import OUTCOMES
+from pysem.families import DISTRIBUTIONS
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Part
 
@@ -55,10 +55,12 @@ class Family(Part):
         df: Any = None,
         categories: Sequence[float] | None = None,
     ) -> None:
-        known = [*OUTCOMES, "gaussian"]
+        known = [*DISTRIBUTIONS, "gaussian"]
         if not isinstance(name, str) or (name := _SPELLINGS.get(name, name)) not in known:
             raise SpecificationError(f"There is no family {name!r}.{suggest(name, known)} There are: {listing(known)}.")
-        links, allowed = (("identity",), {}) if name == "gaussian" else (OUTCOMES[name].links, OUTCOMES[name].arguments)
+        links, allowed = (
+            (("identity",), {}) if name == "gaussian" else (DISTRIBUTIONS[name].links, DISTRIBUTIONS[name].arguments)
+        )
         if link is not None and link not in links:
             raise SpecificationError(f"The {name} family has no link {link!r}. It has: {listing(links)}.")
         cells = {"exposure": exposure, "trials": trials, "thresholds": thresholds, "dispersion": dispersion, "df": df}
@@ -92,7 +94,7 @@ class Family(Part):
         return hash(self._key)
 
     def __repr__(self) -> str:
-        link = None if self.name == "gaussian" or self.link == OUTCOMES[self.name].links[0] else self.link
+        link = None if self.name == "gaussian" or self.link == DISTRIBUTIONS[self.name].links[0] else self.link
         settings = {"link": link, **self._cells, "categories": self.categories}
         given = "".join(f", {key}={value!r}" for key, value in settings.items() if value is not None)
         return f"Family({self.name!r}{given})"
@@ -146,7 +148,7 @@ def categories_of(family: Family, column: str, n_thresholds: int | None, values:
 def family_matrix(family: Family, column: str, data: Data | None) -> Matrix | None:
     """A column of the family's cells; None while the number of thresholds cannot be told."""
     cells: dict[str, tuple[Any, ...]] = {}
-    for key, argument in OUTCOMES[family.name].arguments.items():
+    for key, argument in DISTRIBUTIONS[family.name].arguments.items():
         cell = family._cells.get(key)
         if argument.default and data is not None and cell in data._frame.columns and isinstance(cell, str):
             raise SpecificationError(

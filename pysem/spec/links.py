@@ -1,6 +1,6 @@
 """Links: monotone maps from the whole real line to a parameter's range.
 
-`natural` and `log_slope` use only ufuncs that kernels/tape.py can record.
+`natural` and `log_slope` use only ufuncs that autodiff/scalar_tape.py can record.
 """
 
 import math

@@ -9,7 +9,7 @@ from typing import Any
 
 from pysem.algebra.table import FUNCTIONS
 from pysem.errors import SpecificationError, suggest
-from pysem.limits import ALGEBRA_CELLS, EXPRESSION_LENGTH
+from pysem.runtime.limits import ALGEBRA_CELLS, EXPRESSION_LENGTH
 from pysem.spec.expression import Expression, as_expression, indexed, number
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.MatMult: "@"}

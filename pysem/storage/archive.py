@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import DataError, PysemError
-from pysem.writing import as_path, replacing
+from pysem.runtime.writing import as_path, replacing
 
 VERSION = 1
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}  # from a version's document to the next one's

@@ -7,16 +7,16 @@ side of the table follows. A new attribute needs a key that older files may lack
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from pysem.bayes.draws import Draws, Linear, Nested, Remarks
+from pysem.bayes.draws import Draws, HyperIntegral, LinearPriors, Remarks
 from pysem.data.files.reading import Sheet
-from pysem.data.moments import Moments
+from pysem.data.moments import SummaryData
 from pysem.data.source import Data
-from pysem.estimation.curvature import Curvature
 from pysem.estimation.estimate import Estimate, Integration
-from pysem.estimation.polish import Outcome
-from pysem.estimation.surface import Point
-from pysem.likelihood.cohort import Sites
-from pysem.likelihood.problem import Counts
+from pysem.multilevel.adaptive_quadrature import SubjectModes
+from pysem.objectives.ml import Counts
+from pysem.optimize.curvature import Curvature
+from pysem.optimize.newton import OptimizeResult
+from pysem.optimize.problem import Point
 from pysem.spec.cells import Cell
 
 
@@ -47,11 +47,12 @@ RESULTS = {
         Estimate,
         _keys(
             "outcome start failure structural cautions n_equalities evaluations attempts notes searched integration "
-            "importance counts n_redundant"
+            "importance counts n_redundant",
+            outcome="optimum",
         ),
         optional=("n_redundant",),
     ),
-    "outcome": Record(Outcome, _keys("point curvature stationary runaway")),
+    "outcome": Record(OptimizeResult, _keys("point curvature stationary runaway")),
     "point": Record(Point, _keys("theta value gradient excess jacobian")),
     "curvature": Record(
         Curvature,
@@ -60,16 +61,16 @@ RESULTS = {
             "root"
         ),
     ),
-    "integration": Record(Integration, _keys("sites level")),
-    "sites": Record(Sites, _keys("location slope precision cross common")),
+    "integration": Record(Integration, _keys("sites level", sites="modes")),
+    "sites": Record(SubjectModes, _keys("location slope precision cross common")),
     "counts": Record(Counts, _keys("n_rows n_statistics notes")),
     "draws": Record(Draws, _keys("method theta eta warmup planned stats states nested remarks")),
-    "nested": Record(Nested, _keys("linear points weights log_evidence notes cautions")),
-    "linear": Record(Linear, _keys("positions mean precision")),
+    "nested": Record(HyperIntegral, _keys("linear points weights log_evidence notes cautions")),
+    "linear": Record(LinearPriors, _keys("positions mean precision")),
     "remarks": Record(Remarks, _keys("priors notes cautions")),
 }
 CELL = Record(Cell, _keys("value free label lower upper formula bare"))
-MOMENTS = Record(Moments, _keys("cov n means names"))  # saved as a list, in this order
+MOMENTS = Record(SummaryData, _keys("cov n means names"))  # saved as a list, in this order
 FILE_NOTES = Record(Sheet, _keys("doubts blank labels value_labels"))
 DATA_OPTIONS = Record(
     Data,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pysem.data.source import Data
 from pysem.errors import DataError, SpecificationError, listing
-from pysem.likelihood.problem import Problem
+from pysem.objectives.ml import Likelihood
 from pysem.spec.families import values_of
 from pysem.spec.tree import Tree, with_parts
 from pysem.storage import archive
@@ -41,10 +41,10 @@ def _stand_in(tree: Tree) -> Data:
     return tree.data._with_frame(pd.DataFrame(columns), _withheld=True, _sheet=None)
 
 
-def fingerprint(problem: Problem) -> str:
+def fingerprint(likelihood: Likelihood) -> str:
     """Of the numbers that the likelihood reads, in its order, to single precision."""
     digest = hashlib.sha256()
-    for rows in (term.rows for term in problem.terms):
+    for rows in (term.rows for term in likelihood.terms):
         for values in (rows.y, *(rows.columns[name] for name in sorted(rows.columns)), rows.time, rows.starts):
             digest.update((np.nan_to_num(values, nan=-1e30) + 0.0).astype("<f4").tobytes())
     return digest.hexdigest()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.files.reading import Sheet
-from pysem.data.moments import Moments
+from pysem.data.moments import SummaryData
 from pysem.data.source import Data
 from pysem.errors import DataError
 from pysem.storage.archive import Arrays
@@ -92,7 +92,7 @@ def decode_data(entry: dict[str, Any], arrays: Arrays) -> Data:
 
     moments = sheet = None
     if entry["moments"]:
-        moments = Moments(**arguments(MOMENTS, dict(zip(MOMENTS.attributes, entry["moments"], strict=True))))
+        moments = SummaryData(**arguments(MOMENTS, dict(zip(MOMENTS.attributes, entry["moments"], strict=True))))
     if entry["file"]:
         sheet = Sheet(pd.DataFrame(), **arguments(FILE_NOTES, entry["file"]))
     frame = _table(entry["table"], arrays)

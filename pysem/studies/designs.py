@@ -17,7 +17,7 @@ import pandas as pd
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.model import Model
-from pysem.series.simulate import simulate
+from pysem.prediction.simulate import simulate
 from pysem.spec.tree import Tree
 
 Design = dict[str, Any]

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pysem.errors import DataError
+from pysem.runtime.writing import write_text
 from pysem.studies.replication import Record
-from pysem.writing import write_text
 
 VERSION = 1
 _OPENING = b'{"format": "pysem-study"'

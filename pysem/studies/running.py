@@ -12,9 +12,11 @@ import pandas as pd
 
 from pysem.errors import DataError, SpecificationError, listing, quietly, warn
 from pysem.model import Model
-from pysem.progress import progress_bar
+from pysem.prediction.requests import count
 from pysem.results import Fit
-from pysem.series.requests import count
+from pysem.runtime.progress import progress_bar
+from pysem.runtime.workers import checked_jobs, in_workers
+from pysem.runtime.writing import as_path
 from pysem.spec.parts import checked_level
 from pysem.spec.tree import Tree
 from pysem.storage.archive import Arrays
@@ -23,8 +25,6 @@ from pysem.studies import journal
 from pysem.studies.designs import Design, Source, designs_of, key_of
 from pysem.studies.outcome import Study
 from pysem.studies.replication import Plan, Record
-from pysem.workers import checked_jobs, in_workers
-from pysem.writing import as_path
 
 _CHUNK = 5  # replications to a task
 

@@ -10,20 +10,20 @@ from pysem.errors import SpecificationError, suggest
 from pysem.spec.cells import Cell
 from pysem.spec.expression import Expression
 from pysem.syntax.outline import Defaults, Outline
-from pysem.syntax.statements import Path
+from pysem.syntax.statements import PathStatement
 
 EQUALITIES = (
     "loadings", "intercepts", "means", "thresholds", "regressions", "residuals", "residual.covariances", "lv.variances",
     "lv.covariances",
 )  # fmt: skip
-Filled = list[tuple[Path, Cell]]
+Filled = list[tuple[PathStatement, Cell]]
 
 
 class _Entry(NamedTuple):
     """A path in one group, with the modifiers that it has there."""
 
     group: int
-    path: Path
+    path: PathStatement
     modifiers: dict[str, Any]
     cell: Cell
 
@@ -32,7 +32,7 @@ def in_group(name: str, group: int) -> str:
     return f"{name}.g{group + 1}" if group else name
 
 
-def _modifiers(path: Path, group: int, n_groups: int) -> dict[str, Any]:
+def _modifiers(path: PathStatement, group: int, n_groups: int) -> dict[str, Any]:
     for values in path.modifiers.values():
         if len(values) not in (1, n_groups):
             hint = " Pass `group`." if n_groups == 1 else ""
@@ -41,7 +41,7 @@ def _modifiers(path: Path, group: int, n_groups: int) -> dict[str, Any]:
     return {key: value for key, value in chosen.items() if value is not None}
 
 
-def _from_data(path: Path, modifiers: dict[str, Any]) -> Cell:
+def _from_data(path: PathStatement, modifiers: dict[str, Any]) -> Cell:
     """A definition variable, times any number that is written with it."""
     label = modifiers["label"]
     column = Expression("data", detail=label.removeprefix("data."))
@@ -53,7 +53,7 @@ def _from_data(path: Path, modifiers: dict[str, Any]) -> Cell:
     return Cell(formula=Expression("*", (Expression("number", detail=((factor,),)), column)))
 
 
-def _cell(path: Path, default: float | None, modifiers: dict[str, Any], name: str, least: float) -> Cell:
+def _cell(path: PathStatement, default: float | None, modifiers: dict[str, Any], name: str, least: float) -> Cell:
     label = modifiers.get("label", "")
     label = re.sub(r"\s", "", label) if "~" in label else label
     if label.startswith("data."):
@@ -100,7 +100,7 @@ def cells(
     return groups
 
 
-def _spellings(path: Path) -> list[str]:
+def _spellings(path: PathStatement) -> list[str]:
     return [path.name, f"{path.right}~~{path.left}"] if path.operator == "~~" else [path.name]
 
 

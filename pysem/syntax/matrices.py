@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from pysem.errors import SpecificationError
-from pysem.limits import STATES
+from pysem.runtime.limits import STATES
 from pysem.spec.cells import Cell
 from pysem.spec.expectations import RAM, ContinuousStateSpace, Dynamic, StateSpace
 from pysem.spec.expression import Expression
@@ -14,7 +14,7 @@ from pysem.spec.parts import Algebra
 from pysem.syntax.cells import Filled
 from pysem.syntax.long_run import long_run_effects
 from pysem.syntax.outline import Outline
-from pysem.syntax.statements import ONE, Path, Variable
+from pysem.syntax.statements import ONE, PathStatement, Variable
 
 _ZERO, _UNIT = Cell(), Cell(1.0)
 
@@ -110,7 +110,7 @@ def _earlier(outline: Outline, names: Collection[str]) -> dict[str, str | None]:
     return found
 
 
-def _place(path: Path, outline: Outline, states: Collection[str]) -> tuple[str, str, str]:
+def _place(path: PathStatement, outline: Outline, states: Collection[str]) -> tuple[str, str, str]:
     """The matrix, row and column of a path."""
     if path.operator == "~~":
         return "Psi" if path.left.name in states else "R", path.left.name, path.right.name

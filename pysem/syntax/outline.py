@@ -5,8 +5,8 @@ from itertools import combinations
 from typing import NamedTuple
 
 from pysem.errors import SpecificationError
-from pysem.limits import STATES
-from pysem.syntax.statements import ONE, Path, Variable
+from pysem.runtime.limits import STATES
+from pysem.syntax.statements import ONE, PathStatement, Variable
 
 
 class Defaults(NamedTuple):
@@ -22,7 +22,9 @@ def _distinct(names: Iterable[str], without: Collection[str] = ()) -> list[str]:
 class Outline:
     """`inputs` are the observed columns that are conditioned on, and `outcomes` those that are not Gaussian."""
 
-    def __init__(self, paths: Sequence[Path], inputs: Collection[str] = (), outcomes: Collection[str] = ()) -> None:
+    def __init__(
+        self, paths: Sequence[PathStatement], inputs: Collection[str] = (), outcomes: Collection[str] = ()
+    ) -> None:
         self.latent = _distinct(path.left.name for path in paths if path.operator == "=~")
         self.stated = [path for path in paths if (path.operator, path.right) != ("=~", ONE)]
         self.loadings = [path for path in self.stated if path.operator == "=~"]
@@ -49,7 +51,7 @@ class Outline:
         for path in self.stated:
             self._check(path)
 
-    def _check(self, path: Path) -> None:
+    def _check(self, path: PathStatement) -> None:
         if path.left == path.right and path.operator != "~~":
             raise path.error(f"{path.left} cannot predict itself. For its earlier value write lag({path.left}).")
         if path.right.lag and self.timing == "continuous":
@@ -76,15 +78,15 @@ class Outline:
         yield sorted(last, key=lambda name: name not in self.latent)
         yield self.exogenous
 
-    def paths(self, defaults: Defaults) -> list[tuple[Path, float | None]]:
+    def paths(self, defaults: Defaults) -> list[tuple[PathStatement, float | None]]:
         """Those stated and those added, each with the value at which it is fixed by default, if any."""
         found = {path.key: path for path in self.stated}
         first = {path.left: path.key for path in reversed(self.loadings)}
-        variances = [Path(Variable(name), "~~", Variable(name)).key for name in self.latent]
+        variances = [PathStatement(Variable(name), "~~", Variable(name)).key for name in self.latent]
         fixed = dict.fromkeys(variances if defaults.std_lv else first.values(), 1.0)
 
         def add(left: Variable, operator: str, right: Variable, value: float | None = None) -> None:
-            if (path := Path(left, operator, right)).key not in found:
+            if (path := PathStatement(left, operator, right)).key not in found:
                 found[path.key] = path
                 if value is not None:
                     fixed[path.key] = value
@@ -105,7 +107,7 @@ class Outline:
             add(Variable(name), "~", ONE, None if defaults.growth else 0.0)
         return [(path, fixed.get(key)) for key, path in found.items()]
 
-    def kind(self, path: Path) -> str | None:
+    def kind(self, path: PathStatement) -> str | None:
         """Its name in `group_equal`."""
         names = {path.left.name, path.right.name}
         if path.operator == "=~" or (path.operator == "~" and path.right != ONE):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pysem.errors import SpecificationError, warn
-from pysem.limits import STATES, TEXT_LENGTH
+from pysem.runtime.limits import STATES, TEXT_LENGTH
 
 _TOKEN = re.compile(
     r"""(?P<space>[^\S\n]+|[#!][^\n]*)|(?P<end>[\n;])
@@ -58,7 +58,7 @@ ONE = Variable("1", "1")
 
 
 @dataclass
-class Path:
+class PathStatement:
     """`modifiers` hold a list for each of "value", "label", "start", "lower" and "upper", by group or for all.
 
     "factor" repeats a "value" that was written in one term with the label, where it multiplies a definition variable.
@@ -280,7 +280,7 @@ class _Reader:
         return found
 
 
-def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[Path]:
+def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[PathStatement]:
     terms = _Reader(right, operator).terms()
     kinds = ("", "d") if operator.value == "~" else ("",)
     for target, modifiers, place in _Reader(left, operator).terms():
@@ -300,16 +300,16 @@ def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[P
                 source, written = ONE, written if source else {"value": [0.0]}
             elif source.kind and (operator.value != "~" or source.kind == "d"):
                 raise token.error(f"{source.kind}() belongs on the {'left' if source.kind == 'd' else 'right'} of ~.")
-            yield Path(target, operator.value, source, token, dict(written))
+            yield PathStatement(target, operator.value, source, token, dict(written))
 
 
-def parse_text(text: Any) -> tuple[list[Path], list[Formula]]:
+def parse_text(text: Any) -> tuple[list[PathStatement], list[Formula]]:
     """A path that is written twice has the modifiers of both."""
     if not isinstance(text, str) or len(text) > TEXT_LENGTH:
         raise SpecificationError(
             f'The model must be text of up to {TEXT_LENGTH:,} characters, such as "f =~ x1 + x2 + x3".'
         )
-    paths: dict[Any, Path] = {}
+    paths: dict[Any, PathStatement] = {}
     formulas = []
     for tokens in _statements(text):
         places = [i for i, token in enumerate(tokens) if _is(token, *_OPERATORS)]

@@ -16,7 +16,7 @@ from pysem.syntax.cells import EQUALITIES, Filled, cells, warn_of_products
 from pysem.syntax.formulas import bound_of, defined_names, part_of
 from pysem.syntax.matrices import ram, state_space
 from pysem.syntax.outline import Defaults, Outline
-from pysem.syntax.statements import ONE, Formula, Path, parse_text
+from pysem.syntax.statements import ONE, Formula, PathStatement, parse_text
 
 
 def _texts(value: Any, argument: str) -> list[str]:
@@ -93,7 +93,7 @@ def _family_in(
     return Family(family.name, link=family.link, categories=codes, **arguments)
 
 
-def _latent_means(paths: list[Path], random: Any) -> Iterator[Path]:
+def _latent_means(paths: list[PathStatement], random: Any) -> Iterator[PathStatement]:
     """A random mean of a latent variable is freed, and the intercept of its first indicator is fixed in its place."""
     texts = random.labels if isinstance(random, RandomEffects) else _texts(random, "random")
     first, stated = {p.left: p.right for p in reversed(paths) if p.operator == "=~"}, {p.key for p in paths}
@@ -103,7 +103,9 @@ def _latent_means(paths: list[Path], random: Any) -> Iterator[Path]:
             marker = first.get(marker, marker)
         if marker != ONE and stated.isdisjoint([path.key, (marker, "~", ONE)]):
             stated |= {path.key, (marker, "~", ONE)}
-            yield from (Path(left, "~", ONE, None, {"value": [x]}) for left, x in ((path.left, np.nan), (marker, 0.0)))
+            yield from (
+                PathStatement(left, "~", ONE, None, {"value": [x]}) for left, x in ((path.left, np.nan), (marker, 0.0))
+            )
 
 
 def _outline(

@@ -10,9 +10,9 @@ from scipy import integrate, special, stats
 
 import pysem as ps
 from pysem.algebra.table import FUNCTIONS
-from pysem.kernels.primitive import Primitive
-from pysem.likelihood.batch import Batch
-from pysem.likelihood.program import Program
+from pysem.autodiff.primitive import Primitive
+from pysem.graph.batch import Batch
+from pysem.graph.program import Program
 from pysem_tests.oracles.numeric import assert_derivatives
 
 X = np.array([[0.3, -0.7, 0.2], [0.6, 0.1, -0.1], [0.1, 0.4, -0.5]])  # with a complex pair of eigenvalues

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pysem as ps
-from pysem.bayes.diagnostics import diagnostics
+from pysem.bayes.posterior.diagnostics import diagnostics
 from pysem_tests.bayes.examples import ar1, diary, sample
 
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import pysem as ps
-from pysem.bayes import conditional, gaussian, population
-from pysem.bayes.diagnostics import effective_size
-from pysem.series.simulate import draw
+from pysem.bayes.gibbs import conditional, gaussian, population
+from pysem.bayes.posterior.diagnostics import effective_size
+from pysem.prediction.simulate import draw
 
 N = 100_000  # direct draws from the prior
 LIMIT = 4.5  # a right sampler takes the largest of 38 normal scores beyond this once in 4,000 runs
@@ -132,7 +132,7 @@ def z_scores(case, sweeps):
     direct = {name: frozen.rvs(N, random_state=rng) for name, (_, frozen) in priors.items()}
     effects, kept = finish(direct, rng)
     sampler = ps.Model("geweke", *parts, *(ps.Prior(name, text) for name, (text, _) in priors.items()))._gibbs
-    names, (term,), (lanes,) = sampler.problem.table.names, sampler.subjects.terms, sampler.likelihood.lanes
+    names, (term,), (lanes,) = sampler.likelihood.table.names, sampler.subjects.terms, sampler.likelihoods.filters
     reference = np.sort(np.column_stack([*(direct[name] for name in names), *(own[:, 2] for own in effects)])[kept], 0)
     state, chain = sampler.start(rng, 100), []
     for _ in range(100 + sweeps):

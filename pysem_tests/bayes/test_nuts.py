@@ -7,16 +7,17 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pysem as ps
-from pysem.bayes import choice, nuts_chains
-from pysem.bayes.density import Density
-from pysem.bayes.nuts import Nuts
+from pysem.bayes import estimators as choice
+from pysem.bayes.nuts import chains as nuts_chains
+from pysem.bayes.nuts.density import Density
+from pysem.bayes.nuts.sampler import Nuts
 from pysem_tests.bayes.examples import ar1, diary, sample
 from pysem_tests.bayes.test_exact import assert_moments
 
 
 def density_of(model, seed=0):
     sampler = Nuts(model._joint)
-    density = Density(model._joint, sampler._first_sites, [], *sampler._likelihood)
+    density = Density(model._joint, sampler._first_modes, [], *sampler._likelihood_parts)
     with np.errstate(all="ignore"):
         return density, sampler._start(density, np.random.default_rng(seed))
 

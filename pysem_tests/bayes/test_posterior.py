@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pysem as ps
-from pysem.bayes import gibbs_chains as chains
+from pysem.bayes.gibbs import chains
 from pysem_tests.bayes.examples import ar1, diary, sample
 
 

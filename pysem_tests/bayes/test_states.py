@@ -5,26 +5,26 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysem as ps
-from pysem.bayes.likelihood import Likelihood
-from pysem.likelihood.subjects import Subjects
-from pysem.series.layout import input_layout
+from pysem.bayes.gibbs.likelihood import SubjectLikelihoods
+from pysem.multilevel.subjects import Subjects
+from pysem.prediction.layout import input_layout
 from pysem_tests.random_models import SETTINGS, random_case, setting_id
 
 
 def likelihood_of(model):
-    return Likelihood(model._structure, Subjects(model._structure.population, model._problem.terms))
+    return SubjectLikelihoods(model._structure, Subjects(model._structure.population, model._likelihood.terms))
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=setting_id)
 def test_each_subjects_likelihood_and_states(setting):
     case, rng = random_case(3, **setting), np.random.default_rng(0)
-    likelihood, theta = likelihood_of(case.model), case.model.start.to_numpy()
+    likelihoods, theta = likelihood_of(case.model), case.model.start.to_numpy()
     expected = {labels[0][0]: -0.5 * dense.minus2ll(y, marginal=True) for labels, _, y, dense in case.series}
-    assert_allclose(likelihood.by_subject(theta), [expected[name] for name in likelihood.subjects.index], rtol=1e-8)
-    if (own := likelihood.passes(theta)[0]) is None:
+    assert_allclose(likelihoods.by_subject(theta), [expected[name] for name in likelihoods.subjects.index], rtol=1e-8)
+    if (own := likelihoods.passes(theta)[0]) is None:
         return  # diffuse
     n, term = 600, own.layout.term
-    layout, shown = input_layout(case.model._problem, [term]), term.latent.shown
+    layout, shown = input_layout(case.model._likelihood, [term]), term.latent.shown
     draws = np.array([own.draw(rng).x[:, shown] for _ in range(n)])
     rows = layout.frame([np.arange(len(term.rows))[:, None]], [["row"]])["row"].astype(int)
     for labels, at, y, dense in case.series:
@@ -56,11 +56,11 @@ def test_a_subject_has_the_likelihood_of_its_own_parameters():
     values = {name: 0.05 for name in model.start.index if "phi" in name} | {"error_cov1_2": 0.3}
     frame = model.simulate(8, subjects=40, seed=1, params=values)
     model = model.update(ps.Data(frame, subject="id"))
-    population, likelihood = model._structure.population, likelihood_of(model)
+    population, likelihoods = model._structure.population, likelihood_of(model)
     theta = model._vector(values)
-    eta = likelihood.subjects.draw(population.full(theta), np.random.default_rng(0))
-    found = likelihood.by_subject(population.vector(theta, eta))
+    eta = likelihoods.subjects.draw(population.full(theta), np.random.default_rng(0))
+    found = likelihoods.by_subject(population.vector(theta, eta))
     for at in (0, 17, 39):
-        alone = model.remove("random_effects").update(ps.Data(frame[frame["id"] == likelihood.subjects.index[at]]))
+        alone = model.remove("random_effects").update(ps.Data(frame[frame["id"] == likelihoods.subjects.index[at]]))
         own = dict(zip(model.start.index, theta, strict=True)) | dict(zip(population.labels, eta[at], strict=True))
         assert_allclose(-2 * found[at], alone.minus2ll({name: own[name] for name in alone.start.index}))

@@ -48,7 +48,7 @@ def test_skipped_occasions_are_empty_rows(times, step):
 def test_a_very_long_gap_is_one_row():
     frame = Y.assign(t=[0, 1, 2, 3, *(10**12 + np.arange(4))], half=np.repeat([0, 1], 4))
     model = autoregression(frame, time="t")
-    assert len(model._problem.terms[0].rows) == 9
+    assert len(model._likelihood.terms[0].rows) == 9
     assert_allclose(model.minus2ll(), autoregression(frame, subject="half").minus2ll(), rtol=1e-12)
 
 

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysem as ps
-from pysem.estimation import descent, polish
+from pysem.optimize import descent
+from pysem.optimize import newton as polish
 from pysem_tests.examples import X, autoregression, growth_ram, hunter, local_level, noise, one_factor, with_holes
 
 DEMO = ps.datasets.load("demo_one_factor")
@@ -151,7 +152,7 @@ def test_an_impossible_covariance_is_named():
 
 
 def test_a_search_that_is_cut_short_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr(descent, "one_round", lambda surface, start, *_: descent.Descent(start, 0.0, True))
+    monkeypatch.setattr(descent, "one_round", lambda problem, start, *_: descent.Descent(start, 0.0, True))
     monkeypatch.setattr(polish, "_MAX_STEPS", 0)
     with pytest.warns(ps.PysemWarning, match="did not converge"):
         fit = hunter().fit()

@@ -12,8 +12,8 @@ from pysem.estimation.independence import covariance_tests
 from pysem.estimation.marginal_search import MarginalSearch
 from pysem.estimation.population_starts import PopulationStarts
 from pysem.estimation.singular import ways_on
-from pysem.likelihood.covariance_scores import mean_derivatives
-from pysem.likelihood.marginal import Marginal
+from pysem.objectives.covariance_scores import mean_derivatives
+from pysem.objectives.marginal import MarginalLikelihood
 
 on_edges = pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
 LABELS = ["m", "b", "c"]
@@ -47,7 +47,7 @@ def dense_optimum(X, y):
 def test_the_scores_in_the_covariance_matrix_at_an_sd_of_zero():
     X, y, model = slopes(0)
     values = {"m": 0.1, "b": 0.0, "c": 0.2, "y~~y": 1.1, "sd_m": 0.9, "sd_b": 0.5, "sd_c": 0.0, "cor_m_b": 0.4}
-    marginal, theta = Marginal(model._problem), model._vector(values)
+    marginal, theta = MarginalLikelihood(model._likelihood), model._vector(values)
     got = mean_derivatives(marginal.around(theta, marginal.plain, 0), theta, range(3)).covariance_scores.sum(axis=0)
     cov = np.array([[0.81, 0.18, 0], [0.18, 0.25, 0], [0, 0, 0]])
     for j, k in np.ndindex(3, 3):
@@ -60,21 +60,21 @@ def test_the_scores_in_the_covariance_matrix_at_an_sd_of_zero():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_search_from_sds_of_zero_reaches_the_dense_optimum(seed):
     X, y, model = slopes(seed)
-    marginal = Marginal(model._problem)
+    marginal = MarginalLikelihood(model._likelihood)
     with np.errstate(all="ignore"):
         attempt = MarginalSearch(marginal, None).attempt_from("", PopulationStarts(marginal).without_effects())
-    assert_allclose([attempt.outcome.point.value, model.fit().minus2ll], dense_optimum(X, y), atol=2e-3)
+    assert_allclose([attempt.optimum.point.value, model.fit().minus2ll], dense_optimum(X, y), atol=2e-3)
 
 
 @on_edges
 def test_beside_a_fixed_correlation_an_sd_of_zero_is_given_a_way_down():
     model = slopes(0)[2].fix(cor_b_c=0)
-    marginal, theta = Marginal(model._problem), model._vector(model.fix(sd_c=0, cor_m_c=0).fit().params)
+    marginal, theta = MarginalLikelihood(model._likelihood), model._vector(model.fix(sd_c=0, cor_m_c=0).fit().params)
     sd, cor = (model.start.index.get_loc(name) for name in ("sd_c", "cor_m_c"))
     theta[[sd, cor]] = 0.0
-    problem = marginal.around(theta, marginal.angles, 0)
-    tilted = ways_on(problem, theta, 1e-4)[-1]
-    before, after = (problem.slope(point, True) for point in (theta, tilted))
+    likelihood = marginal.around(theta, marginal.angles, 0)
+    tilted = ways_on(likelihood, theta, 1e-4)[-1]
+    before, after = (likelihood.slope(point, True) for point in (theta, tilted))
     assert_allclose([after.value, before.gradient[sd]], [before.value, 0], atol=1e-6)
     assert after.gradient[sd] < -1
 

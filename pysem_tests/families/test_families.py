@@ -9,7 +9,7 @@ from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pysem as ps
-from pysem.families import OUTCOMES
+from pysem.families import DISTRIBUTIONS
 
 
 def _ordered(cdf):
@@ -32,17 +32,22 @@ CASES = [
 
 @pytest.mark.parametrize(("name", "link", "values", "peer"), CASES)
 def test_a_family_is_scipys_distribution(name, link, values, peer):
-    outcome, y, s, h = OUTCOMES[name](link, [1, 2, 4] * (name == "ordinal")), np.array([1.0, 2.0, 4.0]), 0.3, 1e-4
+    distribution, y, s, h = (
+        DISTRIBUTIONS[name](link, [1, 2, 4] * (name == "ordinal")),
+        np.array([1.0, 2.0, 4.0]),
+        0.3,
+        1e-4,
+    )
     own = [np.full(3, value) for value in values]
-    logs = [getattr(peer(x, *values), "logpmf" if outcome.discrete else "logpdf")(y) for x in (s - h, s, s + h)]
-    value, slope, curvature = outcome.terms(y, np.full(3, s), *own)
+    logs = [getattr(peer(x, *values), "logpmf" if distribution.discrete else "logpdf")(y) for x in (s - h, s, s + h)]
+    value, slope, curvature = distribution.terms(y, np.full(3, s), *own)
     assert_allclose(value, logs[1], rtol=1e-10)
     assert_allclose(slope, (logs[2] - logs[0]) / (2 * h), rtol=1e-6)
     assert_allclose(curvature, (2 * logs[1] - logs[0] - logs[2]) / h**2, rtol=1e-3)
-    assert_allclose(outcome.cdf(y, np.full(3, s), *own), peer(s, *values).cdf(y), rtol=1e-9)
+    assert_allclose(distribution.cdf(y, np.full(3, s), *own), peer(s, *values).cdf(y), rtol=1e-9)
     mean, variance = peer(s, *values).stats()
-    assert_allclose(np.array(outcome.moments(np.full(3, s), *own))[:, 0], [mean, variance], rtol=1e-9)
-    draws = outcome.draw(np.random.default_rng(0), np.full(40_000, s), *(np.full(40_000, x) for x in values))
+    assert_allclose(np.array(distribution.moments(np.full(3, s), *own))[:, 0], [mean, variance], rtol=1e-9)
+    draws = distribution.draw(np.random.default_rng(0), np.full(40_000, s), *(np.full(40_000, x) for x in values))
     assert draws.mean() == pytest.approx(mean, abs=0.02 * np.sqrt(variance))
     assert draws.var() == pytest.approx(variance, rel=0.05)
 

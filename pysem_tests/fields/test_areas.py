@@ -95,7 +95,7 @@ def test_both_routes_agree_on_diffuse_states_and_forecasts():
     options = {"stationary": False, "covariates": [], "varying": ["z"]}
     frame = table().assign(z=lambda d: np.cos(d["time"]))
     shared, own = model_of(frame, **options), model_of(frame.assign(z=frame["z"] + 1e-11 * frame["x"]), **options)
-    assert shared._problem.terms[0].separable and not own._problem.terms[0].separable
+    assert shared._likelihood.terms[0].separable and not own._likelihood.terms[0].separable
     assert own.minus2ll(shared.start) == pytest.approx(shared.minus2ll(), abs=1e-6)
     check_gradient(own.objective(), own.start.to_numpy())
     a, b = (model.fix(**shared.start).fit().forecast(2, inputs={"z": [1, 0]}) for model in (shared, own))

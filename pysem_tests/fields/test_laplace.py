@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, special, stats
 
 import pysem as ps
-from pysem.fields.base import Coefficients
+from pysem.laplace.field import Coefficients
 from pysem_tests.oracles import field
 
 A, Q, C = (
@@ -86,13 +86,13 @@ def check_gradient(function, theta, tolerance=1e-5):
 def test_the_gradient_follows_the_mode(method, family):
     model, _ = mixed(count=family)
     check_gradient(
-        model._problem.approximated(method).minus2ll, model.start.to_numpy(), 1e-5 if method == "laplace" else 1e-4
+        model._likelihood.approximated(method).minus2ll, model.start.to_numpy(), 1e-5 if method == "laplace" else 1e-4
     )
 
 
 def test_the_gradient_of_propagation_with_an_uneven_link():
     model, _ = mixed(count="gamma", yes=ps.Family("binomial", trials=4, link="cloglog"))
-    check_gradient(model._problem.approximated("ep").minus2ll, model.start.to_numpy(), 1e-4)
+    check_gradient(model._likelihood.approximated("ep").minus2ll, model.start.to_numpy(), 1e-4)
 
 
 T_VALUES = {"a": 0.7, "q": 0.4, "b": 0.2, "v": 0.5, "df": 4.0}
@@ -128,7 +128,7 @@ def test_students_t_equals_the_dense_laplace_approximation():
 def test_students_t_is_corrected_to_the_exact_likelihood(fourth, roughness):
     """An outlier's site is held positive, short of the fixed point that the gradient assumes, so that is rough."""
     model, y = with_t_errors(fourth)
-    theta, propagated = model.start.to_numpy(), model._problem.approximated("ep").minus2ll
+    theta, propagated = model.start.to_numpy(), model._likelihood.approximated("ep").minus2ll
 
     def exact(theta):
         return t_minus2ll(y, **dict(zip(model.start.index, theta, strict=True)))
@@ -152,13 +152,13 @@ def test_with_gaussian_columns_the_field_is_exact():
         family=ps.Family("student_t", df=1e9, dispersion="irregular_variance"),
     )
     assert nearly.minus2ll(model.start) == pytest.approx(model.minus2ll(), abs=1e-3)
-    term, theta = model._problem.terms[0], model.start.to_numpy()
+    term, theta = model._likelihood.terms[0], model.start.to_numpy()
 
     solved = term.engine_on(term.latent.for_filter).solve(
         theta, Coefficients.by_unit(np.zeros(1, int), np.zeros((1, 0, 0)))
     )
     assert solved.value.sum() == pytest.approx(model.minus2ll(), abs=1e-8)
-    assert_allclose(solved.pull()[0], autograd.grad(model.objective())(theta), rtol=1e-7)
+    assert_allclose(solved.vjp()[0], autograd.grad(model.objective())(theta), rtol=1e-7)
 
 
 def autoregression(y, family, variance=2.0, **data):

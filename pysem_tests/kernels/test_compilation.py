@@ -9,8 +9,8 @@ import autograd
 import numba
 import numpy as np
 
-from pysem.kernels import filter as kernels
-from pysem.kernels import jit
+from pysem.kernels.kalman import filter as kernels
+from pysem.runtime import jit
 from pysem_tests.examples import growth_state_space, hunter, local_level
 from pysem_tests.random_models import random_case
 

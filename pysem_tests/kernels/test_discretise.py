@@ -5,7 +5,7 @@ from autograd.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_continuous_lyapunov
 
-from pysem.kernels.transitions import Intervals, transition
+from pysem.kernels.discretise.transitions import Intervals, transition
 from pysem_tests.oracles.dense import discretise
 from pysem_tests.oracles.numeric import assert_derivatives
 

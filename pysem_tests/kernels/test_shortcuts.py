@@ -10,16 +10,22 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysem as ps
-from pysem.estimation.surface import Surface
-from pysem.kernels import jit, kalman, pieces, precision, sweep, threads
+from pysem.graph import program
 from pysem.kernels.gaussian import prediction_error
-from pysem.kernels.kalman import Panel, System, run_filter, run_reverse
-from pysem.kernels.patterns import patterns_minus2ll
-from pysem.kernels.series_loss import filter_minus2ll
-from pysem.kernels.sharing import plan_of
-from pysem.kernels.slopes import error_slopes
-from pysem.likelihood import program, ram, state_space
-from pysem.likelihood.patterns import from_rows
+from pysem.kernels.kalman import chunks as pieces
+from pysem.kernels.kalman import passes as kalman
+from pysem.kernels.kalman import sweep
+from pysem.kernels.kalman.information import error_slopes
+from pysem.kernels.kalman.likelihood import filter_minus2ll
+from pysem.kernels.kalman.passes import Panel, System, run_filter, run_reverse
+from pysem.kernels.kalman.sharing import plan_of
+from pysem.kernels.sem import precision
+from pysem.kernels.sem.patterns import patterns_minus2ll
+from pysem.models.linear.patterns import from_rows
+from pysem.models.sem import ram
+from pysem.models.statespace import kalman as state_space
+from pysem.optimize.problem import ConstrainedProblem
+from pysem.runtime import jit, threads
 from pysem_tests.random_models import SETTINGS, covariance, random_case, setting_id
 
 
@@ -57,17 +63,17 @@ def close(got, want):
 def check(panel, system, count=9):
     rng, loss = np.random.default_rng(0), filter_minus2ll(panel)
     tangents = [rng.normal(size=(count, *stack.shape)) for stack in system]
-    value, pullback = loss.rule(panel, system, True)
+    value, vjp = loss.rule(panel, system, True)
     expected, bars, _ = plainly(panel, system)
     assert_allclose(value - panel.n_cells * np.log(2 * np.pi), expected, rtol=1e-12)
-    for got, want in zip(pullback(1.0), bars, strict=True):
+    for got, want in zip(vjp(1.0), bars, strict=True):
         close(got, want)
-    bends, G = loss.bent(system, tangents), error_slopes(panel, system, tangents, False)
+    hvps, G = loss.hessian_products(system, tangents), error_slopes(panel, system, tangents, False)
     for at in (0, count - 1):
         _, bars, tape = plainly(panel, [a + 1e-30j * t[at] for a, t in zip(system, tangents, strict=True)])
-        for bend, bar in zip(bends, bars, strict=True):
-            close(bend[..., 0], bar.real)
-            close(bend[..., 1 + at], bar.imag * 1e30)
+        for hvp, bar in zip(hvps, bars, strict=True):
+            close(hvp[..., 0], bar.real)
+            close(hvp[..., 1 + at], bar.imag * 1e30)
         f, v = tape.f, tape.v
         close(G[at] @ G[at], ((f.imag / f.real) ** 2 + 2 * v.imag**2 / f.real).sum() * 1e60)
 
@@ -153,8 +159,13 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch):
     monkeypatch.setattr(sweep, "run_filter", lambda *a: names.add(threading.current_thread().name) or run_filter(*a))
     for count in "123":
         monkeypatch.setenv("PYSEM_NUM_THREADS", count)
-        value, pullback = loss.rule(panel, system, True)
-        parts = [value, *pullback(1.0), *loss.bent(system, tangents), error_slopes(panel, system, tangents, False)]
+        value, vjp = loss.rule(panel, system, True)
+        parts = [
+            value,
+            *vjp(1.0),
+            *loss.hessian_products(system, tangents),
+            error_slopes(panel, system, tangents, False),
+        ]
         results.append(b"".join(np.asarray(part).tobytes() for part in parts))
     assert results[0] == results[1] == results[2]
     assert len(names) > 2
@@ -186,23 +197,23 @@ def test_many_directions_at_once_equal_one_at_a_time(monkeypatch, setting, room)
     if room:
         monkeypatch.setattr(*room)
     model = random_case(6, **setting).model
-    problem, x = model._problem, model.start.to_numpy()
-    assert len(problem.summands()) == (3 if room and state_space in room else 1)
-    point = Surface(problem, []).evaluate(x)
+    likelihood, x = model._likelihood, model.start.to_numpy()
+    assert len(likelihood.summands()) == (3 if room and state_space in room else 1)
+    point = ConstrainedProblem(likelihood, []).evaluate(x)
     close(np.append(point.value, point.gradient), np.append(*autograd.value_and_grad(model.objective())(x)))
-    close(Surface(problem, []).hessian(x), autograd.hessian(model.objective())(x))
-    G = np.array(list(problem.terms[0].sensitivities(x, range(len(x)))))
-    close(problem.information(x), G @ G.T)
+    close(ConstrainedProblem(likelihood, []).hessian(x), autograd.hessian(model.objective())(x))
+    G = np.array(list(likelihood.terms[0].sensitivities(x, range(len(x)))))
+    close(likelihood.information(x), G @ G.T)
 
 
 def test_many_directions_in_groups_of_a_structural_model():
     frame = ps.datasets.load("demo_one_factor").assign(school=lambda own: own.index % 2)
     frame = frame.assign(x2=frame.x2.mask(frame.index % 5 == 0), x5=frame.x5.mask(frame.index % 7 == 0))
     model = ps.Model.from_syntax("f =~ x1 + x2 + x3; g =~ x4 + x5; g ~ f", frame, group="school")
-    problem, x = model._problem, model.start.to_numpy()
-    close(Surface(problem, []).hessian(x), autograd.hessian(model.objective())(x))
-    G = np.array(list(problem.terms[0].sensitivities(x, range(len(x)))))
-    close(problem.information(x), G @ G.T)
+    likelihood, x = model._likelihood, model.start.to_numpy()
+    close(ConstrainedProblem(likelihood, []).hessian(x), autograd.hessian(model.objective())(x))
+    G = np.array(list(likelihood.terms[0].sensitivities(x, range(len(x)))))
+    close(likelihood.information(x), G @ G.T)
 
 
 def test_a_sample_of_rows_stands_for_all_unless_it_misses_a_parameter():
@@ -211,12 +222,12 @@ def test_a_sample_of_rows_stands_for_all_unless_it_misses_a_parameter():
     parts = [ps.Matrix(name, 0.5, free=name in "AQ") for name in "ACQR"]
     model = ps.Model("m", *parts, ps.StateSpace(["y"]), ps.Data(frame.astype({"rare": float}), subject="id"))
     x = model.start.to_numpy()
-    rough, whole = model._problem.metric(x), model._problem.information(x)
+    rough, whole = model._likelihood.metric(x), model._likelihood.information(x)
     assert_allclose(np.diag(rough), np.diag(whole), rtol=0.1)
     assert not (rough == whole).any()
     model = model.update(ps.Matrix("D", 0.5, free=True), ps.Matrix("u", ["data.rare"]))
     x = model.start.to_numpy()
-    close(model._problem.metric(x), model._problem.information(x))
+    close(model._likelihood.metric(x), model._likelihood.information(x))
 
 
 @pytest.mark.parametrize("proper", [True, False])
@@ -236,7 +247,9 @@ def test_the_precision_matrix_equals_a_factorisation_for_each_pattern(proper):
         for got, want in zip([a, *pull_a(1.0)], [b, *pull_b(1.0)], strict=True):
             close(np.real(got), np.real(want))
             close(np.imag(got), np.imag(want))
-    for got, want in zip(quick.bent(arrays, tangents), plain.bent(arrays, tangents), strict=True):
+    for got, want in zip(
+        quick.hessian_products(arrays, tangents), plain.hessian_products(arrays, tangents), strict=True
+    ):
         close(got, want)
 
 
@@ -250,8 +263,8 @@ def test_a_ram_model_of_low_rank_equals_the_whole_inverse(monkeypatch, means):
         paths += [ps.Path([*columns, "f", "g"], arrows=2, values=1), ps.Path("x3", "g", arrows=2, values=0.1)]
         paths += [ps.Path("one", [*columns[1:], "f"], values=0.3)] * means
         model = ps.Model.from_paths("m", *paths, ps.Data(frame), observed=columns, latent=["f", "g"])
-        surface, x = Surface(model._problem, []), model.start.to_numpy()
-        return model._problem.terms[0].program.size, *surface.evaluate(x)[1:3], surface.hessian(x)
+        problem, x = ConstrainedProblem(model._likelihood, []), model.start.to_numpy()
+        return model._likelihood.terms[0].program.size, *problem.evaluate(x)[1:3], problem.hessian(x)
 
     size, *quick = found()
     monkeypatch.setattr(ram, "_MANY", 100)

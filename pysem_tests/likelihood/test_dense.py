@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pysem.likelihood import program
+from pysem.graph import program
 from pysem_tests.oracles.numeric import jacobian
 from pysem_tests.random_models import SETTINGS, random_case, setting_id
 
@@ -42,8 +42,8 @@ def test_replayed_steps_equal_traced_ones(setting, monkeypatch):
     def derivatives():
         model = random_case(5, **setting).model
         f, x = model.objective(), model.start.to_numpy()
-        assert type(model._problem.terms[0].minus2ll).__name__ == expected
-        return autograd.grad(f)(x), autograd.hessian(f)(x), model._problem.information(x)
+        assert type(model._likelihood.terms[0].minus2ll).__name__ == expected
+        return autograd.grad(f)(x), autograd.hessian(f)(x), model._likelihood.information(x)
 
     expected = "Primitive"
     replayed = derivatives()

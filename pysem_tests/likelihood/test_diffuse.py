@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pysem.likelihood import state_space
+from pysem.models.statespace import kalman as state_space
 from pysem_tests.random_models import SETTINGS, random_case, setting_id
 
 

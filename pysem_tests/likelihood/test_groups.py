@@ -20,7 +20,7 @@ def test_one_subject_groups_are_one_kernel_call_and_equal_the_long_table():
     long = growth_state_space()
     groups = [long.update(ps.Data(rows), name=f"s{who}") for who, rows in ps.datasets.load("growth_long").groupby("id")]
     model = ps.Model("all", *groups)
-    assert len(model._problem.terms) == 1
+    assert len(model._likelihood.terms) == 1
     got, want = model.fit(), long.fit()
     assert_allclose([got.minus2ll, got.bic, got.df], [want.minus2ll, want.bic, want.df], rtol=1e-12)
     assert_allclose(got.se(cov="sandwich"), want.se(cov="sandwich"), rtol=1e-6)
@@ -35,7 +35,7 @@ def test_groups_of_one_structure_keep_their_own_values_and_unlabelled_cells():
         for k, q in enumerate((1, 1, 2))
     ]
     model = ps.Model("all", *groups)
-    assert len(model._problem.terms) == 1 and len(model.start) == 21
+    assert len(model._likelihood.terms) == 1 and len(model.start) == 21
     own = [group.minus2ll({"a": 0.1, "C[2,0]": value}) for group, value in zip(groups, (0.6, 0.2, 0.9), strict=True)]
     assert_allclose(model.minus2ll({"a": 0.1, "g1.C[2,0]": 0.2, "g2.C[2,0]": 0.9}), sum(own), rtol=1e-13)
     assert_allclose(model.fix(**{"g1.C[2,0]": 0.2}).minus2ll(), model.minus2ll({"g1.C[2,0]": 0.2}), rtol=1e-13)

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
 import pysem as ps
-from pysem.likelihood.rules import N_LEVELS, rule
+from pysem.multilevel.quadrature import N_LEVELS, rule
 from pysem_tests.bayes.examples import ar1, diary
 from pysem_tests.oracles.dense import joint
 from pysem_tests.oracles.numeric import assert_derivatives
@@ -63,7 +63,7 @@ def dense_subject(rows, diffuse, medians=MEANS):
 def test_linear_effects_are_exact(diffuse):
     frame, model, values = linear_case(diffuse)
     expected = sum(dense_subject(rows, diffuse)[0] for _, rows in frame.groupby("id"))
-    assert model._likelihood.exact
+    assert model._objective.exact
     assert_allclose(model.minus2ll(values), expected, rtol=1e-11)
     assert_derivatives(model.objective(), vector(model, values))
 

@@ -55,7 +55,7 @@ def one_step(continuous):
 @pytest.mark.parametrize("continuous", [False, True])
 def test_the_first_state_is_the_sum_over_a_long_past(frame, continuous):
     model, (step, push, noise) = two_states(frame, continuous), one_step(continuous)
-    term = model._problem.terms[0]
+    term = model._likelihood.terms[0]
     past = term.form.input_histories[term.rows.table].backcast
     effect, depth = (push + KICK) * past.sd, 80
 

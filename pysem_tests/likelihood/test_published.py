@@ -151,7 +151,7 @@ def test_default_start(A, continuous, kinds):
     model = autoregression(noise(9, t=range(9)), continuous, time="t").update(
         *parts, ps.Algebra("uses", "a"), ps.Parameter("a", 0.5)
     )
-    assert "".join(kind[0] for kind in model._problem.terms[0].kinds) == kinds
+    assert "".join(kind[0] for kind in model._likelihood.terms[0].kinds) == kinds
 
 
 def test_a_stationary_start_at_a_unit_root_is_reported():

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, ndtr
 
 import pysem as ps
-from pysem.kernels.tape import Tape, less_products, total
+from pysem.autodiff.scalar_tape import ScalarTape, less_products, total
 from pysem.spec.links import parse_transform
 
 TRANSFORMS = {
@@ -25,7 +25,7 @@ def test_a_transform_its_inverse_and_its_slope(text):
     assert_allclose([link.lower, link.upper], [lower, upper], atol=1e-15)
     assert_allclose([link.natural(r), link.linked(f(r)), link.slope(r) + 0 * r], [f(r), r, slope], rtol=1e-6, atol=1e-9)
 
-    tape = Tape(8)  # the same on a tape: sum(c - x f(r)) + log |f'(x)|
+    tape = ScalarTape(8)  # the same on a tape: sum(c - x f(r)) + log |f'(x)|
     row, x = tape.input(0, 7), tape.input(7)
     out = tape.place(total(less_products(np.arange(7.0), [x], [link.natural(row)]), 7) + link.log_slope(x))
     tape.close()

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.bayes.inla.criteria import Cells, cells
+from pysem.bayes.inla.criteria import CellCriteria, cells
 from pysem.bayes.inla.marginals import Marginals
-from pysem.bayes.sample import Sample
+from pysem.bayes.posterior.sample import PosteriorSample
 from pysem.errors import DataError, SpecificationError, warn
-from pysem.likelihood.term import Term
-from pysem.series.conditioning import given_cells
-from pysem.series.forecast import Forecast, forecast_from, future_rows
-from pysem.series.layout import input_layout
-from pysem.series.mixture import Mixed, MixedMoments
-from pysem.series.predictive import Skewed, average, mixed_moments, mixed_quantile, response_moments, stacked
-from pysem.series.scores import Scores, need_raw_data, scored_rows
+from pysem.families.predictive import Skewed, average, mixed_moments, mixed_quantile, response_moments, stacked
+from pysem.models.base import GroupLikelihood
+from pysem.models.linear.conditioning import given_cells
+from pysem.prediction.forecast import Forecast, forecast_from, future_rows
+from pysem.prediction.layout import input_layout
+from pysem.prediction.mixture import Mixed, MixedMoments
+from pysem.prediction.scores import Scores, need_raw_data, scored_rows
 
 _STATISTICS = ("mean", "sd", "lower", "median", "upper")
 
@@ -27,12 +27,12 @@ def _statistics(marginals: Marginals, of: str, levels: Sequence[float]) -> list[
     weights = np.array([c.weight for c in components])
     parts = stacked([c.states if of == "states" else c.signals for c in components])
     quantiles, means, variances = [mixed_quantile(weights, parts, level) for level in levels], *parts[:2]
-    for column, outcome in marginals.term.form.outcomes.items() if of == "fitted" else ():
+    for column, distribution in marginals.term.form.distributions.items() if of == "fitted" else ():
         values = np.array([c.values[column] for c in components])
         signal = Skewed(*(part[..., column].copy() for part in parts))
-        means[..., column], variances[..., column], _ = response_moments(outcome, signal, values)
+        means[..., column], variances[..., column], _ = response_moments(distribution, signal, values)
         for quantile in quantiles:  # the expected value rises with the signal
-            quantile[:, column] = outcome.moments(quantile[:, column], *average(weights, values).T)[0]
+            quantile[:, column] = distribution.moments(quantile[:, column], *average(weights, values).T)[0]
     mean, variance = mixed_moments(weights, means, variances)
     return [mean, np.sqrt(variance), *quantiles]
 
@@ -49,30 +49,30 @@ class _Moments(MixedMoments):
         weights, x = np.array([c.weight for c in components]), np.array([c.states.mean for c in components])
         gaps, signals = x - (mean := average(weights, x)), stacked([c.signals for c in components])
         y, variance = signals.mean.copy(), signals.variance + np.array([c.errors for c in components])
-        for column, outcome in self.term.form.outcomes.items():
+        for column, distribution in self.term.form.distributions.items():
             signal = Skewed(*(part[..., column] for part in signals))
             values = np.array([c.values[column] for c in components])
-            y[..., column], _, variance[..., column] = response_moments(outcome, signal, values)
+            y[..., column], _, variance[..., column] = response_moments(distribution, signal, values)
         cov = average(weights[..., None], np.array(covs) + gaps[..., None] * gaps[..., None, :])
         return Mixed((mean, cov), mixed_moments(weights, y, variance))
 
 
 class Approximation:
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: PosteriorSample) -> None:
         if sample.draws.nested is None:
             raise SpecificationError(
                 "That is for a posterior by inla(). For draws use scores(), or to_arviz() with ArviZ's loo()."
             )
-        self._sample, self._problem, self._nested = sample, sample.problem, sample.draws.nested
+        self._sample, self._likelihood, self._nested = sample, sample.likelihood, sample.draws.nested
 
-    def _of(self, term: Term) -> Marginals:
+    def _of(self, term: GroupLikelihood) -> Marginals:
         return Marginals(term, self._sample.subjects, self._nested)
 
     @np.errstate(all="ignore")
     def marginals(self, of: Any, times: Any, level: float) -> pd.DataFrame:
         if not isinstance(of, str) or of not in ("states", "signals", "fitted"):
             raise SpecificationError(f'There are marginals of "states", "signals" and "fitted", not of {of!r}.')
-        (terms, layout), levels = scored_rows(self._problem, times), (0.5 - level / 2, 0.5, 0.5 + level / 2)
+        (terms, layout), levels = scored_rows(self._likelihood, times), (0.5 - level / 2, 0.5, 0.5 + level / 2)
         names = [term.latent.names if of == "states" else term.form.observed for term in terms]
         parts = zip(*(_statistics(self._of(term), of, levels) for term in terms), strict=True)
         frames = dict(zip(_STATISTICS, (layout.frame(part, names) for part in parts), strict=True))
@@ -80,7 +80,7 @@ class Approximation:
         return pd.DataFrame(columns, layout.index)
 
     def scores(self, times: Any, n: int) -> Scores:
-        (terms, layout), mixture = scored_rows(self._problem, times), self._sample.mixture(n)
+        (terms, layout), mixture = scored_rows(self._likelihood, times), self._sample.mixture(n)
         moments = [
             _Moments(mixture.subjects.attach(term), {"predicted": mixture, "filtered": mixture}) for term in terms
         ]
@@ -90,7 +90,7 @@ class Approximation:
 
     @np.errstate(all="ignore")
     def forecast(self, request: tuple[Any, Any, Any], level: float) -> Forecast:
-        terms, layout = future_rows(self._problem, *request)
+        terms, layout = future_rows(self._likelihood, *request)
         for term in terms:
             if (given := given_cells(term).any(axis=0)).any():
                 column = term.form.observed[given.argmax()]
@@ -102,17 +102,17 @@ class Approximation:
 
     @cached_property
     @np.errstate(all="ignore")
-    def _cells(self) -> list[tuple[Cells, np.ndarray]]:
-        need_raw_data(self._problem)
-        return [cells(self._of(term), self._nested.weights) for term in self._problem.terms]
+    def _cells(self) -> list[tuple[CellCriteria, np.ndarray]]:
+        need_raw_data(self._likelihood)
+        return [cells(self._of(term), self._nested.weights) for term in self._likelihood.terms]
 
     def by_cell(self, what: str) -> pd.DataFrame:
-        terms = self._problem.terms
+        terms = self._likelihood.terms
         parts = [np.exp(mixed.log_cpo) if what == "cpo" else mixed.pit for mixed, _ in self._cells]
-        return input_layout(self._problem, terms).frame(parts, [term.form.observed for term in terms])
+        return input_layout(self._likelihood, terms).frame(parts, [term.form.observed for term in terms])
 
     def criteria(self) -> pd.Series:
-        pairs = zip(self._cells, self._problem.terms, strict=True)
+        pairs = zip(self._cells, self._likelihood.terms, strict=True)
         parts = [np.array([*mixed[:4], plugged])[:, term.rows.seen] for (mixed, plugged), term in pairs]
         mean_log, p_waic, log_mean, _, plugged = (joined := np.hstack(parts)).sum(axis=1)
         if (lost := int(np.isnan(joined[3]).sum())) > 0:

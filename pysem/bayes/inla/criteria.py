@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr, roots_hermitenorm
 
-from pysem.bayes.inla.marginals import Marginal, Marginals
+from pysem.bayes.inla.marginals import Marginals, PointMarginal
 from pysem.kernels.gaussian import LOG_2PI
 
 _OPEN = 1e-9  # a cell with less than this share of its precision, given the others, is one that they say nothing of
 
 
-class Cells(NamedTuple):
+class CellCriteria(NamedTuple):
     """(n_row, n_obs) each, of a cell's density p given its signal; NaN where it is missing."""
 
     mean_log: np.ndarray
@@ -26,13 +26,13 @@ def _normal(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return -0.5 * (LOG_2PI + np.log(variance) + error * error / variance)
 
 
-def _point_cells(y: np.ndarray, marginal: Marginal) -> Cells:
+def _point_cells(y: np.ndarray, marginal: PointMarginal) -> CellCriteria:
     sites, (mean, v, _), r = marginal.sites, marginal.component.signals, marginal.component.errors
     error, precision, observed = y - mean, sites.given.precision, sites.observed
     precision = np.where(precision > _OPEN * np.minimum(1 / np.abs(v + r), precision.max(axis=0)), precision, np.nan)
     left_out = np.where(np.isnan(y), np.nan, sites.given.alpha / precision)
     r = np.where(r > 0, r, np.nan)
-    found = Cells(
+    found = CellCriteria(
         _normal(error, r) - v / (2 * r),
         v * (v + 2 * error * error) / (2 * r * r),
         _normal(error, r + v),
@@ -57,20 +57,20 @@ def _point_cells(y: np.ndarray, marginal: Marginal) -> Cells:
         (weights * (logs - mean_log[:, None]) ** 2).sum(axis=1),
         logsumexp(logs, axis=1, b=weights),
         _normal(gap, 1 / precision) + log_total,
-        observed.each(lambda outcome, *args: outcome.cdf(*args), cavity) @ (w / w.sum()) + 0 * gap,
+        observed.each(lambda distribution, *args: distribution.cdf(*args), cavity) @ (w / w.sum()) + 0 * gap,
     )
     for part, values in zip(found, non_gaussian, strict=False):
         part.flat[observed.cells] = values
     return found
 
 
-def cells(marginals: Marginals, weights: np.ndarray) -> tuple[Cells, np.ndarray]:
+def cells(marginals: Marginals, weights: np.ndarray) -> tuple[CellCriteria, np.ndarray]:
     """Mixed over the points; and the log density at the mean signals, with the heaviest point's hyperparameters."""
     y, w = marginals.term.rows.y, weights[:, None, None]
-    parts = Cells(*map(np.array, zip(*(_point_cells(y, marginal) for marginal in marginals), strict=True)))
+    parts = CellCriteria(*map(np.array, zip(*(_point_cells(y, marginal) for marginal in marginals), strict=True)))
     mean_log, signal = (w * parts.mean_log).sum(axis=0), (w * parts.signal).sum(axis=0)
     log_cpo = -logsumexp(np.log(w) - parts.log_cpo, axis=0)  # leaving a cell out reweights the points
-    mixed = Cells(
+    mixed = CellCriteria(
         mean_log,
         (w * (parts.variance_log + (parts.mean_log - mean_log) ** 2)).sum(axis=0),
         logsumexp(np.log(w) + parts.log_mean, axis=0),

@@ -22,7 +22,7 @@ _RADIUS = 1.1  # of a composite design, in units of sqrt(d)
 _WALSH = (1, 2, 4, 8, 15, 16, 32, 51)  # columns of a Hadamard matrix with resolution V (Sanchez and Sanchez 2005)
 
 
-class Rule(NamedTuple):
+class IntegrationDesign(NamedTuple):
     dense: Array  # (n, d)
     dense_weights: Array
     points: Array  # (n_point, d)
@@ -57,7 +57,7 @@ def _interpolated(known: Array, logs: Array, wanted: Array, possible: Function) 
     return found
 
 
-def grid(log_density: Function, possible: Function, d: int) -> Rule:
+def grid(log_density: Function, possible: Function, d: int) -> IntegrationDesign:
     """Outwards from the mode, wherever there is mass, in t with z = reach * sinh(t / reach)."""
 
     def warped(t: Array) -> Array:
@@ -78,7 +78,7 @@ def grid(log_density: Function, possible: Function, d: int) -> Rule:
     edged, weights = bool(np.isinf(logs).any()), _shares(logs)
     total = logsumexp(dense_logs) - np.log(len(dense) / len(t)) if edged else logsumexp(logs)
     kept = weights > 1e-3 / len(weights)
-    return Rule(
+    return IntegrationDesign(
         warped(dense),
         _shares(dense_logs),
         warped(t[kept]),
@@ -133,7 +133,7 @@ def composite(z: Array, weights: Array, possible: Function) -> tuple[Array, Arra
     return centre + moves, np.append(1 - _RADIUS**-2, np.full(len(moves) - 1, _RADIUS**-2 / (len(moves) - 1)))
 
 
-def adaptive(log_density: Function, possible: Function, d: int, n: int) -> Rule:
+def adaptive(log_density: Function, possible: Function, d: int, n: int) -> IntegrationDesign:
     """From n Sobol points, drawn in rounds from t distributions that follow the weighted points so far."""
     sides = log_density(2 * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)]))
     # The sds that match the fall to each side.
@@ -168,4 +168,6 @@ def adaptive(log_density: Function, possible: Function, d: int, n: int) -> Rule:
     trouble = None
     if effective < min(0.25 * n, 150):
         trouble = f"their posterior is far from normal, and only {effective:.0f} points are effective"
-    return Rule(z, _shares(ratios), points, weights, logsumexp(ratios) - np.log(len(z)), text, trouble, edged)
+    return IntegrationDesign(
+        z, _shares(ratios), points, weights, logsumexp(ratios) - np.log(len(z)), text, trouble, edged
+    )

@@ -5,33 +5,33 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from pysem.bayes.draws import Linear
+from pysem.autodiff.primitive import value_and_gradient
+from pysem.bayes.draws import LinearPriors
 from pysem.bayes.inla.latent import Setting, TermField, has_rows
 from pysem.bayes.joint import Joint
-from pysem.estimation.descent import descend, whitening
-from pysem.estimation.surface import Point, Surface
-from pysem.kernels.primitive import value_and_gradient
-from pysem.likelihood.engine import Method
-from pysem.likelihood.state_space import StateSpaceTerm
+from pysem.laplace.solver import Method
+from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.optimize.descent import descend, whitening
+from pysem.optimize.problem import ConstrainedProblem, Point
 
 _PRIOR_DRAWS = 2000
 
 
-class Hyper(Surface):
+class HyperPosterior(ConstrainedProblem):
     """-2 log of that posterior. The coefficients in the field stay at their values in `anchor`.
 
-    It is also its own `problem`, as far as a descent needs one.
+    It is also its own `likelihood`, as far as a descent needs one.
     """
 
-    def __init__(self, joint: Joint, linear: Linear, anchor: np.ndarray, method: Method) -> None:
+    def __init__(self, joint: Joint, linear: LinearPriors, anchor: np.ndarray, method: Method) -> None:
         self.joint, self._anchor = joint, joint.coordinates.of(anchor)
         self.positions = np.setdiff1d(np.arange(len(anchor)), linear.positions)
-        terms = joint.problem.terms
+        terms = joint.likelihood.terms
         self.fields = [TermField(term, joint.subjects, linear, method) for term in filter(has_rows, terms)]
         self._summarised = [term for term in terms if not has_rows(term)]
         self.cost = sum(field.term.cost() for field in self.fields) * (1 if method == "laplace" else 3) + 1e5
-        self.problem, self.n_statistics = self, joint.problem.n_statistics  # type: ignore[assignment]
-        self.noise = max(joint.problem.approximated(method).noise, 1e-5)
+        self.objective, self.n_statistics = self, joint.likelihood.n_statistics  # type: ignore[assignment]
+        self.noise = max(joint.likelihood.approximated(method).noise, 1e-5)
         self.lower, self.upper = (np.full(len(self.positions), end) for end in (-np.inf, np.inf))
         self.equality = np.zeros(0, bool)
 
@@ -60,7 +60,7 @@ class Hyper(Surface):
             return value if np.isfinite(value) else np.inf, None
         bar = Setting(sum((gradient for _, gradient in others), 0 * setting.vector), 0 * setting.root)
         for field, solution in zip(self.fields, solved, strict=True):
-            vector_bar, root_bar = solution.pull()
+            vector_bar, root_bar = solution.vjp()
             bar.vector[:] += vector_bar
             bar.root[field.effects] += root_bar[:, : len(field.effects)].sum(axis=0)
         return value, bar
@@ -80,8 +80,8 @@ class Hyper(Surface):
         ], bool)  # fmt: skip
 
     @cached_property
-    def _series(self) -> list[StateSpaceTerm]:
-        return [term for term in self.joint.problem.terms if isinstance(term, StateSpaceTerm)]
+    def _series(self) -> list[KalmanLikelihood]:
+        return [term for term in self.joint.likelihood.terms if isinstance(term, KalmanLikelihood)]
 
     def _around(self, u: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`natural` at u, then a step up each coordinate, then a step down; and the steps."""
@@ -110,7 +110,7 @@ class Hyper(Surface):
 
     def metric(self, u: np.ndarray) -> np.ndarray:
         (thetas, log_prior, steps), d = self._around(u, 1e-3), len(u)
-        G = self.joint.problem.information_root(thetas[0], self.positions) @ (thetas[1 : d + 1] - thetas[d + 1 :]).T
+        G = self.joint.likelihood.information_root(thetas[0], self.positions) @ (thetas[1 : d + 1] - thetas[d + 1 :]).T
         prior = np.nan_to_num(2 * (2 * log_prior[0] - log_prior[1 : d + 1] - log_prior[d + 1 :]), posinf=0.0) / steps**2
         return G.T @ G / np.outer(2 * steps, 2 * steps) + np.diag(prior.clip(0) + 2.0 * ~self._plain)
 

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysem.bayes.draws import Linear
+from pysem.bayes.draws import LinearPriors
 from pysem.bayes.joint import Joint
 from pysem.errors import SpecificationError, listing
-from pysem.fields.base import Coefficients
-from pysem.likelihood.affine import is_affine, reads
-from pysem.likelihood.engine import Method, Solved
-from pysem.likelihood.subjects import Subjects
-from pysem.likelihood.term import Term
+from pysem.graph.affine import is_affine, reads
+from pysem.laplace.field import Coefficients
+from pysem.laplace.solver import FieldSolution, Method
+from pysem.models.base import GroupLikelihood
+from pysem.multilevel.subjects import Subjects
 
 
-def has_rows(term: Term) -> bool:
+def has_rows(term: GroupLikelihood) -> bool:
     return term.rows.table.options._moments is None
 
 
@@ -22,19 +22,19 @@ def _affine(joint: Joint, labels: list[str]) -> bool:
     return all(
         is_affine(term.latent.for_filter.system, labels, term.batch.variants)
         and not any(reads(node, labels, term.batch.variants) for node in term.form.values.values())
-        for term in filter(has_rows, joint.problem.terms)
+        for term in filter(has_rows, joint.likelihood.terms)
     )
 
 
-def _positions_in(term: Term, subjects: Subjects) -> np.ndarray:
+def _positions_in(term: GroupLikelihood, subjects: Subjects) -> np.ndarray:
     """The parameters of a term's matrices, and the predictors' effects on those."""
     population, used = subjects.population, term.parameters_used
     return np.union1d(used, population.beta[np.isin(population.median[population.beta[:, 1]], used), 0])
 
 
-def linear_parameters(joint: Joint) -> Linear:
+def linear_parameters(joint: Joint) -> LinearPriors:
     """Those that have a normal or flat prior, enter the means linearly, and belong to one term."""
-    population, table, terms = joint.population, joint.problem.table, joint.problem.terms
+    population, table, terms = joint.population, joint.likelihood.table, joint.likelihood.terms
     if joint.priors.joint:
         raise SpecificationError(
             f'inla() takes no joint prior, such as {joint.priors.joint[0][0]!r}. Use sample("nuts").'
@@ -46,7 +46,7 @@ def linear_parameters(joint: Joint) -> Linear:
     if others := [label for label in population.labels if label not in labels]:
         raise SpecificationError(
             f"inla() takes random effects that enter the means linearly and have no bounds, unlike {listing(others)}. "
-            f"Use fit(){'' if joint.problem.approximate else ' or sample()'}."
+            f"Use fit(){'' if joint.likelihood.approximate else ' or sample()'}."
         )
     everything = np.arange(population.n_free)
     users = sum(np.isin(everything, _positions_in(t, joint.subjects)) * (2 - has_rows(t)) for t in terms)
@@ -59,7 +59,7 @@ def linear_parameters(joint: Joint) -> Linear:
             labels.append(name)
             found.append((position, normal[0], normal[1] ** -2.0))
     positions, mean, precision = np.reshape(found, (-1, 3)).T
-    return Linear(positions.astype(int), mean, precision)
+    return LinearPriors(positions.astype(int), mean, precision)
 
 
 class Setting(NamedTuple):
@@ -82,7 +82,7 @@ class Setting(NamedTuple):
 class TermField:
     """`index` picks its beta from `linear`. Its linear parameters are the random `effects`, then the others."""
 
-    def __init__(self, term: Term, subjects: Subjects, linear: Linear, method: Method) -> None:
+    def __init__(self, term: GroupLikelihood, subjects: Subjects, linear: LinearPriors, method: Method) -> None:
         self.term, self._linear, population = term, linear, subjects.population
         self.effects = np.flatnonzero(np.isin(population.median, term.parameters_used))
         self.index = np.flatnonzero(np.isin(linear.positions, _positions_in(term, subjects)))
@@ -96,12 +96,12 @@ class TermField:
             self._design += predictor[self.subjects, None, None] * cell
         labels = [term.parameters.names[column] for column in columns]
         self.bound = term.latent.copied(np.arange(len(numbers)), population.effect, numbers, labels)
-        self._engine = term.approximated(method).engine_on(self.bound)
+        self._solver = term.approximated(method).solver_on(self.bound)
 
-    def solve(self, setting: Setting) -> Solved:
+    def solve(self, setting: Setting) -> FieldSolution:
         """Raises LinAlgError, or has a value that is not finite, where there is no density."""
         positions, mean, precision = (part[self.index] for part in self._linear)
         root = np.zeros((*self._design.shape[:2], len(setting.root)))
         root[:, : len(self.effects)] = setting.root[self.effects]
         coefficients = Coefficients(self._units, root, self._design, mean - setting.vector[positions], precision)
-        return self._engine.solve(setting.vector, coefficients)
+        return self._solver.solve(setting.vector, coefficients)

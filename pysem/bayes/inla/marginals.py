@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.bayes.draws import Nested
+from pysem.bayes.draws import HyperIntegral
 from pysem.bayes.inla.latent import Setting, TermField
 from pysem.errors import EstimationError
-from pysem.fields.base import Parts
-from pysem.fields.sites import Sites
-from pysem.kernels.kalman import System
-from pysem.likelihood.subjects import Subjects
-from pysem.likelihood.term import Term
-from pysem.series.predictive import Component, Skewed
+from pysem.families.predictive import Component, Skewed
+from pysem.kernels.kalman.passes import System
+from pysem.laplace.field import FieldParts
+from pysem.laplace.sites import Sites
+from pysem.models.base import GroupLikelihood
+from pysem.multilevel.subjects import Subjects
 
 _COLOURS, _CELLS = 256, 4_000_000  # the most columns in all, and rows times states times columns at once
 
 
-def third_cumulants(sites: Sites, n_state: int) -> Parts:
+def third_cumulants(sites: Sites, n_state: int) -> FieldParts:
     """Of each part x of the field: the sum over cells of t Cov(x, s)^3, with t the cell's own over its variance cubed.
 
     Cells of one colour share a column. Cube roots of unity then cancel their cross terms, on average.
@@ -42,10 +42,10 @@ def third_cumulants(sites: Sites, n_state: int) -> Parts:
         real = sites.given.shift(sites.observed.spread(change.real))
         imaginary: Any = sites.given.shift(sites.observed.spread(change.imag)) if colours < n else (0.0,) * 3
         total = [x + (a * (a * a - 3 * b * b)).sum(axis=-1) for x, a, b in zip(total, real, imaginary, strict=True)]
-    return Parts(*map(np.asarray, total))
+    return FieldParts(*map(np.asarray, total))
 
 
-class Marginal(NamedTuple):
+class PointMarginal(NamedTuple):
     """At one point."""
 
     component: Component
@@ -54,7 +54,7 @@ class Marginal(NamedTuple):
 
 
 class Marginals:
-    def __init__(self, term: Term, subjects: Subjects, nested: Nested) -> None:
+    def __init__(self, term: GroupLikelihood, subjects: Subjects, nested: HyperIntegral) -> None:
         self.term, self._subjects, self._nested = term, subjects, nested
         self.field, self._attached = TermField(term, subjects, nested.linear, "ep"), subjects.attach(term)
 
@@ -68,15 +68,15 @@ class Marginals:
         return sites
 
     @cached_property
-    def skewness(self) -> Parts:
+    def skewness(self) -> FieldParts:
         if not len((sites := self.sites(0)).z):
-            return Parts(*[np.zeros(1)] * 3)
+            return FieldParts(*[np.zeros(1)] * 3)
         _, (cov, signals, beta) = sites.given.moments()
         variances = np.diagonal(cov, axis1=1, axis2=2), signals, beta
         pairs = zip(third_cumulants(sites, cov.shape[1]), variances, strict=True)
-        return Parts(*(np.nan_to_num(third / variance**1.5, posinf=0.0, neginf=0.0) for third, variance in pairs))
+        return FieldParts(*(np.nan_to_num(third / variance**1.5, posinf=0.0, neginf=0.0) for third, variance in pairs))
 
-    def marginal(self, point: int) -> Marginal:
+    def marginal(self, point: int) -> PointMarginal:
         """A series whose diffuse states the data leave open has infinite variances."""
         term, latent, sites = self._attached, self.term.latent, self.sites(point)
         vector = Setting.of(self._subjects, self._nested.points[point]).vector
@@ -89,7 +89,7 @@ class Marginals:
         signals = Skewed(mean.signals + unknown[1], variance.signals.clip(0) + unknown[1] + endless, skewness[1])
         bound, weight = term.latent.plain, np.full((len(cov), 1), self._nested.weights[point])
         errors = term.error_variances(System(*bound.program(vector)).R, bound.panel.index[:, 5])
-        return Marginal(Component(weight, states, signals, errors, term.family_values(vector)), cov, sites)
+        return PointMarginal(Component(weight, states, signals, errors, term.family_values(vector)), cov, sites)
 
-    def __iter__(self) -> Iterator[Marginal]:
+    def __iter__(self) -> Iterator[PointMarginal]:
         return map(self.marginal, range(len(self._nested.points)))

@@ -6,20 +6,20 @@ import numpy as np
 from scipy.special import ndtri
 
 from pysem.bayes.checks import check_proper
-from pysem.bayes.draws import Draws, Linear, Nested
+from pysem.bayes.draws import Draws, HyperIntegral, LinearPriors
 from pysem.bayes.inla import design
-from pysem.bayes.inla.hyper import Hyper
+from pysem.bayes.inla.hyper import HyperPosterior
 from pysem.bayes.inla.latent import has_rows, linear_parameters
 from pysem.bayes.inla.marginals import Marginals
 from pysem.bayes.joint import Joint
 from pysem.errors import EstimationError, listing
-from pysem.estimation.descent import whitening
-from pysem.estimation.mirror import invertible, mirror_image
-from pysem.estimation.surface import Point
-from pysem.series.predictive import Skewed, average
+from pysem.estimation.invertibility import invertible, mirror_image
+from pysem.families.predictive import Skewed, average
+from pysem.optimize.descent import whitening
+from pysem.optimize.problem import Point
 
 DRAWS = 4000
-_BUDGET = 1e10  # for the hyperparameters' marginals, in the units of `Term.cost`
+_BUDGET = 1e10  # for the hyperparameters' marginals, in the units of `GroupLikelihood.cost`
 _PREFERRED = 6.0  # in -2 log density: odds of 20
 _BIASED = 0.1  # posterior sds
 
@@ -34,7 +34,7 @@ def _starts(joint: Joint) -> list[np.ndarray]:
     return list({theta.tobytes(): theta for theta in (*found, medians)}.values())
 
 
-def _modes(hyper: Hyper, starts: list[np.ndarray]) -> list[Point]:
+def _modes(hyper: HyperPosterior, starts: list[np.ndarray]) -> list[Point]:
     """The best first."""
     joint = hyper.joint
     tried = starts[: 3 if hyper.cost < 1e8 else 1]
@@ -46,31 +46,35 @@ def _modes(hyper: Hyper, starts: list[np.ndarray]) -> list[Point]:
         found.append(hyper.climb(u))
     if not (found := sorted((point for point in found if point.value < np.inf), key=lambda point: point.value)):
         reason = "a prior rules the values out, or the data do not determine a coefficient that has a flat prior"
-        reason = joint.problem.why_infeasible(starts[0]) if joint.problem.minus2ll(starts[0]) == np.inf else reason
-        raise EstimationError(f"Model {joint.problem.name!r} has no start with a positive posterior density: {reason}.")
+        reason = (
+            joint.likelihood.why_infeasible(starts[0]) if joint.likelihood.minus2ll(starts[0]) == np.inf else reason
+        )
+        raise EstimationError(
+            f"Model {joint.likelihood.name!r} has no start with a positive posterior density: {reason}."
+        )
     return _invertible_modes(hyper, found)
 
 
-def _invertible_modes(hyper: Hyper, modes: list[Point]) -> list[Point]:
+def _invertible_modes(hyper: HyperPosterior, modes: list[Point]) -> list[Point]:
     """Without the mirror images of a moving average, unless the priors clearly prefer one."""
-    problem = hyper.joint.problem
+    likelihood = hyper.joint.likelihood
 
     def natural(point: Point) -> np.ndarray:
         return hyper.natural(point.theta[None])[0][0]
 
-    if (mirror := mirror_image(problem, natural(modes[0]))) is not None:
+    if (mirror := mirror_image(likelihood, natural(modes[0]))) is not None:
         modes = [*modes, hyper.climb(hyper.joint.coordinates.of(mirror)[hyper.positions])]
     modes = sorted((point for point in modes if point.value < np.inf), key=lambda point: point.value)
-    kept = [point for point in modes if invertible(problem, natural(point))]
+    kept = [point for point in modes if invertible(likelihood, natural(point))]
     return kept if kept and kept[0].value < modes[0].value + _PREFERRED else modes
 
 
-def _root(hyper: Hyper, mode: Point) -> np.ndarray:
+def _root(hyper: HyperPosterior, mode: Point) -> np.ndarray:
     """Of the covariance that the curvature implies."""
     return np.sqrt(2) * whitening(hyper.curvature(mode), mode.theta, 1e-8) if len(mode.theta) else np.zeros((0, 0))
 
 
-def _rule(hyper: Hyper, mode: Point, root: np.ndarray) -> design.Rule:
+def _rule(hyper: HyperPosterior, mode: Point, root: np.ndarray) -> design.IntegrationDesign:
     def log_density(z: np.ndarray) -> np.ndarray:
         return hyper.log_density(mode.theta + z @ root.T)
 
@@ -79,7 +83,7 @@ def _rule(hyper: Hyper, mode: Point, root: np.ndarray) -> design.Rule:
 
     d, one = len(root), np.ones(1)
     if not d:
-        return design.Rule(np.zeros((1, 0)), one, np.zeros((1, 0)), one, -0.5 * mode.value, "")
+        return design.IntegrationDesign(np.zeros((1, 0)), one, np.zeros((1, 0)), one, -0.5 * mode.value, "")
     if d <= 2:
         return design.grid(log_density, possible, d)
     least, most = max(256, 64 * d), 1024 if d <= 5 else 2048 if d <= 8 else 4096
@@ -91,7 +95,9 @@ def _with_quantiles(values: np.ndarray, grid: np.ndarray, cdf: np.ndarray) -> np
     return np.interp((np.argsort(np.argsort(values, kind="stable")) + 0.5) / len(values), cdf, grid)
 
 
-def _hyper_draws(hyper: Hyper, rule: design.Rule, mode: Point, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _hyper_draws(
+    hyper: HyperPosterior, rule: design.IntegrationDesign, mode: Point, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The parameters, in a random order, and the point that each draw is nearest to."""
     levels = (np.arange(DRAWS) + 0.5) / DRAWS
     chosen = np.searchsorted(rule.dense_weights.cumsum(), levels).clip(max=len(rule.dense) - 1)
@@ -103,7 +109,7 @@ def _hyper_draws(hyper: Hyper, rule: design.Rule, mode: Point, root: np.ndarray)
     return hyper.natural(u)[0], ((rule.points**2).sum(axis=1) - 2 * z @ rule.points.T).argmin(axis=1)
 
 
-def _field_draws(joint: Joint, nested: Nested, theta: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+def _field_draws(joint: Joint, nested: HyperIntegral, theta: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     """Fill in the coefficients of `theta`, and return the random effects.
 
     Each draw is from the normal distribution at its nearest point. The coefficients are then given their marginals.
@@ -111,7 +117,7 @@ def _field_draws(joint: Joint, nested: Nested, theta: np.ndarray, nearest: np.nd
     subjects, population, rng = joint.subjects, joint.population, np.random.default_rng(1)
     slopes = population.slopes(np.zeros(len(population.labels))) if population.labels else np.ones(0)
     eta = np.tile(population.means(population.full(nested.points[0]), subjects.predictors), (DRAWS, 1, 1))
-    for term in filter(has_rows, joint.problem.terms):
+    for term in filter(has_rows, joint.likelihood.terms):
         field, parts = (marginals := Marginals(term, subjects, nested)).field, []
         positions, k = nested.linear.positions[field.index], len(field.effects)
         for number, point in enumerate(nested.points if k or len(positions) else ()):
@@ -138,21 +144,23 @@ def _field_draws(joint: Joint, nested: Nested, theta: np.ndarray, nearest: np.nd
 
 
 def _checked(
-    joint: Joint, linear: Linear, anchor: np.ndarray, mode: Point, root: np.ndarray
-) -> tuple[Hyper, float, float]:
+    joint: Joint, linear: LinearPriors, anchor: np.ndarray, mode: Point, root: np.ndarray
+) -> tuple[HyperPosterior, float, float]:
     """By expectation propagation; how many sds that would move the mode; and what it adds to the log density there."""
-    better = Hyper(joint, linear, anchor, "ep")
+    better = HyperPosterior(joint, linear, anchor, "ep")
     there = better.evaluate(mode.theta)
     return better, float(np.linalg.norm(0.5 * (there.gradient - mode.gradient) @ root)), (mode.value - there.value) / 2
 
 
-def _other_modes(hyper: Hyper, modes: list[Point], root: np.ndarray, rule: design.Rule) -> list[str]:
+def _other_modes(
+    hyper: HyperPosterior, modes: list[Point], root: np.ndarray, rule: design.IntegrationDesign
+) -> list[str]:
     for other in modes[1:]:
         z = np.linalg.solve(root, other.theta - modes[0].theta)
         missed = rule.dense_weights[rule.dense @ z > z @ z].sum() < 0.05 * np.exp(0.5 * (modes[0].value - other.value))
         if other.value < modes[0].value + 8 and missed:
             first, second = hyper.natural(np.array([modes[0].theta, other.theta]))[0]
-            names = hyper.joint.problem.table.names
+            names = hyper.joint.likelihood.table.names
             i = hyper.positions[np.argmax(np.abs(root @ z) / np.linalg.norm(root, axis=1))]
             return [
                 f"The posterior has a second mode, with {names[i]} near {second[i]:.3g} rather than {first[i]:.3g}, "
@@ -164,14 +172,14 @@ def _other_modes(hyper: Hyper, modes: list[Point], root: np.ndarray, rule: desig
 @np.errstate(all="ignore")
 def run_inla(joint: Joint) -> Draws:
     """See Model.inla."""
-    linear, starts, problem = linear_parameters(joint), _starts(joint), joint.problem
-    hyper = Hyper(joint, linear, starts[0], "laplace")
+    linear, starts, likelihood = linear_parameters(joint), _starts(joint), joint.likelihood
+    hyper = HyperPosterior(joint, linear, starts[0], "laplace")
     modes = _modes(hyper, starts)
-    check_proper(problem, joint.subjects, joint.priors, hyper.natural(modes[0].theta[None])[0][0])
+    check_proper(likelihood, joint.subjects, joint.priors, hyper.natural(modes[0].theta[None])[0][0])
     root, gain, notes, cautions = _root(hyper, modes[0]), 0.0, list[str](), list[str]()
-    if problem.approximate:
+    if likelihood.approximate:
         better, shift, gain = _checked(joint, linear, starts[0], modes[0], root)
-        if shift > _BIASED and problem.concave:
+        if shift > _BIASED and likelihood.concave:
             hyper, modes, gain = better, [better.climb(modes[0].theta)], 0.0
             root = _root(hyper, modes[0])
             notes.append(
@@ -187,9 +195,9 @@ def run_inla(joint: Joint) -> Draws:
     if rule.trouble:
         cautions.append(
             f"The integral over the hyperparameters is doubtful: {rule.trouble}. Give them tighter priors"
-            f"{'' if problem.approximate else ', or use sample()'}."
+            f"{'' if likelihood.approximate else ', or use sample()'}."
         )
-    names, order = np.array(problem.table.names), np.argsort(-rule.weights, kind="stable")
+    names, order = np.array(likelihood.table.names), np.argsort(-rule.weights, kind="stable")
     rule = rule._replace(points=rule.points[order], weights=rule.weights[order])
     if len(root):
         notes.append(f"Hyperparameters: {listing(names[hyper.positions])}; integrated over by {rule.text}.")
@@ -198,7 +206,7 @@ def run_inla(joint: Joint) -> Draws:
     evidence = gain + rule.log_integral + np.linalg.slogdet(root)[1] + hyper.log_constant(mode.theta)
     cautions += _other_modes(hyper, modes, root, rule)
     points = hyper.natural(mode.theta + rule.points @ root.T)[0]
-    nested = Nested(linear, points, rule.weights, float(evidence), tuple(notes), tuple(cautions))
+    nested = HyperIntegral(linear, points, rule.weights, float(evidence), tuple(notes), tuple(cautions))
     theta, nearest = _hyper_draws(hyper, rule, mode, root)
     eta = _field_draws(joint, nested, theta, nearest)
     return Draws(method="inla", theta=theta[None], eta=eta[None], warmup=0, planned=(1, DRAWS), nested=nested)

@@ -15,7 +15,7 @@ import pandas as pd
 from pysem.data.files.grid import Line, column_name, sheet_of
 from pysem.data.files.reading import Reading, Sheet
 from pysem.errors import DataError, listing, suggest
-from pysem.extras import optional
+from pysem.runtime.extras import optional
 
 
 @contextmanager

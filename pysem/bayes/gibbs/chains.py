@@ -1,0 +1,137 @@
+"""Run Gibbs chains side by side, in stretches. Their draws do not depend on which process runs which stretch."""
+
+import copy
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysem.bayes.draws import WORTH_WORKERS, Draws, chain_seeds
+from pysem.bayes.gibbs.sampler import Gibbs
+from pysem.bayes.gibbs.state import State
+from pysem.bayes.joint import Joint
+from pysem.errors import warn
+from pysem.objectives.ml import Likelihood
+from pysem.prediction.layout import input_layout
+from pysem.runtime.progress import progress_bar
+from pysem.runtime.threads import one_thread
+from pysem.runtime.workers import in_workers
+from pysem.spec.tree import Tree
+from pysem.structure import Structure
+
+_STRETCH = 100  # sweeps
+
+
+class Running(NamedTuple):
+    """The count, mean and sum of squared deviations of some arrays so far."""
+
+    n: int = 0
+    mean: Any = 0.0
+    squares: Any = 0.0
+
+    def joined(self, other: "Running") -> "Running":
+        if not other.n:
+            return self
+        n, gap = self.n + other.n, other.mean - self.mean
+        squares = self.squares + other.squares + gap * gap * (self.n * other.n / n)
+        return Running(n, self.mean + gap * (other.n / n), squares)
+
+
+class Stretch(NamedTuple):
+    """The kept draws of one chain's stretch, and where that leaves it."""
+
+    state: State
+    theta: np.ndarray
+    eta: np.ndarray
+    states: list[Running]  # for each term
+
+
+def _advance(sampler: Gibbs, state: State, sweeps: int) -> Stretch:
+    terms = sampler.subjects.terms
+    kept, running = [], [Running() for _ in terms]
+    with one_thread():
+        for _ in range(sweeps):
+            draw = sampler.sweep(state)
+            if state.iteration <= state.warmup:
+                continue
+            kept.append(draw[:2])
+            for i, (term, x) in enumerate(zip(terms, draw.states, strict=True)):
+                if x is not None:
+                    running[i] = running[i].joined(Running(1, x[:, term.latent.shown]))
+    theta, eta = (np.array([draw[i] for draw in kept]) for i in range(2))
+    return Stretch(state, theta, eta, running)
+
+
+_in_worker = threading.local()  # the sampler of the latest run, so that each worker builds it once
+
+
+def _advance_in_worker(run: str, tree: Tree, state: State, sweeps: int) -> Stretch:
+    if getattr(_in_worker, "run", None) != run:
+        _in_worker.sampler, _in_worker.run = Gibbs(Joint(Likelihood(Structure(tree)))), run
+    return _advance(_in_worker.sampler, copy.deepcopy(state), sweeps)
+
+
+def _rounds(sampler: Gibbs, states: list[State], total: int, n_jobs: int | None) -> Iterator[list[Stretch]]:
+    """A stretch of every chain at a time. The first is run here, which compiles the kernels for the workers too."""
+    from joblib import cpu_count
+
+    run, workers = uuid.uuid4().hex, 1
+    for done in range(0, total, _STRETCH):
+        sweeps = min(_STRETCH, total - done)
+        if workers == 1:
+            stretches = []
+            for state in states:
+                began = time.perf_counter()
+                stretches.append(_advance(sampler, state, sweeps))
+            remaining = (time.perf_counter() - began) * len(states) * (total - done - sweeps) / sweeps
+            automatic = min(len(states), cpu_count()) if remaining > WORTH_WORKERS else 1
+            workers = automatic if n_jobs is None else n_jobs
+        else:
+            tasks = ((run, sampler.likelihood.structure.tree, state, sweeps) for state in states)
+            stretches = list(in_workers(_advance_in_worker, tasks, workers))
+        states = [stretch.state for stretch in stretches]
+        yield stretches
+
+
+def _in_input_rows(sampler: Gibbs, running: list[Running]) -> np.ndarray | None:
+    """The states' means and sds, if those of every term were drawn."""
+    terms = sampler.subjects.terms
+    if not all(total.n for total in running):
+        return None
+    layout, names = input_layout(sampler.likelihood, terms), [term.latent.names for term in terms]
+    blanks = [np.where(term.latent.unknown_states[:, term.latent.shown], np.nan, 0.0) for term in terms]
+    parts = [
+        (blank + total.mean, blank + np.sqrt(total.squares / total.n))
+        for blank, total in zip(blanks, running, strict=True)
+    ]
+    return np.array([layout.array(part, names)[0] for part in zip(*parts, strict=True)])
+
+
+def run_gibbs(
+    sampler: Gibbs, chains: int, draws: int, warmup: int, seed: Any, n_jobs: int | None, progress: bool
+) -> Draws:
+    """After Ctrl-C, the draws so far."""
+    states = [sampler.start(rng, warmup) for rng in chain_seeds(sampler.likelihood, seed, chains)]
+    theta = np.empty((chains, draws, sampler.population.n_free))
+    eta = np.empty((chains, draws, *states[0].eta.shape))
+    kept, running = 0, [Running() for _ in sampler.subjects.terms]
+    try:
+        with progress_bar(chains * (warmup + draws), "draw", progress) as bar:
+            for stretches in _rounds(sampler, states, warmup + draws, n_jobs):
+                new, merged = slice(kept, kept + len(stretches[0].theta)), running
+                for chain, stretch in enumerate(stretches if new.stop > kept else ()):
+                    theta[chain, new], eta[chain, new] = stretch.theta, stretch.eta
+                    merged = [total.joined(part) for total, part in zip(merged, stretch.states, strict=True)]
+                kept, running = new.stop, merged
+                bar.update(chains * stretches[0].state.iteration - bar.n)
+    except KeyboardInterrupt:
+        if not kept:
+            raise
+        warn(f"Sampling was interrupted after {kept} of {draws} draws in each chain. These are the draws so far.")
+    drawn = _in_input_rows(sampler, running)
+    return Draws(
+        method="gibbs", theta=theta[:, :kept], eta=eta[:, :kept], warmup=warmup, planned=(chains, draws), states=drawn
+    )

@@ -1,0 +1,1 @@
+"""The user's priors and the default ones, as densities on the parameters."""

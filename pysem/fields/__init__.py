@@ -1,1 +1,0 @@
-"""Latent Gaussian fields on plain arrays, and the approximations for data that are not Gaussian given them."""

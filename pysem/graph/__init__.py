@@ -1,0 +1,1 @@
+"""Parts become a graph of matrices, and that, bound to rows, a program from the parameters to stacks."""

@@ -1,0 +1,1 @@
+"""A linear system over an interval of time, and in the long run."""

@@ -1,0 +1,1 @@
+"""The likelihood of independent normal rows with missing cells."""

@@ -1,0 +1,1 @@
+"""Laplace's method and expectation propagation, on any latent Gaussian field."""

@@ -1,0 +1,184 @@
+"""Gaussian stand-ins for the cells that are not Gaussian: by Laplace's method, or by expectation propagation.
+
+A cell's *site* is a pseudo-observation z of its signal, with a precision w. Laplace's method matches the log density's
+slope and curvature at the joint mode. Expectation propagation (Minka 2001) matches each signal's posterior mean and
+variance, which is slower and far more accurate where the data say little.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, roots_hermitenorm
+
+from pysem.kernels.gaussian import LOG_2PI
+from pysem.laplace.field import Array, Field
+from pysem.laplace.responses import Responses
+
+_NEWTON, _SWEEPS = 200, 100
+_NODES, _WIDEN = 32, 1.4  # of the quadrature over a signal, which reaches beyond its normal approximation
+_DRAWS_AT_ONCE = 4_000_000  # cells times draws
+_ENOUGH = 0.02  # of the draws must be effective, or the importance weights say nothing
+
+
+class Sites:
+    """A field given sites. With no cell that needs one, that is the field given its data."""
+
+    def __init__(self, field: Field, observed: Responses, z: Array, w: Array) -> None:
+        self.field, self.observed, self.z, self.w = field, observed, z, w
+        self.given = field.given(observed.spread(z, field.y), observed.spread(1 / w, np.nan) if len(z) else None)
+        self.alpha, self.units = observed.picked(self.given.alpha), field.units[observed.cells // field.y.shape[1]]
+        self.signal, self.failed = z - self.alpha / w, ~np.isfinite(self.given.value)  # by unit
+
+    def by_unit(self, values: Array) -> Array:
+        return np.bincount(self.units, values, len(self.failed))
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of each cell's signal."""
+        return np.maximum(1 - self.observed.picked(self.given.precision) / self.w, 1e-15) / self.w
+
+    def covariance_with(self, a: Array) -> tuple[Array, Array]:
+        """The covariances of the signals, and of beta, with a . signals."""
+        alpha, beta = self.given.respond(self.observed.spread((a / self.w)[:, None]))
+        return (a - self.observed.picked(alpha)[:, 0]) / self.w, beta[:, 0]
+
+    def log_ratio(self, s: Array) -> Array:
+        """Of the density to its stand-in, for signals (n_cell, any)."""
+        w, gap = self.w[:, None], s - self.signal[:, None]
+        constant = 0.5 * (LOG_2PI - np.log(self.w) + self.alpha**2 / self.w)[:, None]
+        return self.observed.log_density(s) + constant + gap * (0.5 * w * gap - self.alpha[:, None])
+
+    @cached_property
+    def tilted(self) -> tuple[Array, Array, Array]:
+        """Signals (n_cell, n_node), their weights with each cell's density in place of its site, and the log sum."""
+        x, weights = roots_hermitenorm(_NODES)
+        s = self.signal[:, None] + np.sqrt(self.variance)[:, None] * _WIDEN * x
+        logs = np.log(weights * _WIDEN / weights.sum()) + 0.5 * (1 - _WIDEN**2) * x * x + self.log_ratio(s)
+        logs = np.where(np.isnan(logs), -np.inf, logs)
+        total = logsumexp(logs, axis=1)
+        return s, np.exp(logs - total[:, None]), total
+
+
+class Laplace(Sites):
+    """`mode` is where the sites were made; `signal` equals it but for rounding."""
+
+    def __init__(self, field: Field, observed: Responses, mode: Array) -> None:
+        self.mode = mode
+        self.log_density, slope, self.curvature, w = observed.terms(mode)
+        lost = ~np.isfinite(self.log_density + slope + w)
+        super().__init__(field, observed, np.where(lost, 0.0, mode + slope / w), np.where(lost, 1.0, w))
+        self.slope, self.failed = slope, self.failed | (self.by_unit(lost) > 0)
+
+    @property
+    def value(self) -> Array:
+        """-2LL by unit."""
+        correction = -2 * self.log_density - LOG_2PI + np.log(self.w) - self.slope**2 / self.w
+        return np.where(self.failed, np.inf, self.given.value + self.by_unit(correction))
+
+    @cached_property
+    def tilt(self) -> Array:
+        """The derivative of the log determinant in each signal."""
+        return self.variance * self.observed.slopes(self.mode)[3]
+
+    def vjp(self, moving: Sequence[int]) -> tuple[Sequence[Array], Array, dict[int, Array]]:
+        """The gradient in the stacks, the coefficients' root and the families' values, with the mode following them."""
+        if not len(self.z):
+            return *self.given.vjp(None), {}
+        a, b = self.tilt, np.zeros(len(self.z))
+        if not self.observed.concave or moving:
+            b = self.covariance_with(a)[0]
+        for _ in range(0 if self.observed.concave else _NEWTON):  # the mode moves by the curvature, not by the weight
+            a, earlier = self.tilt + (self.w - self.curvature) * b, b
+            b = self.covariance_with(a)[0]
+            if not np.nanmax(np.abs(b - earlier) * np.sqrt(self.w)) > 1e-11:
+                break
+        values_bar = self.observed.vjp(
+            self.mode, lambda log_density, slope, _, w: -2 * log_density + b * slope + self.variance * w, moving
+        )
+        return *self.given.vjp(self.observed.spread(a / self.w)), values_bar
+
+
+def find_mode(field: Field, observed: Responses) -> Laplace:
+    """Newton's method, with a step length for each unit. Units that do not settle are `failed`."""
+    if not len(observed.y):
+        return Laplace(field, observed, observed.y)
+    # Its signal and alpha belong together, as the line search needs.
+    first = Laplace(field, observed, observed.working())
+    s, alpha, failed, before = first.signal, first.alpha, first.failed | (first.by_unit(~observed.valid()) > 0), np.inf
+    for _ in range(_NEWTON):
+        here = Laplace(field, observed, s)
+        failed |= here.failed | (here.failed.any() and not here.units.any())
+        move, change = (np.where(failed[here.units], 0.0, x) for x in (here.signal - s, here.alpha - alpha))
+        sizes = (
+            np.abs(move) * (1.0 if observed.concave else np.sqrt(here.w)) / (1 + 1e-4 * np.abs(s) * observed.concave)
+        )
+        size = sizes.max()
+        if size < 1e-11 or (size < 1e-5 and size > 0.97 * before):  # the second is rounding error
+            break
+        length, before, lengths = np.ones(len(failed)), size, range(40 if size > 1e-4 else 0)
+        for _ in lengths:  # the prior changes by -t alpha . move - t^2 change . move / 2
+            t = length[here.units]
+            gain = observed.log_density(s + t * move) - here.log_density - t * move * (alpha + 0.5 * t * change)
+            worse = ~(here.by_unit(gain) > -1e-9 * here.by_unit(1 + np.abs(here.log_density))) & ~failed
+            if not worse.any():
+                break
+            length[worse] *= 0.4
+        s, alpha = s + length[here.units] * move, alpha + length[here.units] * change
+    else:
+        failed |= here.by_unit(sizes > 1e-6) > 0
+    here.failed = failed
+    return here
+
+
+class Propagated(Sites):
+    """At the fixed point the sites need no derivative."""
+
+    @property
+    def value(self) -> Array:
+        return np.where(self.failed, np.inf, self.given.value - 2 * self.by_unit(self.tilted[2]))
+
+    def vjp(self, moving: Sequence[int]) -> tuple[Sequence[Array], Array, dict[int, Array]]:
+        s, weights, _ = self.tilted
+        values_bar = self.observed.vjp(
+            s, lambda logs, *_: -2 * np.where(weights > 0, weights * logs, 0.0).sum(axis=1), moving
+        )
+        return *self.given.vjp(None), values_bar
+
+    def sampled(self, n: int) -> tuple[Array, Array]:
+        """By unit: -2LL by importance sampling with n mirrored draws, and the share of those that are effective.
+
+        Where too few are, as in a long series, the value is that of expectation propagation.
+        """
+        rng, logs, size = np.random.default_rng(0), [], max(min(_DRAWS_AT_ONCE // self.field.y.size, 128), 1)
+        for done in range(0, (n + 1) // 2, size):
+            gaps = self.observed.picked(self.given.draw(min(size, (n + 1) // 2 - done), rng))
+            ratios = self.log_ratio(self.signal[:, None] + np.hstack([gaps, -gaps]))
+            logs += [self.by_unit(column) for column in ratios.T]
+        total, squares = (logsumexp(k * np.nan_to_num(logs, nan=-np.inf), axis=0) for k in (1, 2))
+        share = np.exp(2 * total - squares) / len(logs)
+        usable = (share > _ENOUGH) & ~self.failed
+        return np.where(usable, self.given.value - 2 * (total - np.log(len(logs))), self.value), share
+
+
+def propagate(start: Laplace, tolerance: float = 1e-7) -> Propagated:
+    """Update all sites at once from Laplace's, with damping if they swing."""
+    field, observed, damping, before = start.field, start.observed, 1.0, np.inf
+    here = Propagated(field, observed, start.z, start.w)
+    for _ in range(_SWEEPS):
+        s, weights, _ = here.tilted
+        gaps = s - here.signal[:, None]
+        shift = (weights * gaps).sum(axis=1)
+        variance = (weights * (gaps - shift[:, None]) ** 2).sum(axis=1)
+        known = (here.variance * here.w > 1e-9) & np.isfinite(shift / variance) & ~start.failed[here.units]
+        floor = 1e-2 * np.minimum(start.w, 0.1 / here.variance)
+        w = np.where(known, np.maximum(here.w + 1 / variance - 1 / here.variance, floor), here.w)
+        push = np.where(known, shift * (w - here.w + 1 / here.variance), 0.0)  # on the signal, beyond the site's own
+        size = max(np.abs(push * np.sqrt(here.variance)).max(), np.abs((w - here.w) * here.variance).max())
+        if not size > tolerance:
+            break
+        damping, before = max(0.7 * damping, 0.2) if size > 0.9 * before else damping, size
+        w = here.w + damping * (w - here.w)
+        here = Propagated(field, observed, here.signal + (here.alpha + damping * push) / w, w)
+    here.failed |= start.failed
+    return here

@@ -1,0 +1,1 @@
+"""State spaces with columns that are not Gaussian."""

@@ -1,0 +1,1 @@
+"""What all models with linear Gaussian states share, SEMs included."""

@@ -1,0 +1,1 @@
+"""State spaces over the areas of a map."""

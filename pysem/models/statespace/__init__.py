@@ -1,0 +1,1 @@
+"""Linear state spaces, in discrete and in continuous time."""

@@ -1,0 +1,1 @@
+"""Random effects on any likelihood: their population, the subjects' modes, and the integral over them."""

@@ -1,0 +1,49 @@
+"""Rules for the mean of a function of a standard normal vector, at rising levels of accuracy."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, roots_hermitenorm
+
+N_LEVELS = 6
+_HERMITE = {1: (5, 9, 15, 25, 41, 81), 2: (3, 5, 7, 11, 17, 27), 3: (3, 4, 5, 7, 10, 15), 4: (3, 4, 5, 6, 8, 10)}
+_NEGLIGIBLE = 1e-12  # a weight
+
+
+class QuadratureRule(NamedTuple):
+    """Nodes (n_node, size), and the logs of their weights."""
+
+    nodes: np.ndarray
+    log_weights: np.ndarray
+
+    @property
+    def method(self) -> str:
+        return "adaptive Gauss-Hermite quadrature" if self.nodes.shape[1] in _HERMITE else "importance sampling"
+
+    def for_subjects(self, seeds: Sequence[int]) -> np.ndarray:
+        """(n_node, n_subject, size). Sampled nodes are turned at random, so that the subjects' errors do not add up."""
+        size = self.nodes.shape[1]
+        if size <= max(_HERMITE):
+            return np.repeat(self.nodes[:, None], len(seeds), axis=1)
+        turns = np.linalg.qr([np.random.default_rng(seed).standard_normal((size, size)) for seed in seeds])[0]
+        return np.einsum("ki,nij->knj", self.nodes, turns)
+
+
+@lru_cache(maxsize=64)
+def rule(size: int, level: int) -> QuadratureRule:
+    """A product of Gauss-Hermite rules in few dimensions, else mirrored Sobol points with exact second moments."""
+    if not size:
+        return QuadratureRule(np.zeros((1, 0)), np.zeros(1))
+    if size in _HERMITE:
+        x, w = roots_hermitenorm(_HERMITE[size][level])
+        nodes, weights = (np.array(list(product(part, repeat=size))) for part in (x, w / w.sum()))
+        kept = (weights := weights.prod(axis=1)) > _NEGLIGIBLE
+        return QuadratureRule(nodes[kept], np.log(weights[kept]))
+    from scipy.stats import qmc  # slow to import
+
+    half = ndtri(qmc.Sobol(size, rng=0).random_base2((3 * size).bit_length() + (0, 1, 3, 5, 6, 7)[level]))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    return QuadratureRule(np.vstack([half, -half]), np.full(2 * len(half), -np.log(2 * len(half))))

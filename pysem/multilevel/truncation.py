@@ -1,0 +1,110 @@
+"""Which subjects a population is cut to: those with stable dynamics where they must, and valid covariance matrices."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from pysem.algebra.correlations import sdcor2cov
+from pysem.algebra.eigen import is_stable
+from pysem.algebra.elementwise import power
+from pysem.algebra.stacks import matmul, transpose
+from pysem.errors import SpecificationError
+from pysem.graph.batch import Batch
+from pysem.graph.nodes import Call, Cells, Node
+from pysem.graph.program import Program
+from pysem.models.base import GroupLikelihood
+from pysem.models.statespace.initial import reach_of, unit_root_states
+from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.multilevel.population import Population
+
+
+def _proper(stack: np.ndarray) -> np.ndarray:
+    """(n_slice,) whether each is a covariance matrix."""
+    variances = np.diagonal(stack, axis1=1, axis2=2)
+    if np.count_nonzero(stack) == np.count_nonzero(variances):
+        return variances.min(axis=1) >= 0
+    sd = np.sqrt(np.where(variances > 0, variances, 1.0))
+    smallest = np.linalg.eigvalsh(np.nan_to_num(stack / sd[:, :, None] / sd[:, None, :], posinf=0.0, neginf=0.0))[:, 0]
+    return (variances >= 0).all(axis=1) & (smallest > -1e-12)
+
+
+def _always_proper(term: GroupLikelihood, role: str, variances: Collection[str]) -> bool:
+    """Whether a covariance matrix is one by its form, or diagonal with only positive parameters and numbers on that."""
+    if isinstance(node := term.roles[role], Call):
+        first, last = node.args[0], node.args[-1]
+        factored = node.function is matmul and getattr(last, "function", None) is transpose and last.args[0] is first
+        squared = node.function is power and isinstance(last, Cells) and not last.names and (last.values == 2).all()
+        if factored or node.function is sdcor2cov or (squared and not np.tril(term.nonzero(role), -1).any()):
+            return True
+    versions = term.form.plain_cells(role)
+    if not versions or node.args or np.tril(term.nonzero(role), -1).any():
+        return False
+    return all(
+        set(c.names.values()) <= set(variances) and (c.values == np.diag(np.diag(c.values).clip(0))).all()
+        for c in versions
+    )
+
+
+def doubtful_covariances(term: GroupLikelihood, variances: Collection[str]) -> list[Node]:
+    """The covariance matrices that might not be valid, though the `variances` are positive."""
+    used = [role for role in term.form.matrix_roles.covariances if term.roles.get(role)]
+    used = [role for role in used if role != "P0" or "given" in getattr(term, "kinds", ())]
+    return [term.roles[role] for role in used if not _always_proper(term, role, variances)]
+
+
+def restricted_states(term: GroupLikelihood, population: Population) -> np.ndarray:
+    """The states whose dynamics must be stable."""
+    if not isinstance(term, KalmanLikelihood):
+        return np.zeros(0, int)
+    states = term.kinds == "stationary"
+    if population.stationary is False and states.any():
+        raise SpecificationError(
+            f"RandomEffects has stationary=False, but model {term.roles.model!r} has a stationary start, which "
+            "only stable subjects have. Give it x0 and P0."
+        )
+    if population.stationary:
+        states |= ~unit_root_states([probe["A"] for probe in term.probed], term.form.continuous)
+    return np.flatnonzero(states)
+
+
+@np.errstate(all="ignore")
+def stable_ranges(term: GroupLikelihood, population: Population, groups: np.ndarray) -> dict[int, np.ndarray]:
+    """For the effects that are by themselves an eigenvalue of A in some groups: their limits on the link scale."""
+    states, found = restricted_states(term, population), {}
+    if not len(states) or term.roles["A"].args or not term.form.plain_cells("A"):
+        return {}
+    versions = term.form.groups.variants[term.form.plain_cells("A")[0]]
+    reach, size = reach_of(term.nonzero("A")), term.roles["A"].shape[0]
+    for i in states[(reach & reach.T).sum(axis=1)[states] == 1]:
+        names = {versions[group].names.get(i * (size + 1), "") for group in groups}
+        if len(names) == 1 and (effect := population.effect.get(names.pop())) is not None:
+            link, ends = population.links[effect], (-np.inf, 0.0) if term.form.timing == "continuous" else (-1.0, 1.0)
+            if link.lower < ends[0] or link.upper > ends[1]:
+                rising = np.sign(link.slope(0.0))
+                low = link.linked(ends[0]) if link.lower < ends[0] else -rising * np.inf
+                high = link.linked(ends[1]) if link.upper > ends[1] else rising * np.inf
+                found[effect] = np.sort([low, high])
+    return found
+
+
+class Truncation:
+    """A test of some matrices on a batch whose rows belong to `units`: of stability if `continuous` is given."""
+
+    def __init__(self, nodes: Sequence[Node], batch: Batch, units: np.ndarray, continuous: bool | None = None) -> None:
+        self.program, self._units, self._continuous = Program(nodes, batch), units, continuous
+
+    def apply(self, vector: np.ndarray, kept: np.ndarray) -> None:
+        """Clear the flags of the units that fail."""
+        for stack, axis in zip(self.program(vector), self.program.axes, strict=True):
+            passed = _proper(stack) if self._continuous is None else is_stable(stack, self._continuous)
+            if not passed.all():
+                kept[self._units[~passed[axis.index]]] = False
+
+
+def stability_truncation(
+    term: GroupLikelihood, population: Population, first: Batch, units: np.ndarray
+) -> list[Truncation]:
+    """The test of A at each series' first row, if the term needs one."""
+    if not len(states := restricted_states(term, population)):
+        return []
+    return [Truncation([term.roles["A"].block(states, states)], first, units, term.form.timing == "continuous")]

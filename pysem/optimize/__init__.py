@@ -1,0 +1,1 @@
+"""Minimising an objective within bounds and constraints. Nothing here knows of models."""
