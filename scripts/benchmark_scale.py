@@ -16,7 +16,8 @@ from timing import HERE, in_new_process, in_turn, kernels, output_of, table, tim
 
 import pysem as ps
 from pysem.autodiff.primitive import value_and_gradient
-from pysem.kernels.kalman.passes import System, run_filter
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.passes import run_filter
 from pysem.runtime.jit import alike
 from pysem.runtime.threads import in_order
 

@@ -166,7 +166,7 @@ def _attempts(tree: Tree, method: Method, stated: np.ndarray, points: Sequence[P
 @np.errstate(all="ignore")  # the search visits absurd points, and checks for itself what is finite
 def estimate(
     likelihood: Likelihood, starts: Starts, effort: StartOptions = StartOptions(), restarts: int = 6
-) -> Estimate:  # noqa: B008
+) -> Estimate:
     """Search from the model's start, and from as many others as the effort asks for."""
     search = Search(ConstrainedProblem(likelihood, constraints_of(likelihood)), starts, effort.seed)
     attempts = search.run(restarts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pysem.algebra import elementwise, stacks
 from pysem.graph.nodes import Call, Cells, Node, call, in_order, total, zeros
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 
 Variants = dict[Cells, list[Cells]]
 

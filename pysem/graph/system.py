@@ -11,7 +11,8 @@ from pysem.graph.affine import with_columns
 from pysem.graph.batch import Batch
 from pysem.graph.nodes import Cells, Node, call, zeros
 from pysem.graph.program import Program
-from pysem.kernels.kalman.passes import Panel, System
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.passes import Panel
 
 
 def with_noise_states(system: System, correlated: np.ndarray) -> System:

@@ -8,8 +8,9 @@ import numpy as np
 
 from pysem.errors import SpecificationError, listing
 from pysem.inference.solution import Solution
+from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.likelihood import design_system, errors
-from pysem.kernels.kalman.passes import System, tapes
+from pysem.kernels.kalman.passes import tapes
 from pysem.models.sem.likelihood import SemLikelihood
 from pysem.models.statespace.kalman import KalmanLikelihood
 from pysem.objectives.ml import Likelihood

@@ -8,7 +8,7 @@ import pandas as pd
 from pysem.display import Tabular
 from pysem.errors import EstimationError
 from pysem.inference.solution import Solution
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.models.base import GroupLikelihood
 from pysem.models.linear.saturated import SampleMoments, of_moments, of_rows
 from pysem.models.linear.states import StateMoments

@@ -32,7 +32,7 @@ from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import ParameterTable
 
 _ON_THE_BATCH = (  # cached properties
-    "program", "minus2ll", "summands", "chunks", "patterns", "together", "_row_by_row", "engine", "parameters_used"
+    "program", "minus2ll", "summands", "chunks", "patterns", "together", "_row_by_row", "solver", "parameters_used"
 )  # fmt: skip
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pysem.data.source import Data
 from pysem.errors import EstimationError, SpecificationError
 from pysem.kernels.gaussian import covariance_root
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.simulation import propagate
 from pysem.models.base import GroupLikelihood
 from pysem.models.latent_gaussian.states import moments_of

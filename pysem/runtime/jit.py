@@ -1,33 +1,66 @@
 """How kernels are compiled: once, on first use, with a cache on disk and a word to the user."""
 
 import gc
+import hashlib
 import sys
 import threading
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+_PACKAGE = Path(__file__).parents[1]
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def _digest(source: Path | None = None) -> str:
+    """Of one file or, by default, of all that a kernel may call or be built from."""
+    shared = [Path(__file__), _PACKAGE / "autodiff" / "dual.py", *sorted((_PACKAGE / "kernels").rglob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in ([source] if source else shared))).hexdigest()
+
+
 def kernel(function: Function, reorder: bool = False, heap: bool = True) -> Function:
     """Compile `function` lazily. If it may `reorder` its sums, they become vector instructions.
+
     Without a `heap` it cannot allocate, and compiles faster.
 
-    Numba invalidates its cache by source file, so a kernel calls only kernels from its own file.
+    Numba would keep machine code for as long as the kernel's own file has the same date. Here it is kept only while
+    the text of all kernels is the same, so they may call one another across files.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    options["fastmath"] = {"reassoc", "contract"} if reorder else False
-    options["_nrt"] = heap
+    options = _OPTIONS | {"nogil": True, "fastmath": {"reassoc", "contract"} if reorder else False, "_nrt": heap}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no cache folder is writable
-        return cast(Function, numba.njit(**options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
+        compiled._cache._cache_file._source_stamp = _digest(), _digest(Path(function.__code__.co_filename))
+    except (RuntimeError, OSError):  # no cache folder is writable, or there are no sources
+        compiled = numba.njit(**options)(function)
+    return cast(Function, compiled)
+
+
+def step(function: Function) -> Function:
+    """A part of a kernel, which is compiled into each that calls it and with its options. It cannot allocate."""
+    return cast(Function, register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+def by_size(few: Function, many: Function) -> Function:
+    """The `step` that is one function below `WIDE` states and another from there. Their first argument is a `Size`."""
+
+    def chosen(*args: Any) -> None:
+        """Stands for either in a kernel."""
+
+    @overload(chosen, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+    def choose(*args: Any) -> Function:
+        return many if args[0] == numba.int16[::1] else few
+
+    return cast(Function, chosen)
 
 
 _REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)

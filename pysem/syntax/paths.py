@@ -106,7 +106,9 @@ def path_parts(parts: Sequence[Any], observed: Any, latent: Any) -> list[Any]:
                         f"{part!r} has {name!r}, which is neither `observed` nor "
                         f"`latent`.{suggest(name, observed + latent)}"
                     )
-            path = statements.PathStatement(Variable(to), "~" * part._arrows, ONE if source == "one" else Variable(source))
+            path = statements.PathStatement(
+                Variable(to), "~" * part._arrows, ONE if source == "one" else Variable(source)
+            )
             found[path.key] = path, cell._replace(label=cell.label or (path.name if cell.free else None))
     others = [part for part in parts if not isinstance(part, Path)]
     taken = {cell.label for _, cell in found.values()} | {getattr(part, "name", None) for part in others}

@@ -12,13 +12,12 @@ from numpy.testing import assert_allclose
 import pysem as ps
 from pysem.graph import program
 from pysem.kernels.gaussian import prediction_error
-from pysem.kernels.kalman import chunks as pieces
-from pysem.kernels.kalman import passes as kalman
-from pysem.kernels.kalman import sweep
+from pysem.kernels.kalman import chunks, sweep
+from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.information import error_slopes
 from pysem.kernels.kalman.likelihood import filter_minus2ll
-from pysem.kernels.kalman.passes import Panel, System, run_filter, run_reverse
-from pysem.kernels.kalman.sharing import plan_of
+from pysem.kernels.kalman.passes import Panel, run_filter, run_reverse
+from pysem.kernels.kalman.reuse import plan_of
 from pysem.kernels.sem import precision
 from pysem.kernels.sem.patterns import patterns_minus2ll
 from pysem.models.linear.patterns import from_rows
@@ -78,8 +77,8 @@ def check(panel, system, count=9):
         close(G[at] @ G[at], ((f.imag / f.real) ** 2 + 2 * v.imag**2 / f.real).sum() * 1e60)
 
 
-def borrowed(panel, system):
-    return (run_filter(panel, system, plan_of(panel.y, panel.index, panel.series)).loans[0] > 0).mean()
+def share_reused(panel, system):
+    return (run_filter(panel, system, plan_of(panel.y, panel.index, panel.series)).reuse.back[:-1] > 0).mean()
 
 
 @pytest.mark.parametrize("diffuse", [(), (0, 2)])
@@ -87,7 +86,7 @@ def borrowed(panel, system):
 def test_series_with_one_history_share_covariances(seed, diffuse):
     lengths = np.random.default_rng(seed).integers(1, 15, 40)
     panel, system = panel_and_system(seed, lengths, diffuse=diffuse, missing=0.03, slices=1 + seed)
-    assert borrowed(panel, system) > 0.15
+    assert share_reused(panel, system) > 0.15
     check(panel, system)
 
 
@@ -95,14 +94,14 @@ def test_series_with_one_history_share_covariances(seed, diffuse):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_steady_state_is_entered_and_left(seed, diffuse):
     panel, system = panel_and_system(seed, [300, 500, 200], diffuse=diffuse, missing=0.002, slices=1 + seed)
-    assert borrowed(replace(panel, series=panel.series[1:2]), system) > 0.05
+    assert share_reused(replace(panel, series=panel.series[1:2]), system) > 0.05
     check(panel, system)
 
 
 def test_a_covariance_that_stands_still_is_not_steady_while_its_derivatives_grow():
     panel, system = panel_and_system(0, [200], n=1, p=1)
     system = system._replace(A=np.ones((1, 1, 1)), Q=0 * system.Q, P0=0 * system.P0)
-    assert borrowed(panel, system) == 0
+    assert share_reused(panel, system) == 0
     check(panel, system)
 
 
@@ -110,27 +109,27 @@ def test_an_exactly_observed_autoregression_settles_with_its_derivatives():
     panel, system = panel_and_system(0, [200], n=4, p=1)
     A, first = np.vstack([[0.4, 0.2, -0.1, 0.1], np.eye(3, 4)]), np.eye(4)[:1]
     system = system._replace(A=A[None], Q=(first.T @ first)[None], C=first[None], R=0 * system.R)
-    assert borrowed(panel, system) > 0.85
+    assert share_reused(panel, system) > 0.85
     check(panel, system)
 
 
 @pytest.mark.parametrize(("diffuse", "missing"), [((), 0.0), ((), 0.2), ((0, 1), 0.1)])
 def test_checkpoints_change_nothing(monkeypatch, diffuse, missing):
-    monkeypatch.setattr(pieces, "_LONGEST", 8000)
+    monkeypatch.setattr(chunks, "_LONGEST", 8000)
     panel, system = panel_and_system(1, [20, 700, 30, 450], diffuse=diffuse, missing=missing, slices=20)
     assert sorted(map(len, sweep.Stacks(system).chains(panel))) == [1, 1, 5, 8]
     check(panel, system)
 
 
 def test_a_diffuse_phase_may_outlast_a_segment(monkeypatch):
-    monkeypatch.setattr(pieces, "_LONGEST", 8000)
+    monkeypatch.setattr(chunks, "_LONGEST", 8000)
     panel, system = panel_and_system(1, [20, 700], diffuse=(0,))
     panel.y[20:200] = np.nan
     check(panel, system._replace(A=np.diag([1.0, 0.5, 0.2])[None]))
 
 
 def test_no_density_in_a_later_segment_is_reported(monkeypatch):
-    monkeypatch.setattr(pieces, "_LONGEST", 8000)
+    monkeypatch.setattr(chunks, "_LONGEST", 8000)
     panel, system = panel_and_system(1, [700], slices=2)
     panel.index[:, 5], system.R[1] = np.arange(700) == 400, -100 * np.eye(2)
     assert filter_minus2ll(panel).rule(panel, system, True)[0] == np.inf
@@ -146,8 +145,7 @@ def test_many_states_in_all_derivatives(sparse):
 def test_blas_and_sparse_products_equal_plain_loops(monkeypatch, sparse):
     panel, system = panel_and_system(2, [60, 40], n=14, p=3, missing=0.1, slices=2, sparse=sparse)
     value, bars, _ = plainly(panel, system)
-    for module in (jit, kalman):
-        monkeypatch.setattr(module, "WIDE", 100)
+    monkeypatch.setattr(jit, "WIDE", 100)
     expected, expected_bars, _ = plainly(panel, system)
     for got, want in zip([value, *bars], [expected, *expected_bars], strict=True):
         close(got, want)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pysem.bayes.gibbs.likelihood import SubjectLikelihoods
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.models.statespace.kalman import KalmanLikelihood
 
 _MAX_SLICES = 64  # of a covariance matrix whose cells are drawn given the states

@@ -14,7 +14,7 @@ from pysem.bayes.gibbs.state import State
 from pysem.bayes.priors.defaults import Priors
 from pysem.graph.program import Program
 from pysem.kernels.conjugate import regress, subtract_product
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.models.base import GroupLikelihood
 from pysem.runtime.jit import plain
 

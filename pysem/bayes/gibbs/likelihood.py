@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pysem.bayes.gibbs.simulation_smoother import FilterPass, SubjectParallelFilter
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.models.statespace.kalman import KalmanLikelihood
 from pysem.multilevel.subjects import Subjects
 from pysem.structure import Structure

@@ -7,7 +7,7 @@ import numpy as np
 
 from pysem.kernels.gaussian import LOG_2PI, covariance_root
 from pysem.kernels.kalman import subject_parallel
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.models.statespace.kalman import KalmanLikelihood
 from pysem.runtime.jit import plain
 

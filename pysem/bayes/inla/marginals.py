@@ -14,7 +14,7 @@ from pysem.bayes.draws import HyperIntegral
 from pysem.bayes.inla.latent import Setting, TermField
 from pysem.errors import EstimationError
 from pysem.families.predictive import Component, Skewed
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.laplace.field import FieldParts
 from pysem.laplace.sites import Sites
 from pysem.models.base import GroupLikelihood

@@ -2,21 +2,11 @@
 
 import numpy as np
 
+from pysem.kernels.dense import multiply
 from pysem.runtime.jit import kernel
 
 MANY_SLICES = 8  # for fewer, LAPACK is quick enough, and needs no compiling
 _SQUARINGS = 48  # enough for a root within 1e-12 of the unit circle
-
-
-@kernel
-def _product(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    for i in range(out.shape[0]):
-        for j in range(out.shape[0]):
-            out[i, j] = 0.0
-        for q in range(out.shape[0]):
-            factor = a[i, q]
-            for j in range(out.shape[0]):
-                out[i, j] += factor * b[q, j]
 
 
 @kernel
@@ -43,9 +33,9 @@ def settle(A: np.ndarray, P: np.ndarray, stable: np.ndarray) -> None:
                 stable[s] = True
                 break
             if P.shape[0]:
-                _product(work, M, P[s])
-                _product(more, work, T)
+                multiply(work, M, P[s])
+                multiply(more, work, T)
                 for i in range(n):
                     for j in range(n):
                         P[s, i, j] += more[i, j]
-            _product(work, M, M)
+            multiply(work, M, M)

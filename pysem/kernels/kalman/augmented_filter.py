@@ -1,9 +1,9 @@
-"""The diffuse start as a regression (de Jong 1991).
+"""The augmented filter (de Jong 1991): unknowns in the first state as further columns, and a regression on those.
 
-Started at x0 + delta, the filter's prediction errors are v - V delta, and the diffuse -2LL is the ordinary one at the
-generalised least-squares delta, plus log|S| with S = sum V'V / f. This draws on all the rows at once, so it keeps its
-digits where the first rows barely tell the states apart, as with a yearly cycle in daily data. Its gradient costs a
-pass for each diffuse state, so the likelihood uses it only where diffuse.py's recursion fails. Scores always do.
+Started at x0 + delta, the prediction errors are v (1, delta)'. The diffuse -2LL is the ordinary one at the generalised
+least-squares delta, plus log|S|, where S is the information on delta. This draws on all the rows at once, so it keeps
+its digits where the first rows barely tell the states apart, as with a yearly cycle in daily data. It costs more than
+diffuse.py's recursion, so the likelihood uses it only where that fails. Scores always do.
 """
 
 from dataclasses import replace
@@ -11,40 +11,42 @@ from functools import cached_property
 
 import numpy as np
 
-from pysem.kernels.kalman.passes import FilterTape, Panel, System, run_filter, run_reverse
+from pysem.kernels.gaussian import covariance_root
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.passes import FilterTape, Panel, run_filter, run_reverse
 from pysem.runtime.jit import kernel, plain
 
 Array = np.ndarray
 
+_VAGUE = 1e8  # the ratio of a column's prediction variances, from which half the digits are gone
+
+
+def widened(system: System, extra: int) -> System:
+    """With more columns of means, which are zero."""
+    padding = [(0, 0), (0, 0), (0, extra)]
+    return system._replace(c=np.pad(system.c, padding), d=np.pad(system.d, padding), x0=np.pad(system.x0, padding))
+
+
+def augmented(system: System, states: Array) -> System:
+    """With a further column for the start of each of some states."""
+    wide = widened(system, len(states))
+    wide.x0[:, states, system.x0.shape[2] + np.arange(len(states))] = 1.0
+    return wide
+
 
 @kernel
-def respond(
-    y: Array, index: Array, series: Array, states: Array, A: Array, C: Array, m_tape: Array, f_tape: Array,
-    X: Array, V: Array,
-) -> None:  # fmt: skip
-    """The derivatives in delta of the filtered state, X (n_row, n, n_diffuse), and of the predictions, V (n_row,
-    n_obs, n_diffuse). Both are zero on entry. No time passes before a series' first row.
-    """
-    n, n_diffuse = A.shape[1], states.shape[0]
+def add_products(series: Array, units: Array, f: Array, a: Array, b: Array, lower: bool, out: Array) -> None:
+    """Add a'b / f over each series' cells to its unit's slice, or its `lower` half. a is (n_row, n_obs, any)."""
     for s in range(series.shape[0]):
+        sums = out[units[s]]
         for t in range(series[s, 0], series[s, 1]):
-            for i in range(n):
-                for q in range(n if t > series[s, 0] else 0):
-                    a = A[index[t, 0], i, q]
-                    for j in range(n_diffuse if a != 0 else 0):
-                        X[t, i, j] += a * X[t - 1, q, j]
-            for j in range(n_diffuse if t == series[s, 0] else 0):
-                X[t, states[j], j] = 1.0
-            for col in range(y.shape[1]):
-                if np.isnan(y[t, col]):
-                    continue
-                for i in range(n):
-                    for j in range(n_diffuse):
-                        V[t, col, j] += C[index[t, 3], col, i] * X[t, i, j]
-                for i in range(n):
-                    gain = m_tape[t, col, i] / f_tape[t, col]
-                    for j in range(n_diffuse):
-                        X[t, i, j] -= gain * V[t, col, j]
+            for col in range(f.shape[1]):
+                inverse = 1.0 / f[t, col]
+                for i in range(a.shape[2]):
+                    z = a[t, col, i] * inverse
+                    if z != 0:
+                        for j in range(i + 1 if lower else b.shape[2]):
+                            sums[i, j] += z * b[t, col, j]
 
 
 def _inverse_root(S: Array) -> tuple[Array, Array] | None:
@@ -62,76 +64,88 @@ def _inverse_root(S: Array) -> tuple[Array, Array] | None:
     return U, log_det
 
 
-class Regression:
-    """One block's filter at delta = 0, with its derivatives in delta. Check `tape.failed` first."""
+class DiffuseRegression:
+    """One block's filter with a column for each diffuse state. Check `tape.failed` first."""
 
     def __init__(self, block: Panel, system: System) -> None:
         self.states, self.block = block.diffuse, replace(block, diffuse=block.diffuse[:0])
-        self.series = np.searchsorted(block.series[:, 0], np.arange(len(block.y)), side="right") - 1  # by row
         # A finite variance on a diffuse state changes nothing, and gives an error-free first cell a density.
         noise = np.diagonal(system.Q, axis1=1, axis2=2).mean(axis=0)
         for extra in (noise[self.states], np.abs(noise.real).max(), 1.0):
-            P0 = system.P0.copy()
-            P0[:, self.states, self.states] += extra
-            self.system = system._replace(P0=P0)
+            self.system = augmented(system._replace(P0=system.P0.copy()), self.states)
+            self.system.P0[:, self.states, self.states] += extra
             self.tape = run_filter(self.block, self.system)
             if self.tape.failed < 0:
                 break
-        (n_row, n_obs), dtype = block.y.shape, system.A.dtype
-        self.X = np.zeros((n_row, system.A.shape[1], len(self.states)), dtype)
-        self.V = np.zeros((n_row, n_obs, len(self.states)), dtype)
-        if self.tape.failed < 0:
-            layout = block.y, block.index, block.series
-            respond(*layout, self.states, system.A, system.C, self.tape.m, self.tape.f, self.X, self.V)
 
     @cached_property
     def by_row(self) -> Array:
-        """(n_row, n_diffuse, n_diffuse + 1) each row's share of S, and beside it of s = sum V'v / f."""
-        return (self.V / self.tape.f[:, :, None]).mT @ np.concatenate([self.V, self.tape.v[:, :, None]], axis=2)
+        """(n_row, n_diffuse, n_diffuse + 1) each row's share of S, and beside it of S delta."""
+        v = self.tape.v
+        return (v[:, :, 1:] / self.tape.f[:, :, None]).mT @ np.concatenate([v[:, :, 1:], -v[:, :, :1]], axis=2)
 
     @cached_property
     def by_series(self) -> Array:
         """The sums of `by_row`."""
-        sums = np.zeros((len(self.block.series), *self.by_row.shape[1:]), self.V.dtype)
-        np.add.at(sums, self.series, self.by_row)
+        sums = np.zeros((len(self.block.series), *self.by_row.shape[1:]), self.by_row.dtype)
+        np.add.at(sums, self.block.series_of_rows, self.by_row)
         return sums
 
     @cached_property
     def solution(self) -> tuple[Array, Array, Array] | None:
-        """For each series: delta, U with U U' = inv(S), and log|S|. None unless all with rows resolve delta."""
+        """For each series: (1, delta)', U with U U' = inv(S), and log|S|. None unless all with rows resolve delta."""
         if self.tape.failed >= 0:
             return None
         empty = (self.block.series[:, 0] == self.block.series[:, 1])[:, None, None]
-        found = _inverse_root(self.by_series[:, :, :-1] + empty * np.eye(len(self.states)))
-        return None if found is None else (found[0] @ (found[0].mT @ self.by_series[:, :, -1:]), *found)
+        if (found := _inverse_root(self.by_series[:, :, :-1] + empty * np.eye(len(self.states)))) is None:
+            return None
+        return np.insert(found[0] @ (found[0].mT @ self.by_series[:, :, -1:]), 0, 1.0, axis=1), *found
 
-    def errors(self, delta: Array) -> Array:
-        """The prediction errors at each series' delta (n_series, n_diffuse, 1)."""
-        return self.tape.v - (self.V @ delta[self.series])[:, :, 0]
+    def add_gradient(self, weights: Array, U: Array, bars: System) -> None:
+        """That of the sum of squares at these `weights` on the columns, and of log|S|, which is one for each of U's."""
+        root = np.concatenate([weights, np.insert(U, 0, 0.0, axis=1)], axis=2)
+        wide = System(*map(np.zeros_like, self.system))
+        run_reverse(self.block, self.system, self.tape, wide, plain(root @ root.mT, root.dtype))
+        for bar, part in zip(bars, wide, strict=True):
+            bar += part[:, :, : bar.shape[2]]
 
-    def add_gradient(self, delta: Array, U: Array, bars: System) -> None:
-        """The filter's gradient at delta, plus log|S|'s: that of the sum of squares from each column of U."""
-        block, tape, system = self.block, self.tape, self.system
-        series = np.column_stack([block.series[:, :2], np.arange(len(delta)), block.series[:, 3]])
-        separate = replace(block, series=plain(series, np.int64))  # a slice of x0 for each series
 
-        def gradient(start: Array, x0: Array, x: Array, v: Array) -> System:
-            x0 = x0.copy()
-            x0[:, self.states] += start
-            shift = start[self.series]
-            moved: FilterTape = tape._replace(x=x + (self.X @ shift)[:, :, 0], v=v - (self.V @ shift)[:, :, 0])
-            shifted = system._replace(x0=x0)
-            out = System(*(np.zeros_like(stack) for stack in shifted))
-            run_reverse(separate, shifted, moved, out)
-            return out
+def spread_of_variances(block: Panel, tape: FilterTape) -> float:
+    """The largest ratio of two prediction variances; within a column, so that units do not matter."""
+    seen = ~np.isnan(block.y)
+    return float((tape.f.max(axis=0, where=seen, initial=0.0) / tape.f.min(axis=0, where=seen, initial=np.inf)).max())
 
-        x0 = system.x0[block.series[:, 2]]
-        main, nothing = gradient(delta, x0, tape.x, tape.v), (0 * x0, 0 * tape.x, 0 * tape.v)
-        np.add.at(bars.x0, block.series[:, 2], main.x0)
-        bars.c[...] += main.c
-        bars.d[...] += main.d
-        log_terms = gradient(0 * delta, *nothing)
-        columns = [gradient(U[:, :, j : j + 1], *nothing) for j in range(U.shape[2])]
-        for name in ("A", "Q", "C", "R", "P0"):
-            of_log_det = sum(getattr(column, name) - getattr(log_terms, name) for column in columns)
-            getattr(bars, name)[...] += getattr(main, name) + of_log_det
+
+class VagueStart:
+    """A start whose covariance dwarfs the noise, as a regression with a prior.
+
+    The filter subtracts numbers of the size of P0 to get ones of the size of the noise, and the smoother multiplies
+    what is left by P0 again. So here the filter starts from a small `share` of P0, and the rest is the prior of delta.
+    Given the data, delta is `shift` (n_series, n, 1) plus `root` times a normal vector.
+    """
+
+    def __init__(self, block: Panel, system: System, root: Array, share: float) -> None:
+        n = system.A.shape[1]
+        self.system = augmented(system._replace(P0=share * system.P0), np.arange(n))
+        self.tape = tape = run_filter(block, self.system)
+        if tape.failed >= 0:
+            return
+        prior = np.sqrt(1 - share) * root[block.series[:, 3]]
+        rows = np.concatenate([-tape.v[:, :, 1:] @ prior[block.series_of_rows], tape.v[:, :, :1]], axis=2)
+        parts = np.split(rows / np.sqrt(tape.f)[:, :, None], block.series[1:, 0])
+        # By QR, since the normal equations would square the ratio of the sizes.
+        R = np.array([np.linalg.qr(np.vstack([part.reshape(-1, n + 1), np.eye(n, n + 1)]), mode="r") for part in parts])
+        self.root = prior @ np.linalg.inv(R[:, :n, :n])
+        self.shift = self.root @ R[:, :n, n:]
+        log_det = 2 * np.log(np.abs(np.diagonal(R[:, :n, :n], axis1=1, axis2=2))).sum()
+        self.minus2ll = float(np.log(tape.f).sum() + (R[:, n, n] ** 2).sum() + log_det)  # less its constant
+
+
+def vague_start(block: Panel, system: System, tape: FilterTape) -> VagueStart | None:
+    """None unless the plain filter's `tape` shows the need. A single state loses no digits."""
+    if len(block.diffuse) or system.A.shape[1] < 2 or tape.failed >= 0:
+        return None
+    if not (ratio := spread_of_variances(block, tape)) > _VAGUE or (root := covariance_root(system.P0)) is None:
+        return None
+    found = VagueStart(block, system, root, 1 / ratio)
+    return found if found.tape.failed < 0 else None

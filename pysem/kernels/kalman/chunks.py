@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.kernels.kalman.passes import Panel
-from pysem.kernels.kalman.sharing import plan_of
+from pysem.kernels.kalman.reuse import plan_of
 from pysem.runtime.jit import plain
 
 # In numbers on the tape.

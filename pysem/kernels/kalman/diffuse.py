@@ -2,7 +2,7 @@
 
 The infinite part of the state covariance, L L', depends on A, C and the missing pattern alone, so it is run ahead of
 the filter. Each resolving cell removes exactly one column of L, so the diffuse phase ends by counting. Arguments are
-as in filter.py; `states` lists the diffuse states, which start with an identity infinite part.
+as in arrays.py; `states` lists the diffuse states, which start with an identity infinite part.
 """
 
 import numpy as np

@@ -9,8 +9,9 @@ import numpy as np
 
 from pysem.autodiff.primitive import Primitive, Tangents, Vjp, side_by_side
 from pysem.kernels.gaussian import LOG_2PI, loss, no_density, prediction_error
-from pysem.kernels.kalman.augmented_filter import Regression
-from pysem.kernels.kalman.passes import FilterTape, Panel, System, run_filter, run_reverse, tapes
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.augmented_filter import DiffuseRegression
+from pysem.kernels.kalman.passes import FilterTape, Panel, run_filter, run_reverse, tapes
 from pysem.kernels.kalman.sweep import Reading, Stacks, by_batches, sweep
 from pysem.runtime.jit import alike
 
@@ -49,15 +50,16 @@ def _recursive(block: Panel, system: System, bars: System | None) -> Errors:
 
 
 def _by_regression(block: Panel, system: System, bars: System | None) -> Errors:
-    regression = Regression(block, system)
+    regression = DiffuseRegression(block, system)
     if regression.solution is None:
         return _recursive(block, system, bars)
-    delta, U, log_det = regression.solution
+    weights, U, log_det = regression.solution
     if bars is not None:
-        regression.add_gradient(delta, U, bars)
+        regression.add_gradient(weights, U, bars)
     extra, filled = np.zeros(len(block.y), log_det.dtype), block.series[:, 1] > block.series[:, 0]
     extra[block.series[filled, 0]] = log_det[filled]
-    return Errors(block.offset, regression.errors(delta), regression.tape.f, extra)
+    v = (regression.tape.v @ weights[block.series_of_rows])[:, :, 0]
+    return Errors(block.offset, v, regression.tape.f, extra)
 
 
 def _reduced(

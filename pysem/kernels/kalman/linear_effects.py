@@ -9,25 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.augmented_filter import add_products
 from pysem.kernels.kalman.likelihood import design_correction, series_totals
-from pysem.kernels.kalman.passes import FilterTape, Panel, System, run_reverse, tapes
+from pysem.kernels.kalman.passes import FilterTape, Panel, run_reverse, tapes
 from pysem.runtime.jit import alike, kernel, plain
 
 Array = np.ndarray
-
-
-@kernel
-def _add_products(series: Array, units: Array, f: Array, v: Array, S: Array) -> None:
-    """To the lower triangle of each unit's S."""
-    for s in range(series.shape[0]):
-        unit_S = S[units[s]]
-        for t in range(series[s, 0], series[s, 1]):
-            for col in range(f.shape[1]):
-                inverse = 1.0 / f[t, col]
-                for i in range(v.shape[2]):
-                    z = v[t, col, i] * inverse
-                    for j in range(i + 1):
-                        unit_S[i, j] += z * v[t, col, j]
 
 
 @kernel
@@ -115,9 +103,11 @@ def absorbed(panel: Panel, marginal: bool, stacks: Sequence[Array], units: Array
         for block, tape in tapes(panel, system):
             block_units, left = left[: len(block.series)], left[len(block.series) :]
             passes.append((block, tape, block_units))
-            scored = tape._replace(f=tape.f.copy(), v=tape.v.copy()) if len(block.diffuse) else tape
+            scored = tape
+            if len(block.diffuse):
+                scored = tape._replace(filtered=tape.filtered._replace(f=tape.f.copy(), v=tape.v.copy()))
             extra = _resolved(scored) if len(block.diffuse) else 0.0
-            _add_products(block.series, block_units, scored.f, scored.v, S)
+            add_products(block.series, block_units, scored.f, scored.v, scored.v, True, S)
             rest.append(np.add.reduceat(np.append(np.log(scored.f), 0.0), block.series[:, 0] * tape.f.shape[1]) + extra)
         _absorb(S, plain(V), value, moments, V_bar, weights)
         if bars is not None:

@@ -8,26 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysem.autodiff import dual
+from pysem.kernels.kalman.adjoint import Seeds, filter_rev
+from pysem.kernels.kalman.arrays import DiffuseGains, Filtered, Observations, System
 from pysem.kernels.kalman.diffuse import diffuse_fwd, diffuse_rev
-from pysem.kernels.kalman.filter import filter_fwd, filter_rev
-from pysem.kernels.kalman.sharing import NO_PLAN
-from pysem.runtime.jit import WIDE, Work, alike, plain
+from pysem.kernels.kalman.filter import filter_fwd
+from pysem.kernels.kalman.reuse import NO_PLAN, Reuse
+from pysem.runtime.jit import Work, alike, plain
 
 _BLOCK_CELLS = 40_000  # series are filtered in blocks of about this size, so the tape stays small
 _ONE = np.ones((1, 1, 1))
-
-
-class System(NamedTuple):
-    """The matrices of filter.py, in the kernel's order: stacks, or whatever stands for them."""
-
-    A: Any
-    c: Any
-    Q: Any
-    C: Any
-    d: Any
-    R: Any
-    x0: Any
-    P0: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +29,14 @@ class Panel:
     diffuse: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # the diffuse states
     offset: int = 0  # of this block's first row in the whole panel
     delicate: np.ndarray | None = None  # (n_series,) those whose diffuse start needs augmented_filter.py
+
+    @cached_property
+    def arrays(self) -> Observations:
+        return Observations(self.y, self.index, self.series)
+
+    @cached_property
+    def series_of_rows(self) -> np.ndarray:
+        return np.searchsorted(self.series[:, 0], np.arange(len(self.y)), side="right") - 1
 
     @cached_property
     def n_cells(self) -> int:
@@ -84,49 +81,64 @@ class Panel:
 
 
 class FilterTape(NamedTuple):
-    """What a forward pass leaves; filter.py and diffuse.py give the shapes. A single column has no axis."""
+    """What a forward pass leaves; diffuse.py gives the shapes of its part."""
 
-    x: np.ndarray
-    P: np.ndarray
-    m: np.ndarray
-    f: np.ndarray
-    v: np.ndarray
-    forced: np.ndarray
-    gains: np.ndarray
+    filtered: Filtered
+    diffuse: DiffuseGains
     f_inf: np.ndarray
     L_after: np.ndarray
-    loans: np.ndarray
-    n_holders: int
+    reuse: Reuse
     failed: int  # -1, or the first cell that has no density; its f is then NaN, and its series is given up
 
+    @property
+    def f(self) -> np.ndarray:
+        return self.filtered.f
 
-def _sizes(block: Panel, system: System) -> tuple[Work, Any, Any, Any]:
+    @property
+    def v(self) -> np.ndarray:
+        """A single column has no axis."""
+        return self.filtered.v if self.filtered.v.shape[2] > 1 else self.filtered.v[:, :, 0]
+
+    @property
+    def forced(self) -> np.ndarray:
+        return self.diffuse.cells
+
+    @property
+    def last_source(self) -> int:
+        """The row that holds the last row's covariances."""
+        return len(self.f) - 1 - self.reuse.back[len(self.f) - 1]
+
+
+def _sizes(block: Panel, system: System) -> tuple[Work, Any]:
     """The kernels' first arguments. A single column is compiled as such."""
     (_, n, W), dtype = system.c.shape, system.A.dtype
     work = Work(n, (dtype, W > 1), (len(block.y) + block.y.size) * W * (1 if dtype.kind == "f" else 3))
-    wide = True if n >= WIDE else None
-    return work, (0,) if W == 1 else np.empty(W, np.int8), wide, None if dtype.kind == "V" else wide
+    return work, (0,) if W == 1 else np.empty(W, np.int8)
 
 
 def run_filter(block: Panel, system: System, plan: np.ndarray = NO_PLAN) -> FilterTape:
-    """One forward pass over a block; `system` has been through `alike`, or holds jets."""
+    """One forward pass over a block; `system` has been through `alike`, or holds dual numbers."""
     (n_row, n_obs), (_, n, W), dtype = block.y.shape, system.c.shape, system.A.dtype
-    layout, forced, n_diffuse = (block.y, block.index, block.series), block.unforced, len(block.diffuse)
+    forced, n_diffuse = block.unforced, len(block.diffuse)
     if n_diffuse:
         shape, forced = (len(block.series), n_diffuse), forced.copy()
         gains, f_inf, after = dual.zeros([(*shape, n), shape, (n_row, n, n_diffuse)], dtype)
         dual.values(f_inf).fill(1.0)
-        diffuse_fwd(*layout, block.diffuse, system.A, system.C, forced, gains, f_inf, after)
+        diffuse_fwd(*block.arrays, block.diffuse, system.A, system.C, forced, gains, f_inf, after)
     else:
         gains = system.A[:0].reshape(len(block.series), 0, n)
         f_inf, after = gains[:, :, 0], gains.reshape(n_row, n, 0)
     x, P, m = dual.empty([(n_row, n, W), (n_row, n, n), (n_row, n_obs, n)], dtype)
     f, v = dual.zeros([(n_row, n_obs), (n_row, n_obs, W)], dtype)
     dual.values(f).fill(1.0)
-    loans = np.zeros((3, n_row), np.int64)
-    failed, n_holders = filter_fwd(*_sizes(block, system), *layout, forced, gains, *system, x, P, m, f, v, plan, loans)
-    x, v = (x[:, :, 0], v[:, :, 0]) if W == 1 else (x, v)
-    return FilterTape(x, P, m, f, v, forced, gains, f_inf, after, loans, n_holders, failed)
+    table = np.zeros((3, n_row + 1), np.int64)
+    reuse, out, diffuse = (
+        Reuse(plan, table[0], table[1], table[2]),
+        Filtered(x, P, m, f, v),
+        DiffuseGains(forced, gains),
+    )
+    failed = filter_fwd(*_sizes(block, system), block.arrays, system, diffuse, reuse, out)
+    return FilterTape(out, diffuse, f_inf, after, reuse, failed)
 
 
 def tapes(panel: Panel, stacks: Sequence[np.ndarray]) -> Iterator[tuple[Panel, FilterTape]]:
@@ -145,22 +157,14 @@ def run_reverse(
     end: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
     """Add the block's gradient to `bars`. For one series, `end` may hold the adjoints of its last x and P."""
-    (n_row, n_obs), (_, n, W), dtype, loans = block.y.shape, system.c.shape, system.A.dtype, tape.loans
-    n_holders = tape.n_holders
-    gains_bar, owed, x_end = dual.zeros([tape.gains.shape, (n_holders + 2, n_obs + n, n + 1), (n, W)], dtype)
+    n_obs, (_, n, W), slot = block.y.shape[1], system.c.shape, tape.reuse.slot
+    shapes = [tape.diffuse.gains.shape, (int(slot[-1]) + 2, n_obs + n, n + 1), (1, n, W)]
+    gains_bar, shared, last_x = dual.zeros(shapes, system.A.dtype)
     if end is not None:
-        last = -1 - loans[0, -1]
-        loans[2, last] = loans[2, last] or n_holders + 1
-        owed[loans[2, last], n_obs:, :n] = end[1]
-        x_end = end[0]
-    filter_rev(
-        *_sizes(block, system), block.y, block.index, block.series, tape.forced, tape.gains,
-        system.A, system.C, system.x0, system.P0,
-        tape.x.reshape(n_row, n, W), tape.P, tape.m, tape.f, tape.v.reshape(n_row, n_obs, W), loans, owed,
-        x_end, weights, gains_bar, *bars,
-    )  # fmt: skip
+        slot[tape.last_source] = slot[tape.last_source] or slot[-1] + 1
+        last_x[0], shared[slot[tape.last_source], n_obs:, :n] = end
+    forward = block.arrays, system, tape.diffuse, tape.reuse, tape.filtered
+    filter_rev(*_sizes(block, system), *forward, Seeds(weights, last_x, shared), bars, gains_bar)
     if len(block.diffuse):
-        diffuse_rev(
-            block.y.shape[1], block.index, block.series, system.A, system.C,
-            tape.forced, tape.gains, tape.f_inf, tape.L_after, gains_bar, bars.A, bars.C,
-        )  # fmt: skip
+        diffuse = *tape.diffuse, tape.f_inf, tape.L_after
+        diffuse_rev(n_obs, block.index, block.series, system.A, system.C, *diffuse, gains_bar, bars.A, bars.C)

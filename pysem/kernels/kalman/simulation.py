@@ -9,7 +9,7 @@ from pysem.runtime.jit import kernel
 def propagate(A: np.ndarray, A_slice: np.ndarray, series: np.ndarray, start: np.ndarray, x: np.ndarray) -> None:
     """x[t] += A x[t-1] in place, where x (n_row, n) holds each row's input and noise on entry.
 
-    start (n_series, n) stands for x[t-1] at a series' first row. A slice of -1 is the identity, as in filter.py.
+    start (n_series, n) stands for x[t-1] at a series' first row. A slice of -1 is the identity, as in arrays.py.
     """
     n = x.shape[1]
     for s in range(series.shape[0]):

@@ -1,12 +1,13 @@
-"""Smoothed states from the filter's tape.
+"""The smoother: what all of a series' data say about its states, and about each cell's error.
 
-The backward recursion for r and N (Durbin and Koopman 2012, section 6.4) gives the Rauch-Tung-Striebel
-moments without inverting a predicted covariance, so that may be singular. Diffuse states are left to augmented_filter.py.
+The backward recursion for r and N (Durbin and Koopman 2012, sections 4.5 and 6.4) gives the Rauch-Tung-Striebel
+moments without inverting a predicted covariance, so that may be singular. For diffuse states see augmented_filter.py.
 """
 
 import numpy as np
 
-from pysem.runtime.jit import kernel
+from pysem.kernels.kalman.arrays import Filtered, Observations, System
+from pysem.runtime.jit import kernel, step
 
 Array = np.ndarray
 
@@ -68,66 +69,106 @@ def _rts_covariance(V: Array, P: Array, A: Array, Q: Array, V_next: Array, work:
 
 
 @kernel
-def smooth(
-    y: Array, index: Array, series: Array, A: Array, Q: Array, C: Array,
-    P_tape: Array, m_tape: Array, f_tape: Array, v: Array, x: Array, V_out: Array,
-) -> None:  # fmt: skip
-    """Turn filtered means x (n_row, n, k) into smoothed ones in place, and fill V_out (n_row, n, n).
+def _smooth_state(r: Array, N: Array, P: Array, x: Array, V: Array, work: Array) -> bool:
+    """x += P r and V = P - P N P. Returns whether that has cancelled."""
+    for i in range(P.shape[0]):
+        for q in range(P.shape[0]):
+            V[i, q] = P[i, q]
+            for w in range(x.shape[1]):
+                x[i, w] += P[i, q] * r[q, w]
+    _add_sandwich(V, -1.0, P, N, P, work)
+    cancelled = False
+    for i in range(P.shape[0]):
+        cancelled |= P[i, i] > 0 and V[i, i] < _CANCELS * P[i, i]
+    return cancelled
 
-    There is a column for each of k sets of prediction errors v (n_row, n_obs, k). The rest is as in filter.py.
+
+@step
+def _cell_cov_rev(h: Array, k: Array, inverse: float, N: Array) -> float:
+    """N = L'N L + h h' / f with L = I - k h', one side at a time, so that each removes the other's rounding error.
+
+    Returns 1 / f + k'N k, of N as it was.
     """
-    n, width = A.shape[1], x.shape[2]
-    r, moved = np.empty((n, width)), np.empty((n, width))
-    N, old, work, k = np.empty((n, n)), np.empty((n, n)), np.empty((n, n)), np.empty(n)
+    n, precision = len(k), inverse
+    for i in range(n):
+        total = 0.0
+        for q in range(n):
+            total += N[i, q] * k[q]
+        precision += k[i] * total
+        for q in range(n):
+            N[i, q] -= total * h[q]
+    for q in range(n):
+        total = 0.0
+        for i in range(n):
+            total += k[i] * N[i, q]
+        for i in range(n):
+            N[i, q] = (N[i, q] - h[i] * total) + h[i] * h[q] * inverse
+    return precision
+
+
+@step
+def _times_transposed(A: Array, M: Array, out: Array) -> None:
+    """out = M'A, over the cells of A that are not zero."""
+    out.fill(0.0)
+    for q in range(A.shape[0]):
+        for i in range(A.shape[0]):
+            if A[q, i] != 0:
+                for j in range(M.shape[1]):
+                    out[j, i] += A[q, i] * M[q, j]
+
+
+@kernel
+def _backwards(data: Observations, system: System, filtered: Filtered, V: Array | None, u: Array, D: Array) -> None:
+    """Fills u, and D unless it is empty. With a V for their covariances, it also smooths the means in place."""
+    (y, slices, series), (x, P, m, f, v), A = data, filtered, system.A
+    n, W, with_N = A.shape[1], v.shape[2], V is not None or len(D) > 0
+    r, moved, N, work, k = np.empty((n, W)), np.empty((W, n)), np.empty((n, n)), np.empty((n, n)), np.empty(n)
     for s in range(series.shape[0]):
         r.fill(0.0)
         N.fill(0.0)
-        for t in range(series[s, 1] - 1, series[s, 0] - 1, -1):
-            P, V = P_tape[t], V_out[t]
-            for i in range(n):  # r and N hold what the later rows say: x += P r, V = P - P N P
-                for q in range(n):
-                    V[i, q] = P[i, q]
-                    for j in range(width):
-                        x[t, i, j] += P[i, q] * r[q, j]
-            _add_sandwich(V, -1.0, P, N, P, work)
-            for i in range(n if t + 1 < series[s, 1] else 0):
-                if P[i, i] > 0 and V[i, i] < _CANCELS * P[i, i]:
-                    _rts_covariance(V, P, A[index[t + 1, 0]], Q[index[t + 1, 2]], V_out[t + 1], work)
-                    break
-
-            for col in range(y.shape[1] - 1, -1, -1):  # with L = I - k c': r = L'r + c v / f, N = L'N L + c c' / f
+        for t in range(series[s, 1] - 1, series[s, 0] - 1, -1):  # r and N hold what the later rows say
+            if V is not None:  # noqa: SIM102  Numba leaves the branch out only if this test stands alone
+                if _smooth_state(r, N, P[t], x[t], V[t], work) and t + 1 < series[s, 1]:
+                    _rts_covariance(V[t], P[t], A[slices[t + 1, 0]], system.Q[slices[t + 1, 2]], V[t + 1], work)
+            for col in range(y.shape[1] - 1, -1, -1):
                 if np.isnan(y[t, col]):
                     continue
-                c, inverse = C[index[t, 3], col], 1.0 / f_tape[t, col]
+                h, inverse = system.C[slices[t, 3], col], 1.0 / f[t, col]
+                for w in range(W):  # u = v / f - k'r, and r += h u
+                    u[t, col, w] = v[t, col, w] * inverse
                 for i in range(n):
-                    k[i] = m_tape[t, col, i] * inverse
-                for j in range(width):
-                    total = v[t, col, j] * inverse
-                    for i in range(n):
-                        total -= k[i] * r[i, j]
-                    for i in range(n):
-                        r[i, j] += c[i] * total
-                for i in range(n):  # one side at a time, so that each removes the other's rounding error
-                    total = 0.0
-                    for q in range(n):
-                        total += N[i, q] * k[q]
-                    for q in range(n):
-                        N[i, q] -= total * c[q]
-                for q in range(n):
-                    total = 0.0
-                    for i in range(n):
-                        total += k[i] * N[i, q]
-                    for i in range(n):
-                        N[i, q] = (N[i, q] - c[i] * total) + c[i] * c[q] * inverse
+                    k[i] = m[t, col, i] * inverse
+                    for w in range(W):
+                        u[t, col, w] -= k[i] * r[i, w]
+                for i in range(n):
+                    if h[i] != 0:
+                        for w in range(W):
+                            r[i, w] += h[i] * u[t, col, w]
+                if with_N:
+                    precision = _cell_cov_rev(h, k, inverse, N)
+                    if len(D):
+                        D[t, col] = precision
+            if t > series[s, 0] and slices[t, 0] >= 0:  # r = A'r, N = A'N A
+                _times_transposed(A[slices[t, 0]], r, moved)
+                for i in range(n):
+                    for w in range(W):
+                        r[i, w] = moved[w, i]
+                if with_N:
+                    _times_transposed(A[slices[t, 0]], N, work)
+                    _times_transposed(A[slices[t, 0]], work, N)
 
-            if t > series[s, 0]:  # r = A'r, N = A'N A
-                for i in range(n):
-                    for q in range(n):
-                        old[i, q], N[i, q] = N[i, q], 0.0
-                    for j in range(width):
-                        moved[i, j], r[i, j] = r[i, j], 0.0
-                _add_sandwich(N, 1.0, A[index[t, 0]], old, A[index[t, 0]], work)
-                for q in range(n):
-                    for i in range(n):
-                        for j in range(width):
-                            r[i, j] += A[index[t, 0], q, i] * moved[q, j]
+
+def smoothed_states(data: Observations, system: System, filtered: Filtered) -> tuple[Array, Array]:
+    """Their means (n_row, n, W) and covariances (n_row, n, n)."""
+    x, V = filtered.x.copy(), np.empty_like(filtered.P)
+    _backwards(data, system, filtered._replace(x=x), V, np.empty(filtered.v.shape), filtered.f[:0])
+    return x, V
+
+
+def disturbances(data: Observations, system: System, filtered: Filtered, D: Array | None = None) -> Array:
+    """With S the covariance of the data: u = inv(S) (data - mean) for each column. Any D (zero) gets diag(inv(S)).
+
+    A cell's error has the smoothed mean R u, and the variance R - R D R.
+    """
+    _backwards(data, system, filtered, None, u := np.zeros(filtered.v.shape), filtered.f[:0] if D is None else D)
+    return u

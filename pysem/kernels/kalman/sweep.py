@@ -11,8 +11,9 @@ import numpy as np
 
 from pysem.autodiff import dual
 from pysem.autodiff.primitive import Tangents, in_batches
+from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.chunks import Chain, Chunk, Used, chains_of, chunk_of
-from pysem.kernels.kalman.passes import FilterTape, Panel, System, run_filter, run_reverse
+from pysem.kernels.kalman.passes import FilterTape, Panel, run_filter, run_reverse
 from pysem.runtime.threads import in_order
 
 Reading = TypeVar("Reading")
@@ -45,7 +46,7 @@ def _forward(chunk: Chunk, stacks: Stacks, start: tuple[np.ndarray, np.ndarray] 
 
 
 def _last_moments(tape: FilterTape) -> tuple[np.ndarray, np.ndarray]:
-    return tape.x[-1].reshape(1, len(tape.x[-1]), -1).copy(), tape.P[-1 - tape.loans[0, -1]][None].copy()
+    return tape.filtered.x[-1:].copy(), tape.filtered.P[tape.last_source][None].copy()
 
 
 def _run(

@@ -15,8 +15,9 @@ from pysem.errors import DataError, SpecificationError, listing
 from pysem.families.categories import Ordinal
 from pysem.graph.affine import reads
 from pysem.graph.system import Latent
+from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.likelihood import errors
-from pysem.kernels.kalman.passes import Panel, System
+from pysem.kernels.kalman.passes import Panel
 from pysem.laplace.field import Coefficients
 from pysem.laplace.responses import Responses
 from pysem.laplace.sites import Laplace
@@ -53,7 +54,7 @@ class LaplaceLikelihood(KalmanLikelihood):
 
     def approximated(self, method: Method) -> Self:
         term = copy.copy(self)
-        for name in ("engine", "minus2ll", "summands"):
+        for name in ("solver", "minus2ll", "summands"):
             term.__dict__.pop(name, None)
         term.method = method
         return term

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from pysem.errors import EstimationError, SpecificationError
-from pysem.kernels.kalman.passes import Panel, System, tapes
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.passes import Panel, tapes
 from pysem.models.base import GroupLikelihood
 from pysem.models.latent_gaussian.likelihood import LaplaceLikelihood, with_sites
 from pysem.models.linear.states import Gaussian, StateMoments

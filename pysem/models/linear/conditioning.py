@@ -3,7 +3,7 @@
 import numpy as np
 
 from pysem.families.predictive import Component
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.models.base import GroupLikelihood
 from pysem.models.latent_gaussian.states import moments_of
 from pysem.models.linear.states import Gaussian

@@ -12,10 +12,11 @@ import numpy as np
 
 from pysem.algebra.stacks import add_slices
 from pysem.kernels.gaussian import LOG_2PI, covariance_root
+from pysem.kernels.kalman.arrays import Filtered, Observations, System
+from pysem.kernels.kalman.augmented_filter import add_products, augmented, widened
 from pysem.kernels.kalman.likelihood import design_correction
-from pysem.kernels.kalman.passes import FilterTape, Panel, System, run_filter, run_reverse
-from pysem.kernels.kalman.signals import add_products, disturbances
-from pysem.kernels.kalman.smoother import smooth
+from pysem.kernels.kalman.passes import Panel, run_filter, run_reverse
+from pysem.kernels.kalman.smoother import disturbances, smoothed_states
 from pysem.laplace.field import Array, Coefficients, ConditionalGaussian, Field, FieldParts
 from pysem.runtime.jit import alike, plain
 
@@ -36,10 +37,6 @@ def _inverse_root(H: Array) -> tuple[Array, Array, Array]:
     return vectors * (known / np.sqrt(values))[:, None, :] / scale[:, :, None], log_det, singular
 
 
-def _widened(stack: Array, extra: int) -> Array:
-    return np.concatenate([stack, np.zeros((*stack.shape[:2], extra))], axis=2)
-
-
 class SeriesField(Field):
     """The stacks have a column for each linear parameter. Only the first `n_state` states are part of a signal.
 
@@ -57,17 +54,15 @@ class SeriesField(Field):
     ) -> None:
         self.source, self.marginal, self.coefficients, self.n_state = panel, marginal, coefficients, n_state
         self.stacks, self.y, states = System(*alike(*stacks)), panel.y, panel.diffuse
-        self.series = np.repeat(np.arange(len(panel.series)), np.diff(panel.series[:, 0], append=len(panel.y)))
+        self.series = panel.series_of_rows
         self.units = coefficients.units[self.series] * (not len(coefficients.prior_mean))  # beta ties them together
         self.n_linear = self.stacks.c.shape[2] - 1
-        c, d, x0 = (_widened(getattr(self.stacks, role), len(states)) for role in ("c", "d", "x0"))
-        x0[:, states, 1 + self.n_linear + np.arange(len(states))] = 1.0
         # A finite variance on a diffuse state changes nothing, and gives an error-free first cell a density.
         P0 = self.stacks.P0.copy()
         noise = np.nan_to_num(np.diagonal(self.stacks.Q, axis1=1, axis2=2), posinf=0.0).mean(axis=0)
         exact = (np.diagonal(self.stacks.R, axis1=1, axis2=2)[:, gaussian] == 0).any()
         P0[:, states, states] += np.where(noise > 0, noise, (noise.max() or 1.0) * exact)[states]
-        self.system = self.stacks._replace(c=c, d=d, x0=x0, P0=P0)
+        self.system = augmented(self.stacks._replace(P0=P0), states)
         self.panel = Panel(plain(panel.y), plain(panel.index, np.int64), plain(panel.series, np.int64))
 
     def given(self, z: Array, variance: Array | None) -> "ConditionalSeries":
@@ -91,12 +86,13 @@ class ConditionalSeries(ConditionalGaussian):
             R[:, range(n_obs), range(n_obs)] = np.where(np.isnan(variance), modelled, variance)
             index[:, 5] = np.arange(n_row)
             self._panel, self._system = replace(self._panel, index=index), field.system._replace(R=R)
-        self._tape = self._filtered(self._panel, self._system)
-        v, f = self._tape.v, self._tape.f
+        self._tape = run_filter(self._panel, self._system)
+        self._filtered = self._tape.filtered
+        v, f = self._filtered.v, self._filtered.f
         self._factorise(products := self._products(v[..., 1:], v))
         prior_rhs = field.coefficients.prior_precision * field.coefficients.prior_mean
         self._gamma, self._w, beta = self._solve(products[:, :, :1], prior_rhs[:, None])
-        self.beta, self._u = beta[:, 0], self._disturbances(self._panel, self._system, self._tape)
+        self.beta, self._u = beta[:, 0], disturbances(self._panel.arrays, self._system, self._filtered)
         self.alpha, errors = (self._combined(part[..., :1], part, self._gamma)[..., 0] for part in (self._u, v))
         by_row = (np.log(f) + errors * errors / f + LOG_2PI * ~np.isnan(z)).sum(axis=1)
         by_series = np.add.reduceat(by_row, field.panel.series[:, 0]) + self._log_diffuse
@@ -106,21 +102,10 @@ class ConditionalSeries(ConditionalGaussian):
         precision, gap = field.coefficients.prior_precision, self.beta - field.coefficients.prior_mean
         self.value[0] += self._log_beta - np.log(precision[precision > 0]).sum() + precision @ gap**2
 
-    @staticmethod
-    def _filtered(panel: Panel, system: System) -> FilterTape:
-        tape = run_filter(panel, system)
-        return tape._replace(x=tape.x.reshape(*tape.x.shape[:2], -1), v=tape.v.reshape(*tape.f.shape, -1))
-
-    @staticmethod
-    def _disturbances(panel: Panel, system: System, tape: FilterTape, D: Array | None = None) -> Array:
-        layout, u = (panel.y, panel.index, panel.series), np.zeros(tape.v.shape)
-        disturbances(*layout, system.A, system.C, tape.m, tape.f, tape.v, u, tape.f[:0] if D is None else D)
-        return u
-
     def _products(self, a: Array, b: Array) -> Array:
         out = np.zeros((len(self._panel.series), a.shape[2], b.shape[2]))
         if out.size:
-            add_products(self._panel.series, self._tape.f, plain(a), plain(b), out)
+            add_products(self._panel.series, np.arange(len(out)), self._tape.f, plain(a), plain(b), False, out)
         return out
 
     def _combined(self, base: Array, columns: Array, gamma: Array) -> Array:
@@ -167,10 +152,10 @@ class ConditionalSeries(ConditionalGaussian):
     @cached_property
     def precision(self) -> Array:
         D = np.zeros(self.alpha.shape)
-        self._disturbances(self._panel, self._system, self._tape._replace(v=plain(self._tape.v[..., :1])), D)
+        disturbances(self._panel.arrays, self._system, self._filtered._replace(v=plain(self._filtered.v[..., :1])), D)
         return D - (self._combined(0 * self._u[..., :1], self._u, self._root) ** 2).sum(axis=2)
 
-    def _run(self, d: Array, c: Array | None = None, x0: Array | None = None) -> tuple[Panel, System, FilterTape]:
+    def _run(self, d: Array, c: Array | None = None, x0: Array | None = None) -> tuple[Observations, System, Filtered]:
         """The filter on data of zero, with other columns of means: by row, by row and by series."""
         panel, index, series = self._panel, self._panel.index.copy(), self._panel.series.copy()
         none = np.zeros((1, self._system.A.shape[1], d.shape[2]))
@@ -180,31 +165,28 @@ class ConditionalSeries(ConditionalGaussian):
             d=plain(d), c=none if c is None else plain(c), x0=none if x0 is None else plain(x0)
         )
         panel = Panel(0 * panel.y, index, series)
-        return panel, system, self._filtered(panel, system)
+        return panel.arrays, system, run_filter(panel, system).filtered
 
-    def _solved(self, tape: FilterTape) -> tuple[Array, Array, Array]:
-        return self._solve(self._products(self._tape.v[..., 1:], tape.v), 0.0)
+    def _solved(self, changed: Filtered) -> tuple[Array, Array, Array]:
+        return self._solve(self._products(self._filtered.v[..., 1:], changed.v), 0.0)
 
     def respond(self, change: Array) -> tuple[Array, Array]:
-        panel, system, tape = self._run(-change)
-        gamma, _, beta = self._solved(tape)
-        return self._combined(self._disturbances(panel, system, tape), self._u, gamma), beta
-
-    def _smoothed(self, tape: FilterTape) -> tuple[Array, Array]:
-        panel, system, x, cov = self._panel, self._system, tape.x.copy(), np.empty_like(tape.P)
-        smooth(panel.y, panel.index, panel.series, system.A, system.Q, system.C, tape.P, tape.m, tape.f, tape.v, x, cov)
-        return x, cov
+        data, system, changed = self._run(-change)
+        gamma, _, beta = self._solved(changed)
+        return self._combined(disturbances(data, system, changed), self._u, gamma), beta
 
     @cached_property
     def _columns(self) -> tuple[Array, Array, Array, Array]:
         """The smoothed states and signals of each column, the states' covariance, and C by row."""
-        (x, cov), index, n = self._smoothed(self._tape), self._panel.index, self.field.n_state
+        x, cov = smoothed_states(self._panel.arrays, self._system, self._filtered)
+        index, n = self._panel.index, self.field.n_state
         C = self._system.C[:, :, :n][index[:, 3] if len(self._system.C) > 1 else slice(None)]
         return x[:, :n], C @ x[:, :n] + self._system.d[index[:, 4]], cov[:, :n, :n], C
 
     def shift(self, change: Array) -> FieldParts:
-        tape, (states, signals, _, C) = self._run(-change)[2], self._columns
-        (gamma, _, beta), x = self._solved(tape), self._smoothed(tape)[0][:, : self.field.n_state]
+        changed, (states, signals, _, C) = self._run(-change)[2], self._columns
+        gamma, _, beta = self._solved(changed)
+        x = smoothed_states(self._panel.arrays, self._system, changed)[0][:, : self.field.n_state]
         return FieldParts(self._combined(x, states, gamma), self._combined(C @ x, signals, gamma), beta)
 
     def moments(self) -> tuple[FieldParts, FieldParts]:
@@ -236,32 +218,32 @@ class ConditionalSeries(ConditionalGaussian):
         c = Q[index[:, 2]] @ rng.standard_normal((len(index), Q.shape[1], n)) * (index[:, :1, None] >= 0)
         errors = np.sqrt(R) * rng.standard_normal((*R.shape[:2], n))
         x0 = rng.standard_normal((len(series), Q.shape[1], n))
-        u = self._disturbances(*self._run(errors, c, P0[series[:, 3]] @ x0))
+        u = disturbances(*self._run(errors, c, P0[series[:, 3]] @ x0))
         shared = rng.standard_normal((len(self._H), self._linear_root.shape[2], n))[self.field.coefficients.units]
         diffuse = rng.standard_normal((len(series), self._F_diffuse.shape[2], n))
         gamma = self._root @ np.concatenate([shared, diffuse], axis=1)
         return -errors - R * self._combined(u, self._u, gamma)
 
     def vjp(self, change: Array | None) -> tuple[Sequence[Array], Array]:
-        field, panel, system, tape, L = self.field, self._panel, self._system, self._tape, self.field.n_linear
+        field, panel, system, filtered, L = self.field, self._panel, self._system, self._filtered, self.field.n_linear
         t, root = np.insert(self._gamma, 0, 1.0, axis=1), np.insert(self._root, 0, 0.0, axis=1)
         w_root = np.concatenate([self._F_w, self._K @ self.beta_root], axis=2)
-        slope = field.by_unit(self._products(tape.v[..., 1 : 1 + L], tape.v) @ t)
+        slope = field.by_unit(self._products(filtered.v[..., 1 : 1 + L], filtered.v) @ t)
         root_bar = 2 * (slope @ self._w.mT + self._H @ self._linear_root @ w_root.mT)
         weights = t @ t.mT + root @ root.mT
         if change is not None:  # as one more column, whose product with the data's is change . alpha
             extra = self._run(-change[..., None])[2]
             gamma, w, _ = self._solved(extra)
-            tape = tape._replace(
-                x=np.concatenate([tape.x, extra.x], axis=2), v=np.concatenate([tape.v, extra.v], axis=2)
+            filtered = filtered._replace(
+                x=np.concatenate([filtered.x, extra.x], axis=2), v=np.concatenate([filtered.v, extra.v], axis=2)
             )
             t, other = np.insert(t, t.shape[1], 0.0, axis=1), np.concatenate([0 * t[:, :1], gamma, t[:, :1]], axis=1)
             weights = np.pad(weights, [(0, 0), (0, 1), (0, 1)]) - 0.5 * (t @ other.mT + other @ t.mT)
-            other_slope = field.by_unit(self._products(tape.v[..., 1 : 1 + L], tape.v) @ other)
+            other_slope = field.by_unit(self._products(filtered.v[..., 1 : 1 + L], filtered.v) @ other)
             root_bar -= slope @ w.mT + other_slope @ self._w.mT
-            system = system._replace(**{role: _widened(getattr(system, role), 1) for role in ("c", "d", "x0")})
+            system = widened(system, 1)
         bars = System(*(np.zeros(stack.shape) for stack in system))
-        run_reverse(panel, system, tape, bars, plain(weights))
+        run_reverse(panel, system, self._tape._replace(filtered=filtered), bars, plain(weights))
         bars = bars._replace(**{role: getattr(bars, role)[..., : 1 + L] for role in ("c", "d", "x0")})
         if self._variance is not None:
             kept = np.where(np.isnan(self._variance)[:, :, None], bars.R, 0.0)

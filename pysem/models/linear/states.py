@@ -9,12 +9,12 @@ import pandas as pd
 
 from pysem.errors import EstimationError
 from pysem.families.predictive import Component, Skewed, response_moments
-from pysem.kernels.kalman.augmented_filter import Regression
-from pysem.kernels.kalman.passes import FilterTape, Panel, System, run_filter
-from pysem.kernels.kalman.smoother import smooth
-from pysem.kernels.kalman.vague import VagueStart, vague_start
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.augmented_filter import DiffuseRegression, VagueStart, vague_start
+from pysem.kernels.kalman.passes import Panel, run_filter
+from pysem.kernels.kalman.smoother import smoothed_states
 from pysem.models.base import GroupLikelihood
-from pysem.runtime.jit import alike, plain
+from pysem.runtime.jit import alike
 
 _RESOLVED = 1e-7  # a state has no infinite variance if it lies this nearly in the resolved directions
 _DETERMINED = 1e-12  # a direction with less than this share of the information is as good as unresolved
@@ -37,28 +37,16 @@ def _prediction(block: Panel, system: System, x: np.ndarray, P: np.ndarray) -> t
     """Predicted moments from filtered ones. The columns of x after its first are derivatives in the diffuse states."""
     index, series = block.index, block.series
     x, P = np.roll(x, 1, axis=0), np.roll(P, 1, axis=0)
-    x[series[:, 0], :, :1], P[series[:, 0]] = system.x0[series[:, 2]], system.P0[series[:, 3]]
-    x[series[:, 0], :, 1:] = np.eye(x.shape[1])[:, block.diffuse]
+    x[series[:, 0]], P[series[:, 0]] = system.x0[series[:, 2]], system.P0[series[:, 3]]
     moving = index[:, 0] >= 0
     A = system.A[index[moving, 0]]
     x[moving], P[moving] = A @ x[moving], A @ P[moving] @ A.mT + system.Q[index[moving, 2]]
-    x[:, :, :1] += system.c[index[:, 1]]
-    return x, P
-
-
-def _smoothed(
-    block: Panel, system: System, tape: FilterTape, x: np.ndarray, v: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    x, cov = x.copy(), np.empty_like(tape.P)
-    smooth(block.y, block.index, block.series, system.A, system.Q, system.C, tape.P, tape.m, tape.f, plain(v), x, cov)
-    return x, cov
+    return x + system.c[index[:, 1]], P
 
 
 def _smoothed_from_vague(block: Panel, vague: VagueStart) -> Gaussian:
-    tape = vague.tape
-    x, v = np.concatenate([tape.x[:, :, None], vague.X], axis=2), np.concatenate([tape.v[:, :, None], -vague.V], axis=2)
-    x, cov = _smoothed(block, vague.system, tape, x, v)
-    shift, spread = (x[:, :, 1:] @ part[vague.series] for part in (vague.shift, vague.root))
+    x, cov = smoothed_states(block.arrays, vague.system, vague.tape.filtered)
+    shift, spread = (x[:, :, 1:] @ part[block.series_of_rows] for part in (vague.shift, vague.root))
     return Gaussian(x[:, :, 0] + shift[:, :, 0], cov + spread @ spread.mT, None)
 
 
@@ -66,25 +54,22 @@ class _Block:
     """A block's forward pass, with any diffuse states as a regression."""
 
     def __init__(self, block: Panel, system: System) -> None:
-        self.block, self._regression = block, Regression(block, system) if len(block.diffuse) else None
+        self.block, self._regression = block, DiffuseRegression(block, system) if len(block.diffuse) else None
         if self._regression is None:
             self._system, self.tape = system, run_filter(block, system)
-            self._x, self._v = self.tape.x[:, :, None], self.tape.v[:, :, None]
             return
         self._system, self.tape = self._regression.system, self._regression.tape
-        self._x = np.concatenate([self.tape.x[:, :, None], self._regression.X], axis=2)
-        self._v = np.concatenate([self.tape.v[:, :, None], -self._regression.V], axis=2)
         forced = run_filter(block, system).forced
         self._resolving = np.bincount(forced[forced >= 0] // block.y.shape[1], minlength=len(block.y))
 
     def moments(self, kind: str) -> Gaussian:
-        block, system, tape, x, cov = self.block, self._system, self.tape, self._x, self.tape.P
+        block, system, tape, x, cov = self.block, self._system, self.tape, self.tape.filtered.x, self.tape.filtered.P
         if kind == "predicted":
             x, cov = _prediction(block, system, x, cov)
         elif kind == "smoothed":
             if (vague := vague_start(block, system, tape)) is not None:
                 return _smoothed_from_vague(block, vague)
-            x, cov = _smoothed(block, system, tape, x, self._v)
+            x, cov = smoothed_states(block.arrays, system, tape.filtered)
         if self._regression is None:
             return Gaussian(x[:, :, 0], cov, None)
         delta, root, null = self._estimates(self._regression, kind)
@@ -100,11 +85,11 @@ class _Block:
         assert self._regression is not None
         scale = np.sqrt(np.diagonal(self._regression.by_series, axis1=1, axis2=2))
         largest = scale.max(axis=1, keepdims=True)
-        return np.where(scale > 1e-13 * largest, scale, np.where(largest > 0, largest, 1.0))[self._regression.series]
+        return np.where(scale > 1e-13 * largest, scale, np.where(largest > 0, largest, 1.0))[self.block.series_of_rows]
 
-    def _estimates(self, regression: Regression, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _estimates(self, regression: DiffuseRegression, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By row, from the rows that `kind` may use: delta, a root of its covariance, its unresolved directions."""
-        series, shape = regression.series, regression.by_row.shape
+        series, shape = self.block.series_of_rows, regression.by_row.shape
         by_row = np.column_stack([regression.by_row.reshape(len(series), -1), self._resolving])
         shares = pd.DataFrame(by_row).groupby(series)
         sums = shares.sum() if kind == "smoothed" else shares.cumsum()

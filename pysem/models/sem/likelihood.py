@@ -12,8 +12,8 @@ from pysem.errors import SpecificationError, listing
 from pysem.graph.nodes import Cells, Node, total, zeros
 from pysem.graph.program import Program
 from pysem.graph.system import Latent, correlated_columns
+from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.information import joined, short
-from pysem.kernels.kalman.passes import System
 from pysem.kernels.sem.patterns import Patterns, patterns_minus2ll, run_patterns
 from pysem.kernels.sem.precision import precision_minus2ll, repays
 from pysem.models.base import GroupLikelihood, ModelMatrices, touched

@@ -14,7 +14,8 @@ from scipy.linalg import block_diag, lapack
 
 from pysem.algebra.stacks import add_slices
 from pysem.kernels.gaussian import LOG_2PI
-from pysem.kernels.kalman.passes import Panel, System
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.passes import Panel
 from pysem.laplace.field import Array, Coefficients, ConditionalGaussian, Field, FieldParts
 from pysem.models.spatial.mode_field import Means
 

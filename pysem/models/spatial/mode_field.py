@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.algebra.stacks import add_slices
-from pysem.kernels.kalman.passes import Panel, System
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.passes import Panel
 from pysem.laplace.field import Array, Coefficients, ConditionalGaussian, Field, FieldParts
 from pysem.models.linear.series_field import ConditionalSeries, SeriesField
 

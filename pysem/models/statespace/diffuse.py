@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.likelihood import design_system
-from pysem.kernels.kalman.passes import Panel, System, tapes
+from pysem.kernels.kalman.passes import Panel, tapes
 
 
 def _resolution(panel: Panel, system: System) -> tuple[float, int]:

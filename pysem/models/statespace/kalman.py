@@ -18,10 +18,11 @@ from pysem.graph.program import Program
 from pysem.graph.system import BoundSystem, Latent, correlated_columns, with_noise_states
 from pysem.graph.transition import Transition, over_interval
 from pysem.kernels.gaussian import prediction_error
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.augmented_filter import spread_of_variances, vague_start
 from pysem.kernels.kalman.information import error_slopes, joined, sample
 from pysem.kernels.kalman.likelihood import design_system, errors, filter_minus2ll, with_delicate_series
-from pysem.kernels.kalman.passes import Panel, System, run_filter
-from pysem.kernels.kalman.vague import spread_of_variances, vague_start
+from pysem.kernels.kalman.passes import Panel, run_filter
 from pysem.models.base import GroupLikelihood
 from pysem.models.statespace.diffuse import needs_marginal
 from pysem.models.statespace.initial import choose_starts, first_moments

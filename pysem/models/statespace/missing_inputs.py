@@ -6,7 +6,7 @@ import numpy as np
 
 from pysem.graph.batch import Batch
 from pysem.graph.program import Program
-from pysem.kernels.kalman.passes import System
+from pysem.kernels.kalman.arrays import System
 from pysem.models.base import GroupLikelihood, touched
 
 
