@@ -3,41 +3,39 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from autograd.tracer import isbox
 
-from pysem.bayes.draws import Draws, check_jobs
-from pysem.bayes.estimators import check_method, choose
-from pysem.bayes.gibbs.chains import run_gibbs
-from pysem.bayes.gibbs.sampler import Gibbs
-from pysem.bayes.inla.run import run_inla
+from pysem import models  # noqa: F401  this registers the kinds of model
+from pysem.bayes.draws import Draws
+from pysem.bayes.estimators import Chains, GibbsSampler, Inla, NutsSampler, PriorSampler, choose
 from pysem.bayes.joint import Joint
-from pysem.bayes.nuts.chains import run_nuts
-from pysem.bayes.prior_draws import sample_prior
 from pysem.data.disorder import packed_dates
 from pysem.errors import SpecificationError, listing, suggest, warn
+from pysem.estimation.estimate import Estimate
 from pysem.estimation.first_state import confirmed_start, with_linear_slopes
-from pysem.estimation.fitting import maximize_likelihood
+from pysem.estimation.fitting import MaximumLikelihood
 from pysem.estimation.identification import unidentified
+from pysem.estimation.multistart import StartOptions
 from pysem.estimation.population_starts import PopulationStarts
-from pysem.estimation.screening import Screening, screen
+from pysem.estimation.screening import screen
 from pysem.estimation.starts import Starts
 from pysem.multilevel.quadrature import N_LEVELS
 from pysem.objectives.marginal import MarginalLikelihood
-from pysem.objectives.ml import Likelihood
-from pysem.optimize.problem import ConstrainedProblem, constraints_of
+from pysem.objectives.ml import Likelihood, ModelLikelihood
 from pysem.posterior import Posterior
 from pysem.prediction.design import starting_terms
 from pysem.prediction.dynamics import Dynamics
-from pysem.prediction.requests import count
-from pysem.prediction.simulate import generator, simulate
+from pysem.prediction.simulate import simulate
+from pysem.protocols import Estimator, Screening
 from pysem.report.outline import outline, outline_html
 from pysem.report.parameters import parameter_table
 from pysem.results import Fit
+from pysem.runtime.arguments import count, generator
 from pysem.runtime.progress import watched_fit
 from pysem.runtime.workers import checked_jobs
 from pysem.spec.parameters import with_fixed
@@ -141,7 +139,7 @@ class Model:
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self._structure)
+        return Likelihood.of(self._structure)
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -158,11 +156,7 @@ class Model:
         return Joint(self._likelihood)
 
     @cached_property
-    def _gibbs(self) -> Gibbs:
-        return Gibbs(self._joint)
-
-    @cached_property
-    def _objective(self) -> Likelihood:
+    def _objective(self) -> ModelLikelihood:
         """With any random effects integrated out."""
         return MarginalLikelihood(self._likelihood) if self._structure.population.labels else self._likelihood
 
@@ -237,8 +231,8 @@ class Model:
             theta = theta if isbox(theta) else np.asarray(theta, float)
             if theta.shape != (len(likelihood.table.names),):
                 raise SpecificationError(
-                    f"The objective takes a vector of {len(likelihood.table.names)} values, ordered as `start`, not one "
-                    f"of shape {theta.shape}."
+                    f"The objective takes a vector of {len(likelihood.table.names)} values, ordered as `start`, not "
+                    f"one of shape {theta.shape}."
                 )
             return likelihood.minus2ll(theta)
 
@@ -248,7 +242,7 @@ class Model:
         """The parameters that these data could not determine, whatever their values. A check that needs no fit."""
         likelihood = self._objective
         starts = PopulationStarts(likelihood) if isinstance(likelihood, MarginalLikelihood) else self._starts
-        return unidentified(ConstrainedProblem(likelihood, constraints_of(likelihood)), starts)
+        return unidentified(likelihood, starts)
 
     def fit(
         self,
@@ -275,25 +269,27 @@ class Model:
         n_starts, rng, draws = count(starts, "starts"), generator(seed), count(importance, "importance", least=0)
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
-        n_jobs = checked_jobs(n_jobs)
-        fit = partial(
-            maximize_likelihood, n_starts=n_starts, seed=rng, n_jobs=n_jobs, quadrature=quadrature, importance=draws
-        )
+        options = StartOptions(n_starts, rng, checked_jobs(n_jobs))
+
+        def fit(likelihood: Likelihood, patient: bool = True) -> Estimate:
+            return MaximumLikelihood(likelihood, None, options, quadrature, draws, patient).run()
+
         with watched_fit(self.name, progress):
             early = self._screened(refuse=True)
-            result = fit(self._likelihood, patient=not early.of_values)
-            tree, result = confirmed_start(self._likelihood, result, fit)
+            tree, result = confirmed_start(self._likelihood, fit(self._likelihood, not early.of_values), fit)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
             warn(caution)
         model = self if tree is self._tree else Model._of(tree)
-        return Fit(model, replace(result, cautions=(*early.cautions, *result.cautions)))
+        return Fit(
+            model, replace(result, cautions=(*dict.fromkeys(early.of_order + early.of_values), *result.cautions))
+        )
 
     def _screened(self, refuse: bool = False) -> Screening:
         """Warn of data that would mislead, before any long work."""
         found = screen(self._likelihood, refuse)
-        for caution in found.cautions:
+        for caution in dict.fromkeys(found.of_order + found.of_values):
             warn(caution)
         return found
 
@@ -323,17 +319,16 @@ class Model:
             )
         sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
         accept = checked_level(target_accept, "target_accept")
-        check_jobs(n_jobs)
-        check_method(self._likelihood, method)
+        options = Chains(*sizes, seed, None if n_jobs is None else checked_jobs(n_jobs), progress)
+        gibbs, nuts = GibbsSampler(self._joint, options), NutsSampler(self._joint, options, accept)
+        sampler: Estimator[Draws] = gibbs if method == "gibbs" else nuts
+        sampler.check()
         self._screened()
-        self._joint.check()
         if method == "auto":
-            method, reason = choose(self._joint, lambda: self._gibbs)
+            sampler, reason = choose(gibbs, nuts)
             if progress:
                 print(f"pysem: {reason}", file=sys.stderr)
-        if method == "gibbs":
-            return self._posterior(run_gibbs(self._gibbs, *sizes, seed, n_jobs, progress))
-        return self._posterior(run_nuts(self._joint, *sizes, seed, n_jobs, progress, accept))
+        return self._posterior(sampler.run())
 
     def inla(self) -> Posterior:
         """The posterior by integrated nested Laplace approximation: deterministic, and for columns of any family.
@@ -344,11 +339,11 @@ class Model:
         self._screened()
         tree = with_linear_slopes(self._likelihood)
         model = self if tree is None else Model._of(tree)
-        return model._posterior(run_inla(model._joint))
+        return model._posterior(Inla(model._joint).run())
 
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:
         """Draws of the parameters, and of the data's subjects, from the prior. They are read as a posterior's are."""
-        return self._posterior(sample_prior(self._joint.check(), count(draws, "draws"), generator(seed)))
+        return self._posterior(PriorSampler(self._joint, count(draws, "draws"), generator(seed)).run())
 
     def _posterior(self, draws: Draws) -> Posterior:
         posterior = Posterior(self, draws)

@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
-from operator import methodcaller
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,28 +16,25 @@ from pysem.bayes.posterior.export import to_arviz
 from pysem.bayes.posterior.sample import PosteriorSample, statistic_of
 from pysem.bayes.posterior.summary import remarks, summary
 from pysem.errors import SpecificationError
-from pysem.prediction.bands import Bands, bands, named_matrices
+from pysem.fitted import Fitted
+from pysem.graph.nodes import Node
 from pysem.prediction.forecast import Forecast
 from pysem.prediction.mixture import mixed_forecast
-from pysem.prediction.requests import count
 from pysem.prediction.scores import Scores
-from pysem.prediction.simulate import generator
+from pysem.runtime.arguments import count, generator
 from pysem.spec.parts import checked_level
-from pysem.storage.saving import save
 
 
-class Posterior:
+class Posterior(Fitted[Draws]):
     """What `Model.sample()`, `Model.inla()` and `Model.sample_prior()` return.
 
     The label of a random effect stands for the median subject. Where a method takes `subject`, that is an id, or
     (group, id), whose own parameters are used instead.
     """
 
-    def __init__(self, model: Any, draws: Draws) -> None:
-        self._model, self._draws = model, draws
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_model": self._model, "_draws": self._draws}
+    @property
+    def _draws(self) -> Draws:
+        return self._record
 
     @cached_property
     def _sample(self) -> PosteriorSample:
@@ -48,20 +44,9 @@ class Posterior:
     def _nested(self) -> Approximation:
         return Approximation(self._sample)
 
-    @property
-    def model(self) -> Any:
-        """The Model that was sampled."""
-        return self._model
-
     def summary(self) -> pd.DataFrame:
         """By label: mean, sd, quantiles and, if sampled, ESS and R-hat. It prints with the priors and any warnings."""
         return summary(self._sample)
-
-    def eval(self, expr: Any, *, subject: Any = None, at: Mapping[str, float] | None = None) -> np.ndarray:
-        """An expression at every draw, chain after chain: (draw, row, column). `at` sets definition variables."""
-        sample = self._sample
-        node, what = sample.structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr)))
-        return sample.evaluate(node, what, sample.theta_of(subject)[0], {} if at is None else at)
 
     def matrices(
         self,
@@ -72,17 +57,7 @@ class Posterior:
         at: Mapping[str, float] | None = None,
     ) -> dict[str, pd.DataFrame]:
         """As `Fit.matrices`: cell by cell the "mean", the "sd", or a quantile such as 0.975."""
-        sample, (theta, group) = self._sample, self._sample.theta_of(subject, group)
-        return named_matrices(
-            sample.structure,
-            group,
-            at,
-            lambda node, what: statistic_of(sample.evaluate(node, what, theta, at), statistic),
-        )
-
-    def subject_params(self, statistic: str | float = "mean") -> pd.DataFrame:
-        """A row per subject, a column per random effect: the "mean", the "sd", or a quantile such as 0.975."""
-        return self._sample.subject_params(statistic)
+        return self._matrices(partial(statistic_of, statistic=statistic), subject, group, at)
 
     def population(self) -> pd.DataFrame:
         """As `Fit.population`, with the posterior mean, sd and quantiles of each quantity."""
@@ -90,8 +65,7 @@ class Posterior:
 
     def scores(self, *, times: Any = None, draws: int = 200) -> Scores:
         """As `Fit.scores`, with each subject's own parameters, mixed over this many `draws`."""
-        n = count(draws, "draws")
-        return self._nested.scores(times, n) if self._draws.nested else predictive.scores(self._sample, times, n)
+        return self._scores(times, count(draws, "draws"))
 
     def marginals(self, of: str = "states", *, times: Any = None, level: float = 0.95) -> pd.DataFrame:
         """After `inla()`: the mean, sd, lower, median and upper of the "states", "signals" or "fitted" values.
@@ -116,10 +90,7 @@ class Posterior:
         self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95, draws: int = 500
     ) -> Forecast:
         """As `Fit.forecast`, with each subject's own parameters, mixed over this many `draws`."""
-        if self._draws.nested:
-            return self._nested.forecast((steps, times, inputs), checked_level(level))
-        mixture = self._sample.mixture(count(draws, "draws"))
-        return mixed_forecast(self._sample.likelihood, mixture, (steps, times, inputs), checked_level(level))
+        return self._forecast((steps, times, inputs), checked_level(level), count(draws, "draws"))
 
     def simulate(
         self,
@@ -145,42 +116,6 @@ class Posterior:
         frames = [predictive.replicate(sample, draw, shape, rng, states, keep_missing, new) for draw in chosen]
         return frames[0] if draws is None else pd.concat(frames, keys=range(size), names=["draw"])
 
-    def impulse_response(
-        self,
-        times: Any = 10,
-        *,
-        shock: str = "unit",
-        observed: bool = False,
-        subject: Any = None,
-        group: str | None = None,
-        at: Mapping[str, float] | None = None,
-        level: float = 0.95,
-        draws: int = 1000,
-    ) -> Bands:
-        """As `Dynamics.impulse_response` at this many `draws`, with pointwise bands."""
-        read = methodcaller("impulse_response", times, shock=shock, observed=observed)
-        return self._bands(read, subject, group, at, level, draws)
-
-    def lagged_effects(
-        self,
-        intervals: Any = 10,
-        *,
-        standardized: bool = False,
-        subject: Any = None,
-        group: str | None = None,
-        at: Mapping[str, float] | None = None,
-        level: float = 0.95,
-        draws: int = 1000,
-    ) -> Bands:
-        """As `Dynamics.lagged_effects` at this many `draws`, with pointwise bands."""
-        read = methodcaller("lagged_effects", intervals, standardized=standardized)
-        return self._bands(read, subject, group, at, level, draws)
-
-    def _bands(self, read: Any, subject: Any, group: str | None, definitions: Any, level: float, draws: int) -> Bands:
-        sample, (theta, group) = self._sample, self._sample.theta_of(subject, group)
-        thetas = theta[sample.thinned(count(draws, "draws"))]
-        return bands(sample.structure, thetas, group, definitions, checked_level(level), read)
-
     def bayes_factor(
         self, *hypotheses: str, other: "Posterior | None" = None, prior_draws: int = 20_000, seed: Any = 0
     ) -> pd.Series:
@@ -198,13 +133,26 @@ class Posterior:
         """The draws for ArviZ, with each subject's parameters, and its log-likelihood given those."""
         return to_arviz(self._sample)
 
-    def save(self, path: Any, *, data: bool = True) -> None:
-        """Write the posterior to a file, for `ps.load`. Without its `data` it keeps its draws and its summary."""
-        draws = replace(self._draws, remarks=remarks(self._sample))
-        save(path, self._model._tree, data, draws, lambda: self._model._fingerprint)
+    def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
+        return self._sample.theta_of(subject, group)
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
+    def _evaluate(self, node: Node, what: str, theta: np.ndarray, definitions: Any) -> np.ndarray:
+        return self._sample.evaluate(node, what, theta, definitions)
 
-    def _repr_html_(self) -> str:
-        return summary(self._sample)._repr_html_()
+    def _subject_table(self, statistic: Any) -> pd.DataFrame:
+        return self._sample.subject_params(statistic)
+
+    def _scores(self, times: Any, n: int = 200) -> Scores:
+        return self._nested.scores(times, n) if self._draws.nested else predictive.scores(self._sample, times, n)
+
+    def _forecast(self, request: tuple[Any, Any, Any], level: float, n: int = 500) -> Forecast:
+        if self._draws.nested:
+            return self._nested.forecast(request, level)
+        return mixed_forecast(self._sample.likelihood, self._sample.mixture(n), request, level)
+
+    def _some_draws(self, subject: Any, group: str | None, n: int, seed: Any) -> tuple[np.ndarray, str | None]:
+        theta, group = self._theta_of(subject, group)
+        return theta[self._sample.thinned(n)], group
+
+    def _to_save(self, data: bool) -> Draws:
+        return replace(self._draws, remarks=remarks(self._sample))

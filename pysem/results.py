@@ -11,6 +11,8 @@ import pandas as pd
 
 from pysem.errors import SpecificationError, suggest
 from pysem.estimation.estimate import Estimate, distinct_optima
+from pysem.fitted import Fitted
+from pysem.graph.nodes import Node
 from pysem.inference import compare as _compare
 from pysem.inference.bootstrap import Bootstrap, bootstrap
 from pysem.inference.effects import Effects, normal_draws
@@ -20,22 +22,20 @@ from pysem.inference.intervals import profile_intervals, wald_intervals
 from pysem.inference.modification import modification_indices
 from pysem.inference.solution import Solution
 from pysem.inference.standardized import standardized_solution
-from pysem.objectives.ml import Counts, Withheld
-from pysem.prediction.bands import Bands, bands, named_matrices
+from pysem.prediction.bands import Bands
 from pysem.prediction.dynamics import Dynamics
 from pysem.prediction.forecast import Forecast, forecast
 from pysem.prediction.mixture import mixed_forecast, mixed_scores
-from pysem.prediction.requests import count
 from pysem.prediction.scores import Scores, scores
-from pysem.prediction.simulate import generator, simulate
+from pysem.prediction.simulate import simulate
 from pysem.report.summary import Summary, estimates, summary
+from pysem.runtime.arguments import generator
 from pysem.spec.parts import checked_level
-from pysem.storage.saving import save
 
 _METHODS = ("profile", "wald", "bootstrap")
 
 
-class Fit:
+class Fit(Fitted[Estimate]):
     """What `Model.fit()` returns.
 
     Where a method takes `cov`, that is the parameters' covariance: "hessian" (the default), "sandwich" (clustered by
@@ -45,32 +45,23 @@ class Fit:
     (group, id), whose `subject_params` are used instead.
     """
 
-    def __init__(self, model: Any, estimate: Estimate) -> None:
-        self._model, self._estimate = model, estimate
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_model": self._model, "_estimate": self._estimate}
+    @property
+    def _estimate(self) -> Estimate:
+        return self._record
 
     @cached_property
     def _solution(self) -> Solution:
-        if self._estimate.counts is not None:
-            return Solution(Withheld(self._model._structure, self._estimate.counts), self._estimate)
-        likelihood = self._model._likelihood.approximated("ep" if self._estimate.importance else "laplace")
-        return Solution(likelihood, self._estimate)
+        model = self._model
+        return Solution(model._structure, self._estimate, lambda: model._likelihood)
 
     @cached_property
     def _effects(self) -> Effects:
         return Effects(self._solution)
 
     @property
-    def model(self) -> Any:
-        """The Model that was fitted."""
-        return self._model
-
-    @property
     def params(self) -> pd.Series:
         """The estimates, by label."""
-        return pd.Series(self._estimate.theta.copy(), self._solution.likelihood.table.names, float, name="estimate")
+        return pd.Series(self._estimate.theta.copy(), self._solution.table.names, float, name="estimate")
 
     @property
     def minus2ll(self) -> float:
@@ -95,7 +86,7 @@ class Fit:
     @property
     def bic(self) -> float:
         """-2LL + k log(n), where n is the number of rows with data."""
-        return self._solution.criterion(float(np.log(self._solution.likelihood.n_rows)))
+        return self._solution.criterion(float(np.log(self._solution.counts.n_rows)))
 
     @property
     def converged(self) -> bool:
@@ -112,33 +103,12 @@ class Fit:
 
     def optima(self) -> pd.DataFrame:
         """Where the starts that were tried ended, best first: minus2ll, converged, n_starts, and the estimates."""
-        return distinct_optima(self._estimate, self._solution.likelihood.table.names)
+        return distinct_optima(self._estimate, self._solution.table.names)
 
     def cov_params(self, cov: Any = None) -> pd.DataFrame:
         """The covariance of the estimates, by label."""
-        names = self._solution.likelihood.table.names
+        names = self._solution.table.names
         return pd.DataFrame(self._solution.covariance(np.eye(len(names)), cov), names, names)
-
-    def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
-        if subject is None:
-            return self._estimate.theta, group
-        number, group = self._effects.subjects.named(subject, group)
-        return self._effects.theta_of(number), group
-
-    def eval(self, expr: Any, *, at: Mapping[str, float] | None = None, subject: Any = None) -> np.ndarray:
-        """An expression at the estimates, as a 2-D array. `at` gives the values of any definition variables."""
-        return np.array(self._solution.function(expr, at)(self._theta_of(subject)[0]))
-
-    def matrices(
-        self, *, subject: Any = None, group: str | None = None, at: Mapping[str, float] | None = None
-    ) -> dict[str, pd.DataFrame]:
-        """Every matrix and algebra at the estimates, by name. Those of definition variables are there if `at` is."""
-        structure, (theta, group) = self._solution.likelihood.structure, self._theta_of(subject, group)
-        return named_matrices(structure, group, at, lambda node, what: structure.function(node, what, at)(theta))
-
-    def subject_params(self, statistic: str = "mean") -> pd.DataFrame:
-        """A row per subject, a column per random effect: its "mean" or "sd" given the subject's data."""
-        return self._effects.table(statistic)
 
     def population(self, *, cov: Any = None) -> pd.DataFrame:
         """The random effects on the natural scale: means, sds, correlations, and predictors' effects on the means."""
@@ -147,7 +117,7 @@ class Fit:
     def se(self, expr: Any = None, *, cov: Any = None, at: Mapping[str, float] | None = None) -> Any:
         """Standard errors: a Series by label or, by the delta method, a 2-D array for an expression."""
         if expr is None:
-            names = self._solution.likelihood.table.names
+            names = self._solution.table.names
             variances = np.diag(self._solution.covariance(np.eye(len(names)), cov))
             return pd.Series(np.sqrt(variances.clip(0)), names, name="se")
         function = self._solution.function(expr, at)
@@ -213,28 +183,6 @@ class Fit:
         """The sample's moments less the implied ones; if `standardized`, in the sample's standard deviations."""
         return moments_of(self._solution, group, residual=True, standardized=standardized)
 
-    def scores(self, *, times: Any = None) -> Scores:
-        """Predicted, filtered and smoothed states for the input's rows; factor scores in an SEM.
-
-        `times` asks for other times instead: a list for every subject, or a DataFrame with subject and time columns.
-        """
-        if self._estimate.integration is not None:
-            return mixed_scores(self._solution.likelihood, times, self._effects.mixture, self._effects.at_means)
-        return scores(self._solution.likelihood, self._estimate.theta, times)
-
-    def forecast(
-        self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95
-    ) -> Forecast:
-        """For every subject, the next `steps` occasions (one by default), or given `times` after its last row.
-
-        `inputs` holds the future definition variables: a mapping or a DataFrame with a row per step. With the data's
-        subject or time column, it also says for whom and when.
-        """
-        if self._estimate.integration is not None:
-            request = steps, times, inputs
-            return mixed_forecast(self._solution.likelihood, self._effects.mixture, request, checked_level(level))
-        return forecast(self._solution.likelihood, self._estimate.theta, steps, times, inputs, level)
-
     def simulate(
         self,
         n: int | None = None,
@@ -247,14 +195,14 @@ class Fit:
         keep_missing: bool = False,
     ) -> pd.DataFrame:
         """As `Model.simulate`, at the estimates."""
-        structure = self._solution.likelihood.structure
+        structure = self._solution.structure
         return simulate(structure, self._estimate.theta, (n, subjects, times, inputs), seed, states, keep_missing)
 
     def dynamics(
         self, *, group: str | None = None, at: Mapping[str, float] | None = None, subject: Any = None
     ) -> Dynamics:
         """Eigenvalues, stationary moments, lagged effects and impulse responses. `at` sets definition variables."""
-        return Dynamics(self._solution.likelihood.structure, *self._theta_of(subject, group), at)
+        return Dynamics(self._solution.structure, *self._theta_of(subject, group), at)
 
     def lagged_effects(
         self,
@@ -289,28 +237,38 @@ class Fit:
         read = methodcaller("impulse_response", times, shock=shock, observed=observed)
         return self._bands(read, subject, group, at, level, draws, seed)
 
-    def _bands(
-        self, read: Any, subject: Any, group: str | None, definitions: Any, level: float, draws: int, seed: Any
-    ) -> Bands:
-        thetas = normal_draws(self._solution, count(draws, "draws"), rng := generator(seed))
-        if subject is not None:
-            number, group = self._effects.subjects.named(subject, group)
-            thetas = self._effects.draws_of(number, thetas, rng)
-        return bands(self._solution.likelihood.structure, thetas, group, definitions, checked_level(level), read)
+    def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
+        if subject is None:
+            return self._estimate.theta, group
+        number, group = self._effects.subjects.named(subject, group)
+        return self._effects.theta_of(number), group
 
-    def save(self, path: Any, *, data: bool = True) -> None:
-        """Write the fit to a file, for `ps.load`. Without its `data` it keeps its estimates, errors and summary."""
-        likelihood = self._solution.likelihood
-        counts = (
-            self._estimate.counts if data else Counts(likelihood.n_rows, likelihood.n_statistics, likelihood.notes())
-        )
-        save(path, self._model._tree, data, replace(self._estimate, counts=counts), lambda: self._model._fingerprint)
+    def _evaluate(self, node: Node, what: str, theta: np.ndarray, definitions: Any) -> np.ndarray:
+        structure = self._solution.structure
+        return np.array(structure.function(node, what, structure.checked_at(definitions, node.columns))(theta))
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _subject_table(self, statistic: Any) -> pd.DataFrame:
+        return self._effects.table(statistic)
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _scores(self, times: Any) -> Scores:
+        if self._estimate.integration is None:
+            return scores(self._solution.likelihood, self._estimate.theta, times)
+        return mixed_scores(self._solution.likelihood, times, self._effects.mixture, self._effects.at_means)
+
+    def _forecast(self, request: tuple[Any, Any, Any], level: float) -> Forecast:
+        if self._estimate.integration is None:
+            return forecast(self._solution.likelihood, self._estimate.theta, *request, level)
+        return mixed_forecast(self._solution.likelihood, self._effects.mixture, request, level)
+
+    def _some_draws(self, subject: Any, group: str | None, n: int, seed: Any) -> tuple[np.ndarray, str | None]:
+        thetas = normal_draws(self._solution, n, rng := generator(seed))
+        if subject is None:
+            return thetas, group
+        number, group = self._effects.subjects.named(subject, group)
+        return self._effects.draws_of(number, thetas, rng), group
+
+    def _to_save(self, data: bool) -> Estimate:
+        return self._estimate if data else replace(self._estimate, counts=self._solution.counts)
 
 
 def _solution_of(fit: Any, caller: str) -> Solution:

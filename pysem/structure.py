@@ -8,35 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysem.data.rows import Rows
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.graph.batch import Batch
+from pysem.graph.bound import batch_of
 from pysem.graph.feasible import on_equalities
 from pysem.graph.groups import GroupSet, group_sets
+from pysem.graph.matrices import ModelMatrices
 from pysem.graph.nodes import Node, parameters_of
 from pysem.graph.program import Program
 from pysem.graph.resolve import Resolver
-from pysem.models.base import ModelMatrices
-from pysem.models.sem.lisrel import LisrelMatrices
-from pysem.models.sem.normal import NormalMatrices
-from pysem.models.sem.ram import RamMatrices
-from pysem.models.spatial.likelihood import AreaMatrices
-from pysem.models.time_series import ContinuousMatrices, DiscreteMatrices
-from pysem.multilevel.population import Population
-from pysem.spec.areas import AreaStateSpace
-from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, StateSpace
+from pysem.multilevel.population import NormalPopulation
+from pysem.protocols import UnitLikelihood
 from pysem.spec.parameters import Entry, parameter_table
 from pysem.spec.parts import Constraint, checked_number
 from pysem.spec.scope import scopes_of
 from pysem.spec.tree import Tree
 
-FORMS: dict[type, Callable[[GroupSet], ModelMatrices]] = {
-    Normal: NormalMatrices,
-    RAM: RamMatrices,
-    LISREL: LisrelMatrices,
-    StateSpace: DiscreteMatrices,
-    AreaStateSpace: AreaMatrices,
-    ContinuousStateSpace: ContinuousMatrices,
-}
+_KINDS: dict[type, tuple[Callable[[GroupSet], ModelMatrices], Callable[..., UnitLikelihood]]] = {}
+
+
+def register(expectation: type, matrices: Callable[..., ModelMatrices], likelihood: Callable[..., Any]) -> None:
+    """Add a kind of model. `matrices` takes a GroupSet, and `likelihood` takes those, the rows and their batch."""
+    _KINDS[expectation] = matrices, likelihood
 
 
 class Structure:
@@ -48,13 +42,13 @@ class Structure:
         for scope in self.scopes.values():
             for part in () if scope.twin else scope.tree.named.values():
                 self.resolver.part(scope, part)
-        families = group_sets(self.scopes.values(), self.resolver)
-        self.forms = [FORMS[type(groups.roles.expectation)](groups) for groups in families]
+        sets = group_sets(self.scopes.values(), self.resolver)
+        self.forms = [_KINDS[type(groups.roles.expectation)][0](groups) for groups in sets]
         table, added = self.resolver.table, [name for form in self.forms for name in form.added_parameters()]
         if taken := [name for name in added if name in table.free]:
             raise SpecificationError(f"The label {taken[0]!r} is the name of a saturated mean. Choose another.")
         self.table = self.resolver.table = replace(table, free=table.free | {name: Entry(True) for name in added})
-        self.population = Population(self.scopes, self.table, variance_labels(self))
+        self.population = NormalPopulation(self.scopes, self.table, variance_labels(self))
         nodes = (node for form in self.forms for node in form.roles.nodes.values())
         used = parameters_of(nodes) if self.population.added else set()
         if taken := [name for name in self.population.added if name in used]:
@@ -71,6 +65,9 @@ class Structure:
             probes = on_equalities([self.function(node, "") for node in equalities], self.table.probes)
             for form in self.forms:
                 form.feasible_probes = probes
+
+    def bind(self, form: ModelMatrices, rows: Rows) -> UnitLikelihood:
+        return _KINDS[type(form.roles.expectation)][1](form, rows, batch_of(form, self.table, rows, {}))
 
     def need_effects(self) -> None:
         if not self.population.labels:

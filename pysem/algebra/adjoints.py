@@ -5,7 +5,7 @@ A function with no entry here still works: autograd then traces the graph that i
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -13,16 +13,9 @@ from autograd.core import primitive_vjps
 from scipy.special import expit, ndtr
 
 from pysem.algebra import eigen, elementwise, linear, stacks
+from pysem.autodiff.replay import Adjoint
 
 Array = np.ndarray
-
-
-class Adjoint(NamedTuple):
-    """`vjp` takes (bar, an argument's position, the value, *the arguments). Only the first few arguments may vary."""
-
-    value: Callable[..., Array]
-    vjp: Callable[..., Array]
-    n_varying: int = 1_000_000
 
 
 def _summed(bar: Array, like: Array) -> Array:

@@ -1,7 +1,4 @@
-"""A function with its own gradient as an autograd primitive, whose second derivative is a difference of gradients.
-
-This is for likelihoods with a search inside, through which no complex step passes.
-"""
+"""Finite differences, for functions with a search inside, through which no complex step passes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +7,33 @@ from typing import Any, NamedTuple
 import numpy as np
 from autograd.extend import defvjp, primitive
 from autograd.tracer import isbox
+
+
+class Differences(NamedTuple):
+    """A function's value, and its changes (n_move, ...) along some moves, of first and of second order."""
+
+    value: Any
+    first: np.ndarray
+    second: np.ndarray  # twice the term of Taylor's series; NaN unless both sides are there
+
+
+@np.errstate(all="ignore")
+def differences(
+    function: Callable[..., Any], x: Any, moves: Any, value: Any = None, *, central: bool = True, stacked: bool = False
+) -> Differences:
+    """Around x, where the `value` may be known. Where one side is not finite the other serves alone; failing that, NaN.
+
+    If `stacked`, the function takes all the points at once, along a first axis.
+    """
+    points = [x + move for move in moves] + [x - move for move in (moves if central else ())]
+    points += [x] if value is None else []
+    values = function(np.array(points)) if stacked else np.array([function(point) for point in points])
+    value, n = values[-1] if value is None else value, len(moves)
+    values = values.reshape(len(points), *np.shape(value))
+    above = values[:n] - value
+    below = value - values[n : 2 * n] if central else above * np.nan
+    first = np.where(np.isfinite(below), np.where(np.isfinite(above), 0.5 * (above + below), below), above)
+    return Differences(value, np.where(np.isfinite(first), first, np.nan), above - below)
 
 
 class Slope(NamedTuple):
@@ -42,15 +66,11 @@ def _gradient(call: _Evaluation, theta: np.ndarray) -> np.ndarray:
 
 
 def _difference(slope: Slope, theta: np.ndarray, direction: np.ndarray, step: float) -> np.ndarray:
-    for shrink in (1.0, 0.03, 1e-3):  # beside an edge, one side or a shorter step may still do
-        sides = []
-        for signed in (shrink * step, -shrink * step):
-            if np.isfinite(change := (slope.nearby(theta + signed * direction) - slope.gradient) / signed).all():
-                sides.append(change)
-                if not slope.central:
-                    break
-        if sides:
-            return np.mean(sides, axis=0)
+    shares = (1.0, 0.03, 1e-3) if slope.central else (1.0, -1.0, 0.03, -0.03, 1e-3, -1e-3)
+    for share in shares:  # beside an edge, the other side or a shorter step may still do
+        found = differences(slope.nearby, theta, [share * step * direction], slope.gradient, central=slope.central)
+        if np.isfinite(found.first).all():
+            return found.first[0] / (share * step)
     return np.full(len(theta), np.nan)
 
 
@@ -72,5 +92,5 @@ defvjp(_gradient, None, lambda ans, call, theta: lambda direction: _along(call.s
 
 
 def differenced(function: Callable[[np.ndarray, bool], Slope], theta: Any) -> Any:
-    """function(theta, whether derivatives are wanted).value, for a plain or a traced `theta`."""
+    """function(theta, whether derivatives are wanted).value as an autograd primitive, with a differenced Hessian."""
     return _value(_Evaluation(function, isbox(theta)), theta)

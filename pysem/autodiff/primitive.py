@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
 from autograd import grad, make_vjp
 from autograd.extend import defvjp, defvjp_argnums, primitive
@@ -182,3 +183,10 @@ def times_hessian(function: Callable[[Any], Any], x: np.ndarray, directions: np.
         return function.hessian_products([x], [directions])[0][:, 1:].T
     vjp = make_vjp(grad(_tied(function)))(x)[0]
     return np.array([vjp(direction) for direction in directions])
+
+
+def value_and_jacobian(function: Callable[[Any], Any], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A function's cells in a row (m,), and their derivatives (m, n_param), by autograd."""
+    with np.errstate(all="ignore"):
+        vjp, value = make_vjp(lambda x: anp.ravel(function(x)) + 0.0 * anp.sum(x))(theta)
+        return value, np.array([vjp(unit) for unit in np.eye(len(value))]).reshape(len(value), len(theta))

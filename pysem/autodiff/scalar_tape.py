@@ -1,8 +1,8 @@
 """Record a scalar function of a vector once, then get its value and gradient from one compiled loop.
 
 A `Symbol` stands for a number, or for a row of them side by side, as for all subjects. Arithmetic and a few NumPy
-ufuncs on it append steps to its `ScalarTape`; constants are folded. This is for functions of many small steps, where each
-call of NumPy would cost far more than its arithmetic.
+ufuncs on it append steps to its `ScalarTape`; constants are folded. This is for functions of many small steps, where
+each call of NumPy would cost far more than its arithmetic.
 """
 
 import math

@@ -2,14 +2,12 @@
 
 import zlib
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.errors import SpecificationError
 from pysem.objectives.ml import Likelihood
-from pysem.prediction.simulate import generator
+from pysem.runtime.arguments import generator
 
 WORTH_WORKERS = 8.0  # seconds; a shorter run is over before they have started
 
@@ -60,8 +58,3 @@ def chain_seeds(likelihood: Likelihood, seed: Any, chains: int) -> list[np.rando
     """With the data in the seed, two groups sampled from one seed still have independent draws, and can be compared."""
     data = [zlib.crc32(np.nan_to_num(term.rows.y).tobytes()) for term in likelihood.terms]
     return np.random.default_rng([int(generator(seed).integers(2**63)), *data]).spawn(chains)
-
-
-def check_jobs(n_jobs: Any) -> None:
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise SpecificationError(f"`n_jobs` must be a number of workers, or -1 for every core, not {n_jobs!r}.")

@@ -1,34 +1,127 @@
-"""Which sampler suits a model."""
+"""The Bayesian estimators: which models each takes, and which sampler suits a model."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from pysem.bayes.draws import Draws
+from pysem.bayes.gibbs.chains import run_gibbs
 from pysem.bayes.gibbs.sampler import Gibbs
+from pysem.bayes.inla.latent import nonlinear_effects
+from pysem.bayes.inla.run import run_inla
 from pysem.bayes.joint import Joint
+from pysem.bayes.nuts.chains import run_nuts
 from pysem.bayes.nuts.sampler import available
-from pysem.errors import SpecificationError
-from pysem.models.spatial.likelihood import AreaLikelihood
+from pysem.bayes.prior_draws import sample_prior
+from pysem.errors import listing
 from pysem.objectives.ml import Likelihood
+from pysem.protocols import Estimator, LinearGaussian
 
 
-def check_method(likelihood: Likelihood, method: str) -> None:
-    if likelihood.approximate:
-        raise SpecificationError(
-            f"Model {likelihood.name!r} has columns that are not Gaussian, which the samplers do not take. Use inla()."
-        )
-    if method == "gibbs" and _over_areas(likelihood):
-        raise SpecificationError(f'Model {likelihood.name!r} is over areas. Use inla(), or sample("nuts").')
+class Chains(NamedTuple):
+    """See Model.sample."""
+
+    chains: int
+    draws: int
+    warmup: int
+    seed: Any
+    n_jobs: int | None
+    progress: bool
 
 
-def _over_areas(likelihood: Likelihood) -> bool:
-    return any(isinstance(term, AreaLikelihood) for term in likelihood.terms)
+@dataclass(eq=False)
+class _Bayesian(Estimator[Draws]):
+    joint: Joint
+
+    def objection(self) -> str | None:
+        likelihood = self.joint.likelihood
+        if likelihood.structure.constraints:
+            return (
+                f"Model {likelihood.name!r} has a Constraint, which cannot be sampled. Write an equality as a shared "
+                "label or an expression, and an inequality as a bound; or test it with Posterior.bayes_factor()."
+            )
+        return None if likelihood.table.names else f"Model {likelihood.name!r} has no free parameter to sample."
 
 
-def choose(joint: Joint, gibbs: Callable[[], Gibbs]) -> tuple[str, str]:
-    """The method, and a sentence that says so."""
-    if joint.priors.joint or _over_areas(joint.likelihood):
-        return "nuts", f"sampling by NUTS, which {'joint priors' if joint.priors.joint else 'areas'} need."
-    if gibbs().conjugate:
-        return "gibbs", "sampling by Gibbs, as every parameter has a conditional of known form."
+@dataclass(eq=False)
+class PriorSampler(_Bayesian):
+    draws: int
+    rng: np.random.Generator
+
+    def _run(self) -> Draws:
+        return sample_prior(self.joint.check(), self.draws, self.rng)
+
+
+@dataclass(eq=False)
+class NutsSampler(_Bayesian):
+    chains: Chains
+    target_accept: float
+
+    def objection(self) -> str | None:
+        return _not_gaussian(self.joint.likelihood) or super().objection()
+
+    def _run(self) -> Draws:
+        return run_nuts(self.joint.check(), *self.chains, self.target_accept)
+
+
+@dataclass(eq=False)
+class GibbsSampler(_Bayesian):
+    chains: Chains
+
+    def objection(self) -> str | None:
+        likelihood = self.joint.likelihood
+        if objection := _not_gaussian(likelihood) or super().objection():
+            return objection
+        if term := next((term for term in likelihood.terms if term.dependent), None):
+            return f'Model {likelihood.name!r} is over {term.nature}. Use inla(), or sample("nuts").'
+        if priors := self.joint.priors.joint:
+            return f'Gibbs sampling cannot take the joint Prior on {priors[0][0].target!r}. Use sample("nuts").'
+        return None
+
+    @cached_property
+    def sweeps(self) -> Gibbs:
+        return Gibbs(self.joint.check())
+
+    def _run(self) -> Draws:
+        return run_gibbs(self.sweeps, *self.chains)
+
+
+class Inla(_Bayesian):
+    def objection(self) -> str | None:
+        if objection := super().objection():
+            return objection
+        joint, likelihood = self.joint, self.joint.likelihood
+        if term := next((term for term in likelihood.terms if not isinstance(term, LinearGaussian)), None):
+            return f"Model {likelihood.name!r} has {term.nature}, which is no latent Gaussian model. Use sample()."
+        if joint.priors.joint:
+            return f'inla() takes no joint prior, such as {joint.priors.joint[0][0]!r}. Use sample("nuts").'
+        if others := nonlinear_effects(joint):
+            return (
+                "inla() takes random effects that enter the means linearly and have no bounds, unlike "
+                f"{listing(others)}. Use fit(){'' if likelihood.approximate else ' or sample()'}."
+            )
+        return None
+
+    def _run(self) -> Draws:
+        return run_inla(self.joint)
+
+
+def _not_gaussian(likelihood: Likelihood) -> str | None:
+    if not likelihood.approximate:
+        return None
+    return f"Model {likelihood.name!r} has columns that are not Gaussian, which the samplers do not take. Use inla()."
+
+
+def choose(gibbs: GibbsSampler, nuts: NutsSampler) -> tuple[Estimator[Draws], str]:
+    """The one that suits the model, and a sentence that says so."""
+    nuts.check()
+    if gibbs.objection():
+        needy = next((term.nature for term in nuts.joint.likelihood.terms if term.dependent), "joint priors")
+        return nuts, f"sampling by NUTS, which {needy} need."
+    if gibbs.sweeps.conjugate:
+        return gibbs, "sampling by Gibbs, as every parameter has a conditional of known form."
     if available():
-        return "nuts", "sampling by NUTS, as some parameters have no conditional of known form."
-    return "gibbs", 'sampling by Gibbs. NUTS would suit this model better: pip install "pysem-mx[bayes]".'
+        return nuts, "sampling by NUTS, as some parameters have no conditional of known form."
+    return gibbs, 'sampling by Gibbs. NUTS would suit this model better: pip install "pysem-mx[bayes]".'

@@ -3,20 +3,21 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pysem.autodiff.primitive import STEP, Primitive, Vjp
-from pysem.bayes.checks import check_model, check_proper
 from pysem.bayes.priors.coordinates import Coordinates
 from pysem.bayes.priors.defaults import Priors
+from pysem.bayes.priors.units import Units
+from pysem.bayes.propriety import check_proper
 from pysem.errors import EstimationError
 from pysem.estimation.invertibility import mirror_image
 from pysem.estimation.starts import Starts
 from pysem.graph.batch import Batch
 from pysem.graph.nodes import parameters_of
-from pysem.graph.program import Program
+from pysem.graph.program import Program, composed
 from pysem.kernels.gaussian import loss, no_density
 from pysem.multilevel.subjects import Subjects
 from pysem.objectives.ml import Likelihood
@@ -24,6 +25,7 @@ from pysem.optimize.descent import descend
 from pysem.optimize.problem import ConstrainedProblem
 from pysem.spec.distributions import Distribution
 from pysem.spec.links import Link
+from pysem.spec.tree import Tree
 
 
 def _penalty_rule(distribution: Distribution, arrays: Sequence[np.ndarray], reverse: bool) -> tuple[Any, Vjp]:
@@ -34,17 +36,39 @@ def _penalty_rule(distribution: Distribution, arrays: Sequence[np.ndarray], reve
     return loss(stepped.real.sum(), [stepped.imag / STEP])
 
 
+class Portable(NamedTuple):
+    """What a worker needs to build a `Joint` again, with what took a search to find."""
+
+    tree: Tree
+    units: Units
+    centre: np.ndarray
+
+    def joint(self) -> "Joint":
+        return Joint(Likelihood.of(self.tree), self)
+
+
 class Joint:
-    """Building one, and `check`, raise every error that comes before sampling."""
+    """`check` raises every error that comes before sampling."""
 
     @np.errstate(all="ignore")
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.population = likelihood, likelihood.structure.population
+    def __init__(self, likelihood: Likelihood, known: Portable | None = None) -> None:
+        self.likelihood, self.population, self._known = likelihood, likelihood.structure.population, known
         self.subjects = Subjects(self.population, likelihood.terms)
-        check_model(likelihood, self.subjects)
         self.starts = Starts(likelihood.table, likelihood.terms)
-        self.priors = Priors(likelihood, self.starts, self.subjects)
-        self._links = [Link(prior.lower, prior.upper) for prior in self.priors.scalar]
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def priors(self) -> Priors:
+        self.likelihood.check_columns()
+        self.subjects.check()
+        return Priors(self.likelihood, self.starts, self.subjects, self._known.units if self._known else None)
+
+    @cached_property
+    def _links(self) -> list[Link]:
+        return [Link(prior.lower, prior.upper) for prior in self.priors.scalar]
+
+    def portable(self) -> Portable:
+        return Portable(self.likelihood.structure.tree, self.priors.units, self.centre)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -69,14 +93,14 @@ class Joint:
 
     @cached_property
     def penalties(self) -> list[Callable[[Any], Any]]:
-        """-2 log of each joint prior, from `Population.vector`: once, or for each subject in whom it varies."""
+        """-2 log of each joint prior, from `NormalPopulation.vector`: once, or for each subject in whom it varies."""
         found, population = [], self.population
         for prior, node in self.priors.joint:
             involved = np.isin(population.labels, list(parameters_of([node])))
             members = self.subjects.members
             numbers = np.flatnonzero(members[:, involved].any(axis=1)) if involved.any() else np.zeros(1, int)
             batch = Batch(self.likelihood.table, {}, 0 * numbers, {}).with_effects(population.effect, numbers)
-            found.append(Program([node], batch).into(Primitive(_penalty_rule, prior._distribution)))
+            found.append(composed(Primitive(_penalty_rule, prior._distribution), Program([node], batch)))
         return found
 
     def _median_effects(self, theta: np.ndarray) -> np.ndarray:
@@ -107,27 +131,34 @@ class Joint:
     @np.errstate(all="ignore")
     def centre(self) -> np.ndarray:
         """The better of the model's start and the automatic one; with no random effects, taken on towards the mode."""
-        likelihood, starts = self.likelihood, self.starts
-        candidates = [self.within_priors(theta) for theta in (starts.stated, self.priors.centre)]
+        if self._known is not None:
+            return self._known.centre
+        likelihood, starts, units = self.likelihood, self.starts, self.priors.units
+        candidates = [self.within_priors(theta) for theta in (starts.stated, units.centre)]
         scattered = map(self.within_priors, itertools.islice(starts.scattered(0), 300))
         possible = sorted(filter(self._possible, candidates), key=likelihood.minus2ll)
         if (centre := next(itertools.chain(possible, filter(self._possible, scattered)), None)) is None:
             reason = "a covariance matrix is not one, the dynamics are not stable, or a prior rules the values out"
-            reason = (
-                likelihood.why_infeasible(candidates[0]) if likelihood.minus2ll(candidates[0]) == np.inf else reason
-            )
-            raise EstimationError(
-                f"Model {likelihood.name!r} has no start with a positive posterior density: {reason}."
-            )
+            raise self.no_start(candidates[0], reason)
         if self.population.labels:  # the pooled mode would mistake differences between subjects for persistence
             return centre
-        problem = ConstrainedProblem(likelihood, [])
+        problem = ConstrainedProblem(likelihood)
         problem.lower = np.array([link.lower for link in self._links])
         problem.upper = np.array([link.upper for link in self._links])
-        mode = descend(problem, problem.evaluate(centre), rounds=10).point.theta
+        start = problem.evaluate(centre)
+        if centre is candidates[1]:  # the units have come most of this way
+            start = min(start, problem.evaluate(units.mode), key=lambda point: point.value)
+        mode = descend(problem, start, rounds=10).point.theta
         if (mirror := mirror_image(likelihood, mode)) is not None and self._possible(mirror):
             mode = mirror
         return next(filter(self._possible, (mode + share * (centre - mode) for share in (0.01, 0.1, 0.5))), centre)
+
+    def no_start(self, theta: np.ndarray, reason: str) -> EstimationError:
+        """The error for that. The `reason` holds if the likelihood at `theta` is not at fault."""
+        reason = self.likelihood.why_infeasible(theta) if self.likelihood.minus2ll(theta) == np.inf else reason
+        return EstimationError(
+            f"Model {self.likelihood.name!r} has no start with a positive posterior density: {reason}."
+        )
 
     def _near(self, theta: np.ndarray, rng: np.random.Generator, reach: float) -> np.ndarray:
         """A random point that has a posterior density, some way from `theta` in every parameter."""

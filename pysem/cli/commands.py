@@ -16,10 +16,10 @@ from pysem.errors import SpecificationError
 from pysem.loading import load
 from pysem.model import Model
 from pysem.posterior import Posterior
-from pysem.prediction.simulate import generator
 from pysem.publish.contents import contents
 from pysem.publish.tables import csv_text
 from pysem.results import Fit, compare
+from pysem.runtime.arguments import generator
 from pysem.spec.hierarchy import Prior
 
 _FILE_FORMAT = ("separator", "decimal", "encoding", "dayfirst", "names", "skip", "blank_lines", "table")

@@ -71,6 +71,11 @@ class Rows:
         """A row in the user's terms."""
         return ("the skipped occasion before " if self.skipped[row] else "") + self.table.place(self.source[row])
 
+    @property
+    def requested(self) -> np.ndarray:
+        """(n_row, n_obs) the cells that come from a forecast's request."""
+        return self.seen & self.skipped[:, None]
+
     def in_input_order(self, values: np.ndarray) -> np.ndarray:
         """Per-row values by the table's rows; NaN for a row that has no place in time."""
         out = np.full((len(self.table), *values.shape[1:]), np.nan)

@@ -4,25 +4,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysem.errors import listing
-from pysem.models.base import GroupLikelihood
+from pysem.errors import EstimationError, listing
 from pysem.objectives.marginal import MarginalLikelihood
-from pysem.objectives.ml import Likelihood
+from pysem.objectives.ml import ModelLikelihood
 from pysem.optimize.newton import OptimizeResult
 from pysem.optimize.problem import ConstrainedProblem
+from pysem.protocols import UnitLikelihood
 from pysem.spec.matrix import Matrix
+from pysem.spec.parameters import ParameterTable
 
 _FAR = 5.0  # sds of a predictor
 _INFLATED, _LINK_INFLATED = 1e4, 20.0  # beyond these an se can be off by 1%; the second is for a median behind a link
 
 
-def _names(likelihood: Likelihood, flags: np.ndarray) -> str:
+def _names(likelihood: ModelLikelihood, flags: np.ndarray) -> str:
     return listing((name for name, flag in zip(likelihood.table.names, flags, strict=True) if flag), 20)
 
 
-def failure(problem: ConstrainedProblem, optimum: OptimizeResult, structural: bool) -> str | None:
+def failure(
+    likelihood: ModelLikelihood, problem: ConstrainedProblem, optimum: OptimizeResult, structural: bool
+) -> str | None:
     """Why the outcome is not a converged one."""
-    likelihood, curvature = problem.objective, optimum.curvature
+    curvature = optimum.curvature
     if curvature is None:
         return "the likelihood has no finite second derivatives where the search ended"
     if optimum.violation:
@@ -33,8 +36,8 @@ def failure(problem: ConstrainedProblem, optimum: OptimizeResult, structural: bo
         weights = np.abs(direction * curvature.scale)
         what = "is still falling" if direction is curvature.step else "is at a saddle point, not a minimum,"
         return (
-            f"-2LL {what} along {_names(likelihood, weights > 0.3 * weights.max())}. The likelihood may have no maximum: "
-            "bound the variances at 0, or simplify the model"
+            f"-2LL {what} along {_names(likelihood, weights > 0.3 * weights.max())}. The likelihood may have no "
+            "maximum: bound the variances at 0, or simplify the model"
         )
     if curvature.ridges.size:
         names = _names(likelihood, curvature.involved(curvature.ridges))
@@ -52,20 +55,18 @@ def failure(problem: ConstrainedProblem, optimum: OptimizeResult, structural: bo
     return None
 
 
-def _cell_or_label(term: GroupLikelihood, role: str, layer: int, i: int) -> str:
+def _cell_or_label(term: UnitLikelihood, role: str, layer: int, i: int) -> str:
     part, cell = term.roles.parts[role], term.cell(role, layer, i, i)
     alike = len(term.slices(role)) == 1 or term.rows.group[term.slices(role)[layer]] == 0
     label = part._cells[i * (part.shape[1] + 1)].label if isinstance(part, Matrix) and alike else None
     return f"{label} ({cell})" if label else cell
 
 
-def improper(likelihood: Likelihood, theta: np.ndarray) -> Iterator[str]:
+def improper(likelihood: ModelLikelihood, theta: np.ndarray) -> Iterator[str]:
     """Negative variances, and covariance matrices that are none."""
     for term in likelihood.terms:
         for role, stack in term.matrices(theta).items():
-            if role not in term.form.matrix_roles.covariances or not np.isfinite(stack).all():
-                continue
-            if role == "P0" and "given" not in getattr(term, "kinds", ()):
+            if role not in term.covariances or not np.isfinite(stack).all():
                 continue
             variances = np.diagonal(stack, axis1=1, axis2=2)
             if len(negative := np.argwhere(variances < 0)):
@@ -87,11 +88,11 @@ def improper(likelihood: Likelihood, theta: np.ndarray) -> Iterator[str]:
                 )
 
 
-def _unseen_pairs(likelihood: Likelihood) -> tuple[int, list[str]]:
+def _unseen_pairs(likelihood: ModelLikelihood) -> tuple[int, list[str]]:
     """How many pairs of columns are never observed together, counted in each group; and cautions that name them."""
     count, cautions = 0, list[str]()
     for term in likelihood.terms:
-        if term.rows.table.options._moments is not None:
+        if term.moments is not None:
             continue
         observed, first = term.form.observed, len(cautions)
         for group, name in enumerate(term.rows.table.groups):
@@ -104,7 +105,7 @@ def _unseen_pairs(likelihood: Likelihood) -> tuple[int, list[str]]:
     return int(count), cautions
 
 
-def redundancy(likelihood: Likelihood, optimum: OptimizeResult, structural: bool) -> tuple[int, list[str]]:
+def redundancy(likelihood: ModelLikelihood, optimum: OptimizeResult, structural: bool) -> tuple[int, list[str]]:
     """The number of parameters that are idle for want of columns observed together, and the cautions about those."""
     if not structural or optimum.curvature is None:
         return 0, []
@@ -136,12 +137,12 @@ def uncentred(marginal: MarginalLikelihood, optimum: OptimizeResult) -> Iterator
     )
 
 
-def edges(problem: ConstrainedProblem, optimum: OptimizeResult) -> Iterator[str]:
+def edges(table: ParameterTable, problem: ConstrainedProblem, optimum: OptimizeResult) -> Iterator[str]:
     """Bounds and inequalities that the estimates rest on."""
     if (curvature := optimum.curvature) is None:
         return
     if curvature.at_bound.any():
-        table, theta = problem.objective.table, optimum.point.theta
+        theta = optimum.point.theta
         held = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound))
         yield f"At a bound: {held}. These have no standard error, and the others' treat them as fixed; use confint()."
     if len(active := problem.constraint_names[curvature.binding & ~problem.equality]) and optimum.stationary:
@@ -149,3 +150,16 @@ def edges(problem: ConstrainedProblem, optimum: OptimizeResult) -> Iterator[str]
             f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard "
             "errors treat it as an equality; use confint()."
         )
+
+
+def check_constraints(likelihood: ModelLikelihood, optimum: OptimizeResult) -> None:
+    """Cells that seemed to repeat other equalities were left out of the search. They may instead contradict them."""
+    for constraint, node in likelihood.structure.constraints:
+        if constraint._relation == "==" and not optimum.violation and optimum.curvature is not None:
+            function, theta = likelihood.structure.function(node, ""), optimum.point.theta
+            moves = np.diag(1e-4 / optimum.curvature.scale)
+            reach = sum(np.abs(function(theta + move) - function(theta)) for move in moves)
+            if (np.abs(function(theta)) > reach + 1e-10).any():
+                raise EstimationError(
+                    f"Constraint {constraint.name!r} contradicts the model's other equalities. Remove one."
+                )

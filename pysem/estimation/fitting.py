@@ -1,25 +1,27 @@
 """Fit any model, and check or correct the Laplace approximation where there is one."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pysem.autodiff.primitive import value_and_gradient
-from pysem.errors import SpecificationError, listing
-from pysem.estimation.estimate import Estimate, StartOptions, estimate
-from pysem.estimation.marginal_estimate import estimate_marginal
+from pysem.autodiff.finite_differences import differences
+from pysem.autodiff.primitive import value_and_jacobian
+from pysem.errors import listing
+from pysem.estimation.estimate import Estimate
+from pysem.estimation.marginal_search import MarginalSearch
+from pysem.estimation.multistart import Search, StartOptions, maximize
+from pysem.estimation.search import DirectSearch
 from pysem.estimation.starts import Starts
 from pysem.laplace.solver import Method
 from pysem.objectives.marginal import MarginalLikelihood, QuadratureLikelihood
-from pysem.objectives.ml import Likelihood
-from pysem.optimize.problem import value_and_jacobian
+from pysem.objectives.ml import Likelihood, ModelLikelihood
+from pysem.protocols import Estimator
 
 LARGE_SHIFT = 0.25  # standard errors
 _STEP = 0.3  # of the differences of the sampled correction, in standard errors
 
 
-def searched_likelihood(likelihood: Likelihood, result: Estimate, method: Method | None = None) -> Likelihood:
+def searched_likelihood(likelihood: Likelihood, result: Estimate, method: Method | None = None) -> ModelLikelihood:
     """The function of the vector of `result.searched`: as it was minimised, or by another method."""
     likelihood = likelihood.approximated(method or ("ep" if result.importance else "laplace"))
     if result.integration is None:
@@ -34,7 +36,7 @@ def _checked(likelihood: Likelihood, result: Estimate) -> Estimate:
     if optimum.curvature is None or not optimum.stationary or not len(result.theta):
         return replace(result, notes=(*result.notes, note))
     better, root = searched_likelihood(likelihood, result, "ep"), optimum.curvature.root
-    value, gradient = value_and_gradient(better.minus2ll, optimum.point.theta)
+    value, gradient = better.value_and_gradient(optimum.point.theta)
     step = -0.5 * root @ ((gradient - optimum.point.gradient) @ root)
     J = value_and_jacobian(better.natural, optimum.point.theta)[1] if result.integration else np.eye(len(step))
     shifts = np.nan_to_num(J @ step / np.linalg.norm(J @ root, axis=1), posinf=0.0, neginf=0.0)
@@ -82,10 +84,8 @@ def _corrected(likelihood: Likelihood, result: Estimate, draws: int) -> Estimate
         inside = (vector == vector.clip(rough.table.lower, rough.table.upper)).all()
         return fine.minus2ll(vector) - rough.minus2ll(vector) if inside else np.nan
 
-    here, moves = correction(u), () if root is None else root.T
-    sides = np.array([[correction(u + _STEP * move) - here, here - correction(u - _STEP * move)] for move in moves])
-    usable = np.isfinite(sides := sides.reshape(-1, 2))
-    slopes = np.where(usable, sides, 0.0).sum(axis=1) / usable.sum(axis=1).clip(1) / _STEP
+    here, changes, _ = differences(correction, u, () if root is None else _STEP * root.T)
+    slopes = np.nan_to_num(changes) / _STEP
     moved = (u if root is None else u - 0.5 * root @ slopes).clip(rough.table.lower, rough.table.upper)
     value, there = result.value + here, fine.minus2ll(moved)
     value, moved = (there, moved) if there < value else (value, u)
@@ -101,36 +101,39 @@ def _corrected(likelihood: Likelihood, result: Estimate, draws: int) -> Estimate
     return replace(result, optimum=replace(result.optimum, point=point), searched=searched, notes=(*result.notes, note))
 
 
-@np.errstate(all="ignore")
-def maximize_likelihood(
-    likelihood: Likelihood,
-    given: np.ndarray | None = None,
-    *,
-    n_starts: int = 1,
-    seed: Any = 0,
-    n_jobs: int = 1,
-    quadrature: int | None = None,
-    importance: int = 0,
-    patient: bool = True,
-) -> Estimate:
+@dataclass(frozen=True, eq=False)
+class MaximumLikelihood(Estimator[Estimate]):
     """From the model's start. A refit from `given` is not checked. It gives up sooner, as does one not `patient`."""
 
-    def search(target: Likelihood, start: np.ndarray | None, n: int) -> Estimate:
-        effort, thorough = StartOptions(n, seed, n_jobs), patient and start is None
-        if target.structure.population.labels:
-            return estimate_marginal(MarginalLikelihood(target), start, effort, quadrature, 2 if thorough else 1)
-        return estimate(target, Starts(target.table, target.terms, start), effort, 6 if thorough else 1)
+    likelihood: Likelihood
+    given: np.ndarray | None = None
+    options: StartOptions = field(default_factory=StartOptions)
+    quadrature: int | None = None
+    importance: int = 0
+    patient: bool = True
 
-    if importance and not likelihood.approximate:
-        raise SpecificationError(
-            f"Model {likelihood.name!r} has only Gaussian columns, so it needs no `importance` sampling."
-        )
-    if not likelihood.concave and importance:  # Laplace's optimum may be far off
-        return _corrected(likelihood, search(likelihood.approximated("ep"), given, n_starts), importance)
-    result = search(likelihood, given, n_starts)
-    if not likelihood.concave and given is None:
-        automatic = Starts(likelihood.table, likelihood.terms).automatic
-        return _compared(result, search(likelihood.approximated("ep"), automatic, 1), likelihood)
-    if importance:
-        return _corrected(likelihood, search(likelihood.approximated("ep"), result.theta, 1), importance)
-    return _checked(likelihood, result) if likelihood.approximate and given is None else result
+    def objection(self) -> str | None:
+        if self.importance and not self.likelihood.approximate:
+            return f"Model {self.likelihood.name!r} has only Gaussian columns, so it needs no `importance` sampling."
+        return None
+
+    def _search(self, method: Method, start: np.ndarray | None, n_starts: int) -> Estimate:
+        likelihood, seed = self.likelihood.approximated(method), self.options.seed
+        if likelihood.structure.population.labels:
+            search: Search = MarginalSearch(likelihood, start, seed, self.quadrature)
+        else:
+            search = DirectSearch(likelihood, start, seed)
+        return maximize(search, self.options._replace(starts=n_starts), self.patient and start is None)
+
+    @np.errstate(all="ignore")
+    def _run(self) -> Estimate:
+        likelihood, given, draws = self.likelihood, self.given, self.importance
+        if not likelihood.concave and draws:  # Laplace's optimum may be far off
+            return _corrected(likelihood, self._search("ep", given, self.options.starts), draws)
+        result = self._search("laplace", given, self.options.starts)
+        if not likelihood.concave and given is None:
+            automatic = Starts(likelihood.table, likelihood.terms).automatic
+            return _compared(result, self._search("ep", automatic, 1), likelihood)
+        if draws:
+            return _corrected(likelihood, self._search("ep", result.theta, 1), draws)
+        return _checked(likelihood, result) if likelihood.approximate and given is None else result

@@ -7,17 +7,18 @@ import scipy.linalg
 
 from pysem.errors import EstimationError
 from pysem.estimation.starts import Starts
+from pysem.objectives.ml import ModelLikelihood
 from pysem.optimize.curvature import null_directions
-from pysem.optimize.problem import ConstrainedProblem, scale_of
+from pysem.optimize.problem import scale_of
 
 
 @np.errstate(all="ignore")
-def unidentified(problem: ConstrainedProblem, starts: Starts) -> list[str]:
+def unidentified(likelihood: ModelLikelihood, starts: Starts) -> list[str]:
     """The parameters in the null space of the information, on the equality constraints, at generic points.
 
     The rank there is the model's own, so the point with the highest of a few decides.
     """
-    likelihood = problem.objective
+    problem = likelihood.constrained()
     draws = (problem.evaluate(theta) for theta in itertools.islice(starts.scattered(0), 200))
     verdicts = []
     for point in itertools.islice((point for point in draws if point.value < np.inf), 3):

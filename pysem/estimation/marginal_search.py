@@ -1,206 +1,210 @@
-"""One descent of the likelihood with the random effects integrated out.
+"""Maximum likelihood with the random effects integrated out: which starts are followed, and the record of the best."""
 
-The integral is smooth only while its sites are held, so the search alternates: descend, then move the sites. It goes
-most of the way with the coarsest rule, and ends with the first whose estimates the next finer one confirms.
-"""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from pysem.estimation.search import Attempt
-from pysem.estimation.singular import near_singular, ways_on, with_zero_sds
-from pysem.objectives.marginal import CHEAP, MarginalLikelihood, QuadratureLikelihood
-from pysem.optimize.descent import one_round, whitening
-from pysem.optimize.newton import OptimizeResult, polish
-from pysem.optimize.problem import ConstrainedProblem, VectorConstraint, constraints_of, scale_of
+from pysem.autodiff.primitive import value_and_jacobian
+from pysem.errors import listing
+from pysem.estimation.diagnosis import uncentred
+from pysem.estimation.estimate import SAME, Integration
+from pysem.estimation.independence import covariance_tests, rejected_independence
+from pysem.estimation.marginal_descent import LARGE_SHIFT, SINGULAR, MarginalDescent, Position
+from pysem.estimation.multistart import (
+    AUTOMATIC,
+    RANDOM,
+    STATED,
+    Attempt,
+    Conclusion,
+    Search,
+    Start,
+    best_of,
+)
+from pysem.estimation.population_starts import PopulationStarts
+from pysem.estimation.singular import near_singular
+from pysem.multilevel.quadrature import N_LEVELS, rule
+from pysem.multilevel.subjects import cut_caution
+from pysem.objectives.marginal import MarginalLikelihood, QuadratureLikelihood
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.newton import OptimizeResult
 
-SINGULAR = 0.03  # the sd of an effect given those before it, as a share of its own
-_SHIFT, LARGE_SHIFT = 0.01, 0.1  # of the estimates under a finer rule, in standard errors
-_ROUNDS, _ESCAPES = 60, 8
+_LARGE_CHANGE = 0.3  # of -2LL under a finer rule
+_CLOSE = 0.5  # the coarsest rule may rank two optima wrongly if they are this near in -2LL
+_RIVALS, _MANY_RIVALS = 2, 10
+_DRAWS = 50  # for each start that has a likelihood
+_POOLED = "the fit without random effects"
 
 
-def constrained(likelihood: QuadratureLikelihood) -> ConstrainedProblem:
-    """With the model's constraints, as functions of the vector with angles."""
-    constraints = [
-        VectorConstraint(
-            constraint.name, lambda u, f=constraint.function: f(likelihood.angles.natural(u)), constraint.equality
-        )  # type: ignore[misc]
-        for constraint in constraints_of(likelihood.marginal.pooled)
-    ]
-    return ConstrainedProblem(likelihood, constraints)
+def _shift(likelihood: QuadratureLikelihood, optimum: OptimizeResult) -> float:
+    """The largest change of an estimate under the next finer rule, in its standard errors."""
+    if optimum.curvature is None or not optimum.stationary:
+        return np.nan
+    root, finer = optimum.curvature.root, likelihood.finer.slope(optimum.point.theta, True)
+    se, move = np.linalg.norm(root, axis=1), 0.5 * root @ ((finer.gradient - optimum.point.gradient) @ root)
+    return float(np.abs(move[se > 0] / se[se > 0]).max(initial=0.0))
 
 
-class Position(NamedTuple):
-    """A vector with angles, the integral with its sites there, and its value. `start` names where it came from."""
+def _with_correlations(descent: MarginalDescent, optimum: OptimizeResult) -> tuple[OptimizeResult, list[str]]:
+    """The outcome in the model's own parameters, and what there is to say about a singular population."""
+    population, u, names = descent.population, optimum.point.theta, descent.marginal.table.names
+    if not len(descent.angles.positions):
+        return optimum, []
+    theta, J = value_and_jacobian(descent.angles.natural, u)
+    cautions, point = [], optimum.point._replace(theta=theta)
+    if (curvature := optimum.curvature) is None:
+        return replace(optimum, point=point), []
+    cor = population.cor[np.isin(population.cor[:, 0], descent.angles.positions)]
+    idle = cor[(population.full(theta)[population.sd] == 0)[cor[:, 1:]].any(axis=1), 0]
+    void = np.isin(np.arange(len(u)), [*idle, *cor[np.abs(theta[cor[:, 0]]) > 1 - SINGULAR**2 / 2, 0]])
+    if len(idle):
+        cautions.append(f"With an sd at 0, {listing(names[j] for j in idle)} has no meaning, and no standard error.")
+    if (singular := descent.singular(u) & (population.full(theta)[population.sd] > 0)).any():
+        cautions.append(
+            f"The correlations of the random effects are singular: {listing(np.array(population.labels)[singular])} "
+            "follows from the other effects. Standard errors take that as known. The data may be too few for so many "
+            "correlations: set correlated=False, or use sample()."
+        )
+    moved = replace(curvature, at_bound=curvature.at_bound | void, ridges=J @ curvature.ridges, root=J @ curvature.root)
+    return replace(optimum, point=point, curvature=moved), cautions
 
-    start: str
-    value: float
-    vector: np.ndarray
-    likelihood: QuadratureLikelihood
+
+def _checked(
+    descent: MarginalDescent, likelihood: QuadratureLikelihood, optimum: OptimizeResult
+) -> tuple[float, str, list[str]]:
+    """-2LL as `MarginalLikelihood` gives it, a note on how the effects were integrated, and any caution."""
+    marginal, labels, u = likelihood.marginal, np.array(descent.population.labels), optimum.point.theta
+    ways = []
+    if len(marginal.linear):
+        ways.append(f"{listing(labels[marginal.linear])} {'with the states' if marginal.approximate else 'exactly'}")
+    if marginal.exact:
+        return optimum.point.value, f"Integrated out: {ways[0]}.", []
+    shift, fine = _shift(likelihood, optimum), marginal.refined(likelihood, u) if descent.level is None else likelihood
+    value, size = fine.minus2ll(u), max(integrator.n_nonlinear for integrator in marginal.integrators)
+    used, change = rule(size, likelihood.level), fine.finer.minus2ll(u) - value
+    nodes = f"{len(used.nodes)} nodes"
+    if fine is not likelihood:
+        nodes += f" ({len(rule(size, fine.level).nodes)} for -2LL)"
+    ways.append(f"{listing(np.delete(labels, marginal.linear))} by {used.method} with {nodes}")
+    check = f"with more nodes -2LL changes by {change:.2g}"
+    if np.isfinite(shift):
+        check += f", and no estimate by more than {shift:.1g} standard errors"
+    finer = fine.level + 1 if not abs(change) < _LARGE_CHANGE else likelihood.level + 1 if shift > LARGE_SHIFT else None
+    advice = f"Refit with fit(quadrature={finer}), or use" if finer and finer + 1 < N_LEVELS else "Use"
+    caution = f"The integral over the random effects is not accurate: {check}. {advice} sample()."
+    return value, f"Integrated out: {'; '.join(ways)}. Check: {check}.", [caution] if finer else []
 
 
-class MarginalSearch:
-    """`level` is that of the final rule, if the user chose it."""
+def _rivals_wanted(descent: MarginalDescent, ends: list[Position]) -> int:
+    """Local optima gather on the edge of the covariances; most where a bound is reached too, or starts differ."""
+    best, table = min(ends, key=lambda end: end.value), descent.marginal.table
+    reach = 1e-2 * best.likelihood.rough_errors(best.vector)
+    bounded = (best.vector - table.lower < reach) | (table.upper - best.vector < reach)
+    if (bounded & ~np.isin(table.names, descent.population.added)).any() or np.ptp(
+        [end.value for end in ends]
+    ) > _CLOSE:
+        return _MANY_RIVALS
+    return _RIVALS if near_singular(best.likelihood, best.vector) else 0
 
-    def __init__(self, marginal: MarginalLikelihood, level: int | None) -> None:
-        self.marginal, self.population, self.angles, self.level = marginal, marginal.population, marginal.angles, level
-        table, population = marginal.pooled.table, marginal.population
-        # An sd may pass through 0, and take the signs of its correlations with it, unless something else holds those.
-        held = np.isin(population.cor[:, 0], self.angles.positions, invert=True)
-        self._signed = [
-            j
-            for effect, j in enumerate(population.sd)
-            if j < population.n_free and (table.lower[j], table.upper[j]) == (0, np.inf)
-            if effect not in population.cor[held, 1:] and not marginal.pooled.structure.constraints
-        ]
-        self.evaluations = 0
-        self.likelihoods: dict[Attempt, QuadratureLikelihood] = {}
 
-    def begin(self, name: str, theta: np.ndarray) -> Position | None:
-        """None if there is no likelihood at these parameters."""
-        try:
-            return self.begin_angled(name, self.angles.angled(theta))
-        except np.linalg.LinAlgError:
-            return None
+def _rough_ends(
+    descent: MarginalDescent, starts: PopulationStarts, feasible: Iterator[Position], thorough: bool
+) -> list[Position]:
+    """Where the first start leads. If `thorough`, that is no worse than a nested fit, and rivals follow in doubt."""
+    if (first := next(feasible, None)) is None:
+        return []
+    ends = [descent.roughly(first, uncorrelated_first=thorough)]
+    while thorough and len(ends) <= _rivals_wanted(descent, ends) and (position := next(feasible, None)) is not None:
+        ends.append(descent.rival(position, min(ends, key=lambda end: end.value)))
+    if thorough and starts.pooled_fit.value < min(end.value for end in ends) + _CLOSE:
+        nested = descent.begin(_POOLED, starts.without_effects())
+        if nested is not None:
+            ends.append(descent.roughly(nested))
+    return ends
 
-    def begin_angled(self, name: str, u: np.ndarray) -> Position | None:
-        likelihood = self.marginal.around(u, self.angles, 0, tolerance=1e-2)
-        value = np.inf if likelihood is None else likelihood.slope(u, True).value
-        return Position(name, value, u, likelihood) if likelihood is not None and value < np.inf else None
 
-    def _positive(self, u: np.ndarray) -> np.ndarray:
-        """The same population with no negative sd."""
-        population, theta = self.population, self.angles.natural(u).copy()
-        signs = np.where(population.full(theta)[population.sd] < 0, -1.0, 1.0)
-        if (signs > 0).all():
-            return u
-        free = population.cor[population.cor[:, 0] < len(u)]
-        theta[free[:, 0]] *= signs[free[:, 1]] * signs[free[:, 2]]
-        theta[self._signed] = np.abs(theta[self._signed])
-        return self.angles.angled(theta)
+def _finalists(ends: list[Position], exact: bool) -> list[Position]:
+    """The lowest, and any other optimum that a finer rule might put below it. Of those that tie, the first."""
+    tie, found = 1e-3 if exact else 0.05, list[Position]()
+    for _, end in sorted(enumerate(ends), key=lambda pair: pair[1].value + pair[0] * tie):
+        if not found or (end.value < found[0].value + _CLOSE and all(abs(end.value - f.value) > tie for f in found)):
+            found.append(end)
+    return found[:1] if exact else found
 
-    def _climb(self, position: Position, enough: float, held: Sequence[int] = ()) -> Position:
-        """Until a descent with fresh sites gains less than `enough`. The parameters at `held` stay as they are."""
-        marginal, likelihood, u = self.marginal, position.likelihood, position.vector
-        for _ in range(_ROUNDS):
-            likelihood.noise = max(enough, marginal.noise, 1e-2 * likelihood.is_rough(u))
-            problem = constrained(likelihood)
-            problem.lower = np.where(np.isin(np.arange(len(u)), self._signed), -np.inf, problem.lower)
-            if (here := problem.evaluate(u)).value == np.inf:
-                break
-            metric = likelihood.information(u)
-            metric[held, :], metric[:, held] = 0.0, 0.0
-            metric[held, held] = 1e20
-            descent = one_round(problem, here, metric, 1e-4, 3.0 * marginal.subjects.n + 30)
-            self.evaluations += problem.evaluations
-            for share in (1.0, 0.4, 0.1):  # far from its sites an integral may promise more than there is
-                trial = self._positive(u + share * (descent.point.theta - u))
-                fresh = marginal.around(trial, self.angles, likelihood.level, likelihood.modes, min(enough, 1e-2) ** 2)
-                value = np.inf if fresh is None else fresh.slope(trial, True).value
-                if fresh is not None and value < (np.inf if problem.constraints else here.value + 1.0):
-                    likelihood, u = fresh, trial
-                    break
-            else:
-                break
-            gain, promised = here.value - value, abs(here.value - descent.point.value)
-            settled = descent.settled and (marginal.exact or abs(value - descent.point.value) < 10 * enough)
-            if settled or (promised if descent.violation or problem.constraints else min(promised, gain)) < 30 * enough:
-                break
-        return Position(position.start, likelihood.slope(u, True).value, u, likelihood)
 
-    def _settle(self, position: Position, enough: float) -> Position:
-        """Climb, and go on from wherever that was only halted by a singular covariance matrix."""
-        position = self._climb(position, enough)
-        for _ in range(_ESCAPES):
-            if not near_singular(position.likelihood, position.vector) or not (
-                moved := self._moved_on(position, enough)
-            ):
-                break
-            further = self._climb(moved, enough)
-            if not further.value < position.value or self._breaks_constraints(further):
-                break
-            position, gain = further, position.value - further.value
-            if gain < 3 * enough:
-                break
-        return position
+class MarginalSearch(Search):
+    """From the best of a few starts, or from `given`. `level` is that of the final rule, if the user chose it."""
 
-    def _moved_on(self, position: Position, enough: float) -> Position | None:
-        """At the boldest other covariance matrix that is no worse."""
-        level, modes = position.likelihood.level, position.likelihood.modes
-        for theta in ways_on(position.likelihood, position.vector, 3 * enough):
-            try:
-                u = self.angles.angled(theta)
-            except np.linalg.LinAlgError:
-                continue
-            fresh = self.marginal.around(u, self.angles, level, modes, 1e-4)
-            if fresh is not None and (value := fresh.slope(u, True).value) < position.value + 10 * enough:
-                return Position(position.start, value, u, fresh)
-        return None
+    n_restarts = 2
+    likelihood: MarginalLikelihood
 
-    def _breaks_constraints(self, position: Position) -> bool:
-        if not (problem := constrained(position.likelihood)).constraints:
-            return False
-        scale = scale_of(position.likelihood.information(position.vector), position.vector)
-        return bool(problem.violation(problem.evaluate(position.vector), scale).max() > 1e-2)
+    def __init__(
+        self, pooled: Likelihood, given: np.ndarray | None = None, seed: Any = 0, level: int | None = None
+    ) -> None:
+        self.likelihood, self._given, self._seed = MarginalLikelihood(pooled), given, seed
+        self._descent = MarginalDescent(self.likelihood, level)
 
-    def singular(self, u: np.ndarray) -> np.ndarray:
-        """Flags the effects that follow from those before them, or that do not vary."""
-        root = self.angles.root(self.population.full(u)[None])[0]
-        return np.abs(np.diag(root))[np.argsort(self.angles.order)] < SINGULAR
+    @cached_property
+    def starts(self) -> PopulationStarts:  # type: ignore[override]
+        return PopulationStarts(self.likelihood, self._given)
 
-    def _polished(self, likelihood: QuadratureLikelihood, u: np.ndarray) -> OptimizeResult:
-        likelihood.rough = likelihood.is_rough(u) or self.marginal.noise > 1e-3
-        likelihood.noise = 2e-2 if likelihood.rough else max(1e-6 if self.marginal.exact else 1e-3, self.marginal.noise)
-        small = self.population.full(u)[self.population.sd] < 0.02 * likelihood.sd_units(u)
-        likelihood.anchor = u if self.singular(u).any() or small[self.population.cor[:, 1:]].any() else None
-        problem = constrained(likelihood)
-        slack = 0.0 if problem.constraints else likelihood.noise
-        optimum = polish(problem, problem.evaluate(with_zero_sds(likelihood, u, slack)))
-        if ((zeroed := with_zero_sds(likelihood, optimum.point.theta, slack)) != optimum.point.theta).any():
-            likelihood.anchor = zeroed if len(self.angles.positions) else None
-            again = polish(problem, problem.evaluate(zeroed))
-            optimum = again if again.stationary >= optimum.stationary else optimum
-        self.evaluations += problem.evaluations
-        return optimum
+    @property
+    def evaluations(self) -> int:  # type: ignore[override]
+        return self._descent.evaluations
 
-    def _needs_finer(self, likelihood: QuadratureLikelihood, u: np.ndarray) -> bool:
-        """Whether the next rule would move the estimates. One that is dear must move them further."""
-        if self.level is not None or not self.marginal.can_refine(likelihood.level):
-            return False
-        change = likelihood.finer.slope(u, True).gradient - likelihood.slope(u, True).gradient
-        shift = np.linalg.norm(change @ whitening(likelihood.information(u), u, 1e-2)) / np.sqrt(2)
-        return not shift < (_SHIFT if self.marginal.cost(likelihood.level + 1) < CHEAP else LARGE_SHIFT)
+    def portable(self) -> Callable[[Likelihood], Search]:
+        return partial(MarginalSearch, level=self._descent.level)
 
-    def roughly(self, position: Position, uncorrelated_first: bool = False) -> Position:
-        """Most of the way, by the coarsest rule. Passing through the fit without correlations, it ends no worse."""
-        enough, cor = 1e-4 if self.marginal.exact else 1e-2, self.population.cor[:, 0]
-        held = cor[cor < len(position.vector)].tolist()
-        if uncorrelated_first and held and not position.vector[held].any():
-            position = self._climb(position, enough, held)
-        return self._settle(position, enough)
+    def _random_positions(self) -> Iterator[Position]:
+        """Until no more can be found that have a likelihood."""
+        scattered = self.starts.scattered(self._seed)
+        while True:
+            begun = (self._descent.begin(RANDOM, theta) for theta in itertools.islice(scattered, _DRAWS))
+            if (position := next(filter(None, begun), None)) is None:
+                return
+            yield position
 
-    def rival(self, position: Position, known: Position) -> Position:
-        """As `roughly`; but `known` as soon as it is clear that the way leads there."""
-        position = self._climb(position, 0.1)
-        errors = known.likelihood.rough_errors(known.vector)
-        apart = np.abs(position.vector - known.vector) > 2 * errors
-        apart[self.population.cor[self.population.cor[:, 0] < len(apart), 0]] = False
-        return self.roughly(position) if apart.any() or position.value < known.value else known
+    @cached_property
+    def _positions(self) -> Iterator[Position]:
+        """The first starts, the best first, and then random ones."""
+        first = {STATED: self.starts.stated}
+        if self._given is None:
+            first |= {AUTOMATIC: self.starts.automatic, _POOLED: self.starts.pooled()}
+        distinct = {theta.tobytes(): (name, theta) for name, theta in reversed(first.items())}.values()
+        begun = filter(None, itertools.starmap(self._descent.begin, distinct))
+        return itertools.chain(sorted(begun, key=lambda position: position.value), self._random_positions())
 
-    def finish(self, position: Position) -> Attempt:
-        """From where `roughly` ended."""
-        likelihood = position.likelihood
-        if not self.marginal.exact:
-            likelihood = likelihood.at_level(1 if self.level is None else self.level)
-            while self._needs_finer(likelihood, position.vector):
-                likelihood = likelihood.finer
-        position = self._settle(position._replace(likelihood=likelihood), 1e-7 if self.marginal.exact else 1e-4)
-        attempt = Attempt(position.start, self._polished(position.likelihood, position.vector))
-        self.likelihoods[attempt] = position.likelihood
-        return attempt
+    def first_attempts(self) -> list[Attempt]:
+        ends = _rough_ends(self._descent, self.starts, self._positions, thorough=self._given is None)
+        return list(map(self._descent.finish, _finalists(ends, self.likelihood.exact)))
+
+    def further_starts(self) -> Iterator[Start]:
+        return ((position.start, position.vector) for position in self._positions)
+
+    def _from(self, position: Position | None) -> Attempt | None:
+        return None if position is None else self._descent.finish(self._descent.roughly(position))
+
+    def attempt(self, name: str, vector: np.ndarray) -> Attempt | None:
+        return self._from(self._descent.begin_angled(name, vector))
 
     def attempt_from(self, name: str, theta: np.ndarray) -> Attempt | None:
-        position = self.begin(name, theta)
-        return None if position is None else self.finish(self.roughly(position))
+        return self._from(self._descent.begin(name, theta))
+
+    def finished(self, attempts: list[Attempt]) -> bool:
+        best = best_of(attempts).optimum
+        return best.converged or sum(abs(a.optimum.point.value - best.point.value) < 1e3 * SAME for a in attempts) > 1
+
+    def conclusion(self, best: Attempt) -> Conclusion:
+        marginal, searched = self.likelihood, self._descent.likelihood_of(best)
+        optimum, cautions = _with_correlations(self._descent, best.optimum)
+        value, note, doubts = _checked(self._descent, searched, best.optimum)
+        share = marginal.subjects.cut_share([best.theta])
+        cautions += [*doubts, *uncentred(marginal, best.optimum), *cut_caution(share)]
+        if self._given is None:
+            tests = covariance_tests(searched, best.optimum)
+            cautions += rejected_independence(marginal.population.labels, tests, "a score test")
+        optimum, notes = replace(optimum, point=optimum.point._replace(value=value)), marginal.subjects.notes(share)
+        return Conclusion(searched, optimum, cautions, [*notes, note], Integration(searched.modes, searched.level))

@@ -18,7 +18,7 @@ class PopulationStarts(Starts):
     def __init__(self, marginal: MarginalLikelihood, given: np.ndarray | None = None) -> None:
         likelihood, population = marginal.pooled, marginal.population
         super().__init__(likelihood.table, likelihood.terms, given)
-        self._marginal, self._pooled = marginal, ConstrainedProblem(likelihood, [])
+        self._marginal, self._pooled = marginal, ConstrainedProblem(likelihood)
         scopes = likelihood.structure.scopes.values()
         declared = {name for scope in scopes for name, p in scope.tree.parameters.items() if p.start is not None}
         self._added = np.isin(self.table.names, population.added)

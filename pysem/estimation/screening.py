@@ -1,22 +1,18 @@
 """Data that would stall a search or mislead it, found before it begins and named in the user's terms."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from pysem.data.disorder import disorder
 from pysem.data.table import plain_label
-from pysem.errors import DataError, EstimationError, listing
+from pysem.errors import DataError, listing
 from pysem.graph.affine import reads
-from pysem.models.base import GroupLikelihood
-from pysem.models.statespace.initial import reach_of
-from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.graph.nodes import reach_of
 from pysem.objectives.ml import Likelihood
+from pysem.protocols import Screening, UnitLikelihood
 
 _COLLINEAR, _NEARLY = 1e-10, 1e-3  # the share of a column's variance that the others leave unexplained
 _FEW_ROWS, _HOPELESS_ROWS = 5, 10  # of a subject who always answers the same
-_NEAR, _SURPRISING = 0.1, 50.0  # a gap, as a share of the usual one; a squared change, in what that gap allows
 
 
 def _unexplained(y: np.ndarray) -> np.ndarray:
@@ -36,7 +32,7 @@ def _unexplained(y: np.ndarray) -> np.ndarray:
     return np.where((count > 12) | (shares < _COLLINEAR), shares, 1.0).min(axis=0)
 
 
-def _collinear_columns(term: GroupLikelihood) -> Iterator[str]:
+def _collinear_columns(term: UnitLikelihood) -> Iterator[str]:
     rows, observed = term.rows, np.array(term.form.observed)
     if len(observed) < 2 or (shares := _unexplained(rows.y)).min() >= _NEARLY:
         return
@@ -53,7 +49,7 @@ def _collinear_columns(term: GroupLikelihood) -> Iterator[str]:
         )
 
 
-def _collinear_inputs(term: GroupLikelihood) -> Iterator[str]:
+def _collinear_inputs(term: UnitLikelihood) -> Iterator[str]:
     """Those of `u`, where each has effects of its own. A power of an uncentred input is near, but no mistake."""
     if (u := term.roles.get("u")) is None or len(u.columns) < 2:
         return
@@ -71,7 +67,7 @@ def _collinear_inputs(term: GroupLikelihood) -> Iterator[str]:
         )
 
 
-def _by_subject(term: GroupLikelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_subject(term: UnitLikelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each subject's first row; and by subject and column, the number of values and whether they are all alike."""
     rows = term.rows
     first = np.flatnonzero(np.diff(rows.table.subject[rows.source], prepend=-1))
@@ -79,7 +75,7 @@ def _by_subject(term: GroupLikelihood) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return first, counts, np.fmin.reduceat(rows.y, first) == np.fmax.reduceat(rows.y, first)
 
 
-def _subject_level_columns(term: GroupLikelihood) -> Iterator[str]:
+def _subject_level_columns(term: UnitLikelihood) -> Iterator[str]:
     _, counts, alike = _by_subject(term)
     repeated = (alike | (counts == 0)).all(axis=0) & ((counts > 1).sum(axis=0) > max(0.5 * len(counts), 4))
     if repeated.any():
@@ -90,7 +86,7 @@ def _subject_level_columns(term: GroupLikelihood) -> Iterator[str]:
         )
 
 
-def _reached_by_noise(term: GroupLikelihood, cells: dict[str, np.ndarray]) -> np.ndarray:
+def _reached_by_noise(term: UnitLikelihood, cells: dict[str, np.ndarray]) -> np.ndarray:
     """Flags the columns that a noise reaches within one occasion, if its variance is flagged in a role's stack."""
     matrix_roles, size = term.form.matrix_roles, len(term.form.matrix_roles.names)
     reached, paths = np.zeros(size, bool), np.zeros((size, size), bool)
@@ -101,7 +97,7 @@ def _reached_by_noise(term: GroupLikelihood, cells: dict[str, np.ndarray]) -> np
     return (reach_of(paths) @ reached)[matrix_roles.observed]
 
 
-def _random_noise(term: GroupLikelihood, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _random_noise(term: UnitLikelihood, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Flags the columns whose noise depends on these parameters, and those that have none if they are 0."""
     (base, other), chosen = term.parameters.probes, np.isin(term.parameters.names, labels)
     moved, zeroed = (term.matrices(np.where(chosen, values, base)) for values in (other, 0.0))
@@ -109,7 +105,7 @@ def _random_noise(term: GroupLikelihood, labels: list[str]) -> tuple[np.ndarray,
     return depends, ~_reached_by_noise(term, {role: stack != 0 for role, stack in zeroed.items()})
 
 
-def _constant_responders(likelihood: Likelihood, term: GroupLikelihood, refuse: bool) -> Iterator[str]:
+def _constant_responders(likelihood: Likelihood, term: UnitLikelihood, refuse: bool) -> Iterator[str]:
     """With a variance of their own, such subjects have a likelihood that grows without limit as that goes to 0."""
     population, variants, matrix_roles = (
         likelihood.structure.population,
@@ -144,78 +140,18 @@ def _constant_responders(likelihood: Likelihood, term: GroupLikelihood, refuse: 
         yield f"{found} With a random variance, such a subject can dominate the fit. Compare a fit without them."
 
 
-def _near_ties(term: KalmanLikelihood) -> Iterator[str]:
-    """Without measurement error, a change between two close rows can only be put down to violent dynamics."""
-    rows, pairs = term.rows, set[tuple[int, int]]()
-    exact = ~np.diag(term.nonzero("R"))
-    exact[list(term.form.distributions)] = False
-    worst, example = 0.0, ""
-    jumps = np.zeros(len(rows), bool)  # rows that data move at once: by an impulse, or through the measurement
-    for name in term.form.kick.columns if term.form.kick else ():
-        jumps |= term.batch.columns[name] != 0
-    for name in term.form.offset.columns | term.roles["C"].columns:
-        jumps[1:] |= np.diff(term.batch.columns[name]) != 0
-    jumps_so_far = jumps.cumsum()
-    for column in np.flatnonzero(exact):
-        seen = np.flatnonzero(rows.seen[:, column])
-        paired = np.flatnonzero(np.diff(rows.series[seen]) == 0)
-        before, after, name = seen[paired], seen[paired + 1], term.form.observed[column]
-        gaps, changes = rows.time[after] - rows.time[before], rows.y[after, column] - rows.y[before, column]
-        if (tied := np.flatnonzero(gaps == 0)).size and not term.roles["C"].columns:
-            hint = "" if rows.table.options.subject else " If they are two subjects, pass their column as `subject`."
-            raise EstimationError(
-                f"Column {name!r} is observed twice at the same time, in {rows.place(before[tied[0]])} and "
-                f"{rows.place(after[tied[0]])} ({len(tied)} such pairs), so without measurement error model "
-                f"{term.roles.model!r} has no likelihood. Keep one row of each pair, or give the column an error.{hint}"
-            )
-        if len(gaps) < 10 or not (usual := np.median(gaps)) > 0:
-            continue
-        ordinary = (gaps >= _NEAR * usual) & (gaps <= usual)
-        rate = np.mean(changes[ordinary] ** 2) / np.mean(gaps[ordinary])  # of the variance, in a unit of time
-        surprise = changes**2 / (gaps * rate).clip(1e-300)
-        explained = jumps_so_far[after] > jumps_so_far[before]
-        flagged = np.flatnonzero((gaps > 0) & (gaps < _NEAR * usual) & (surprise > _SURPRISING) & ~explained)
-        pairs |= set(zip(before[flagged].tolist(), after[flagged].tolist(), strict=True))
-        if len(flagged) and surprise[pair := flagged[surprise[flagged].argmax()]] > worst:
-            worst = surprise[pair]
-            example = (
-                f"Column {name!r} changes by {abs(changes[pair]):.3g} between {rows.place(before[pair])} and "
-                f"{rows.place(after[pair])}, which are only {gaps[pair]:.2g} apart in time; the usual gap is "
-                f"{usual:.2g}."
-            )
-            shown = before[pair], after[pair]
-    if pairs:
-        others = listing((rows.place(later) for _, later in sorted(pairs - {shown})), 5)
-        yield (
-            f"{example}{f' So it is before {others}.' if others else ''} Without measurement error, such a pair can "
-            "decide the dynamics. If it is a double submission, drop one of the rows; otherwise add measurement error, "
-            "as in `f =~ y; y ~~ NA*y`."
-        )
-
-
-class Screening(NamedTuple):
-    """Cautions about the data."""
-
-    of_order: list[str]
-    of_values: list[str]  # these can leave the likelihood without a proper maximum, which no restart mends
-
-    @property
-    def cautions(self) -> list[str]:
-        return list(dict.fromkeys([*self.of_order, *self.of_values]))
-
-
 def screen(likelihood: Likelihood, refuse: bool) -> Screening:
     """Raises for data that have no likelihood and, if `refuse`, for those that have no maximum of it."""
     found = Screening([], [])
     for term in likelihood.terms:
-        if term.rows.table.options._moments is not None:
+        if term.moments is not None:
             continue
         found.of_values.extend([*_collinear_columns(term), *_collinear_inputs(term)])
         if term.rows.table.options.subject is not None:
             found.of_values.extend(_subject_level_columns(term))
         if likelihood.structure.population.labels:
             found.of_values.extend(_constant_responders(likelihood, term, refuse))
-        if isinstance(term, KalmanLikelihood) and not term.is_static:
-            found.of_order.extend(disorder(term.rows))
-            found.of_values.extend(_near_ties(term) if term.form.continuous else ())
+        of_order, of_values = term.screen()
+        found.of_order.extend(of_order)
+        found.of_values.extend(of_values)
     return found

@@ -1,94 +1,44 @@
-"""Which starts are tried, and which result is kept."""
+"""The search of a likelihood with no random effects."""
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pysem.errors import DataError, EstimationError
-from pysem.estimation.identification import unidentified
-from pysem.estimation.invertibility import NOT_INVERTIBLE, invertible, mirror_image
+from pysem.estimation.estimate import SAME
+from pysem.estimation.multistart import AUTOMATIC, RANDOM, STATED, Attempt, Search, Start, best_of
 from pysem.estimation.starts import Starts
-from pysem.kernels.gaussian import LOG_2PI
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.descent import MAX_ROUNDS, Descent, centred, descend
 from pysem.optimize.newton import OptimizeResult, drawn_back, polish
-from pysem.optimize.problem import ConstrainedProblem, Point, tolerance
-
-SAME = 1e-4  # optima whose -2LL differ by less are the same
-
-STATED, _AUTOMATIC = "the model's start", "the automatic start"
+from pysem.optimize.problem import Point, tolerance
 
 _SHORT = 12  # rounds of descent for a poor start, once the automatic one has found an optimum
 _DRAWS = 200  # for each start that has a likelihood
 
 
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """An outcome, and the start that led to it."""
+class DirectSearch(Search):
+    """From the model's start, or from `given`."""
 
-    start: str
-    optimum: OptimizeResult
+    n_restarts = 6
 
+    def __init__(self, likelihood: Likelihood, given: np.ndarray | None = None, seed: Any = 0) -> None:
+        self.likelihood, self.problem = likelihood, likelihood.constrained()
+        self.starts = Starts(likelihood.table, likelihood.terms, given)
+        self._baseline, self._scattered = sum(term.baseline for term in likelihood.terms), self.starts.scattered(seed)
+        self._astray = self._baseline + 2 * likelihood.n_statistics  # as if every mean were off by 1.4 sd
 
-def _baseline(likelihood: Likelihood, starts: Starts) -> float:
-    """-2LL with a mean and a variance for each column, and nothing else. A start that does worse is a poor one."""
-    total = -np.inf if likelihood.approximate else 0.0  # with other families every start counts as poor
-    for term, data in zip(likelihood.terms, starts.descriptions, strict=True):
-        total += data.counts @ (2 * np.log(data.sd) + 1 + (LOG_2PI if term.rows.table.options._moments is None else 0))
-    return total
+    @property
+    def evaluations(self) -> int:  # type: ignore[override]
+        return self.problem.evaluations
 
-
-def check_columns(likelihood: Likelihood) -> None:
-    if likelihood.empty_columns:
-        raise DataError(f"Observed column {likelihood.empty_columns[0]!r} has no values. Leave it out of `observed`.")
-
-
-def best_of(attempts: list[Attempt]) -> Attempt:
-    """The lowest true optimum; failing that, the lowest point. A ridge is as good a place to stop as an optimum."""
-    settled = [a for a in attempts if a.optimum.stationary] or attempts
-    lowest = min(settled, key=lambda a: (a.optimum.violation, a.optimum.point.value)).optimum
-    least_broken = [a for a in settled if a.optimum.violation <= lowest.violation]
-    tied = [a for a in least_broken if a.optimum.point.value < lowest.point.value + SAME]
-    return next((a for a in tied if a.optimum.converged), (tied or settled)[0])
-
-
-def inverted(
-    likelihood: Likelihood,
-    attempts: list[Attempt],
-    again: Callable[[str, np.ndarray], Attempt | None],
-    natural: Callable[[Any], Any],
-) -> tuple[list[Attempt], list[str]]:
-    """With the invertible form of a moving average in place of its mirror images; and a caution if it fits worse.
-
-    `again` makes an attempt from some parameters, and `natural` gives those at the end of one.
-    """
-    best = best_of(attempts)
-    if (theta := mirror_image(likelihood, natural(best.optimum.point.theta))) is None:
-        return attempts, []
-    if (mirror := again(best.start, theta)) is None or not invertible(likelihood, natural(mirror.optimum.point.theta)):
-        return attempts, [NOT_INVERTIBLE]
-    image, value = mirror.optimum, best.optimum.point.value
-    if abs(image.point.value - value) > SAME or image.violation or image.stationary < best.optimum.stationary:
-        attempts = [*attempts, mirror]
-    else:
-        attempts = [mirror if abs(a.optimum.point.value - value) < SAME else a for a in attempts]
-    return attempts, [] if best_of(attempts) is mirror else [NOT_INVERTIBLE]
-
-
-class Search:
-    """The attempts at one problem."""
-
-    def __init__(self, problem: ConstrainedProblem, starts: Starts, seed: Any) -> None:
-        self.problem, self.likelihood, self.starts = problem, problem.objective, starts
-        self._baseline, self._scattered = _baseline(self.likelihood, starts), starts.scattered(seed)
-        self._astray = self._baseline + 2 * self.likelihood.n_statistics  # as if every mean were off by 1.4 sd
+    def portable(self) -> Callable[[Likelihood], Search]:
+        return partial(DirectSearch, given=self.starts.stated)
 
     def _ready(self, theta: np.ndarray) -> Point:
-        """The surface at a start; if that is far astray, with its means moved to the data first."""
+        """The point at a start; if that is far astray, with its means moved to the data first."""
         table = self.likelihood.table
         outside = (theta < table.lower) | (theta > table.upper)
         point = self.problem.evaluate(np.where(outside, table.inside(theta), theta))
@@ -96,17 +46,21 @@ class Search:
             return centred(self.problem, point, self.likelihood.structure.mean_parameters())
         return point
 
-    def random_starts(self) -> Iterator[Point]:
+    def further_starts(self) -> Iterator[Start]:
         """Until no more can be found that have a likelihood."""
         while True:
             draws = (self._ready(theta) for theta in itertools.islice(self._scattered, _DRAWS))
             if (point := next((point for point in draws if point.value < np.inf), None)) is None:
                 return
-            yield point
+            yield RANDOM, point.theta
 
-    def attempt(self, name: str, start: Point) -> Attempt:
-        """Descend from a start, and polish."""
-        return Attempt(name, self._polish(descend(self.problem, start).point))
+    def attempt(self, name: str, vector: np.ndarray) -> Attempt | None:
+        start = self.problem.evaluate(vector)
+        return self._finish(name, descend(self.problem, start).point) if start.value < np.inf else None
+
+    def _finish(self, name: str, point: Point) -> Attempt:
+        optimum = self._polish(point)
+        return Attempt(name, optimum, optimum.point.theta)
 
     def _polish(self, point: Point) -> OptimizeResult:
         """A parameter that has run far along an asymptote is first drawn back to where that begins."""
@@ -124,9 +78,7 @@ class Search:
         if not optimum.converged or optimum.curvature is None or optimum.curvature.at_bound.any():
             return True
         matrices = [(term, term.matrices(optimum.point.theta)) for term in self.likelihood.terms]
-        covs = [
-            stacks[role] for term, stacks in matrices for role in term.form.matrix_roles.covariances if role in stacks
-        ]
+        covs = [stacks[role] for term, stacks in matrices for role in term.covariances]
         return any((np.diagonal(stack, axis1=1, axis2=2) < 0).any() for stack in covs)
 
     def _from_automatic(self) -> Descent | None:
@@ -142,7 +94,7 @@ class Search:
         for violation, value, name, point in sorted(ranked, key=lambda entry: entry[:2]):
             held = [a.optimum.point.value for a in (*earlier, *attempts) if a.optimum.converged]
             if not held or (not violation and value < min(held) - SAME):
-                attempts.append(Attempt(name, self._polish(point)))
+                attempts.append(self._finish(name, point))
         return attempts
 
     def _on_fold(self, optimum: OptimizeResult) -> bool:
@@ -154,50 +106,24 @@ class Search:
         values = np.linalg.eigvalsh(root.T @ self.likelihood.metric(optimum.point.theta) @ root)
         return bool((values <= 1e-6 * values.max(initial=1.0)).any())
 
-    def _first_attempts(self) -> list[Attempt]:
+    def first_attempts(self) -> list[Attempt]:
         """From the model's start; also from the automatic one if that start is poor or its result in doubt."""
         first = self._ready(self.starts.stated)
         if not len(first.theta):
-            return [self.attempt(STATED, first)] if first.value < np.inf else []
+            return [self._finish(STATED, descend(self.problem, first).point)] if first.value < np.inf else []
         if first.value <= self._baseline:
-            attempts = [self.attempt(STATED, first)]
+            attempts = [self._finish(STATED, descend(self.problem, first).point)]
             doubt = self._in_doubt(attempts[0].optimum)
-            return attempts + (self._polished({_AUTOMATIC: self._from_automatic()}, attempts) if doubt else [])
+            return attempts + (self._polished({AUTOMATIC: self._from_automatic()}, attempts) if doubt else [])
         second = self._from_automatic()
         known = second.point if second is not None and second.settled else None
         rounds = MAX_ROUNDS if known is None else _SHORT
         from_stated = descend(self.problem, first, rounds=rounds, known=known) if first.value < np.inf else None
-        return self._polished({STATED: from_stated, _AUTOMATIC: second}, [])
+        return self._polished({STATED: from_stated, AUTOMATIC: second}, [])
 
-    def run(self, restarts: int) -> list[Attempt]:
-        """The first attempts, then random ones while there is reason to think that they may do better."""
-        likelihood, stated = self.likelihood, self.starts.stated
-        check_columns(likelihood)
-        attempts, points = self._first_attempts(), self.random_starts()
-        for _ in range(restarts if len(stated) else 0):
-            if self._finished(attempts) or (point := next(points, None)) is None:
-                break
-            attempts.append(self.attempt("a random restart", point))
-        if not attempts:
-            tried = ", nor at any other that was tried" if len(stated) else ""
-            raise EstimationError(
-                f"Model {likelihood.name!r} has no likelihood at its start{tried}: {likelihood.why_infeasible(stated)}."
-            )
-        return attempts
-
-    def attempt_from(self, name: str, theta: np.ndarray) -> Attempt | None:
-        return self.attempt(name, start) if (start := self.problem.evaluate(theta)).value < np.inf else None
-
-    def _finished(self, attempts: list[Attempt]) -> bool:
-        if not attempts:
-            return False
+    def finished(self, attempts: list[Attempt]) -> bool:
         best = best_of(attempts).optimum
         if best.converged:
             return not self._on_fold(best)
         agreed = sum(abs(attempt.optimum.point.value - best.point.value) < 0.01 for attempt in attempts) > 2
         return agreed or (best.stationary and bool(self.unidentified))  # no restart can mend those
-
-    @cached_property
-    def unidentified(self) -> list[str]:
-        """The parameters that are not identified at any values."""
-        return unidentified(self.problem, self.starts)

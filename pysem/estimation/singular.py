@@ -97,7 +97,7 @@ def _best_covariance(derivatives: MeanDerivatives, current: np.ndarray, cells: n
 
 def _tilted(likelihood: QuadratureLikelihood, theta: np.ndarray, scores: np.ndarray, idle: np.ndarray) -> np.ndarray:
     """With the free correlations of the `idle` effects, whose sds are 0, set so that those sds have a way down."""
-    population, table = likelihood.marginal.population, likelihood.marginal.pooled.table
+    population, table = likelihood.marginal.population, likelihood.marginal.table
     cor = population.cor[(population.cor[:, 0] < len(theta)) & idle[population.cor[:, 1:]].any(axis=1)]
     positions, tilted = cor[:, 0], theta.copy()
     for size in 0.5 ** np.arange(1, 8):

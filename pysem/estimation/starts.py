@@ -9,9 +9,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pysem.graph.nodes import Cells
-from pysem.models.base import GroupLikelihood
-from pysem.models.guesses import Description, Guess, describe, guesses
-from pysem.models.sem.likelihood import SemMatrices
+from pysem.protocols import Guess, UnitLikelihood
 from pysem.spec.parameters import ParameterTable
 
 
@@ -43,32 +41,21 @@ def _made_definite(cells: Cells, table: ParameterTable, theta: np.ndarray, open_
 class Starts:
     """The starts of a model whose terms are bound, to data or to a blank design."""
 
-    def __init__(
-        self, table: ParameterTable, terms: Sequence[GroupLikelihood], given: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, table: ParameterTable, terms: Sequence[UnitLikelihood], given: np.ndarray | None = None) -> None:
         self.table, self.terms, self._given = table, terms, table.given if given is None else given
-
-    @cached_property
-    def descriptions(self) -> list[Description]:
-        return [describe(term) for term in self.terms]
-
-    @cached_property
-    def _guesses(self) -> list[dict[str, Guess]]:
-        with np.errstate(all="ignore"):
-            return [guesses(term, data) for term, data in zip(self.terms, self.descriptions, strict=True)]
 
     @cached_property
     def _direct(self) -> Guess:
         """For each parameter that is a cell of some role, the mean of those cells' guesses; else NaN."""
         sums, position = np.zeros((3, len(self.table.names))), self.table.position
-        for term, data, found in zip(self.terms, self.descriptions, self._guesses, strict=True):
-            for role, guess in found.items():
-                for cells in term.form.plain_cells(role):
+        for term in self.terms:
+            for key, guess in term.guesses.items():
+                if key not in term.roles.nodes:
+                    sums[:, position[key]] += np.array([*guess, 1])
+                    continue
+                for cells in term.form.plain_cells(key):
                     for index, name in cells.names.items():
                         sums[:, position[name]] += guess.value.flat[index], guess.unit.flat[index], 1
-            if isinstance(term.form, SemMatrices):
-                for name, _, column in term.form.saturated_means():
-                    sums[:, position[name]] += data.mean[column], 0.1 * data.sd[column], 1
         with np.errstate(invalid="ignore"):
             return Guess(sums[0] / sums[2], sums[1] / sums[2])
 
@@ -76,10 +63,10 @@ class Starts:
         """How far the roles are from their guesses, in units; covariance matrices as log variances and correlations."""
         parts = []
         with np.errstate(all="ignore"):
-            for term, found in zip(self.terms, self._guesses, strict=True):
+            for term in self.terms:
                 matrices = term.matrices(theta)
-                for role, (value, unit) in found.items():
-                    stack = matrices[role][:: max(1, len(matrices[role]) // 20)]
+                for role in filter(matrices.__contains__, term.guesses):
+                    (value, unit), stack = term.guesses[role], matrices[role][:: max(1, len(matrices[role]) // 20)]
                     distance = np.arcsinh(np.where(unit > 0, (stack - value) / unit, 0.0))
                     if role in term.form.matrix_roles.covariances:
                         ratio = np.diagonal(stack, axis1=1, axis2=2) / np.diag(value)

@@ -144,3 +144,8 @@ def predicted(
             limit[:, column] = _response_quantile(distribution, weights[..., 0], signal, values, 0.5 + side * level / 2)
     states = stacked([c.states for c in components])
     return [*mixed_moments(weights, gaussian.mean, variance), *limits, *mixed_moments(weights, *states[:2])]
+
+
+def standard_deviation(variance: np.ndarray) -> np.ndarray:
+    """NaN for a negative variance, which an improper solution can give."""
+    return np.sqrt(np.where(variance >= 0, variance, np.nan))

@@ -66,7 +66,7 @@ def _derivatives(outputs: Sequence[Node], label: str, variants: Variants) -> lis
 def with_columns(
     system: System, labels: Sequence[str], variants: Mapping[Cells, list[Cells]]
 ) -> tuple[System, Variants]:
-    """The system with a further column of c, d and x0 for each label, their derivative in it; see kernels/kalman/filter.py."""
+    """The system with a further column of c, d and x0 for each label, their derivative in it."""
     if not labels:
         return system, dict(variants)
     means, variants = [getattr(system, role) for role in _MEANS], dict(variants)

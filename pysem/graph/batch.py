@@ -10,6 +10,7 @@ from pysem.graph.nodes import Cells
 from pysem.spec.parameters import ParameterTable
 
 SUBJECT = ("subject",)  # the name of a column that numbers the subjects, if some parameters are their own
+JUMP = ("jump",)  # the name of a column that is 0 in rows added only to be looked at, where no impulse acts
 INTERVAL = ("interval",)  # the name of a column that holds the time since the row before
 
 

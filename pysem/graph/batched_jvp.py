@@ -1,6 +1,6 @@
 """A list of steps under a complex step in many directions at once, so that Python's overhead is paid once.
 
-Each stack gets its slices over again for every direction that moves it, its *lanes*, and once more unmoved if some
+Each stack gets its slices over again for every direction that moves it, its *copies*, and once more unmoved if some
 direction does not.
 """
 
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pysem.algebra.adjoints import ADJOINTS
 from pysem.algebra.stacks import scatter, take_slices
 from pysem.autodiff.primitive import STEP, Primitive, Tangents
 from pysem.autodiff.replay import Instruction, backward, forward
@@ -24,7 +25,7 @@ class BatchedJvp:
         self._held, self._outputs, self._count = list(held), outputs, len(moves)
         self._still, self._steps = list[Instruction](), list[Instruction]()  # on real numbers; widened
         self._shapes = {slot: value.shape for slot, value in enumerate(held) if value is not None}
-        self._copies: dict[int, np.ndarray] = {}  # by slot; the unmoved lane is number n_direction
+        self._copies: dict[int, np.ndarray] = {}  # by slot; the unmoved copy is number n_direction
         reach: dict[int, np.ndarray] = {}
         for step in steps:
             self._shapes[step.out] = step.shape
@@ -57,14 +58,14 @@ class BatchedJvp:
         return step._replace(function=function, args=args, static=static)
 
     def _copy_of(self, slot: int, copies: np.ndarray) -> np.ndarray:
-        """Where a slot holds some lanes."""
+        """Where a slot holds some copies."""
         held_copies = self._copies[slot]
         where = np.full(self._count + 1, len(held_copies) - 1)
         where[held_copies] = np.arange(len(held_copies))
         return where[copies]
 
     def _laid_out(self, slot: int, copies: np.ndarray, depth: int) -> int:
-        """A slot that holds this one with `depth` slices for each of the lanes, or that broadcasts to that."""
+        """A slot that holds this one with `depth` slices for each of the copies, or that broadcasts to that."""
         n_slice, moving = self._shapes[slot][0], slot in self._copies
         if moving and n_slice == depth and np.array_equal(self._copies[slot], copies):
             return slot
@@ -73,7 +74,7 @@ class BatchedJvp:
         where = self._copy_of(slot, copies) if moving else 0 * copies
         index = (where[:, None] * n_slice + np.arange(depth) % n_slice).ravel()
         self._held.append(None)
-        step = Instruction(take_slices, (slot,), (index,), (0,), len(self._held) - 1, ())
+        step = Instruction(take_slices, (slot,), (index,), (0,), len(self._held) - 1, (), ADJOINTS[take_slices])
         (self._steps if moving else self._still).append(step)
         return step.out
 

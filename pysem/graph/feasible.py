@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pysem.autodiff.finite_differences import differences
+
 _STEPS = 30
 
 
@@ -19,9 +21,8 @@ def on_equalities(functions: Sequence[Callable[[Any], Any]], probes: Sequence[np
     for theta in probes:
         sizes = np.abs(theta)
         for _ in range(_STEPS):
-            here = excess(theta)
-            changes = [excess(theta + move) - here for move in np.diag(1e-7 * sizes)]
-            slopes = np.reshape(changes, (-1, len(here))).T / 1e-7
+            here, changes, _ = differences(excess, theta, np.diag(1e-7 * sizes), central=False)
+            slopes = changes.T / 1e-7
             if not np.isfinite(slopes).all():
                 return []
             if (np.abs(here) <= 1e-14 * np.abs(slopes).sum(axis=1)).all():

@@ -139,3 +139,11 @@ def in_order(outputs: Iterable[Node]) -> list[Node]:
 def parameters_of(outputs: Iterable[Node]) -> set[str]:
     """The names of the parameters that the outputs mention."""
     return {name for node in in_order(outputs) if isinstance(node, Cells) for name in node.names.values()}
+
+
+def reach_of(feeds: np.ndarray) -> np.ndarray:
+    """[i, j]: state j is state i, or leads to it."""
+    reach = feeds | np.eye(len(feeds), dtype=bool)
+    for _ in range(len(feeds).bit_length()):
+        reach = (reach.astype(float) @ reach) > 0
+    return reach

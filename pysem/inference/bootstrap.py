@@ -13,16 +13,15 @@ from pysem.inference.replicates import replicate
 from pysem.inference.resampling import choose_scheme, refit, resampled
 from pysem.inference.solution import Solution
 from pysem.objectives.ml import Likelihood
-from pysem.prediction.requests import count
+from pysem.runtime.arguments import count
 from pysem.spec.parts import checked_level
 from pysem.spec.tree import Tree
-from pysem.structure import Structure
 
 
 def _prepare(
     tree: Tree, theta: np.ndarray, method: str, importance: int
 ) -> Callable[[np.random.Generator], np.ndarray]:
-    likelihood = Likelihood(Structure(tree))
+    likelihood = Likelihood.of(tree)
 
     def once(rng: np.random.Generator) -> np.ndarray:
         result = refit(likelihood, theta, resampled(likelihood, theta, method, rng), importance)
@@ -41,7 +40,7 @@ class Bootstrap(Tabular):
     @property
     def params(self) -> pd.DataFrame:
         """A row per replication."""
-        return pd.DataFrame(self._draws.copy(), columns=self._solution.likelihood.table.names)
+        return pd.DataFrame(self._draws.copy(), columns=self._solution.table.names)
 
     @property
     def n_failed(self) -> int:
@@ -87,7 +86,7 @@ def bootstrap(solution: Solution, n: int, method: str | None, seed: Any, n_jobs:
     likelihood, n = solution.likelihood, count(n, "n")
     if solution.estimate.failure is not None:
         raise EstimationError(
-            f"Model {likelihood.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
+            f"Model {solution.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
         )
     method = choose_scheme(likelihood, method)
     args = likelihood.structure.tree, solution.theta, method, solution.estimate.importance

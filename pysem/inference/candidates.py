@@ -1,6 +1,5 @@
 """A model in which every cell of every matrix is a parameter of its own, for modification indices."""
 
-import copy
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysem.graph.matrices import ModelMatrices
 from pysem.graph.nodes import Cells, in_order
-from pysem.models.base import ModelMatrices
+from pysem.objectives.constraints import constraints_of
 from pysem.objectives.ml import Likelihood
-from pysem.optimize.problem import VectorConstraint, constraints_of
+from pysem.optimize.problem import VectorConstraint
+from pysem.protocols import LinearSeries
 from pysem.spec.cells import SYMMETRIC
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import Entry
@@ -83,7 +84,7 @@ def release(likelihood: Likelihood, theta: np.ndarray) -> Released:
     terms_variants = []
     for term in likelihood.terms:
         form, variants = term.form, {leaf: list(versions) for leaf, versions in term.form.groups.variants.items()}
-        diffuse = "diffuse" in getattr(term, "kinds", ())
+        diffuse = isinstance(term, LinearSeries) and "diffuse" in term.kinds
         delicate = set(in_order([form.roles["A"], form.roles["C"]])) if diffuse else set()
         for leaf, group, version, owner in _owned(form):
             scope, matrix = version.source
@@ -110,12 +111,10 @@ def release(likelihood: Likelihood, theta: np.ndarray) -> Released:
     for row, source in enumerate(sources, len(theta)):
         if isinstance(source, str):
             tie[row, table.position[source]] = 1.0
-    wide = copy.copy(likelihood)
-    wide.table = replace(table, free=table.free | {name: Entry(True) for name in names})
-    wide.terms = [
-        term.released(wide.table, variants) for term, variants in zip(likelihood.terms, terms_variants, strict=True)
-    ]
+    wider = replace(table, free=table.free | {name: Entry(True) for name in names})
+    terms = [term.released(wider, variants) for term, variants in zip(likelihood.terms, terms_variants, strict=True)]
+    wide = Likelihood(likelihood.structure, terms, wider)
     shared = Counter(source for source in sources if isinstance(source, str))
     restricted = [cell for cell in cells if cell.kind == "fixed" or shared[cell.name] > 1]
     candidates = [cell for cell in restricted if np.isfinite(phi[cell.position])]
-    return Released(wide, constraints_of(likelihood, (wide.table, by_leaf)), phi, tie, candidates)
+    return Released(wide, constraints_of(likelihood.structure, (wider, by_leaf)), phi, tie, candidates)

@@ -1,6 +1,5 @@
 """Whether two fits' likelihoods can be compared, and whether their test is on a boundary."""
 
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -8,12 +7,8 @@ import numpy as np
 
 from pysem.errors import SpecificationError, listing
 from pysem.inference.solution import Solution
-from pysem.kernels.kalman.arrays import System
-from pysem.kernels.kalman.likelihood import design_system, errors
-from pysem.kernels.kalman.passes import tapes
-from pysem.models.sem.likelihood import SemLikelihood
-from pysem.models.statespace.kalman import KalmanLikelihood
 from pysem.objectives.ml import Likelihood
+from pysem.protocols import LinearSeries, offering
 from pysem.spec.matrix import Matrix
 from pysem.structure import variance_labels
 
@@ -22,7 +17,7 @@ def _values(likelihood: Likelihood) -> np.ndarray:
     """Every observed number, sorted, so that neither the order of rows nor wide against long form matters."""
     parts: list[Any] = []
     for term in likelihood.terms:
-        moments = term.moments if isinstance(term, SemLikelihood) else None
+        moments = term.moments
         parts += [term.rows.y[term.rows.seen]] if moments is None else [moments.cov.ravel(), [moments.n]]
         if moments is not None and moments.means is not None:
             parts.append(moments.means)
@@ -41,7 +36,7 @@ def _series(likelihood: Likelihood) -> list[bytes]:
     """Each series' rows with data, in time order, as a string; none unless every group is a time series."""
     found = []
     for term in likelihood.terms:
-        if not isinstance(term, KalmanLikelihood):
+        if term.form.timing == "none":
             return []
         y, used = np.nan_to_num(np.sort(term.rows.y, axis=1).astype(np.float32)), np.any(term.rows.seen, axis=1)
         found += [y[first:stop][used[first:stop]].tobytes() for first, stop in pairwise(term.rows.starts)]
@@ -62,21 +57,18 @@ def _same_data(a: Likelihood, b: Likelihood) -> bool:
 
 
 def _diffuse_part(likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:
-    """With X the reach of the diffuse states: its rank, log|X'X|, and the data's residual sum of squares on it."""
+    """`LinearSeries.diffuse_reach`, over all terms."""
     out = np.zeros(3)
     for term in likelihood.terms:
-        if not isinstance(term, KalmanLikelihood) or not len(term.panel.diffuse):
+        if isinstance(term, LinearSeries) and "diffuse" in term.kinds:
+            out += term.diffuse_reach(theta)
+        else:
             out[2] += np.nansum(term.rows.y**2)
-            continue
-        system = design_system(System(*term.program(theta)))
-        out[0] += sum((tape.forced >= 0).sum() for _, tape in tapes(term.panel.design, system))
-        for _, v, f, diffuse in errors(replace(term.panel.design, y=term.panel.y), system):
-            out[1:] += np.log(f).sum() + (0.0 if diffuse is None else diffuse.sum()), (v * v / f).sum()
     return out
 
 
 def _diffuse_difference(a: Solution, b: Solution) -> str | None:
-    marginal = [any(term.marginal for term in s.likelihood.terms) for s in (a, b)]
+    marginal = [any(term.marginal for term in offering(s.likelihood.terms, LinearSeries)) for s in (a, b)]
     here, there = (_diffuse_part(s.likelihood, s.theta) for s in (a, b))
     if here[0] != there[0]:
         return f"one sets aside {here[0]:.0f} observations for its diffuse states and the other {there[0]:.0f}"
@@ -132,15 +124,15 @@ def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> l
     """What a constraint holds on a bound or at a variance of 0, and what has no first-order effect under the null,
     as a path that enters squared has none at 0.
     """
-    table, curvature = large.likelihood.table, large.estimate.optimum.curvature
+    table, curvature = large.table, large.estimate.optimum.curvature
     if curvature is None or not set(table.names) <= set(values):
         return []
     null = np.array([values[name] for name in table.names])
-    tested = np.array([name not in small.likelihood.table.free for name in table.names])
+    tested = np.array([name not in small.table.free for name in table.names])
     sizes = [np.linalg.norm(large.likelihood.information_root(null), axis=0), curvature.scale]
-    flagged = tested & (sizes[0] < 1e-8 * sizes[1]) & ~np.isin(table.names, large.likelihood.structure.population.added)
+    flagged = tested & (sizes[0] < 1e-8 * sizes[1]) & ~np.isin(table.names, large.structure.population.added)
     if small.estimate.n_equalities > large.estimate.n_equalities:
-        is_variance = np.isin(table.names, variance_labels(large.likelihood.structure))
+        is_variance = np.isin(table.names, variance_labels(large.structure))
         lower = np.where(is_variance, np.maximum(table.lower, 0), table.lower)
         flagged |= (np.minimum(np.abs(null - lower), table.upper - null) * curvature.scale < 1e-5) & ~curvature.at_bound
     return [name for name, flag in zip(table.names, flagged, strict=True) if flag]
@@ -148,10 +140,10 @@ def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> l
 
 def on_boundary(small: Solution, large: Solution) -> list[str]:
     """What the smaller model holds at the edge of the larger one's range: a bound, or a variance of 0."""
-    found, table, theirs = [], large.likelihood.table, small.likelihood.table
+    found, table, theirs = [], large.table, small.table
     values = dict(zip(theirs.names, small.theta, strict=True))  # the smaller model in the larger one's terms
-    scopes = small.likelihood.structure.scopes
-    variances = variance_labels(large.likelihood.structure)
+    scopes = small.structure.scopes
+    variances = variance_labels(large.structure)
     for name, entry in table.free.items():
         if name in theirs.free:
             continue
@@ -164,7 +156,7 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
                 value = None if cell.free or cell.formula else cell.value
             elif isinstance(other, Matrix) and max(other.shape) < max(place.matrix.shape):  # a state or factor is gone
                 value = 0.0
-        if value is None and name in large.likelihood.structure.population.added and not name.startswith("cor_"):
+        if value is None and name in large.structure.population.added and not name.startswith("cor_"):
             value = 0.0  # the effect does not vary, or has no such predictor
         if value is not None:
             values[name] = value

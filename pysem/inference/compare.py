@@ -15,9 +15,8 @@ from pysem.inference.resampling import refit, resampled
 from pysem.inference.solution import Solution
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import group_order
-from pysem.prediction.requests import count
+from pysem.runtime.arguments import count
 from pysem.spec.tree import Tree
-from pysem.structure import Structure
 
 _TIE = 1e-4  # a smaller model may fit better by this much through rounding
 
@@ -44,7 +43,7 @@ def _paired(small: Likelihood, large: Likelihood) -> dict[str, str]:
 def _prepare(
     trees: Sequence[Tree], thetas: Sequence[np.ndarray], importance: int
 ) -> Callable[[np.random.Generator], float]:
-    small, large = (Likelihood(Structure(tree)) for tree in trees)
+    small, large = (Likelihood.of(tree) for tree in trees)
     pairs = _paired(small, large)
 
     def transplanted(name: str, drawn: Data) -> Data:
@@ -71,10 +70,7 @@ def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, i
     draws = np.array(replicate(_prepare, args, n, *options))
     good = draws[~np.isnan(draws)]
     if len(good) < n:
-        warn(
-            f"{n - len(good)} of {n} bootstrap replications for {small.likelihood.name!r} did not converge, and are not "
-            "counted."
-        )
+        warn(f"{n - len(good)} of {n} bootstrap replications for {small.name!r} did not converge, and are not counted.")
     n_beyond = np.count_nonzero(good >= small.estimate.value - large.estimate.value - _TIE)
     return (1 + n_beyond) / (1 + len(good)) if len(good) else np.nan
 
@@ -82,7 +78,7 @@ def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, i
 def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool]) -> dict[str, float]:
     small, large = sorted((base, other), key=lambda solution: solution.n_free)
     chi2, df = small.estimate.value - large.estimate.value, large.n_free - small.n_free
-    names = repr(small.likelihood.name), repr(large.likelihood.name)
+    names = repr(small.name), repr(large.name)
     if df == 0:  # not nested: only the information criteria apply
         return {"chi2_df": 0}
     if chi2 < -_TIE:
@@ -116,7 +112,7 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
         )
     rows, index = [], []
     for i, solution in enumerate(solutions):
-        name = solution.likelihood.name
+        name = solution.name
         index.append(name if name not in index else f"{name} ({i + 1})")
         rows.append({
             "n_params": len(solution.theta), "minus2ll": solution.estimate.value, "df": solution.df,

@@ -1,11 +1,12 @@
 """The subjects' own parameters in a fit: their distribution given the data, with the estimates taken as known."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pysem.autodiff.finite_differences import differences
 from pysem.errors import EstimationError, SpecificationError
 from pysem.inference.solution import Solution
 from pysem.kernels.gaussian import covariance_root
@@ -24,7 +25,7 @@ class Effects:
     """Of a fit with random effects."""
 
     def __init__(self, solution: Solution) -> None:
-        solution.likelihood.structure.need_effects()
+        solution.structure.need_effects()
         assert isinstance(solution.searched, QuadratureLikelihood) and solution.estimate.searched is not None
         self._solution, self._integrated, self._u = solution, solution.searched, solution.estimate.searched.point.theta
         self.subjects, self.population = self._integrated.marginal.subjects, self._integrated.marginal.population
@@ -98,19 +99,18 @@ class Effects:
         """By the delta method, with derivatives from differences."""
         theta, curvature = self._solution.theta, self._solution.estimate.optimum.curvature
         moves = np.diag(1e-4 / curvature.scale if curvature is not None else np.zeros(len(theta)))
-        here, above, below = (natural_moments(self.population, np.atleast_2d(theta + x)) for x in (0, moves, -moves))
+        here, changes, _ = differences(partial(natural_moments, self.population), theta, moves, stacked=True)
         with np.errstate(all="ignore"):
-            changes = np.where(np.abs(above - below) < 1e-13 * np.abs(here), 0.0, above - below)
-            jacobian = changes.T / (2 * np.diag(moves))
+            jacobian = np.where(np.abs(changes) < 1e-13 * np.abs(here), 0.0, changes).T / np.diag(moves)
         if curvature is not None:  # a mean is known as well as its median is, also at an sd of 0
             jacobian[: len(self.population.labels), curvature.at_bound] = 0.0
         se = np.sqrt(np.diag(self._solution.covariance(jacobian, cov)).clip(0))
-        return pd.DataFrame({"estimate": here[0], "se": se}, natural_index(self.population))
+        return pd.DataFrame({"estimate": here, "se": se}, natural_index(self.population))
 
 
 def normal_draws(solution: Solution, n: int, rng: np.random.Generator) -> np.ndarray:
     """(n, n_param) from the estimates' normal distribution, in mirrored pairs and kept within the bounds."""
-    optimum, table = solution.estimate.optimum, solution.likelihood.table
+    optimum, table = solution.estimate.optimum, solution.table
     if optimum.curvature is None or solution.estimate.failure is not None:
         raise EstimationError(f"Bands need standard errors, but the fit did not converge: {solution.estimate.failure}.")
     moves = rng.standard_normal(((n + 1) // 2, optimum.curvature.root.shape[1])) @ optimum.curvature.root.T

@@ -7,31 +7,27 @@ from scipy.special import chdtrc, chndtr
 
 from pysem.errors import SpecificationError, listing, warn
 from pysem.inference.comparable import check_comparable
-from pysem.inference.implied import implied, residuals, row_means, sample
+from pysem.inference.implied import residuals
 from pysem.inference.solution import Solution
-from pysem.models.base import GroupLikelihood
-from pysem.models.linear.saturated import Reference, SampleMoments, of_moments, of_rows
-from pysem.models.sem.likelihood import SemLikelihood
-from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.protocols import MomentStructure, Reference, SampleMoments
 
 _ADVICE = "Fit the reference models yourself, and pass them as fit_indices(saturated=..., independence=...)."
 
 
-def _check_standard(term: GroupLikelihood, theta: np.ndarray) -> None:
+def _check_standard(term: MomentStructure, theta: np.ndarray) -> None:
     """Refuse a model that is not nested in the usual saturated one, a regression on its definition variables."""
-    if not isinstance(term, SemLikelihood) and not (isinstance(term, KalmanLikelihood) and term.is_static):
+    if (spread := term.spread) is None:
         raise SpecificationError(
             f"Model {term.roles.model!r} is a time series, which has no one saturated model. {_ADVICE}"
         )
     if not term.rows.columns:
         return
     rows = term.rows.seen.any(axis=1)
-    spread = [term.form.cov] if isinstance(term, SemLikelihood) else [term.roles[role] for role in "CQR"]
     complete = not any(np.isnan(values[rows]).any() for values in term.rows.columns.values())
     linear = complete and not any(node.columns for node in spread)
     for group in range(len(term.rows.table.groups)) if linear else ():
         in_group = rows & (term.rows.group == group)
-        parts = np.column_stack(list(term.rows.columns.values())), row_means(term, theta)
+        parts = np.column_stack(list(term.rows.columns.values())), term.row_means(theta)
         X, means = (part[in_group] - part[in_group].mean(axis=0) for part in parts)
         X /= np.abs(X).max(axis=0).clip(1e-300)
         misfit = np.abs(means - X @ np.linalg.lstsq(X, means)[0]).max(axis=0)
@@ -43,35 +39,31 @@ def _check_standard(term: GroupLikelihood, theta: np.ndarray) -> None:
         )
 
 
-def _with_inputs(term: GroupLikelihood, group: int, theta: np.ndarray, observed: SampleMoments) -> list[np.ndarray]:
+def _with_inputs(term: MomentStructure, group: int, theta: np.ndarray, observed: SampleMoments) -> list[np.ndarray]:
     """The residuals that inputs add, as lavaan counts them: with the observed columns, and zeros among themselves."""
     rows = (term.rows.group == group) & term.rows.seen.any(axis=1)
     varying = [values[rows] for values in term.rows.columns.values() if np.ptp(values[rows])]
     X = np.column_stack(varying or [np.zeros((rows.sum(), 0))])
     assert observed.fitted is not None
-    z, misfit = (X - X.mean(axis=0)) / X.std(axis=0), observed.fitted - row_means(term, theta)[rows]
+    z, misfit = (X - X.mean(axis=0)) / X.std(axis=0), observed.fitted - term.row_means(theta)[rows]
     with_observed = z.T @ misfit / len(z) / np.sqrt(np.diag(observed.cov))
     return [with_observed.ravel(), np.zeros(z.shape[1] * (z.shape[1] + 3) // 2)]
 
 
-def _srmr(term: GroupLikelihood, group: int, theta: np.ndarray, observed: SampleMoments) -> float:
+def _srmr(term: MomentStructure, group: int, theta: np.ndarray, observed: SampleMoments) -> float:
     """Bentler's: the root mean square of the distinct standardised residuals, with the means if they are modelled."""
-    mean, cov = residuals(observed, *implied(term, group, theta), standardized=True)
+    mean, cov = residuals(observed, *term.implied(group, theta), standardized=True)
     cells = [cov[np.tril_indices(len(cov))], *([] if mean is None or term.form.added_parameters() else [mean])]
-    if isinstance(term, KalmanLikelihood) and term.rows.columns:
+    if term.form.timing != "none" and term.rows.columns:
         cells += _with_inputs(term, group, theta, observed)
     return float(np.sqrt(np.nanmean(np.concatenate(cells) ** 2)))
 
 
-def _among_predictors(term: GroupLikelihood, group: int) -> Reference:
+def _among_predictors(term: MomentStructure, group: int) -> Reference:
     """What freeing the covariances of the exogenous columns adds to the independence model."""
     if len(names := term.roles.expectation._options.get("exogenous", ())) < 2:
         return Reference(0.0, 0)
-    if (moments := term.rows.table.options._moments) is not None:
-        exogenous = of_moments(moments.of(term.form.observed, term.roles.model).of(names, term.roles.model))
-    else:
-        y = term.rows.y[term.rows.group == group][:, list(map(term.form.observed.index, names))]
-        exogenous = of_rows(y, y[:, :0], term.roles.model)
+    exogenous = term.sample(group, columns=names)
     saturated, independence = exogenous.saturated, exogenous.independence
     return Reference(saturated.minus2ll - independence.minus2ll, saturated.n_params - independence.n_params)
 
@@ -86,7 +78,7 @@ def _noncentrality(chi2: float, df: float, probability: float) -> float:
 def _given(solution: Solution, reference: Solution) -> Reference:
     check_comparable(solution, reference)
     if reference.estimate.failure is not None:
-        warn(f"The reference model {reference.likelihood.name!r} did not converge, so the fit indices may be wrong.")
+        warn(f"The reference model {reference.name!r} did not converge, so the fit indices may be wrong.")
     return Reference(reference.estimate.value, reference.n_free)
 
 
@@ -95,17 +87,16 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
     likelihood, theta = solution.likelihood, solution.theta
     if solution.estimate.failure is not None:
         warn(f"Model {likelihood.name!r} did not converge, so its fit indices may be wrong.")
-    groups = [(term, group) for term in likelihood.terms for group in range(len(term.rows.table.groups))]
     srmr, worst = np.nan, Reference(np.nan, 0)
     try:
-        solution.need_one_level("fit indices, unless you pass a `saturated` fit")
-        for term in likelihood.terms:
+        for term in (terms := solution.moment_terms("fit indices, unless you pass a `saturated` fit")):
             _check_standard(term, likelihood.table.probes[0])
     except SpecificationError:
         if saturated is None:
             raise
     else:
-        samples = [sample(term, group, covariates=True) for term, group in groups]
+        groups = [(term, group) for term in terms for group in range(len(term.rows.table.groups))]
+        samples = [term.sample(group, covariates=True) for term, group in groups]
         best, worst = (
             Reference(*map(sum, zip(*(getattr(s, kind) for s in samples), strict=True)))
             for kind in ("saturated", "independence")
@@ -120,8 +111,8 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
     base_df = best.n_params - worst.n_params if np.isfinite(worst.minus2ll) else np.nan
     if df < 0 or chi2 < -1e-3:
         raise SpecificationError(
-            f"Model {likelihood.name!r} has {solution.n_free} parameters and -2LL {solution.estimate.value:.4f}, against "
-            f"the saturated model's {best.n_params} and {best.minus2ll:.4f}, so it is not nested in that."
+            f"Model {likelihood.name!r} has {solution.n_free} parameters and -2LL {solution.estimate.value:.4f}, "
+            f"against the saturated model's {best.n_params} and {best.minus2ll:.4f}, so it is not nested in that."
         )
     chi2, n = max(chi2, 0.0), likelihood.n_rows
     excess = max(chi2 - df, 0.0) if df else 0.0
@@ -136,8 +127,8 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
         "cfi": 1 - excess / max(base_chi2 - base_df, excess, 1e-300), "tli": tli, **rmsea,
         "rmsea_p": 1 - chndtr(chi2, df, 0.05**2 * n * df) if df else np.nan, "srmr": srmr,
     }  # fmt: skip
-    if len(groups) > 1:
+    if (n_groups := sum(len(term.rows.table.groups) for term in likelihood.terms)) > 1:
         for name, value in rmsea.items():
-            indices[name.replace("rmsea", "rmsea_lavaan")] = value * np.sqrt(len(groups))
+            indices[name.replace("rmsea", "rmsea_lavaan")] = value * np.sqrt(n_groups)
     indices |= {"baseline_chi2": base_chi2, "baseline_df": base_df, "saturated_minus2ll": best.minus2ll, "n": n}
     return pd.Series(indices, dtype=float)

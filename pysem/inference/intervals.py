@@ -10,13 +10,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pysem.algebra.stacks import pick
+from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import SpecificationError, warn
 from pysem.estimation.invertibility import invertible
-from pysem.estimation.marginal_search import constrained
 from pysem.inference.profile import End, Profile
 from pysem.inference.solution import Solution
-from pysem.objectives.marginal import QuadratureLikelihood
-from pysem.optimize.problem import ConstrainedProblem, constraints_of, value_and_jacobian
 
 Row = tuple[str, float, float, float, str]  # name, lower, estimate, upper, note
 
@@ -31,7 +29,7 @@ class Quantity(NamedTuple):
 
 def quantities(solution: Solution, targets: Sequence[Any]) -> Iterator[Quantity]:
     """The cells of the targets, row by row; with no targets, every parameter."""
-    table = solution.likelihood.table
+    table = solution.table
     listed = (list, tuple, pd.Index, np.ndarray)
     flat = [part for target in targets for part in (target if isinstance(target, listed) else [target])]
     for target in flat if targets else table.names:
@@ -72,7 +70,7 @@ def _obstacle(solution: Solution, jacobian: np.ndarray) -> str:
 
 def wald_intervals(solution: Solution, targets: Sequence[Any], level: float, cov: Any) -> pd.DataFrame:
     """The estimate plus and minus z standard errors."""
-    rows, table = [], solution.likelihood.table
+    rows, table = [], solution.table
     for name, function, position in quantities(solution, targets):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
         reach, note = ndtri(0.5 + level / 2) * solution.standard_errors(function, cov)[0], ""
@@ -88,7 +86,7 @@ def _named_bound(solution: Solution, position: int | None, sign: float, end: End
     """A parameter's limit at its own bound, exactly and in those words."""
     if position is None:
         return end
-    table, estimate = solution.likelihood.table, solution.theta[position]
+    table, estimate = solution.table, solution.theta[position]
     side, bound = ("lower", table.lower[position]) if sign < 0 else ("upper", table.upper[position])
     reached = np.isfinite(bound) and abs(end.value - bound) <= 1e-7 * abs(estimate - bound)
     return End(bound, f"{side} limit: the parameter's bound") if reached else end
@@ -106,23 +104,19 @@ def _mirrored(solution: Solution, natural: Callable[[Any], Any], ends: Sequence[
 
 def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], Any]]:
     """The profile, and the map from its vector to the parameters."""
-    likelihood, optimum = solution.searched, solution.estimate.searched
-    if isinstance(likelihood, QuadratureLikelihood):  # limits are some way from the sites
-        likelihood, problem = likelihood.with_margin(), constrained(likelihood.with_margin())
-    else:
-        problem = ConstrainedProblem(likelihood, constraints_of(likelihood))
-    if optimum is not None:
-        optimum = replace(optimum, point=optimum.point._replace(value=likelihood.minus2ll(optimum.point.theta)))
-        solution = Solution(likelihood, replace(solution.estimate, optimum=optimum))
-    return Profile(solution, problem, rise), likelihood.natural
+    likelihood, estimate = solution.searched.with_margin(), solution.estimate
+    if (searched := estimate.searched) is not None:
+        point = searched.point._replace(value=likelihood.minus2ll(searched.point.theta))
+        estimate = replace(estimate, optimum=replace(searched, point=point))
+    return Profile(likelihood, estimate, rise), likelihood.natural
 
 
 def _sole_parameter(solution: Solution, quantity: Quantity) -> int | None:
     """The position of the one parameter that an expression depends on, if there is just one, and it has a bound."""
-    bounded = np.isfinite(solution.likelihood.table.lower) | np.isfinite(solution.likelihood.table.upper)
+    bounded = np.isfinite(solution.table.lower) | np.isfinite(solution.table.upper)
     if quantity.position is not None or not bounded.any():
         return None
-    slopes = [value_and_jacobian(quantity.function, theta)[1][0] for theta in solution.likelihood.table.probes]
+    slopes = [value_and_jacobian(quantity.function, theta)[1][0] for theta in solution.table.probes]
     moving = np.flatnonzero(np.any(np.array(slopes) != 0, axis=0))
     return int(moving[0]) if len(moving) == 1 and bounded[moving[0]] else None
 
@@ -146,7 +140,7 @@ def _mapped(solution: Solution, quantity: Quantity, position: int, limits: pd.Se
 @np.errstate(all="ignore")
 def _from_inside(solution: Solution, quantity: Quantity, level: float) -> Row | None:
     """For a quantity that is infinite, or infinitely steep, at a bound: with that bound moved a little way inwards."""
-    optimum, table = solution.estimate.optimum, solution.likelihood.table
+    optimum, table = solution.estimate.optimum, solution.table
     if optimum.curvature is None or solution.estimate.searched is not None or not optimum.curvature.at_bound.any():
         return None
     theta, margin = solution.theta, 1e-2 * optimum.curvature.at_bound / optimum.curvature.scale
@@ -156,7 +150,7 @@ def _from_inside(solution: Solution, quantity: Quantity, level: float) -> Row | 
         return None
     moved = replace(solution.estimate, optimum=replace(optimum, point=optimum.point._replace(theta=inside)))
     profile, sign = (
-        _profile(Solution(solution.likelihood, moved), ndtri(0.5 + level / 2) ** 2)[0],
+        _profile(replace(solution, estimate=moved), ndtri(0.5 + level / 2) ** 2)[0],
         np.sign(near - value),
     )
     far = profile.end(quantity.function, sign)
@@ -169,7 +163,7 @@ def _from_inside(solution: Solution, quantity: Quantity, level: float) -> Row | 
 
 def profile_intervals(solution: Solution, targets: Sequence[Any], level: float) -> pd.DataFrame:
     """The values at which -2LL, minimised over all else, has risen by the chi-square quantile."""
-    wanted, names = list(quantities(solution, targets)), solution.likelihood.table.names
+    wanted, names = list(quantities(solution, targets)), solution.table.names
     # Limits carry over through a monotone function, also to where it is infinite, as a log is at 0.
     sole = {number: _sole_parameter(solution, quantity) for number, quantity in enumerate(wanted)}
     through = {number: position for number, position in sole.items() if position is not None}

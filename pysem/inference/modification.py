@@ -9,11 +9,12 @@ import pandas as pd
 from autograd import grad, make_vjp
 from scipy.special import chdtrc
 
+from pysem.autodiff.finite_differences import differences
+from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import EstimationError
 from pysem.inference.candidates import Candidate, Released, release
 from pysem.inference.solution import Solution
 from pysem.optimize.curvature import Curvature
-from pysem.optimize.problem import value_and_jacobian
 
 _REDUNDANT = 1e-7  # a cell is not identified if the parameters explain all but this share of its curvature
 _TRUSTED = 0.75  # the observed curvature is used if neither it nor the expected one is below this share of the other
@@ -67,8 +68,8 @@ class _Scorer:
             return self._partial(along, self._slopes, column, _REDUNDANT)
         # At exactly 0 the cell may hide a diffuse state that it would reveal, so step off to either side.
         step = _STEP / np.sqrt(abs(along @ column))
-        above, below = (self._gradient(self.released.phi + side * step * along) for side in (1, -1))
-        return self._partial(along, 0.5 * (above + below), (above - below) / (2 * step), 1e-3)
+        slopes, first, second = differences(self._gradient, self.released.phi, [step * along], self._slopes)
+        return self._partial(along, slopes + 0.5 * second[0], first[0] / step, 1e-3)
 
     def expected(self, cells: list[Candidate]) -> np.ndarray:
         """Each cell's curvature by the expected information, which is never negative; 0 if it is not identified."""
@@ -87,7 +88,7 @@ class _Scorer:
 @np.errstate(all="ignore")
 def modification_indices(solution: Solution) -> pd.DataFrame:
     """See Fit.modification_indices."""
-    solution.need_one_level("modification indices")
+    solution.moment_terms("modification indices")
     optimum = solution.estimate.optimum
     if optimum.curvature is None or not optimum.stationary:
         raise EstimationError(

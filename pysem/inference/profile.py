@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from pysem.autodiff.primitive import value_and_jacobian
+from pysem.estimation.estimate import Estimate
 from pysem.estimation.starts import Starts
-from pysem.inference.solution import Solution
+from pysem.objectives.ml import ModelLikelihood
 from pysem.optimize.descent import Descent, descend, one_round, whitening
 from pysem.optimize.newton import drawn_back
-from pysem.optimize.problem import ConstrainedProblem, Point, VectorConstraint, scale_of, value_and_jacobian
+from pysem.optimize.problem import ConstrainedProblem, Point, VectorConstraint, scale_of
 
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 _ROUNDS = 3
@@ -39,7 +41,7 @@ class _Extreme(ConstrainedProblem):
     """Minimise `weight` times the quantity, with the ceiling on -2LL as one more inequality."""
 
     def __init__(self, base: ConstrainedProblem, quantity: Callable[[Any], Any], ceiling: float) -> None:
-        self.objective, self.lower, self.upper = base.objective, base.lower, base.upper
+        super().__init__(base.objective, base.constraints)
         self.equality = np.append(base.equality, False)
         self._base, self._quantity, self._ceiling = base, quantity, ceiling
         self.weight, self.origin = 1.0, 0.0
@@ -67,14 +69,14 @@ def _at_edge(value: float, sign: float) -> End:
 class Profile:
     """Limits for one fit, at a critical rise in -2LL. `found` keeps the points at which they were reached."""
 
-    def __init__(self, solution: Solution, problem: ConstrainedProblem, rise: float) -> None:
-        optimum, likelihood = solution.estimate.optimum, solution.likelihood
+    def __init__(self, likelihood: ModelLikelihood, estimate: Estimate, rise: float) -> None:
+        optimum, problem = estimate.optimum, likelihood.constrained()
         assert optimum.curvature is not None
-        self._problem, self._rise, self._estimates = problem, rise, solution.theta
-        self.best = self.lowest = solution.estimate.value
-        self._theta, self._metric, self._root = solution.theta, optimum.curvature.hessian, optimum.curvature.root
+        self._problem, self._rise, self._estimates = problem, rise, estimate.theta
+        self.best = self.lowest = estimate.value
+        self._theta, self._metric, self._root = estimate.theta, optimum.curvature.hessian, optimum.curvature.root
         on_ridge = optimum.curvature.involved(optimum.curvature.ridges)
-        lost = optimum.runaway | (on_ridge & (not solution.estimate.structural))
+        lost = optimum.runaway | (on_ridge & (not estimate.structural))
         if lost.any():  # far out on an asymptote a parameter has no gradient, and no search would bring it back
             automatic = Starts(likelihood.table, likelihood.terms).automatic
             self._theta = drawn_back(problem, self._theta, automatic, lost, 0.3 * rise / lost.sum())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pysem.prediction.simulate import generator
+from pysem.runtime.arguments import generator
 from pysem.runtime.progress import progress_bar
 from pysem.runtime.workers import Result, in_workers
 

@@ -8,20 +8,16 @@ import numpy as np
 from pysem.data.source import Data
 from pysem.errors import DataError, EstimationError, SpecificationError, suggest
 from pysem.estimation.estimate import Estimate
-from pysem.estimation.fitting import maximize_likelihood
-from pysem.inference.sandwich import MANY_GROUPS, subjects_of
+from pysem.estimation.fitting import MaximumLikelihood
 from pysem.kernels.gaussian import covariance_root
-from pysem.models.base import GroupLikelihood
-from pysem.models.sem.likelihood import SemLikelihood
-from pysem.models.spatial.likelihood import AreaLikelihood
 from pysem.multilevel.subjects import Subjects
-from pysem.objectives.ml import Likelihood
-from pysem.prediction.simulate import draw, filled_in, refuse_lagged
+from pysem.objectives.ml import MANY_GROUPS, Likelihood, subjects_of
+from pysem.prediction.simulate import filled_in, refuse_lagged
+from pysem.protocols import MomentStructure, UnitLikelihood
 from pysem.spec.tree import Tree
-from pysem.structure import Structure
 
 
-def _rows(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+def _rows(term: UnitLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
     """Within each group, among the rows with data. Filled values travel with their rows."""
     rows, datas = term.rows, []
     filled = filled_in(term, rows.table.datas, rows.columns)
@@ -31,7 +27,7 @@ def _rows(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator) ->
     return datas
 
 
-def _subjects(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+def _subjects(term: UnitLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
     """Within each group; where each group is one subject, among the groups."""
     table, datas, column = term.rows.table, [], "resampled subject"
     if table.options.subject is None or len(np.unique(table.subject)) == len(table.datas):
@@ -53,29 +49,29 @@ def _subjects(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator
     return datas
 
 
-def _parametric(term: GroupLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
+def _parametric(term: UnitLikelihood, theta: np.ndarray, rng: np.random.Generator) -> list[Data]:
     """From the fitted model, with the data's design and missing cells."""
-    if isinstance(term, SemLikelihood) and (moments := term.moments) is not None:
-        cov, mean = term.program(theta)
-        root = covariance_root(cov)
+    if isinstance(term, MomentStructure) and (moments := term.moments) is not None:
+        mean, cov = term.implied(0, theta)
+        root = covariance_root(cov[None])
         assert root is not None  # the data have a density at the estimates
-        y = mean[0, :, 0] + rng.standard_normal((moments.n, len(moments.cov))) @ root[0].T
+        y = mean + rng.standard_normal((moments.n, len(moments.cov))) @ root[0].T
         means = None if moments.means is None else y.mean(axis=0)
         return [Data.from_moments(np.atleast_2d(np.cov(y.T)), n=moments.n, means=means, names=moments.names)]
     refuse_lagged(term.form.observed, term.rows.columns)
-    y = np.where(term.rows.seen, draw(term, theta, rng)[0], np.nan)
+    y = np.where(term.rows.seen, term.draw(theta, rng)[0], np.nan)
     frames = filled_in(term, term.rows.table.datas, dict(zip(term.form.observed, y.T, strict=True)))
     return [data._with_frame(frame) for data, frame in zip(term.rows.table.datas, frames, strict=True)]
 
 
-SCHEMES: dict[str, Callable[[GroupLikelihood, np.ndarray, np.random.Generator], list[Data]]] = {
+SCHEMES: dict[str, Callable[[UnitLikelihood, np.ndarray, np.random.Generator], list[Data]]] = {
     "rows": _rows,
     "subjects": _subjects,
     "parametric": _parametric,
 }
 
 
-def _objection(likelihood: Likelihood, term: GroupLikelihood, method: str) -> str | None:
+def _objection(likelihood: Likelihood, term: UnitLikelihood, method: str) -> str | None:
     table, subjects = term.rows.table, subjects_of(term)
     if method == "rows" and likelihood.structure.population.labels:
         return "a subject's rows share its random effects"
@@ -83,8 +79,8 @@ def _objection(likelihood: Likelihood, term: GroupLikelihood, method: str) -> st
         return "it has only moments"
     if method == "rows" and term.form.timing != "none":
         return "the rows of a time series are not independent"
-    if method != "parametric" and isinstance(term, AreaLikelihood):
-        return "its areas are not independent"
+    if method != "parametric" and term.dependent:
+        return f"its {term.nature} are not independent"
     if method == "subjects" and subjects is None:
         return "it has fewer than two subjects"
     if method == "subjects" and subjects is not None and subjects.max() + 1 == len(table.datas):
@@ -131,10 +127,10 @@ def _with_data(tree: Tree, datas: Mapping[str, Data]) -> Tree:
 def refit(likelihood: Likelihood, theta: np.ndarray, datas: Mapping[str, Data], importance: int) -> Estimate | None:
     """The model fitted to other data, starting at `theta`; None unless that converges."""
     try:
-        other = Likelihood(Structure(_with_data(likelihood.structure.tree, datas)))
+        other = Likelihood.of(_with_data(likelihood.structure.tree, datas))
         if other.table.names != likelihood.table.names:  # a group has lost a column, and with it a saturated mean
             return None
-        result = maximize_likelihood(other, theta, importance=importance)
+        result = MaximumLikelihood(other, theta, importance=importance).run()
     except (DataError, EstimationError):  # a column may have become constant
         return None
     return result if result.failure is None else None

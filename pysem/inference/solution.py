@@ -1,4 +1,4 @@
-"""A problem with its estimate, and the delta method."""
+"""A model with its estimate, and the delta method."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,22 +9,46 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import EstimationError, SpecificationError, listing, warn
-from pysem.estimation.estimate import Estimate
+from pysem.estimation.estimate import Counts, Estimate
 from pysem.estimation.fitting import searched_likelihood
 from pysem.inference.sandwich import sandwich
-from pysem.models.latent_gaussian.likelihood import LaplaceLikelihood
-from pysem.objectives.ml import Likelihood
-from pysem.optimize.problem import value_and_jacobian
+from pysem.objectives.ml import Likelihood, ModelLikelihood
+from pysem.protocols import MomentStructure, all_offering
+from pysem.spec.parameters import ParameterTable
 from pysem.spec.parser import parse_relation
+from pysem.structure import Structure
+
+_ADVICE = " Use ps.compare() to weigh it against another model, and scores().residual_checks() to check it."
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What every method of inference starts from."""
+    """What every method of inference starts from. `bind` gives the likelihood, which needs the data."""
 
-    likelihood: Likelihood
+    structure: Structure
     estimate: Estimate
+    bind: Callable[[], Likelihood]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.bind().approximated("ep" if self.estimate.importance else "laplace")
+
+    @cached_property
+    def counts(self) -> Counts:
+        """They are saved with a fit whose data are not."""
+        return self.estimate.counts or Counts(
+            self.likelihood.n_rows, self.likelihood.n_statistics, self.likelihood.notes()
+        )
+
+    @property
+    def table(self) -> ParameterTable:
+        return self.structure.table
+
+    @property
+    def name(self) -> str:
+        return self.structure.tree.name
 
     @property
     def theta(self) -> np.ndarray:
@@ -37,7 +61,7 @@ class Solution:
 
     @property
     def df(self) -> int:
-        return self.likelihood.n_statistics - self.n_free
+        return self.counts.n_statistics - self.n_free
 
     def criterion(self, penalty: float) -> float:
         """-2LL plus a penalty for each parameter."""
@@ -45,32 +69,22 @@ class Solution:
 
     def function(self, expr: Any, covariates: Mapping[str, float] | None = None) -> Callable[[Any], Any]:
         """An expression as a function from the parameters to a 2-D array."""
-        structure = self.likelihood.structure
+        structure = self.structure
         node = structure.resolver.text(expr, "an expression")
         given = structure.checked_at(covariates, node.columns)
         return structure.function(node, repr(str(getattr(expr, "name", expr))), given)
 
     @cached_property
-    def searched(self) -> Likelihood:
+    def searched(self) -> ModelLikelihood:
         """The function that was minimised, of the vector of `Estimate.searched`."""
         return searched_likelihood(self.likelihood, self.estimate)
 
-    def need_gaussian(self, what: str) -> None:
-        """Refuse what holds only for independent Gaussian series."""
-        if any(isinstance(term, LaplaceLikelihood) for term in self.likelihood.terms):
-            self._refuse(what, "areas, or columns that are not Gaussian")
-
-    def need_one_level(self, what: str) -> None:
-        """Refuse also what would take the median subject for all of them."""
-        self.need_gaussian(what)
-        if self.estimate.integration is not None:
-            self._refuse(what, "RandomEffects")
-
-    def _refuse(self, what: str, reason: str) -> None:
-        raise SpecificationError(
-            f"Model {self.likelihood.name!r} has {reason}, so it has no {what}. Use ps.compare() to weigh it against "
-            "another model, and scores().residual_checks() to check it."
-        )
+    def moment_terms(self, what: str, median_subject: bool = False) -> list[MomentStructure]:
+        """The terms, for `what` needs their moments. With random effects those are only the `median_subject`'s."""
+        terms = all_offering(self.likelihood.terms, MomentStructure, what, _ADVICE)
+        if self.estimate.integration is not None and not median_subject:
+            raise SpecificationError(f"Model {self.name!r} has RandomEffects, so it has no {what}.{_ADVICE}")
+        return terms
 
     @cached_property
     def _sandwich(self) -> np.ndarray | None:
@@ -92,7 +106,7 @@ class Solution:
         return out
 
     def _checked_cov(self, cov: Any) -> np.ndarray:
-        names = self.likelihood.table.names
+        names = self.table.names
         if isinstance(cov, pd.DataFrame):
             if absent := [name for name in names if name not in cov.index or name not in cov.columns]:
                 raise SpecificationError(f"`cov` needs a row and a column for {listing(absent)}.")
@@ -132,7 +146,7 @@ class Solution:
             return np.zeros(len(jacobian), bool)
         centre, linear = np.ravel(function(self.theta)), np.linalg.norm(jacobian @ curvature.root, axis=1)
         moves = curvature.root @ np.random.default_rng(0).normal(0, 0.1, (curvature.root.shape[1], 5))
-        inwards = np.where(self.theta == self.likelihood.table.upper, -0.1, 0.1) / curvature.scale
+        inwards = np.where(self.theta == self.table.upper, -0.1, 0.1) / curvature.scale
         moves += (curvature.at_bound * inwards)[:, None]
         changes = [np.abs(np.ravel(function(self.theta + move)) - centre) for move in moves.T]
         change = np.median(np.nan_to_num(changes), axis=0)

@@ -7,44 +7,20 @@ import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 
-from pysem.algebra.eigen import if_stable
-from pysem.algebra.linear import solve_lyapunov
 from pysem.algebra.stacks import pick
 from pysem.errors import EstimationError
 from pysem.graph.batch import Batch
-from pysem.graph.nodes import Call, Node, call, zeros
 from pysem.graph.program import Program
 from pysem.inference.solution import Solution
-from pysem.models.base import GroupLikelihood, ModelMatrices
-from pysem.models.sem.likelihood import SemMatrices
-from pysem.models.statespace.matrices import StateSpaceMatrices
+from pysem.protocols import MomentStructure
 from pysem.spec.matrix import Matrix
 from pysem.spec.parameters import cell_label
 from pysem.spec.scope import Scope
 
 
-def _moments(form: ModelMatrices) -> tuple[Node, Node]:
-    """Columns of variances and of means, for the observed variables and then the latent ones.
-
-    For a state space they are the stationary variances given the inputs, so the means play no part.
-    """
-    if isinstance(form, StateSpaceMatrices):
-        A = Call(if_stable, (form.unit.A,), form.unit.A.shape, (form.continuous,))
-        P, C = Call(solve_lyapunov, (A, form.unit.Q), A.shape, (form.continuous,)), form.roles["C"]
-        variances = call("vstack", call("diag", C @ P @ C.T + form.roles["R"]), call("diag", P))
-        return variances, zeros(len(form.matrix_roles.names), 1)
-    assert isinstance(form, SemMatrices)
-    factors = form.factors
-    if factors is None or not len(factors.shown):
-        return call("diag", form.cov), form.mean
-    mean = factors.mean or zeros(factors.cov.shape[0], 1)
-    variances = call("vstack", call("diag", form.cov), call("diag", factors.cov).block(factors.shown))
-    return variances, call("vstack", form.mean, mean.block(factors.shown))
-
-
-def _variances(term: GroupLikelihood, batch: Batch) -> Callable[[Any], Any]:
+def _variances(term: MomentStructure, batch: Batch) -> Callable[[Any], Any]:
     """The variables' variances over the batch's rows, by the anatomy's numbering, as a function of the parameters."""
-    matrix_roles, program = term.form.matrix_roles, Program(_moments(term.form), batch)
+    matrix_roles, program = term.form.matrix_roles, Program(term.variances_and_means(), batch)
     weights = [np.bincount(axis.index) / len(axis.index) for axis in program.axes]
     latent = np.setdiff1d(np.arange(len(matrix_roles.names)), matrix_roles.observed)
     order = np.argsort(np.concatenate([matrix_roles.observed, latent]))
@@ -63,12 +39,12 @@ def _cell_name(scope: Scope, name: str, i: int, j: int) -> str:
     return f"{home.prefix}{name}[{i},{j}]"
 
 
-def _group_table(solution: Solution, term: GroupLikelihood, group: int, cov: Any) -> pd.DataFrame:
+def _group_table(solution: Solution, term: MomentStructure, group: int, cov: Any) -> pd.DataFrame:
     matrix_roles, roles, scope = term.form.matrix_roles, term.roles, term.form.groups.members[group]
-    has_data = term.rows.seen.any(axis=1) | (term.rows.table.options._moments is not None)
+    has_data = term.rows.seen.any(axis=1) | (term.moments is not None)
     batch = term.batch.subset(np.flatnonzero((term.rows.group == group) & has_data))
     variances = _variances(term, batch)
-    if isinstance(term.form, StateSpaceMatrices) and np.isnan(variances(solution.theta)).any():
+    if term.form.timing != "none" and np.isnan(variances(solution.theta)).any():
         raise EstimationError(f"Model {scope.name!r} is not stable, so its states have no variance to standardise by.")
     sides = {role: (to, to) for role, to in (matrix_roles.lags | matrix_roles.covariances).items()} | matrix_roles.paths
     candidates = (
@@ -120,10 +96,9 @@ def _group_table(solution: Solution, term: GroupLikelihood, group: int, cov: Any
 
 def standardized_solution(solution: Solution, group: str | None, cov: Any) -> pd.DataFrame:
     """See Fit.standardized."""
-    solution.need_gaussian("standardised solution")
-    likelihood = solution.likelihood
-    wanted = None if group is None else likelihood.structure.member(group)
-    groups = [(term, k) for term in likelihood.terms for k in range(len(term.form.groups.members))]
+    terms = solution.moment_terms("standardised solution", median_subject=True)
+    wanted = None if group is None else solution.structure.member(group)
+    groups = [(term, k) for term in terms for k in range(len(term.form.groups.members))]
     with np.errstate(all="ignore"):  # a negative variance gives NaN
         tables = [_group_table(solution, term, k, cov) for term, k in groups if wanted in (None, (term.form, k))]
     return pd.concat(tables, ignore_index=True)

@@ -72,9 +72,9 @@ class ConditionalGaussian(ABC):
     def vjp(self, change: Array | None) -> tuple[Sequence[Array], Array]:
         """The gradient, in the stacks and in the coefficients' root, of -2LL less change . alpha."""
 
+    @abstractmethod
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """n columns: how far draws of the observed cells' signals are from their means."""
-        raise NotImplementedError
 
     def effects(self) -> Array:
         """(n_unit, L, 1 + any) the linear parameters' mean, then a root of their covariance: w's part, then beta's."""

@@ -50,7 +50,7 @@ class LaplaceSolver:
     @np.errstate(all="ignore")
     def solve(self, vector: np.ndarray, coefficients: Coefficients) -> FieldSolution:
         """Raises LinAlgError where the field as a whole has no density."""
-        run, values_run = self.bound.program.run(vector), self.values.run(vector)
+        run, values_run = self.bound.program.vjp(vector), self.values.vjp(vector)
         field = self._field(run.stacks, coefficients)
         sites: Laplace | Propagated = find_mode(
             field, Responses(field.y, self.distributions, self.by_row(values_run.stacks))

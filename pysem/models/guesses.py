@@ -5,17 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysem.models.base import GroupLikelihood
-from pysem.models.sem.likelihood import SemLikelihood
+from pysem.graph.bound import BoundMatrices
+from pysem.protocols import Guess
 
 _COMMON = 0.5  # the share of an indicator's variance that is put down to the latent variables
-
-
-class Guess(NamedTuple):
-    """For each cell of a matrix, a value and the size of a plausible departure from it."""
-
-    value: np.ndarray
-    unit: np.ndarray
 
 
 class Description(NamedTuple):
@@ -27,19 +20,21 @@ class Description(NamedTuple):
     cor: np.ndarray
     persistence: np.ndarray  # the correlation of successive values
     spacing: float  # the typical time between them
+    signals: np.ndarray  # (n_row, n_obs) the data on their scale
 
 
-def describe(term: GroupLikelihood) -> Description:
+def describe(term: BoundMatrices, signals: np.ndarray) -> Description:
     """Rough moments from whatever cells there are; no row need be complete."""
     size = len(term.form.observed)
-    if isinstance(term, SemLikelihood) and (moments := term.moments) is not None:
+    if (moments := term.moments) is not None:
         sd = np.sqrt(np.diag(moments.cov))
         mean = np.zeros(size) if moments.means is None else moments.means
-        return Description(np.full(size, moments.n), mean, sd, moments.cov / np.outer(sd, sd), np.zeros(size), 1.0)
+        cor = moments.cov / np.outer(sd, sd)
+        return Description(np.full(size, moments.n), mean, sd, cor, np.zeros(size), 1.0, signals)
     rows = term.rows
     count = rows.seen.sum(axis=0)
-    mean = np.nansum(term.working, axis=0) / np.maximum(count, 1)
-    z = np.nan_to_num(term.working - mean)
+    mean = np.nansum(signals, axis=0) / np.maximum(count, 1)
+    z = np.nan_to_num(signals - mean)
     sd = np.sqrt((z * z).sum(axis=0) / np.maximum(count, 1))
     sd[sd == 0] = sd[sd > 0].mean() if sd.any() else 1.0
     z /= sd
@@ -51,13 +46,13 @@ def describe(term: GroupLikelihood) -> Description:
         if paired.any():
             gaps.append(np.median(np.diff(rows.time[seen])[paired]))
     cor = z.T @ z / np.maximum(rows.seen.T.astype(float) @ rows.seen, 1)
-    return Description(count, mean, sd, cor, persistence, float(np.median(gaps)) if gaps else 1.0)
+    return Description(count, mean, sd, cor, persistence, float(np.median(gaps)) if gaps else 1.0, signals)
 
 
-def _frequency(term: GroupLikelihood, data: Description, column: int) -> float:
+def _frequency(term: BoundMatrices, data: Description, column: int) -> float:
     """In radians, from where a column's autocorrelation first crosses zero, which noise does not move; else inf."""
     seen = np.flatnonzero(term.rows.seen[:, column])
-    z = (term.working[seen, column] - data.mean[column]) / data.sd[column]
+    z = (data.signals[seen, column] - data.mean[column]) / data.sd[column]
     series, time, before, then, lag = term.rows.series[seen], term.rows.time[seen], 1.0, 0.0, 1
     while lag < len(z) / 2 and (paired := series[lag:] == series[:-lag]).any():
         cor, when = np.array([z[lag:] * z[:-lag], time[lag:] - time[:-lag]]) @ paired / paired.sum()
@@ -70,7 +65,7 @@ def _frequency(term: GroupLikelihood, data: Description, column: int) -> float:
 class _PathModel:
     """All the variables, observed and latent, with the paths among them and a scale for each."""
 
-    def __init__(self, term: GroupLikelihood, data: Description) -> None:
+    def __init__(self, term: BoundMatrices, data: Description) -> None:
         matrix_roles, n = term.form.matrix_roles, len(term.form.matrix_roles.names)
         self.data, self.continuous = data, term.form.timing == "continuous"
         # Each holds the value where it is fixed or the user gave a start, and which cells are fixed.
@@ -173,7 +168,7 @@ class _PathModel:
         return Guess(cor * np.outer(sd, sd), 0.3 * np.outer(sd, sd))
 
 
-def guesses(term: GroupLikelihood, data: Description) -> dict[str, Guess]:
+def guess_roles(term: BoundMatrices, data: Description) -> dict[str, Guess]:
     """By role. The mean structure is guessed only where it is plain; estimation settles the rest in one step."""
     matrix_roles, picture = term.form.matrix_roles, _PathModel(term, data)
     found: dict[str, Guess] = {}

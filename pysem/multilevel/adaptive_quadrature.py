@@ -1,15 +1,16 @@
 """The integral over the random effects of subjects who have the same ones, in one term.
 
 With the N nonlinear effects first and the L linear ones after, the effects are mu + root @ (z, w) for standard normal
-z and w. `ConditionalLikelihood` integrates over w. What remains depends on z through the *location* x = mu + root[:, :N] @ z: the
-nonlinear effects, and the mean of the linear ones given those.
+z and w. `ConditionalLikelihood` integrates over w. What remains depends on z through the *location*
+x = mu + root[:, :N] @ z: the nonlinear effects, and the mean of the linear ones given those.
 
-A *site* is a quadratic that stands in for a subject's -2LL as a function of x. With the population it gives a normal
-distribution of z, on which the nodes of a rule are placed. So they follow the subject's posterior as the parameters
-move, also to an sd of 0, and the integral at fixed sites is a smooth function with an exact gradient.
+`SubjectModes` are quadratics that stand in for the subjects' -2LL as functions of x. With the population each gives a
+normal distribution of z, on which the nodes of a rule are placed. So they follow the subject's posterior as the
+parameters move, also to an sd of 0, and the integral at fixed modes is a smooth function with an exact gradient.
 """
 
 import zlib
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import autograd.builtins
@@ -22,10 +23,12 @@ from scipy.special import logsumexp, ndtr
 from pysem.algebra.elementwise import normal_cdf, normal_quantile
 from pysem.algebra.linear import chol, inv
 from pysem.multilevel.angles import Angles
-from pysem.multilevel.conditional import ConditionalLikelihood, Evaluation
+from pysem.multilevel.conditional import ConditionalLikelihood
+from pysem.multilevel.population import NormalPopulation
 from pysem.multilevel.quadrature import QuadratureRule
 from pysem.multilevel.subjects import Subjects
 from pysem.multilevel.truncation import stable_ranges
+from pysem.protocols import Evaluation
 
 _ROWS = 20_000  # in one call of the kernel, about
 _FAR = 8.0  # sds; a limit beyond this cuts nothing
@@ -94,12 +97,7 @@ class AdaptiveQuadrature:
 
     def cost(self, rule: QuadratureRule) -> float:
         """Of one evaluation, roughly in nanoseconds."""
-        n_obs, n_state = self._term.latent.for_filter.system.C.shape
-        per_row = 40 + 6 * n_state * (n_state + self.n_linear) * (n_state + n_obs) + 3 * n_obs * self.n_linear**2
-        per_row *= 12 if self._term.form.distributions else 1
-        if self._term.form.timing == "continuous":
-            per_row += 60 + 20 * n_state**3
-        return len(rule.nodes) * self.n_rows * per_row
+        return len(rule.nodes) * self.n_rows * self._term.row_cost(self.n_linear)
 
     def conditional(self, n_node: int) -> ConditionalLikelihood:
         """For this many nodes, in equal turns. Their values are the effects' and then the common parameters'."""
@@ -184,3 +182,28 @@ class AdaptiveQuadrature:
         mean = x + np.pad(out.moments[..., 0], [(0, 0), (0, 0), (self.n_nonlinear, 0)])
         lost = float((np.exp(rule.log_weights) @ np.isinf(out.value)).max())
         return Integral(-2 * total, raw_bar, weights, mean, out.moments[..., 1:], lost)
+
+
+def linear_effects(subjects: Subjects, excluded: Collection[str] = ()) -> np.ndarray:
+    """The effects in which the means of all rows are jointly affine, and on which no covariance depends."""
+    population, found = subjects.population, list[str]()
+    for label, link in zip(population.labels, population.links, strict=True):
+        if link.linear and label not in excluded and all(term.is_affine([*found, label]) for term in subjects.shared):
+            found.append(label)
+    return np.array([population.effect[label] for label in found], int)
+
+
+def linear_last(population: NormalPopulation, linear: np.ndarray) -> np.ndarray:
+    return np.argsort(np.isin(np.arange(len(population.labels)), linear), kind="stable")
+
+
+def integrators_of(subjects: Subjects, linear: np.ndarray) -> list[AdaptiveQuadrature]:
+    """The subjects by term and by which effects they have."""
+    found, order = [], linear_last(subjects.population, linear)
+    for i in range(len(subjects.shared)):
+        numbers = np.arange(*subjects.offsets[i : i + 2])
+        pattern = np.unique(subjects.members[numbers], axis=0, return_inverse=True)[1].ravel()
+        found += [
+            AdaptiveQuadrature(subjects, i, numbers[pattern == code], order, linear) for code in np.unique(pattern)
+        ]
+    return found

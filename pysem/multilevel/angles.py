@@ -9,7 +9,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from pysem.algebra.linear import chol
-from pysem.multilevel.population import Population
+from pysem.multilevel.population import NormalPopulation
 from pysem.spec.parameters import ParameterTable
 
 _JITTER = 1e-12  # lets a singular matrix be factorised
@@ -21,7 +21,9 @@ class Angles:
     Factors are lower triangular with the effects in `order`. Unless `used`, no correlation is replaced.
     """
 
-    def __init__(self, population: Population, table: ParameterTable, order: np.ndarray, used: bool = True) -> None:
+    def __init__(
+        self, population: NormalPopulation, table: ParameterTable, order: np.ndarray, used: bool = True
+    ) -> None:
         self._population, self.order, self.n = population, order, len(order)
         positions, rank = population.cor[:, 0], np.argsort(order)
         self._cells = np.sort(rank[population.cor[:, 1:]], axis=1)[:, ::-1]  # below the diagonal

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import roots_hermitenorm
 
-from pysem.multilevel.population import Population
+from pysem.multilevel.population import NormalPopulation
 
 _NODES, _TERMS = 120, 60
 
 
-def natural_index(population: Population) -> pd.MultiIndex:
+def natural_index(population: NormalPopulation) -> pd.MultiIndex:
     """The rows of `natural_moments`."""
     labels = population.labels
     rows = [(quantity, label) for quantity in ("mean", "sd") for label in labels]
@@ -19,7 +19,7 @@ def natural_index(population: Population) -> pd.MultiIndex:
 
 
 @np.errstate(all="ignore")
-def natural_moments(population: Population, thetas: np.ndarray) -> np.ndarray:
+def natural_moments(population: NormalPopulation, thetas: np.ndarray) -> np.ndarray:
     """For each row of `thetas`: the means, the sds, the correlations, and the means' derivatives in the predictors.
 
     With each effect expanded as the sum of a_n He_n(z) / sqrt(n!), a covariance is the sum of a_n b_n cor^n (Mehler).

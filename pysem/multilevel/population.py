@@ -5,14 +5,15 @@ from itertools import combinations
 
 import numpy as np
 
-from pysem.errors import SpecificationError
+from pysem.errors import EstimationError, SpecificationError
+from pysem.protocols import Population
 from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.links import Link
 from pysem.spec.parameters import ParameterTable, random_effects
 from pysem.spec.scope import Scope
 
 
-class Population:
+class NormalPopulation(Population):
     """Positions are in the *full* vector: the parameters, followed by the population's fixed values.
 
     There are n_effect effects; a model with no RandomEffects has none.
@@ -67,8 +68,23 @@ class Population:
         out[i, j] = out[j, i] = full[positions]
         return out
 
+    def root(self, full: np.ndarray) -> np.ndarray:
+        return full[self.sd, None] * np.linalg.cholesky(self.correlations(full))
+
+    def draw(self, full: np.ndarray, predictors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        values, vectors = np.linalg.eigh(self.correlations(full))
+        with np.errstate(all="ignore"):
+            means = self.means(full, predictors)
+        if values.min(initial=0.0) < -1e-10 or (full[self.sd] < 0).any() or not np.isfinite(means).all():
+            raise EstimationError(
+                "No subjects can be drawn at these values: each random effect must lie strictly within its bounds, "
+                "with an sd of at least 0, and their correlations must be possible together."
+            )
+        return (
+            means + rng.standard_normal(means.shape) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T * full[self.sd]
+        )
+
     def precision(self, full: np.ndarray) -> np.ndarray:
-        """The inverse of the effects' covariance."""
         inverse = np.linalg.inv(self.correlations(full)) if len(self.cor) else np.eye(len(self.labels))
         return inverse / np.outer(full[self.sd], full[self.sd])
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysem.autodiff.finite_differences import differences
 from pysem.multilevel.adaptive_quadrature import AdaptiveQuadrature, SubjectModes
 
 _STEP = 1e-5  # of the differences, in one subject's standard errors
@@ -25,13 +26,15 @@ def local_derivatives(
 ) -> LocalDerivatives:
     """At locations x (n, k), by differences of the gradient."""
     k = x.shape[1]
-    out = integrator.evaluate(common, x + np.vstack([np.zeros(k), np.diag(steps)])[:, None], root)
-    change = 0.5 * ((out.values_bar[1:] - out.values_bar[0]) / steps[:, None, None]).transpose(1, 0, 2)
-    value = np.where(np.isfinite(out.value).all(axis=0), out.value[0], np.inf)
-    change[np.isinf(value)] = 0.0
-    return LocalDerivatives(
-        value, 0.5 * out.values_bar[0, :, :k], 0.5 * (change[..., :k] + change[..., :k].mT), change[..., k:]
-    )
+
+    def value_and_slope(points: np.ndarray) -> np.ndarray:
+        out = integrator.evaluate(common, points, root)
+        return np.concatenate([out.value[..., None], 0.5 * out.values_bar], axis=2)
+
+    here, first, _ = differences(value_and_slope, x, np.diag(steps), central=False, stacked=True)
+    value = np.where(np.isfinite(first[..., 0]).all(axis=0), here[:, 0], np.inf)
+    change = np.where(np.isfinite(value)[:, None, None], first[..., 1:].transpose(1, 0, 2) / steps[:, None], 0.0)
+    return LocalDerivatives(value, here[:, 1 : 1 + k], 0.5 * (change[..., :k] + change[..., :k].mT), change[..., k:])
 
 
 def without_negative(precision: np.ndarray, scale: np.ndarray) -> np.ndarray:

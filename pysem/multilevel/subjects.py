@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pysem.data.table import plain_label
 from pysem.errors import DataError, EstimationError, SpecificationError, listing
-from pysem.kernels.gaussian import LOG_2PI
-from pysem.models.base import GroupLikelihood
-from pysem.models.statespace.kalman import KalmanLikelihood
-from pysem.multilevel.population import Population
-from pysem.multilevel.truncation import Truncation, doubtful_covariances, restricted_states, stability_truncation
+from pysem.multilevel.population import NormalPopulation
+from pysem.multilevel.truncation import Truncation, doubtful_covariances, stability_truncation
+from pysem.protocols import LinearSeries, UnitLikelihood, offering
+
+Term = TypeVar("Term", bound=UnitLikelihood)
 
 _REDRAWS = 2000
 _CUT_LIMIT = 0.05
@@ -32,10 +32,10 @@ def cut_caution(share: float | None) -> list[str]:
 class Subjects:
     """The subjects of some terms, numbered together in the order of the data. A group with no subject column is one.
 
-    `terms` take `Population.vector`; `shared` are the terms as they were, in which everyone is the median subject.
+    `terms` take `NormalPopulation.vector`; `shared` are the terms as they were, where everyone is the median subject.
     """
 
-    def __init__(self, population: Population, terms: Sequence[GroupLikelihood]) -> None:
+    def __init__(self, population: NormalPopulation, terms: Sequence[UnitLikelihood]) -> None:
         self.population, self.shared = population, list(terms)
         self._first_rows: list[np.ndarray] = []  # for each term, a row of the table for each of its subjects
         for term in terms:
@@ -50,13 +50,13 @@ class Subjects:
         self.has_data = np.bincount(np.concatenate([np.zeros(0, int), *observed]), minlength=self.n) > 0
         self.predictors = np.concatenate([self._predictors(i) for i in range(len(terms))])  # (n, n_beta)
 
-    def numbers(self, term: GroupLikelihood) -> np.ndarray:
+    def numbers(self, term: UnitLikelihood) -> np.ndarray:
         """(n_row,) the subjects of one of the terms, or of one on more rows of the same subjects."""
         i = [shared.form for shared in self.shared].index(term.form)
         codes = term.rows.table.subject
         return self.offsets[i] + pd.Index(codes[self._first_rows[i]]).get_indexer(pd.Index(codes[term.rows.source]))
 
-    def attach(self, term: GroupLikelihood) -> GroupLikelihood:
+    def attach(self, term: Term) -> Term:
         """One of the terms, or one on more rows of the same subjects, with the subjects' own parameters."""
         return term.with_effects(self.population.effect, self.numbers(term)) if self.population.labels else term
 
@@ -118,11 +118,9 @@ class Subjects:
     def log_likelihood(self, term_index: int, vector: np.ndarray) -> np.ndarray:
         """(n,) each subject's share of one term's."""
         term, numbers = self.terms[term_index], self.of_rows[term_index]
-        whole = (numbers == numbers[0]).all() or not term.independent_units().any()  # areas are one, under the first
-        if not self.population.labels and whole:
+        if not self.population.labels and (numbers == numbers[0]).all():
             return np.bincount(numbers[:1], [-0.5 * term.minus2ll(vector)], self.n)
-        shares = term.contributions(term.program(vector)) + LOG_2PI * term.rows.seen.sum(axis=1)
-        return -0.5 * np.bincount(numbers, shares, self.n)
+        return -0.5 * np.bincount(numbers[term.heads], term.by_series(vector), self.n)
 
     def check(self) -> None:
         """Refuse random effects that cannot be estimated."""
@@ -136,19 +134,18 @@ class Subjects:
                 raise DataError(
                     f"The random effect {label!r} needs at least two subjects. Pass their column as `subject` to Data."
                 )
-        if population.labels and any(term.rows.table.options._moments is not None for term in self.shared):
+        if population.labels and any(term.moments is not None for term in self.shared):
             raise DataError("Random effects need raw data, not a covariance matrix.")
-        for term in self.shared:
-            restricted_states(term, population)
+        for series in offering(self.shared, LinearSeries):
+            series.restricted_states(population)
 
     @cached_property
     def dynamics(self) -> list[Truncation]:
         """The tests of stability, for the terms that need one."""
         return [
             truncation
-            for shared, term, numbers in zip(self.shared, self.terms, self.of_rows, strict=True)
-            if isinstance(term, KalmanLikelihood)
-            for truncation in stability_truncation(shared, self.population, term.first_batch, numbers[term.heads])
+            for term, numbers in zip(self.terms, self.of_rows, strict=True)
+            for truncation in stability_truncation(term, self.population, term.batch, term.heads, numbers[term.heads])
         ]
 
     @cached_property
@@ -236,18 +233,8 @@ class Subjects:
         return found[0]
 
     def uncut(self, full: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(n, n_effect) effects on the link scale, from the normal population."""
-        population = self.population
-        values, vectors = np.linalg.eigh(population.correlations(full))
-        with np.errstate(all="ignore"):
-            means = population.means(full, self.predictors)
-        if values.min(initial=0.0) < -1e-10 or (full[population.sd] < 0).any() or not np.isfinite(means).all():
-            raise EstimationError(
-                "No subjects can be drawn at these values: each random effect must lie strictly within its bounds, "
-                "with an sd of at least 0, and their correlations must be possible together."
-            )
-        correlated = rng.standard_normal(means.shape) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        return means + correlated * full[population.sd]
+        """(n, n_effect) effects on the link scale, from the whole population."""
+        return self.population.draw(full, self.predictors, rng)
 
     def draw(self, full: np.ndarray, rng: np.random.Generator, test: Any = None) -> np.ndarray:
         """As `uncut`, drawing again any subject that fails a test; by default `stable`."""

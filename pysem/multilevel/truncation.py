@@ -8,14 +8,10 @@ from pysem.algebra.correlations import sdcor2cov
 from pysem.algebra.eigen import is_stable
 from pysem.algebra.elementwise import power
 from pysem.algebra.stacks import matmul, transpose
-from pysem.errors import SpecificationError
 from pysem.graph.batch import Batch
-from pysem.graph.nodes import Call, Cells, Node
+from pysem.graph.nodes import Call, Cells, Node, reach_of
 from pysem.graph.program import Program
-from pysem.models.base import GroupLikelihood
-from pysem.models.statespace.initial import reach_of, unit_root_states
-from pysem.models.statespace.kalman import KalmanLikelihood
-from pysem.multilevel.population import Population
+from pysem.protocols import LinearSeries, Population, UnitLikelihood
 
 
 def _proper(stack: np.ndarray) -> np.ndarray:
@@ -28,7 +24,7 @@ def _proper(stack: np.ndarray) -> np.ndarray:
     return (variances >= 0).all(axis=1) & (smallest > -1e-12)
 
 
-def _always_proper(term: GroupLikelihood, role: str, variances: Collection[str]) -> bool:
+def _always_proper(term: UnitLikelihood, role: str, variances: Collection[str]) -> bool:
     """Whether a covariance matrix is one by its form, or diagonal with only positive parameters and numbers on that."""
     if isinstance(node := term.roles[role], Call):
         first, last = node.args[0], node.args[-1]
@@ -45,32 +41,16 @@ def _always_proper(term: GroupLikelihood, role: str, variances: Collection[str])
     )
 
 
-def doubtful_covariances(term: GroupLikelihood, variances: Collection[str]) -> list[Node]:
+def doubtful_covariances(term: UnitLikelihood, variances: Collection[str]) -> list[Node]:
     """The covariance matrices that might not be valid, though the `variances` are positive."""
-    used = [role for role in term.form.matrix_roles.covariances if term.roles.get(role)]
-    used = [role for role in used if role != "P0" or "given" in getattr(term, "kinds", ())]
+    used = [role for role in term.form.matrix_roles.covariances if role in term.covariances]
     return [term.roles[role] for role in used if not _always_proper(term, role, variances)]
 
 
-def restricted_states(term: GroupLikelihood, population: Population) -> np.ndarray:
-    """The states whose dynamics must be stable."""
-    if not isinstance(term, KalmanLikelihood):
-        return np.zeros(0, int)
-    states = term.kinds == "stationary"
-    if population.stationary is False and states.any():
-        raise SpecificationError(
-            f"RandomEffects has stationary=False, but model {term.roles.model!r} has a stationary start, which "
-            "only stable subjects have. Give it x0 and P0."
-        )
-    if population.stationary:
-        states |= ~unit_root_states([probe["A"] for probe in term.probed], term.form.continuous)
-    return np.flatnonzero(states)
-
-
 @np.errstate(all="ignore")
-def stable_ranges(term: GroupLikelihood, population: Population, groups: np.ndarray) -> dict[int, np.ndarray]:
+def stable_ranges(term: UnitLikelihood, population: Population, groups: np.ndarray) -> dict[int, np.ndarray]:
     """For the effects that are by themselves an eigenvalue of A in some groups: their limits on the link scale."""
-    states, found = restricted_states(term, population), {}
+    states, found = term.restricted_states(population) if isinstance(term, LinearSeries) else np.zeros(0, int), {}
     if not len(states) or term.roles["A"].args or not term.form.plain_cells("A"):
         return {}
     versions = term.form.groups.variants[term.form.plain_cells("A")[0]]
@@ -78,7 +58,7 @@ def stable_ranges(term: GroupLikelihood, population: Population, groups: np.ndar
     for i in states[(reach & reach.T).sum(axis=1)[states] == 1]:
         names = {versions[group].names.get(i * (size + 1), "") for group in groups}
         if len(names) == 1 and (effect := population.effect.get(names.pop())) is not None:
-            link, ends = population.links[effect], (-np.inf, 0.0) if term.form.timing == "continuous" else (-1.0, 1.0)
+            link, ends = population.links[effect], (-np.inf, 0.0) if term.form.continuous else (-1.0, 1.0)
             if link.lower < ends[0] or link.upper > ends[1]:
                 rising = np.sign(link.slope(0.0))
                 low = link.linked(ends[0]) if link.lower < ends[0] else -rising * np.inf
@@ -102,9 +82,9 @@ class Truncation:
 
 
 def stability_truncation(
-    term: GroupLikelihood, population: Population, first: Batch, units: np.ndarray
+    term: UnitLikelihood, population: Population, batch: Batch, heads: np.ndarray, units: np.ndarray
 ) -> list[Truncation]:
-    """The test of A at each series' first row, if the term needs one."""
-    if not len(states := restricted_states(term, population)):
+    """The test of A at the `heads` of a batch, each series' first row, if the term needs one."""
+    if not isinstance(term, LinearSeries) or not len(states := term.restricted_states(population)):
         return []
-    return [Truncation([term.roles["A"].block(states, states)], first, units, term.form.timing == "continuous")]
+    return [Truncation([term.form.unit.A.block(states, states)], batch.subset(heads), units, term.form.continuous)]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysem.autodiff.finite_differences import differences
 from pysem.objectives.marginal import QuadratureLikelihood
 
 
@@ -53,8 +54,12 @@ def mean_derivatives(likelihood: QuadratureLikelihood, vector: np.ndarray, effec
     smooth = not (likelihood.is_rough(vector) or likelihood.marginal.noise)
     steps = np.diag((1e-4 if smooth else 0.2) * subject_units(slope))
     precision = np.zeros((*slope.shape, slope.shape[1]))
-    for j in effects:
-        above = 0.5 * shifted_scores(likelihood, vector, steps[j])[:, medians]
-        below = slope if smooth else 0.5 * shifted_scores(likelihood, vector, -steps[j])[:, medians]
-        precision[:, effects, j] = (above - below)[:, effects] / (steps[j, j] * (1 if smooth else 2))
+
+    def slopes(shift: np.ndarray) -> np.ndarray:
+        return 0.5 * shifted_scores(likelihood, vector, shift)[:, medians]
+
+    for j, change in zip(
+        effects, differences(slopes, 0.0, steps[effects], slope, central=not smooth).first, strict=True
+    ):
+        precision[:, effects, j] = change[:, effects] / steps[j, j]
     return MeanDerivatives(slope, 0.5 * (precision + precision.mT))

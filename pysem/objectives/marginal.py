@@ -1,64 +1,42 @@
 """The likelihood with the random effects integrated out."""
 
-import copy
-from collections.abc import Callable, Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pysem.autodiff.finite_differences import Slope, differenced
-from pysem.multilevel.adaptive_quadrature import AdaptiveQuadrature, Integral, SubjectModes
+from pysem.multilevel.adaptive_quadrature import (
+    Integral,
+    SubjectModes,
+    integrators_of,
+    linear_effects,
+    linear_last,
+)
 from pysem.multilevel.angles import Angles
-from pysem.multilevel.population import Population
 from pysem.multilevel.quadrature import N_LEVELS, rule
 from pysem.multilevel.subject_modes import find_modes
 from pysem.multilevel.subjects import Subjects
-from pysem.objectives.ml import Likelihood
+from pysem.objectives.ml import Likelihood, ModelLikelihood
 
 CLOSE = 5e-3  # two rules whose -2LL differ by less agree
 CHEAP, _AFFORDABLE = 1e8, 1.5e9  # a finer rule is taken unasked only if it costs no more than the second
 _ROUGH = 1e-5  # a rule that loses this share of its nodes gives a likelihood with kinks
 _COLLINEAR = 1e-6  # a scaled singular value of some regression's scores
 
-AllModes = list[SubjectModes | None]  # for each cohort
+AllModes = list[SubjectModes | None]  # for each integrator
 
 
-def linear_effects(subjects: Subjects, excluded: Collection[str] = ()) -> np.ndarray:
-    """The effects in which the means of all rows are jointly affine, and on which no covariance depends."""
-    population, found = subjects.population, list[str]()
-    for label, link in zip(population.labels, population.links, strict=True):
-        if link.linear and label not in excluded and all(term.is_affine([*found, label]) for term in subjects.shared):
-            found.append(label)
-    return np.array([population.effect[label] for label in found], int)
-
-
-def linear_last(population: Population, linear: np.ndarray) -> np.ndarray:
-    return np.argsort(np.isin(np.arange(len(population.labels)), linear), kind="stable")
-
-
-def integrators_of(subjects: Subjects, linear: np.ndarray) -> list[AdaptiveQuadrature]:
-    """The subjects by term and by which effects they have."""
-    found, order = [], linear_last(subjects.population, linear)
-    for i in range(len(subjects.shared)):
-        numbers = np.arange(*subjects.offsets[i : i + 2])
-        pattern = np.unique(subjects.members[numbers], axis=0, return_inverse=True)[1].ravel()
-        found += [
-            AdaptiveQuadrature(subjects, i, numbers[pattern == code], order, linear) for code in np.unique(pattern)
-        ]
-    return found
-
-
-class MarginalLikelihood(Likelihood):
-    """The marginal likelihood with its sites found afresh at each point. `likelihood` is that of the median subject.
+class MarginalLikelihood(ModelLikelihood):
+    """The marginal likelihood with its sites found afresh at each point. `pooled` is that of the median subject.
 
     Building one raises every error in the random effects.
     """
 
     @np.errstate(all="ignore")
     def __init__(self, likelihood: Likelihood) -> None:
-        self.__dict__ |= likelihood.__dict__
+        super().__init__(likelihood.structure, likelihood.terms, likelihood.table)
         self.pooled, self.population = likelihood, likelihood.structure.population
         self.subjects = Subjects(self.population, likelihood.terms)
         self.subjects.check()
@@ -105,9 +83,6 @@ class MarginalLikelihood(Likelihood):
             start = start.finer
         return start
 
-    def summands(self) -> list[Callable[[Any], Any]]:
-        return [self.minus2ll]
-
     def minus2ll(self, theta: Any) -> Any:
         """With sites and a rule chosen afresh, which the derivatives take as given."""
 
@@ -122,15 +97,13 @@ class MarginalLikelihood(Likelihood):
         start = self.around(theta, self.plain, 1)
         return np.zeros((0, len(theta))) if start is None else self.refined(start, theta).information_root(theta)
 
-    metric = Likelihood.information
-
     @cached_property
     def _regressions(self) -> list[np.ndarray]:
         """Sets of parameters whose scores are exactly collinear if their predictors are, whatever the rule."""
         population, linear = self.population, self.structure.mean_parameters()
         betas, effects = population.beta.T
         by_effect = [np.append(betas[effects == k], median) for k, median in enumerate(population.median)]
-        fixed = np.setdiff1d(linear, [*population.median, *np.flatnonzero(np.isin(self.table.names, population.added))])
+        fixed = np.setdiff1d(linear, population.median)
         sets = [np.concatenate([fixed, *(by_effect[k] for k in self.linear)])]
         sets += [positions for k, positions in enumerate(by_effect) if k not in self.linear]
         return [positions[positions < population.n_free] for positions in sets]
@@ -155,31 +128,34 @@ class MarginalLikelihood(Likelihood):
 
 
 class Subjectwise(NamedTuple):
-    """-2LL (n_subject,), its gradient (n_subject, n_free), and the cohorts' integrals."""
+    """-2LL (n_subject,), its gradient (n_subject, n_free), and the integrators' results."""
 
     values: np.ndarray
     scores: np.ndarray
     integrals: list[Integral]
 
 
-class QuadratureLikelihood(Likelihood):
-    """The marginal likelihood at fixed sites and by one rule, as a function of a vector with `angles`."""
+@dataclass(eq=False)
+class QuadratureLikelihood(ModelLikelihood):
+    """The marginal likelihood at fixed modes and by one rule, as a function of a vector with `angles`."""
 
-    def __init__(self, marginal: MarginalLikelihood, angles: Angles, modes: AllModes, level: int) -> None:
-        self.__dict__ |= marginal.pooled.__dict__
-        self.marginal, self.angles, self.modes, self.level = marginal, angles, modes, level
-        names = [self.table.names[i] for i in angles.positions]
-        unbounded = {name: replace(self.table.free[name], lower=-np.inf, upper=np.inf) for name in names}
-        self.table = replace(self.table, free=self.table.free | unbounded)
-        self.resolution, self.rough = marginal.resolution, False  # if rough, differences are taken across the kinks
-        self.anchor: np.ndarray | None = None  # holds angles that have no effect, as a weak spring would
+    marginal: MarginalLikelihood
+    angles: Angles
+    modes: AllModes
+    level: int
+    rough: bool = False  # if so, differences are taken across the kinks
+    anchor: np.ndarray | None = None  # holds angles that have no effect, as a weak spring would
+
+    def __post_init__(self) -> None:
+        marginal, table = self.marginal, self.marginal.table
+        names = [table.names[i] for i in self.angles.positions]
+        unbounded = {name: replace(table.free[name], lower=-np.inf, upper=np.inf) for name in names}
+        super().__init__(marginal.structure, marginal.terms, replace(table, free=table.free | unbounded))
+        self.resolution = marginal.resolution
         self._latest: tuple[bytes, bool, Subjectwise] | None = None
 
     def at_level(self, level: int) -> "QuadratureLikelihood":
-        other = copy.copy(self)
-        other.level, other._latest = level, None
-        other.__dict__.pop("finer", None)
-        return other
+        return replace(self, level=level)
 
     @cached_property
     def finer(self) -> "QuadratureLikelihood":
@@ -254,9 +230,6 @@ class QuadratureLikelihood(Likelihood):
         gradient = self._gradient(theta)
         return Slope(value, gradient, self._gradient, share * np.fmin(self._errors(theta), widest), central)
 
-    def summands(self) -> list[Callable[[Any], Any]]:
-        return [self.minus2ll]
-
     def minus2ll(self, theta: Any) -> Any:
         return differenced(self.slope, theta)
 
@@ -266,9 +239,12 @@ class QuadratureLikelihood(Likelihood):
     def why_infeasible(self, theta: np.ndarray) -> str:
         return self.marginal.why_infeasible(self.angles.natural(theta))
 
+    def unit_scores(self, x: np.ndarray) -> np.ndarray:
+        return self.by_subject(x).scores[self.marginal.subjects.has_data]
+
     def information_root(self, theta: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
         """The subjects' scores. Few of them are singular by their number, so then the median subject's are added."""
-        blocks = [np.nan_to_num(self.by_subject(theta).scores, posinf=0.0, neginf=0.0) / np.sqrt(2)]
+        blocks = [super().information_root(theta)]
         if np.count_nonzero(self.marginal.subjects.has_data) < len(theta) + 5:
             added = np.isin(self.table.names, self.marginal.population.added)
             sizes, pooled = np.linalg.norm(blocks[0], axis=0), self.marginal.pooled.information_root(theta)
@@ -287,5 +263,3 @@ class QuadratureLikelihood(Likelihood):
         floor[sds[sds < len(theta)]] = np.nan_to_num(2 / self.sd_units(theta)[sds < len(theta)] ** 2, posinf=0.0)
         floor[self.angles.positions] = 1.0
         return super().information(theta) + np.diag(floor)
-
-    metric = information

@@ -91,11 +91,11 @@ def drawn_back(
     """`theta` with each of some parameters moved towards `target`, as far as it can go for a `rise` in -2LL."""
     theta = theta.copy()
     for j in np.flatnonzero(which):
-        ceiling, near, far = problem.objective.minus2ll(theta) + rise, np.arcsinh(theta[j]), np.arcsinh(target[j])
+        ceiling, near, far = problem.objective.value(theta) + rise, np.arcsinh(theta[j]), np.arcsinh(target[j])
         trial = theta.copy()
         for share in (1.0, *[0.5] * 16):  # bisection, on a scale that reaches 1e300
             trial[j] = np.sinh(middle := near + share * (far - near))
-            if problem.objective.minus2ll(trial) <= ceiling:
+            if problem.objective.value(trial) <= ceiling:
                 near, theta[j] = middle, trial[j]
             else:
                 far = middle

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError
+from pysem.graph.matrices import ModelMatrices
 from pysem.model import Model
-from pysem.models.base import ModelMatrices
 from pysem.plot._canvas import need
 from pysem.posterior import Posterior
 from pysem.results import Fit

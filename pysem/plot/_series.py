@@ -10,21 +10,22 @@ from scipy.special import ndtri
 
 from pysem.data.clock import read_times
 from pysem.errors import SpecificationError
-from pysem.models.base import GroupLikelihood
 from pysem.models.spatial.likelihood import AreaLikelihood
 from pysem.multilevel.subjects import Subjects
 from pysem.plot._canvas import GREY, LINE, SECOND, band, chosen, matplotlib, need, panels
 from pysem.prediction.dynamics import Dynamics
 from pysem.prediction.layout import input_layout
-from pysem.prediction.requests import count, dynamic_terms
+from pysem.prediction.requests import dynamic_terms
+from pysem.protocols import UnitLikelihood
 from pysem.results import Fit
+from pysem.runtime.arguments import count
 from pysem.spec.parts import checked_level
 
 
 class _Series(NamedTuple):
     """One subject's rows in time order: in its term, and in the scores."""
 
-    term: GroupLikelihood
+    term: UnitLikelihood
     key: tuple[str, Any]
     rows: np.ndarray
     places: np.ndarray
@@ -87,7 +88,7 @@ def states(
     """A subject's "smoothed", "filtered" or "predicted" states with bands; by default the first subject's."""
     series, z = _series(result, subject, group), ndtri(0.5 + checked_level(level) / 2)
     kind = chosen(kind, ("smoothed", "filtered", "predicted"), "kind")[0]
-    scores, known = result.scores(), series.term.latent.names
+    scores, known = result.scores(), series.term.state_names
     names = chosen(_main(known)[:8] if names is None else names, known, "state")
     with panels(len(names), ax) as axes:
         for panel, name in zip(axes, names, strict=True):

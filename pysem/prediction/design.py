@@ -11,21 +11,23 @@ from pysem.data.events import is_event
 from pysem.data.source import ROW_IDS, Data
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError, listing, warn
-from pysem.models.base import GroupLikelihood, ModelMatrices
-from pysem.prediction.requests import as_frame, as_times, count, given_observed, refuse_unknown
+from pysem.graph.matrices import ModelMatrices
+from pysem.prediction.requests import as_frame, as_times, given_observed, refuse_unknown
+from pysem.protocols import UnitLikelihood
+from pysem.runtime.arguments import count
 from pysem.structure import Structure
 
 
-def bind_design(form: ModelMatrices, structure: Structure, datas: Sequence[Data]) -> GroupLikelihood:
+def bind_design(form: ModelMatrices, structure: Structure, datas: Sequence[Data]) -> UnitLikelihood:
     """The term on these rows. Observed columns that they lack count as missing."""
     table = Table(datas, [scope.name for scope in form.groups.members], len(structure.scopes) > 1)
     present = np.array([all(column in data._frame for data in datas) for column in form.observed])
     y = np.full((len(table), len(present)), np.nan)
     y[:, present] = table.numbers(np.array(form.observed)[present].tolist(), "observed in")
-    return form.bind(structure.table, form.arrange(table, y))
+    return structure.bind(form, form.arrange(table, y))
 
 
-def starting_terms(structure: Structure) -> list[GroupLikelihood]:
+def starting_terms(structure: Structure) -> list[UnitLikelihood]:
     """Terms to take starting values from: on whatever data there are, and else on a row with nothing in it."""
     terms = []
     for form in structure.forms:

@@ -14,7 +14,7 @@ from pysem.display import Tabular
 from pysem.errors import EstimationError, SpecificationError, suggest
 from pysem.graph.nodes import Node, total
 from pysem.kernels.discretise.transitions import Intervals, transition
-from pysem.models.statespace.matrices import StateSpaceMatrices
+from pysem.protocols import LinearDynamics
 from pysem.structure import Structure
 
 _SHOCKS = ("unit", "sd", "orthogonal", "input")
@@ -27,7 +27,7 @@ class Dynamics(Tabular):
         self, structure: Structure, theta: np.ndarray, group: str | None, at: Mapping[str, float] | None
     ) -> None:
         self._member = structure.member(group)
-        if not isinstance(form := self._member[0], StateSpaceMatrices):
+        if not isinstance(form := self._member[0], LinearDynamics):
             raise SpecificationError(f"Model {form.roles.model!r} is an SEM, so it has no dynamics.")
         self._structure, self._theta, self._form = structure, theta, form
         self._covariates = structure.checked_at(at)

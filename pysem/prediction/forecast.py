@@ -9,25 +9,21 @@ import pandas as pd
 
 from pysem.display import Tabular
 from pysem.errors import DataError, SpecificationError, listing
-from pysem.families.predictive import Component, predicted
-from pysem.models.base import GroupLikelihood
-from pysem.models.linear.conditioning import future_component
-from pysem.models.linear.states import standard_deviation
-from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.families.predictive import Component, predicted, standard_deviation
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import Layout
 from pysem.prediction.requests import (
     as_frame,
     as_times,
     check_columns,
-    count,
     dynamic_terms,
     requested,
     time_column,
     whom,
     with_groups,
 )
-from pysem.spec.parts import checked_level
+from pysem.protocols import StateInference
+from pysem.runtime.arguments import count
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
@@ -50,9 +46,7 @@ class Forecast(Tabular):
         return pd.DataFrame({key: values.to_numpy() for key, values in parts.items()}, self.mean.index)
 
 
-def _request(
-    likelihood: Likelihood, term: KalmanLikelihood, steps: int | None, times: Any, inputs: Any
-) -> pd.DataFrame:
+def _request(likelihood: Likelihood, term: StateInference, steps: int | None, times: Any, inputs: Any) -> pd.DataFrame:
     if isinstance(times, pd.DataFrame):
         table = as_frame(times, None)
         if time_column(term) not in table or len(more := as_frame(inputs, len(table))) != len(table):
@@ -88,12 +82,12 @@ def future_rows(likelihood: Likelihood, steps: Any, times: Any, inputs: Any) -> 
             distribution, node = term.form.distributions[column], term.form.values[column]
             if not node.columns or len(distribution.categories):
                 continue
-            if not (distribution.valid(*values[rows].T) | term.latent.unknown_outputs[rows, column]).all():
+            if not (distribution.valid(*values[rows].T) | term.unknown.outputs[rows, column]).all():
                 raise DataError(
                     f"The future {listing(map(repr, node.columns))} cannot be: an exposure is positive, and trials "
                     "are a whole number."
                 )
-        if term.latent.unknown_outputs[rows].any():
+        if term.unknown.outputs[rows].any():
             absent = [name for name, values in term.rows.columns.items() if np.isnan(values[rows]).any()]
             if not absent:  # the gap is in a row on the way there
                 absent = [name for name, values in term.rows.columns.items() if np.isnan(values).any()]
@@ -106,7 +100,7 @@ def future_rows(likelihood: Likelihood, steps: Any, times: Any, inputs: Any) -> 
 
 
 def forecast_from(
-    terms: Sequence[GroupLikelihood], layout: Layout, components: Sequence[Iterable[Component]], level: float
+    terms: Sequence[StateInference], layout: Layout, components: Sequence[Iterable[Component]], level: float
 ) -> Forecast:
     """From each term's mixture."""
     parts = [
@@ -114,7 +108,7 @@ def forecast_from(
         for term, rows, mixture in zip(terms, layout.sources, components, strict=True)
     ]
     layout = replace(layout, sources=[np.arange(len(rows)) for rows in layout.sources])
-    names = [[term.form.observed for term in terms]] * 4 + [[term.latent.names for term in terms]] * 2
+    names = [[term.form.observed for term in terms]] * 4 + [[term.state_names for term in terms]] * 2
     mean, variance, lower, upper, states, spread = map(layout.frame, zip(*parts, strict=True), names)
     sd, states_sd = variance.apply(standard_deviation), spread.apply(standard_deviation)
     return Forecast(mean=mean, sd=sd, lower=lower, upper=upper, states=states, states_sd=states_sd, level=level)
@@ -122,5 +116,5 @@ def forecast_from(
 
 def forecast(likelihood: Likelihood, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:
     """See Fit.forecast."""
-    level, (terms, layout) = checked_level(level), future_rows(likelihood, steps, times, inputs)
-    return forecast_from(terms, layout, [[future_component(term, theta)] for term in terms], level)
+    terms, layout = future_rows(likelihood, steps, times, inputs)
+    return forecast_from(terms, layout, [[term.forecast(theta)] for term in terms], level)

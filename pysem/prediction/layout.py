@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pysem.models.base import GroupLikelihood
 from pysem.objectives.ml import Likelihood
+from pysem.protocols import UnitLikelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ def group_order(likelihood: Likelihood) -> dict[str, int]:
     return {name: number for number, name in enumerate(names)}
 
 
-def input_layout(likelihood: Likelihood, terms: Sequence[GroupLikelihood]) -> Layout:
+def input_layout(likelihood: Likelihood, terms: Sequence[UnitLikelihood]) -> Layout:
     """The input's rows with its index. With groups they follow one another, under a first level `group`."""
     datas = {name: scope.tree.data for name, scope in likelihood.structure.scopes.items()}
     frames = {name: data._frame for name, data in datas.items() if data is not None}

@@ -1,9 +1,8 @@
 """Rows that the data do not have: unobserved and future times, for every subject."""
 
-from collections.abc import Collection, Mapping, Sequence, Set
+from collections.abc import Collection, Hashable, Mapping, Sequence, Set
 from dataclasses import replace
-from numbers import Integral
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,19 +11,12 @@ from pysem.data.rows import Rows, with_rows
 from pysem.data.source import Data
 from pysem.data.table import Table, plain_label
 from pysem.errors import DataError, SpecificationError, listing, suggest, warn
-from pysem.models.statespace.kalman import JUMP, KalmanLikelihood
+from pysem.graph.batch import JUMP
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import Layout, group_order
+from pysem.protocols import StateInference, all_offering
 
 _GROUP = "model_group"  # a request's column of groups' names, where the data have their own column "group"
-
-
-def count(value: Any, name: str, least: int = 1) -> int:
-    """A positive whole number; with least=0, also zero."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        zero = "" if least else "0 or "
-        raise SpecificationError(f"`{name}` must be {zero}a positive whole number, not {value!r}.")
-    return int(value)
 
 
 def _column(name: Any, value: Any) -> Any:
@@ -149,7 +141,7 @@ def _in_steps(rows: Rows, given: pd.Series, like: pd.Series) -> tuple[pd.Series,
     return times, rows.clock.numbers(times)
 
 
-def _locate(term: KalmanLikelihood, request: pd.DataFrame, future: bool) -> pd.DataFrame:
+def _locate(term: StateInference, request: pd.DataFrame, future: bool) -> pd.DataFrame:
     """Each requested row for each subject that it is meant for: the request's `row`, and its `series`, `time` in the
     series' own steps, and time as a `label`.
     """
@@ -201,13 +193,13 @@ def _locate(term: KalmanLikelihood, request: pd.DataFrame, future: bool) -> pd.D
     return found
 
 
-def _numbers(term: KalmanLikelihood, request: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
+def _numbers(term: StateInference, request: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
     """(n_request, n_column), read as the data are."""
     data = Data(request, missing=term.rows.table.options._missing)
     return Table([data], ["inputs"], False).numbers(columns, "")
 
 
-def _with_observed(term: KalmanLikelihood, request: pd.DataFrame, found: pd.DataFrame, y: np.ndarray) -> np.ndarray:
+def _with_observed(term: StateInference, request: pd.DataFrame, found: pd.DataFrame, y: np.ndarray) -> np.ndarray:
     """`y`, of the found rows, with the future values that the request gives."""
     observed = term.form.observed
     for column in given_observed(request, observed, term.rows.columns):
@@ -221,7 +213,7 @@ def _with_observed(term: KalmanLikelihood, request: pd.DataFrame, found: pd.Data
 
 
 def _warn_of_unused(
-    term: KalmanLikelihood, request: pd.DataFrame, found: pd.DataFrame, used: Mapping[str, np.ndarray], advice: str
+    term: StateInference, request: pd.DataFrame, found: pd.DataFrame, used: Mapping[str, np.ndarray], advice: str
 ) -> None:
     """Where a request's values differ from those that are `used` for the found rows."""
     for column, values in used.items():
@@ -234,7 +226,7 @@ def _warn_of_unused(
 
 def _check_used(
     likelihood: Likelihood,
-    term: KalmanLikelihood,
+    term: StateInference,
     request: pd.DataFrame,
     found: pd.DataFrame,
     rows: np.ndarray,
@@ -254,18 +246,16 @@ def _check_used(
         return
     used = dict(zip(term.form.observed, term.rows.y[rows].T, strict=True))
     used |= {name: values[rows] for name, values in columns.items() if name != table.options.time}
-    if term.form.continuous and term.form.kick is not None:  # between rows there is no impulse
-        between = term.batch.columns[JUMP][rows] == 0
-        held = {name for node in term.form.unit if node is not None for name in node.columns}
-        for impulse in map(str, (term.form.kick.columns & used.keys()) - held):
-            used[impulse] = np.where(between, 0.0, used[impulse])
+    if term.form.continuous:  # between rows there is no impulse
+        for impulse in map(str, term.form.impulses() & used.keys()):
+            used[impulse] = np.where(term.batch.columns[JUMP][rows] == 0, 0.0, used[impulse])
     advice = "Scores are given the model's data: to change those, use update(ps.Data(...))."
     _warn_of_unused(term, request, found, used, advice)
 
 
 def _extended(
-    term: KalmanLikelihood, request: pd.DataFrame, found: pd.DataFrame, future: bool
-) -> tuple[KalmanLikelihood, np.ndarray]:
+    term: StateInference, request: pd.DataFrame, found: pd.DataFrame, future: bool
+) -> tuple[StateInference, np.ndarray]:
     """The term with the requested rows added, and where they are. The rows of the data stay as they were."""
     rows, form, options = term.rows, term.form, term.rows.table.options
     series, time = found["series"].to_numpy(), found["time"].to_numpy(float)
@@ -278,18 +268,18 @@ def _extended(
     extended, added = with_rows(rows, series, time, values, form.timing, drivers)
     if future:
         extended.y[added] = _with_observed(term, request, found, extended.y[added])
-    jumps = None
+    jumps: dict[Hashable, np.ndarray] = {}
     if form.continuous:  # a row inside an interval shares the input that is held over it, and has no impulse
         inside = np.isin(np.arange(len(extended)), added[~beyond]) & extended.skipped
         ends = pd.Series(np.where(inside, np.nan, np.arange(len(inside)))).bfill()
         held = {name: extended.columns[name][ends.to_numpy(int)] for name in drivers}
         extended = replace(extended, columns=extended.columns | held)
-        jumps = 1.0 - inside
-    return cast(KalmanLikelihood, form.bind(term.parameters, extended, jumps).approximated(term.method)), added
+        jumps[JUMP] = 1.0 - inside
+    return term.on_rows(extended, jumps), added
 
 
 def requested(
-    likelihood: Likelihood, requests: Mapping[KalmanLikelihood, pd.DataFrame], future: bool
+    likelihood: Likelihood, requests: Mapping[StateInference, pd.DataFrame], future: bool
 ) -> tuple[list[Any], Layout]:
     """The terms with the requested rows added, and a layout of just those rows, by group, subject and time."""
     terms, sources, labels, order, served = [], [], [], group_order(likelihood), set()
@@ -323,16 +313,16 @@ def requested(
     return terms, Layout(index, np.split(position, np.cumsum([len(part) for part in labels])[:-1]), sources)
 
 
-def dynamic_terms(likelihood: Likelihood, what: str) -> list[KalmanLikelihood]:
+def dynamic_terms(likelihood: Likelihood, what: str) -> list[StateInference]:
     """The terms that are time series; there must be one."""
-    if not (terms := [term for term in likelihood.terms if isinstance(term, KalmanLikelihood)]):
+    if not (terms := [term for term in likelihood.terms if term.form.timing != "none"]):
         raise SpecificationError(
             f"Model {likelihood.name!r} has no dynamics, so it has no {what}. Those need a state space."
         )
-    return terms
+    return all_offering(terms, StateInference, what)
 
 
-def check_columns(request: pd.DataFrame, terms: list[KalmanLikelihood], argument: str) -> None:
+def check_columns(request: pd.DataFrame, terms: list[StateInference], argument: str) -> None:
     """Refuse an empty request, and a column that means nothing to the model."""
     if not len(request):
         raise SpecificationError(f"{argument} asks for no rows.")
@@ -340,7 +330,7 @@ def check_columns(request: pd.DataFrame, terms: list[KalmanLikelihood], argument
     refuse_unknown(request, sorted({name for term in terms for name in term.rows.columns}), known)
 
 
-def time_column(term: KalmanLikelihood) -> str:
+def time_column(term: StateInference) -> str:
     """The name of the data's time column, which there must be."""
     if (column := term.rows.table.options.time) is None:
         raise DataError(f"The data of model {term.roles.model!r} have no times. Pass that column as `time` to Data.")

@@ -9,19 +9,18 @@ import pandas as pd
 
 from pysem.display import Tabular
 from pysem.errors import DataError, listing
-from pysem.models.base import GroupLikelihood
-from pysem.models.latent_gaussian.states import moments_of
-from pysem.models.linear.states import standard_deviation
+from pysem.families.predictive import standard_deviation
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import Layout, input_layout
 from pysem.prediction.requests import at_times
 from pysem.prediction.residuals import residual_checks
+from pysem.protocols import StateEstimates, StateInference, all_offering
 
 
 def _states(kind: str, part: str, doc: str) -> Any:
     def compute(self: "Scores") -> Any:
-        names = [moments.latent.names for moments in self._moments]
-        means, covs = zip(*(moments.shown(getattr(moments, kind)) for moments in self._moments), strict=True)
+        names = [term.state_names for term in self._terms]
+        means, covs = zip(*(estimates.states(kind) for estimates in self._estimates), strict=True)
         if part == "cov":
             return self._layout.array(covs, names)[0]
         sds = [standard_deviation(np.diagonal(cov, axis1=1, axis2=2)) for cov in covs]
@@ -33,8 +32,8 @@ def _states(kind: str, part: str, doc: str) -> Any:
 
 def _outputs(kind: str, value: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray], doc: str) -> Any:
     def compute(self: "Scores") -> pd.DataFrame:
-        parts = [value(m.term.rows.y, *m.outputs(getattr(m, kind))) for m in self._moments]
-        return self._layout.frame(parts, [moments.term.form.observed for moments in self._moments])
+        parts = [value(term.rows.y, *e.outputs(kind)) for term, e in zip(self._terms, self._estimates, strict=True)]
+        return self._layout.frame(parts, [term.form.observed for term in self._terms])
 
     compute.__doc__ = doc
     return cached_property(compute)
@@ -53,8 +52,9 @@ class Scores(Tabular):
     uncertainty of the estimates.
     """
 
-    def __init__(self, moments: Sequence[Any], layout: Layout) -> None:
-        self._moments, self._layout = moments, layout
+    def __init__(self, terms: Sequence[StateInference], estimates: Sequence[StateEstimates], layout: Layout) -> None:
+        self._terms, self._estimates, self._layout = terms, estimates, layout
+        self._names = list(dict.fromkeys(name for term in terms for name in term.state_names))
 
     predicted = _states("predicted", "mean", "The states given the earlier rows.")
     filtered = _states("filtered", "mean", "The states given the rows up to and including each.")
@@ -74,25 +74,22 @@ class Scores(Tabular):
     standardized_innovations = _outputs("predicted", standardized, "(y - predicted_y) / predicted_y_sd.")
 
     def _set_smoothed(self, mean: np.ndarray, sd: np.ndarray) -> None:
-        names = list(dict.fromkeys(name for moments in self._moments for name in moments.latent.names))
-        self.smoothed, self.smoothed_sd = (pd.DataFrame(x.copy(), self._layout.index, names) for x in (mean, sd))
+        self.smoothed, self.smoothed_sd = (pd.DataFrame(x.copy(), self._layout.index, self._names) for x in (mean, sd))
 
     def residual_checks(self, lags: int | None = None) -> pd.DataFrame:
         """Ljung-Box and Jarque-Bera tests of each column's standardised innovations, pooled over subjects."""
         columns: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
         offset = 0
-        for moments in self._moments:
-            rows = moments.term.rows
-            z = standardized(rows.y, *moments.outputs(moments.predicted))
-            for name, values in zip(moments.term.form.observed, z.T, strict=True):
+        for term, estimates in zip(self._terms, self._estimates, strict=True):
+            rows, z = term.rows, standardized(term.rows.y, *estimates.outputs("predicted"))
+            for name, values in zip(term.form.observed, z.T, strict=True):
                 columns.setdefault(name, []).append((values, rows.series + offset))
             offset += len(rows.starts)
         pooled = {name: tuple(map(np.concatenate, zip(*parts, strict=True))) for name, parts in columns.items()}
         return residual_checks(pooled, lags)
 
     def _title(self) -> str:
-        names = dict.fromkeys(name for moments in self._moments for name in moments.latent.names)
-        return f"Scores of {listing(names) or 'no latent variable'} in {len(self._layout.index)} rows. Smoothed:"
+        return f"Scores of {listing(self._names) or 'no latent variable'} in {len(self._layout.index)} rows. Smoothed:"
 
     def _table(self) -> pd.DataFrame:
         return self.smoothed
@@ -100,19 +97,18 @@ class Scores(Tabular):
 
 def need_raw_data(likelihood: Likelihood) -> None:
     for term in likelihood.terms:
-        if term.rows.table.options._moments is not None:
+        if term.moments is not None:
             raise DataError(f"Scores need raw data, but model {term.roles.model!r} has only a covariance matrix.")
 
 
-def scored_rows(likelihood: Likelihood, times: Any) -> tuple[Sequence[GroupLikelihood], Layout]:
+def scored_rows(likelihood: Likelihood, times: Any) -> tuple[Sequence[StateInference], Layout]:
     """The terms, with any `times` added, and where the rows to be shown are."""
     need_raw_data(likelihood)
-    return (
-        (likelihood.terms, input_layout(likelihood, likelihood.terms)) if times is None else at_times(likelihood, times)
-    )
+    terms = all_offering(likelihood.terms, StateInference, "scores")
+    return (terms, input_layout(likelihood, terms)) if times is None else at_times(likelihood, times)
 
 
 def scores(likelihood: Likelihood, theta: np.ndarray, times: Any = None) -> Scores:
     """For the input's rows or, if given, at `times`."""
     terms, layout = scored_rows(likelihood, times)
-    return Scores([moments_of(term, theta) for term in terms], layout)
+    return Scores(terms, [term.estimate_states(theta) for term in terms], layout)

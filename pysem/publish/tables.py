@@ -11,8 +11,8 @@ import pandas as pd
 from pysem.display import Tabular
 from pysem.errors import SpecificationError
 from pysem.posterior import Posterior
-from pysem.prediction.requests import count
 from pysem.results import Fit
+from pysem.runtime.arguments import count
 from pysem.runtime.writing import as_path, write_text
 
 _SUFFIXES = {".md": "markdown", ".tex": "latex", ".csv": "csv"}

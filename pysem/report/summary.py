@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pysem.errors import quietly
-from pysem.estimation.search import STATED
+from pysem.estimation.multistart import STATED
 from pysem.graph.nodes import Node, in_order
 from pysem.inference.solution import Solution
 from pysem.spec.parameters import Entry
@@ -47,7 +47,7 @@ def _where(entry: Entry) -> tuple[str, str, str]:
 
 def _derived(solution: Solution) -> dict[str, Node]:
     """The scalar algebras that no expectation uses, such as an indirect effect; and the groups' long-run effects."""
-    structure = solution.likelihood.structure
+    structure = solution.structure
     used = set(in_order(node for form in structure.forms for node in form.roles.nodes.values()))
     nodes = {
         scope.prefix + name: structure.resolver.part(scope, part)
@@ -65,11 +65,11 @@ def _derived(solution: Solution) -> dict[str, Node]:
 
 def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
     """See Fit.estimates."""
-    names = solution.likelihood.table.names
+    names = solution.table.names
     se = np.sqrt(np.diag(solution.covariance(np.eye(len(names)), cov)).clip(0))
     table = pd.DataFrame({"estimate": solution.theta, "se": se}, pd.Index(names, object, name="name"))
     for name, node in _derived(solution).items():
-        function = solution.likelihood.structure.function(node, name)
+        function = solution.structure.function(node, name)
         with quietly(), np.errstate(all="ignore"):
             table.loc[name] = function(solution.theta).item(), solution.standard_errors(function, cov).item()
     z = table["estimate"] / table["se"].where(table["se"] > 0)
@@ -77,7 +77,7 @@ def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
 
 
 def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
-    table, optimum, numbers = solution.likelihood.table, solution.estimate.optimum, estimates(solution, cov)
+    table, optimum, numbers = solution.table, solution.estimate.optimum, estimates(solution, cov)
     places = [_where(table.free[name]) if name in table.free else (":=", "", "") for name in numbers.index]
     rows = [(name, *place) for name, place in zip(numbers.index, places, strict=True)]
     frame = pd.DataFrame(rows, columns=["name", "matrix", "row", "col"])
@@ -91,7 +91,7 @@ def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
 
 
 def statistics(solution: Solution) -> dict[str, float]:
-    likelihood, n = solution.likelihood, solution.likelihood.n_rows
+    n = solution.counts.n_rows
     found = {"-2LL": solution.estimate.value, "Parameters": len(solution.theta)}
     if solution.estimate.n_equalities:
         found["Equality constraints"] = solution.estimate.n_equalities
@@ -99,7 +99,7 @@ def statistics(solution: Solution) -> dict[str, float]:
         found["Parameters with no data"] = solution.estimate.n_redundant
     found |= {
         "Degrees of freedom": solution.df,
-        "Observed statistics": likelihood.n_statistics,
+        "Observed statistics": solution.counts.n_statistics,
         "Rows with data (BIC's n)": n,
     }
     penalties = {"AIC": 2.0, "BIC": np.log(n), "Sample-size-adjusted BIC": np.log((n + 2) / 24)}
@@ -108,7 +108,7 @@ def statistics(solution: Solution) -> dict[str, float]:
 
 def title(solution: Solution) -> str:
     kind = "marginal " if solution.estimate.integration else ""
-    return f"Model {solution.likelihood.name!r}, fitted by {kind}maximum likelihood"
+    return f"Model {solution.name!r}, fitted by {kind}maximum likelihood"
 
 
 def verdict(solution: Solution) -> str:
@@ -123,7 +123,7 @@ def verdict(solution: Solution) -> str:
 
 
 def remarks(solution: Solution, cov: Any = None) -> list[str]:
-    lines = [verdict(solution), *solution.likelihood.notes(), *solution.estimate.notes]
+    lines = [verdict(solution), *solution.counts.notes, *solution.estimate.notes]
     if cov is not None and not (isinstance(cov, str) and cov == "hessian"):
         lines.append(f"Standard errors are from {'the sandwich' if isinstance(cov, str) else 'the given'} covariance.")
     return list(dict.fromkeys(lines))

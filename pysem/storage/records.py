@@ -11,9 +11,8 @@ from pysem.bayes.draws import Draws, HyperIntegral, LinearPriors, Remarks
 from pysem.data.files.reading import Sheet
 from pysem.data.moments import SummaryData
 from pysem.data.source import Data
-from pysem.estimation.estimate import Estimate, Integration
+from pysem.estimation.estimate import Counts, Estimate, Integration
 from pysem.multilevel.adaptive_quadrature import SubjectModes
-from pysem.objectives.ml import Counts
 from pysem.optimize.curvature import Curvature
 from pysem.optimize.newton import OptimizeResult
 from pysem.optimize.problem import Point

@@ -12,8 +12,8 @@ import pandas as pd
 
 from pysem.errors import DataError, SpecificationError, listing, quietly, warn
 from pysem.model import Model
-from pysem.prediction.requests import count
 from pysem.results import Fit
+from pysem.runtime.arguments import count
 from pysem.runtime.progress import progress_bar
 from pysem.runtime.workers import checked_jobs, in_workers
 from pysem.runtime.writing import as_path

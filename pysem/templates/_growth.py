@@ -11,7 +11,7 @@ from pysem.data.source import Data
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError
 from pysem.model import Model
-from pysem.prediction.requests import count
+from pysem.runtime.arguments import count
 from pysem.spec.expectations import LISREL, ContinuousStateSpace
 from pysem.spec.families import Family, word
 from pysem.spec.matrix import Matrix

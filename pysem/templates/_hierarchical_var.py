@@ -7,7 +7,7 @@ import numpy as np
 
 from pysem.data.source import Data
 from pysem.model import Model
-from pysem.prediction.requests import count
+from pysem.runtime.arguments import count
 from pysem.spec.expectations import StateSpace
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix

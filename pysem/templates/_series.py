@@ -7,7 +7,7 @@ from typing import Any
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, suggest
 from pysem.model import Model
-from pysem.prediction.requests import count
+from pysem.runtime.arguments import count
 from pysem.spec.families import Family
 from pysem.syntax.outline import Defaults
 from pysem.syntax.text import text_tree

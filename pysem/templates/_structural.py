@@ -12,7 +12,7 @@ from pysem.data.events import KINDS
 from pysem.data.source import Data
 from pysem.errors import SpecificationError
 from pysem.model import Model
-from pysem.prediction.requests import count
+from pysem.runtime.arguments import count
 from pysem.spec.expectations import StateSpace
 from pysem.spec.families import Family
 from pysem.spec.matrix import Matrix

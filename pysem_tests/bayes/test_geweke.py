@@ -7,8 +7,8 @@ from scipy import stats
 
 import pysem as ps
 from pysem.bayes.gibbs import conditional, gaussian, population
+from pysem.bayes.gibbs.sampler import Gibbs
 from pysem.bayes.posterior.diagnostics import effective_size
-from pysem.prediction.simulate import draw
 
 N = 100_000  # direct draws from the prior
 LIMIT = 4.5  # a right sampler takes the largest of 38 normal scores beyond this once in 4,000 runs
@@ -131,12 +131,12 @@ def z_scores(case, sweeps):
     rng = np.random.default_rng(1)
     direct = {name: frozen.rvs(N, random_state=rng) for name, (_, frozen) in priors.items()}
     effects, kept = finish(direct, rng)
-    sampler = ps.Model("geweke", *parts, *(ps.Prior(name, text) for name, (text, _) in priors.items()))._gibbs
+    sampler = Gibbs(ps.Model("geweke", *parts, *(ps.Prior(name, text) for name, (text, _) in priors.items()))._joint)
     names, (term,), (lanes,) = sampler.likelihood.table.names, sampler.subjects.terms, sampler.likelihoods.filters
     reference = np.sort(np.column_stack([*(direct[name] for name in names), *(own[:, 2] for own in effects)])[kept], 0)
     state, chain = sampler.start(rng, 100), []
     for _ in range(100 + sweeps):
-        y = draw(term, sampler.population.vector(state.full, state.eta), rng)[0]
+        y = term.draw(sampler.population.vector(state.full, state.eta), rng)[0]
         term.rows.y[:] = np.where(term.rows.seen, y, np.nan)
         for chunk in lanes.chunks:
             chunk.y[:] = np.nan_to_num(term.rows.y[chunk.rows]).mT

@@ -204,7 +204,7 @@ def test_default_priors_stay_weak_when_subjects_lie_far_apart():
     frame = diary(12, 30)
     frame["y"] += 300 * frame["age"]
     model = ps.templates.hierarchical_var(ps.Data(frame, subject="id"), ["y"], lags=2, errors=None)
-    spread = {name: prior.spread for name, prior in zip(model.start.index, model._gibbs.priors.scalar, strict=True)}
+    spread = {name: prior.spread for name, prior in zip(model.start.index, model._joint.priors.scalar, strict=True)}
     assert min(spread["phi1_11"], spread["phi2_11"]) > 1 and spread["mu1"] > 300 and spread["sd_mu1"] > 100
     table = sample(model, 150, 100).summary()
     assert abs(table.loc["phi1_11", "mean"]) < 0.2 and 0.7 < table.loc["innovation_var1", "mean"] < 1.3

@@ -24,7 +24,7 @@ def test_each_subjects_likelihood_and_states(setting):
     if (own := likelihoods.passes(theta)[0]) is None:
         return  # diffuse
     n, term = 600, own.layout.term
-    layout, shown = input_layout(case.model._likelihood, [term]), term.latent.shown
+    layout, shown = input_layout(case.model._likelihood, [term]), term.shown
     draws = np.array([own.draw(rng).x[:, shown] for _ in range(n)])
     rows = layout.frame([np.arange(len(term.rows))[:, None]], [["row"]])["row"].astype(int)
     for labels, at, y, dense in case.series:

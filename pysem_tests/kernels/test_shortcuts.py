@@ -197,11 +197,11 @@ def test_many_directions_at_once_equal_one_at_a_time(monkeypatch, setting, room)
     model = random_case(6, **setting).model
     likelihood, x = model._likelihood, model.start.to_numpy()
     assert len(likelihood.summands()) == (3 if room and state_space in room else 1)
-    point = ConstrainedProblem(likelihood, []).evaluate(x)
+    point = ConstrainedProblem(likelihood).evaluate(x)
     close(np.append(point.value, point.gradient), np.append(*autograd.value_and_grad(model.objective())(x)))
-    close(ConstrainedProblem(likelihood, []).hessian(x), autograd.hessian(model.objective())(x))
-    G = np.array(list(likelihood.terms[0].sensitivities(x, range(len(x)))))
-    close(likelihood.information(x), G @ G.T)
+    close(ConstrainedProblem(likelihood).hessian(x), autograd.hessian(model.objective())(x))
+    G = likelihood.terms[0].information_by_complex_steps(x, np.eye(len(x)))
+    close(likelihood.information(x), G.T @ G)
 
 
 def test_many_directions_in_groups_of_a_structural_model():
@@ -209,9 +209,10 @@ def test_many_directions_in_groups_of_a_structural_model():
     frame = frame.assign(x2=frame.x2.mask(frame.index % 5 == 0), x5=frame.x5.mask(frame.index % 7 == 0))
     model = ps.Model.from_syntax("f =~ x1 + x2 + x3; g =~ x4 + x5; g ~ f", frame, group="school")
     likelihood, x = model._likelihood, model.start.to_numpy()
-    close(ConstrainedProblem(likelihood, []).hessian(x), autograd.hessian(model.objective())(x))
-    G = np.array(list(likelihood.terms[0].sensitivities(x, range(len(x)))))
-    close(likelihood.information(x), G @ G.T)
+    close(ConstrainedProblem(likelihood).hessian(x), autograd.hessian(model.objective())(x))
+    root = likelihood.terms[0].information_root
+    G = np.hstack([root(x, direction[None]) for direction in np.eye(len(x))])
+    close(likelihood.information(x), G.T @ G)
 
 
 def test_a_sample_of_rows_stands_for_all_unless_it_misses_a_parameter():
@@ -261,7 +262,7 @@ def test_a_ram_model_of_low_rank_equals_the_whole_inverse(monkeypatch, means):
         paths += [ps.Path([*columns, "f", "g"], arrows=2, values=1), ps.Path("x3", "g", arrows=2, values=0.1)]
         paths += [ps.Path("one", [*columns[1:], "f"], values=0.3)] * means
         model = ps.Model.from_paths("m", *paths, ps.Data(frame), observed=columns, latent=["f", "g"])
-        problem, x = ConstrainedProblem(model._likelihood, []), model.start.to_numpy()
+        problem, x = ConstrainedProblem(model._likelihood), model.start.to_numpy()
         return model._likelihood.terms[0].program.size, *problem.evaluate(x)[1:3], problem.hessian(x)
 
     size, *quick = found()

@@ -12,15 +12,13 @@ import numpy as np
 from pysem.bayes.draws import WORTH_WORKERS, Draws, chain_seeds
 from pysem.bayes.gibbs.sampler import Gibbs
 from pysem.bayes.gibbs.state import State
-from pysem.bayes.joint import Joint
+from pysem.bayes.joint import Portable
 from pysem.errors import warn
-from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import input_layout
+from pysem.protocols import LinearSeries, offering
 from pysem.runtime.progress import progress_bar
 from pysem.runtime.threads import one_thread
 from pysem.runtime.workers import in_workers
-from pysem.spec.tree import Tree
-from pysem.structure import Structure
 
 _STRETCH = 100  # sweeps
 
@@ -50,17 +48,16 @@ class Stretch(NamedTuple):
 
 
 def _advance(sampler: Gibbs, state: State, sweeps: int) -> Stretch:
-    terms = sampler.subjects.terms
-    kept, running = [], [Running() for _ in terms]
+    kept, running = [], [Running() for _ in sampler.subjects.terms]
     with one_thread():
         for _ in range(sweeps):
             draw = sampler.sweep(state)
             if state.iteration <= state.warmup:
                 continue
             kept.append(draw[:2])
-            for i, (term, x) in enumerate(zip(terms, draw.states, strict=True)):
+            for i, x in enumerate(draw.states):
                 if x is not None:
-                    running[i] = running[i].joined(Running(1, x[:, term.latent.shown]))
+                    running[i] = running[i].joined(Running(1, x))
     theta, eta = (np.array([draw[i] for draw in kept]) for i in range(2))
     return Stretch(state, theta, eta, running)
 
@@ -68,9 +65,9 @@ def _advance(sampler: Gibbs, state: State, sweeps: int) -> Stretch:
 _in_worker = threading.local()  # the sampler of the latest run, so that each worker builds it once
 
 
-def _advance_in_worker(run: str, tree: Tree, state: State, sweeps: int) -> Stretch:
+def _advance_in_worker(run: str, model: Portable, state: State, sweeps: int) -> Stretch:
     if getattr(_in_worker, "run", None) != run:
-        _in_worker.sampler, _in_worker.run = Gibbs(Joint(Likelihood(Structure(tree)))), run
+        _in_worker.sampler, _in_worker.run = Gibbs(model.joint()), run
     return _advance(_in_worker.sampler, copy.deepcopy(state), sweeps)
 
 
@@ -90,7 +87,7 @@ def _rounds(sampler: Gibbs, states: list[State], total: int, n_jobs: int | None)
             automatic = min(len(states), cpu_count()) if remaining > WORTH_WORKERS else 1
             workers = automatic if n_jobs is None else n_jobs
         else:
-            tasks = ((run, sampler.likelihood.structure.tree, state, sweeps) for state in states)
+            tasks = ((run, sampler.joint.portable(), state, sweeps) for state in states)
             stretches = list(in_workers(_advance_in_worker, tasks, workers))
         states = [stretch.state for stretch in stretches]
         yield stretches
@@ -98,11 +95,11 @@ def _rounds(sampler: Gibbs, states: list[State], total: int, n_jobs: int | None)
 
 def _in_input_rows(sampler: Gibbs, running: list[Running]) -> np.ndarray | None:
     """The states' means and sds, if those of every term were drawn."""
-    terms = sampler.subjects.terms
+    terms = offering(sampler.subjects.terms, LinearSeries)
     if not all(total.n for total in running):
         return None
-    layout, names = input_layout(sampler.likelihood, terms), [term.latent.names for term in terms]
-    blanks = [np.where(term.latent.unknown_states[:, term.latent.shown], np.nan, 0.0) for term in terms]
+    layout, names = input_layout(sampler.likelihood, terms), [term.state_names for term in terms]
+    blanks = [np.where(term.unknown.states[:, term.shown], np.nan, 0.0) for term in terms]
     parts = [
         (blank + total.mean, blank + np.sqrt(total.squares / total.n))
         for blank, total in zip(blanks, running, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pysem.bayes.gibbs.likelihood import SubjectLikelihoods
 from pysem.kernels.kalman.arrays import System
-from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.protocols import LinearSeries
 
 _MAX_SLICES = 64  # of a covariance matrix whose cells are drawn given the states
 
@@ -55,11 +55,11 @@ def _is_covariance_cell(stack: np.ndarray, direction: np.ndarray, value: float) 
 class _Probe:
     """One term at two points where it has a likelihood."""
 
-    def __init__(self, term: KalmanLikelihood, points: list[np.ndarray]) -> None:
-        self._program, self._points = term.latent.plain.program, points
+    def __init__(self, term: LinearSeries, points: list[np.ndarray]) -> None:
+        self._program, self._points = term.system.program, points
         self.bases = [System(*self._program(theta)) for theta in points]
         self.noise = {"A": _definite(self.bases[0].Q), "C": _definite(self.bases[0].R)}
-        self.start_has_density = len(term.still) == len(term.heads) and _definite(self.bases[0].P0) is not None
+        self.start_has_density = len(term.system.still) == len(term.heads) and _definite(self.bases[0].P0) is not None
 
     def change(self, which: int, positions: list[int], size: float = 1.0) -> System:
         """The stacks' change when some parameters move towards the other point, per unit of the first."""
@@ -105,7 +105,7 @@ def classify(likelihoods: SubjectLikelihoods, points: list[np.ndarray]) -> Kinds
     """`points` differ in every parameter, and have a likelihood."""
     population, terms = likelihoods.population, likelihoods.subjects.shared
     probes = [
-        _Probe(t, points) if layout and isinstance(t, KalmanLikelihood) else None
+        _Probe(t, points) if layout and isinstance(t, LinearSeries) else None
         for t, layout in zip(terms, likelihoods.filters, strict=True)
     ]
     kinds = Kinds(directions=[{role: {} for role in "ACQR"} for _ in terms])
@@ -115,7 +115,7 @@ def classify(likelihoods: SubjectLikelihoods, points: list[np.ndarray]) -> Kinds
         found = {
             number: probe.kind(position, position not in population.median, kinds.mean) if probe else ("other", None)
             for number, (term, probe) in enumerate(zip(terms, probes, strict=True))
-            if position in term.program.parameters
+            if position in term.parameters_used
         }
         names = {name for name, _ in found.values()}
         kind = names.pop() if len(names) == 1 and position not in linked else "other"

@@ -15,7 +15,6 @@ from pysem.bayes.priors.defaults import Priors
 from pysem.graph.program import Program
 from pysem.kernels.conjugate import regress, subtract_product
 from pysem.kernels.kalman.arrays import System
-from pysem.models.base import GroupLikelihood
 from pysem.runtime.jit import plain
 
 _NOISE = {"A": "Q", "C": "R"}
@@ -29,26 +28,25 @@ class _Equation:
         self,
         role: str,
         layout: SubjectParallelFilter,
-        shared: GroupLikelihood,
         subject: np.ndarray,
         directions: dict[str, dict[int, np.ndarray]],
         theta: np.ndarray,
     ) -> None:
-        term, bound = layout.term, layout.term.latent.plain
+        term, bound, shared = layout.term, layout.term.system, layout.term.origin or layout.term  # the median subject's
         self.role, self._term, self._subject = role, term, plain(subject, np.int64)
-        nodes = [getattr(bound.system, name) for name in (role, _OFFSET[role], _NOISE[role])]
+        nodes = [getattr(bound.nodes, name) for name in (role, _OFFSET[role], _NOISE[role])]
         self._program = Program(nodes, bound.batch)
         self._slices = [plain(axis.index, np.int64) for axis in self._program.axes]
-        pattern = (getattr(System(*shared.latent.plain.program(theta)), _NOISE[role]) != 0).any(axis=0)
+        pattern = (getattr(shared.system.stacks(theta), _NOISE[role]) != 0).any(axis=0)
         self._noisy = noisy = plain(np.flatnonzero(np.diag(pattern)), np.int64)
         self._related = np.linalg.matrix_power(pattern[np.ix_(noisy, noisy)], max(len(noisy), 1))
         live = np.arange(len(term.rows)) < term.rows.stops[term.rows.series]  # later states have no bearing on the data
         if role == "A":
-            live[term.still] = False
-        drawn = np.isin(noisy, term.latent.correlated)  # a correlated error is a state, so it is there even if y is not
+            live[term.system.still] = False
+        drawn = np.isin(noisy, term.correlated)  # a correlated error is a state, so it is there even if y is not
         present = (term.rows.seen[:, noisy] | drawn) if role == "C" else np.ones(len(noisy), bool)
         self._used = plain(live[:, None] & present)
-        self._shared_slices = System(*(axis.index for axis in shared.latent.plain.program.axes))
+        self._shared_slices = System(*(axis.index for axis in shared.system.program.axes))
         self.coefficients, self.variances = directions[role], directions[_NOISE[role]]
 
     def arrange(self, positions: list[int]) -> None:
@@ -72,7 +70,7 @@ class _Equation:
         residual = plain(distribution[:, noisy] - offset[:, noisy, 0][self._slices[1]])
         subtract_product(plain(M), self._slices[0], noisy, self._x, residual)
         if self.role == "C":
-            residual[:, np.searchsorted(noisy, term.latent.correlated)] = drawn.x[:, M.shape[2] :]
+            residual[:, np.searchsorted(noisy, term.correlated)] = drawn.x[:, M.shape[2] :]
         self._residual = np.where(self._used > 0, residual, 0.0)
 
     def scatters(self) -> Iterator[tuple[np.ndarray, dict[int, np.ndarray], np.ndarray, np.ndarray]]:
@@ -111,8 +109,8 @@ class _Start:
     """The density of one term's first states, which a stationary start makes depend on A and Q."""
 
     def __init__(self, layout: SubjectParallelFilter, subject: np.ndarray, n_subjects: int) -> None:
-        bound = layout.term.latent.plain
-        self._program, self._heads = Program(bound.system[6:], bound.first), layout.term.heads
+        bound = layout.term.system
+        self._program, self._heads = Program(bound.nodes[6:], bound.first), layout.term.heads
         self._subject, self._n_subjects = subject[self._heads], n_subjects
 
     def log_density(self, drawn: Drawn, vector: np.ndarray) -> np.ndarray:
@@ -145,7 +143,7 @@ class GivenStates:
             directions, subject = kinds.directions[number], subjects.of_rows[number]
             for role in "AC":
                 if directions[role] or directions[_NOISE[role]]:
-                    equation = _Equation(role, layout, subjects.shared[number], subject, directions, theta)
+                    equation = _Equation(role, layout, subject, directions, theta)
                     equation.arrange(self._blocks[role].positions if role in self._blocks else [])
                     self._equations.append((number, equation))
             if kinds.moves_start & {*directions["A"], *directions["Q"]}:

@@ -5,21 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from pysem.bayes.gibbs.simulation_smoother import FilterPass, SubjectParallelFilter
-from pysem.kernels.kalman.arrays import System
-from pysem.models.statespace.kalman import KalmanLikelihood
 from pysem.multilevel.subjects import Subjects
+from pysem.protocols import LinearSeries
 from pysem.structure import Structure
 
 
 class SubjectLikelihoods:
-    """`filters` has an entry for each term: None for an SEM or a diffuse start, which use the ordinary kernels."""
+    """`filters` has an entry for each term: None unless it is a linear series with a proper start."""
 
     def __init__(self, structure: Structure, subjects: Subjects) -> None:
         self.subjects, self.population = subjects, structure.population
         self.filters: list[SubjectParallelFilter | None] = []
         for shared, term in zip(subjects.shared, subjects.terms, strict=True):
-            if isinstance(term, KalmanLikelihood) and "diffuse" not in term.kinds:
-                probes = [System(*shared.latent.for_filter.program(theta)) for theta in structure.table.probes]
+            if isinstance(term, LinearSeries) and isinstance(shared, LinearSeries) and "diffuse" not in term.kinds:
+                probes = list(map(shared.filter_system.stacks, structure.table.probes))
                 self.filters.append(SubjectParallelFilter(term, probes))
             else:
                 self.filters.append(None)
@@ -30,7 +29,7 @@ class SubjectLikelihoods:
     def around(self, vector: np.ndarray, positions: np.ndarray) -> Callable[[np.ndarray], list[FilterPass | None]]:
         """`passes`, for vectors that differ from this one only at `positions`."""
         pairs = [
-            None if layout is None else (layout, layout.program.around(vector, positions)) for layout in self.filters
+            None if layout is None else (layout, layout.program.holding(vector, positions)) for layout in self.filters
         ]
         return lambda other: [None if pair is None else FilterPass(pair[0], pair[1](other)) for pair in pairs]
 

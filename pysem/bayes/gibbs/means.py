@@ -19,9 +19,9 @@ class MeanStep:
         self._programs: dict[int, Program] = {}
         for number, layout in enumerate(likelihoods.filters):
             if layout is not None:
-                bound = layout.term.latent.for_filter
-                self._programs[number] = Program([bound.system.c, bound.system.d], bound.batch)
-                self._programs[number].extend([bound.system.x0], bound.first)
+                bound = layout.term.filter_system
+                self._programs[number] = Program([bound.nodes.c, bound.nodes.d], bound.batch)
+                self._programs[number].extend([bound.nodes.x0], bound.first)
 
     def _moved(self, vector: np.ndarray, position: int) -> np.ndarray:
         """The vector with a parameter, or everyone's version of it, one unit higher."""

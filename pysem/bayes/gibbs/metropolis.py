@@ -4,8 +4,11 @@ It serves the parameters that have no conditional of known form. It also serves 
 and innovation variances are known too well to trade off against each other.
 """
 
+from functools import partial
+
 import numpy as np
 
+from pysem.autodiff.finite_differences import differences
 from pysem.bayes.gibbs.gaussian import Shifts, coordinate, deviations_of, read, written
 from pysem.bayes.gibbs.likelihood import SubjectLikelihoods
 from pysem.bayes.gibbs.simulation_smoother import FilterPass
@@ -66,15 +69,14 @@ class CommonWalk:
     def _measure(self, state: State) -> np.ndarray:
         vector, u = self._population.vector(state.full, state.eta), read(self._coordinates, state.full)
         precision, slopes, curvatures = np.zeros((len(u), len(u))), [], []
+        directions = np.array([np.bincount(places, minlength=len(vector)) > 0 for places in self._places])
         for term in self._likelihoods.subjects.terms:
-            if used := [i for i, places in enumerate(self._places) if np.isin(places, term.program.parameters).any()]:
-                G = np.array(list(term.sensitivities(vector, [self._places[i] for i in used])))
-                G = np.nan_to_num(G, posinf=0.0, neginf=0.0)
-                precision[np.ix_(used, used)] += G @ G.T / 2
+            if len(used := np.flatnonzero(directions[:, term.parameters_used].any(axis=1))):
+                G = np.nan_to_num(term.information_root(vector, directions[used]), posinf=0.0, neginf=0.0)
+                precision[np.ix_(used, used)] += G.T @ G / 2
         for c, x in zip(self._coordinates, u.tolist(), strict=True):
             slopes.append(c.link.slope(x))
-            h = 0.01 * c.spread
-            curvature = (2 * c.log_prior(x) - c.log_prior(x + h) - c.log_prior(x - h)) / h**2
+            curvature = -differences(c.log_prior, x, [h := 0.01 * c.spread]).second[0] / h**2
             curvatures.append(max(np.nan_to_num(curvature, posinf=0.0), c.spread**-2.0))
         return precision * np.outer(slopes, slopes) + np.diag(curvatures)
 
@@ -129,21 +131,12 @@ class SubjectWalk:
 
     def _measure(self, state: State, here: np.ndarray) -> np.ndarray:
         """(n_subject, d, d) the curvature of each log-likelihood, by differences, with any negative part dropped."""
-
-        def second_difference(*which: int) -> np.ndarray:
-            change = np.zeros(state.eta.shape[1])
-            change[self._effects[list(which)]] = self._steps[list(which)]
-            above, below = (self._log_likelihood(state.full, eta) for eta in (state.eta + change, state.eta - change))
-            return 2 * here - above - below
-
-        size = len(self._effects)
-        curvatures = np.zeros((len(here), size, size))
-        for i in range(size):
-            curvatures[:, i, i] = second_difference(i)
-            for j in range(i):
-                curvatures[:, i, j] = curvatures[:, j, i] = (
-                    second_difference(i, j) - curvatures[:, i, i] - curvatures[:, j, j]
-                ) / 2
+        size, axes = len(self._effects), np.eye(state.eta.shape[1])[self._effects] * self._steps[:, None]
+        (i, j), curvatures = np.tril_indices(size), np.zeros((len(here), size, size))
+        moves = np.where((i == j)[:, None], axes[i], axes[i] + axes[j])
+        along = -differences(partial(self._log_likelihood, state.full), state.eta, moves, here).second.T
+        alone = along[:, i == j]
+        curvatures[:, i, j] = curvatures[:, j, i] = np.where(i == j, along, (along - alone[:, i] - alone[:, j]) / 2)
         usable = np.isfinite(curvatures).all(axis=(1, 2))
         curvatures[~usable] = curvatures[usable].mean(axis=0) if usable.any() else 0.0
         values, vectors = np.linalg.eigh(curvatures)

@@ -12,9 +12,9 @@ from pysem.bayes.gibbs.metropolis import CommonWalk, SubjectWalk
 from pysem.bayes.gibbs.population import PopulationStep
 from pysem.bayes.gibbs.state import State
 from pysem.bayes.joint import Joint
-from pysem.errors import EstimationError, SpecificationError
-from pysem.models.base import GroupLikelihood
+from pysem.errors import EstimationError
 from pysem.multilevel.subjects import Subjects
+from pysem.protocols import UnitLikelihood
 
 _WALKED = 12  # parameters with a conditional of their own join the random walk only while it has fewer than this
 _TANGLED = 0.8  # a correlation in the information matrix
@@ -26,15 +26,15 @@ class Draw(NamedTuple):
 
     theta: np.ndarray
     eta: np.ndarray
-    states: list[np.ndarray | None]  # for each term with lanes, (n_row, n)
+    states: list[np.ndarray | None]  # for each term whose states are drawn, the named ones
 
 
-def _step_by_step(term: GroupLikelihood) -> GroupLikelihood:
+def _step_by_step(term: UnitLikelihood) -> UnitLikelihood:
     """The term with no step longer than one occasion, in which the next state is linear in A."""
     rows = term.rows
     if term.form.timing != "discrete" or not rows.interval.max() > 1 or rows.interval.sum() > _PADDING * len(rows):
         return term
-    return term.form.bind(term.parameters, term.form.arrange(rows.table, rows.in_input_order(rows.y), every=True))
+    return term.on_rows(term.form.arrange(rows.table, rows.in_input_order(rows.y), every=True))
 
 
 class Gibbs:
@@ -48,9 +48,6 @@ class Gibbs:
             joint.population,
             joint.priors,
         )
-        if self.priors.joint:
-            target = self.priors.joint[0][0].target
-            raise SpecificationError(f'Gibbs sampling cannot take the joint Prior on {target!r}. Use sample("nuts").')
         self.subjects = Subjects(self.population, [_step_by_step(term) for term in self.likelihood.terms])
         self.likelihoods, points = SubjectLikelihoods(self.likelihood.structure, self.subjects), joint.points
         kinds, random = classify(self.likelihoods, points), self.population.median.tolist()
@@ -109,7 +106,10 @@ class Gibbs:
                 f"The states of model {self.likelihood.name!r} overflow. Restrict the dynamics with stationary=True or "
                 "priors."
             )
-        paths = [None if states is None else states.x for states in drawn]
+        paths = [
+            states.x[:, run.layout.term.shown] if run and states else None
+            for run, states in zip(passes, drawn, strict=True)
+        ]
         draw = Draw(state.full[: self.population.n_free].copy(), state.eta.copy(), paths)
         self._given_states.update(state, drawn)
         if self._population_step is not None:

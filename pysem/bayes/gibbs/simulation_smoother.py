@@ -8,7 +8,7 @@ import numpy as np
 from pysem.kernels.gaussian import LOG_2PI, covariance_root
 from pysem.kernels.kalman import subject_parallel
 from pysem.kernels.kalman.arrays import System
-from pysem.models.statespace.kalman import KalmanLikelihood
+from pysem.protocols import LinearSeries
 from pysem.runtime.jit import plain
 
 _MAX_LANES = 128
@@ -62,10 +62,10 @@ class _LaneBlock:
 class SubjectParallelFilter:
     """For a term with no diffuse state. `probes` are its stacks at unremarkable values, which show their zeros."""
 
-    def __init__(self, term: KalmanLikelihood, probes: Sequence[System]) -> None:
-        self.term, self.program = term, term.latent.for_filter.program
+    def __init__(self, term: LinearSeries, probes: Sequence[System]) -> None:
+        self.term, self.program = term, term.filter_system.program
         self.slices = {role: axis.index for role, axis in zip(System._fields, self.program.axes, strict=True)}
-        self.still = len(term.still) == len(term.heads)
+        self.still = len(term.system.still) == len(term.heads)
         by_role = zip(*probes, strict=True)
         used = System(*(np.logical_or.reduce([(stack != 0).any(axis=0) for stack in stacks]) for stacks in by_role))
         self.n, n_obs = used.C.shape[1], len(used.C)

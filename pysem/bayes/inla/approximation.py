@@ -12,12 +12,11 @@ from pysem.bayes.inla.marginals import Marginals
 from pysem.bayes.posterior.sample import PosteriorSample
 from pysem.errors import DataError, SpecificationError, warn
 from pysem.families.predictive import Skewed, average, mixed_moments, mixed_quantile, response_moments, stacked
-from pysem.models.base import GroupLikelihood
-from pysem.models.linear.conditioning import given_cells
 from pysem.prediction.forecast import Forecast, forecast_from, future_rows
 from pysem.prediction.layout import input_layout
-from pysem.prediction.mixture import Mixed, MixedMoments
+from pysem.prediction.mixture import Mixed, MixedEstimates, Mixture
 from pysem.prediction.scores import Scores, need_raw_data, scored_rows
+from pysem.protocols import LinearGaussian, UnitLikelihood
 
 _STATISTICS = ("mean", "sd", "lower", "median", "upper")
 
@@ -37,14 +36,17 @@ def _statistics(marginals: Marginals, of: str, levels: Sequence[float]) -> list[
     return [mean, np.sqrt(variance), *quantiles]
 
 
-class _Moments(MixedMoments):
+class _FieldEstimates(MixedEstimates):
     """The smoothed states are the field's."""
 
-    marginals: Marginals
+    def __init__(self, marginals: Marginals, mixture: Mixture) -> None:
+        super().__init__(mixture.subjects.attach(marginals.term), {"predicted": mixture, "filtered": mixture})
+        self.marginals = marginals
 
-    @cached_property
     @np.errstate(all="ignore")
-    def smoothed(self) -> Mixed:
+    def mix(self, kind: str) -> Mixed:
+        if kind != "smoothed":
+            return super().mix(kind)
         components, covs = zip(*(marginal[:2] for marginal in self.marginals), strict=True)
         weights, x = np.array([c.weight for c in components]), np.array([c.states.mean for c in components])
         gaps, signals = x - (mean := average(weights, x)), stacked([c.signals for c in components])
@@ -65,7 +67,8 @@ class Approximation:
             )
         self._sample, self._likelihood, self._nested = sample, sample.likelihood, sample.draws.nested
 
-    def _of(self, term: GroupLikelihood) -> Marginals:
+    def _of(self, term: UnitLikelihood) -> Marginals:
+        assert isinstance(term, LinearGaussian)
         return Marginals(term, self._sample.subjects, self._nested)
 
     @np.errstate(all="ignore")
@@ -73,7 +76,7 @@ class Approximation:
         if not isinstance(of, str) or of not in ("states", "signals", "fitted"):
             raise SpecificationError(f'There are marginals of "states", "signals" and "fitted", not of {of!r}.')
         (terms, layout), levels = scored_rows(self._likelihood, times), (0.5 - level / 2, 0.5, 0.5 + level / 2)
-        names = [term.latent.names if of == "states" else term.form.observed for term in terms]
+        names = [term.state_names if of == "states" else term.form.observed for term in terms]
         parts = zip(*(_statistics(self._of(term), of, levels) for term in terms), strict=True)
         frames = dict(zip(_STATISTICS, (layout.frame(part, names) for part in parts), strict=True))
         columns = {(name, key): frame[name].to_numpy() for name in frames["mean"] for key, frame in frames.items()}
@@ -81,18 +84,13 @@ class Approximation:
 
     def scores(self, times: Any, n: int) -> Scores:
         (terms, layout), mixture = scored_rows(self._likelihood, times), self._sample.mixture(n)
-        moments = [
-            _Moments(mixture.subjects.attach(term), {"predicted": mixture, "filtered": mixture}) for term in terms
-        ]
-        for term_moments, term in zip(moments, terms, strict=True):
-            term_moments.marginals = self._of(term)
-        return Scores(moments, layout)
+        return Scores(terms, [_FieldEstimates(self._of(term), mixture) for term in terms], layout)
 
     @np.errstate(all="ignore")
     def forecast(self, request: tuple[Any, Any, Any], level: float) -> Forecast:
         terms, layout = future_rows(self._likelihood, *request)
         for term in terms:
-            if (given := given_cells(term).any(axis=0)).any():
+            if (given := term.rows.requested.any(axis=0)).any():
                 column = term.form.observed[given.argmax()]
                 raise DataError(
                     f"Column {column!r} is modelled, and a forecast after inla() cannot be given its future values. If "

@@ -5,35 +5,36 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
+from pysem.autodiff.finite_differences import differences
 from pysem.autodiff.primitive import value_and_gradient
 from pysem.bayes.draws import LinearPriors
-from pysem.bayes.inla.latent import Setting, TermField, has_rows
+from pysem.bayes.inla.latent import Setting, TermField, field_terms
 from pysem.bayes.joint import Joint
 from pysem.laplace.solver import Method
-from pysem.models.statespace.kalman import KalmanLikelihood
 from pysem.optimize.descent import descend, whitening
 from pysem.optimize.problem import ConstrainedProblem, Point
+from pysem.protocols import LinearSeries, Objective, offering
 
 _PRIOR_DRAWS = 2000
 
 
-class HyperPosterior(ConstrainedProblem):
-    """-2 log of that posterior. The coefficients in the field stay at their values in `anchor`.
-
-    It is also its own `likelihood`, as far as a descent needs one.
-    """
+class HyperPosterior(Objective):
+    """-2 log of that posterior. The coefficients in the field stay at their values in `anchor`."""
 
     def __init__(self, joint: Joint, linear: LinearPriors, anchor: np.ndarray, method: Method) -> None:
-        self.joint, self._anchor = joint, joint.coordinates.of(anchor)
-        self.positions = np.setdiff1d(np.arange(len(anchor)), linear.positions)
-        terms = joint.likelihood.terms
-        self.fields = [TermField(term, joint.subjects, linear, method) for term in filter(has_rows, terms)]
-        self._summarised = [term for term in terms if not has_rows(term)]
-        self.cost = sum(field.term.cost() for field in self.fields) * (1 if method == "laplace" else 3) + 1e5
-        self.objective, self.n_statistics = self, joint.likelihood.n_statistics  # type: ignore[assignment]
-        self.noise = max(joint.likelihood.approximated(method).noise, 1e-5)
+        self.joint, self._anchor, terms = joint, joint.coordinates.of(anchor), joint.likelihood.terms
+        self.positions, self._series = (
+            np.setdiff1d(np.arange(len(anchor)), linear.positions),
+            offering(terms, LinearSeries),
+        )
+        self.fields = [TermField(term, joint.subjects, linear, method) for term in field_terms(joint)]
+        self._summarised = [term for term in terms if term.moments is not None]
+        self.cost = sum(field.term.field_cost() for field in self.fields) * (1 if method == "laplace" else 3) + 1e5
+        self.n_statistics, self.noise = (
+            joint.likelihood.n_statistics,
+            max(joint.likelihood.approximated(method).noise, 1e-5),
+        )
         self.lower, self.upper = (np.full(len(self.positions), end) for end in (-np.inf, np.inf))
-        self.equality = np.zeros(0, bool)
 
     def natural(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of u: all the parameters, and the log prior up to a constant."""
@@ -80,50 +81,49 @@ class HyperPosterior(ConstrainedProblem):
         ], bool)  # fmt: skip
 
     @cached_property
-    def _series(self) -> list[KalmanLikelihood]:
-        return [term for term in self.joint.likelihood.terms if isinstance(term, KalmanLikelihood)]
-
-    def _around(self, u: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`natural` at u, then a step up each coordinate, then a step down; and the steps."""
-        steps = share * np.maximum(np.abs(u), np.where(self._plain, 1e-3, 1.0))
-        return *self.natural(u + np.vstack([0 * u, np.diag(steps), -np.diag(steps)])), steps
-
-    @cached_property
     def _plain(self) -> np.ndarray:
         """The coordinates that have the units of their parameters."""
         coordinates = self.joint.coordinates
         plain = [a.name == b.name == "identity" for a, b in zip(coordinates.inner, coordinates.outer, strict=True)]
         return np.array([plain[i] and i not in coordinates.partial for i in self.positions], bool)
 
-    def evaluate(self, theta: np.ndarray) -> Point:
-        (thetas, log_prior, steps), d = self._around(u := theta, 1e-5), len(theta)
-        value, bar = self._minus2ll(thetas[0], True) if np.isfinite(log_prior).all() else (np.inf, None)
-        gradient = np.full(d, np.nan)
-        if bar is not None:
-            settings = [Setting.of(self.joint.subjects, row) for row in thetas]
-            centre = settings[0].vector
-            moved = np.array([bar.vector @ (s.vector - centre) + (bar.root * s.root).sum() for s in settings])
-            moved -= 2 * log_prior
-            gradient = (moved[1 : d + 1] - moved[d + 1 :]) / (2 * steps)
-        value = value - 2 * log_prior[0] if np.isfinite(gradient).all() else np.inf
-        return Point(u, value, gradient, np.zeros(0), np.zeros((0, d)))
+    def _steps(self, u: np.ndarray, share: float) -> np.ndarray:
+        return share * np.maximum(np.abs(u), np.where(self._plain, 1e-3, 1.0))
 
-    def metric(self, u: np.ndarray) -> np.ndarray:
-        (thetas, log_prior, steps), d = self._around(u, 1e-3), len(u)
-        G = self.joint.likelihood.information_root(thetas[0], self.positions) @ (thetas[1 : d + 1] - thetas[d + 1 :]).T
-        prior = np.nan_to_num(2 * (2 * log_prior[0] - log_prior[1 : d + 1] - log_prior[d + 1 :]), posinf=0.0) / steps**2
-        return G.T @ G / np.outer(2 * steps, 2 * steps) + np.diag(prior.clip(0) + 2.0 * ~self._plain)
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The likelihood's gradient in the setting is exact. The way from u to that, and the prior, are cheap."""
+        (theta,), (log_prior,) = self.natural(x[None])
+        value, bar = self._minus2ll(theta, True) if np.isfinite(log_prior) else (np.inf, None)
+        if bar is None:
+            return np.inf, x * np.nan
+        centre, steps = Setting.of(self.joint.subjects, theta).vector, self._steps(x, 1e-5)
+
+        def linearised(points: np.ndarray) -> np.ndarray:
+            thetas, log_priors = self.natural(points)
+            if not np.isfinite(log_priors).all():
+                return log_priors * np.nan
+            settings = (Setting.of(self.joint.subjects, theta) for theta in thetas)
+            return (
+                np.array([bar.vector @ (s.vector - centre) + (bar.root * s.root).sum() for s in settings])
+                - 2 * log_priors
+            )
+
+        return value - 2 * log_prior, differences(linearised, x, np.diag(steps), stacked=True).first / steps
+
+    def information_root(self, x: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        steps = self._steps(x, 1e-3)
+        here, first, second = differences(lambda u: np.column_stack(self.natural(u)), x, np.diag(steps), stacked=True)
+        G = self.joint.likelihood.information_root(here[:-1], self.positions) @ first[:, :-1].T / steps
+        prior = np.nan_to_num(-2 * second[:, -1], posinf=0.0) / steps**2
+        return np.vstack([G, np.diag(np.sqrt(prior.clip(0) + 2.0 * ~self._plain))])
 
     def curvature(self, point: Point) -> np.ndarray:
         """The Hessian, from the gradients a tenth of a standard deviation or so to each side."""
         T, hessian = whitening(self.metric(point.theta), point.theta, 1e-8), np.zeros((0, 0))
         for _ in range(2):  # the second time along the first one's axes, if those differ much
-            slopes = []
-            for axis in 0.15 * T.T:
-                sides = [self.evaluate(point.theta + side * axis) for side in (1, -1)]
-                ends = [end.gradient if end.value < np.inf else point.gradient for end in sides]
-                slopes.append((ends[0] - ends[1]) @ T / (0.15 * max(sum(end.value < np.inf for end in sides), 1)))
-            inner, inverse = 0.5 * np.add(slopes, np.transpose(slopes)), np.linalg.inv(T)
+            changes = differences(lambda u: self.value_and_gradient(u)[1], point.theta, 0.15 * T.T, point.gradient)
+            slopes, inverse = np.nan_to_num(changes.first) @ T / 0.15, np.linalg.inv(T)
+            inner = 0.5 * (slopes + slopes.T)
             hessian, values = inverse.T @ inner @ inverse, np.linalg.eigvalsh(inner)
             if values[0] > 0.02 and values[-1] < 20:
                 break
@@ -131,7 +131,8 @@ class HyperPosterior(ConstrainedProblem):
         return hessian
 
     def climb(self, u: np.ndarray) -> Point:
-        return descend(self, start).point if (start := self.evaluate(u)).value < np.inf else start
+        start = (problem := ConstrainedProblem(self)).evaluate(u)
+        return descend(problem, start).point if start.value < np.inf else start
 
     def log_constant(self, u: np.ndarray) -> float:
         """What normalises the prior of `natural`; NaN if it is improper, or has no closed form."""

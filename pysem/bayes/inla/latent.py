@@ -6,50 +6,47 @@ import numpy as np
 
 from pysem.bayes.draws import LinearPriors
 from pysem.bayes.joint import Joint
-from pysem.errors import SpecificationError, listing
 from pysem.graph.affine import is_affine, reads
 from pysem.laplace.field import Coefficients
 from pysem.laplace.solver import FieldSolution, Method
-from pysem.models.base import GroupLikelihood
 from pysem.multilevel.subjects import Subjects
+from pysem.protocols import LinearGaussian, UnitLikelihood, offering
 
 
-def has_rows(term: GroupLikelihood) -> bool:
-    return term.rows.table.options._moments is None
+def field_terms(joint: Joint) -> list[LinearGaussian]:
+    """Those with rows. The others have only moments."""
+    return [term for term in offering(joint.likelihood.terms, LinearGaussian) if term.moments is None]
 
 
 def _affine(joint: Joint, labels: list[str]) -> bool:
     return all(
-        is_affine(term.latent.for_filter.system, labels, term.batch.variants)
+        is_affine(term.filter_system.nodes, labels, term.batch.variants)
         and not any(reads(node, labels, term.batch.variants) for node in term.form.values.values())
-        for term in filter(has_rows, joint.likelihood.terms)
+        for term in field_terms(joint)
     )
 
 
-def _positions_in(term: GroupLikelihood, subjects: Subjects) -> np.ndarray:
+def _positions_in(term: UnitLikelihood, subjects: Subjects) -> np.ndarray:
     """The parameters of a term's matrices, and the predictors' effects on those."""
     population, used = subjects.population, term.parameters_used
     return np.union1d(used, population.beta[np.isin(population.median[population.beta[:, 1]], used), 0])
 
 
+def nonlinear_effects(joint: Joint) -> list[str]:
+    """The random effects that cannot join the field."""
+    linear: list[str] = []
+    for label, link in zip(joint.population.labels, joint.population.links, strict=True):
+        if link.linear and _affine(joint, [*linear, label]):
+            linear.append(label)
+    return [label for label in joint.population.labels if label not in linear]
+
+
 def linear_parameters(joint: Joint) -> LinearPriors:
     """Those that have a normal or flat prior, enter the means linearly, and belong to one term."""
     population, table, terms = joint.population, joint.likelihood.table, joint.likelihood.terms
-    if joint.priors.joint:
-        raise SpecificationError(
-            f'inla() takes no joint prior, such as {joint.priors.joint[0][0]!r}. Use sample("nuts").'
-        )
-    labels: list[str] = []
-    for label, link in zip(population.labels, population.links, strict=True):
-        if link.linear and _affine(joint, [*labels, label]):
-            labels.append(label)
-    if others := [label for label in population.labels if label not in labels]:
-        raise SpecificationError(
-            f"inla() takes random effects that enter the means linearly and have no bounds, unlike {listing(others)}. "
-            f"Use fit(){'' if joint.likelihood.approximate else ' or sample()'}."
-        )
+    labels = list(population.labels)
     everything = np.arange(population.n_free)
-    users = sum(np.isin(everything, _positions_in(t, joint.subjects)) * (2 - has_rows(t)) for t in terms)
+    users = sum(np.isin(everything, _positions_in(t, joint.subjects)) * (1 if t.moments is None else 2) for t in terms)
     found = []
     for position, (name, entry) in enumerate(table.free.items()):
         normal = joint.priors.scalar[position].normal
@@ -65,7 +62,7 @@ def linear_parameters(joint: Joint) -> LinearPriors:
 class Setting(NamedTuple):
     """What the fields take from one value of the parameters."""
 
-    vector: np.ndarray  # as `Population.vector`, with each subject at its mean
+    vector: np.ndarray  # as `NormalPopulation.vector`, with each subject at its mean
     root: np.ndarray  # of the effects' covariance, on the natural scale
 
     @staticmethod
@@ -74,19 +71,18 @@ class Setting(NamedTuple):
         if not population.labels:
             return Setting(theta, np.zeros((0, 0)))
         full = population.full(theta)
-        scale = full[population.sd] * population.slopes(np.zeros(len(population.labels)))
-        root = scale[:, None] * np.linalg.cholesky(population.correlations(full))
+        root = population.slopes(np.zeros(len(population.labels)))[:, None] * population.root(full)
         return Setting(population.vector(full, population.means(full, subjects.predictors)), root)
 
 
 class TermField:
     """`index` picks its beta from `linear`. Its linear parameters are the random `effects`, then the others."""
 
-    def __init__(self, term: GroupLikelihood, subjects: Subjects, linear: LinearPriors, method: Method) -> None:
+    def __init__(self, term: LinearGaussian, subjects: Subjects, linear: LinearPriors, method: Method) -> None:
         self.term, self._linear, population = term, linear, subjects.population
         self.effects = np.flatnonzero(np.isin(population.median, term.parameters_used))
         self.index = np.flatnonzero(np.isin(linear.positions, _positions_in(term, subjects)))
-        positions, numbers = linear.positions[self.index], subjects.numbers(term)[term.latent.starts[:-1]]
+        positions, numbers = linear.positions[self.index], subjects.numbers(term)[term.heads]
         others = np.setdiff1d(positions, [*population.median, *population.beta[:, 0]])
         columns = np.append(population.median[self.effects], others)
         self.subjects, self._units = np.unique(numbers * bool(len(self.effects)), return_inverse=True)
@@ -95,8 +91,8 @@ class TermField:
             cell = np.outer(columns == population.median[effect], positions == k) * population.links[effect].slope(0.0)
             self._design += predictor[self.subjects, None, None] * cell
         labels = [term.parameters.names[column] for column in columns]
-        self.bound = term.latent.copied(np.arange(len(numbers)), population.effect, numbers, labels)
-        self._solver = term.approximated(method).solver_on(self.bound)
+        self.bound = term.filter_system.with_effects(population.effect, numbers, labels)
+        self._solver = term.field_solver(self.bound, method)
 
     def solve(self, setting: Setting) -> FieldSolution:
         """Raises LinAlgError, or has a value that is not finite, where there is no density."""

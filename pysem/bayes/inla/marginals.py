@@ -14,11 +14,10 @@ from pysem.bayes.draws import HyperIntegral
 from pysem.bayes.inla.latent import Setting, TermField
 from pysem.errors import EstimationError
 from pysem.families.predictive import Component, Skewed
-from pysem.kernels.kalman.arrays import System
 from pysem.laplace.field import FieldParts
 from pysem.laplace.sites import Sites
-from pysem.models.base import GroupLikelihood
 from pysem.multilevel.subjects import Subjects
+from pysem.protocols import LinearGaussian
 
 _COLOURS, _CELLS = 256, 4_000_000  # the most columns in all, and rows times states times columns at once
 
@@ -54,7 +53,7 @@ class PointMarginal(NamedTuple):
 
 
 class Marginals:
-    def __init__(self, term: GroupLikelihood, subjects: Subjects, nested: HyperIntegral) -> None:
+    def __init__(self, term: LinearGaussian, subjects: Subjects, nested: HyperIntegral) -> None:
         self.term, self._subjects, self._nested = term, subjects, nested
         self.field, self._attached = TermField(term, subjects, nested.linear, "ep"), subjects.attach(term)
 
@@ -78,17 +77,17 @@ class Marginals:
 
     def marginal(self, point: int) -> PointMarginal:
         """A series whose diffuse states the data leave open has infinite variances."""
-        term, latent, sites = self._attached, self.term.latent, self.sites(point)
+        term, sites = self._attached, self.sites(point)
         vector = Setting.of(self._subjects, self._nested.points[point]).vector
-        (mean, variance), shown = sites.given.moments(), latent.shown
-        endless = np.where(sites.given.unresolved, np.inf, 0.0).repeat(np.diff(latent.starts))[:, None]
-        unknown = np.where(latent.unknown_states[:, shown], np.nan, 0.0), np.where(latent.unknown_outputs, np.nan, 0.0)
+        (mean, variance), shown = sites.given.moments(), term.shown
+        endless = np.where(sites.given.unresolved, np.inf, 0.0).repeat(np.diff(term.rows.starts))[:, None]
+        unknown = np.where(term.unknown.states[:, shown], np.nan, 0.0), np.where(term.unknown.outputs, np.nan, 0.0)
         cov = variance.states[:, shown[:, None], shown] + (unknown[0] + endless)[:, :, None] + unknown[0][:, None, :]
         skewness = (self.skewness.states + 0 * mean.states)[:, shown], self.skewness.signals + 0 * mean.signals
         states = Skewed(mean.states[:, shown] + unknown[0], np.diagonal(cov, axis1=1, axis2=2).clip(0), skewness[0])
         signals = Skewed(mean.signals + unknown[1], variance.signals.clip(0) + unknown[1] + endless, skewness[1])
-        bound, weight = term.latent.plain, np.full((len(cov), 1), self._nested.weights[point])
-        errors = term.error_variances(System(*bound.program(vector)).R, bound.panel.index[:, 5])
+        bound, weight = term.system, np.full((len(cov), 1), self._nested.weights[point])
+        errors = term.error_variances(bound.stacks(vector).R, bound.panel.index[:, 5])
         return PointMarginal(Component(weight, states, signals, errors, term.family_values(vector)), cov, sites)
 
     def __iter__(self) -> Iterator[PointMarginal]:

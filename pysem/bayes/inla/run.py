@@ -1,25 +1,26 @@
 """INLA from start to finish."""
 
+import bisect
 import itertools
 
 import numpy as np
 from scipy.special import ndtri
 
-from pysem.bayes.checks import check_proper
 from pysem.bayes.draws import Draws, HyperIntegral, LinearPriors
 from pysem.bayes.inla import design
 from pysem.bayes.inla.hyper import HyperPosterior
-from pysem.bayes.inla.latent import has_rows, linear_parameters
+from pysem.bayes.inla.latent import field_terms, linear_parameters
 from pysem.bayes.inla.marginals import Marginals
 from pysem.bayes.joint import Joint
-from pysem.errors import EstimationError, listing
+from pysem.bayes.propriety import check_proper
+from pysem.errors import listing
 from pysem.estimation.invertibility import invertible, mirror_image
 from pysem.families.predictive import Skewed, average
 from pysem.optimize.descent import whitening
-from pysem.optimize.problem import Point
+from pysem.optimize.problem import ConstrainedProblem, Point
 
 DRAWS = 4000
-_BUDGET = 1e10  # for the hyperparameters' marginals, in the units of `GroupLikelihood.cost`
+_BUDGET = 1e10  # for the hyperparameters' marginals, in the units of `UnitLikelihood.cost`
 _PREFERRED = 6.0  # in -2 log density: odds of 20
 _BIASED = 0.1  # posterior sds
 
@@ -35,37 +36,28 @@ def _starts(joint: Joint) -> list[np.ndarray]:
 
 
 def _modes(hyper: HyperPosterior, starts: list[np.ndarray]) -> list[Point]:
-    """The best first."""
-    joint = hyper.joint
-    tried = starts[: 3 if hyper.cost < 1e8 else 1]
-    found = [hyper.climb(joint.coordinates.of(theta)[hyper.positions]) for theta in tried]
-    others = (joint.coordinates.of(joint.within_priors(x))[hyper.positions] for x in joint.starts.scattered(0))
-    for u in itertools.islice(others, 30 if len(hyper.positions) else 0):
-        if min(point.value for point in found) < np.inf:
-            break
-        found.append(hyper.climb(u))
-    if not (found := sorted((point for point in found if point.value < np.inf), key=lambda point: point.value)):
-        reason = "a prior rules the values out, or the data do not determine a coefficient that has a flat prior"
-        reason = (
-            joint.likelihood.why_infeasible(starts[0]) if joint.likelihood.minus2ll(starts[0]) == np.inf else reason
-        )
-        raise EstimationError(
-            f"Model {joint.likelihood.name!r} has no start with a positive posterior density: {reason}."
-        )
-    return _invertible_modes(hyper, found)
+    """The best first. Mirror images of a moving average are left out, unless the priors clearly prefer one."""
+    joint, modes = hyper.joint, list[Point]()
 
-
-def _invertible_modes(hyper: HyperPosterior, modes: list[Point]) -> list[Point]:
-    """Without the mirror images of a moving average, unless the priors clearly prefer one."""
-    likelihood = hyper.joint.likelihood
+    def climb(theta: np.ndarray) -> None:
+        if (mode := hyper.climb(joint.coordinates.of(theta)[hyper.positions])).value < np.inf:
+            bisect.insort(modes, mode, key=lambda point: point.value)
 
     def natural(point: Point) -> np.ndarray:
         return hyper.natural(point.theta[None])[0][0]
 
-    if (mirror := mirror_image(likelihood, natural(modes[0]))) is not None:
-        modes = [*modes, hyper.climb(hyper.joint.coordinates.of(mirror)[hyper.positions])]
-    modes = sorted((point for point in modes if point.value < np.inf), key=lambda point: point.value)
-    kept = [point for point in modes if invertible(likelihood, natural(point))]
+    for theta in starts[: 3 if hyper.cost < 1e8 else 1]:
+        climb(theta)
+    for theta in itertools.islice(joint.starts.scattered(0), 30 if len(hyper.positions) else 0):
+        if modes:
+            break
+        climb(joint.within_priors(theta))
+    if not modes:
+        reason = "a prior rules the values out, or the data do not determine a coefficient that has a flat prior"
+        raise joint.no_start(starts[0], reason)
+    if (mirror := mirror_image(joint.likelihood, natural(modes[0]))) is not None:
+        climb(mirror)
+    kept = [point for point in modes if invertible(joint.likelihood, natural(point))]
     return kept if kept and kept[0].value < modes[0].value + _PREFERRED else modes
 
 
@@ -117,7 +109,7 @@ def _field_draws(joint: Joint, nested: HyperIntegral, theta: np.ndarray, nearest
     subjects, population, rng = joint.subjects, joint.population, np.random.default_rng(1)
     slopes = population.slopes(np.zeros(len(population.labels))) if population.labels else np.ones(0)
     eta = np.tile(population.means(population.full(nested.points[0]), subjects.predictors), (DRAWS, 1, 1))
-    for term in filter(has_rows, joint.likelihood.terms):
+    for term in field_terms(joint):
         field, parts = (marginals := Marginals(term, subjects, nested)).field, []
         positions, k = nested.linear.positions[field.index], len(field.effects)
         for number, point in enumerate(nested.points if k or len(positions) else ()):
@@ -148,7 +140,7 @@ def _checked(
 ) -> tuple[HyperPosterior, float, float]:
     """By expectation propagation; how many sds that would move the mode; and what it adds to the log density there."""
     better = HyperPosterior(joint, linear, anchor, "ep")
-    there = better.evaluate(mode.theta)
+    there = ConstrainedProblem(better).evaluate(mode.theta)
     return better, float(np.linalg.norm(0.5 * (there.gradient - mode.gradient) @ root)), (mode.value - there.value) / 2
 
 

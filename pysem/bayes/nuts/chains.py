@@ -11,20 +11,17 @@ from typing import Any
 import numpy as np
 
 from pysem.bayes.draws import WORTH_WORKERS, Draws, chain_seeds
-from pysem.bayes.joint import Joint
+from pysem.bayes.joint import Joint, Portable
 from pysem.bayes.nuts.sampler import Chain, Nuts, available
 from pysem.errors import warn
-from pysem.objectives.ml import Likelihood
 from pysem.runtime.progress import interactive, progress_bar
 from pysem.runtime.workers import in_workers
-from pysem.spec.tree import Tree
-from pysem.structure import Structure
 
 _STEPS = 20  # gradients for a draw, roughly
 
 
 def _chain(
-    sampler: Nuts | tuple[Tree, bool],
+    sampler: Nuts | tuple[Portable, bool],
     number: int,
     counts: str | None,
     rng: np.random.Generator,
@@ -37,7 +34,7 @@ def _chain(
         done[number] += 1
 
     if not isinstance(sampler, Nuts):
-        sampler = Nuts(Joint(Likelihood(Structure(sampler[0]))), sampler[1])
+        sampler = Nuts(sampler[0].joint(), sampler[1])
     return number, sampler.chain(copy.deepcopy(rng), *sizes, tick)
 
 
@@ -85,7 +82,7 @@ def run_nuts(
     sampler, seeds, done = Nuts(joint, data), chain_seeds(joint.likelihood, seed, chains), dict[int, Chain]()
     long = sampler.seconds() * _STEPS * chains * (warmup + draws) > 2 * WORTH_WORKERS
     workers = 1 if chains == 1 else n_jobs or (min(chains, cpu_count()) if long else 1)
-    sent = sampler if workers == 1 else (joint.likelihood.structure.tree, data)
+    sent = sampler if workers == 1 else (joint.portable(), data)
     try:
         with _progress(chains, warmup + draws, progress) as counts:
             tasks = ((sent, number, counts, rng, (draws, warmup, accept)) for number, rng in enumerate(seeds))

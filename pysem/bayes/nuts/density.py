@@ -15,16 +15,16 @@ from pysem.autodiff.primitive import value_and_gradient
 from pysem.autodiff.scalar_tape import ScalarTape, less_products, total
 from pysem.bayes.joint import Joint
 from pysem.bayes.priors.coordinates import cholesky, solve_lower, solve_upper
-from pysem.models.base import GroupLikelihood
 from pysem.multilevel.adaptive_quadrature import AdaptiveQuadrature, SubjectModes
 from pysem.multilevel.truncation import Truncation
+from pysem.protocols import UnitLikelihood
 
 
 class Density:
     """Its argument is the parameters' coordinates u, then z for one nonlinear effect after another.
 
-    `modes` cover all subjects and effects, with `cross` in u. The `integrators` integrate the linear effects out; without
-    them, `terms` are the likelihood.
+    `modes` cover all subjects and effects, with `cross` in u. The `integrators` integrate the linear effects out;
+    without them, `terms` are the likelihood.
     """
 
     def __init__(
@@ -33,7 +33,7 @@ class Density:
         modes: SubjectModes,
         truncations: Sequence[Truncation],
         integrators: Sequence[AdaptiveQuadrature],
-        terms: Sequence[GroupLikelihood],
+        terms: Sequence[UnitLikelihood],
     ) -> None:
         population, n = joint.population, joint.subjects.n
         self.joint, self._truncations, self.n_free = joint, truncations, population.n_free
@@ -115,7 +115,7 @@ class Density:
         return eta, cells, 0.5 * less_products(0.0, white, white) - log_scale
 
     def vector(self, x: np.ndarray) -> np.ndarray:
-        """As `Population.vector`."""
+        """As `NormalPopulation.vector`."""
         return self._tape.forward(x)[self._vector]
 
     @np.errstate(all="ignore")

@@ -17,11 +17,10 @@ from pysem.bayes.joint import Joint
 from pysem.bayes.nuts.density import Density
 from pysem.errors import EstimationError
 from pysem.graph.nodes import parameters_of
-from pysem.multilevel.adaptive_quadrature import SubjectModes
+from pysem.multilevel.adaptive_quadrature import SubjectModes, integrators_of, linear_effects
 from pysem.multilevel.angles import Angles
 from pysem.multilevel.subject_modes import find_modes, local_derivatives, without_negative
 from pysem.multilevel.truncation import Truncation
-from pysem.objectives.marginal import integrators_of, linear_effects
 
 MAX_DEPTH = 10
 _PILOT, _PILOT_DEPTH = 0.3, 7  # the first stretch's share of the warm-up, and its deepest tree
@@ -183,7 +182,8 @@ class Nuts:
                 if np.isfinite(density(x)[0]):
                     return x
         raise EstimationError(
-            f"Model {self.joint.likelihood.name!r} has no start at which the posterior has a gradient. Give other starts."
+            f"Model {self.joint.likelihood.name!r} has no start at which the posterior has a gradient. Give other "
+            "starts."
         )
 
     @np.errstate(all="ignore")

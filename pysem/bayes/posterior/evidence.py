@@ -93,8 +93,8 @@ def bayes_factor(
     sides, priors = [side for pair in inequalities for side in pair], []
     if len(samples) > 1 and not any(which for which, _ in sides):
         raise SpecificationError("No hypothesis mentions the other posterior. Write its names as in 'mu > other.mu'.")
-    for number, sample in enumerate(samples):
-        names = parameters_of(node for which, node in sides if which == number)
+    used = [sorted(parameters_of(node for which, node in sides if which == number)) for number in range(len(samples))]
+    for sample, names in zip(samples, used, strict=True):
         positions = [sample.structure.table.position[name] for name in names]
         priors.append(prior_draws(sample.joint, positions, sample.theta[-1], sample.eta[-1], n, rng))
     (before, n_before), (after, n_after) = (
@@ -107,8 +107,8 @@ def bayes_factor(
         )
     prior_odds, error = before / (1 - before), np.nan
     if after in (0, 1):
-        used = [(samples[which], sorted(parameters_of([node]))) for which, node in sides]
-        size = min(sample.table["ess_tail"][labels].min() for sample, labels in used if labels) / 3  # the rule of three
+        sizes = (sample.table["ess_tail"][names].min() for sample, names in zip(samples, used, strict=True) if names)
+        size = min(sizes) / 3  # the rule of three
         bound = f"above about {size / prior_odds:.3g}" if after else f"below about {1 / size / prior_odds:.3g}"
         warn(
             f"The hypothesis holds in {'every' if after else 'no'} posterior draw, so all that can be said is that "

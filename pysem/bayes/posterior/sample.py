@@ -110,13 +110,15 @@ class PosteriorSample:
         return found
 
     def _of_mirror_images(self) -> list[str]:
+        if self.draws.method == "prior":
+            return []
         share = np.mean([not invertible(self.likelihood, theta) for theta in self.theta[self.thinned(60)]])
         caution = (
             f"In about {share:.0%} of the draws the moving average is not invertible. Those are mirror images of other "
             "values, and distort the summaries of its weights and its variance. Keep the weights to the invertible "
             "side with bounds or priors: a single one between -1 and 1."
         )
-        return [caution] if share > 0.05 and self.draws.method != "prior" else []
+        return [caution] if share > 0.05 else []
 
     def _of_uncorrelated_means(self) -> list[str]:
         """Under the model, the effects in any one draw are a sample from the population, and so are uncorrelated."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pysem.bayes.priors.scalar import IDENTITY, ScalarPrior, Vectorised, inverse_of, power, recognised
-from pysem.bayes.priors.units import Units, units
+from pysem.bayes.priors.units import Units, measure_units
 from pysem.errors import SpecificationError, listing
 from pysem.estimation.starts import Starts
 from pysem.graph.nodes import Node, parameters_of
@@ -52,10 +52,10 @@ class Priors:
     `raw` are the parameters with the default prior of a transform; `untraced` those whose prior a tape cannot record.
     """
 
-    def __init__(self, likelihood: Likelihood, starts: Starts, subjects: Subjects) -> None:
+    def __init__(self, likelihood: Likelihood, starts: Starts, subjects: Subjects, units: Units | None = None) -> None:
         structure, table = likelihood.structure, likelihood.table
         self._likelihood, self._starts, self._subjects, self.lkj = likelihood, starts, subjects, 1.0
-        self._variances = variance_labels(structure)
+        self._variances, self._known_units = variance_labels(structure), units
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
         self.joint: list[tuple[Prior, Node]] = []
         given = dict(self._given())
@@ -69,12 +69,8 @@ class Priors:
         ]
 
     @cached_property
-    def _units(self) -> Units:
-        return units(self._likelihood, self._starts, self._variances, self._locations())
-
-    @property
-    def centre(self) -> np.ndarray:
-        return self._units.centre
+    def units(self) -> Units:
+        return self._known_units or measure_units(self._likelihood, self._starts, self._variances, self._locations())
 
     def _linked(self, sizes: np.ndarray) -> np.ndarray:
         population, out = self._likelihood.structure.population, sizes.copy()
@@ -84,7 +80,7 @@ class Priors:
     @cached_property
     def unit(self) -> np.ndarray:
         """For each parameter, the change that one row of data could detect, on the link scale if it has one."""
-        return self._linked(self._units.alone)
+        return self._linked(self.units.alone)
 
     def _given(self) -> Iterator[tuple[str, ScalarPrior]]:
         """A group's priors come before its parent's, which therefore replace them."""
@@ -115,8 +111,8 @@ class Priors:
 
         if link := table.free[name].transform:
             return ScalarPrior(RAW, Distribution("normal", (0, 1)), inverse_of(link), *bounds, True)
-        _, mode, _, jointly = self._units
-        centre, wide = self._units.centre[position], self._linked(jointly)
+        _, mode, _, jointly = self.units
+        centre, wide = self.units.centre[position], self._linked(jointly)
         size = max(abs(centre), abs(mode[position]))
         if name in self._variances:
             return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(size)), root=True)

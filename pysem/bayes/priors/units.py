@@ -1,7 +1,6 @@
 """A scale for each parameter that follows the data's units: its standard error from one row."""
 
 import contextlib
-import copy
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -9,11 +8,9 @@ import numpy as np
 
 from pysem.errors import PysemError, quietly
 from pysem.estimation.starts import Starts
-from pysem.models.statespace.kalman import KalmanLikelihood
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.descent import centred, descend
 from pysem.optimize.problem import ConstrainedProblem
-from pysem.prediction.simulate import draw
 
 
 class Units(NamedTuple):
@@ -29,15 +26,13 @@ def _replica(likelihood: Likelihood, theta: np.ndarray) -> Likelihood:
     """With the time series drawn at `theta`. Real ones that a start fits badly, as when subjects' means lie far apart,
     would seem to hold far more information about the dynamics than they do.
     """
-    replica, rng = copy.copy(likelihood), np.random.default_rng(0)
-    replica.terms = list(likelihood.terms)
-    for number, term in enumerate(likelihood.terms):
-        if isinstance(term, KalmanLikelihood):
+    terms, rng = list(likelihood.terms), np.random.default_rng(0)
+    for number, term in enumerate(terms):
+        if term.form.timing != "none":
             with contextlib.suppress(PysemError), quietly():
-                y = np.where(term.rows.seen, draw(term, theta, rng)[0], np.nan)
-                rows = term.form.arrange(term.rows.table, term.rows.in_input_order(y))
-                replica.terms[number] = term.form.bind(term.parameters, rows)
-    return replica
+                y = np.where(term.rows.seen, term.draw(theta, rng)[0], np.nan)
+                terms[number] = term.on_rows(term.form.arrange(term.rows.table, term.rows.in_input_order(y)))
+    return Likelihood(likelihood.structure, terms, likelihood.table)
 
 
 def _inflation(information: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -49,32 +44,33 @@ def _inflation(information: np.ndarray, among: np.ndarray) -> np.ndarray:
     return out
 
 
-def units(likelihood: Likelihood, starts: Starts, variances: Collection[str], locations: Collection[str]) -> Units:
+def measure_units(
+    likelihood: Likelihood, starts: Starts, variances: Collection[str], locations: Collection[str]
+) -> Units:
     """Those of `locations` widen with the misfit of the start."""
     centre, names = starts.automatic, likelihood.table.names
     fallback, others = np.where(centre == 0, 1.0, np.abs(centre)), ~np.isin(names, list(variances))
     points = [x for x in (centre, starts.stated, *likelihood.table.probes) if np.isfinite(likelihood.minus2ll(x))]
 
-    def measured(theta: np.ndarray) -> np.ndarray:
+    def measured(theta: np.ndarray) -> Units:
         information = (replica := _replica(likelihood, theta)).information(theta)
         misfit = 1 + max(0.0, likelihood.minus2ll(theta) - replica.minus2ll(theta)) / likelihood.n_statistics
         rows = np.where(np.isin(names, list(locations)), misfit, 1.0) * likelihood.n_rows
         alone = np.where((diagonal := np.diag(information)) > 0, np.sqrt(2 * rows / diagonal.clip(1e-300)), fallback)
-        return np.array([theta, theta, alone, alone * _inflation(information, others)])
+        return Units(theta, theta, alone, alone * _inflation(information, others))
 
     if not points:
         return Units(centre, centre, fallback, fallback)
-    problem = ConstrainedProblem(likelihood, [])
+    problem = ConstrainedProblem(likelihood)
     problem.lower = np.where(others, problem.lower, np.maximum(problem.lower, 0))
     start = centred(problem, problem.evaluate(points[0]), likelihood.structure.mean_parameters())
-    points[0] = start.theta
-    found, here = measured(points[0]), likelihood.minus2ll(points[0])
-    found[1] = descend(problem, start, rounds=10).point.theta
+    found = measured(start.theta)._replace(mode=descend(problem, start, rounds=10).point.theta)
+    here = likelihood.minus2ll(start.theta)
     # A start on a plateau, as in exp(-20), gives a unit so long that a sliver of it ruins the fit. Look elsewhere.
-    slivers = 1e-4 * np.diag(found[2])
-    steep = [not all(likelihood.minus2ll(points[0] + x) - here < likelihood.n_rows for x in (d, -d)) for d in slivers]
+    slivers = 1e-4 * np.diag(found.alone)
+    steep = [not all(likelihood.minus2ll(start.theta + x) - here < likelihood.n_rows for x in (d, -d)) for d in slivers]
     plateau = np.array(steep) & others
     for theta in points[1:] if plateau.any() else ():
         there = measured(theta)
-        found = np.where(plateau & (there[2] < 0.01 * found[2]), there, found)
-    return Units(*found)
+        found = Units(*np.where(plateau & (there.alone < 0.01 * found.alone), there, found))
+    return found

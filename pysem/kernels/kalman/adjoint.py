@@ -101,20 +101,20 @@ def _update_mean_rev(
     x_bar: Array, v_bar: Array, k_bar: Array, m_bar: Array,
 ) -> complex:  # fmt: skip
     """Undoes x += k v, with k = m * inverse. Sets the adjoints of v, k and m, and returns that of f."""
-    n, f_bar = states(size), 0.0 * inverse
+    n, f_bar = states(size), 0.0
     for w in range(len(width)):
         total = 0.0
         for i in range(n):
             total += x_bar[i, w] * k[i]
         v_bar[w] = total
-        f_bar -= v[t, col, w] * inverse * total
+        f_bar -= v[t, col, w] * total
     for i in range(n):
         total = 0.0
         for w in range(len(width)):
             total += x_bar[i, w] * v[t, col, w]
             x[i, w] -= k[i] * v[t, col, w]
         k_bar[i], m_bar[i] = total, total * inverse
-    return f_bar
+    return f_bar * inverse
 
 
 @step

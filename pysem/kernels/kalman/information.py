@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pysem.autodiff import dual
-from pysem.autodiff.primitive import Tangents
+from pysem.autodiff.primitive import STEP, Tangents
 from pysem.kernels.kalman.passes import FilterTape, Panel
 from pysem.kernels.kalman.sweep import Stacks, by_batches, sweep
 from pysem.runtime.jit import plain
@@ -47,6 +47,12 @@ def _slopes(count: int, fold: bool, block: Panel, tape: FilterTape) -> np.ndarra
     np.multiply(f[1 : 1 + count], inverse, out=out[:, : block.y.size])
     np.multiply(v[1 : 1 + count], np.sqrt(2 * inverse), out=out[:, block.y.size :])
     return _folded(out, block.offset) if fold else out
+
+
+def sensitivities(errors: Iterable[Any]) -> np.ndarray:
+    """The same for one direction, from the blocks' `Errors` under a complex step."""
+    parts = [part for _, v, f, _ in errors for part in (f.imag / f.real, v.imag * np.sqrt(2 / f.real))]
+    return np.concatenate([np.zeros(0), *map(np.ravel, parts)]) / STEP
 
 
 def sample(parts: Sequence[Part], panels: Sequence[Panel]) -> list[Part]:

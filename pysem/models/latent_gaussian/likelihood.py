@@ -1,75 +1,54 @@
 """A state space whose likelihood needs a field: some columns are not Gaussian, or the subjects are areas."""
 
-import copy
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from pysem.autodiff.finite_differences import Slope, differenced
 from pysem.autodiff.primitive import STEP
-from pysem.data.rows import Rows
-from pysem.errors import DataError, SpecificationError, listing
+from pysem.errors import DataError, EstimationError, SpecificationError, listing
 from pysem.families.categories import Ordinal
 from pysem.graph.affine import reads
-from pysem.graph.system import Latent
+from pysem.graph.bound import inherited
+from pysem.graph.program import complex_steps
 from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.information import sensitivities, short
 from pysem.kernels.kalman.likelihood import errors
-from pysem.kernels.kalman.passes import Panel
 from pysem.laplace.field import Coefficients
 from pysem.laplace.responses import Responses
-from pysem.laplace.sites import Laplace
-from pysem.laplace.solver import FieldSolution, LaplaceSolver, Method
-from pysem.models.base import GroupLikelihood
-from pysem.models.statespace.kalman import KalmanLikelihood
-from pysem.models.statespace.matrices import StateSpaceMatrices
-from pysem.spec.parameters import ParameterTable
+from pysem.laplace.sites import Laplace, Sites
+from pysem.laplace.solver import FieldSolution, LaplaceSolver
+from pysem.models.latent_gaussian.states import SiteMoments, with_sites
+from pysem.models.linear.states import StateMoments
+from pysem.models.statespace.likelihood import SeriesLikelihood
+from pysem.models.statespace.missing_inputs import unknown_cells
+from pysem.protocols import Unknown
 
 
-def with_sites(panel: Panel, system: System, observed: Responses, z: np.ndarray, w: np.ndarray) -> tuple[Panel, System]:
-    """The Gaussian model with pseudo-observations. Any imaginary part of theirs goes into d."""
-    if not len(z):
-        return panel, system
-    index, (n_row, n_obs) = panel.index.copy(), panel.y.shape
-    d, R = system.d[index[:, 4]], system.R[index[:, 5]] + observed.spread(1 / w)[:, :, None] * np.eye(n_obs)
-    d = d - 1j * observed.spread(z.imag)[:, :, None] if z.dtype.kind == "c" else d
-    index[:, 4] = index[:, 5] = np.arange(n_row)
-    return replace(panel, y=observed.spread(z.real, panel.y), index=index), system._replace(d=d, R=R)
+class LaplaceLikelihood(SeriesLikelihood):
+    """Its -2LL is approximate, by its `method`, unless every column is Gaussian."""
 
-
-class LaplaceLikelihood(KalmanLikelihood):
-    """`method` is how the cells that are not Gaussian are approximated."""
-
-    def __init__(
-        self, form: StateSpaceMatrices, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None
-    ) -> None:
-        super().__init__(form, parameters, rows, jumps)
-        if noisy := [form.observed[column] for column in form.distributions if self.nonzero("R")[column].any()]:
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if noisy := [self.form.observed[j] for j in self.form.distributions if self.nonzero("R")[j].any()]:
             raise SpecificationError(
                 f"{self.roles.title('R')} must be zero in the row of {noisy[0]!r}, whose family gives its noise. For "
                 "more noise in the signal, add a state with no memory."
             )
 
-    def approximated(self, method: Method) -> Self:
-        term = copy.copy(self)
-        for name in ("solver", "minus2ll", "summands"):
-            term.__dict__.pop(name, None)
-        term.method = method
-        return term
-
-    @cached_property
-    def panel(self) -> Panel:
-        return self._bound.until(self.rows.stops)
+    @property
+    def nature(self) -> str:
+        return "columns that are not Gaussian"
 
     @cached_property
     def solver(self) -> LaplaceSolver:
-        return self.solver_on(self._bound)
+        return self.field_solver(self.filter_system, self.method)
 
     @cached_property
     def _no_coefficients(self) -> Coefficients:
-        units = self.independent_units()
+        units = np.zeros(len(self.heads), int) if self.dependent else np.arange(len(self.heads))
         return Coefficients.by_unit(units, np.zeros((units.max() + 1, 0, 0)))
 
     def solve(self, theta: np.ndarray) -> FieldSolution | None:
@@ -100,10 +79,6 @@ class LaplaceLikelihood(KalmanLikelihood):
     def minus2ll(self) -> Callable[[Any], Any]:
         return partial(differenced, self._slope)
 
-    @cached_property
-    def summands(self) -> list[Callable[[Any], Any]]:
-        return [self.minus2ll]
-
     def is_affine(self, labels: Collection[str]) -> bool:
         nodes = self.form.values.values()
         return super().is_affine(labels) and not any(reads(node, labels, self.batch.variants) for node in nodes)
@@ -114,7 +89,7 @@ class LaplaceLikelihood(KalmanLikelihood):
     def family_values(self, theta: np.ndarray) -> dict[int, np.ndarray]:
         return self.solver.by_row(self.solver.values(theta))
 
-    @cached_property
+    @inherited
     def working(self) -> np.ndarray:
         if not self.form.distributions:
             return self.rows.y
@@ -122,32 +97,44 @@ class LaplaceLikelihood(KalmanLikelihood):
             signals = (observed := self.observed(self.parameters.probes[0])).working()
         return observed.spread(np.where(np.isfinite(signals), signals, 0.0), self.rows.y)
 
-    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
-        """Those of the model with pseudo-observations, and what the families' values do besides moving those."""
-        observed, positions = self.observed(theta), list(positions)
-        solved = self.approximated("laplace").solve(theta) if len(observed.y) else None
+    def by_series(self, vector: np.ndarray) -> np.ndarray:
+        """If they are dependent, all is under the first."""
+        value = np.full(1, np.inf) if (solved := self.solve(vector)) is None else solved.value
+        return np.pad(value, (0, len(self.heads) - len(value)))
+
+    def unit_scores(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        if self.dependent or (clusters != clusters[self.heads][self.rows.series]).any():
+            raise DataError(
+                f"The sandwich of model {self.roles.model!r} needs independent subjects. Use "
+                'bootstrap(method="parametric").'
+            )
+        n, effects = clusters.max() + 1, self.parameters.position
+        evaluate = self.copies(np.arange(len(self.heads)), clusters[None, self.heads], effects, [])
+        return evaluate(np.tile(theta, n + 1), np.zeros((n, 0, 0)), True).values_bar[len(theta) :].reshape(n, -1)
+
+    def information_root(self, vector: np.ndarray, directions: np.ndarray, rough: bool = False) -> np.ndarray:
+        """That of the model with pseudo-observations, and what the families' values do besides moving those."""
+        observed, columns = self.observed(vector), []
+        solved = self.approximated("laplace").solve(vector) if len(observed.y) else None
         found = solved is not None and isinstance(solved.sites, Laplace) and not solved.sites.failed.any()
         s = solved.sites.signal if solved is not None and found else observed.picked(self.working)
         _, slope, _, w = observed.terms(s)
-        complex_steps = zip(
-            self.program.complex_steps(theta, positions),
-            self.solver.values.complex_steps(theta, positions),
-            strict=True,
-        )
-        for stacks, values in complex_steps:
-            log_density, moved, *_ = Responses(self.rows.y, self.form.distributions, self.solver.by_row(values)).terms(
-                s + 0j
-            )
-            parts = [np.sqrt(2) * (log_density.imag + slope * moved.imag / w)]
-            for _, v, f, _ in errors(*with_sites(self.panel, System(*stacks), observed, s + moved / w, w)):
-                parts += [(f.imag / f.real).ravel(), (v.imag * np.sqrt(2 / f.real)).ravel()]
-            yield np.concatenate(parts) / STEP
+        steps = (complex_steps(p, vector, directions) for p in (self.filter_system.program, self.solver.values))
+        for stacks, values in zip(*steps, strict=True):
+            responses = Responses(self.rows.y, self.form.distributions, self.solver.by_row(values))
+            log_density, moved, *_ = responses.terms(s + 0j)
+            of_values = np.sqrt(2) * (log_density.imag + slope * moved.imag / w) / STEP
+            of_errors = sensitivities(errors(*with_sites(self.panel, System(*stacks), observed, s + moved / w, w)))
+            columns.append(short(np.append(of_values, of_errors)[None]))
+        return np.vstack(columns).T
 
-    def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
-        return GroupLikelihood.information_root(self, theta, positions, rough)
+    def _sites(self, vector: np.ndarray) -> Sites:
+        if (solved := self.solve(vector)) is None or solved.sites.failed.any():
+            raise EstimationError(f"There are no scores at these parameter values: {self.why_infeasible(vector)}.")
+        return solved.sites
 
-    def contributions(self, stacks: Sequence[np.ndarray]) -> np.ndarray:
-        raise SpecificationError(f"The likelihood of model {self.roles.model!r} has no share for each row.")
+    def estimate_states(self, vector: np.ndarray) -> StateMoments:
+        return SiteMoments(self, vector, self._sites(vector))
 
     def _unknown_values(self) -> Iterator[tuple[str, np.ndarray, int]]:
         """Each missing definition variable of a family, with its rows and the column."""
@@ -198,12 +185,12 @@ class LaplaceLikelihood(KalmanLikelihood):
                     "areas."
                 )
 
-    @cached_property
-    def latent(self) -> Latent:
-        latent = super().latent
+    @inherited
+    def unknown(self) -> Unknown:
+        unknown = unknown_cells(self, np.zeros_like(self.rows.seen))
         for _, rows, column in self._unknown_values():
-            latent.unknown_outputs[rows, column] = True
-        return latent
+            unknown.outputs[rows, column] = True
+        return unknown
 
     def obstacle(self, theta: np.ndarray) -> str | None:
         if unstable := self.instability(theta):

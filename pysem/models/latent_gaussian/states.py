@@ -1,33 +1,39 @@
-"""The moments of the states where some columns are not Gaussian, or the subjects are areas."""
+"""The moments of the states where some columns are not Gaussian."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pysem.errors import EstimationError, SpecificationError
 from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.passes import Panel, tapes
-from pysem.models.base import GroupLikelihood
-from pysem.models.latent_gaussian.likelihood import LaplaceLikelihood, with_sites
+from pysem.laplace.responses import Responses
+from pysem.laplace.sites import Sites
 from pysem.models.linear.states import Gaussian, StateMoments
-from pysem.models.spatial.likelihood import AreaLikelihood
-from pysem.models.spatial.mode_field import in_modes, turned
-from pysem.runtime.jit import alike
+from pysem.protocols import LinearGaussian
 
 _SWEEPS = 300
 
 
-class _SiteMoments(StateMoments):
+def with_sites(panel: Panel, system: System, observed: Responses, z: np.ndarray, w: np.ndarray) -> tuple[Panel, System]:
+    """The Gaussian model with pseudo-observations. Any imaginary part of theirs goes into d."""
+    if not len(z):
+        return panel, system
+    index, (n_row, n_obs) = panel.index.copy(), panel.y.shape
+    d, R = system.d[index[:, 4]], system.R[index[:, 5]] + observed.spread(1 / w)[:, :, None] * np.eye(n_obs)
+    d = d - 1j * observed.spread(z.imag)[:, :, None] if z.dtype.kind == "c" else d
+    index[:, 4] = index[:, 5] = np.arange(n_row)
+    return replace(panel, y=observed.spread(z.real, panel.y), index=index), system._replace(d=d, R=R)
+
+
+class SiteMoments(StateMoments):
     """Smoothed states are at the joint mode. Predicted and filtered ones have sites that look only backwards."""
 
-    term: LaplaceLikelihood
+    smooths_apart = True
 
-    def __init__(self, term: LaplaceLikelihood, theta: np.ndarray) -> None:
-        self.term, self.latent, self._theta, self._blocks = term, term.latent, theta, {}
-        self._system, self._panel = System(*alike(*term.program(theta))), term.solver.bound.panel
-        if (solved := term.solve(theta)) is None or solved.sites.failed.any():
-            raise EstimationError(f"There are no scores at these parameter values: {term.why_infeasible(theta)}.")
-        self._sites = solved.sites
+    def __init__(self, term: LinearGaussian, theta: np.ndarray, sites: Sites) -> None:
+        super().__init__(term, theta)
+        self._sites = sites
 
     @cached_property
     @np.errstate(all="ignore")
@@ -51,35 +57,6 @@ class _SiteMoments(StateMoments):
         sites = (self._sites.z, self._sites.w) if smoothed else self._backward_sites
         return with_sites(self._panel, self._system, self._sites.observed, *sites)
 
-    def _blocks_for(self, kind: str) -> bool:
-        return kind == "smoothed"
-
     @property
     def ahead(self) -> Gaussian:
         return self.smoothed
-
-
-class _AreaMoments(_SiteMoments):
-    term: AreaLikelihood
-
-    def _gaussian(self, smoothed: bool) -> tuple[Panel, System]:
-        return in_modes(self._panel, self._system, self.term.U)
-
-    def _joined(self, kind: str) -> Gaussian:
-        if self.term.separable:
-            (mean, cov, infinite), U = super()._joined(kind), self.term.U
-            return Gaussian(turned(U, mean), turned(U * U, cov), None if infinite is None else turned(U * U, infinite))
-        if kind != "smoothed":
-            raise SpecificationError(
-                "A model over areas with counts, missing cells or loadings that differ by area has only smoothed "
-                "states."
-            )
-        means, covs = self._sites.given.moments()
-        return Gaussian(means.states, covs.states, None)
-
-
-def moments_of(term: GroupLikelihood, theta: np.ndarray) -> StateMoments:
-    """Of any kind of term."""
-    if isinstance(term, LaplaceLikelihood):
-        return (_AreaMoments if isinstance(term, AreaLikelihood) else _SiteMoments)(term, theta)
-    return StateMoments(term, theta)

@@ -3,15 +3,8 @@
 import numpy as np
 
 from pysem.families.predictive import Component
-from pysem.kernels.kalman.arrays import System
-from pysem.models.base import GroupLikelihood
-from pysem.models.latent_gaussian.states import moments_of
 from pysem.models.linear.states import Gaussian
-
-
-def given_cells(term: GroupLikelihood) -> np.ndarray:
-    """(n_row, n_obs) the cells that come from a forecast's request."""
-    return term.rows.seen & term.rows.skipped[:, None]
+from pysem.protocols import LinearGaussian
 
 
 def _error_regression(R: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -22,11 +15,11 @@ def _error_regression(R: np.ndarray, given: np.ndarray) -> np.ndarray:
     return R @ (np.linalg.pinv(R * outer, hermitian=True) * outer)
 
 
-def _given_errors(term: GroupLikelihood, theta: np.ndarray, states: Gaussian, component: Component) -> Component:
+def given_errors(term: LinearGaussian, theta: np.ndarray, states: Gaussian, component: Component) -> Component:
     """A given cell reveals its error, and so a part of those that correlate with it."""
-    given, bound = given_cells(term), term.latent.plain
+    given, bound = term.rows.requested, term.system
     rows = np.flatnonzero(given.any(axis=1))
-    system, index = System(*bound.program(theta)), bound.panel.index[rows]
+    system, index = bound.stacks(theta), bound.panel.index[rows]
     C, R, given, y = system.C[index[:, 3]], system.R[index[:, 5]], given[rows], term.rows.y[rows]
     mean, variance, errors = component.signals.mean.copy(), component.signals.variance.copy(), component.errors.copy()
 
@@ -38,11 +31,3 @@ def _given_errors(term: GroupLikelihood, theta: np.ndarray, states: Gaussian, co
     variance[rows] = np.where(given, 0.0, np.where(np.isfinite(variance[rows]), spread, variance[rows]))
     errors[rows] = np.where(given, 0.0, errors[rows] - (weights * R).sum(axis=2))
     return component._replace(signals=component.signals._replace(mean=mean, variance=variance), errors=errors)
-
-
-def future_component(term: GroupLikelihood, theta: np.ndarray, weight: np.ndarray | None = None) -> Component:
-    """What the rows after the data rest on, given the data and all the cells of the request."""
-    moments = moments_of(term, theta)
-    if not given_cells(term).any():
-        return moments.component(moments.ahead, weight)
-    return _given_errors(term, theta, moments.smoothed, moments.component(moments.smoothed, weight))

@@ -1,7 +1,5 @@
 """The saturated and independence models of one group, by full-information maximum likelihood."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pysem.data.moments import SummaryData
@@ -9,26 +7,9 @@ from pysem.errors import EstimationError
 from pysem.kernels.gaussian import LOG_2PI
 from pysem.kernels.sem.patterns import run_patterns
 from pysem.models.linear.patterns import from_rows
+from pysem.protocols import Reference, SampleMoments
 
 _MAX_STEPS = 50_000
-
-
-class Reference(NamedTuple):
-    """A reference model's fit."""
-
-    minus2ll: float
-    n_params: int
-
-
-class SampleMoments(NamedTuple):
-    """One group. Moments have divisor n, and are NaN for what is never observed, or never together."""
-
-    n: int
-    mean: np.ndarray | None
-    cov: np.ndarray
-    saturated: Reference
-    independence: Reference
-    fitted: np.ndarray | None = None  # (n, n_column) the saturated model's means, by row
 
 
 def of_moments(moments: SummaryData) -> SampleMoments:

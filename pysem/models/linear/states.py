@@ -13,7 +13,7 @@ from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.augmented_filter import DiffuseRegression, VagueStart, vague_start
 from pysem.kernels.kalman.passes import Panel, run_filter
 from pysem.kernels.kalman.smoother import smoothed_states
-from pysem.models.base import GroupLikelihood
+from pysem.protocols import LinearGaussian, StateEstimates
 from pysem.runtime.jit import alike
 
 _RESOLVED = 1e-7  # a state has no infinite variance if it lies this nearly in the resolved directions
@@ -107,26 +107,24 @@ class _Block:
         return delta[rows], (root / scale[:, :, None])[rows], null[rows]
 
 
-class StateMoments:
+class StateMoments(StateEstimates):
     """Each kind is computed when first asked for. States that stand for correlated errors are left out.
 
     If `blind`, no data are looked at, so all three kinds are the moments that the model implies.
     """
 
-    def __init__(self, term: GroupLikelihood, theta: np.ndarray, blind: bool = False) -> None:
-        self.term, self.latent, self._theta, self._blocks = term, term.latent, theta, dict[bool, list[_Block]]()
-        bound = self.latent.for_filter
-        self._system, self._panel = System(*bound.program(theta)), bound.panel
+    smooths_apart = False  # whether the smoothed states have a Gaussian model of their own
+
+    def __init__(self, term: LinearGaussian, theta: np.ndarray, blind: bool = False) -> None:
+        self.term, self._theta, self._blocks = term, theta, dict[bool, list[_Block]]()
+        self._system, self._panel = System(*alike(*term.filter_system.program(theta))), term.filter_system.panel
         if blind:
             self._panel = replace(self._panel, y=np.full(self._panel.y.shape, np.nan))
-        self._filtered(False)
+        if not self.smooths_apart:
+            self._filtered(False)
 
     def _gaussian(self, smoothed: bool) -> tuple[Panel, System]:
         return self._panel, self._system
-
-    def _blocks_for(self, kind: str) -> bool:
-        """Whether a kind has a Gaussian model of its own."""
-        return False
 
     def _filtered(self, smoothed: bool) -> list[_Block]:
         if smoothed not in self._blocks:
@@ -141,7 +139,7 @@ class StateMoments:
         return self._blocks[smoothed]
 
     def _joined(self, kind: str) -> Gaussian:
-        n, blocks = self.latent.unknown_states.shape[1], self._filtered(self._blocks_for(kind))
+        n, blocks = self.term.unknown.states.shape[1], self._filtered(self.smooths_apart and kind == "smoothed")
         means, covs, infinite = zip(*(block.moments(kind) for block in blocks), strict=True)
         cov = np.concatenate(covs)[:, :n, :n]
         unresolved = None if infinite[0] is None else np.concatenate(infinite)[:, :n, :n]
@@ -166,16 +164,15 @@ class StateMoments:
 
     def component(self, states: Gaussian, weight: np.ndarray | None = None) -> Component:
         """What a new observation rests on, given these moments of the states."""
-        bound = self.latent.plain
-        system, index = System(*bound.program(self._theta)), bound.panel.index
+        system, index = self.term.system.stacks(self._theta), self.term.system.panel.index
         C = system.C[index[:, 3]] if len(system.C) > 1 else system.C
         mean = (C @ states.mean[:, :, None] + system.d[index[:, 4]])[:, :, 0]
         variance = (C @ states.cov * C).sum(axis=2)
         if states.infinite is not None:
             size = (np.abs(C) @ np.abs(states.infinite) * np.abs(C)).sum(axis=2)
             variance[(C @ states.infinite * C).sum(axis=2) > 1e-13 * size] = np.inf
-        mean[self.latent.unknown_outputs] = variance[self.latent.unknown_outputs] = np.nan
-        x, cov = self.shown(states)
+        mean[self.term.unknown.outputs] = variance[self.term.unknown.outputs] = np.nan
+        x, cov = self._shown(states)
         return Component(
             np.ones((len(x), 1)) if weight is None else weight,
             Skewed(x, np.diagonal(cov, axis1=1, axis2=2), np.zeros(x.shape)),
@@ -184,18 +181,19 @@ class StateMoments:
             self.term.family_values(self._theta),
         )
 
-    def outputs(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-        """(n_row, n_obs) the mean and the variance of a new observation."""
-        _, _, signals, errors, values = self.component(states)
+    def outputs(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        _, _, signals, errors, values = self.component(getattr(self, kind))
         mean, variance = signals.mean, signals.variance + errors
         for column, distribution in self.term.form.distributions.items():
             signal = Skewed(mean[:, column], np.maximum(signals.variance[:, column], 0.0), np.zeros(len(mean)))
             mean[:, column], _, variance[:, column] = response_moments(distribution, signal, values[column])
         return mean, variance
 
-    def shown(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of the named states; NaN for those that rest on a missing input."""
-        named, unknown = self.latent.shown, self.latent.unknown_states[:, self.latent.shown]
+    def states(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        return self._shown(getattr(self, kind))
+
+    def _shown(self, states: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+        named, unknown = self.term.shown, self.term.unknown.states[:, self.term.shown]
         cov = states.full_cov()[:, named[:, None], named]
         row, state = np.nonzero(np.diagonal(cov, axis1=1, axis2=2) < 0)
         if len(row):  # a state that is known exactly comes out as zero plus rounding error, of either sign
@@ -203,8 +201,3 @@ class StateMoments:
             cov[row, state, state] *= cov[row, state, state] < -1e-9 * size[state]
         cov[unknown[:, :, None] | unknown[:, None, :]] = np.nan
         return np.where(unknown, np.nan, states.mean[:, named]), cov
-
-
-def standard_deviation(variance: np.ndarray) -> np.ndarray:
-    """NaN for a negative variance, which an improper solution can give."""
-    return np.sqrt(np.where(variance >= 0, variance, np.nan))

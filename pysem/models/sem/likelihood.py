@@ -1,110 +1,37 @@
-"""Structural equation models: independent rows with an implied mean and covariance."""
+"""The likelihood of independent rows with an implied mean and covariance."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pysem.autodiff.primitive import STEP, Primitive
-from pysem.data.rows import Rows
-from pysem.errors import SpecificationError, listing
-from pysem.graph.nodes import Cells, Node, total, zeros
+from pysem.autodiff.primitive import Primitive
+from pysem.errors import listing
+from pysem.graph.bound import inherited, touched
+from pysem.graph.nodes import Node, call
 from pysem.graph.program import Program
-from pysem.graph.system import Latent, correlated_columns
-from pysem.kernels.kalman.arrays import System
+from pysem.graph.system import BoundSystem, correlated_columns
+from pysem.kernels.gaussian import covariance_root
 from pysem.kernels.kalman.information import joined, short
 from pysem.kernels.sem.patterns import Patterns, patterns_minus2ll, run_patterns
 from pysem.kernels.sem.precision import precision_minus2ll, repays
-from pysem.models.base import GroupLikelihood, ModelMatrices, touched
+from pysem.models.guesses import guess_roles
+from pysem.models.linear.gaussian import GaussianLikelihood
+from pysem.models.linear.likelihood import normal_draws_by_slice
 from pysem.models.linear.patterns import from_moments, from_rows
-from pysem.spec.parameters import ParameterTable
+from pysem.models.sem.matrices import SemMatrices
+from pysem.protocols import Guess, Unknown
 
 
-class Factors(NamedTuple):
-    """y = loadings @ f + error, which is a state space with no dynamics. `shown` picks the latent variables from f."""
-
-    names: tuple[str, ...]
-    shown: np.ndarray
-    loadings: Node
-    mean: Node | None  # of f
-    cov: Node
-    error: Node | None  # its covariance
-
-
-class SemMatrices(ModelMatrices):
-    """A subclass sets these, then calls `set_means`."""
-
-    cov: Node
-    factors: Factors | None = None
-
-    def set_means(self, roles: Sequence[str], through_factors: Node | None, direct: Node | None) -> None:
-        """The mean is the sum of two columns. If the model has none of the `roles`, the data's means are saturated."""
-        data, size = self.groups.members[0].tree.data, len(self.observed)
-        stated = [role for role in roles if self.roles.get(role) is not None]
-        self._saturated: list[Cells] = []
-        if data is not None and data._moments is not None:
-            if columns := self.columns():
-                raise SpecificationError(
-                    f"Model {self.roles.model!r} has definition variables ({listing(columns)}), which need raw data."
-                )
-            if data._moments.means is None and stated:
-                raise SpecificationError(
-                    f"{self.roles.title(stated[0])} models the means, but the data have none. Pass `means` to "
-                    f"Data.from_moments, or remove {self.roles.parts[stated[0]].name!r}."
-                )
-        if data is not None and not stated and (data._moments is None or data._moments.means is not None):
-            for scope in self.groups.members:
-                assert scope.tree.data is not None
-                frame = scope.tree.data._frame
-                empty = {c for c in self.observed if c in frame and frame[c].isna().to_numpy().all()}
-                names = {i: f"{scope.prefix}mean[{c}]" for i, c in enumerate(self.observed) if c not in empty}
-                held = [[self.groups.fixed.get(names.get(i, ""), 0.0)] for i in range(size)]
-                free = {i: name for i, name in names.items() if name not in self.groups.fixed}
-                self._saturated.append(Cells(np.array(held), free))
-            self.groups.variants[self._saturated[0]] = self._saturated
-        self.intercept = total(direct, *self._saturated[:1]) or zeros(size, 1)
-        self.mean = self.intercept if through_factors is None else through_factors
-        if through_factors is not None and (direct is not None or self._saturated):
-            self.mean = through_factors + self.intercept
-
-    def moments(self, variants: Mapping[Cells, list[Cells]]) -> list[Node]:
-        """`cov` and `mean`, perhaps in a quicker form that holds only while the cells are as in `variants`."""
-        return [self.cov, self.mean]
-
-    def added_parameters(self) -> list[str]:
-        return [name for cells in self._saturated for name in cells.names.values()]
-
-    def saturated_means(self) -> Iterator[tuple[str, int, int]]:
-        """Each saturated mean's name, group and column."""
-        for group, cells in enumerate(self._saturated):
-            yield from ((name, group, column) for column, name in cells.names.items())
-
-    def bind(self, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None) -> "SemLikelihood":
-        return SemLikelihood(self, parameters, rows)
-
-
-class SemLikelihood(GroupLikelihood):
-    """With moments for data, `rows` is one empty row."""
+class SemLikelihood(GaussianLikelihood):
+    """For its states, it is a state space in which every row is a series of its own."""
 
     form: SemMatrices
 
-    def __init__(self, form: SemMatrices, parameters: ParameterTable, rows: Rows) -> None:
-        super().__init__(form, parameters, rows)
-        given = rows.table.options._moments
-        self.moments = None if given is None else given.of(form.observed, self.roles.model)
-        self.seen = rows.seen if given is None else np.ones_like(rows.seen)
-
-    @property
-    def n_rows(self) -> int:
-        return super().n_rows if self.moments is None else self.moments.n
-
-    @property
-    def n_statistics(self) -> int:
-        size = len(self.form.observed)
-        if self.moments is None:
-            return super().n_statistics
-        return size * (size + 1) // 2 + (0 if self.moments.means is None else size)
+    @inherited
+    def seen(self) -> np.ndarray:
+        return self.rows.seen if self.moments is None else np.ones_like(self.rows.seen)
 
     @cached_property
     def patterns(self) -> Patterns:
@@ -165,14 +92,9 @@ class SemLikelihood(GroupLikelihood):
 
         return whitened
 
-    def sensitivities(self, theta: np.ndarray, positions: Iterable[Any]) -> Iterator[np.ndarray]:
-        whitened = self._whitener(theta)
-        for moved in self.program.complex_steps(theta, positions):
-            yield whitened(*(stack.imag[None] / STEP for stack in moved))[0]
-
-    def information_root(self, theta: np.ndarray, positions: np.ndarray, rough: bool) -> np.ndarray:
-        whitened, rows = self._whitener(theta), []
-        for (_, mean), (d_cov, d_mean) in self.program.tangents(theta, positions):
+    def information_root(self, vector: np.ndarray, directions: np.ndarray, rough: bool = False) -> np.ndarray:
+        whitened, rows = self._whitener(vector), []
+        for _, (_, mean), (d_cov, d_mean), _ in self.program.jvp(vector, directions):
             assert d_cov is not None
             rows.append(short(whitened(d_cov, np.zeros((len(d_cov), *mean.shape)) if d_mean is None else d_mean)))
         return joined(rows).T
@@ -205,22 +127,69 @@ class SemLikelihood(GroupLikelihood):
         notes = ["The model has no means, so they are saturated."] if self.form.added_parameters() else []
         return notes + ([] if self.moments is None else ["For a covariance matrix, -2LL leaves out n p log(2 pi)."])
 
+    @inherited
+    def guesses(self) -> dict[str, Guess]:
+        mean, sd = self.description.mean, self.description.sd
+        saturated = {name: Guess(mean[column], 0.1 * sd[column]) for name, _, column in self.form.saturated_means()}
+        with np.errstate(all="ignore"):
+            return guess_roles(self, self.description) | saturated
+
+    def row_means(self, theta: np.ndarray) -> np.ndarray:
+        return self.program.by_row(theta)[1][:, :, 0]
+
+    def mean_and_covariance(self, theta: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (cov, mean), (cov_axis, mean_axis) = self.program(theta), self.program.axes
+        within = np.tensordot(np.bincount(cov_axis.index[rows], minlength=len(cov)), cov, 1) / len(rows)
+        return mean[mean_axis.index[rows], :, 0], within
+
+    @property
+    def spread(self) -> list[Node]:
+        return [self.form.cov]
+
+    def variances_and_means(self) -> tuple[Node, Node]:
+        form, nodes = self.form, self.form.as_state_space
+        if not len(self.shown):
+            return call("diag", form.cov), form.mean
+        variances = call("vstack", call("diag", form.cov), call("diag", nodes.P0).block(self.shown))
+        return variances, call("vstack", form.mean, nodes.x0.block(self.shown))
+
     @cached_property
-    def latent(self) -> Latent:
-        """The model as a state space in which every row is a series of its own."""
-        form, size, n_rows = self.form, len(self.form.observed), len(self.rows)
-        factors = form.factors or Factors((), np.zeros(0, int), zeros(size, 1), None, zeros(1, 1), form.cov)
-        n, error = factors.cov.shape[0], factors.error or zeros(size, size)
-        mean = factors.mean or zeros(n, 1)
-        nothing = zeros(n, n), zeros(n, 1), zeros(n, n)  # A, c and Q
-        system = System(*nothing, factors.loadings, form.intercept, error, mean, factors.cov)
-        program = Program([error], self.batch)
-        nonzero = np.logical_or.reduce([(program(theta)[0] != 0).any(axis=0) for theta in self.parameters.probes])
-        states, outputs = np.zeros((n_rows, n), bool), np.zeros((n_rows, size), bool)
-        watched = [form.cov, form.mean, mean, factors.cov, factors.cov @ factors.loadings.T]
+    def system(self) -> BoundSystem:
+        rows, batch = self.rows, self.batch
+        return BoundSystem(self.form.as_state_space, batch, batch, rows.y, rows.starts, self.heads, np.zeros(0, int))
+
+    @inherited
+    def correlated(self) -> np.ndarray:
+        errors = Program([self.form.as_state_space.R], self.batch)
+        return correlated_columns(np.any([(errors(theta)[0] != 0).any(axis=0) for theta in self.parameters.probes], 0))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.form.factors.names if self.form.factors else ()
+
+    @property
+    def shown(self) -> np.ndarray:
+        return self.form.factors.shown if self.form.factors else np.zeros(0, int)
+
+    @inherited
+    def unknown(self) -> Unknown:
+        nodes = self.form.as_state_space
+        states, outputs = np.zeros((len(self.rows), nodes.A.shape[0]), bool), np.zeros(self.seen.shape, bool)
+        watched = [self.form.cov, self.form.mean, nodes.x0, nodes.P0, nodes.P0 @ nodes.C.T]
         for _, rows, (cov, y_mean, f_mean, f_cov, cross) in self.reliance(watched):
             seen = self.seen[rows][:, None]
             outputs[rows] |= y_mean[:, :, 0] | np.diagonal(cov, axis1=1, axis2=2) | (cov & seen).any(axis=2)
             states[rows] |= f_mean[:, :, 0] | np.diagonal(f_cov, axis1=1, axis2=2) | (cross & seen).any(axis=2)
-        binding = (self.batch, self.batch, self.rows.y, self.rows.starts, np.arange(n_rows), np.zeros(0, int))
-        return Latent(system, correlated_columns(nonzero), binding, factors.names, factors.shown, states, outputs)
+        return Unknown(states, outputs)
+
+    def draw(
+        self, vector: np.ndarray, rng: np.random.Generator, states: bool = False, real: Callable[[], Any] | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """An improper solution has no factors to draw, but can still imply a proper covariance."""
+        system = self.system.stacks(vector)
+        if not states and (covariance_root(system.R) is None or covariance_root(system.P0) is None):
+            (cov, mean), (cov_axis, mean_axis) = self.program(vector), self.program.axes
+            if (root := covariance_root(cov)) is not None:
+                y = mean[mean_axis.index, :, 0] + normal_draws_by_slice(root, cov_axis.index, rng)
+                return np.where(self.unknown.outputs, np.nan, y), None
+        return super().draw(vector, rng, states, real)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pysem.graph.groups import GroupSet
+from pysem.graph.matrices import MatrixRoles
 from pysem.graph.nodes import call, eye, product, total
 from pysem.graph.roles import ONE
-from pysem.models.base import MatrixRoles
-from pysem.models.sem.likelihood import Factors, SemMatrices
+from pysem.models.sem.matrices import Factors, SemMatrices
 
 
 class LisrelMatrices(SemMatrices):

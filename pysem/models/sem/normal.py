@@ -3,9 +3,9 @@
 import numpy as np
 
 from pysem.graph.groups import GroupSet
+from pysem.graph.matrices import MatrixRoles
 from pysem.graph.roles import ONE
-from pysem.models.base import MatrixRoles
-from pysem.models.sem.likelihood import SemMatrices
+from pysem.models.sem.matrices import SemMatrices
 
 
 class NormalMatrices(SemMatrices):

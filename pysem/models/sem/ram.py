@@ -6,10 +6,10 @@ import numpy as np
 
 from pysem.errors import SpecificationError
 from pysem.graph.groups import GroupSet
+from pysem.graph.matrices import MatrixRoles
 from pysem.graph.nodes import Cells, Node, call, eye, product
 from pysem.graph.roles import ONE
-from pysem.models.base import MatrixRoles
-from pysem.models.sem.likelihood import Factors, SemMatrices
+from pysem.models.sem.matrices import Factors, SemMatrices
 
 _MANY = 24  # variables
 

@@ -1,7 +1,7 @@
 """The series of a map's areas; models/spatial/mode_field.py has the layout."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,23 +10,27 @@ from pysem.data.areas import area_names
 from pysem.data.rows import Rows
 from pysem.data.table import Table
 from pysem.errors import DataError, SpecificationError, listing, suggest
+from pysem.graph.bound import inherited
 from pysem.graph.groups import GroupSet
 from pysem.graph.nodes import Cells, Column, Node, call
 from pysem.graph.roles import ONE
 from pysem.graph.system import BoundSystem
 from pysem.graph.transition import Transition
+from pysem.kernels.kalman.arrays import System
+from pysem.kernels.kalman.passes import Panel
 from pysem.laplace.field import Coefficients, Field
 from pysem.models.latent_gaussian.likelihood import LaplaceLikelihood
+from pysem.models.latent_gaussian.states import SiteMoments
+from pysem.models.linear.states import Gaussian, StateMoments
 from pysem.models.spatial.block_field import BlockField
-from pysem.models.spatial.mode_field import ModeField, turned
-from pysem.models.time_series import DiscreteMatrices
+from pysem.models.spatial.mode_field import ModeField, in_modes, turned
+from pysem.models.statespace.matrices import StateSpaceMatrices
 from pysem.spec.areas import Map
-from pysem.spec.parameters import ParameterTable
 
 _MODE = ("mode",)  # a column that holds e of `Map.spectrum`
 
 
-class AreaMatrices(DiscreteMatrices):
+class AreaMatrices(StateSpaceMatrices):
     every_occasion: ClassVar[bool] = True
 
     def __init__(self, groups: GroupSet) -> None:
@@ -43,9 +47,6 @@ class AreaMatrices(DiscreteMatrices):
     def holds_first_inputs(self) -> bool:
         """Always, as the areas' first states must share one covariance with the map's pattern."""
         return True
-
-    def bind(self, parameters: ParameterTable, rows: Rows, jumps: np.ndarray | None = None) -> "AreaLikelihood":
-        return AreaLikelihood(self, parameters, rows)
 
 
 def _order_of(table: Table, rows: Rows, areas: Sequence[str]) -> np.ndarray:
@@ -76,14 +77,25 @@ def _order_of(table: Table, rows: Rows, areas: Sequence[str]) -> np.ndarray:
 
 class AreaLikelihood(LaplaceLikelihood):
     form: AreaMatrices
+    dependent = True
 
-    @cached_property
+    def __post_init__(self) -> None:
+        if self.origin is None:
+            n_area = len(_order_of(self.rows.table, self.rows, self.form.map.areas))
+            self.batch.columns[_MODE] = self.form.map.spectrum[0].repeat(len(self.rows) // n_area)
+        super().__post_init__()
+
+    @property
+    def nature(self) -> str:
+        return "areas"
+
+    @inherited
     def U(self) -> np.ndarray:
         """The modes, with the areas in the order of the rows."""
         return self.form.map.spectrum[1][_order_of(self.rows.table, self.rows, self.form.map.areas)]
 
-    def added_columns(self) -> dict[Hashable, np.ndarray]:
-        return {_MODE: self.form.map.spectrum[0].repeat(len(self.rows) // len(self.U))}
+    def estimate_states(self, vector: np.ndarray) -> StateMoments:
+        return _AreaMoments(self, vector, self._sites(vector))
 
     def noises(self) -> tuple[Transition, Node]:
         n, unit = len(self.form.states), self.form.unit
@@ -100,15 +112,12 @@ class AreaLikelihood(LaplaceLikelihood):
         by_area = values.reshape(len(self.U), -1)
         return bool((by_area == by_area[0]).all())
 
-    @cached_property
+    @inherited
     def separable(self) -> bool:
         """Whether the modes are independent series."""
         names = self._columns_of("A", "C", "Q", "R", "P0", "spatial")
         by_row = [self.rows.seen, *(self.batch.columns[name] for name in names)]
         return not self.form.distributions and all(map(self._alike, by_row))
-
-    def independent_units(self) -> np.ndarray:
-        return np.zeros(len(self.U), int)
 
     def field_on(self, bound: BoundSystem) -> Callable[[Sequence[np.ndarray], Coefficients], Field]:
         if self.separable:
@@ -121,13 +130,13 @@ class AreaLikelihood(LaplaceLikelihood):
             )
         return partial(BlockField, bound.panel, U=self.U)
 
-    def cost(self) -> float:
+    def field_cost(self) -> float:
         if self.separable:
-            return super().cost() + len(self.rows) * len(self.U)
+            return super().field_cost() + len(self.rows) * len(self.U)
         n, passes = len(self.form.states) * len(self.U), 8 if self.form.distributions else 1
         return passes * len(self.rows) / len(self.U) * (1e5 + 0.3 * n**3)
 
-    def correlated(self, noise: np.ndarray) -> np.ndarray:
+    def coupled(self, noise: np.ndarray) -> np.ndarray:
         return turned(self.U, noise)
 
     def error_variances(self, R: np.ndarray, slices: np.ndarray) -> np.ndarray:
@@ -137,3 +146,22 @@ class AreaLikelihood(LaplaceLikelihood):
         leroux = self.form.map.field == "leroux"
         form = "(1 - lambda) I + lambda (D - W)" if leroux else "I - phi (D - W) / its largest eigenvalue"
         return [*super().notes()[:-1], f"{len(self.U)} areas. Each noise has the precision tau ({form})."]
+
+
+class _AreaMoments(SiteMoments):
+    term: AreaLikelihood
+
+    def _gaussian(self, smoothed: bool) -> tuple[Panel, System]:
+        return in_modes(self._panel, self._system, self.term.U)
+
+    def _joined(self, kind: str) -> Gaussian:
+        if self.term.separable:
+            (mean, cov, infinite), U = super()._joined(kind), self.term.U
+            return Gaussian(turned(U, mean), turned(U * U, cov), None if infinite is None else turned(U * U, infinite))
+        if kind != "smoothed":
+            raise SpecificationError(
+                "A model over areas with counts, missing cells or loadings that differ by area has only smoothed "
+                "states."
+            )
+        means, covs = self._sites.given.moments()
+        return Gaussian(means.states, covs.states, None)

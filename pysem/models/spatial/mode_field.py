@@ -105,6 +105,9 @@ class ConditionalModes(ConditionalGaussian):
         states, signals = self._variance(variance.states, slopes[0]), self._variance(variance.signals, slopes[1])
         return means, FieldParts(states, signals, variance.beta)
 
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return turned(self._U, self._modes.draw(n, rng))
+
     def beta_slopes(self) -> Array:
         return turned(self._U, self._modes.beta_slopes())
 

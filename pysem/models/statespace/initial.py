@@ -8,18 +8,10 @@ from pysem.algebra import stacks
 from pysem.algebra.eigen import if_stable
 from pysem.algebra.linear import solve_lyapunov
 from pysem.errors import SpecificationError, listing
-from pysem.graph.nodes import Call, Node, call, eye, product, total, zeros
+from pysem.graph.nodes import Call, Node, call, eye, product, reach_of, total, zeros
 from pysem.graph.roles import RoleNodes
 from pysem.graph.transition import Transition, over_interval
 from pysem.models.statespace.past_inputs import PastInputs
-
-
-def reach_of(feeds: np.ndarray) -> np.ndarray:
-    """[i, j]: state j is state i, or leads to it."""
-    reach = feeds | np.eye(len(feeds), dtype=bool)
-    for _ in range(len(feeds).bit_length()):
-        reach = (reach.astype(float) @ reach) > 0
-    return reach
 
 
 def _has_unit_root(A: np.ndarray, continuous: bool) -> np.ndarray:

@@ -11,14 +11,15 @@ from pysem.data.rows import Timing
 from pysem.data.table import Table
 from pysem.errors import DataError
 from pysem.graph.groups import GroupSet
+from pysem.graph.matrices import MatrixRoles
 from pysem.graph.nodes import product, total, zeros
 from pysem.graph.roles import ONE
 from pysem.graph.transition import Transition
-from pysem.models.base import MatrixRoles, ModelMatrices
+from pysem.protocols import LinearDynamics
 
 
-class StateSpaceMatrices(ModelMatrices):
-    """What discrete and continuous time share."""
+class StateSpaceMatrices(LinearDynamics):
+    """In discrete time."""
 
     timing: ClassVar[Timing] = "discrete"
 
@@ -39,7 +40,6 @@ class StateSpaceMatrices(ModelMatrices):
         if (data := groups.members[0].tree.data) is not None and data._moments is not None:
             raise DataError(f"Model {roles.model!r} is a time series, so it needs raw data, not a covariance matrix.")
         self.states = given or roles.names("A", 1) or tuple(f"state{number + 1}" for number in range(size))
-        self.continuous = self.timing == "continuous"
         y, x = np.arange(observed[0]), observed[0] + np.arange(size)
         self.matrix_roles = MatrixRoles(
             self.observed + self.states,
@@ -67,5 +67,13 @@ class StateSpaceMatrices(ModelMatrices):
         options = self.roles.expectation._options
         return options.get("past_inputs", "held" if "initial" in options else "backcast") == "held"
 
+    def impulses(self) -> frozenset[Hashable]:
+        held = frozenset().union(*(node.columns for node in self.unit if node is not None))
+        return self.kick.columns - held if self.kick else frozenset()
+
     def drivers(self) -> frozenset[Hashable]:
         return frozenset().union(*(node.columns for node in (*self.unit, self.kick) if node is not None))
+
+
+class ContinuousMatrices(StateSpaceMatrices):
+    timing = "continuous"

@@ -1,4 +1,4 @@
-"""What is refused before sampling."""
+"""Improper posteriors that can be told before sampling."""
 
 import math
 
@@ -6,24 +6,10 @@ import numpy as np
 
 from pysem.bayes.priors.defaults import Priors
 from pysem.errors import SpecificationError, listing
-from pysem.estimation.search import check_columns
 from pysem.multilevel.subjects import Subjects
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.curvature import null_directions
 from pysem.structure import variance_labels
-
-
-def check_model(likelihood: Likelihood, subjects: Subjects) -> None:
-    """Refuse a model that cannot be sampled."""
-    if likelihood.structure.constraints:
-        raise SpecificationError(
-            f"Model {likelihood.name!r} has a Constraint, which cannot be sampled. Write an equality as a shared label or "
-            "an expression, and an inequality as a bound; or test it with Posterior.bayes_factor()."
-        )
-    if not likelihood.table.names:
-        raise SpecificationError(f"Model {likelihood.name!r} has no free parameter to sample.")
-    check_columns(likelihood)
-    subjects.check()
 
 
 def _order(prior: Priors, position: int, x: float) -> float:

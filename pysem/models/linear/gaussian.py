@@ -1,0 +1,69 @@
+"""A model whose data are Gaussian too: it has an exact share of -2LL for each row, and implied moments."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pysem.autodiff.primitive import STEP, Primitive
+from pysem.errors import EstimationError
+from pysem.graph.program import Program, complex_steps, composed
+from pysem.kernels.gaussian import LOG_2PI
+from pysem.models.linear.likelihood import LinearLikelihood
+from pysem.models.linear.saturated import of_moments, of_rows
+from pysem.protocols import MomentStructure, SampleMoments
+
+Array = np.ndarray
+
+
+class GaussianLikelihood(LinearLikelihood, MomentStructure):
+    """-2LL is a kernel's `loss` of the stacks that `program` makes."""
+
+    @property
+    @abstractmethod
+    def program(self) -> Program: ...
+
+    @abstractmethod
+    def loss(self) -> Primitive: ...
+
+    @abstractmethod
+    def contributions(self, stacks: Sequence[Array]) -> Array:
+        """(n_row,) each row's share of -2LL, less constants; real or complex."""
+
+    @abstractmethod
+    def mean_and_covariance(self, theta: Array, rows: Array) -> tuple[Array, Array]:
+        """Each of some rows' means, and the average of their covariances."""
+
+    @cached_property
+    def minus2ll(self) -> Callable[[Any], Any]:
+        return composed(self.loss(), self.program)
+
+    def by_series(self, vector: Array) -> Array:
+        shares = self.contributions(self.program(vector)) + LOG_2PI * self.rows.seen.sum(axis=1)
+        return np.bincount(self.rows.series, shares)
+
+    def unit_scores(self, theta: Array, clusters: Array) -> Array:
+        scores, used = np.zeros((clusters.max() + 1, len(theta))), self.parameters_used
+        for j, moved in zip(used, complex_steps(self.program, theta, np.eye(len(theta))[used]), strict=True):
+            scores[:, j] = np.bincount(clusters, self.contributions(moved).imag) / STEP
+        return scores
+
+    def implied(self, group: int, theta: Array) -> tuple[Array, Array]:
+        """The mean of the rows' covariances plus that of their means, among the rows with data and all they need."""
+        usable = (self.rows.seen.any(axis=1) & ~self.unknown.outputs.any(axis=1)) | (self.moments is not None)
+        if not len(rows := np.flatnonzero((self.rows.group == group) & usable)):
+            name = self.rows.table.groups[group]
+            raise EstimationError(f"No row of model {name!r} has all its definition variables.")
+        means, within = self.mean_and_covariance(theta, rows)
+        centred = means - means.mean(axis=0)
+        return means.mean(axis=0), within + centred.T @ centred / len(rows)
+
+    def sample(self, group: int, covariates: bool = False, columns: Sequence[str] | None = None) -> SampleMoments:
+        name, rows = self.rows.table.groups[group], self.rows.group == group
+        if self.moments is not None:
+            return of_moments(self.moments if columns is None else self.moments.of(columns, name))
+        y = self.rows.y[rows][:, slice(None) if columns is None else list(map(self.form.observed.index, columns))]
+        X = [values[rows] for values in self.rows.columns.values()] if covariates else []
+        return of_rows(y, np.reshape(X, (len(X), rows.sum())).T, name)

@@ -1,0 +1,482 @@
+"""What a model, an objective and an estimator offer. Estimation, inference and prediction know nothing else of them.
+
+Every kind of model is a `UnitLikelihood`. The other protocols of a model are capabilities, which it may lack:
+
+    StateInference     scores and forecasts
+    LinearGaussian     INLA
+    LinearSeries       the Gibbs sampler's conjugate steps, and the checks of a time series
+    MomentStructure    fit indices, residuals, modification indices, the standardised solution
+    LinearDynamics     of its matrices: eigenvalues, lagged effects, impulse responses
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
+
+import numpy as np
+
+from pysem.autodiff.finite_differences import differences
+from pysem.data.rows import Rows
+from pysem.errors import SpecificationError
+from pysem.families.predictive import Component
+from pysem.graph.bound import BoundMatrices, batch_of
+from pysem.graph.matrices import ModelMatrices
+from pysem.graph.nodes import Cells, Node
+from pysem.graph.system import BoundSystem
+from pysem.graph.transition import Transition
+from pysem.laplace.solver import LaplaceSolver, Method
+from pysem.spec.links import Link
+from pysem.spec.parameters import ParameterTable
+from pysem.spec.tree import Tree
+
+Array = np.ndarray
+Edit = Callable[[Tree], Tree]  # of one group's parts
+Offered = TypeVar("Offered")
+Estimated = TypeVar("Estimated")
+
+
+class Guess(NamedTuple):
+    """For each cell of a matrix, a value and the size of a plausible departure from it."""
+
+    value: Array
+    unit: Array
+
+
+class Evaluation(NamedTuple):
+    """By unit. The rest hold only where `value` is finite."""
+
+    value: Array  # -2LL
+    moments: Array  # (..., L, 1 + L) given the data: the linear effects' shift, and a root of their covariance
+    values_bar: Array  # the gradient, if it was asked for
+    root_bar: Array
+
+
+class Unknown(NamedTuple):
+    """Flags what rests on a missing input."""
+
+    states: Array  # (n_row, n_state)
+    outputs: Array  # (n_row, n_obs)
+
+
+class Screening(NamedTuple):
+    """Cautions about the data."""
+
+    of_order: list[str]
+    of_values: list[str]  # these can leave the likelihood without a proper maximum, which no restart mends
+
+
+class Population(ABC):
+    """The distribution of the subjects' effects, on the link scale, at a *full* vector: see `full`."""
+
+    labels: list[str]
+    links: list[Link]
+    effect: dict[str, int]  # the number of each label
+    n_free: int  # parameters
+    variances: Collection[str]  # the labels that are variances
+    stationary: bool | None  # whether subjects must be stable; by default where the start needs it
+
+    @abstractmethod
+    def full(self, theta: Array) -> Array:
+        """The parameters, followed by the population's fixed values."""
+
+    @abstractmethod
+    def means(self, full: Array, predictors: Array) -> Array:
+        """(n_subject, n_effect)."""
+
+    @abstractmethod
+    def root(self, full: Array) -> Array:
+        """A lower factor of the covariance. Raises LinAlgError if the correlations are singular."""
+
+    @abstractmethod
+    def precision(self, full: Array) -> Array:
+        """The inverse of the covariance, which with the means gives the density."""
+
+    @abstractmethod
+    def draw(self, full: Array, predictors: Array, rng: np.random.Generator) -> Array:
+        """(n_subject, n_effect)."""
+
+
+@dataclass(eq=False, repr=False)
+class UnitLikelihood(BoundMatrices, ABC):
+    """The -2 log-likelihood of some like groups, as a sum over independent units: their series, or their rows.
+
+    A *vector* is the parameters, followed by each subject's effects if there are any (see `Batch`).
+    """
+
+    method: Method = "laplace"  # for columns that are not Gaussian
+    dependent: ClassVar[bool] = False  # whether all its series are one unit
+
+    @property
+    def nature(self) -> str:
+        """What sets the model apart, as in "it has ..., so it has no fit indices"."""
+        return f"a {type(self.roles.expectation).__name__} expectation"
+
+    @property
+    def n_rows(self) -> int:
+        """Rows with data."""
+        return int(self.rows.seen.any(axis=1).sum()) if self.moments is None else self.moments.n
+
+    @property
+    def n_statistics(self) -> int:
+        if self.moments is None:
+            return int(self.rows.seen.sum())
+        size = len(self.form.observed)
+        return size * (size + 1) // 2 + (0 if self.moments.means is None else size)
+
+    # The likelihood and its derivatives.
+
+    @property
+    @abstractmethod
+    def minus2ll(self) -> Callable[[Any], Any]:
+        """Of a vector, differentiable twice by autograd; +inf where the data have no density."""
+
+    @property
+    def summands(self) -> list[Callable[[Any], Any]]:
+        """Functions that add up to `minus2ll`, and may need less memory."""
+        return [self.minus2ll]
+
+    @abstractmethod
+    def by_series(self, vector: Array) -> Array:
+        """(n_series,) each one's share of -2LL."""
+
+    @abstractmethod
+    def unit_scores(self, theta: Array, clusters: Array) -> Array:
+        """(n_cluster, n_param) the gradient of the share of each cluster of units; `clusters` numbers the rows."""
+
+    @abstractmethod
+    def information_root(self, vector: Array, directions: Array, rough: bool = False) -> Array:
+        """G (any, n_direction), such that G'G stands in for the expected Hessian along them.
+
+        It is singular exactly where the distribution of the data does not change. If `rough`, a sample may serve.
+        """
+
+    @abstractmethod
+    def copies(
+        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+    ) -> Callable[[Array, Array, bool], Evaluation]:
+        """Some series, over again for each row of `units` (n_copy, len(series)), with the `effects` of their units.
+
+        The result takes a vector, a root (n_unit, L, L) by which the `linear` effects are integrated out, and whether
+        to add the gradient in the vector. Since each unit has its own values, that serves for any weights on them.
+        """
+
+    def is_affine(self, labels: Collection[str]) -> bool:
+        """Whether `copies` can integrate these parameters out."""
+        return False
+
+    def row_cost(self, n_linear: int) -> float:
+        """Of one row of `copies`, roughly in nanoseconds."""
+        return 1000.0
+
+    # Variants.
+
+    def _variant(self, **changes: Any) -> Self:
+        return replace(self, origin=self.origin or self, **changes)
+
+    def with_effects(self, effects: Mapping[str, int], subject: Array) -> Self:
+        """With some parameters taken from each row's `subject`."""
+        return self._variant(batch=self.batch.with_effects(effects, subject))
+
+    def released(self, parameters: ParameterTable, variants: dict[Cells, list[Cells]]) -> Self:
+        """With more of its cells free."""
+        return self._variant(batch=self.batch.over(parameters, variants))
+
+    def approximated(self, method: Method) -> Self:
+        return self._variant(method=method) if self.form.distributions and method != self.method else self
+
+    def on_rows(self, rows: Rows, columns: Mapping[Hashable, Array] | None = None) -> Self:
+        """The same model on other rows, with more `columns` in its batch."""
+        return replace(self, rows=rows, batch=batch_of(self.form, self.parameters, rows, columns or {}), origin=None)
+
+    # Starts and simulation.
+
+    @property
+    @abstractmethod
+    def guesses(self) -> dict[str, Guess]:
+        """What the data suggest: by role, and by name for the parameters that the expectation adds."""
+
+    @property
+    @abstractmethod
+    def baseline(self) -> float:
+        """-2LL of a trivial model. A start that does worse is a poor one."""
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    @abstractmethod
+    def unknown(self) -> Unknown: ...
+
+    @abstractmethod
+    def draw(
+        self, vector: Array, rng: np.random.Generator, states: bool = False, real: Callable[[], Any] | None = None
+    ) -> tuple[Array, Array | None]:
+        """Observations (n_row, n_obs) and, if asked for, the states. On new rows, `real` gives the data's term."""
+
+    # Checks, in the user's names.
+
+    @abstractmethod
+    def check_inputs(self) -> None:
+        """Refuse a definition variable that is missing where it affects the likelihood."""
+
+    def check_responses(self) -> None:
+        """Refuse an observed cell that the model rules out."""
+
+    def screen(self) -> Screening:
+        """Before a search."""
+        return Screening([], [])
+
+    @abstractmethod
+    def why_infeasible(self, theta: Array) -> str | None:
+        """Why the data have no density."""
+
+    def notes(self) -> list[str]:
+        """The conventions in force, for the summary."""
+        return []
+
+    def doubts(self, theta: Array, root: Array | None = None, population: Population | None = None) -> list[str]:
+        """Reasons to think that the model is not what the user meant. At an optimum, `root` is its covariance's."""
+        return []
+
+
+class StateEstimates(ABC):
+    """A term's states at one vector, or mixed over several. A `kind` is "predicted", "filtered" or "smoothed"."""
+
+    @abstractmethod
+    def states(self, kind: str) -> tuple[Array, Array]:
+        """The means (n_row, n) and covariances of the named states; NaN where they rest on a missing input."""
+
+    @abstractmethod
+    def outputs(self, kind: str) -> tuple[Array, Array]:
+        """(n_row, n_obs) the mean and the variance of a new observation."""
+
+
+class StateInference(UnitLikelihood):
+    """A model that can filter, smooth and forecast."""
+
+    @abstractmethod
+    def estimate_states(self, vector: Array) -> StateEstimates: ...
+
+    @abstractmethod
+    def forecast(self, vector: Array, weight: Array | None = None) -> Component:
+        """What the rows after the data rest on, given the data and any cells that the request gives."""
+
+    def family_values(self, vector: Array) -> dict[int, Array]:
+        """(n_row, k) for each column that is not Gaussian."""
+        return {}
+
+
+class LinearGaussian(StateInference):
+    """A model whose states are a linear Gaussian system, whatever the data are given those."""
+
+    @property
+    @abstractmethod
+    def system(self) -> BoundSystem:
+        """As the user wrote it."""
+
+    @property
+    @abstractmethod
+    def correlated(self) -> Array:
+        """The columns whose errors covary with another's."""
+
+    @cached_property
+    def filter_system(self) -> BoundSystem:
+        return self.system.with_noise_states(self.correlated)
+
+    @property
+    def shown(self) -> Array:
+        """The states that `state_names` names."""
+        return np.arange(len(self.state_names))
+
+    @abstractmethod
+    def field_solver(self, bound: BoundSystem, method: Method) -> LaplaceSolver:
+        """The model as a latent field, on `filter_system` or a variant of it."""
+
+    @abstractmethod
+    def field_cost(self) -> float:
+        """Of one value of that likelihood, roughly in nanoseconds."""
+
+    def error_variances(self, R: Array, slices: Array) -> Array:
+        """(n_row, n_obs) from the stack of R."""
+        return np.diagonal(R, axis1=1, axis2=2)[slices]
+
+
+class LinearDynamics(ModelMatrices):
+    """The matrices of a linear time series."""
+
+    states: tuple[str, ...]
+    unit: Transition  # over one step, or the drift and diffusion
+    kick: Node | None  # the impulses' effect
+
+
+class MovingAverage(NamedTuple):
+    """A signal with the weights of its invertible form, which are its own unless it is `reflected`."""
+
+    reflected: bool
+    parameters: Array  # positions
+    gap: Callable[[Array], Array]  # how far some parameters are from giving those weights
+
+
+class LinearSeries(LinearGaussian):
+    """A linear Gaussian system that runs over time."""
+
+    form: LinearDynamics
+
+    @property
+    @abstractmethod
+    def kinds(self) -> Array:
+        """How each state starts: "given", "stationary" or "diffuse"."""
+
+    @property
+    @abstractmethod
+    def marginal(self) -> bool:
+        """Whether the diffuse likelihood would be unbounded, so that the marginal one is used."""
+
+    @abstractmethod
+    def diffuse_reach(self, theta: Array) -> Array:
+        """With X the reach of the diffuse states: its rank, log|X'X|, and the data's residual sum of squares on it."""
+
+    @abstractmethod
+    def instability(self, theta: Array) -> str | None:
+        """Why the stationary start does not exist."""
+
+    @abstractmethod
+    def restricted_states(self, population: Population) -> Array:
+        """The states whose dynamics must be stable in every subject."""
+
+    @abstractmethod
+    def moving_averages(self, theta: Array) -> list[MovingAverage]: ...
+
+    @abstractmethod
+    def with_estimated_start(self, suffix: str) -> Edit | None:
+        """If the start rests on a guess that the data can check: adds parameters, whose labels have this `suffix`."""
+
+    @abstractmethod
+    def with_linear_effects(self, population: Population) -> Edit | None:
+        """If only the start keeps random slopes from entering the means alone: changes that start."""
+
+
+class Reference(NamedTuple):
+    """A reference model's fit."""
+
+    minus2ll: float
+    n_params: int
+
+
+class SampleMoments(NamedTuple):
+    """One group. Moments have divisor n, and are NaN for what is never observed, or never together."""
+
+    n: int
+    mean: Array | None
+    cov: Array
+    saturated: Reference
+    independence: Reference
+    fitted: Array | None = None  # (n, n_column) the saturated model's means, by row
+
+
+class MomentStructure(UnitLikelihood):
+    """A model of the means and covariances of its rows."""
+
+    @abstractmethod
+    def row_means(self, theta: Array) -> Array:
+        """(n_row, n_obs)."""
+
+    @abstractmethod
+    def implied(self, group: int, theta: Array) -> tuple[Array, Array]:
+        """The mean and the covariance of a row of a group, picked at random."""
+
+    @abstractmethod
+    def sample(self, group: int, covariates: bool = False, columns: Sequence[str] | None = None) -> SampleMoments:
+        """A group's reference models, of all or some `columns`; with `covariates`, given its definition variables."""
+
+    @property
+    @abstractmethod
+    def spread(self) -> list[Node] | None:
+        """The matrices that make a row's covariance; None unless the rows are independent."""
+
+    @abstractmethod
+    def variances_and_means(self) -> tuple[Node, Node]:
+        """To standardise by: columns for the observed variables, and then the latent ones."""
+
+
+def offering(terms: Iterable[UnitLikelihood], protocol: Callable[..., Offered]) -> list[Offered]:
+    """The terms that have a capability."""
+    return [cast(Offered, term) for term in terms if isinstance(term, cast(type, protocol))]
+
+
+def all_offering(
+    terms: Sequence[UnitLikelihood], protocol: Callable[..., Offered], what: str, advice: str = ""
+) -> list[Offered]:
+    """The terms, which all need a capability for `what` was asked."""
+    if lacking := [term for term in terms if not isinstance(term, cast(type, protocol))]:
+        raise SpecificationError(
+            f"Model {lacking[0].roles.model!r} has {lacking[0].nature}, so it has no {what}.{advice}"
+        )
+    return offering(terms, protocol)
+
+
+class Objective(ABC):
+    """A function to minimise within bounds, on the scale of -2LL. Only its value and gradient are needed."""
+
+    lower: Array
+    upper: Array
+    n_statistics: int  # in the data; it sets how far the function falls before a `metric` is out of date
+    noise = 0.0  # a change that is too small to follow
+    resolution = 1e-10  # a scaled singular value of `information_root` below this is zero
+
+    @abstractmethod
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """inf where there is none."""
+
+    def value(self, x: Any) -> Any:
+        return self.value_and_gradient(x)[0]
+
+    def hessian_products(self, x: Array, directions: Array) -> Array:
+        """directions @ Hessian; by differences, unless a subclass has better."""
+        steps = 1e-4 / np.linalg.norm(self.information_root(x) @ directions.T, axis=0).clip(1e-150)[:, None]
+        return differences(lambda point: self.value_and_gradient(point)[1], x, steps * directions).first / steps
+
+    def unit_scores(self, x: Array) -> Array:
+        """(n_unit, len(x)) the gradient of each independent unit's share. Unless a subclass says more, there is one."""
+        return self.value_and_gradient(x)[1][None]
+
+    def information_root(self, x: Array, among: Array | None = None) -> Array:
+        """G (any, len(x)), such that G'G stands in for the Hessian. Columns that are not `among` those may be zero.
+
+        It is singular exactly where parameters are not identified, and shows that to twice as many digits as G'G.
+        """
+        return np.nan_to_num(self.unit_scores(x), posinf=0.0, neginf=0.0) / np.sqrt(2)
+
+    def evened(self, root: Array) -> Array:
+        """A scaled `information_root`, less any near singularity that is known to be no ridge."""
+        return root
+
+    def information(self, x: Array) -> Array:
+        G = self.information_root(x)
+        return G.T @ G
+
+    def metric(self, x: Array) -> Array:
+        """The information, as well as a descent needs it."""
+        return self.information(x)
+
+
+class Estimator(ABC, Generic[Estimated]):
+    """A way to estimate a model, with its options."""
+
+    @abstractmethod
+    def objection(self) -> str | None:
+        """Why it cannot take this model, and what to try."""
+
+    @abstractmethod
+    def _run(self) -> Estimated: ...
+
+    def check(self) -> None:
+        if objection := self.objection():
+            raise SpecificationError(objection)
+
+    def run(self) -> Estimated:
+        self.check()
+        return self._run()

@@ -1,0 +1,26 @@
+"""Checks of the arguments that many public calls share."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pysem.errors import SpecificationError
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A positive whole number; with least=0, also zero."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        zero = "" if least else "0 or "
+        raise SpecificationError(f"`{name}` must be {zero}a positive whole number, not {value!r}.")
+    return int(value)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """NumPy's generator for a seed."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise SpecificationError(
+            f"`seed` must be a whole number of at least 0, or a NumPy Generator, not {seed!r}."
+        ) from None
