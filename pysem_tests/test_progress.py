@@ -8,7 +8,7 @@ import types
 import pytest
 
 import pysem as ps
-from pysem import model
+from pysem.estimation.fitting import MaximumLikelihood
 from pysem.runtime import progress
 from pysem_tests.examples import autoregression, noise
 
@@ -37,7 +37,7 @@ def written(monkeypatch):
 
 @pytest.fixture
 def long_fit(monkeypatch):
-    search = model.maximize_likelihood
+    search = MaximumLikelihood.run
 
     def slow(*args, **options):
         result = search(*args, **options)
@@ -48,7 +48,7 @@ def long_fit(monkeypatch):
         return result
 
     monkeypatch.setattr(progress, "PATIENCE", 0.0)
-    monkeypatch.setattr(model, "fit_problem", slow)
+    monkeypatch.setattr(MaximumLikelihood, "run", slow)
     return autoregression(noise(30)).update(name="mood").fit
 
 

@@ -15,8 +15,7 @@ import statsmodels.api as sm
 from timing import HERE, agreement, in_turn, kernels, output_of, table, times
 
 import pysem as ps
-from pysem.templates._series import dynamic_factor, varma
-from pysem.templates._structural import structural
+from pysem.templates import dynamic_factor, structural, varma
 
 HEADER = ["model", "peer", "pysem", "peer", "ratio", "optimum"]
 PATIENCE = 120  # seconds, after which a peer is stopped

@@ -28,7 +28,7 @@ class Dynamics(Tabular):
     ) -> None:
         self._member = structure.member(group)
         if not isinstance(form := self._member[0], LinearDynamics):
-            raise SpecificationError(f"Model {form.roles.model!r} is an SEM, so it has no dynamics.")
+            raise SpecificationError(f"Model {form.roles.model!r} has no dynamics: it is no state space.")
         self._structure, self._theta, self._form = structure, theta, form
         self._covariates = structure.checked_at(at)
         self._states, self._continuous = list(form.states), form.continuous

@@ -12,7 +12,7 @@ import pysem as ps
 from pysem.algebra.table import FUNCTIONS
 from pysem.autodiff.primitive import Primitive
 from pysem.graph.batch import Batch
-from pysem.graph.program import Program
+from pysem.graph.program import Program, composed
 from pysem_tests.oracles.numeric import assert_derivatives
 
 X = np.array([[0.3, -0.7, 0.2], [0.6, 0.1, -0.1], [0.1, 0.4, -0.5]])  # with a complex pair of eigenvalues
@@ -110,7 +110,7 @@ def test_replaying_equals_tracing(text):
     with np.errstate(all="ignore"):
         for derivative in (lambda f: f, grad, hessian):
             traced = derivative(lambda theta: loss(*program(theta)))(x)
-            assert_allclose(derivative(program.into(loss))(x), traced, rtol=1e-9, atol=1e-11, equal_nan=False)
+            assert_allclose(derivative(composed(loss, program))(x), traced, rtol=1e-9, atol=1e-11, equal_nan=False)
 
 
 def test_a_simple_eigenvalue_beside_a_defective_one():

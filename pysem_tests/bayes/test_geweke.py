@@ -132,14 +132,14 @@ def z_scores(case, sweeps):
     direct = {name: frozen.rvs(N, random_state=rng) for name, (_, frozen) in priors.items()}
     effects, kept = finish(direct, rng)
     sampler = Gibbs(ps.Model("geweke", *parts, *(ps.Prior(name, text) for name, (text, _) in priors.items()))._joint)
-    names, (term,), (lanes,) = sampler.likelihood.table.names, sampler.subjects.terms, sampler.likelihoods.filters
+    names, (term,), (layout,) = sampler.likelihood.table.names, sampler.subjects.terms, sampler.likelihoods.filters
     reference = np.sort(np.column_stack([*(direct[name] for name in names), *(own[:, 2] for own in effects)])[kept], 0)
     state, chain = sampler.start(rng, 100), []
     for _ in range(100 + sweeps):
         y = term.draw(sampler.population.vector(state.full, state.eta), rng)[0]
         term.rows.y[:] = np.where(term.rows.seen, y, np.nan)
-        for chunk in lanes.chunks:
-            chunk.y[:] = np.nan_to_num(term.rows.y[chunk.rows]).mT
+        for block in layout.blocks:
+            block.y[:] = np.nan_to_num(term.rows.y[block.rows]).mT
         sampler.sweep(state)
         chain.append(np.append(state.full[: len(names)], state.eta[2]))
     z = {}

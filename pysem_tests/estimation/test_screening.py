@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import pysem as ps
-from pysem import model as model_module
+from pysem.estimation.fitting import MaximumLikelihood
 
 AR, DRIFT = "y ~ lag(y)", "d(y) ~ y"
 
@@ -27,7 +27,7 @@ def screened(monkeypatch):
             ps.Model.from_syntax(text, frame, **options).fit()
         return " | ".join(heard)
 
-    monkeypatch.setattr(model_module, "fit_problem", search)
+    monkeypatch.setattr(MaximumLikelihood, "run", search)
     return run
 
 

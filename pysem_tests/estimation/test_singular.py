@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import pysem as ps
 from pysem.estimation.independence import covariance_tests
-from pysem.estimation.marginal_descent import MarginalDescent
+from pysem.estimation.marginal_search import MarginalSearch
 from pysem.estimation.population_starts import PopulationStarts
 from pysem.estimation.singular import ways_on
 from pysem.objectives.covariance_scores import mean_derivatives
@@ -62,7 +62,7 @@ def test_a_search_from_sds_of_zero_reaches_the_dense_optimum(seed):
     X, y, model = slopes(seed)
     marginal = MarginalLikelihood(model._likelihood)
     with np.errstate(all="ignore"):
-        attempt = MarginalDescent(marginal, None).attempt_from("", PopulationStarts(marginal).without_effects())
+        attempt = MarginalSearch(model._likelihood).attempt_from("", PopulationStarts(marginal).without_effects())
     assert_allclose([attempt.optimum.point.value, model.fit().minus2ll], dense_optimum(X, y), atol=2e-3)
 
 

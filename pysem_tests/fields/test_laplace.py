@@ -154,7 +154,7 @@ def test_with_gaussian_columns_the_field_is_exact():
     assert nearly.minus2ll(model.start) == pytest.approx(model.minus2ll(), abs=1e-3)
     term, theta = model._likelihood.terms[0], model.start.to_numpy()
 
-    solved = term.engine_on(term.filter_system).solve(
+    solved = term.field_solver(term.filter_system, "laplace").solve(
         theta, Coefficients.by_unit(np.zeros(1, int), np.zeros((1, 0, 0)))
     )
     assert solved.value.sum() == pytest.approx(model.minus2ll(), abs=1e-8)

@@ -9,7 +9,8 @@ import autograd
 import numba
 import numpy as np
 
-from pysem.kernels.kalman import filter as kernels
+from pysem.kernels.kalman.adjoint import filter_rev
+from pysem.kernels.kalman.filter import filter_fwd
 from pysem.runtime import jit
 from pysem_tests.examples import growth_state_space, hunter, local_level
 from pysem_tests.random_models import random_case
@@ -23,9 +24,9 @@ def python(code, **environment):
 def test_models_share_one_compilation_for_each_kind_of_number():
     for model in (hunter(), growth_state_space(), local_level()):
         model.fit().scores()
-    for kernel in (kernels.filter_fwd, kernels.filter_rev):
-        general = [own for own in kernel.compiled.signatures if own[0] == numba.int8[::1] and own[1] != own[0]]
-        assert len(general) == len({own[9].dtype for own in general})
+    for kernel in (filter_fwd, filter_rev):
+        general = [types for types in kernel.compiled.signatures if types[0] == numba.int8[::1] != types[1]]
+        assert len(general) == len({types[3].types[0].dtype for types in general}) > 0
     assert gc.isenabled()
 
 
@@ -39,7 +40,7 @@ def test_kernels_for_one_size_give_the_same_bits(monkeypatch):
     general = derivatives(0)
     monkeypatch.setattr(jit, "_REPAYS", 0)
     assert derivatives(n).tolist() == general.tolist()
-    assert any(getattr(signature[0], "count", 0) == n for signature in kernels.filter_rev.compiled.signatures)
+    assert any(getattr(signature[0], "count", 0) == n for signature in filter_rev.compiled.signatures)
 
 
 def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
@@ -57,14 +58,31 @@ def test_import_is_light():
     assert not {"statsmodels", "matplotlib", "arviz", "joblib", "scipy.stats"} & set(loaded)
 
 
+def copy_of_package(folder):
+    shutil.copytree(Path(jit.__file__).parents[1], folder / "pysem", ignore=shutil.ignore_patterns("__pycache__"))
+    return folder / "pysem"
+
+
+def test_a_changed_step_in_another_file_is_never_run_stale(tmp_path):
+    kernels = copy_of_package(tmp_path) / "kernels"
+    (kernels / "caller.py").write_text(
+        "from pysem.kernels.callee import inner\nfrom pysem.runtime.jit import kernel\n"
+        "@kernel\ndef outer(x):\n    return inner(x)\n"
+    )
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from pysem.kernels.caller import outer; print(outer(1))"
+
+    def run(body):
+        (kernels / "callee.py").write_text(f"from pysem.runtime.jit import step\n@step\ndef inner(x):\n    {body}\n")
+        found = python(code, NUMBA_CACHE_DIR="")
+        return int(found.stdout), "compiling" in found.stderr
+
+    assert [run("return x + 1"), run("return x + 1"), run("return x + 10")] == [(2, True), (2, False), (11, True)]
+
+
 def test_a_fit_needs_no_writable_folder(tmp_path):
     """Files stand where the caches would go, which stops even a user who may write anywhere."""
-    shutil.copytree(Path(jit.__file__).parents[1], tmp_path / "pysem", ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in (
-        tmp_path / "pysem" / "kernels" / "__pycache__",
-        tmp_path / "pysem" / "algebra" / "__pycache__",
-        home := tmp_path / "home",
-    ):
+    home, packages = tmp_path / "home", list(copy_of_package(tmp_path).rglob("__init__.py"))
+    for blocked in (home, *(package.with_name("__pycache__") for package in packages)):
         blocked.touch()
     code = (
         f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import pysem as ps; print(ps.__file__);"

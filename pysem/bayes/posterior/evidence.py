@@ -107,8 +107,8 @@ def bayes_factor(
         )
     prior_odds, error = before / (1 - before), np.nan
     if after in (0, 1):
-        sizes = (sample.table["ess_tail"][names].min() for sample, names in zip(samples, used, strict=True) if names)
-        size = min(sizes) / 3  # the rule of three
+        tails = ((s.table.get("ess_tail"), s.n, names) for s, names in zip(samples, used, strict=True) if names)
+        size = min(n if ess is None else ess[names].min() for ess, n, names in tails) / 3  # the rule of three
         bound = f"above about {size / prior_odds:.3g}" if after else f"below about {1 / size / prior_odds:.3g}"
         warn(
             f"The hypothesis holds in {'every' if after else 'no'} posterior draw, so all that can be said is that "

@@ -1,0 +1,59 @@
+"""What works with what. `python -m pysem_tests.capabilities.table` writes the manual's page from this."""
+
+from pathlib import Path
+
+import pysem as ps
+from pysem_tests.capabilities.kinds import KINDS
+
+PAGE = Path(__file__).parents[2] / "docs" / "capabilities.md"
+RESULTS = {"fit": ps.Fit, "sample": ps.Posterior, "inla": ps.Posterior}
+
+# By method and then by kind of model, the words in which a refusal gives its reason. Every other cell has a value.
+NO_DYNAMICS = {"SEM": "no dynamics"}
+NO_EFFECTS = {kind: "no RandomEffects" for kind in KINDS if kind != "random effects"}
+NOT_MOMENTS = {"counts and ratings": "not Gaussian", "areas": "has areas"}
+NOT_ROWS = NOT_MOMENTS | {"random effects": "has RandomEffects"}
+SHARED = dict.fromkeys(["forecast", "lagged_effects", "impulse_response"], NO_DYNAMICS)
+SHARED |= dict.fromkeys(["population", "subject_params"], NO_EFFECTS)
+REFUSED = {
+    "fit": SHARED
+    | dict.fromkeys(["modification_indices", "implied_moments", "residuals"], NOT_ROWS)
+    | {"dynamics": NO_DYNAMICS, "standardized": NOT_MOMENTS}
+    | {"fit_indices": NOT_ROWS | dict.fromkeys(["discrete time", "continuous time"], "no one saturated model")},
+    "sample": SHARED
+    | {name: dict.fromkeys(KINDS, "posterior by inla") for name in ("marginals", "criteria", "cpo", "pit")},
+    "inla": SHARED,
+}
+NO_RESULT = {("sample", "counts and ratings"): "not Gaussian"}
+
+
+def members(result):
+    return [name for name in dir(result) if not name.startswith("_")]
+
+
+def refusal(estimator, kind, method):
+    return NO_RESULT.get((estimator, kind)) or REFUSED[estimator].get(method, {}).get(kind)
+
+
+def page():
+    lines = [
+        "# What works with what",
+        "",
+        "These tables show which results each kind of model has. Where a cell says no, the call raises a",
+        "`SpecificationError` that gives the reason. A model of two kinds, such as counts with random effects, has what",
+        "both kinds have, except that random effects always bring `population` and `subject_params`. The tests check every cell.",
+        "",
+        "A model with no fit indices of its own still has them against a saturated model that you fit and pass in.",
+    ]
+    for estimator, result in RESULTS.items():
+        rows = {}
+        for method in members(result):
+            cells = tuple("no" if refusal(estimator, kind, method) else "yes" for kind in KINDS)
+            rows.setdefault(cells, []).append(f"`{method}`")
+        lines += ["", f"## After `{estimator}()`", "", f"| | {' | '.join(KINDS)} |", "|---" * (len(KINDS) + 1) + "|"]
+        lines += [f"| {', '.join(rows[cells])} | {' | '.join(cells)} |" for cells in sorted(rows, reverse=True)]
+    return "\n".join([*lines, ""])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
