@@ -1,7 +1,7 @@
 """A number that carries its derivatives along seven directions, as a Numba type.
 
-A *jet* is eight doubles, the value and then the derivatives, and its arithmetic is on all eight at once. A kernel
-that is written for a complex step runs on jets as it is, and gives seven directions for about the price of one.
+One is eight doubles, the value and then the derivatives, and its arithmetic is on all eight at once. A kernel
+that is written for a complex step runs on them as it is, and gives seven directions for about the price of one.
 NumPy only stores them: `components` shows the doubles.
 """
 
@@ -26,13 +26,13 @@ DUAL = np.dtype((np.void, _BYTES))
 
 
 class DualArray(np.ndarray):
-    """An array of jets."""
+    """An array of dual numbers."""
 
     __numba_array_subtype_dispatch__ = True
 
 
 def empty(shapes: Sequence[tuple[int, ...]], dtype: np.dtype, blank: bool = False) -> list[np.ndarray]:
-    """np.empty for each shape or, if `blank`, np.zeros; for jets too. Each of those gets a cache line to itself."""
+    """np.empty for each shape or, if `blank`, np.zeros; for duals too. Each of those gets a cache line to itself."""
     if dtype.kind != "V":
         return [(np.zeros if blank else np.empty)(shape, dtype) for shape in shapes]
     *starts, size = accumulate([math.prod(shape) * _BYTES for shape in shapes], initial=0)
@@ -51,7 +51,7 @@ def components(duals: np.ndarray) -> np.ndarray:
 
 
 def values(array: np.ndarray) -> np.ndarray:
-    """A view of the values of jets; any other array itself."""
+    """A view of the values of dual numbers; any other array itself."""
     return components(array)[..., 0] if array.dtype.kind == "V" else array
 
 
@@ -70,7 +70,7 @@ class DualType(types.Type):
     """A real number converts to one."""
 
     def __init__(self) -> None:
-        super().__init__("jet")
+        super().__init__("dual")
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if _is_real(other) else None
@@ -83,7 +83,7 @@ def _is_real(kind: Any) -> bool:
     return isinstance(kind, types.Float | types.Integer)
 
 
-_DUAL, _LANE = DualType(), ir.IntType(32)
+_DUAL, _INDEX = DualType(), ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
 _STORED = ir.LiteralStructType([_VECTOR], packed=True)  # a bare vector would have to be aligned
 _ZERO = ir.Constant(_VECTOR, [0.0] * _WIDTH)
@@ -110,13 +110,13 @@ class _Attributes(AttributeTemplate):
 
 @lower_getattr(DualType, "real")
 def _real(context: Any, builder: Any, kind: DualType, number: Any) -> Any:
-    return builder.extract_element(builder.extract_value(number, 0), _LANE(0))
+    return builder.extract_element(builder.extract_value(number, 0), _INDEX(0))
 
 
 def _vector(context: Any, builder: Any, kind: Any, number: Any) -> Any:
     if kind == _DUAL:
         return builder.extract_value(number, 0)
-    return builder.insert_element(_ZERO, context.cast(builder, number, kind, types.float64), _LANE(0))
+    return builder.insert_element(_ZERO, context.cast(builder, number, kind, types.float64), _INDEX(0))
 
 
 def _stored(builder: Any, vector: Any) -> Any:
@@ -130,11 +130,11 @@ def _cast(context: Any, builder: Any, source: Any, target: DualType, number: Any
 
 
 def _picked(builder: Any, a: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(a, _ZERO, ir.Constant(ir.VectorType(_LANE, _WIDTH), picks))
+    return builder.shuffle_vector(a, _ZERO, ir.Constant(ir.VectorType(_INDEX, _WIDTH), picks))
 
 
 def _value(builder: Any, a: Any) -> Any:
-    """The value in every lane."""
+    """The value in every component."""
     return _picked(builder, a, [0] * _WIDTH)
 
 
@@ -168,7 +168,7 @@ def _differs(builder: Any, a: Any, b: Any, kinds: Any) -> Any:
 
 
 def _define(functions: list[Any], emit: Callable[..., Any], result: Any = _DUAL) -> None:
-    """Some binary operators, for a jet with a jet or with a real number."""
+    """Some binary operators, for a dual number with another or with a real number."""
 
     def typer(a: Any, b: Any) -> Any:
         return result if _DUAL in (a, b) and all(kind == _DUAL or _is_real(kind) for kind in (a, b)) else None

@@ -5,7 +5,7 @@ array and is called only if `reverse` was true. A rule must also run on complex 
 every decision taken on real parts: the second derivative is then a complex step through the same source, exact to
 rounding at any scale, with no step size to choose.
 
-A *bend* is `hvp(context, arrays, tangents)`, a quicker way to a scalar rule's second derivatives in many directions.
+An optional `hvp(context, arrays, tangents)` is a quicker way to a scalar rule's second derivatives in many directions.
 For each array it gives (*shape, 1 + n_direction): the gradient, then its derivative along each direction.
 """
 
@@ -41,7 +41,7 @@ class Primitive:
         return _value(_Call(self.rule, self.context, any(map(isbox, arrays))), *arrays)
 
     def hessian_products(self, arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndarray]:
-        """What a bend gives; without one, by a complex step in each direction."""
+        """What `hvp` gives; without one, by a complex step in each direction."""
         if self.hvp is not None:
             return self.hvp(self.context, arrays, tangents)
         out = blank_hvps(arrays, tangents)
@@ -63,13 +63,13 @@ def blank_hvps(arrays: Sequence[np.ndarray], tangents: Tangents) -> list[np.ndar
 
 
 def in_batches(tangents: Tangents) -> Iterator[tuple[int, Tangents]]:
-    """As many directions at a time as a jet holds, and how many that is."""
+    """As many directions at a time as a dual number holds, and how many that is."""
     for first in range(0, count := _count(tangents), DIRECTIONS):
         yield min(DIRECTIONS, count - first), [t if t is None else t[first : first + DIRECTIONS] for t in tangents]
 
 
 def side_by_side(groups: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
-    """The bends along several groups of directions as one."""
+    """The Hessian products along several groups of directions as one."""
     if len(groups) == 1:
         return list(groups[0])
     by_array = zip(*groups, strict=True)

@@ -1,7 +1,7 @@
 """One descent of the likelihood with the random effects integrated out.
 
-The integral is smooth only while its sites are held, so the search alternates: descend, then move the sites. It goes
-most of the way with the coarsest rule, and ends with the first whose estimates the next finer one confirms.
+The integral is smooth only while the subjects' modes are held, so the search alternates: descend, then move them.
+It goes most of the way with the coarsest rule, and ends with the first whose estimates the next finer one confirms.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _ROUNDS, _ESCAPES = 60, 8
 
 
 class Position(NamedTuple):
-    """A vector with angles, the integral with its sites there, and its value. `start` names where it came from."""
+    """A vector with angles, the integral with its modes there, and its value. `start` names where it came from."""
 
     start: str
     value: float
@@ -70,7 +70,7 @@ class MarginalDescent:
         return self.angles.angled(theta)
 
     def _climb(self, position: Position, enough: float, held: Sequence[int] = ()) -> Position:
-        """Until a descent with fresh sites gains less than `enough`. The parameters at `held` stay as they are."""
+        """Until a descent with fresh modes gains less than `enough`. The parameters at `held` stay as they are."""
         marginal, likelihood, u = self.marginal, position.likelihood, position.vector
         for _ in range(_ROUNDS):
             likelihood.noise = max(enough, marginal.noise, 1e-2 * likelihood.is_rough(u))
@@ -83,7 +83,7 @@ class MarginalDescent:
             metric[held, held] = 1e20
             descent = one_round(problem, here, metric, 1e-4, 3.0 * marginal.subjects.n + 30)
             self.evaluations += problem.evaluations
-            for share in (1.0, 0.4, 0.1):  # far from its sites an integral may promise more than there is
+            for share in (1.0, 0.4, 0.1):  # far from its modes an integral may promise more than there is
                 trial = self._positive(u + share * (descent.point.theta - u))
                 fresh = marginal.around(trial, self.angles, likelihood.level, likelihood.modes, min(enough, 1e-2) ** 2)
                 value = np.inf if fresh is None else fresh.slope(trial, True).value

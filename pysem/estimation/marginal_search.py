@@ -35,6 +35,7 @@ from pysem.optimize.newton import OptimizeResult
 _LARGE_CHANGE = 0.3  # of -2LL under a finer rule
 _CLOSE = 0.5  # the coarsest rule may rank two optima wrongly if they are this near in -2LL
 _RIVALS, _MANY_RIVALS = 2, 10
+_THIN = 15  # observed cells for each parameter, below which a likelihood often has several optima
 _DRAWS = 50  # for each start that has a likelihood
 _POOLED = "the fit without random effects"
 
@@ -99,15 +100,17 @@ def _checked(
 
 
 def _rivals_wanted(descent: MarginalDescent, ends: list[Position]) -> int:
-    """Local optima gather on the edge of the covariances; most where a bound is reached too, or starts differ."""
+    """Local optima gather on the covariances' edge; most with few data, at another bound, or if starts differ."""
     best, table = min(ends, key=lambda end: end.value), descent.marginal.table
     reach = 1e-2 * best.likelihood.rough_errors(best.vector)
     bounded = (best.vector - table.lower < reach) | (table.upper - best.vector < reach)
-    if (bounded & ~np.isin(table.names, descent.population.added)).any() or np.ptp(
-        [end.value for end in ends]
-    ) > _CLOSE:
+    bounded &= ~np.isin(table.names, descent.population.added)
+    singular = near_singular(best.likelihood, best.vector)
+    if singular and descent.marginal.n_statistics < _THIN * len(table.names):
+        return 2 * _MANY_RIVALS
+    if bounded.any() or np.ptp([end.value for end in ends]) > _CLOSE:
         return _MANY_RIVALS
-    return _RIVALS if near_singular(best.likelihood, best.vector) else 0
+    return _RIVALS if singular else 0
 
 
 def _rough_ends(

@@ -19,7 +19,7 @@ from pysem.spec.scope import Scope
 
 
 def _variances(term: MomentStructure, batch: Batch) -> Callable[[Any], Any]:
-    """The variables' variances over the batch's rows, by the anatomy's numbering, as a function of the parameters."""
+    """The variables' variances over the batch's rows, numbered as in MatrixRoles, as a function of the parameters."""
     matrix_roles, program = term.form.matrix_roles, Program(term.variances_and_means(), batch)
     weights = [np.bincount(axis.index) / len(axis.index) for axis in program.axes]
     latent = np.setdiff1d(np.arange(len(matrix_roles.names)), matrix_roles.observed)

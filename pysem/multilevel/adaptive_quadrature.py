@@ -139,7 +139,7 @@ class AdaptiveQuadrature:
         return mu, angles.root(raw)[:, self._ranks[:, None], self._ranks] * raw[:, population.sd[self.effects], None]
 
     def approximation(self, common: Any, mu: Any, J: Any, modes: SubjectModes) -> tuple[Any, Any]:
-        """The mean and the lower root of the covariance of z that the sites imply. J is root[:, :, :N]."""
+        """The mean and the lower root of the covariance of z that the modes imply. J is root[:, :, :N]."""
         slope = modes.slope + _times(modes.precision, mu - modes.location) + _times(modes.cross, common - modes.common)
         Jt = anp.swapaxes(J, 1, 2)
         cov = inv(np.eye(self.n_nonlinear) + anp.matmul(Jt, anp.matmul(modes.precision, J)))
@@ -168,7 +168,7 @@ class AdaptiveQuadrature:
     def integrate(
         self, raw: np.ndarray, angles: Angles, modes: SubjectModes | None, rule: QuadratureRule, gradient: bool
     ) -> Integral:
-        """At the full vector with the medians linked. There are no sites if every effect is linear."""
+        """At the full vector with the medians linked. There are no modes if every effect is linear."""
         by_subject = np.tile(raw, (self.n, 1))
         vjp, (x, root, log_weights) = make_vjp(lambda full: self._nodes(full, angles, modes, rule))(by_subject)
         out, k = self.evaluate(raw[self.common], x, root, gradient), len(self.effects)

@@ -29,7 +29,7 @@ AllModes = list[SubjectModes | None]  # for each integrator
 
 
 class MarginalLikelihood(ModelLikelihood):
-    """The marginal likelihood with its sites found afresh at each point. `pooled` is that of the median subject.
+    """The marginal likelihood with its modes found afresh at each point. `pooled` is that of the median subject.
 
     Building one raises every error in the random effects.
     """
@@ -57,7 +57,7 @@ class MarginalLikelihood(ModelLikelihood):
     def around(
         self, theta: np.ndarray, angles: Angles, level: int, earlier: AllModes | None = None, tolerance: float = 1e-9
     ) -> "QuadratureLikelihood | None":
-        """The integral with its sites at `theta`; None if some subject has no likelihood there."""
+        """The integral with its modes at `theta`; None if some subject has no likelihood there."""
         raw, modes = self.population.linked(self.population.full(theta)), []
         if not np.isfinite(raw).all():
             return None
@@ -84,7 +84,7 @@ class MarginalLikelihood(ModelLikelihood):
         return start
 
     def minus2ll(self, theta: Any) -> Any:
-        """With sites and a rule chosen afresh, which the derivatives take as given."""
+        """With modes and a rule chosen afresh, which the derivatives take as given."""
 
         def afresh(point: np.ndarray, traced: bool) -> Slope:
             if (start := self.around(point, self.plain, 1)) is None:

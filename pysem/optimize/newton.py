@@ -126,12 +126,15 @@ def polish(problem: ConstrainedProblem, point: Point) -> OptimizeResult:
         easy = curvature.downhill is None and curvature.decrement < 0.1
         trials = (_search(problem, point, curvature, d, slack if easy else -slack) for d in directions)
         moved = next(filter(None, trials), None)
-        if moved is None and not problem.constraints and easy:
-            break
-        if (
-            moved is None and curvature.downhill is not None and problem.constraints
-        ):  # a straight line leaves the surface
-            moved = problem.evaluate(point.theta + 0.3 * directions[0])
+        if moved is None and not problem.constraints and easy:  # rounding may hide a gain that the gradient shows
+            last = problem.evaluate(point.theta + curvature.step)
+            there = examine(problem, last) if last.value < point.value + _NEAR else None
+            if there is None or there.downhill is not None or not there.decrement < 0.1 * curvature.decrement:
+                break
+            point, curvature = last, there
+            continue
+        if moved is None and curvature.downhill is not None and problem.constraints:
+            moved = problem.evaluate(point.theta + 0.3 * directions[0])  # a straight line breaks the constraints
         moved = point if moved is None or moved.value == np.inf else moved
         if not easy or point.value - moved.value < 0.5 * curvature.decrement - slack:
             moved = descend(problem, moved, curvature.hessian if curvature.downhill is None else None, rounds=3).point

@@ -68,7 +68,7 @@ class _Cell(NamedTuple):
 
 
 class _Picture:
-    """Variables are numbered as in the anatomy. A node is (variable, steps back), or an input's name."""
+    """Variables are numbered as in MatrixRoles. A node is (variable, steps back), or an input's name."""
 
     def __init__(self, source: Any, group: str | None, digits: int) -> None:
         self._structure = (source if isinstance(source, Model) else source.model)._structure

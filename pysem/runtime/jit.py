@@ -46,8 +46,14 @@ def kernel(function: Function, reorder: bool = False, heap: bool = True) -> Func
 
 
 def step(function: Function) -> Function:
-    """A part of a kernel, which is compiled into each that calls it and with its options. It cannot allocate."""
-    return cast(Function, register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function))
+    """A part of a kernel, which is compiled into each that calls it and with its options. It cannot allocate.
+
+    A first argument `size` tells those options apart by its type, which allows the form that compiles faster.
+    """
+    options = _OPTIONS | {"forceinline": True, "_nrt": False}
+    if function.__code__.co_varnames[0] == "size":
+        return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+    return cast(Function, register_jitable(**options)(function))
 
 
 def by_size(few: Function, many: Function) -> Function:

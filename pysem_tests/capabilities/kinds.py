@@ -1,4 +1,4 @@
-"""A small example of each kind of model. Each has a column y; the column `state` holds the truth, which no model reads."""
+"""A small example of each kind of model. Each has a column y, and the truth in `state`, which no model reads."""
 
 from typing import NamedTuple
 

@@ -39,9 +39,9 @@ def page():
     lines = [
         "# What works with what",
         "",
-        "These tables show which results each kind of model has. Where a cell says no, the call raises a",
-        "`SpecificationError` that gives the reason. A model of two kinds, such as counts with random effects, has what",
-        "both kinds have, except that random effects always bring `population` and `subject_params`. The tests check every cell.",
+        "These tables show which results each kind of model has, and the tests check every cell. Where a cell says",
+        "no, the call raises a `SpecificationError` that gives the reason. Counts with random effects have what both",
+        "of those columns have, and also `population` and `subject_params`.",
         "",
         "A model with no fit indices of its own still has them against a saturated model that you fit and pass in.",
     ]

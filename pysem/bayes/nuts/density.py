@@ -1,9 +1,9 @@
 """The log posterior with the states integrated out, and its gradient, in coordinates that suit NUTS.
 
 A subject's effects are eta = m + S z, where m and S S' are the mean and covariance that the population implies together
-with the subject's *site*, a quadratic stand-in for its likelihood. Where the data say little that is the non-centred
+with a quadratic stand-in for the subject's likelihood, at its mode. Where the data say little that is the non-centred
 form, where they say much it is the centred one, and z is nearly standard normal and free of the population in between
-too. Any sites give the same posterior. Effects that enter linearly are integrated out instead, and drawn afterwards.
+too. Any modes give the same posterior. Effects that enter linearly are integrated out instead, and drawn afterwards.
 """
 
 from collections.abc import Sequence

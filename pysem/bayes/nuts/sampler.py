@@ -1,6 +1,6 @@
 """One chain of the no-U-turn sampler, run by nutpie.
 
-A first stretch of the warm-up finds each subject's site (see density.py). The rest tunes the sampler itself.
+A first stretch of the warm-up finds each subject's mode (see density.py). The rest tunes the sampler itself.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ from pysem.multilevel.truncation import Truncation
 MAX_DEPTH = 10
 _PILOT, _PILOT_DEPTH = 0.3, 7  # the first stretch's share of the warm-up, and its deepest tree
 _INFORMED = 1.0  # the precision of a subject's data, over that of the population
-_AVERAGED = 40  # of its draws make the sites
+_AVERAGED = 40  # of its draws make the modes
 
 
 def available() -> bool:
@@ -106,7 +106,7 @@ class Nuts:
         self._stability = subjects.dynamics if joint.population.stationary or not data else []
 
     def _modes(self, by_integrator: list[SubjectModes | None], u: np.ndarray) -> SubjectModes:
-        """The cohorts' sites, whose `cross` is in their common coordinates, as one."""
+        """The integrators' modes, whose `cross` is in their common coordinates, as one."""
         n, k = self.joint.subjects.n, len(self._population.labels)
         out = SubjectModes(np.zeros((n, k)), np.zeros((n, k)), np.zeros((n, k, k)), np.zeros((n, k, len(u))), u)
         for integrator, modes in zip(self._integrators, by_integrator, strict=True):

@@ -23,7 +23,7 @@ class Intervals(NamedTuple):
 
 
 def _doubles(array: Array) -> Array:
-    """With a last axis, of the lanes of jets or of length one."""
+    """With a last axis, of the components of dual numbers or of length one."""
     return dual.components(array) if array.dtype.kind == "V" else array[..., None]
 
 

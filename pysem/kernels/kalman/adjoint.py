@@ -65,12 +65,14 @@ def filter_rev(
                     load_gain(size, out.m, source, col, inverse, k)
                 f_bar = _update_mean_rev(size, width, k, inverse, out.v, t, col, x, x_bar, v_bar, k_bar, m_bar)
                 if given:
-                    _given_gain_rev(size, k, out, t, col, fresh, P, P_bar, k_bar, gains_bar, s, n_given)
+                    _given_gain_rev(
+                        size, k, out.m, out.f[t, col], t, col, fresh, P, P_bar, k_bar, gains_bar, s, n_given
+                    )
                 if fresh:
                     f_bar += _update_cov_rev(size, k, out.m, t, col, P, P_bar, m_bar)
 
                 f_bar += _density_rev(width, seeds.weights, iM, inverse, out.v, t, col, v_bar)  # [2] score
-                _score_mean_rev(size, width, C, iC, col, slices[t, 4], x, v_bar, x_bar, bars)
+                _score_mean_rev(size, width, C, iC, col, slices[t, 4], x, v_bar, x_bar, bars.C, bars.d)
                 if not fresh:
                     hand_on_cell(size, seeds.shared, slot, col, m_bar, f_bar)
                     continue
@@ -83,9 +85,9 @@ def filter_rev(
             load_mean(size, width, out.x if t > first else system.x0, t - 1 if t > first else series[s, 2], x)
             if fresh or previous == t - 1:
                 load_cov(size, out.P if t > first else system.P0, previous if t > first else series[s, 3], P)
-            _predict_mean_rev(size, width, A, iA, slices[t, 1], x, x_bar, k, bars)
+            _predict_mean_rev(size, width, A, iA, slices[t, 1], x, x_bar, k, bars.A, bars.c)
             if fresh and iA >= 0:
-                _predict_cov_rev(size, A, iA, slices[t, 2], P, P_bar, work, bars)
+                _predict_cov_rev(size, A, iA, slices[t, 2], P, P_bar, work, bars.A, bars.Q)
                 if previous < t - 1:
                     hand_on_cov(size, seeds.shared, reuse.slot[previous], P_bar)
         for i in range(n):
@@ -119,7 +121,7 @@ def _update_mean_rev(
 
 @step
 def _given_gain_rev(
-    size: Size, k: Array, out: Filtered, t: int, col: int, fresh: bool, P: Array, P_bar: Array, k_bar: Array,
+    size: Size, k: Array, m: Array, f: complex, t: int, col: int, fresh: bool, P: Array, P_bar: Array, k_bar: Array,
     gains_bar: Array, s: int, number: int,
 ) -> None:  # fmt: skip
     """For any gain the update is P += k f k' - k m' - m k'. This is its part in k f - m, which is 0 if k = m / f."""
@@ -127,8 +129,8 @@ def _given_gain_rev(
         total = k_bar[i]
         if fresh:
             for j in range(states(size)):
-                total += 2.0 * P_bar[i, j] * (k[j] * out.f[t, col] - out.m[t, col, j])
-                P[i, j] += (out.m[t, col, i] - k[i] * out.f[t, col]) * k[j]
+                total += 2.0 * P_bar[i, j] * (k[j] * f - m[t, col, j])
+                P[i, j] += (m[t, col, i] - k[i] * f) * k[j]
         gains_bar[s, number, i] = total
 
 
@@ -162,17 +164,18 @@ def _density_rev(width: Size, M: Array, iM: int, inverse: complex, v: Array, t: 
 
 @step
 def _score_mean_rev(
-    size: Size, width: Size, C: Array, iC: int, col: int, id_: int, x: Array, v_bar: Array, x_bar: Array, bars: System
-) -> None:
+    size: Size, width: Size, C: Array, iC: int, col: int, id_: int, x: Array, v_bar: Array, x_bar: Array,
+    C_bar: Array, d_bar: Array,
+) -> None:  # fmt: skip
     """Of v = y - d - h'x."""
     for w in range(len(width)):
-        bars.d[id_, col, w] -= v_bar[w]
+        d_bar[id_, col, w] -= v_bar[w]
     for i in range(states(size)):
         total = 0.0
         for w in range(len(width)):
             total += v_bar[w] * x[i, w]
             x_bar[i, w] -= v_bar[w] * C[iC, col, i]
-        bars.C[iC, col, i] -= total
+        C_bar[iC, col, i] -= total
 
 
 def _add_symmetric_by_loops(size: Size, C: Array, iC: int, col: int, m_bar: Array, P_bar: Array) -> None:
@@ -208,14 +211,15 @@ def _score_cov_rev(
 
 @step
 def _predict_mean_rev(
-    size: Size, width: Size, A: Array, iA: int, ic: int, x: Array, x_bar: Array, moved_bar: Array, bars: System
-) -> None:
+    size: Size, width: Size, A: Array, iA: int, ic: int, x: Array, x_bar: Array, moved_bar: Array,
+    A_bar: Array, c_bar: Array,
+) -> None:  # fmt: skip
     """Of x = A x + c."""
     n = states(size)
     for w in range(len(width)):
         for i in range(n):
             moved_bar[i] = x_bar[i, w]
-            bars.c[ic, i, w] += x_bar[i, w]
+            c_bar[ic, i, w] += x_bar[i, w]
         if iA >= 0:
             for j in range(n):
                 x_bar[j, w] = 0.0
@@ -223,17 +227,17 @@ def _predict_mean_rev(
                 bar = moved_bar[i]
                 for j in range(n):
                     x_bar[j, w] += A[iA, i, j] * bar
-                    bars.A[iA, i, j] += bar * x[j, w]
+                    A_bar[iA, i, j] += bar * x[j, w]
 
 
 def _predict_cov_rev_by_loops(
-    size: Size, A: Array, iA: int, iQ: int, P: Array, P_bar: Array, work: Array, bars: System
+    size: Size, A: Array, iA: int, iQ: int, P: Array, P_bar: Array, work: Array, A_bar: Array, Q_bar: Array
 ) -> None:
     """Of P = A P A' + Q. With T = P_bar A: A_bar += 2 T P, and P_bar = A' T."""
     n = states(size)
     for i in range(n):
         for j in range(n):
-            bars.Q[iQ, i, j] += P_bar[i, j]
+            Q_bar[iQ, i, j] += P_bar[i, j]
             total = 0.0
             for q in range(n):
                 total += P_bar[i, q] * A[iA, q, j]
@@ -243,7 +247,7 @@ def _predict_cov_rev_by_loops(
             total = 0.0
             for q in range(n):
                 total += work[0, i, q] * P[j, q]
-            bars.A[iA, i, j] += 2.0 * total
+            A_bar[iA, i, j] += 2.0 * total
         for j in range(i + 1):
             total = 0.0
             for q in range(n):

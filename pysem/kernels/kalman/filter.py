@@ -9,7 +9,7 @@ import numpy as np
 from pysem.kernels.gaussian import SINGULAR
 from pysem.kernels.kalman import wide
 from pysem.kernels.kalman.arrays import DiffuseGains, Filtered, Observations, System
-from pysem.kernels.kalman.reuse import Reuse, source_row, watch_for_steady_state
+from pysem.kernels.kalman.reuse import Reuse, calm_rows, source_row
 from pysem.runtime.jit import Size, by_size, scratch, sized, states, step
 
 Array = np.ndarray
@@ -69,8 +69,12 @@ def filter_fwd(
             if not alive:
                 break
 
-            _store(size, width, x, P, fresh, out, t)
-            n_calm = watch_for_steady_state(size, data, system, out, reuse, t, fresh and resolved, n_calm, prior, probe)
+            _store(size, width, x, P, fresh, out.x, out.P, t)
+            if fresh and resolved and reuse.plan.shape[1] and reuse.plan[1, t]:  # in a run of like rows
+                n_calm = calm_rows(size, y, A, iA, C, iC, out.m, out.f, t, n_calm, prior, probe)
+                reuse.steady[t] = n_calm > n + 1
+            else:
+                n_calm = -1
     return failed
 
 
@@ -95,13 +99,13 @@ def load_gain(size: Size, table: Array, row: int, col: int, factor: complex, k: 
 
 
 @step
-def _store(size: Size, width: Size, x: Array, P: Array, fresh: bool, out: Filtered, t: int) -> None:
+def _store(size: Size, width: Size, x: Array, P: Array, fresh: bool, means: Array, covs: Array, t: int) -> None:
     for i in range(states(size)):
         for w in range(len(width)):
-            out.x[t, i, w] = x[i, w]
+            means[t, i, w] = x[i, w]
         if fresh:
             for j in range(states(size)):
-                out.P[t, i, j] = P[i, j]
+                covs[t, i, j] = P[i, j]
 
 
 @step

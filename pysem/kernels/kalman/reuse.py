@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysem.kernels.kalman.arrays import Filtered, Observations, System
 from pysem.runtime.jit import Size, states, step
 
 Array = np.ndarray
@@ -89,18 +88,16 @@ def source_row(reuse: Reuse, t: int, previous: int, resolved: bool) -> int:
 
 
 @step
-def watch_for_steady_state(
-    size: Size, data: Observations, system: System, out: Filtered, reuse: Reuse, t: int, eligible: bool, n_calm: int,
+def calm_rows(
+    size: Size, y: Array, A: Array, iA: int, C: Array, iC: int, m: Array, f: Array, t: int, n_calm: int,
     prior: Array, probe: Array,
 ) -> int:  # fmt: skip
-    """Flags row t if it is steady. Returns the number of calm rows up to it, or -1 outside a run of like rows.
+    """How many rows up to t look steady. `n_calm` is that for the row before, or -1 at the head of a run.
 
     P alone cannot show the steady state, as it may stand still while its derivatives grow. So an error in x is
     followed until it is forgotten: `probe` holds its present, next and first value.
     """
-    if not (eligible and reuse.plan.shape[1] and reuse.plan[1, t]):
-        return -1
-    n, iA, iC = states(size), data.slices[t, 0], data.slices[t, 3]
+    n = states(size)
     if n_calm < 0:
         for i in range(n):
             probe[0, i] = probe[2, i] = (1.0 + np.sqrt(prior[i])) * np.sqrt(i + 2.5)
@@ -108,21 +105,20 @@ def watch_for_steady_state(
     for i in range(n):
         probe[1, i] = 0.0
         for q in range(n):
-            probe[1, i] += system.A[iA, i, q].real * probe[0, q]
-    for col in range(data.y.shape[1]):
-        if not np.isnan(data.y[t, col]):
-            error, variance = 0.0, out.f[t, col].real
+            probe[1, i] += A[iA, i, q].real * probe[0, q]
+    for col in range(y.shape[1]):
+        if not np.isnan(y[t, col]):
+            error, variance = 0.0, f[t, col].real
             for i in range(n):
-                error += system.C[iC, col, i].real * probe[1, i]
+                error += C[iC, col, i].real * probe[1, i]
             for i in range(n):
-                probe[1, i] -= out.m[t, col, i].real * (error / variance)
-            if not abs(variance - out.f[t - 1, col].real) <= _STILL * variance:
+                probe[1, i] -= m[t, col, i].real * (error / variance)
+            if not abs(variance - f[t - 1, col].real) <= _STILL * variance:
                 n_calm = 0
     for i in range(n):
         probe[0, i] = probe[1, i]
         if not abs(probe[0, i]) <= _FORGOTTEN * probe[2, i]:
             n_calm = 0
-    reuse.steady[t] = n_calm > n + 1
     return n_calm
 
 

@@ -52,7 +52,7 @@ def _last_moments(tape: FilterTape) -> tuple[np.ndarray, np.ndarray]:
 def _run(
     panel: Panel, stacks: Stacks, read: Callable[[Panel, FilterTape], Reading], n_kept: int | None, chain: Chain
 ) -> tuple[list[Reading], list[tuple[Used, list[np.ndarray]]]]:
-    """A chain's readings and, unless `n_kept` is None, each chunk's gradient; of jets, only that many lanes."""
+    """A chain's readings and, unless `n_kept` is None, each chunk's gradient; of duals, that many directions."""
     readings, starts = list[Reading](), list[tuple[np.ndarray, np.ndarray] | None]([None])
     for chunk in chain:
         system, tape = _forward(chunk, stacks, starts[-1])
@@ -112,7 +112,7 @@ def by_batches(
     tangents: Tangents,
     chains: Sequence[Chain],
 ) -> list[Reading]:
-    """function(count, stacks) for a jet's directions at a time. They get the threads that a lone chain would idle."""
+    """function(count, stacks) for a dual's directions at a time. They get the threads that a lone chain would idle."""
     groups = [(count, Stacks(values, batch)) for count, batch in in_batches(tangents)]
     if len(chains) == 1 and chains[0][0].block.y.size > _REPAYS_THREADS:
         return list(in_order(lambda group: function(*group), groups))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pysem.kernels.dense import multiply_large, transpose
-from pysem.kernels.kalman.arrays import System
 from pysem.runtime.jit import Size
 
 Array = np.ndarray
@@ -18,7 +17,9 @@ def predict_cov(size: Size, A: Array, iA: int, Q: Array, iQ: int, P: Array, work
             P[i, j] = P[j, i] = 0.5 * (Q[iQ, i, j] + Q[iQ, j, i]) + work[0, i, j]
 
 
-def predict_cov_rev(size: Size, A: Array, iA: int, iQ: int, P: Array, P_bar: Array, work: Array, bars: System) -> None:
+def predict_cov_rev(
+    size: Size, A: Array, iA: int, iQ: int, P: Array, P_bar: Array, work: Array, A_bar: Array, Q_bar: Array
+) -> None:
     At, T, U = work[0], work[1], work[2]
     transpose(At, A[iA])
     multiply_large(U, At, P_bar)
@@ -26,8 +27,8 @@ def predict_cov_rev(size: Size, A: Array, iA: int, iQ: int, P: Array, P_bar: Arr
     multiply_large(U, T, P)
     for i in range(len(size)):
         for j in range(len(size)):
-            bars.Q[iQ, i, j] += P_bar[i, j]
-            bars.A[iA, i, j] += 2.0 * U[i, j]
+            Q_bar[iQ, i, j] += P_bar[i, j]
+            A_bar[iA, i, j] += 2.0 * U[i, j]
     multiply_large(P_bar, At, T)
     for i in range(len(size)):
         for j in range(i):
