@@ -30,4 +30,4 @@ nav:
   - Results: [fitting.md, inference.md, states.md, sampling.md, inla.md, studies.md]
   - Output: [plots.md, saving.md, command.md]
   - Coming from: [from_lavaan.md, from_openmx.md, from_ctsem.md]
-  - Reference: [methods.md, performance.md, api.md, architecture.md]
+  - Reference: [capabilities.md, methods.md, performance.md, api.md, architecture.md]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pysem as ps
-from pysem_tests.fields.test_laplace import check_gradient
+from pysem_tests.models.test_laplace import check_gradient
 from pysem_tests.oracles import field
 
 EDGES, NAMES, T = [("a", "b"), ("b", "c"), ("c", "d"), ("b", "d")], list("abcd"), 6
