@@ -35,7 +35,7 @@ from pysem.optimize.newton import OptimizeResult
 _LARGE_CHANGE = 0.3  # of -2LL under a finer rule
 _CLOSE = 0.5  # the coarsest rule may rank two optima wrongly if they are this near in -2LL
 _RIVALS, _MANY_RIVALS = 2, 10
-_THIN = 15  # observed cells for each parameter, below which a likelihood often has several optima
+_FEW_ROWS, _FEW_CELLS = 8, 15  # for each subject; for each parameter
 _DRAWS = 50  # for each start that has a likelihood
 _POOLED = "the fit without random effects"
 
@@ -99,14 +99,20 @@ def _checked(
     return value, f"Integrated out: {'; '.join(ways)}. Check: {check}.", [caution] if finer else []
 
 
+def _short_panel(marginal: MarginalLikelihood) -> bool:
+    """Whether the series are so few and short that persistence and differences in level explain them about as well."""
+    rows = sum(term.n_rows for term in marginal.terms if term.form.matrix_roles.lags)
+    return 0 < rows < _FEW_ROWS * marginal.subjects.n and marginal.n_statistics < _FEW_CELLS * len(marginal.table.names)
+
+
 def _rivals_wanted(descent: MarginalDescent, ends: list[Position]) -> int:
-    """Local optima gather on the covariances' edge; most with few data, at another bound, or if starts differ."""
+    """Local optima gather on the covariances' edge; most in short panels, at other bounds, or if starts differ."""
     best, table = min(ends, key=lambda end: end.value), descent.marginal.table
     reach = 1e-2 * best.likelihood.rough_errors(best.vector)
     bounded = (best.vector - table.lower < reach) | (table.upper - best.vector < reach)
     bounded &= ~np.isin(table.names, descent.population.added)
     singular = near_singular(best.likelihood, best.vector)
-    if singular and descent.marginal.n_statistics < _THIN * len(table.names):
+    if singular and _short_panel(descent.marginal):
         return 2 * _MANY_RIVALS
     if bounded.any() or np.ptp([end.value for end in ends]) > _CLOSE:
         return _MANY_RIVALS

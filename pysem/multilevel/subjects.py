@@ -222,8 +222,10 @@ class Subjects:
 
     def number_of(self, subject: Any) -> int:
         """A subject's place. With groups it is (group, id), or an id that only one group has."""
-        simple = isinstance(subject, tuple) or np.ndim(subject) == 0
-        found = [i for i, key in enumerate(self.keys) if simple and subject in (key, key[1])]
+        if isinstance(subject, tuple):
+            found = [i for i, key in enumerate(self.keys) if key == subject]
+        else:
+            found = [i for i, key in enumerate(self.keys) if np.ndim(subject) == 0 and key[1] == subject]
         if len(found) > 1:
             raise SpecificationError(
                 f"Several groups have a subject {subject!r}. Say which, as in subject={self.keys[found[0]]!r}."

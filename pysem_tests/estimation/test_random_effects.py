@@ -106,7 +106,7 @@ def test_the_population_on_the_natural_scale(drifting):
 def test_a_subjects_own_matrices_and_lagged_effects(drifting):
     _, fit = drifting
     own = fit.subject_params().loc[3, "a"]
-    assert fit.matrices(subject=3)["A"].iloc[0, 0] == fit.eval("A", subject=3)[0, 0] == own
+    assert fit.matrices(subject=3)["A"].iloc[0, 0] == fit.eval("A", subject=np.int64(3))[0, 0] == own
     assert_allclose(fit.dynamics(subject=3).lagged_effects([2.0]).iloc[0, 0], np.exp(2 * own))
     bands, wald = fit.lagged_effects([2.0]), fit.confint("a", method="wald").iloc[0]
     assert_allclose(

@@ -61,7 +61,7 @@ def conventions(term: BoundSeries, marginal: bool) -> list[str]:
         notes.append(
             "The effect of a predictor that is constant within a subject carries over, and accumulates. Its path "
             "is the push at each step; its long-run effect, the difference between subjects' means, is "
-            f"{LONG_RUN}y_x."
+            f"in the row {LONG_RUN}<outcome>_<predictor>."
         )
     if term.roles.get("P0") and "given" not in term.kinds:
         notes.append(f"{term.roles.parts['P0'].name!r} is not used.")
