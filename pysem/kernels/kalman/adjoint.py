@@ -65,9 +65,8 @@ def filter_rev(
                     load_gain(size, out.m, source, col, inverse, k)
                 f_bar = _update_mean_rev(size, width, k, inverse, out.v, t, col, x, x_bar, v_bar, k_bar, m_bar)
                 if given:
-                    _given_gain_rev(
-                        size, k, out.m, out.f[t, col], t, col, fresh, P, P_bar, k_bar, gains_bar, s, n_given
-                    )
+                    f = out.f[t, col]
+                    _given_gain_rev(size, k, out.m, f, t, col, fresh, P, P_bar, k_bar, gains_bar, s, n_given)
                 if fresh:
                     f_bar += _update_cov_rev(size, k, out.m, t, col, P, P_bar, m_bar)
 
@@ -153,7 +152,7 @@ def _density_rev(width: Size, M: Array, iM: int, inverse: complex, v: Array, t: 
     """Of log f + v M v' / f. Adds to the adjoint of v, and returns that of f."""
     f_bar = inverse
     for w in range(len(width)):
-        z = 0.0
+        z: complex = 0.0
         for q in range(len(width)):
             z += M[iM, w, q] * v[t, col, q]
         z *= inverse

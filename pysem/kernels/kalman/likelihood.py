@@ -66,7 +66,8 @@ def _reduced(
     panel: Panel, system: System, bars: System | None, reduce: Callable[[Errors], Reading]
 ) -> Iterator[Reading]:
     ordinary, *delicate = [panel] if panel.delicate is None else panel.parts
-    yield from sweep(ordinary, Stacks(system), lambda block, tape: reduce(_read(block, tape)), bars)
+    if not delicate or (ordinary.series[:, 1] > ordinary.series[:, 0]).any():
+        yield from sweep(ordinary, Stacks(system), lambda block, tape: reduce(_read(block, tape)), bars)
     yield from (reduce(_by_regression(block, system, bars)) for part in delicate for block in part.blocks)
 
 

@@ -132,11 +132,8 @@ def run_filter(block: Panel, system: System, plan: np.ndarray = NO_PLAN) -> Filt
     f, v = dual.zeros([(n_row, n_obs), (n_row, n_obs, W)], dtype)
     dual.values(f).fill(1.0)
     table = np.zeros((3, n_row + 1), np.int64)
-    reuse, out, diffuse = (
-        Reuse(plan, table[0], table[1], table[2]),
-        Filtered(x, P, m, f, v),
-        DiffuseGains(forced, gains),
-    )
+    reuse = Reuse(plan, table[0], table[1], table[2])
+    out, diffuse = Filtered(x, P, m, f, v), DiffuseGains(forced, gains)
     failed = filter_fwd(*_sizes(block, system), block.arrays, system, diffuse, reuse, out)
     return FilterTape(out, diffuse, f_inf, after, reuse, failed)
 
