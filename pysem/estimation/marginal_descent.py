@@ -19,6 +19,7 @@ from pysem.optimize.problem import scale_of
 SINGULAR = 0.03  # the sd of an effect given those before it, as a share of its own
 _SHIFT, LARGE_SHIFT = 0.01, 0.1  # of the estimates under a finer rule, in standard errors
 _ROUNDS, _ESCAPES = 60, 8
+_WEAKER = 0.8  # times the correlations, which is well inside their range
 
 
 class Position(NamedTuple):
@@ -177,6 +178,23 @@ class MarginalDescent:
         apart[self.population.cor[self.population.cor[:, 0] < len(apart), 0]] = False
         return self.roughly(position) if apart.any() or position.value < known.value else known
 
+    def _from_inside(self, position: Position) -> Position:
+        """Or, if better, where a descent from weaker correlations ends.
+
+        The coarsest rule may have led to a lower rank than the final one would. For nonlinear effects `ways_on` has
+        only an approximate gradient, which can miss that.
+        """
+        theta, likelihood = self.angles.natural(position.vector).copy(), position.likelihood
+        if not theta[self.angles.positions].any() or not self.singular(position.vector).any():
+            return position
+        theta[self.angles.positions] *= _WEAKER
+        u = self.angles.angled(theta)
+        if (fresh := self.marginal.around(u, self.angles, likelihood.level, likelihood.modes, 1e-4)) is None:
+            return position
+        other = self._climb(Position(position.start, np.inf, u, fresh), 1e-3)
+        better = other.value < position.value - 1e-2 and not self._breaks_constraints(other)
+        return self._settle(other, 1e-4) if better else position
+
     def finish(self, position: Position) -> Attempt:
         """From where `roughly` ended."""
         likelihood = position.likelihood
@@ -185,6 +203,7 @@ class MarginalDescent:
             while self._needs_finer(likelihood, position.vector):
                 likelihood = likelihood.finer
         position = self._settle(position._replace(likelihood=likelihood), 1e-7 if self.marginal.exact else 1e-4)
+        position = position if self.marginal.exact else self._from_inside(position)
         likelihood, optimum = position.likelihood, self._polished(position.likelihood, position.vector)
         state = likelihood.noise, likelihood.modes, likelihood.level, likelihood.rough, likelihood.anchor
         return Attempt(position.start, optimum, self.angles.natural(optimum.point.theta), state)
