@@ -1,5 +1,8 @@
 """Populations with an sd of 0 or singular correlations, and the test of means that are taken to be uncorrelated."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +136,18 @@ def test_the_score_test_is_near_the_likelihood_ratio_test(cor):
 def test_a_posterior_warns_of_correlated_means_too():
     with pytest.warns(ps.PysemWarning, match="rejects that for x~1 with y~1"):
         two_means(0.9, n=80, rows=15).sample("gibbs", chains=1, draws=60, warmup=60, seed=0, progress=False)
+
+
+@on_edges
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("number", "best", "short"),
+    [
+        pytest.param(46, 339.783, 0.01, id="persistence can stand in for the random means"),
+        pytest.param(122, 2045.24, 0.1, id="the coarsest rule leads to too low a rank"),
+    ],
+)
+def test_hard_cases_of_the_hierarchy_study_reach_the_best_of_many_starts(number, best, short):
+    study = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "hierarchy_study.py"))
+    facts, model, random = study["case"](number, 1)
+    assert model(random, bool(facts["correlated"])).fit(progress=False).minus2ll < best + short
