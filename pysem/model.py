@@ -148,7 +148,7 @@ class Model:
     @cached_property
     def _starts(self) -> Starts:
         """From the data as far as there are any, since a model can be simulated without."""
-        terms = self._likelihood.terms if "_problem" in vars(self) else starting_terms(self._structure)
+        terms = self._likelihood.terms if "_likelihood" in vars(self) else starting_terms(self._structure)
         return Starts(self._structure.table, terms)
 
     @cached_property
