@@ -1,5 +1,6 @@
 """The Model: an immutable bag of named parts. Every method delegates."""
 
+import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,16 +16,19 @@ from pysem.bayes.draws import Draws
 from pysem.bayes.estimators import Chains, GibbsSampler, Inla, NutsSampler, PriorSampler, choose
 from pysem.bayes.joint import Joint
 from pysem.data.disorder import packed_dates
-from pysem.errors import SpecificationError, listing, suggest, warn
+from pysem.errors import PysemError, SpecificationError, listing, quietly, suggest, warn
 from pysem.estimation.estimate import Estimate
 from pysem.estimation.first_state import confirmed_start, with_linear_slopes
 from pysem.estimation.fitting import MaximumLikelihood
 from pysem.estimation.identification import unidentified
+from pysem.estimation.levels.search import LevelSearch
+from pysem.estimation.levels.starts import start_without_data
 from pysem.estimation.multistart import StartOptions
 from pysem.estimation.population_starts import PopulationStarts
 from pysem.estimation.screening import screen
 from pysem.estimation.starts import Starts
 from pysem.multilevel.quadrature import N_LEVELS
+from pysem.objectives.levels import LevelledLikelihood, by_matching
 from pysem.objectives.marginal import MarginalLikelihood
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 from pysem.posterior import Posterior
@@ -158,12 +162,26 @@ class Model:
     @cached_property
     def _objective(self) -> ModelLikelihood:
         """With any random effects integrated out."""
+        if by_matching(self._likelihood):
+            return LevelledLikelihood(self._likelihood)
         return MarginalLikelihood(self._likelihood) if self._structure.population.labels else self._likelihood
 
     def _vector(self, params: Any) -> np.ndarray:
         table = self._structure.table
         theta = table.vector({} if params is None else params, table.given)
-        return np.where(np.isnan(theta), self._starts.stated, theta) if np.isnan(theta).any() else theta
+        if not self._structure.levelled:
+            return np.where(np.isnan(theta), self._starts.stated, theta) if np.isnan(theta).any() else theta
+        stated = np.where(np.isnan(theta), self._level_start, theta) if np.isnan(theta).any() else theta
+        return self._structure.in_levels.with_medians(stated, {} if params is None else dict(params))
+
+    @cached_property
+    def _level_start(self) -> np.ndarray:
+        """From the data, if they can be fitted; a model that is only simulated from may have none, or only a design."""
+        with contextlib.suppress(PysemError), quietly():
+            search = LevelSearch(self._likelihood)
+            if search.sketched is not None:
+                return self._structure.in_levels.complete(search.sketched.start(True))
+        return start_without_data(self._structure, self._starts.stated)
 
     @property
     def name(self) -> str:
@@ -196,12 +214,15 @@ class Model:
 
         For an unlabelled cell write fix(**{"C[2,0]": 1}).
         """
+        if any(part._between for tree in self._tree.walk() for part in tree.effects):
+            values = self._structure.in_levels.as_intercepts(values)
         return Model._of(with_fixed(self._tree, scopes_of(self._tree), values, lambda: self._structure.table.names))
 
     @property
     def start(self) -> pd.Series:
         """The starting values, by label. Those that were not given come from the data."""
-        return pd.Series(self._vector(None), self._structure.table.names, float, name="start")
+        table = self._structure.table
+        return pd.Series(self._vector(None), table.names, float, name="start").drop(table.held)
 
     def parameter_table(self) -> pd.DataFrame:
         """A row per label: its first cell, bounds, link and stated prior, and how it varies over subjects."""
@@ -229,9 +250,9 @@ class Model:
 
         def objective(theta: Any) -> Any:
             theta = theta if isbox(theta) else np.asarray(theta, float)
-            if theta.shape != (len(likelihood.table.names),):
+            if theta.shape != (size := len(likelihood.table.names) - len(likelihood.table.held),):
                 raise SpecificationError(
-                    f"The objective takes a vector of {len(likelihood.table.names)} values, ordered as `start`, not "
+                    f"The objective takes a vector of {size} values, ordered as `start`, not "
                     f"one of shape {theta.shape}."
                 )
             return likelihood.minus2ll(theta)
@@ -240,6 +261,8 @@ class Model:
 
     def unidentified(self) -> list[str]:
         """The parameters that these data could not determine, whatever their values. A check that needs no fit."""
+        if by_matching(self._likelihood):
+            return LevelSearch(self._likelihood).unidentified
         likelihood = self._objective
         starts = PopulationStarts(likelihood) if isinstance(likelihood, MarginalLikelihood) else self._starts
         return unidentified(likelihood, starts)

@@ -73,6 +73,9 @@ class Population(ABC):
     labels: list[str]
     links: list[Link]
     effect: dict[str, int]  # the number of each label
+    median: Array  # the position of each
+    added: list[str]  # the names of its own parameters
+    predictors: list[str]  # the columns that it reads
     n_free: int  # parameters
     variances: Collection[str]  # the labels that are variances
     stationary: bool | None  # whether subjects must be stable; by default where the start needs it
@@ -82,20 +85,41 @@ class Population(ABC):
         """The parameters, followed by the population's fixed values."""
 
     @abstractmethod
-    def means(self, full: Array, predictors: Array) -> Array:
-        """(n_subject, n_effect)."""
+    def covariance(self, full: Array) -> tuple[Array, Array]:
+        """The effects' mean and covariance over subjects, at predictors of zero."""
+
+    def linked(self, full: Array) -> Array:
+        """With the medians on the link scale."""
+        out = full.copy()
+        out[self.median] = [link.linked(full[median]) for link, median in zip(self.links, self.median, strict=True)]
+        return out
+
+    def natural(self, eta: Array) -> Array:
+        """Effects (..., n_effect) from the link scale to the natural one."""
+        out = eta[..., : len(self.links)].copy()
+        for j, link in enumerate(self.links):
+            if link.name != "identity":
+                out[..., j] = link.natural(eta[..., j])
+        return out
+
+    def slopes(self, eta: Array) -> Array:
+        """The derivatives of `natural`."""
+        return np.stack([link.slope(eta[..., j]) + 0 * eta[..., j] for j, link in enumerate(self.links)], axis=-1)
+
+    def vector(self, full: Array, eta: Array) -> Array:
+        """What a term with effects takes: the parameters, then each subject's effects on the natural scale."""
+        return np.concatenate([full[: self.n_free], self.natural(eta).ravel()])
+
+
+class MomentMatrices(ModelMatrices):
+    """The matrices of an SEM, which can also be the between level of random effects."""
+
+    mean: Node
+    cov: Node
 
     @abstractmethod
-    def root(self, full: Array) -> Array:
-        """A lower factor of the covariance. Raises LinAlgError if the correlations are singular."""
-
-    @abstractmethod
-    def precision(self, full: Array) -> Array:
-        """The inverse of the covariance, which with the means gives the density."""
-
-    @abstractmethod
-    def draw(self, full: Array, predictors: Array, rng: np.random.Generator) -> Array:
-        """(n_subject, n_effect)."""
+    def variable_moments(self) -> tuple[Node, Node]:
+        """Columns of variances and of means: the observed variables', and then the latent ones'."""
 
 
 @dataclass(eq=False, repr=False)
@@ -154,12 +178,13 @@ class UnitLikelihood(BoundMatrices, ABC):
 
     @abstractmethod
     def copies(
-        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str], cells: Array | None = None
     ) -> Callable[[Array, Array, bool], Evaluation]:
         """Some series, over again for each row of `units` (n_copy, len(series)), with the `effects` of their units.
 
         The result takes a vector, a root (n_unit, L, L) by which the `linear` effects are integrated out, and whether
         to add the gradient in the vector. Since each unit has its own values, that serves for any weights on them.
+        Where effects differ among a unit's rows, `cells` (n_copy, their rows) numbers the values in place of `units`.
         """
 
     def is_affine(self, labels: Collection[str]) -> bool:
@@ -169,6 +194,10 @@ class UnitLikelihood(BoundMatrices, ABC):
     def row_cost(self, n_linear: int) -> float:
         """Of one row of `copies`, roughly in nanoseconds."""
         return 1000.0
+
+    def copy_cost(self) -> float:
+        """Of one copy of all the series, with no linear effect integrated out and no `cells`."""
+        return len(self.rows) * self.row_cost(0)
 
     # Variants.
 
@@ -310,6 +339,7 @@ class LinearDynamics(ModelMatrices):
     states: tuple[str, ...]
     unit: Transition  # over one step, or the drift and diffusion
     kick: Node | None  # the impulses' effect
+    run_in = False  # whether a stationary start gives way to one that unstable subjects have too
 
 
 class MovingAverage(NamedTuple):

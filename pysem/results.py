@@ -61,7 +61,8 @@ class Fit(Fitted[Estimate]):
     @property
     def params(self) -> pd.Series:
         """The estimates, by label."""
-        return pd.Series(self._estimate.theta.copy(), self._solution.table.names, float, name="estimate")
+        table = self._solution.table
+        return pd.Series(self._estimate.theta.copy(), table.names, float, name="estimate").drop(table.held)
 
     @property
     def minus2ll(self) -> float:
@@ -71,7 +72,7 @@ class Fit(Fitted[Estimate]):
     @property
     def n_params(self) -> int:
         """The number of free parameters."""
-        return len(self._estimate.theta)
+        return self._solution.table.n_estimated
 
     @property
     def df(self) -> int:
@@ -107,8 +108,10 @@ class Fit(Fitted[Estimate]):
 
     def cov_params(self, cov: Any = None) -> pd.DataFrame:
         """The covariance of the estimates, by label."""
-        names = self._solution.table.names
-        return pd.DataFrame(self._solution.covariance(np.eye(len(names)), cov), names, names)
+        names, held = self._solution.table.names, self._solution.table.held
+        return pd.DataFrame(self._solution.covariance(np.eye(len(names)), cov), names, names).drop(
+            index=held, columns=held
+        )
 
     def population(self, *, cov: Any = None) -> pd.DataFrame:
         """The random effects on the natural scale: means, sds, correlations, and predictors' effects on the means."""
@@ -119,7 +122,7 @@ class Fit(Fitted[Estimate]):
         if expr is None:
             names = self._solution.table.names
             variances = np.diag(self._solution.covariance(np.eye(len(names)), cov))
-            return pd.Series(np.sqrt(variances.clip(0)), names, name="se")
+            return pd.Series(np.sqrt(variances.clip(0)), names, name="se").drop(self._solution.table.held)
         function = self._solution.function(expr, at)
         return self._solution.standard_errors(function, cov).reshape(function(self._estimate.theta).shape)
 

@@ -1,6 +1,6 @@
 """A tree of models, checked and resolved, before any data are read."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from pysem.data.rows import Rows
 from pysem.errors import SpecificationError, listing, suggest, warn
+from pysem.graph.affine import reads
 from pysem.graph.batch import Batch
 from pysem.graph.bound import batch_of
 from pysem.graph.feasible import on_equalities
@@ -18,11 +19,14 @@ from pysem.graph.matrices import ModelMatrices
 from pysem.graph.nodes import Node, parameters_of
 from pysem.graph.program import Program
 from pysem.graph.resolve import Resolver
+from pysem.graph.written import written_parameters
+from pysem.multilevel.levels import LevelledPopulation, between_columns, column_mean
 from pysem.multilevel.population import NormalPopulation
-from pysem.protocols import UnitLikelihood
-from pysem.spec.parameters import Entry, parameter_table
+from pysem.protocols import LinearDynamics, MomentMatrices, Population, UnitLikelihood
+from pysem.spec.hierarchy import RandomEffects
+from pysem.spec.parameters import Entry, has_means, parameter_table
 from pysem.spec.parts import Constraint, checked_number
-from pysem.spec.scope import scopes_of
+from pysem.spec.scope import Scope, random_effects, scopes_of, with_between
 from pysem.spec.tree import Tree
 
 _KINDS: dict[type, tuple[Callable[[GroupSet], ModelMatrices], Callable[..., UnitLikelihood]]] = {}
@@ -38,26 +42,33 @@ class Structure:
 
     def __init__(self, tree: Tree) -> None:
         self.tree, self.scopes = tree, scopes_of(tree)
-        self.resolver = Resolver(self.scopes, parameter_table(self.scopes))
-        for scope in self.scopes.values():
+        self.all_scopes = with_between(self.scopes)
+        self.resolver = Resolver(self.all_scopes, parameter_table(self.all_scopes))
+        for scope in self.all_scopes.values():
             for part in () if scope.twin else scope.tree.named.values():
                 self.resolver.part(scope, part)
         sets = group_sets(self.scopes.values(), self.resolver)
         self.forms = [_KINDS[type(groups.roles.expectation)][0](groups) for groups in sets]
         table, added = self.resolver.table, [name for form in self.forms for name in form.added_parameters()]
+        parts = random_effects(self.scopes)
+        added += [column_mean(p, c) for p in parts if not has_means(p._between) for c in between_columns(p)]
+        added = [name for name in added if name not in table.fixed]
         if taken := [name for name in added if name in table.free]:
             raise SpecificationError(f"The label {taken[0]!r} is the name of a saturated mean. Choose another.")
-        self.table = self.resolver.table = replace(table, free=table.free | {name: Entry(True) for name in added})
-        self.population = NormalPopulation(self.scopes, self.table, variance_labels(self))
+        entries = sorted(
+            (table.free | {name: Entry(True) for name in added}).items(), key=lambda pair: pair[1].tied + pair[1].held
+        )
+        self.table = self.resolver.table = replace(table, free=dict(entries))
+        self.population: Any = self._population(parts)
         nodes = (node for form in self.forms for node in form.roles.nodes.values())
-        used = parameters_of(nodes) if self.population.added else set()
-        if taken := [name for name in self.population.added if name in used]:
+        used = parameters_of(nodes) if parts else set()
+        if taken := [name for part in parts for name, *_ in part._added() if name in used]:
             raise SpecificationError(
                 f"RandomEffects adds a parameter {taken[0]!r}, but a matrix uses that name. Rename it there."
             )
         self.constraints: list[tuple[Constraint, Node]] = [
             (constraint, self.resolver.expression(constraint._excess, scope, f"constraint {constraint.name!r}"))
-            for scope in self.scopes.values()
+            for scope in self.all_scopes.values()
             for constraint in scope.tree.constraints.values()
         ]
         equalities = [node for rule, node in self.constraints if rule._relation == "==" and not node.columns]
@@ -65,6 +76,40 @@ class Structure:
             probes = on_equalities([self.function(node, "") for node in equalities], self.table.probes)
             for form in self.forms:
                 form.feasible_probes = probes
+
+    def _between_form(self, scope: Scope) -> MomentMatrices:
+        (groups,) = group_sets([scope], self.resolver)
+        if not isinstance(form := _KINDS[type(groups.roles.expectation)][0](groups), MomentMatrices):
+            raise SpecificationError(f"The between model {scope.name!r} must be an SEM: Normal, RAM or LISREL.")
+        return form
+
+    def _population(self, parts: list[RandomEffects]) -> Population:
+        """In levels only if it must be."""
+        plain = all(part._between is None and part.by is None for part in parts)
+        population: Population
+        if plain and self.table.n_estimated == len(self.table.names):
+            population = NormalPopulation(self.scopes, self.table, variance_labels(self))
+        else:
+            population = self.in_levels
+        for form in self.forms:
+            if isinstance(form, LinearDynamics) and not (
+                plain if population.stationary is None else population.stationary
+            ):
+                form.run_in = reads(form.unit.A, population.labels, form.groups.variants)
+        return population
+
+    @cached_property
+    def in_levels(self) -> LevelledPopulation:
+        """The population, whichever kind it is, as levels."""
+        parts = random_effects(self.scopes)
+        forms = {name: self._between_form(scope) for name, scope in self.all_scopes.items() if scope.between}
+        released = isinstance(getattr(self, "population", None), NormalPopulation)
+        variances = variance_labels(self) if released else written_variances(self.forms)
+        return LevelledPopulation(parts, forms, self.table, variances)
+
+    @property
+    def levelled(self) -> bool:
+        return isinstance(self.population, LevelledPopulation)
 
     def bind(self, form: ModelMatrices, rows: Rows) -> UnitLikelihood:
         return _KINDS[type(form.roles.expectation)][1](form, rows, batch_of(form, self.table, rows, {}))
@@ -186,3 +231,9 @@ def variance_labels(structure: Structure) -> list[str]:
             for cells in form.plain_cells(role):
                 found |= dict.fromkeys(name for cell, name in cells.names.items() if cell % (cells.shape[0] + 1) == 0)
     return list(found)
+
+
+def written_variances(forms: Iterable[ModelMatrices]) -> list[str]:
+    """The parameters that are variances as they were written, whatever algebra then takes them up."""
+    found = (entry for form in forms for entry in written_parameters(form))
+    return list(dict.fromkeys(name for name, matrix, i, j in found if matrix.kind == "covariances" and i == j))

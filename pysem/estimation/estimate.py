@@ -26,6 +26,7 @@ class Integration(NamedTuple):
 
     modes: AllModes
     level: int
+    matched: bool = False  # the modes are then the one set of quadratics of multilevel/matching.py
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 
 from pysem.errors import quietly, warn
 from pysem.estimation.estimate import Estimate
+from pysem.objectives.levels import LevelledLikelihood, by_matching
 from pysem.objectives.marginal import MarginalLikelihood
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 from pysem.protocols import Edit, LinearSeries, offering
@@ -63,7 +64,14 @@ def _is_doubtful(wide: Likelihood, result: Estimate, shared: np.ndarray) -> bool
     theta, se = wide.table.given.copy(), _standard_errors(result)
     judge: ModelLikelihood = wide
     theta[shared] = result.theta
-    if wide.structure.population.labels:
+    if by_matching(wide):
+        try:
+            judge = LevelledLikelihood(wide).near(theta[: wide.table.n_estimated])
+        except np.linalg.LinAlgError:
+            return False
+        theta, kept = theta[: wide.table.n_estimated], shared < wide.table.n_estimated
+        shared, se = shared[kept], se[kept]
+    elif wide.structure.population.labels:
         marginal = MarginalLikelihood(wide)
         if (integrated := marginal.around(theta, marginal.plain, 0, tolerance=1e-2)) is None:
             return False

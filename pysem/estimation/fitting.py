@@ -8,11 +8,13 @@ from pysem.autodiff.finite_differences import differences
 from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import listing
 from pysem.estimation.estimate import Estimate
+from pysem.estimation.levels.search import LevelSearch, restored
 from pysem.estimation.marginal_search import MarginalSearch
 from pysem.estimation.multistart import Search, StartOptions, maximize
 from pysem.estimation.search import DirectSearch
 from pysem.estimation.starts import Starts
 from pysem.laplace.solver import Method
+from pysem.objectives.levels import by_matching
 from pysem.objectives.marginal import MarginalLikelihood, QuadratureLikelihood
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 from pysem.protocols import Estimator
@@ -26,8 +28,11 @@ def searched_likelihood(likelihood: Likelihood, result: Estimate, method: Method
     likelihood = likelihood.approximated(method or ("ep" if result.importance else "laplace"))
     if result.integration is None:
         return likelihood
+    if result.integration.matched:
+        assert result.searched is not None
+        return restored(likelihood, result.integration, result.searched.point.theta)
     marginal = MarginalLikelihood(likelihood)
-    return QuadratureLikelihood(marginal, marginal.angles, *result.integration)
+    return QuadratureLikelihood(marginal, marginal.angles, *result.integration[:2])
 
 
 def _checked(likelihood: Likelihood, result: Estimate) -> Estimate:
@@ -119,8 +124,11 @@ class MaximumLikelihood(Estimator[Estimate]):
 
     def _search(self, method: Method, start: np.ndarray | None, n_starts: int) -> Estimate:
         likelihood, seed = self.likelihood.approximated(method), self.options.seed
-        if likelihood.structure.population.labels:
-            search: Search = MarginalSearch(likelihood, start, seed, self.quadrature)
+        search: Search
+        if by_matching(likelihood):
+            search = LevelSearch(likelihood, start, seed, self.quadrature)
+        elif likelihood.structure.population.labels:
+            search = MarginalSearch(likelihood, start, seed, self.quadrature)
         else:
             search = DirectSearch(likelihood, start, seed)
         return maximize(search, self.options._replace(starts=n_starts), self.patient and start is None)

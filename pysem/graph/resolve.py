@@ -86,7 +86,7 @@ class Resolver:
                         f"{formulas[position].shape}, but a cell needs (1, 1). Pick one entry, or make "
                         f"{matrix.name!r} an Algebra."
                     )
-            elif cell.free:
+            elif cell.free or cell.label in self.table.free:
                 names[position] = str(cell_label(scope, matrix, i, j, cell))
                 if cell.label is None:
                     unlabelled.append(position)

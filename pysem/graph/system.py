@@ -93,8 +93,8 @@ class BoundSystem:
         return replace(self, batch=batch, first=first, y=self.y[rows], starts=starts, still=still)
 
     def with_effects(self, effects: Mapping[str, int], units: np.ndarray, linear: Sequence[str]) -> "BoundSystem":
-        """With the `effects` of each series' unit, and a further column of means for each `linear` parameter."""
+        """With the `effects` of each row's unit, and a further column of means for each `linear` parameter."""
         (nodes, variants), table = with_columns(self.nodes, linear, self.batch.variants), self.batch.table
-        batch = self.batch.over(table, variants).with_effects(effects, np.repeat(units, np.diff(self.starts)))
-        first = self.first.over(table, variants).with_effects(effects, units)
+        batch = self.batch.over(table, variants).with_effects(effects, units)
+        first = self.first.over(table, variants).with_effects(effects, units[self.starts[:-1]])
         return replace(self, nodes=nodes, batch=batch, first=first)

@@ -14,6 +14,7 @@ from pysem.errors import EstimationError, SpecificationError, listing, warn
 from pysem.estimation.estimate import Counts, Estimate
 from pysem.estimation.fitting import searched_likelihood
 from pysem.inference.sandwich import sandwich
+from pysem.multilevel.clusters import Clusters
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 from pysem.protocols import MomentStructure, all_offering
 from pysem.spec.parameters import ParameterTable
@@ -39,7 +40,13 @@ class Solution:
     def counts(self) -> Counts:
         """They are saved with a fit whose data are not."""
         return self.estimate.counts or Counts(
-            self.likelihood.n_rows, self.likelihood.n_statistics, self.likelihood.notes()
+            self.likelihood.n_rows, self.likelihood.n_statistics + self._between_values, self.likelihood.notes()
+        )
+
+    @property
+    def _between_values(self) -> int:
+        return (
+            Clusters(self.structure.in_levels, self.likelihood.terms).n_between_values if self.structure.levelled else 0
         )
 
     @property
@@ -57,7 +64,7 @@ class Solution:
     @property
     def n_free(self) -> int:
         """Parameters less equality constraints, and less those of columns that are never observed together."""
-        return len(self.theta) - self.estimate.n_equalities - self.estimate.n_redundant
+        return self.table.n_estimated - self.estimate.n_equalities - self.estimate.n_redundant
 
     @property
     def df(self) -> int:

@@ -90,11 +90,15 @@ class RowLikelihood(GroupLikelihood):
         return self._slopes(vector, directions, np.arange(len(self.rows))) / np.sqrt(2)
 
     def copies(
-        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str], cells: Array | None = None
     ) -> Callable[[Array, Array, bool], Evaluation]:
         kept, by_series = np.isin(self.rows.series, series), np.repeat(units[:, :1], len(self.heads), axis=1)
         by_series[:, series] = units
-        terms = [(self.with_effects(effects, unit), unit) for unit in by_series[:, self.rows.series]]
+        by_row = by_series[:, self.rows.series]
+        owners = by_row.copy()
+        if cells is not None:
+            owners[:, kept] = cells
+        terms = [(self.with_effects(effects, owner), unit) for owner, unit in zip(owners, by_row, strict=True)]
 
         def evaluate(vector: Array, root: Array, gradient: bool) -> Evaluation:
             value, bar = np.zeros(len(root)), np.zeros(len(vector))

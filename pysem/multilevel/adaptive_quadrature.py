@@ -9,8 +9,6 @@ normal distribution of z, on which the nodes of a rule are placed. So they follo
 parameters move, also to an sd of 0, and the integral at fixed modes is a smooth function with an exact gradient.
 """
 
-import zlib
-from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import autograd.builtins
@@ -69,6 +67,14 @@ def _truncated(xi: np.ndarray, low: Any, high: Any) -> tuple[Any, Any]:
     return flip * np.where(side, 1.0, -1.0) * normal_quantile(anp.where(side, below, above)), anp.log(mass)
 
 
+def approximation(common: Any, mu: Any, J: Any, modes: SubjectModes) -> tuple[Any, Any]:
+    """The mean and the lower root of the covariance of z that the modes imply. J is root[:, :, :N]."""
+    slope = modes.slope + _times(modes.precision, mu - modes.location) + _times(modes.cross, common - modes.common)
+    Jt = anp.swapaxes(J, 1, 2)
+    cov = inv(np.eye(J.shape[2]) + anp.matmul(Jt, anp.matmul(modes.precision, J)))
+    return -_times(cov, _times(Jt, slope)), chol(cov)
+
+
 class AdaptiveQuadrature:
     """`numbers` are its subjects, and `effects` theirs in the order of the factors; the last `n_linear` are linear."""
 
@@ -90,10 +96,7 @@ class AdaptiveQuadrature:
         ranges = stable_ranges(term, population, np.unique(term.rows.group[self._subject >= 0]))
         self._ranges = {j: ranges[effect] for j, effect in enumerate(self.effects) if effect in ranges}
         self.n_rows, self._conditionals = int((self._subject >= 0).sum()), dict[int, ConditionalLikelihood]()
-        # The ranks of a subject's data do not change with the order of the subjects, their names, or the units.
-        order = np.argsort(self._subject, kind="stable")[len(self._subject) - self.n_rows :]
-        subject_y = np.split(term.rows.y[order], np.flatnonzero(np.diff(self._subject[order])) + 1)
-        self._seeds = [zlib.crc32(np.argsort(y, axis=0, kind="stable").astype(np.int32).tobytes()) for y in subject_y]
+        self._seeds = [subjects.seeds[number] for number in numbers]
 
     def cost(self, rule: QuadratureRule) -> float:
         """Of one evaluation, roughly in nanoseconds."""
@@ -138,20 +141,13 @@ class AdaptiveQuadrature:
         mu = mu + anp.dot(raw[:, population.beta[:, 0]] * self._predictors, self._slopes_of)
         return mu, angles.root(raw)[:, self._ranks[:, None], self._ranks] * raw[:, population.sd[self.effects], None]
 
-    def approximation(self, common: Any, mu: Any, J: Any, modes: SubjectModes) -> tuple[Any, Any]:
-        """The mean and the lower root of the covariance of z that the modes imply. J is root[:, :, :N]."""
-        slope = modes.slope + _times(modes.precision, mu - modes.location) + _times(modes.cross, common - modes.common)
-        Jt = anp.swapaxes(J, 1, 2)
-        cov = inv(np.eye(self.n_nonlinear) + anp.matmul(Jt, anp.matmul(modes.precision, J)))
-        return -_times(cov, _times(Jt, slope)), chol(cov)
-
     def _nodes(self, raw: Any, angles: Angles, modes: SubjectModes | None, rule: QuadratureRule) -> Any:
         """The locations, the linear effects' root, and the nodes' log weights."""
         N, (mu, root) = self.n_nonlinear, self.prior(raw, angles)
         if modes is None:
             return autograd.builtins.list([mu[None], root, 0.0 * raw[None, :, 0]])
         J, xi = root[:, :, :N], rule.for_subjects(self._seeds)
-        centre, spread = self.approximation(raw[:, self.common], mu, J, modes)
+        centre, spread = approximation(raw[:, self.common], mu, J, modes)
         log_weights = rule.log_weights[:, None] + anp.sum(anp.log(spread[:, range(N), range(N)]), axis=1)
         middle, reach = mu + _times(J, centre), anp.matmul(J, spread)
         for j, ends in self._ranges.items():  # one effect after another, each kept to where the subject is stable
@@ -182,15 +178,6 @@ class AdaptiveQuadrature:
         mean = x + np.pad(out.moments[..., 0], [(0, 0), (0, 0), (self.n_nonlinear, 0)])
         lost = float((np.exp(rule.log_weights) @ np.isinf(out.value)).max())
         return Integral(-2 * total, raw_bar, weights, mean, out.moments[..., 1:], lost)
-
-
-def linear_effects(subjects: Subjects, excluded: Collection[str] = ()) -> np.ndarray:
-    """The effects in which the means of all rows are jointly affine, and on which no covariance depends."""
-    population, found = subjects.population, list[str]()
-    for label, link in zip(population.labels, population.links, strict=True):
-        if link.linear and label not in excluded and all(term.is_affine([*found, label]) for term in subjects.shared):
-            found.append(label)
-    return np.array([population.effect[label] for label in found], int)
 
 
 def linear_last(population: NormalPopulation, linear: np.ndarray) -> np.ndarray:

@@ -15,22 +15,26 @@ from pysem.protocols import Evaluation, Population, UnitLikelihood
 class ConditionalLikelihood:
     """`subject` numbers the term's rows from 0, or is -1 for those left out. `names` are all the parameters used.
 
-    Its units are the subjects at the first node, then those at the second.
+    Its units are the subjects at the first node, then those at the second. Where values differ among a subject's
+    rows, `cells` numbers the rows by their values, which are then given for each cell and not for each unit.
     """
 
     def __init__(
         self, term: UnitLikelihood, population: Population, subject: np.ndarray, names: list[str], linear: list[str],
-        n_node: int,
+        n_node: int, cells: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         series, effects = np.flatnonzero(subject[term.heads] >= 0), {name: i for i, name in enumerate(names)}
         units = np.arange(n_node)[:, None] * (subject.max() + 1) + subject[term.heads[series]]
         self.n_node, self._head = n_node, np.zeros(len(term.parameters.names))
-        self._evaluate, self._truncations = term.copies(series, units, effects, linear), list[Truncation]()
+        if cells is not None:
+            cells = np.arange(n_node)[:, None] * (cells.max() + 1) + cells[subject >= 0]
+        self._evaluate, self._truncations = term.copies(series, units, effects, linear, cells), list[Truncation]()
         doubtful = doubtful_covariances(term, population.variances)
         random = [node for node in doubtful if reads(node, population.labels, term.form.groups.variants)]
         if random or population.stationary:
             rows, starts = rows_of(term.rows.starts, np.tile(series, n_node))
-            batch = term.batch.subset(rows).with_effects(effects, by_row := np.repeat(units, np.diff(starts)))
+            by_row = np.repeat(units, np.diff(starts))
+            batch = term.batch.subset(rows).with_effects(effects, by_row if cells is None else cells.ravel())
             if population.stationary:
                 self._truncations += stability_truncation(term, population, batch, starts[:-1], units.ravel())
             if random:

@@ -1,6 +1,6 @@
 """The population of random effects: their links, and where its parameters are."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -9,8 +9,20 @@ from pysem.errors import EstimationError, SpecificationError
 from pysem.protocols import Population
 from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.links import Link
-from pysem.spec.parameters import ParameterTable, random_effects
-from pysem.spec.scope import Scope
+from pysem.spec.parameters import ParameterTable
+from pysem.spec.scope import Scope, random_effects
+
+
+def links_of(labels: Sequence[str], table: ParameterTable, variances: Collection[str]) -> list[Link]:
+    """Each label's own transform, or the link that its bounds imply."""
+    entries = [(table.free[label], 0.0 if label in variances else -np.inf) for label in labels]
+    return [entry.transform or Link(max(entry.lower, least), entry.upper) for entry, least in entries]
+
+
+def asked_stationary(parts: Sequence[RandomEffects]) -> bool | None:
+    if len(asked := {part.stationary for part in parts} - {None}) > 1:
+        raise SpecificationError("The RandomEffects disagree on `stationary`, which holds for a subject as a whole.")
+    return asked.pop() if asked else None
 
 
 class NormalPopulation(Population):
@@ -28,11 +40,7 @@ class NormalPopulation(Population):
         self._held = np.array([table.fixed[name].value for name in held], float)
         position = table.position | {name: self.n_free + i for i, name in enumerate(held)}
         self.effect = effect = {label: i for i, label in enumerate(self.labels)}
-        self.links = [
-            table.free[label].transform
-            or Link(max(table.free[label].lower, 0.0 if label in variances else -np.inf), table.free[label].upper)
-            for label in self.labels
-        ]
+        self.links = links_of(self.labels, table, variances)
         self.median = np.array([position[label] for label in self.labels], int)
         self.sd = np.array([position[f"sd_{label}"] for label in self.labels], int)
         self.blocks = [np.array([effect[label] for label in part.labels]) for part in self.parts]
@@ -41,21 +49,10 @@ class NormalPopulation(Population):
         slopes = [pair for part in self.parts for pair in part.predictors]
         self.beta = np.array([(position[f"beta_{a}_{c}"], effect[a]) for a, c in slopes], int).reshape(-1, 2)
         self.predictors = [column for _, column in slopes]  # one for each beta
-        asked = {part.stationary for part in self.parts} - {None}
-        if len(asked) > 1:
-            raise SpecificationError(
-                "The RandomEffects disagree on `stationary`, which holds for a subject as a whole."
-            )
-        self.stationary = asked.pop() if asked else None
+        self.stationary = asked_stationary(self.parts)
 
     def full(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([theta, self._held])
-
-    def linked(self, full: np.ndarray) -> np.ndarray:
-        """With the medians on the link scale."""
-        out = full.copy()
-        out[self.median] = [link.linked(full[median]) for link, median in zip(self.links, self.median, strict=True)]
-        return out
 
     def means(self, full: np.ndarray, predictors: np.ndarray) -> np.ndarray:
         """(n_subject, n_effect) on the link scale, from predictors (n_subject, n_beta)."""
@@ -67,6 +64,9 @@ class NormalPopulation(Population):
         out, (positions, i, j) = np.eye(len(self.labels)), self.cor.T
         out[i, j] = out[j, i] = full[positions]
         return out
+
+    def covariance(self, full: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.linked(full)[self.median], self.correlations(full) * np.outer(full[self.sd], full[self.sd])
 
     def root(self, full: np.ndarray) -> np.ndarray:
         return full[self.sd, None] * np.linalg.cholesky(self.correlations(full))
@@ -87,19 +87,3 @@ class NormalPopulation(Population):
     def precision(self, full: np.ndarray) -> np.ndarray:
         inverse = np.linalg.inv(self.correlations(full)) if len(self.cor) else np.eye(len(self.labels))
         return inverse / np.outer(full[self.sd], full[self.sd])
-
-    def natural(self, eta: np.ndarray) -> np.ndarray:
-        """Effects (..., n_effect) from the link scale to the natural one."""
-        out = eta.copy()
-        for j, link in enumerate(self.links):
-            if link.name != "identity":
-                out[..., j] = link.natural(eta[..., j])
-        return out
-
-    def slopes(self, eta: np.ndarray) -> np.ndarray:
-        """The derivatives of `natural`."""
-        return np.stack([link.slope(eta[..., j]) + 0 * eta[..., j] for j, link in enumerate(self.links)], axis=-1)
-
-    def vector(self, full: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """What a term with effects takes: the parameters, then each subject's effects on the natural scale."""
-        return np.concatenate([full[: self.n_free], self.natural(eta).ravel()])

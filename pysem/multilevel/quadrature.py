@@ -23,13 +23,16 @@ class QuadratureRule(NamedTuple):
     def method(self) -> str:
         return "adaptive Gauss-Hermite quadrature" if self.nodes.shape[1] in _HERMITE else "importance sampling"
 
-    def for_subjects(self, seeds: Sequence[int]) -> np.ndarray:
-        """(n_node, n_subject, size). Sampled nodes are turned at random, so that the subjects' errors do not add up."""
+    def turns(self, seeds: Sequence[int]) -> np.ndarray:
+        """A rotation for each subject. Sampled nodes are turned at random, so that the subjects' errors do not add up."""
         size = self.nodes.shape[1]
         if size <= max(_HERMITE):
-            return np.repeat(self.nodes[:, None], len(seeds), axis=1)
-        turns = np.linalg.qr([np.random.default_rng(seed).standard_normal((size, size)) for seed in seeds])[0]
-        return np.einsum("ki,nij->knj", self.nodes, turns)
+            return np.tile(np.eye(size), (len(seeds), 1, 1))
+        return np.linalg.qr([np.random.default_rng(seed).standard_normal((size, size)) for seed in seeds])[0]
+
+    def for_subjects(self, seeds: Sequence[int]) -> np.ndarray:
+        """(n_node, n_subject, size)."""
+        return np.einsum("ki,nij->knj", self.nodes, self.turns(seeds))
 
 
 @lru_cache(maxsize=64)

@@ -1,15 +1,27 @@
 """Each subject's mode, and the quadratic that stands in for its likelihood there; see adaptive_quadrature.py."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pysem.autodiff.finite_differences import differences
-from pysem.multilevel.adaptive_quadrature import AdaptiveQuadrature, SubjectModes
+from pysem.multilevel.adaptive_quadrature import SubjectModes, approximation
+from pysem.protocols import Evaluation
+from pysem.spec.links import Link
 
 _STEP = 1e-5  # of the differences, in one subject's standard errors
 _NEWTON = 60
 _TRIES = 40  # for a start at which a subject has a likelihood
+
+
+class Integrand(Protocol):
+    """The likelihoods of `n` subjects; see `AdaptiveQuadrature`."""
+
+    n: int
+    n_nonlinear: int
+    links: list[Link]
+
+    def evaluate(self, common: np.ndarray, x: np.ndarray, root: np.ndarray, gradient: bool = True) -> Evaluation: ...
 
 
 class LocalDerivatives(NamedTuple):
@@ -22,7 +34,7 @@ class LocalDerivatives(NamedTuple):
 
 
 def local_derivatives(
-    integrator: AdaptiveQuadrature, common: np.ndarray, x: np.ndarray, root: np.ndarray, steps: np.ndarray
+    integrator: Integrand, common: np.ndarray, x: np.ndarray, root: np.ndarray, steps: np.ndarray
 ) -> LocalDerivatives:
     """At locations x (n, k), by differences of the gradient."""
     k = x.shape[1]
@@ -57,7 +69,7 @@ def _cross_for(precision: np.ndarray, here: LocalDerivatives, N: int) -> np.ndar
 
 @np.errstate(all="ignore")
 def find_modes(
-    integrator: AdaptiveQuadrature,
+    integrator: Integrand,
     common: np.ndarray,
     mu: np.ndarray,
     root: np.ndarray,
@@ -80,7 +92,7 @@ def find_modes(
 
     z = np.zeros((integrator.n, N))
     if earlier is not None:
-        z, steps = integrator.approximation(common, mu, J, earlier)[0], measured(earlier.precision)
+        z, steps = approximation(common, mu, J, earlier)[0], measured(earlier.precision)
     for attempt in range(_TRIES):
         if not (lost := np.isinf((here := penalised(z)).value)).any():
             break

@@ -1,6 +1,7 @@
 """Terms whose subjects have parameters of their own."""
 
-from collections.abc import Sequence
+import zlib
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,13 +10,11 @@ import pandas as pd
 
 from pysem.data.table import plain_label
 from pysem.errors import DataError, EstimationError, SpecificationError, listing
-from pysem.multilevel.population import NormalPopulation
 from pysem.multilevel.truncation import Truncation, doubtful_covariances, stability_truncation
-from pysem.protocols import LinearSeries, UnitLikelihood, offering
+from pysem.protocols import Population, UnitLikelihood
 
 Term = TypeVar("Term", bound=UnitLikelihood)
 
-_REDRAWS = 2000
 _CUT_LIMIT = 0.05
 
 
@@ -32,11 +31,14 @@ def cut_caution(share: float | None) -> list[str]:
 class Subjects:
     """The subjects of some terms, numbered together in the order of the data. A group with no subject column is one.
 
-    `terms` take `NormalPopulation.vector`; `shared` are the terms as they were, where everyone is the median subject.
+    `terms` take a `vector`; `shared` are the terms as they were, where everyone is the median subject.
     """
 
-    def __init__(self, population: NormalPopulation, terms: Sequence[UnitLikelihood]) -> None:
-        self.population, self.shared = population, list(terms)
+    redraws = 2000
+
+    def __init__(self, population: Population, terms: Sequence[UnitLikelihood]) -> None:
+        self.population: Any = population
+        self.shared = list(terms)
         self._first_rows: list[np.ndarray] = []  # for each term, a row of the table for each of its subjects
         for term in terms:
             rows = np.sort(term.rows.source)
@@ -60,14 +62,27 @@ class Subjects:
         """One of the terms, or one on more rows of the same subjects, with the subjects' own parameters."""
         return term.with_effects(self.population.effect, self.numbers(term)) if self.population.labels else term
 
+    def vector(self, full: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """What the `terms` take."""
+        return self.population.vector(full, eta)
+
+    def by_row(self, term_index: int, eta: np.ndarray) -> np.ndarray:
+        """(n_row, n_effect) the effects in a term's rows."""
+        return eta[self.of_rows[term_index]]
+
+    def drawn_columns(self, term_index: int) -> dict[str, np.ndarray]:
+        """Those that the latest `draw` gave beside the effects, in a term's rows."""
+        return {}
+
     def _members(self, term_index: int) -> np.ndarray:
         term = self.shared[term_index]
         variants, table = term.form.groups.variants.values(), term.rows.table
         groups = range(len(table.groups))
         used = [{name for versions in variants for name in versions[g].names.values()} for g in groups]
         by_group = np.zeros((len(used), len(self.population.labels)), bool)
-        for part, block in zip(self.population.parts, self.population.blocks, strict=True):
-            by_group[:, block] = np.array([not names.isdisjoint(part.labels) for names in used])[:, None]
+        for part in self.population.parts:
+            block = [self.population.effect[label] for label in part.labels]
+            by_group[:, block] |= np.array([not names.isdisjoint(part.labels) for names in used])[:, None]
         return by_group[table.group[self._first_rows[term_index]]]
 
     def _predictors(self, term_index: int) -> np.ndarray:
@@ -106,6 +121,16 @@ class Subjects:
         return keys
 
     @cached_property
+    def seeds(self) -> list[int]:
+        """From the ranks of each subject's data, which do not change with the subjects' order, names or units."""
+        found = []
+        for term, subject in zip(self.shared, self.of_rows, strict=True):
+            order = np.argsort(subject, kind="stable")
+            for y in np.split(term.rows.y[order], np.flatnonzero(np.diff(subject[order])) + 1):
+                found.append(zlib.crc32(np.argsort(y, axis=0, kind="stable").astype(np.int32).tobytes()))
+        return found
+
+    @cached_property
     def index(self) -> pd.Index:
         """The subjects' ids, under their groups' names if there are groups."""
         groups, ids = map(list, zip(*self.keys, strict=True))
@@ -124,20 +149,26 @@ class Subjects:
 
     def check(self) -> None:
         """Refuse random effects that cannot be estimated."""
+        self.check_labels()
+        self.check_subjects(np.arange(len(self.population.labels)))
+
+    def check_labels(self) -> None:
         population, used = self.population, {int(i) for term in self.shared for i in term.parameters_used}
-        for label, median, members in zip(population.labels, population.median, self.members.T, strict=True):
+        for label, median in zip(population.labels, population.median, strict=True):
             if median not in used:
                 raise SpecificationError(
                     f"The random effect {label!r} is in no matrix that the expectation uses. Leave it out."
                 )
-            if (members & self.has_data).sum() < 2:
-                raise DataError(
-                    f"The random effect {label!r} needs at least two subjects. Pass their column as `subject` to Data."
-                )
         if population.labels and any(term.moments is not None for term in self.shared):
             raise DataError("Random effects need raw data, not a covariance matrix.")
-        for series in offering(self.shared, LinearSeries):
-            series.restricted_states(population)
+
+    def check_subjects(self, effects: np.ndarray) -> None:
+        for effect in effects:
+            if (self.members[:, effect] & self.has_data).sum() < 2:
+                raise DataError(
+                    f"The random effect {self.population.labels[effect]!r} needs at least two subjects. Pass their "
+                    "column as `subject` to Data."
+                )
 
     @cached_property
     def dynamics(self) -> list[Truncation]:
@@ -178,8 +209,24 @@ class Subjects:
         if not (population.labels and self.dynamics):
             return None
         fulls = [population.full(thetas[i % len(thetas)]) for i in range(max(len(thetas), 10_000 // self.n + 1))]
-        stable = np.array([self.stable(population.vector(full, self.uncut(full, rng))) for full in fulls])
+        stable = np.array([self.stable(self.vector(full, self.uncut(full, rng))) for full in fulls])
         return float(1 - stable[:, self.members.any(axis=1) & (self.has_data | ~self.has_data.any())].mean())
+
+    def instability(self, draws: Sequence[tuple[np.ndarray, np.ndarray]]) -> list[str]:
+        """For a summary: how many subjects are unstable at most of these parameters and effects, if any may be."""
+        terms = [(i, term) for i, term in enumerate(self.terms) if getattr(term.form, "run_in", False)]
+        tests = [
+            Truncation([t.form.unit.A], t.batch.subset(t.heads), self.of_rows[i][t.heads], t.form.continuous)  # type: ignore[attr-defined]
+            for i, t in terms
+        ]
+        if not tests:
+            return []
+        stable = np.mean(
+            [self._kept(tests, self.vector(self.population.full(theta), eta)) for theta, eta in draws], axis=0
+        )
+        unstable = np.flatnonzero((stable < 0.5) & self.has_data)
+        who = f" ({listing((repr(self.keys[i][1]) for i in unstable), 6)})" if len(unstable) else ""
+        return [f"Subjects with unstable dynamics: {len(unstable)} of {np.count_nonzero(self.has_data)}{who}."]
 
     def notes(self, cut_share: float | None) -> list[str]:
         """For a summary."""
@@ -241,10 +288,22 @@ class Subjects:
     def draw(self, full: np.ndarray, rng: np.random.Generator, test: Any = None) -> np.ndarray:
         """As `uncut`, drawing again any subject that fails a test; by default `stable`."""
         eta = self.uncut(full, rng)
-        for _ in range(_REDRAWS):
+        for _ in range(self.redraws):
             if (stable := (test or self.stable)(self.population.vector(full, eta))).all():
                 return eta
             eta = np.where(stable[:, None], eta, self.uncut(full, rng))
-        raise EstimationError(
+        raise self.none_permitted()
+
+    def none_permitted(self) -> EstimationError:
+        return EstimationError(
             "Hardly any subject of this population has stable dynamics. Change its medians or its sds."
         )
+
+
+def linear_effects(subjects: Subjects, excluded: Collection[str] = ()) -> np.ndarray:
+    """The effects in which the means of all rows are jointly affine, and on which no covariance depends."""
+    population, found = subjects.population, list[str]()
+    for label, link in zip(population.labels, population.links, strict=True):
+        if link.linear and label not in excluded and all(term.is_affine([*found, label]) for term in subjects.shared):
+            found.append(label)
+    return np.array([population.effect[label] for label in found], int)

@@ -11,6 +11,7 @@ from pysem.algebra.stacks import matmul, transpose
 from pysem.graph.batch import Batch
 from pysem.graph.nodes import Call, Cells, Node, reach_of
 from pysem.graph.program import Program
+from pysem.graph.written import inside_congruence, versions
 from pysem.protocols import LinearSeries, Population, UnitLikelihood
 
 
@@ -26,18 +27,19 @@ def _proper(stack: np.ndarray) -> np.ndarray:
 
 def _always_proper(term: UnitLikelihood, role: str, variances: Collection[str]) -> bool:
     """Whether a covariance matrix is one by its form, or diagonal with only positive parameters and numbers on that."""
-    if isinstance(node := term.roles[role], Call):
+    if isinstance(node := inside_congruence(term.roles[role]), Call):
         first, last = node.args[0], node.args[-1]
         factored = node.function is matmul and getattr(last, "function", None) is transpose and last.args[0] is first
         squared = node.function is power and isinstance(last, Cells) and not last.names and (last.values == 2).all()
-        if factored or node.function is sdcor2cov or (squared and not np.tril(term.nonzero(role), -1).any()):
-            return True
-    versions = term.form.plain_cells(role)
-    if not versions or node.args or np.tril(term.nonzero(role), -1).any():
-        return False
-    return all(
-        set(c.names.values()) <= set(variances) and (c.values == np.diag(np.diag(c.values).clip(0))).all()
-        for c in versions
+        return factored or node.function is sdcor2cov or (squared and not np.tril(term.nonzero(role), -1).any())
+    matrices, size, free = versions(term.form, node), node.shape[0], term.parameters.free
+    return bool(matrices) and all(
+        all(
+            (name in variances or free[name].lower >= 0) and cell % (size + 1) == 0
+            for cell, name in cells.names.items()
+        )
+        and (cells.values == np.diag(np.diag(cells.values).clip(0))).all()
+        for cells in matrices
     )
 
 
@@ -53,10 +55,10 @@ def stable_ranges(term: UnitLikelihood, population: Population, groups: np.ndarr
     states, found = term.restricted_states(population) if isinstance(term, LinearSeries) else np.zeros(0, int), {}
     if not len(states) or term.roles["A"].args or not term.form.plain_cells("A"):
         return {}
-    versions = term.form.groups.variants[term.form.plain_cells("A")[0]]
+    by_group = term.form.groups.variants[term.form.plain_cells("A")[0]]
     reach, size = reach_of(term.nonzero("A")), term.roles["A"].shape[0]
     for i in states[(reach & reach.T).sum(axis=1)[states] == 1]:
-        names = {versions[group].names.get(i * (size + 1), "") for group in groups}
+        names = {by_group[group].names.get(i * (size + 1), "") for group in groups}
         if len(names) == 1 and (effect := population.effect.get(names.pop())) is not None:
             link, ends = population.links[effect], (-np.inf, 0.0) if term.form.continuous else (-1.0, 1.0)
             if link.lower < ends[0] or link.upper > ends[1]:

@@ -11,13 +11,12 @@ from pysem.multilevel.adaptive_quadrature import (
     Integral,
     SubjectModes,
     integrators_of,
-    linear_effects,
     linear_last,
 )
 from pysem.multilevel.angles import Angles
 from pysem.multilevel.quadrature import N_LEVELS, rule
 from pysem.multilevel.subject_modes import find_modes
-from pysem.multilevel.subjects import Subjects
+from pysem.multilevel.subjects import Subjects, linear_effects
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 
 CLOSE = 5e-3  # two rules whose -2LL differ by less agree

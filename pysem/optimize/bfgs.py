@@ -51,7 +51,7 @@ def _bounded(problem: ConstrainedProblem, point: Point, inverse: np.ndarray) -> 
 
 
 def by_bfgs(
-    problem: ConstrainedProblem, start: Point, T: np.ndarray, stale: float, known: Point | None
+    problem: ConstrainedProblem, start: Point, T: np.ndarray, stale: float, known: Point | None, enough: float = 0.0
 ) -> tuple[Point, bool | None]:
     """Where damped BFGS steps lead, and whether that is an optimum; None if they are stuck."""
     point, inverse = start, T @ T.T
@@ -63,7 +63,7 @@ def by_bfgs(
         if planned is None:
             return point, None
         step, change = planned
-        if 0 <= -(slope := float(step @ point.gradient)) < 0.2 * tolerance(point.value):
+        if 0 <= -(slope := float(step @ point.gradient)) < 0.2 * max(enough, tolerance(point.value)):
             return point, True
         if not slope < 0 or (found := _along(problem, point, step, slope)) is None:
             return point, None

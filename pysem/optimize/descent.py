@@ -55,12 +55,13 @@ def one_round(
     floor: float,
     stale: float,
     known: Point | None = None,
+    enough: float = 0.0,
 ) -> Descent:
-    """Stopped once -2LL has fallen by `stale`, or on the threshold of a `known` optimum."""
+    """Stopped once -2LL has fallen by `stale`, on the threshold of a `known` optimum, or within `enough` of one."""
     T, scale = whitening(metric, start.theta, floor), scale_of(metric, start.theta)
-    if len(problem.equality) or problem.objective.noise:
+    if len(problem.equality) or (problem.objective.noise and not enough):
         return _by_slsqp(problem, start, T, scale, stale)
-    point, settled = by_bfgs(problem, start, T, stale, known)
+    point, settled = by_bfgs(problem, start, T, stale, known, enough)
     if settled is None:
         return _by_slsqp(problem, point, T, scale, stale - (start.value - point.value))
     return Descent(point, 0.0, settled)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pysem.data.source import Data
 from pysem.errors import SpecificationError
+from pysem.multilevel.clusters import subjects_in
 from pysem.multilevel.subjects import Subjects
 from pysem.prediction.design import bind_design, design
 from pysem.protocols import UnitLikelihood
@@ -69,19 +70,28 @@ def simulate(
                 "keep_missing copies the pattern of the model's raw data, so it needs their shape."
             )
         refuse_lagged(form.observed, form.columns())
-        needed = [*form.columns(), *structure.population.predictors]
+        needed = [
+            *form.columns(),
+            *structure.population.predictors,
+            *(p.by for p in structure.population.parts if p.by),
+        ]
         datas = [design(form, needed, data, *shape, rng=rng if sampled else None) for data in sources]
         _need_inputs(term := bind_design(form, structure, datas))
         real = partial(bind_design, form, structure, raw) if reshaped and raw else None
-        subjects, population = Subjects(structure.population, [term]), structure.population
+        subjects, population = subjects_in(structure.population, [term], observed=False), structure.population
         full = population.full(theta)
         eta = np.zeros((subjects.n, 0))
         if population.labels:
             eta = subjects.draw(full, rng) if given is None else given(subjects)
-        y, x = subjects.terms[0].draw(population.vector(full, eta), rng, states, real)
+        y, x = subjects.terms[0].draw(subjects.vector(full, eta), rng, states, real)
         columns = dict(zip(form.observed, np.where(term.rows.seen | (not keep_missing), y, np.nan).T, strict=True))
+        for name, values in subjects.drawn_columns(0).items():
+            lacking = keep_missing and np.isnan(
+                term.rows.table.numbers([name], "at the between level of")[term.rows.source, 0]
+            )
+            columns[name] = np.where(lacking, np.nan, values)
         if x is not None:
-            effects = zip(population.labels, population.natural(eta)[subjects.of_rows[0]].T, strict=True)
+            effects = zip(population.labels, population.natural(subjects.by_row(0, eta)).T, strict=True)
             true = {label: values for label, values in effects if subjects.members[:, population.effect[label]].any()}
             if taken := [name for name in (*term.state_names, *true) if name in columns or name in datas[0]._frame]:
                 raise SpecificationError(

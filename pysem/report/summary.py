@@ -92,7 +92,7 @@ def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
 
 def statistics(solution: Solution) -> dict[str, float]:
     n = solution.counts.n_rows
-    found = {"-2LL": solution.estimate.value, "Parameters": len(solution.theta)}
+    found = {"-2LL": solution.estimate.value, "Parameters": solution.table.n_estimated}
     if solution.estimate.n_equalities:
         found["Equality constraints"] = solution.estimate.n_equalities
     if solution.estimate.n_redundant:

@@ -27,6 +27,7 @@ class Expectation(Part):
 
     _required: ClassVar[tuple[str, ...]]
     _optional: ClassVar[tuple[str, ...]]
+    _means: ClassVar[tuple[str, ...]] = ()  # of an SEM: the roles that give it a mean structure
 
     observed: tuple[str, ...]
     _roles: dict[str, str | None]  # only those that the user named
@@ -64,6 +65,7 @@ class Normal(Expectation):
     """Independent rows with covariance `cov` and, as a row, `means`."""
 
     _required, _optional = ("cov",), ("means",)
+    _means = ("means",)
 
     def __init__(self, observed: Sequence[str], *, cov: Role = BY_NAME, means: Role = BY_NAME) -> None:
         self._define(observed, {"cov": cov, "means": means})
@@ -76,6 +78,7 @@ class RAM(Expectation):
     """
 
     _required, _optional = ("A", "S", "F"), ("M",)
+    _means = ("M",)
 
     def __init__(
         self,
@@ -97,6 +100,7 @@ class LISREL(Expectation):
     """eta = alpha + B eta + Gamma u + N(0, Psi), and y = nu + Lambda eta + K u + N(0, Theta)."""
 
     _required, _optional = ("Lambda", "Psi", "Theta"), ("B", "alpha", "nu", "Gamma", "K", "u")
+    _means = ("nu", "alpha")
 
     def __init__(
         self,

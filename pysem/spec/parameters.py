@@ -14,7 +14,7 @@ from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.links import Transform
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Parameter, Part, checked_number
-from pysem.spec.scope import Scope
+from pysem.spec.scope import Scope, random_effects, with_between
 from pysem.spec.tree import Tree
 
 
@@ -40,6 +40,8 @@ class Entry:
     upper: float = math.inf
     places: list[Place] = field(default_factory=list)  # of twin groups, only the first's
     transform: Transform | None = None
+    tied: bool = False  # a random effect's median that is not estimated: a between model gives it, or it is held
+    held: bool = False  # at `value`
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,20 @@ class ParameterTable:
     def upper(self) -> np.ndarray:
         return np.array([entry.upper for entry in self.free.values()], float)
 
+    @cached_property
+    def n_estimated(self) -> int:
+        """The parameters that come first, and are not `tied`."""
+        return sum(not entry.tied for entry in self.free.values())
+
+    @cached_property
+    def held(self) -> list[str]:
+        """The fixed medians, which have a place in the vector but are not shown among the parameters."""
+        return [name for name, entry in self.free.items() if entry.held]
+
+    @cached_property
+    def estimated(self) -> "ParameterTable":
+        return ParameterTable({name: entry for name, entry in self.free.items() if not entry.tied}, self.fixed)
+
     def inside(self, theta: np.ndarray) -> np.ndarray:
         """`theta`, with values on or beyond a bound moved a little way within it."""
         with np.errstate(invalid="ignore"):
@@ -90,8 +106,10 @@ class ParameterTable:
 
     def check(self, name: Any) -> None:
         """Refuse a name that is not a free parameter's."""
-        if name in self.fixed:
-            raise SpecificationError(f"{name!r} is fixed at {self.fixed[name].value:g}. Change it with Model.fix().")
+        if name in self.fixed or name in self.held:
+            raise SpecificationError(
+                f"{name!r} is fixed at {(self.fixed | self.free)[name].value:g}. Change it with Model.fix()."
+            )
         if name not in self.free:
             raise SpecificationError(
                 f"There is no free parameter {name!r}.{suggest(name, self.free)} There are: "
@@ -172,15 +190,28 @@ def _mentioned(scopes: Mapping[str, Scope]) -> set[str]:
     return {name if isinstance(name, str) else name[1] for name in names}
 
 
-def random_effects(scopes: Mapping[str, Scope]) -> list[RandomEffects]:
-    """Those of every model in the tree. Equal ones, as in copies of a group, are one."""
-    parts = list({part._key: part for scope in scopes.values() for part in scope.tree.effects}.values())
-    labels = [label for part in parts for label in part.labels]
-    if repeated := [label for label in labels if labels.count(label) > 1]:
-        raise SpecificationError(
-            f"Label {repeated[0]!r} is in two different RandomEffects. List it in one, or make them alike."
-        )
-    return parts
+def _tie_medians(entries: dict[str, Entry], effects: list[RandomEffects]) -> None:
+    """A random effect keeps its place in the vector, also where its median is not estimated."""
+    given = {label for part in effects if has_means(part._between) for label in part._modelled}
+    for label in dict.fromkeys(label for part in effects for label in part.labels):
+        if label not in entries:
+            raise SpecificationError(f"RandomEffects names {label!r}, which is no parameter.{suggest(label, entries)}")
+        entry = entries[label]
+        if label in given and not entry.free:
+            raise SpecificationError(
+                f"The between level gives the mean of {label!r}, so fix its intercept there, on the link scale."
+            )
+        is_own_mean = any(place.scope.between for place in entry.places)
+        entry.held, entry.free = not entry.free, True
+        entry.tied = entry.held or (label in given and not is_own_mean)
+
+
+def has_means(between: Tree | None) -> bool:
+    """Whether a between model has a mean structure. Without one, each label is its own median."""
+    if between is None or between.expectation is None:
+        return False
+    roles = between.expectation._roles
+    return any(roles.get(role, role) in between.named for role in between.expectation._means)
 
 
 def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
@@ -228,10 +259,7 @@ def parameter_table(scopes: Mapping[str, Scope]) -> ParameterTable:
                 setattr(entry, what, value)
         if link := parameter._link:
             entry.transform, entry.lower, entry.upper = link, link.lower, link.upper
-    for label in (label for part in effects for label in part.labels):
-        if label not in entries or not entries[label].free:
-            hint = "It is fixed; free it, or leave it out." if label in entries else suggest(label, entries).strip()
-            raise SpecificationError(f"RandomEffects names {label!r}, which is not a free parameter. {hint}".strip())
+    _tie_medians(entries, effects)
     for name, entry in entries.items():
         if entry.lower >= entry.upper:
             raise SpecificationError(
@@ -248,6 +276,7 @@ def with_fixed(
 
     The `implied` parameters are in no cell, as a saturated mean is not.
     """
+    scopes, random = with_between(scopes), {label for part in random_effects(scopes) for label in part.labels}
     matrices = {s: [m for m in s.tree.named.values() if isinstance(m, Matrix)] for s in scopes.values()}
     known = {cell_label(s, m, *entry) for s in matrices for m in matrices[s] for entry in m._entries()} - {None}
     known |= {name for scope in scopes.values() for name in scope.tree.parameters}
@@ -269,12 +298,16 @@ def with_fixed(
             for position, (i, j, cell) in enumerate(matrix._entries()):
                 if (name := cell_label(scope, matrix, i, j, cell)) in numbers:
                     changes[position] = Cell(numbers[str(name)], False, cell.label)
-                    labels.add(name)
+                    if name in random:  # its bounds are its link
+                        changes[position] = cell._replace(value=numbers[str(name)], free=False, label=name)
+                    else:
+                        labels.add(name)
             if changes:
                 named[matrix.name] = matrix._with_cells(changes)
         parameters = {name: p._fix(numbers[name]) if name in numbers else p for name, p in tree.parameters.items()}
         parameters = {name: p for name, p in parameters.items() if name not in labels}  # it only set their start
         groups = {name: rebuilt(group) for name, group in tree.groups.items()}
-        return replace(tree, named=named, parameters=parameters, groups=groups)
+        effects = tuple(part._with(between=part._between and rebuilt(part._between)) for part in tree.effects)
+        return replace(tree, named=named, parameters=parameters, groups=groups, effects=effects)
 
     return rebuilt(root)

@@ -1,10 +1,11 @@
 """Where each model of a tree looks names up, and which groups are copies of one another."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 from pysem.errors import SpecificationError
 from pysem.spec.cells import Cell
+from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Part
 from pysem.spec.tree import Tree
@@ -17,6 +18,7 @@ class Scope:
     tree: Tree
     parent: "Scope | None"
     twin: "Scope | None" = None  # an earlier group with the same parts, whose checks and graph serve this one too
+    between: bool = False  # the model of some random effects, which sees no matrix of the models around it
 
     @property
     def name(self) -> str:
@@ -25,7 +27,7 @@ class Scope:
     @property
     def prefix(self) -> str:
         """What the names of its unlabelled parameters start with."""
-        return "" if self.parent is None else self.name + "."
+        return "" if self.parent is None and not self.between else self.name + "."
 
     def outwards(self) -> Iterator["Scope"]:
         scope: Scope | None = self
@@ -81,3 +83,27 @@ def scopes_of(root: Tree) -> dict[str, Scope]:
         if scope.twin is not None and (scope.name in mentioned or scope.twin.name in mentioned):
             scope.twin = None
     return scopes
+
+
+def random_effects(scopes: Mapping[str, Scope]) -> list[RandomEffects]:
+    """Those of every model in the tree, split into simple ones. Equal ones, as in copies of a group, are one."""
+    distinct = {part._key: part for scope in scopes.values() for part in scope.tree.effects}
+    parts = [simple for part in distinct.values() for simple in part._split()]
+    labels = [(label, part.by) for part in parts for label in part.labels]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise SpecificationError(
+            f"Label {repeated[0][0]!r} is in two different RandomEffects. List it in one, or make them alike."
+        )
+    return parts
+
+
+def with_between(scopes: Mapping[str, Scope]) -> dict[str, Scope]:
+    """The scopes, followed by those of the random effects' between models."""
+    found = dict(scopes)
+    for tree in (part._between for part in random_effects(scopes) if part._between is not None):
+        if tree.name in found:
+            raise SpecificationError(
+                f"Two models are named {tree.name!r}, and one is a between model. Rename it with update(name=...)."
+            )
+        found[tree.name] = Scope(tree, None, between=True)
+    return found

@@ -11,7 +11,7 @@ from pysem.spec.expectations import Expectation
 from pysem.spec.families import family_matrix, matrix_name
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
-from pysem.spec.parts import Algebra, Constraint, Parameter
+from pysem.spec.parts import Algebra, Constraint, Parameter, Part
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,10 @@ def _with_spelling(tree: Tree) -> Tree:
         return tree
     leaves = [leaf for part in tree.named.values() for formula in part._expressions() for leaf in formula.leaves()]
     wanted = [*getattr(tree.expectation, "observed", ()), *(leaf.detail for leaf in leaves if leaf.op == "data")]
-    return replace(tree, data=tree.data._spelt([*wanted, *(c for part in tree.effects for _, c in part.predictors)]))
+    for part in tree.effects:
+        wanted += [*(column for _, column in part.predictors), *filter(None, [part.by])]
+        wanted += [] if part._between is None else part._between.expectation.observed
+    return replace(tree, data=tree.data._spelt(wanted))
 
 
 def _with_families(tree: Tree, before: Tree) -> Tree:
@@ -125,6 +128,10 @@ def _with_families(tree: Tree, before: Tree) -> Tree:
     return replace(tree, named=named) if new or old else tree
 
 
+def _read_names(part: Part) -> list[Any]:
+    return [leaf.detail for formula in part._expressions() for leaf in formula.leaves() if leaf.op == "name"]
+
+
 def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     """The tree less the parts and groups of these names."""
     shelves = {shelf: getattr(tree, shelf) for shelf in set(_SHELVES.values())}
@@ -141,6 +148,9 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     if RandomEffects.name not in names:
         return replace(tree, **kept)
     gone = {"cor"} | {name for part in tree.effects for name, *_ in part._added()}  # with them go their priors
-    kept["priors"] = {k: p for k, p in tree.priors.items() if gone.isdisjoint(re.findall(r"\w+", p.target))}
+    inner = [m for part in tree.effects if part._between for m in part._between.named.values() if isinstance(m, Matrix)]
+    gone |= {cell.label for matrix in inner for cell in matrix._cells if cell.label}
+    kept["priors"] = {k: p for k, p in tree.priors.items() if gone.isdisjoint([k, *re.findall(r"\w+", k)])}
+    kept["named"] = {name: part for name, part in kept["named"].items() if gone.isdisjoint(_read_names(part))}
     kept["parameters"] = {name: part for name, part in kept["parameters"].items() if name not in gone - {"cor"}}
     return replace(tree, **kept, effects=())

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from pysem.spec.areas import AreaStateSpace, Map
@@ -88,14 +89,14 @@ def _read_parameter(fixed: bool, **arguments: Any) -> Parameter:
     return Parameter(**arguments)._fix(arguments["start"]) if fixed else Parameter(**arguments)
 
 
-def _effects(part: RandomEffects) -> dict[str, Any]:
-    predictors = {label: [c for effect, c in part.predictors if effect == label] for label, _ in part.predictors}
-    return {
-        "labels": part.labels,
-        "correlated": part.correlated,
-        "predictors": predictors,
-        "stationary": part.stationary,
-    }
+def _effects(part: RandomEffects, arrays: Arrays) -> dict[str, Any]:
+    """`between` and `by` are written only if they are given."""
+    arguments = part._arguments() | {"between": part._between and encode_tree(part._between, arrays)}
+    return {key: value for key, value in arguments.items() if value is not None or key == "stationary"}
+
+
+def _read_effects(entry: dict[str, Any], arrays: Arrays) -> RandomEffects:
+    return RandomEffects(**entry | {"between": entry.get("between") and decode_tree(entry["between"], arrays)})
 
 
 def _with_past_inputs(expectation: Any, matrices: list[dict[str, Any]], default: str | None) -> Any:
@@ -123,7 +124,7 @@ def encode_tree(tree: Tree, arrays: Arrays, outer: Sequence[dict[str, Any]] = ()
         "constraints": [
             {"expr": c.expr, "name": None if c.name == c.expr else c.name} for c in tree.constraints.values()
         ],
-        "random_effects": list(map(_effects, tree.effects)),
+        "random_effects": list(map(partial(_effects, arrays=arrays), tree.effects)),
         "priors": [
             {"target": p.target, "distribution": p._distribution.exact, "joint": p.joint} for p in tree.priors.values()
         ],
@@ -146,7 +147,7 @@ def decode_tree(entry: dict[str, Any], arrays: Arrays, outer: Sequence[dict[str,
         parameters=by_name(_read_parameter(**part) for part in entry["parameters"]),
         constraints=by_name(Constraint(**part) for part in entry["constraints"]),
         groups=by_name(decode_tree(group, arrays, visible) for group in entry["groups"]),
-        effects=tuple(RandomEffects(**part) for part in entry["random_effects"]),
+        effects=tuple(_read_effects(part, arrays) for part in entry["random_effects"]),
         priors={part["target"]: Prior(**part) for part in entry["priors"]},
         expectation=expectation and _read_expectation(expectation, arrays),
         data=entry["data"] and decode_data(entry["data"], arrays),

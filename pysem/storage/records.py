@@ -60,7 +60,7 @@ RESULTS = {
             "root"
         ),
     ),
-    "integration": Record(Integration, _keys("sites level", sites="modes")),
+    "integration": Record(Integration, _keys("sites level matched", sites="modes"), optional=("matched",)),
     "sites": Record(SubjectModes, _keys("location slope precision cross common")),
     "counts": Record(Counts, _keys("n_rows n_statistics notes")),
     "draws": Record(Draws, _keys("method theta eta warmup planned stats states nested remarks")),

@@ -77,16 +77,16 @@ def cells(
     """`partial` are the keys of the paths that are left out of the equalities."""
     entries: list[_Entry] = []
     paths = outline.paths(defaults)
-    freed = {"means": "intercepts" in equal or "thresholds" in equal, "lv.variances": "loadings" in equal}
+    freed = {"means": ("intercepts" in equal or "thresholds" in equal) and not outline.split, "lv.variances": "loadings" in equal}
     for group in range(n_groups):
         for position, (path, default) in enumerate(paths):
             kind, modifiers = outline.kind(path), _modifiers(path, group, n_groups)
             if group and path.token is None and freed.get(str(kind)) and kind not in equal:
                 default = None
-            name = in_group(path.name, group)
+            name = in_group(path.name, group) + outline.suffix
             if group and kind in equal and path.key not in partial:
                 first = entries[position].cell
-                name = first.label if first.free and first.label else path.name
+                name = first.label if first.free and first.label else path.name + outline.suffix
             variance = path.left == path.right and path.operator == "~~"
             least = 0.0 if variance and (outline.timing != "none" or outline.outcomes) else -math.inf
             cell = _cell(path, default, modifiers, name, least)

@@ -1,17 +1,18 @@
 """A group's cells as matrices and an expectation: RAM if there is no time and no family, else a state space."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from pysem.errors import SpecificationError
 from pysem.runtime.limits import STATES
 from pysem.spec.cells import Cell
-from pysem.spec.expectations import RAM, ContinuousStateSpace, Dynamic, StateSpace
+from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Dynamic, StateSpace
 from pysem.spec.expression import Expression
-from pysem.spec.families import Family
+from pysem.spec.families import Family, word
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra
-from pysem.syntax.cells import Filled
+from pysem.syntax.cells import Filled, in_group
 from pysem.syntax.long_run import long_run_effects
 from pysem.syntax.outline import Outline
 from pysem.syntax.statements import ONE, PathStatement, Variable
@@ -71,6 +72,29 @@ def ram(
     return [*map(sheets.matrix, used), RAM(observed, **roles, exogenous=exogenous)]
 
 
+def lisrel(
+    observed: Sequence[str], latent: Sequence[str], inputs: Sequence[str], filled: Filled, taken: Collection[str]
+) -> list[Any]:
+    """As `ram`, with `inputs` that are conditioned on."""
+    names = [*observed, *latent]
+    sides = {"B": (names, names), "Psi": (names, names), "Gamma": (names, inputs), "alpha": (names, ["1"])}
+    sides |= {"Lambda": (observed, names), "Theta": (observed, observed), "u": (inputs, ["1"])}
+    sheets = Sheets(sides, ("Psi", "Theta"), taken)
+    for name in observed:
+        sheets.put("Lambda", name, name, _UNIT)
+    for name in inputs:
+        sheets.put("u", name, "1", Cell(formula=Expression("data", detail=name)))
+    for path, cell in filled:
+        if path.operator == "~~":
+            sheets.put("Psi", path.left.name, path.right.name, cell)
+        else:
+            target, _, source = path.key
+            matrix = "alpha" if source == ONE else "Gamma" if source.name in inputs else "B"
+            sheets.put(matrix, target.name, source.name, cell)
+    roles: dict[str, Any] = {role: sheets.name(role) for role in sides if role in taken}
+    return [*map(sheets.matrix, sides), LISREL(observed, **roles)]
+
+
 def _states(outline: Outline, filled: Filled) -> list[str]:
     """The latent variables, and the observed ones that do more than measure them."""
     found = {*outline.latent, *outline.moving, *(path.right.name for path in outline.regressions)}
@@ -116,14 +140,14 @@ def _place(path: PathStatement, outline: Outline, states: Collection[str]) -> tu
         return "Psi" if path.left.name in states else "R", path.left.name, path.right.name
     (target, _, source), timed = path.key, outline.timing != "none"
     if source == ONE:  # in time it is the mean
-        inner = target.kind or (target.name in states and not timed)
+        inner = target.kind or (target.name in states and not timed and target.name not in outline.split)
         return "alpha" if inner else "intercept", target.name, "1"
     if outline.timing == "continuous" and target.name in states and not target.kind:
         raise path.error(f"{target.name} is a process, so what drives it belongs in an equation for d({target.name}).")
     if source.name in outline.inputs:
         return "impulse" if source.kind else "Gamma" if target.name in states else "D", target.name, source.name
     if source.lag or target.kind:
-        return "Phi", target.name, _copy(source)
+        return f"Phi_{word(source.moderator)}" if source.moderator else "Phi", target.name, _copy(source)
     return "Beta" if target.name in states else "C", target.name, source.name
 
 
@@ -150,6 +174,51 @@ def _through_loadings(sheets: Sheets, filled: Filled, names: list[str], n_obs: i
     return [extra.matrix("loadings"), extra.matrix("means"), Algebra(extra.name("intercept"), total)]
 
 
+def _assembled(sheets: Sheets, matrix: str, name: str, moderators: Mapping[str, str]) -> list[Any]:
+    """A matrix under this `name`; an algebra if it has moderated lags, or correlations beside its variances."""
+    if matrix == "Phi" and moderators:
+        stem, terms = (
+            "Phi_main",
+            [f"{sheets.name(key)} * {Expression('data', detail=c)}" for key, c in moderators.items()],
+        )
+        others = list(moderators)
+    elif sheets.cells.get(f"{matrix}_cor"):
+        stem, others = f"{matrix}_var", [f"{matrix}_cor"]
+        sd = f"sqrt(diag({sheets.name(stem)}))"
+        terms = [f"{sheets.name(others[0])} * ({sd} @ {sd}.T)"]
+    else:
+        return [sheets.matrix(matrix, name)]
+    total = Algebra(sheets.name(name), " + ".join([sheets.name(stem), *terms]))
+    return [sheets.matrix(matrix, stem), *map(sheets.matrix, others), total]
+
+
+def _first_state(
+    how: str, states: Sequence[str], inputs: Sequence[str], taken: Collection[str], group: int
+) -> list[Any]:
+    """A distribution that all subjects share; or, where their variances differ, a scale for each one's own."""
+    sides = dict.fromkeys(("P0", "first_scale"), (states, states))
+    sheets = Sheets(sides | {"first_level": (states, ["1"]), "first_slopes": (states, inputs)}, ["P0"], taken)
+    for i, state in enumerate(states):
+        sheets.put("first_scale", state, state, Cell(1.0, True, in_group(f"first_scale_{state}", group), 0.0))
+        sheets.put("first_level", state, "1", Cell(0.0, True, in_group(f"first_{state}~1", group)))
+        for other in states[: i + 1]:
+            least = 0.0 if other == state else -math.inf
+            sheets.put("P0", state, other, Cell(math.nan, True, in_group(f"first_{other}~~{state}", group), least))
+        for name in inputs:
+            sheets.put("first_slopes", state, name, Cell(0.0, True, in_group(f"first_{state}~{name}", group)))
+    if how != "P0" or not inputs:
+        return [sheets.matrix(how)]
+    mean = f"{sheets.name('first_level')} + {sheets.name('first_slopes')} @ {sheets.name('u')}"
+    return [*map(sheets.matrix, ("P0", "first_level", "first_slopes")), Algebra(sheets.name("x0"), mean)]
+
+
+def has_only_current_states(outline: Outline, filled: Filled) -> int:
+    """Their number, if each is a variable with columns of its own, as lags of lags and velocities are not; else 0."""
+    current = _states(outline, filled)
+    shown = {*outline.observed, *(path.left.name for path in outline.loadings)}
+    return len(current) * (shown.issuperset(current) and not _earlier(outline, [*outline.latent, *outline.observed]))
+
+
 def state_space(
     outline: Outline,
     filled: Filled,
@@ -158,20 +227,28 @@ def state_space(
     taken: Collection[str],
     traits: Collection[str] = (),
     initial: str | None = None,
+    correlations: Collection[Any] = (),
+    first: str | None = None,
+    group: int = 0,
 ) -> list[Any]:
     """x = Beta x + Phi x[t-1] + Gamma u + alpha + N(0, Psi), solved for x.
 
-    `everyone` are the cells of all groups, and `traits` the inputs that are constant within a subject.
+    `everyone` are the cells of all groups, and `traits` the inputs that are constant within a subject. The paths
+    whose keys are in `correlations` are those, and not covariances. `first` is "P0" or "first_scale", if the first
+    state is estimated.
     """
     current, y, u = _states(outline, everyone), outline.observed, outline.inputs
     earlier = _earlier(outline, [*outline.latent, *y])
     x = [*current, *earlier] or ["none"]
     sides = dict.fromkeys(("Beta", "Phi", "Psi"), (x, x)) | dict.fromkeys(("Gamma", "impulse"), (x, u))
     sides |= {"alpha": (x, ["1"]), "C": (y, x), "D": (y, u), "R": (y, y), "intercept": (y, ["1"]), "u": (u, ["1"])}
-    sheets = Sheets(sides, ("Psi", "R"), taken)
+    moderators = {f"Phi_{word(p.right.moderator)}": p.right.moderator for p in outline.regressions if p.right.moderator}
+    extras = dict.fromkeys([*moderators, "Psi_cor"], (x, x)) | {"R_cor": (y, y)}
+    sheets = Sheets(sides | extras, ("Psi", "R", "Psi_cor", "R_cor"), taken)
     for path, cell in filled:
         if cell != _ZERO:
-            sheets.put(*_place(path, outline, current), cell)
+            matrix, row, col = _place(path, outline, current)
+            sheets.put(f"{matrix}_cor" if path.key in correlations else matrix, row, col, cell)
     latent_means = any(row not in y for row, _ in sheets.cells["intercept"])
     means = _through_loadings(sheets, filled, [*y, *outline.latent], len(y)) if latent_means else []
     for name in current:
@@ -190,7 +267,9 @@ def state_space(
     _with_noise_states(sheets, [state for state, source in earlier.items() if source is None])
     inner = {"Phi": "A", "Psi": "Q", "Gamma": "B", "alpha": "state_intercept"}
     used = [name for name in sides if sheets.cells[name] or name in ("Phi", "Psi", "C", "R")]
-    parts: list[Any] = [sheets.matrix(name, name if "Beta" in used else inner.get(name)) for name in used]
+    parts: list[Any] = []
+    for name in used:
+        parts += _assembled(sheets, name, name if "Beta" in used else inner.get(name, name), moderators)
     if "Beta" in used:
         reach = sheets.name("reach")
         parts.append(Algebra(reach, f"inv(eye({len(x)}) - {sheets.name('Beta')})"))
@@ -202,8 +281,16 @@ def state_space(
     renamed = [role for role in (*Dynamic._required, *Dynamic._optional) if role in taken]
     roles: dict[str, Any] = {role: sheets.name(role) if role in present else None for role in renamed}
     continuous, wanted = outline.timing == "continuous", {(state, trait) for state in current for trait in traits}
-    if outline.timing != "none" and wanted and "Gamma" in used:
+    if outline.timing != "none" and wanted and "Gamma" in used and not moderators:
         lasting = long_run_effects(sheets.cells, (sheets.name("A"), sheets.name("B")), x, u, wanted, continuous)
         parts += {algebra.name: algebra for algebra in lasting if algebra.name not in taken}.values()
+    if first is not None:
+        parts += (estimated := _first_state(first, current, u if "Gamma" in used else (), taken, group))
+        roles |= {
+            role: sheets.name(role)
+            for role in ("x0", "P0", "first_scale")
+            if sheets.name(role) in [p.name for p in estimated]
+        }
+        roles |= {"origin": "first"} if first == "P0" else {}
     kind = ContinuousStateSpace if continuous else StateSpace
     return [*parts, *means, kind(y, families=families, initial=initial, **roles)]

@@ -20,7 +20,13 @@ def _distinct(names: Iterable[str], without: Collection[str] = ()) -> list[str]:
 
 
 class Outline:
-    """`inputs` are the observed columns that are conditioned on, and `outcomes` those that are not Gaussian."""
+    """`inputs` are the observed columns that are conditioned on, and `outcomes` those that are not Gaussian.
+
+    With levels, the `split` variables have a part at a higher one, and the names of parameters end in `suffix`.
+    """
+
+    split: Collection[str] = ()
+    suffix = ""
 
     def __init__(
         self, paths: Sequence[PathStatement], inputs: Collection[str] = (), outcomes: Collection[str] = ()
@@ -63,6 +69,8 @@ class Outline:
             raise path.error(
                 "An input only predicts, and at the same time. Leave it out of `inputs`, and it is modelled."
             )
+        if path.right.moderator in self.latent:
+            raise path.error(f"A lag is moderated by a column of the data, but {path.right.moderator} is latent.")
         if path.right.name in self.outcomes.intersection(self.exogenous):
             raise path.error(f"{path.right.name} only predicts, so it takes no family.")
 
@@ -102,9 +110,10 @@ class Outline:
             for a, b in combinations(names, 2):
                 add(Variable(a), "~~", Variable(b))
         for name in self.observed:
-            add(Variable(name), "~", ONE, 0.0 if defaults.growth and name not in self.exogenous else None)
+            held = bool(self.suffix) if name in self.split else defaults.growth and name not in self.exogenous
+            add(Variable(name), "~", ONE, 0.0 if held else None)
         for name in self.latent:
-            add(Variable(name), "~", ONE, None if defaults.growth else 0.0)
+            add(Variable(name), "~", ONE, None if defaults.growth and not self.split else 0.0)
         return [(path, fixed.get(key)) for key, path in found.items()]
 
     def kind(self, path: PathStatement) -> str | None:
@@ -112,7 +121,7 @@ class Outline:
         names = {path.left.name, path.right.name}
         if path.operator == "=~" or (path.operator == "~" and path.right != ONE):
             return "loadings" if path.operator == "=~" else "regressions"
-        if not names.isdisjoint(self.exogenous):
+        if not names.isdisjoint(self.exogenous) or (path.right == ONE and path.left.name in self.split):
             return None
         if path.right == ONE:
             return "means" if path.left.name in self.latent else "intercepts"

@@ -1,6 +1,7 @@
 """The data of a text model: its options, its groups, and which predictors are inputs."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ import pandas as pd
 from pysem.data.clock import read_times
 from pysem.data.source import Data
 from pysem.data.table import Table, plain_label
-from pysem.errors import DataError, suggest, warn
+from pysem.errors import DataError, listing, suggest, warn
 from pysem.syntax.outline import Outline
+from pysem.syntax.statements import PathStatement
+
+_CATEGORIES = 60
 
 
 def as_data(source: Any, **options: Any) -> Data:
@@ -29,8 +33,8 @@ def as_data(source: Any, **options: Any) -> Data:
 def check_variables(outline: Outline, data: Data) -> None:
     columns = data._frame.columns if data._moments is None else data._moments.names or outline.observed
     for path in outline.stated:
-        for name in (path.right.name, path.left.name):
-            if name in outline.observed and name not in columns:
+        for name in (path.right.name, path.left.name, path.right.moderator):
+            if (name in outline.observed or name == path.right.moderator != "") and name not in columns:
                 if_latent = f" If it is latent and has no indicator, add `{name} =~ 0`."
                 hint = suggest(name, [*columns, *outline.latent]) or if_latent
                 raise DataError(str(path.error(f"The data have no column {name!r}.{hint}")))
@@ -93,3 +97,61 @@ def warn_of_persistence(names: Sequence[str], datas: Mapping[str, Data]) -> None
             f"is {r[name]:.2f}. Add `{name} ~ lag({name})`; or, if it is a trend or set by design, pass "
             f"inputs=[{name!r}]."
         )
+
+
+def _categories(values: pd.Series, missing: Sequence[Any]) -> list[Any] | None:
+    """In their own order, else sorted; None unless the column is categorical, or text with no number in it."""
+    known = values[values.notna() & ~values.isin(missing)]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return [category for category in values.dtype.categories if (known == category).any()]
+    is_text = values.dtype.kind == "O" and len(known) and known.map(lambda entry: isinstance(entry, str)).all()
+    return sorted(known.unique()) if is_text and pd.to_numeric(known, errors="coerce").isna().all() else None
+
+
+def with_dummies(
+    paths: list[PathStatement], datas: dict[str, Data]
+) -> tuple[list[PathStatement], dict[str, Data], dict[str, list[str]]]:
+    """A categorical predictor becomes a column of 0 and 1 for each category but the first, such as `day[Tue]`."""
+    predicts = [path for path in paths if path.operator == "~" and path.right.kind in ("", "impulse")]
+    others = {v.name for path in paths for v in (path.left, path.right) if v is path.left or path not in predicts}
+    dummies: dict[str, list[str]] = {}
+    for name in dict.fromkeys(path.right.name for path in predicts if path.right.name not in others):
+        if not datas or not all(
+            list(data._frame.columns).count(name) == 1 and name != data.time for data in datas.values()
+        ):
+            continue
+        missing = next(iter(datas.values()))._missing
+        if not (categories := _categories(pd.concat([data._frame[name] for data in datas.values()]), missing)):
+            continue
+        if not 1 < len(categories) <= _CATEGORIES:
+            raise DataError(
+                f"The predictor {name!r} has {len(categories)} categories, but needs from 2 to {_CATEGORIES}. For many, "
+                f"use RandomEffects(by={name!r})."
+            )
+        dummies[name] = [f"{name}[{category}]" for category in categories[1:]]
+        for key, data in datas.items():
+            known = data._frame[name].isin(categories)
+            columns = {f"{name}[{c}]": ((data._frame[name] == c) * 1.0).where(known) for c in categories[1:]}
+            fill = dict.fromkeys(columns, "hold") if data._fill.get(name) == "hold" else {}
+            datas = datas | {key: data._with_frame(data._frame.assign(**columns), _fill=data._fill | fill)}
+    expanded = []
+    for path in paths:
+        names = dummies.get(path.right.name, [path.right.name])
+        if len(names) > 1 and "label" in path.modifiers:
+            raise path.error(f"{path.right.name} has an effect for each of {listing(names)}, so it takes no one label.")
+        expanded += [replace(path, right=path.right._replace(name=name)) for name in names]
+    return expanded, datas, dummies
+
+
+def is_complete(name: str, others: Sequence[str], datas: Mapping[str, Data]) -> bool:
+    """Whether a column has a value wherever one of the `others` has."""
+    values = Table(list(datas.values()), list(datas), False).numbers([name, *others], "observed in the")
+    return not (np.isnan(values[:, 0]) & ~np.isnan(values[:, 1:]).all(axis=1)).any()
+
+
+def series_lengths(observed: Sequence[str], datas: Mapping[str, Data]) -> np.ndarray:
+    """The rows with data of each series that has any."""
+    table = Table(list(datas.values()), list(datas), False)
+    keys = [table.subject] + ([table.codes(table.options.restart)] if table.options.restart else [])
+    answered = ~np.isnan(table.numbers(observed, "observed in the")).all(axis=1)
+    return np.unique(np.array(keys)[:, answered], axis=1, return_counts=True)[1]

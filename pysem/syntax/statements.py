@@ -22,7 +22,6 @@ _REFUSED = {
     "<~": "Composites (<~) are not supported. Write the regression of a latent variable with ~",
     "|": "Thresholds come with a family: pass families={'y': 'ordinal'}",
     "~*~": "Scaling factors (~*~) are not supported",
-    ":": "Blocks and interactions (:) are not supported. Put a product in the data; for levels pass `random`",
 }
 _TIMED = ("lag", "noise", "impulse", "d")
 
@@ -48,10 +47,12 @@ class Variable(NamedTuple):
     name: str
     kind: str = ""
     lag: int = 0
+    moderator: str = ""  # a column that multiplies a lag
 
     def __str__(self) -> str:
         steps = f",{self.lag}" if self.lag > 1 else ""
-        return self.name if self.kind in ("", "1") else f"{self.kind}({self.name}{steps})"
+        text = self.name if self.kind in ("", "1") else f"{self.kind}({self.name}{steps})"
+        return f"{self.moderator}:{text}" if self.moderator else text
 
 
 ONE = Variable("1", "1")
@@ -62,7 +63,8 @@ class PathStatement:
     """`modifiers` hold a list for each of "value", "label", "start", "lower" and "upper", by group or for all.
 
     "factor" repeats a "value" that was written in one term with the label, where it multiplies a definition variable.
-    "equal" repeats a "label" that was written as equal(), and so must be that of another path.
+    "equal" repeats a "label" that was written as equal(), and so must be that of another path. "random" repeats
+    one that was written as rv().
     """
 
     left: Variable
@@ -70,6 +72,7 @@ class PathStatement:
     right: Variable
     token: Token | None = None
     modifiers: dict[str, list[Any]] = field(default_factory=dict)
+    level: str = ""  # as its block names it
 
     @property
     def name(self) -> str:
@@ -120,6 +123,17 @@ def _has_operator(tokens: list[Token]) -> bool:
     return any(_is(token, *_OPERATORS) for token in tokens)
 
 
+def _is_heading(tokens: list[Token]) -> bool:
+    """Whether they begin as `level: 1` does."""
+    if not (len(tokens) > 1 and tokens[0].kind == "name" and _is(tokens[1], ":")):
+        return False
+    if tokens[0].value in ("group", "block", "class"):
+        raise tokens[1].error(f"{tokens[0].value}: blocks are not supported. Pass `group`, and write c(a, b)*x.")
+    if tokens[0].value == "level" and (len(tokens) < 3 or tokens[2].kind == "sign"):
+        raise tokens[1].error("Name the level here, as in `level: within` or `level: between`.")
+    return tokens[0].value == "level"
+
+
 def _statements(text: str) -> list[list[Token]]:
     """A line with no operator carries on the one before."""
     found, line = list[list[Token]](), list[Token]()
@@ -129,7 +143,12 @@ def _statements(text: str) -> list[list[Token]]:
         if token.kind != "end":
             line.append(token)
         elif line:
-            if found and not (_has_operator(found[-1]) and _has_operator(line)):
+            if _is_heading(line):
+                found.append(line[:3])
+                line = line[3:]
+            if not line:
+                continue
+            if found and not _is_heading(found[-1]) and not (_has_operator(found[-1]) and _has_operator(line)):
                 found[-1] += line
             else:
                 found.append(line)
@@ -240,9 +259,9 @@ class _Reader:
                 self._position += 2
             if call in _TIMED:
                 return self._timed(call), modifiers, token
-            if call not in ("", "c", "start", "label", "equal", "lower", "upper"):
+            if call not in ("", "c", "start", "label", "equal", "rv", "lower", "upper"):
                 raise token.error(
-                    f"There is no {call}(). There are: lag, d, noise, impulse, c, start, label, equal, lower, upper."
+                    f"There is no {call}(). There are: lag, d, noise, impulse, c, start, label, equal, rv, lower, upper."
                 )
             values = self._list() if call else [self._scalar()]
             if not call and not _is(self._peek(), "*", "?"):
@@ -259,22 +278,41 @@ class _Reader:
             if kind in ("start", "lower", "upper"):
                 _add_modifier(modifiers, kind, values, token)
                 continue
-            if kind in ("label", "equal") and any(isinstance(value, float) for value in values):
+            if kind in ("label", "equal", "rv") and any(isinstance(value, float) for value in values):
                 raise token.error(f"{kind}() takes names. To fix a value, write it alone, as in 0.5*x.")
             if labels:
                 _add_modifier(modifiers, "label", [x if isinstance(x, str) else None for x in values], token)
-            if kind == "equal":
-                _add_modifier(modifiers, "equal", values, token)
-            if kind not in ("label", "equal") and not all(isinstance(value, str) for value in values):
+            if kind in ("equal", "rv"):
+                _add_modifier(modifiers, "equal" if kind == "equal" else "random", values, token)
+            if kind not in ("label", "equal", "rv") and not all(isinstance(value, str) for value in values):
                 numbers = [None if isinstance(x, str) else math.nan if x is None else x for x in values]  # NaN frees
                 _add_modifier(modifiers, "value", numbers, token)
             if "label" in modifiers and "value" in modifiers:
                 modifiers["factor"] = modifiers["value"]
 
+    def _product(self) -> tuple[Variable | float, dict[str, list[Any]], Token]:
+        """A term, or x:lag(y) in either order."""
+        first, modifiers, token = self._term()
+        if not _is(colon := self._peek(), ":"):
+            return first, modifiers, token
+        self._position += 1
+        second, more, _ = self._term()
+        plain, lagged = sorted((first, second), key=lambda x: getattr(x, "kind", "1"))
+        if (
+            more
+            or not isinstance(plain, Variable)
+            or not isinstance(lagged, Variable)
+            or (plain.kind, lagged.kind) != ("", "lag")
+        ):
+            raise colon.error(
+                "Interactions (:) are of a column and a lag, as in x:lag(y). Put any other product in the data."
+            )
+        return lagged._replace(moderator=plain.name), modifiers, token
+
     def terms(self) -> list[tuple[Variable | float, dict[str, list[Any]], Token]]:
-        found = [self._term()]
+        found = [self._product()]
         while self._take("+"):
-            found.append(self._term())
+            found.append(self._product())
         if self._peek().kind != "end":
             raise self._peek().error("Expected + here, or an operator such as ~ on this line.")
         return found
@@ -310,8 +348,15 @@ def parse_text(text: Any) -> tuple[list[PathStatement], list[Formula]]:
             f'The model must be text of up to {TEXT_LENGTH:,} characters, such as "f =~ x1 + x2 + x3".'
         )
     paths: dict[Any, PathStatement] = {}
-    formulas = []
+    formulas, level = [], ""
     for tokens in _statements(text):
+        if _is_heading(tokens):
+            if paths and not level:
+                raise tokens[0].error(
+                    "With levels, every path belongs in a block. Begin the text with `level: within`."
+                )
+            level = tokens[2].value
+            continue
         places = [i for i, token in enumerate(tokens) if _is(token, *_OPERATORS)]
         if len(places) != 1:
             raise tokens[places[1] if places else 0].error(
@@ -322,7 +367,8 @@ def parse_text(text: Any) -> tuple[list[PathStatement], list[Formula]]:
             formulas.append(Formula(left, operator, right))
             continue
         for path in _paths(left, operator, right):
-            old = paths.setdefault((*path.key, path.right == ONE and path.operator == "=~"), path)
+            path.level = level
+            old = paths.setdefault((level, *path.key, path.right == ONE and path.operator == "=~"), path)
             if old.operator != path.operator or any(
                 str(old.modifiers.setdefault(k, x)) != str(x) for k, x in path.modifiers.items()
             ):

@@ -1,7 +1,6 @@
 """From model text and its options to a model's parts."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,54 +8,17 @@ import numpy as np
 from pysem.data.source import ROW_IDS, Data
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.families import Family, categories_of, checked_families, values_of, word
-from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.tree import Tree, with_parts
 from pysem.syntax import sources
 from pysem.syntax.cells import EQUALITIES, Filled, cells, warn_of_products
 from pysem.syntax.formulas import bound_of, defined_names, part_of
-from pysem.syntax.matrices import ram, state_space
+from pysem.syntax.levels import between_effects, blocks_of, effect_labels, outlines_of, within_paths
+from pysem.syntax.matrices import has_only_current_states, ram, state_space
 from pysem.syntax.outline import Defaults, Outline
+from pysem.syntax.random import asked_effects, frees_dynamics, labels_of, latent_means, resolved_effects, texts_of
 from pysem.syntax.statements import ONE, Formula, PathStatement, parse_text
 
-
-def _texts(value: Any, argument: str) -> list[str]:
-    listed = [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
-    if not all(isinstance(item, str) for item in listed):
-        raise SpecificationError(f"`{argument}` must be a list of text, not {value!r}.")
-    return listed
-
-
-def _labels_of(text: str, groups: list[Filled], argument: str) -> list[str]:
-    """The free parameters that a label, or some paths, stand for."""
-    free = [(path, cell.label) for filled in groups for path, cell in filled if cell.free and cell.label]
-    first_groups = "~" in text and any(cell.label == text for _, cell in groups[0])  # and so it is the path too
-    if any(text == label for _, label in free) and not first_groups:
-        return [text]
-    keys = [path.key for path in parse_text(text)[0]] if "~" in text else [None]
-    if len({path.key for path, _ in free} & set(keys)) < len(keys):
-        names = dict.fromkeys(label for _, label in free)
-        raise SpecificationError(
-            f"`{argument}` has {text!r}, which is no free parameter.{suggest(re.sub(' ', '', text), names)} There "
-            f"are: {listing(names)}."
-        )
-    return list(dict.fromkeys(label for key in keys for path, label in free if path.key == key))
-
-
-def _effects(random: Any, groups: list[Filled]) -> list[RandomEffects]:
-    if not isinstance(random, RandomEffects):
-        return _effects(RandomEffects(texts), groups) if (texts := _texts(random, "random")) else []
-    labels = {text: _labels_of(text, groups, "random") for text in random.labels}
-    predictors = {
-        label: [c for target, c in random.predictors if target == text] for text in labels for label in labels[text]
-    }
-    blocks: dict[tuple[bool, ...], dict[str, list[str]]] = {}  # by the groups that have them
-    for label, columns in predictors.items():
-        blocks.setdefault(tuple(any(c.label == label for _, c in filled) for filled in groups), {})[label] = columns
-    joined = random.correlated and np.sum(list(blocks), axis=0).max() > 1
-    return [
-        RandomEffects(list(block), correlated=random.correlated, predictors=block, stationary=random.stationary)
-        for block in ([predictors] if joined else blocks.values())
-    ]
+_MANY_SERIES, _SHORT_SERIES = 30, 20  # series; rows in each
 
 
 def _with_bounds(groups: list[Filled], formulas: Sequence[Formula]) -> tuple[list[Filled], list[Formula]]:
@@ -93,29 +55,13 @@ def _family_in(
     return Family(family.name, link=family.link, categories=codes, **arguments)
 
 
-def _latent_means(paths: list[PathStatement], random: Any) -> Iterator[PathStatement]:
-    """A random mean of a latent variable is freed, and the intercept of its first indicator is fixed in its place."""
-    texts = random.labels if isinstance(random, RandomEffects) else _texts(random, "random")
-    first, stated = {p.left: p.right for p in reversed(paths) if p.operator == "=~"}, {p.key for p in paths}
-    for path in [path for text in texts if "~" in text for path in parse_text(text)[0] if path.right == ONE]:
-        marker = first.get(path.left, ONE)
-        for _ in first:
-            marker = first.get(marker, marker)
-        if marker != ONE and stated.isdisjoint([path.key, (marker, "~", ONE)]):
-            stated |= {path.key, (marker, "~", ONE)}
-            yield from (
-                PathStatement(left, "~", ONE, None, {"value": [x]}) for left, x in ((path.left, np.nan), (marker, 0.0))
-            )
-
-
 def _outline(
-    text: str, datas: dict[str, Data], whole: Data | None, inputs: list[str], families: Any, random: Any
-) -> tuple[Outline, list[Formula], dict[str, Family], list[str]]:
-    """And the inputs that are the same throughout a subject."""
-    paths, formulas = parse_text(text)
-    paths += _latent_means(paths, random)
+    paths: list[PathStatement], datas: dict[str, Data], inputs: list[str], families: Any, random: bool, named: set[str]
+) -> tuple[Outline, dict[str, Family], list[str]]:
+    """And the inputs that are the same throughout a subject. The `named` variables are at a higher level too."""
+    whole, moderators = next(iter(datas.values()), None), {path.right.moderator for path in paths}
     outline, steady = Outline(paths, [p.right.name for p in paths if p.right.kind == "impulse"]), []
-    if unfit := [name for name in inputs if name not in (*outline.exogenous, *outline.inputs)]:
+    if unfit := [name for name in inputs if name not in (*outline.exogenous, *outline.inputs, *moderators)]:
         raise SpecificationError(
             f"`inputs` has {unfit[0]!r}, which is not an observed variable that only "
             f"predicts.{suggest(unfit[0], outline.exogenous)}"
@@ -129,8 +75,56 @@ def _outline(
         found = [sources.steady_predictors(outline, now, data) for data in datas.values()]
         steady = [name for name in now if all(name in names for names in found)]
     clock = [name for name in now if outline.timing == "discrete" and whole and name == whole.time]
-    given = now if outline.timing == "continuous" else clock
-    return Outline(paths, {*inputs, *outline.inputs, *steady, *given}, outcomes), formulas, outcomes, steady
+    given = now if outline.timing == "continuous" else [*clock, *moderators.intersection(now)]
+    if outline.timing == "none":  # a random slope on a column that is conditioned on is integrated out exactly
+        slopes = [
+            p for p in outline.regressions if "random" in p.modifiers or p.modifiers.get("label", [""])[0] in named
+        ]
+        others = [name for name in outline.observed if name not in now]
+        wanted = {path.right.name for path in slopes}.intersection(now) - named
+        given += [name for name in wanted if datas and sources.is_complete(name, others, datas)]
+    outline = Outline(paths, {*inputs, *outline.inputs, *steady, *given}, outcomes)
+    outline.split = named.intersection(outline.observed)
+    return outline, outcomes, steady
+
+
+def _with_correlations(groups: list[Filled], random: set[str]) -> tuple[list[Filled], dict[str, str]]:
+    """A covariance that is random, or lies between variances that are, becomes a correlation; and the new labels.
+
+    A variance that is random gets its log link.
+    """
+    found, renamed = [], dict[str, str]()
+    for filled in groups:
+        varying = {path.left for path, cell in filled if path.left == path.right and cell.label in random}
+        found.append([])
+        for path, cell in filled:
+            if path.operator == "~~" and path.left == path.right and cell.label in random:
+                cell = cell._replace(lower=max(cell.lower, 0.0))
+            elif path.operator == "~~" and cell.free and (cell.label in random or varying & {path.left, path.right}):
+                label = str(cell.label)
+                renamed[label] = label.replace(path.name, f"cor({path.left},{path.right})")
+                start = cell.value if abs(cell.value) < 1 else 0.0
+                cell = cell._replace(
+                    value=start, label=renamed[label], lower=max(cell.lower, -1.0), upper=min(cell.upper, 1.0)
+                )
+            found[-1].append((path, cell))
+    return found, renamed
+
+
+def _first_state(outline: Outline, groups: list[Filled], random: set[str], datas: dict[str, Data]) -> str | None:
+    """Which matrix estimates it, if subjects' dynamics differ and their series are many and short."""
+    varying = [path for filled in groups for path, cell in filled if cell.label in random]
+    if not datas or outline.outcomes or not any(path.right.lag or path.left.kind for path in varying):
+        return None
+    unit_root = any(
+        path.right.lag and not cell.free and abs(cell.value) >= 1 for filled in groups for path, cell in filled
+    )
+    if unit_root or not (size := has_only_current_states(outline, groups[0])):
+        return None
+    lengths = sources.series_lengths(outline.observed, datas)
+    if len(lengths) < len(groups) * max(_MANY_SERIES, 10 * size) or lengths.mean() > _SHORT_SERIES:
+        return None
+    return "first_scale" if any(path.operator == "~~" for path in varying) else "P0"
 
 
 def _for_state_space(data: Data, outline: Outline, steady: list[str], effects: bool) -> Data:
@@ -159,13 +153,24 @@ def text_tree(
     **options: Any,
 ) -> Tree:
     """See Model.from_syntax. `options` are those of Data."""
-    names = [variable.name for path in parse_text(text)[0] for variable in (path.left, path.right)]
+    paths, formulas = parse_text(text)
+    names = [name for path in paths for name in (path.left.name, path.right.name, path.right.moderator, path.level)]
     given = data if isinstance(data, Mapping) else {} if data is None else {name: data}
     datas = {str(key): sources.as_data(source, **options)._spelt([*names, group]) for key, source in given.items()}
     if data is None and (unused := [f"`{key}`" for key, value in options.items() if value is not None]):
         warn(f"Without data, from_syntax does not keep {listing(unused)}. Pass that to the Data that you add later.")
-    whole, equal = next(iter(datas.values()), None), _texts(group_equal, "group_equal")
-    outline, formulas, outcomes, steady = _outline(text, datas, whole, _texts(inputs, "inputs"), families, random)
+    paths, datas, dummies = sources.with_dummies(paths, datas)
+    whole, equal = next(iter(datas.values()), None), texts_of(group_equal, "group_equal")
+    blocks, asked = blocks_of(paths, whole), asked_effects(random, paths)
+    by_group = sources.grouped(whole, group) if group is not None and whole is not None and len(datas) == 1 else datas
+    size, named = max(len(by_group), 1), blocks.named()
+    within = within_paths(blocks, size)
+    conditioned = [name for given in texts_of(inputs, "inputs") for name in dummies.get(given, [given])]
+    conditioned += [name for names in dummies.values() for name in names]
+    below = [name for name in conditioned if name not in named or any(path.right.name == name for path in within)]
+    outline, outcomes, steady = _outline(
+        within + list(latent_means(within, asked)), datas, below, families, bool(asked or named), named
+    )
     if initial is not None and (outline.timing == "none" or initial not in ("stationary", "diffuse")):
         raise SpecificationError(
             f'`initial` is "stationary" or "diffuse", for a model with lag() or d(), but it is {initial!r}'
@@ -175,17 +180,23 @@ def text_tree(
         raise SpecificationError(
             "Groups need a table with its `group` column, or a mapping from each group's name to its data."
         )
-    datas = sources.grouped(whole, group) if group is not None and whole is not None else datas
+    datas = by_group
     if unknown := [kind for kind in equal if kind not in EQUALITIES]:
         raise SpecificationError(
             f"`group_equal` has {unknown[0]!r}.{suggest(unknown[0], EQUALITIES)} There are: {listing(EQUALITIES)}."
         )
-    size, partial = max(len(datas), 1), _texts(group_partial, "group_partial")
-    if partial and not any(len(x) > 1 for p in outline.stated for x in p.modifiers.values()):
+    partial = texts_of(group_partial, "group_partial")
+    if partial and not named and not any(len(x) > 1 for p in outline.stated for x in p.modifiers.values()):
         loose = cells(outline, defaults, 1, (), ())
         for line in partial:
-            _labels_of(line, loose, "group_partial")
-    groups = cells(outline, defaults, size, equal, [path.key for line in partial for path in parse_text(line)[0]])
+            labels_of(line, loose, "group_partial")
+    free_keys = [path.key for line in partial for path in parse_text(line)[0]]
+
+    def cells_of(level: Outline) -> list[Filled]:
+        keys = {path.key for path, _ in level.paths(defaults)}
+        return cells(level, defaults, size, equal, [key for key in free_keys if key in keys or not named])
+
+    groups = cells_of(outline)
     markers = {path.left.name for path in outline.stated if path.token is None}
     ordinal = {column for column, family in outcomes.items() if family.name == "ordinal"}
     groups = [[(p, c) for p, c in pairs if p.token or p.right != ONE or p.left.name not in ordinal] for pairs in groups]
@@ -195,13 +206,35 @@ def text_tree(
         if not {"intercepts", "means"}.isdisjoint(equal):
             raise SpecificationError("The data have no means for `group_equal`. Pass `means` to Data.from_moments.")
         groups = [[(path, cell) for path, cell in filled if path.right != ONE] for filled in groups]
-    (groups, formulas), defined = _with_bounds(groups, formulas), defined_names(formulas)
-    labels = {cell.label for filled in groups for _, cell in filled if cell.label}
-    shared = [*(part_of(formula, labels, defined) for formula in formulas), *(effects := _effects(random, groups))]
+    effect_names = effect_labels(named, outline, groups)
+    higher = outlines_of(blocks, outline, effect_names, conditioned, whole)
+    stacked, formulas = _with_bounds(
+        [*groups, *(filled for level in higher.values() for filled in cells_of(level))], formulas
+    )
+    groups, defined = stacked[:size], defined_names(formulas)
+    labels = {cell.label for filled in stacked for _, cell in filled if cell.label}
+    levels = [
+        part
+        for number, (by, level) in enumerate(higher.items(), 1)
+        for part in between_effects(by, level, stacked[number * size :][:size], effect_names, labels)
+    ]
+    effects, first, renamed = resolved_effects(asked, levels, groups, outline), None, dict[str, str]()
+    if levels or frees_dynamics(asked, groups):
+        varying = {label for part in effects for label in part.labels}
+        if not any(path.right.kind == "noise" for path in outline.regressions):
+            groups, renamed = _with_correlations(groups, varying)
+        effects = [part._renamed(renamed) for part in effects]
+        if outline.timing != "none" and all(part.stationary is None for part in effects):
+            effects = [part._with(stationary=initial == "stationary") for part in effects]
+        if initial is None and not any(part.stationary for part in effects):
+            first = _first_state(outline, groups, varying, datas)
+    correlations = {path.key for filled in groups for path, cell in filled if cell.label in renamed.values()}
+    labels |= {*renamed.values(), *(added for part in effects for added, *_ in part._added())}
+    shared = [*(part_of(formula, labels, defined) for formula in formulas), *effects]
     mentioned = {token.value for formula in formulas for token in (*formula.left, *formula.right)}
     mentioned |= {label for part in effects for label in part.labels}
     warn_of_products(outline, outline.observed if whole is None else whole._frame.columns, mentioned)
-    static = outline.timing == "none" and not outcomes and not outline.inputs
+    static = outline.timing == "none" and not outcomes and not outline.inputs and not levels and not correlations
     taken, trees = {*labels, *defined.values()}, []
     if outline.timing == "discrete" and outline.exogenous and datas:
         sources.warn_of_persistence(outline.exogenous, datas)
@@ -210,13 +243,13 @@ def text_tree(
             parts = ram(outline.observed, outline.latent, filled, taken, outline.exogenous)
         else:
             if group_data is not None:
-                group_data = _for_state_space(group_data, outline, steady, bool(effects))
+                group_data = _for_state_space(group_data, outline, steady, any(part.by is None for part in effects))
             kinds = {
                 c: _family_in(family, c, number, equal, list(datas.values()), c in markers)
                 for c, family in outcomes.items()
             }
             everyone = [pair for pairs in groups for pair in pairs]
-            parts = state_space(outline, filled, everyone, kinds, taken, steady, initial)
+            parts = state_space(outline, filled, everyone, kinds, taken, steady, initial, correlations, first, number)
         trees.append(with_parts(Tree(key), parts if group_data is None else [*parts, group_data]))
     if group is None and not isinstance(data, Mapping):
         return with_parts(trees[0], shared)

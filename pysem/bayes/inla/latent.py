@@ -91,7 +91,7 @@ class TermField:
             cell = np.outer(columns == population.median[effect], positions == k) * population.links[effect].slope(0.0)
             self._design += predictor[self.subjects, None, None] * cell
         labels = [term.parameters.names[column] for column in columns]
-        self.bound = term.filter_system.with_effects(population.effect, numbers, labels)
+        self.bound = term.filter_system.with_effects(population.effect, numbers[term.rows.series], labels)
         self._solver = term.field_solver(self.bound, method)
 
     def solve(self, setting: Setting) -> FieldSolution:

@@ -17,9 +17,10 @@ from pysem.bayes.joint import Joint
 from pysem.bayes.nuts.density import Density
 from pysem.errors import EstimationError
 from pysem.graph.nodes import parameters_of
-from pysem.multilevel.adaptive_quadrature import SubjectModes, integrators_of, linear_effects
+from pysem.multilevel.adaptive_quadrature import SubjectModes, integrators_of
 from pysem.multilevel.angles import Angles
 from pysem.multilevel.subject_modes import find_modes, local_derivatives, without_negative
+from pysem.multilevel.subjects import linear_effects
 from pysem.multilevel.truncation import Truncation
 
 MAX_DEPTH = 10

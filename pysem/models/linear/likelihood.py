@@ -53,14 +53,16 @@ class LinearLikelihood(GroupLikelihood, LinearGaussian):
         return is_affine(self.filter_system.nodes, labels, self.batch.variants)
 
     def copies(
-        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str], cells: Array | None = None
     ) -> Callable[[Array, Array, bool], Evaluation]:
         series, units = np.tile(series, len(units)), units.ravel()
-        bound = self.filter_system.of_series(series).with_effects(effects, units, linear)
+        bound = self.filter_system.of_series(series)
+        by_row = np.repeat(units, np.diff(bound.starts))
+        bound = bound.with_effects(effects, by_row if cells is None else cells.ravel(), linear)
         if self.form.distributions:
             return partial(_solved_by_unit, self.field_solver(bound, self.method), units)
         panel = self.panel_of(bound, series)
-        constant = LOG_2PI * np.bincount(np.repeat(units, np.diff(bound.starts)), (~np.isnan(panel.y)).sum(axis=1))
+        constant = LOG_2PI * np.bincount(by_row, (~np.isnan(panel.y)).sum(axis=1))
 
         def evaluate(vector: Array, root: Array, gradient: bool) -> Evaluation:
             run = bound.program.vjp(vector)

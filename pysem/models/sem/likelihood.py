@@ -9,7 +9,7 @@ import numpy as np
 from pysem.autodiff.primitive import Primitive
 from pysem.errors import listing
 from pysem.graph.bound import inherited, touched
-from pysem.graph.nodes import Node, call
+from pysem.graph.nodes import Node
 from pysem.graph.program import Program
 from pysem.graph.system import BoundSystem, correlated_columns
 from pysem.kernels.gaussian import covariance_root
@@ -147,11 +147,7 @@ class SemLikelihood(GaussianLikelihood):
         return [self.form.cov]
 
     def variances_and_means(self) -> tuple[Node, Node]:
-        form, nodes = self.form, self.form.as_state_space
-        if not len(self.shown):
-            return call("diag", form.cov), form.mean
-        variances = call("vstack", call("diag", form.cov), call("diag", nodes.P0).block(self.shown))
-        return variances, call("vstack", form.mean, nodes.x0.block(self.shown))
+        return self.form.variable_moments()
 
     @cached_property
     def system(self) -> BoundSystem:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError, listing
-from pysem.graph.matrices import ModelMatrices
-from pysem.graph.nodes import Cells, Node, total, zeros
+from pysem.graph.nodes import Cells, Node, call, total, zeros
 from pysem.kernels.kalman.arrays import System
+from pysem.protocols import MomentMatrices
 
 
 class Factors(NamedTuple):
@@ -23,7 +23,7 @@ class Factors(NamedTuple):
     error: Node | None  # its covariance
 
 
-class SemMatrices(ModelMatrices):
+class SemMatrices(MomentMatrices):
     """A subclass sets these, then calls `set_means`."""
 
     cov: Node
@@ -62,6 +62,13 @@ class SemMatrices(ModelMatrices):
     def moments(self, variants: Mapping[Cells, list[Cells]]) -> list[Node]:
         """`cov` and `mean`, perhaps in a quicker form that holds only while the cells are as in `variants`."""
         return [self.cov, self.mean]
+
+    def variable_moments(self) -> tuple[Node, Node]:
+        nodes, shown = self.as_state_space, () if self.factors is None else self.factors.shown
+        if not len(shown):
+            return call("diag", self.cov), self.mean
+        variances = call("vstack", call("diag", self.cov), call("diag", nodes.P0).block(shown))
+        return variances, call("vstack", self.mean, nodes.x0.block(shown))
 
     def added_parameters(self) -> list[str]:
         return [name for cells in self._saturated for name in cells.names.values()]

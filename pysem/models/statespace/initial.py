@@ -8,7 +8,7 @@ from pysem.algebra import stacks
 from pysem.algebra.eigen import if_stable
 from pysem.algebra.linear import solve_lyapunov
 from pysem.errors import SpecificationError, listing
-from pysem.graph.nodes import Call, Node, call, eye, product, reach_of, total, zeros
+from pysem.graph.nodes import Call, Cells, Node, call, eye, product, reach_of, total, zeros
 from pysem.graph.roles import RoleNodes
 from pysem.graph.transition import Transition, over_interval
 from pysem.models.statespace.past_inputs import PastInputs
@@ -73,11 +73,13 @@ def first_moments(
     lead: bool,
     continuous: bool,
     past: PastInputs,
+    run_in: float = 0.0,
 ) -> tuple[Node, Node]:
     """The mean and the finite part of the covariance at the first row, before any impulse.
 
     With `lead`, the given states first move over the interval from their origin. Stationary states are stationary
     around the value of any given state that feeds them, as around an input. `past` adds what earlier inputs left.
+    With `run_in` they instead left their means that long ago, which unstable dynamics can do too.
     """
     n, given, steady = len(kinds), np.flatnonzero(kinds == "given"), np.flatnonzero(kinds == "stationary")
     mean: Node | None = None
@@ -92,9 +94,14 @@ def first_moments(
         cov = _embedded(cov, given, tuple(given), (n, n))
     if len(steady):
         size = len(steady)
-        A = Call(if_stable, (unit.A.block(steady, steady),), (size, size), (continuous,))
-        spread: Node = Call(solve_lyapunov, (A, unit.Q.block(steady, steady)), A.shape, (continuous,))
-        gain = call("inv", -A if continuous else eye(size) - A)  # from a steady input to the mean
+        own = Transition(unit.A.block(steady, steady), eye(size), unit.Q.block(steady, steady))
+        if run_in:
+            _, gain, spread = over_interval(own, continuous, Cells(np.array([[run_in]])))
+        else:
+            A = Call(if_stable, (own.A,), (size, size), (continuous,))
+            spread = Call(solve_lyapunov, (A, own.Q), A.shape, (continuous,))
+            gain = call("inv", -A if continuous else eye(size) - A)
+        assert gain is not None  # from a steady input to the mean
         level = total(gain @ unit.c.block(steady) if unit.c else None, past.mean)
         level = _embedded(level, steady, (0,), (n, 1)) if level else None
         spread = spread + past.cov if past.cov else spread

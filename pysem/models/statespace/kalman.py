@@ -1,6 +1,6 @@
 """A state space with Gaussian columns, whose likelihood is the Kalman filter's."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,8 @@ from pysem.kernels.kalman.passes import Panel, run_filter
 from pysem.models.linear.gaussian import GaussianLikelihood
 from pysem.models.linear.states import StateMoments
 from pysem.models.statespace.likelihood import SeriesLikelihood
-from pysem.protocols import Population
+from pysem.models.statespace.segments import SegmentedRows
+from pysem.protocols import Evaluation, Population
 from pysem.runtime.jit import alike
 
 Array = np.ndarray
@@ -63,6 +64,21 @@ class KalmanLikelihood(SeriesLikelihood, GaussianLikelihood):
 
     def is_affine(self, labels: Collection[str]) -> bool:
         return self.delicate is None and super().is_affine(labels)  # the regression form takes no further columns
+
+    @cached_property
+    def _segmented(self) -> SegmentedRows | None:
+        return SegmentedRows.of(self, np.arange(len(self.heads)), self.rows.table.subject[self.rows.source[self.heads]])
+
+    def copies(
+        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str], cells: Array | None = None
+    ) -> Callable[[Array, Array, bool], Evaluation]:
+        """A subject's series all have one unit."""
+        if linear or cells is not None or len(series) < len(self.heads) or self._segmented is None:
+            return super().copies(series, units, effects, linear, cells)
+        return self._segmented.copies(units, effects)
+
+    def copy_cost(self) -> float:
+        return super().copy_cost() if self._segmented is None else self._segmented.cost
 
     def contributions(self, stacks: Sequence[Array]) -> Array:
         parts = [(1, part) for part in errors(self.panel, stacks)]

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from pysem.data.disorder import disorder
-from pysem.errors import SpecificationError
 from pysem.graph.bound import inherited
 from pysem.graph.system import BoundSystem, correlated_columns
 from pysem.kernels.kalman.arrays import System
@@ -71,12 +70,7 @@ class SeriesLikelihood(BoundSeries, LinearLikelihood, LinearSeries):
         return out
 
     def restricted_states(self, population: Population) -> Array:
-        states = self.kinds == "stationary"
-        if population.stationary is False and states.any():
-            raise SpecificationError(
-                f"RandomEffects has stationary=False, but model {self.roles.model!r} has a stationary start, which "
-                "only stable subjects have. Give it x0 and P0."
-            )
+        states = (self.kinds == "stationary") & (not self.form.run_in)
         if population.stationary:
             states |= ~unit_root_states([probe["A"] for probe in self.probed], self.form.continuous)
         return np.flatnonzero(states)
@@ -115,4 +109,8 @@ class SeriesLikelihood(BoundSeries, LinearLikelihood, LinearSeries):
 
     def doubts(self, theta: Array, root: Array | None = None, population: Population | None = None) -> list[str]:
         found, random = doubts_of_times(self, theta), bool(population and population.labels)
-        return found if root is None else [*near_unit_root(self, theta, root, random, self.prefers_edge), *found]
+        return (
+            found
+            if root is None or self.form.run_in
+            else [*near_unit_root(self, theta, root, random, self.prefers_edge), *found]
+        )

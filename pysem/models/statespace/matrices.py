@@ -55,6 +55,7 @@ class StateSpaceMatrices(LinearDynamics):
         self.kick = product(roles.get("impulse"), u)
         self.offset = total(product(roles.get("D"), u), roles.get("intercept")) or zeros(observed[0], 1)
         self.input_histories = WeakKeyDictionary[Table, InputHistory]()
+        self.spacings = WeakKeyDictionary[Table, float]()  # the median time between rows
 
     @property
     def is_pushed(self) -> bool:
@@ -65,7 +66,7 @@ class StateSpaceMatrices(LinearDynamics):
     def holds_first_inputs(self) -> bool:
         """Whether a stationary start takes the first row's inputs to have held for ever."""
         options = self.roles.expectation._options
-        return options.get("past_inputs", "held" if "initial" in options else "backcast") == "held"
+        return self.run_in or options.get("past_inputs", "held" if "initial" in options else "backcast") == "held"
 
     def impulses(self) -> frozenset[Hashable]:
         held = frozenset().union(*(node.columns for node in self.unit if node is not None))

@@ -4,7 +4,7 @@ import numpy as np
 
 from pysem.data.source import ROW_IDS
 from pysem.errors import listing
-from pysem.models.statespace.series import BoundSeries
+from pysem.models.statespace.series import RUN_IN, BoundSeries
 from pysem.spec.parts import LONG_RUN
 
 _FORGOTTEN = np.log(1e-6)  # the log of what may be left of x0 by the first row
@@ -53,6 +53,11 @@ def conventions(term: BoundSeries, marginal: bool) -> list[str]:
         for kind in dict.fromkeys(term.kinds.tolist())
     ]  # fmt: skip
     notes = [f"Initial state: {'; '.join(starts)}."]
+    if term.form.run_in and "stationary" in term.kinds:
+        notes[0] = (
+            f"{notes[0][:-1]}, as reached in {RUN_IN} {'typical intervals' if term.form.continuous else 'steps'} from "
+            "the subject's mean, so that a subject may be unstable."
+        )
     if term.timeline.past.names:
         notes.append(
             f"Before the first row, {listing(term.timeline.past.names)} is taken to have varied as it does later."

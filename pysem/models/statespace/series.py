@@ -19,6 +19,7 @@ from pysem.models.statespace.initial import choose_starts, first_moments
 from pysem.models.statespace.matrices import StateSpaceMatrices
 from pysem.models.statespace.past_inputs import PastInputs, history_of, past_inputs
 
+RUN_IN = 16  # steps, or typical intervals
 _FIRST = ("first",)  # a column that is 1 where no time has passed
 
 
@@ -58,6 +59,16 @@ class BoundSeries(BoundMatrices):
             self.rows.clock and self.rows.clock.dated
         )
 
+    @property
+    def run_in(self) -> float:
+        """How long before the first row the process left its mean; 0 if it is stationary in the strict sense."""
+        if not self.form.run_in or not self.form.continuous:
+            return float(RUN_IN * self.form.run_in)
+        if self.rows.table not in self.form.spacings:  # rows that are added later must not change it
+            gaps = self.rows.interval[self.rows.interval > 0]
+            self.form.spacings[self.rows.table] = float(np.median(gaps)) if len(gaps) else 1.0
+        return RUN_IN * self.form.spacings[self.rows.table]
+
     def _lay_out(self) -> Timeline:
         """If every state is given, the kernel takes the step from the origin. Otherwise it starts at the first row."""
         self._check_given()
@@ -69,7 +80,8 @@ class BoundSeries(BoundMatrices):
         )
         moves_first, (unit, R) = bool(self.lead.any() and not all_given), self.noises()
         past = past_inputs(form, self.rows, self.batch, np.flatnonzero(self.kinds == "stationary"))
-        x0, P0 = first_moments(unit, roles.get("x0"), roles.get("P0"), self.kinds, moves_first, form.continuous, past)
+        given = roles.get("x0"), roles.get("P0")
+        x0, P0 = first_moments(unit, *given, self.kinds, moves_first, form.continuous, past, self.run_in)
         if all_given:
             interval[self.heads] = self.lead
         still = self.heads[interval[self.heads] == 0]
@@ -159,7 +171,7 @@ class BoundSeries(BoundMatrices):
 
     def instability(self, theta: np.ndarray) -> str | None:
         """Why the stationary start does not exist at `theta`."""
-        if "stationary" not in self.kinds or (rates := self.rates(theta, "stationary")).max() < 0:
+        if self.form.run_in or "stationary" not in self.kinds or (rates := self.rates(theta, "stationary")).max() < 0:
             return None
         size = f"real part {rates.max():.6g}" if self.form.continuous else f"modulus {1 + rates.max():.6g}"
         return (

@@ -1,0 +1,208 @@
+"""Quadratics that stand in for the subjects' likelihoods, and give the marginal likelihood and its gradient at a point.
+
+Nodes are placed on each subject's posterior under the last quadratics, and weighted by what those miss. By Stein's
+identity, the weighted regression of the gradient on the nodes is the quadratic under which the posterior has the
+right mean and covariance, as in expectation propagation. Those two are all that the between level's gradient needs.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pysem.autodiff.finite_differences import differences
+from pysem.multilevel.local_likelihood import LocalLikelihood
+from pysem.multilevel.quadratics import times
+from pysem.multilevel.quadrature import rule
+
+Array = np.ndarray
+_THINNEST = 1e-2  # the nodes' variance in any direction, as a share of that of a subject's estimate
+_LEAST = 0.1  # likewise: the precision that replaces a negative one, at most
+_BATCH = 4_000_000  # cells of nodes at a time
+
+
+class Quadratics(NamedTuple):
+    """With d = x - location and e = common - self.common, a subject's -2LL is about
+
+    value + 2 d'(slope + cross e) + d' precision d + 2 common_slope'e.
+    """
+
+    location: Array  # (n, width)
+    slope: Array
+    precision: Array
+    cross: Array  # (n, width, n_common)
+    common: Array
+    value: Array  # (n,)
+    common_slope: Array  # (n, n_common)
+
+    def around(self, x: Array, common: Array) -> tuple[Array, Array]:
+        """The values and the slopes at x (..., n, width)."""
+        d, e = x - self.location, common - self.common
+        slope = self.slope + self.cross @ e
+        change = times(self.precision, d) if d.ndim == 2 else (d.transpose(1, 0, 2) @ self.precision).transpose(1, 0, 2)
+        return self.value + 2 * self.common_slope @ e + ((2 * slope + change) * d).sum(axis=-1), slope + change
+
+    @property
+    def unit(self) -> Array:
+        """(width,) the typical standard error of a subject's effect, if the others were known."""
+        diagonal = np.abs(np.diagonal(self.precision, axis1=1, axis2=2))
+        typical = np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in diagonal.T])
+        return typical**-0.5
+
+    def convex(self) -> "Quadratics":
+        """With no negative precision, under which the integral could grow without limit."""
+        outer = np.outer(self.unit, self.unit)
+        values, vectors = np.linalg.eigh(self.precision * outer)
+        added = np.where(values < -1e-9, np.minimum(-values, _LEAST) - values, 0.0)
+        return self._replace(precision=self.precision + (vectors * added[:, None]) @ vectors.mT / outer)
+
+
+class Nodes(NamedTuple):
+    """Local effects mean + root @ points, and each subject's weights (n_node, n) on them."""
+
+    mean: Array
+    root: Array
+    points: Array  # (n, n_node, width)
+    weights: Array
+
+    @property
+    def effects(self) -> Array:
+        """(n_node, n, width)."""
+        return (self.mean[:, None] + self.points @ self.root.mT).transpose(1, 0, 2)
+
+
+class Match(NamedTuple):
+    """The new quadratics, and what the integral of the old ones missed of each subject's -2LL."""
+
+    quadratics: Quadratics
+    missed: Array
+    scatter: Array  # (n_common, n_common) the variance of the common slope that is not linear in the effects, summed
+    lost: float  # the largest share of a subject's nodes that had no likelihood
+
+
+def node_root(cov: Array, unit: Array) -> Array:
+    """A root of each covariance that is smooth in it, and not so thin that a slope across the nodes would be noise."""
+    values, vectors = np.linalg.eigh(0.5 * (cov + cov.mT) / np.outer(unit, unit))
+    floor = _THINNEST * np.minimum(1.0, values.max(axis=1, keepdims=True) + 0.1)
+    spread = np.where(values > floor, values, floor * np.exp(np.minimum(values / floor - 1, 0.0).clip(-1)))
+    return unit[:, None] * (vectors * np.sqrt(spread)[:, None]) @ vectors.mT
+
+
+class Matcher:
+    """Makes `Quadratics` of one likelihood."""
+
+    def __init__(self, likelihood: LocalLikelihood) -> None:
+        self.likelihood, self.width = likelihood, likelihood.clusters.width
+
+    def n_nodes(self, level: int) -> int:
+        return 4 * self.width + 2 if self.likelihood.quadratic else len(rule(self.width, level).nodes)
+
+    def cost(self, level: int) -> float:
+        """Of one match, roughly in nanoseconds."""
+        return self.n_nodes(level) * (self.likelihood.cost + 2.0 * self.likelihood.n * self.width**2)
+
+    @cached_property
+    def _turns(self) -> Array:
+        return rule(self.width, 0).turns(self.likelihood.clusters.seeds)
+
+    def _halves(self, common: Array, x: Array) -> tuple[Array, Array]:
+        out = self.likelihood.evaluate(common, x)
+        return out.value, 0.5 * out.values_bar
+
+    def exact(self, common: Array, location: Array, unit: Array) -> Quadratics:
+        """Where -2LL is a quadratic. `common_slope` holds at the location alone."""
+        K, moves = self.width, np.diag(unit)[:, None, :]
+        value, slope = self._halves(common, location + np.concatenate([0 * moves[:1], moves, -moves]))
+        change = ((slope[1 : K + 1] - slope[K + 1 :]) / (2 * unit[:, None, None])).transpose(1, 0, 2)
+        precision = 0.5 * (change[..., :K] + change[..., :K].mT)
+        return Quadratics(location, slope[0, :, :K], precision, change[..., K:], common, value[0], slope[0, :, K:])
+
+    def averaged(self, exact: Quadratics, mean: Array, cov: Array) -> Quadratics:
+        """Around a posterior's mean, with the `common_slope`, which is quadratic in the effects, averaged over it."""
+        (value, slope), unit, K = exact.around(mean, exact.common), exact.unit, self.width
+        moved = exact._replace(location=mean, slope=slope, value=value)
+        if not len(exact.common):
+            return moved
+        values, vectors = np.linalg.eigh(0.5 * (cov + cov.mT) / np.outer(unit, unit))
+        moves = (unit[:, None] * vectors).transpose(2, 0, 1)
+        slopes = self._halves(exact.common, mean + np.concatenate([moves, -moves, 0 * moves[:1]]))[1][..., K:]
+        bends = 0.5 * (slopes[:K] + slopes[K:-1]) - slopes[-1]
+        return moved._replace(common_slope=slopes[-1] + np.einsum("nk,knc->nc", values, bends))
+
+    def _weighted(self, old: Quadratics, common: Array, nodes: Nodes, gradient: bool) -> tuple[Array, Array]:
+        """What `old` misses at the nodes, of -2LL and of its half gradient."""
+        x = nodes.effects
+        out, (value, slope) = self.likelihood.evaluate(common, x, None, gradient), old.around(x, common)
+        halves = 0.5 * out.values_bar
+        halves[..., : self.width] -= slope
+        return out.value - value, halves
+
+    def nodes(self, old: Quadratics, common: Array, mean: Array, cov: Array, level: int) -> tuple[Nodes, Array]:
+        """The subjects' posteriors, where `old` gives that mean and covariance; and what its integral misses."""
+        root, parts, logs = node_root(cov, old.unit), [], []
+        for points, log_weights in self._batches(level):
+            parts.append(points)
+            missed = self._weighted(old, common, Nodes(mean, root, points, log_weights), False)[0]
+            logs.append(log_weights - 0.5 * missed)
+        total = logsumexp(np.vstack(logs), axis=0)
+        return Nodes(mean, root, np.hstack(parts), np.exp(np.vstack(logs) - total)), -2 * total
+
+    def _batches(self, level: int) -> Iterator[tuple[Array, Array]]:
+        """The standard nodes (n, some, width), and their log weights (some, 1)."""
+        used, n = rule(self.width, level), self.likelihood.n
+        count = 1 + len(used.nodes) * n * (self.width + len(self.likelihood.common)) // _BATCH
+        for some in np.array_split(np.arange(len(used.nodes)), count):
+            yield used.nodes[some] @ self._turns.mT, used.log_weights[some, None]
+
+    def match(self, old: Quadratics, common: Array, mean: Array, cov: Array, level: int) -> Match:
+        """`old` gives the subjects this mean and covariance at the `common` parameters."""
+        K, root, n = self.width, node_root(cov, old.unit), self.likelihood.n
+        size = 1 + 2 * K + len(common)
+        sums, top, squares, lost = np.zeros((n, 1 + K, size)), np.full(n, -1e300), np.zeros(n), np.zeros(n)
+        scatter = np.zeros((n, len(common), len(common)))
+        for points, log_weights in self._batches(level):
+            missed, halves = self._weighted(old, common, Nodes(mean, root, points, log_weights), True)
+            logs, lost = log_weights - 0.5 * missed, lost + np.exp(log_weights[:, 0]) @ np.isinf(missed)
+            higher = np.maximum(top, logs.max(axis=0))
+            weights, shrink, top = np.exp(logs - higher).T[..., None], np.exp(top - higher), higher
+            columns = np.concatenate([np.ones(weights.shape), points, halves.transpose(1, 0, 2)], axis=2)
+            sums = sums * shrink[:, None, None] + (weights * columns[..., : 1 + K]).mT @ columns
+            scatter = (
+                scatter * shrink[:, None, None] + (weights * columns[..., 1 + 2 * K :]).mT @ columns[..., 1 + 2 * K :]
+            )
+            squares = squares * shrink**2 + (weights[..., 0] ** 2).sum(axis=1)
+        total = sums[:, :1, :1]
+        means = sums[:, 0, 1:] / total[:, 0]
+        moments = sums[:, 1:, 1:] / total - means[:, :K, None] * means[:, None, :]
+        # Few effective nodes damp the change in the precision, but leave its fixed point alone.
+        ridge = (K * squares[:, None, None] / total**2 - K * np.exp(2 * rule(K, level).log_weights).sum()).clip(0)
+        slopes = np.linalg.solve(moments[..., :K] + ridge * np.eye(K), moments[..., K:])
+        change, location = np.linalg.solve(root.mT, slopes), mean + times(root, means[:, :K])
+        value, slope = old.around(location, common)
+        precision = old.precision + 0.5 * (change[..., :K] + change[..., :K].mT)
+        scatter = (
+            scatter / total
+            - means[:, 2 * K :, None] * means[:, None, 2 * K :]
+            - moments[..., 2 * K :].mT @ slopes[..., K:]
+        )
+        new = Quadratics(
+            location, slope + means[:, K : 2 * K], precision, change[..., K:], common, value, means[:, 2 * K :]
+        )
+        return Match(new, -2 * (top + np.log(total[:, 0, 0])), scatter.sum(axis=0), float(lost.max()))
+
+    def common_precision(self, quadratics: Quadratics, cov: Array, steps: Array) -> Array:
+        """Half the second derivative of the total in the common parameters, on average over the subjects' posteriors."""
+        K, root = self.width, node_root(cov, quadratics.unit)
+        move = times(root, self._turns[:, 0] * np.sqrt(K) if K > 4 else np.ones((len(root), K)))
+        x = quadratics.location + np.array([move, -move])
+        x = np.where(np.isfinite(self._halves(quadratics.common, x)[0])[..., None], x, quadratics.location)
+
+        def slope(common: Array) -> Array:
+            value, halves = self._halves(common, x)
+            return np.where(np.isfinite(value)[..., None], halves[..., K:], np.nan)
+
+        change = differences(slope, quadratics.common, np.diag(steps), central=False).first
+        total = np.nansum(change, axis=(1, 2)).reshape(len(steps), len(steps)) / (2 * steps[:, None])
+        return 0.5 * (total + total.T)
