@@ -191,6 +191,27 @@ class UnitLikelihood(BoundMatrices, ABC):
         """Whether `copies` can integrate these parameters out."""
         return False
 
+    def quickly_linear(self, labels: Sequence[str]) -> list[str]:
+        """Of some labels that are affine, those for which `linear_quadratics` is worth its time."""
+        return list(labels)
+
+    def linear_quadratics(
+        self, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """Half of each unit's gradient and Hessian in the `linear` effects, for `copies` of all the series.
+
+        The result takes a vector, and the effects' standard errors, roughly.
+        """
+        integrated = self.copies(np.arange(len(self.heads)), units, effects, linear)
+
+        def evaluate(vector: Array, errors: Array) -> tuple[Array, Array]:
+            moments = integrated(vector, np.tile(np.diag(errors), (units.max() + 1, 1, 1)), False).moments
+            inverse = np.linalg.inv(np.nan_to_num(moments[..., 1:]) + 1e-100 * np.diag(errors))
+            precision = inverse.mT @ inverse
+            return -(precision @ moments[..., :1])[..., 0], precision - np.diag(errors**-2)
+
+        return evaluate
+
     def row_cost(self, n_linear: int) -> float:
         """Of one row of `copies`, roughly in nanoseconds."""
         return 1000.0

@@ -26,6 +26,7 @@ class Segments(NamedTuple):
     seen: Array  # (n_row, n_obs)
     data: Array  # (n_row, n_obs + n_input, W) y, then u
     column: Array  # (n,) the column that shows each state, if any segment is anchored
+    state: Array  # (n_obs,) the state that each column is, where its row of C is fixed and just picks that; else -1
 
 
 class Matrices(NamedTuple):
@@ -39,6 +40,17 @@ class Matrices(NamedTuple):
     R: Any
     x0: Any
     P0: Any
+
+
+@step
+def _picked(size: Size, own: int, C: Array, col: int, vectors: Array, which: int) -> float:
+    """C[col] @ vectors[which]."""
+    if own >= 0:
+        return vectors[which, own]
+    total = 0.0
+    for i in range(states(size)):
+        total += C[col, i] * vectors[which, i]
+    return total
 
 
 @step
@@ -112,9 +124,12 @@ def _powers_rev(size: Size, Phi: Array, V: Array, reached: int, Phi_bar: Array, 
 @sized
 def _run(
     size: Size, s: Segments, m: Matrices, slices: Array, value: Array, bars: Matrices, reverse: bool, x: Array,
-    P: Array, cells: Array, powers: Array,
+    P: Array, cells: Array, powers: Array, shifts: Array,
 ) -> None:  # fmt: skip
     """`slices` is (n_copy, n_series, 8), and `value` (n_copy, n_series).
+
+    Unless it is empty, `shifts` (n_copy, n_series, n_obs, 1 + n_obs) gets half the gradient and the lower triangle of half
+    the Hessian in the intercepts, from a further column of x for each.
 
     The rest is room. x (rows + 3, W, n) and P (rows + 3, n, n) hold the states after each row of a segment, and at the
     end their gradients. `cells` (rows, n_obs, n + 1 + W) holds m, f and v; `powers` (4, gap + 1, n, n) two pairs.
@@ -126,6 +141,10 @@ def _run(
         scratch(size, (n, 1), np.float64),
     )
     Phi, V, Phi_bar, V_bar = powers[0], powers[1], powers[2], powers[3]
+    n_shift = shifts.shape[2] if shifts.shape[0] else 0
+    undo = False
+    for col in range(n_obs):
+        undo |= s.state[col] < 0
     x_bar, P_bar, x_back, P_back = x[-1], P[-1], x[-2], P[-2]
     for copy in range(slices.shape[0]):
         reached = 0
@@ -149,18 +168,20 @@ def _run(
                         for q in range(n_u):
                             level -= D[s.column[i], q] * s.data[first, n_obs + q, w]
                     x[0, w, i] = level
+                for j in range(n_shift):
+                    x[0, W + j, i] = -1.0 if start == ANCHORED and s.column[i] == j else 0.0
             head = first + (start == ANCHORED)
             for row in range(head, stop):
                 t, gap = row - head + 1, s.gaps[row]
                 if gap > reached:
                     _powers(size, Phi, V, reached, gap, work)
                     reached = gap
-                for w in range(W):  # [2] the step; Phi[0] is the identity
+                for w in range(W + n_shift):  # [2] the step; Phi[0] is the identity
                     for i in range(n):
                         level = 0.0
                         for q in range(n):
                             level += Phi[gap, i, q] * x[t - 1, w, q]
-                        for q in range(B.shape[1] if gap else 0):
+                        for q in range(B.shape[1] if gap and w < W else 0):
                             level += B[i, q] * s.data[row, n_obs + q, w]
                         x[t, w, i] = level
                 if t > 1 or start == FIRST:
@@ -172,26 +193,28 @@ def _run(
                 for col in range(n_obs):  # [3] m = P c, f = c'm + r, x += m v / f, P -= m m' / f
                     if not s.seen[row, col]:
                         continue
-                    cell, f = cells[t, col], R[col, col]
+                    cell, f, own, summed = cells[t, col], R[col, col], s.state[col], 0.0
                     for i in range(n):
-                        level = 0.0
-                        for q in range(n):
-                            level += P[t, i, q] * C[col, q]
-                        gain[i, 0] = cell[i] = level
-                        f += C[col, i] * level
+                        gain[i, 0] = cell[i] = _picked(size, own, C, col, P[t], i)
+                    f += _picked(size, own, C, col, cells[t], col)
+                    inverse = 1.0 / f
                     cell[n], total = f, total + (count * np.log(f) if f > 0 else np.inf)
-                    for w in range(W):
-                        v = s.data[row, col, w]
-                        for q in range(n_u):
+                    for w in range(W + n_shift):
+                        v = s.data[row, col, w] if w < W else -1.0 if w - W == col else 0.0
+                        for q in range(n_u if w < W else 0):
                             v -= D[col, q] * s.data[row, n_obs + q, w]
-                        for i in range(n):
-                            v -= C[col, i] * x[t, w, i]
-                        cell[n + 1 + w] = z = v / f
-                        total += v * z
+                        v -= _picked(size, own, C, col, x[t], w)
+                        cell[n + 1 + w] = z = v * inverse
                         for i in range(n):
                             x[t, w, i] += gain[i, 0] * z
+                        if w < W:
+                            total, summed = total + v * z, summed + v * s.data[row, n_obs, w]
+                        elif v != 0:
+                            shifts[copy, series, w - W, 0] += summed * z
+                            for j in range(w - W + 1):
+                                shifts[copy, series, w - W, 1 + j] += count * v * cell[n + 1 + W + j]
                     for i in range(n):
-                        z = gain[i, 0] / f
+                        z = gain[i, 0] * inverse
                         for j in range(n):
                             P[t, i, j] -= z * gain[j, 0]
             value[copy, series] += total
@@ -205,35 +228,47 @@ def _run(
                         x_bar[w, i] = 0.0
                 for row in range(stop - 1, head - 1, -1):
                     t, gap = row - head + 1, s.gaps[row]
-                    for col in range(n_obs - 1, -1, -1):  # [3], which also undoes the update
+                    for col in range(n_obs - 1, -1, -1):  # [3]; C's gradient needs the update undone
                         if not s.seen[row, col]:
                             continue
-                        cell, f = cells[t, col], cells[t, col, n]
-                        f_bar = count / f
+                        cell, inverse, own = cells[t, col], 1.0 / cells[t, col, n], s.state[col]
+                        f_bar = count * inverse
                         for i in range(n):
                             gain[i, 0], level = cell[i], 0.0
                             for j in range(n):
                                 level += P_bar[i, j] * cell[j]
-                            pull[i, 0], pull[i, 1], f_bar = -2.0 * level / f, 0.0, f_bar + cell[i] * level / (f * f)
+                            pull[i, 0], pull[i, 1] = -2.0 * level * inverse, 0.0
+                            f_bar += cell[i] * level * inverse * inverse
                         for w in range(W):
                             z, level = cell[n + 1 + w], 0.0
                             for i in range(n):
                                 level += gain[i, 0] * x_bar[w, i]
-                            v_bar, f_bar = 2.0 * z + level / f, f_bar - z * (z + level / f)
-                            for i in range(n):
-                                x[t, w, i] -= gain[i, 0] * z
                                 pull[i, 0] += x_bar[w, i] * z
-                                pull[i, 1] -= x[t, w, i] * v_bar
-                                x_bar[w, i] -= C[col, i] * v_bar
+                            v_bar, f_bar = 2.0 * z + level * inverse, f_bar - z * (z + level * inverse)
                             for q in range(n_u):
                                 D_bar[col, q] -= v_bar * s.data[row, n_obs + q, w]
+                            if own >= 0:
+                                x_bar[w, own] -= v_bar
+                            for i in range(n if undo else 0):
+                                x[t, w, i] -= gain[i, 0] * z
+                            for i in range(n if own < 0 else 0):
+                                pull[i, 1] -= x[t, w, i] * v_bar
+                                x_bar[w, i] -= C[col, i] * v_bar
                         R_bar[col, col] += f_bar
+                        for i in range(n if undo else 0):
+                            for j in range(n):
+                                P[t, i, j] += gain[i, 0] * gain[j, 0] * inverse
+                        if own >= 0:
+                            pull[own, 0] += f_bar
+                            for i in range(n):
+                                P_bar[i, own] += 0.5 * pull[i, 0]
+                                P_bar[own, i] += 0.5 * pull[i, 0]
+                            continue
                         for i in range(n):
                             pull[i, 0] += f_bar * C[col, i]
                         for i in range(n):
-                            z, level = gain[i, 0] / f, pull[i, 1] + f_bar * gain[i, 0]
+                            level = pull[i, 1] + f_bar * gain[i, 0]
                             for j in range(n):
-                                P[t, i, j] += z * gain[j, 0]
                                 level += P[t, i, j] * pull[j, 0]
                                 P_bar[i, j] += 0.5 * (pull[i, 0] * C[col, j] + pull[j, 0] * C[col, i])
                             C_bar[col, i] += level
@@ -290,13 +325,22 @@ class CrossProducts:
         self._longest, self._gap = int(rows.max(initial=1)), int(segments.gaps.max(initial=1))
         self.cells = int(rows @ (n + table[:, 3])) * segments.seen.shape[1]
 
+    def _call(self, stacks: Sequence[Array], slices: Array, reverse: bool, shifts: Array) -> tuple[Array, Matrices]:
+        n, n_obs, rows = self.n, self.segments.seen.shape[1], self._longest + 3
+        matrices, W = Matrices(*map(plain, stacks)), self.segments.data.shape[2] + n_obs
+        bars = Matrices(*(np.zeros(stack.shape) for stack in matrices)) if reverse else matrices
+        value, powers = np.zeros(slices.shape[:2]), np.zeros((4, self._gap + 1, n, n))
+        powers[0, 0], work = np.eye(n), Work(n, None, 10 * len(slices) * self.cells)
+        room = np.empty((rows, W, n)), np.empty((rows, n, n)), np.empty((rows, n_obs, n + 1 + W)), powers
+        _run(work, self.segments, matrices, slices, value, bars, reverse, *room, shifts)
+        return value, bars
+
     def __call__(self, stacks: Sequence[Array], slices: Array, reverse: bool) -> tuple[Array, Matrices]:
         """-2LL less constants, by copy and series, and the stacks' gradients of the total if `reverse`."""
-        n, (_, n_obs), W = self.n, self.segments.seen.shape, self.segments.data.shape[2]
-        matrices = Matrices(*map(plain, stacks))
-        bars = Matrices(*(np.zeros(stack.shape) for stack in matrices)) if reverse else matrices
-        value, powers, rows = np.zeros(slices.shape[:2]), np.zeros((4, self._gap + 1, n, n)), self._longest + 3
-        powers[0, 0] = np.eye(n)
-        room = np.empty((rows, W, n)), np.empty((rows, n, n)), np.empty((rows, n_obs, n + 1 + W)), powers
-        _run(Work(n, None, 10 * len(slices) * self.cells), self.segments, matrices, slices, value, bars, reverse, *room)
-        return value, bars
+        return self._call(stacks, slices, reverse, np.zeros((0, 0, 0, 0)))
+
+    def in_intercepts(self, stacks: Sequence[Array], slices: Array) -> Array:
+        """`shifts`, as the kernel has them."""
+        n_obs = self.segments.seen.shape[1]
+        self._call(stacks, slices, False, shifts := np.zeros((*slices.shape[:2], n_obs, 1 + n_obs)))
+        return shifts

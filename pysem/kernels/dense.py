@@ -1,12 +1,13 @@
 """Products of small square matrices, for other kernels."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import overload
 
-from pysem.runtime.jit import step
+from pysem.runtime.jit import kernel, step
 
 Array = np.ndarray
 
@@ -47,3 +48,32 @@ def multiply_large(out: Array, a: Array, b: Array) -> None:
 @overload(multiply_large, strict=False)
 def _for_type(out: Any, a: Any, b: Any) -> Any:
     return multiply_large if isinstance(out.dtype, types.Number) else multiply
+
+
+@partial(kernel, reorder=True)
+def invert(stack: Array, log_det: Array) -> None:
+    """Each matrix in place, by Gauss and Jordan with partial pivoting. The log of a negative determinant is NaN."""
+    n, order, pivot_row = stack.shape[1], np.empty(stack.shape[1], np.int64), np.empty(stack.shape[1])
+    for s in range(stack.shape[0]):
+        a, sign, log_det[s] = stack[s], 1.0, 0.0
+        for k in range(n):
+            best = k
+            for i in range(k + 1, n):
+                best = i if abs(a[i, k]) > abs(a[best, k]) else best
+            order[k], pivot = best, a[best, k]
+            sign, log_det[s] = sign * np.sign(pivot) * (1 if best == k else -1), log_det[s] + np.log(abs(pivot))
+            a[best, k], scale = 1.0, 1.0 / pivot
+            for j in range(n):
+                pivot_row[j] = a[best, j] * scale
+            for j in range(n):
+                a[best, j] = a[k, j]
+            for i in range(n):
+                factor, a[i, k] = a[i, k], 0.0
+                for j in range(n):
+                    a[i, j] -= factor * pivot_row[j]
+            for j in range(n):
+                a[k, j] = pivot_row[j]
+        for k in range(n - 1, -1, -1):
+            for i in range(n if order[k] != k else 0):
+                a[i, k], a[i, order[k]] = a[i, order[k]], a[i, k]
+        log_det[s] = log_det[s] if sign > 0 else np.nan

@@ -13,9 +13,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pysem.autodiff.finite_differences import differences
+from pysem.kernels.conjugate import gaussian_moves
 from pysem.multilevel.local_likelihood import LocalLikelihood
 from pysem.multilevel.quadratics import times
 from pysem.multilevel.quadrature import rule
+from pysem.runtime.jit import plain
 
 Array = np.ndarray
 _THINNEST = 1e-2  # the nodes' variance in any direction, as a share of that of a subject's estimate
@@ -101,7 +103,10 @@ class Matcher:
 
     def cost(self, level: int) -> float:
         """Of one match, roughly in nanoseconds."""
-        return self.n_nodes(level) * (self.likelihood.cost + 2.0 * self.likelihood.n * self.width**2)
+        return self.n_nodes(level) * (
+            (1.6 if len(self.likelihood.conditional) else 1.0) * self.likelihood.cost
+            + 2.0 * self.likelihood.n * self.width**2
+        )
 
     @cached_property
     def _turns(self) -> Array:
@@ -142,19 +147,51 @@ class Matcher:
     def nodes(self, old: Quadratics, common: Array, mean: Array, cov: Array, level: int) -> tuple[Nodes, Array]:
         """The subjects' posteriors, where `old` gives that mean and covariance; and what its integral misses."""
         root, parts, logs = node_root(cov, old.unit), [], []
-        for points, log_weights in self._batches(level):
-            parts.append(points)
-            missed = self._weighted(old, common, Nodes(mean, root, points, log_weights), False)[0]
-            logs.append(log_weights - 0.5 * missed)
+        for some in self._batches(old, common, mean, root, level):
+            parts.append(some.points)
+            logs.append(some.weights - 0.5 * self._weighted(old, common, some, False)[0])
         total = logsumexp(np.vstack(logs), axis=0)
         return Nodes(mean, root, np.hstack(parts), np.exp(np.vstack(logs) - total)), -2 * total
 
-    def _batches(self, level: int) -> Iterator[tuple[Array, Array]]:
-        """The standard nodes (n, some, width), and their log weights (some, 1)."""
+    def _following(self, old: Quadratics, common: Array, nodes: Nodes) -> tuple[Array, Array]:
+        """The points with their linear effects at the same quantiles of their exact distribution given the others; and
+        the log of what that multiplies the weights by. A mean is the less certain, the more persistent its series is,
+        which no one normal distribution allows for.
+        """
+        linear, inverse, points = self.likelihood.conditional, np.linalg.inv(nodes.root), nodes.points
+        x, block = nodes.effects, np.ix_(range(len(inverse)), linear, linear)
+        slope, precision = self.likelihood.linear_quadratics(common, x, old.unit[linear])
+        own, pull = (inverse.mT @ inverse)[block], (points @ inverse[..., linear]).transpose(1, 0, 2)
+        factor = np.linalg.cholesky(own)
+        noise = (pull.transpose(1, 0, 2) @ np.linalg.inv(factor).mT).transpose(1, 0, 2)
+        slope, precision = (
+            slope + pull - old.around(x, common)[1][..., linear],
+            precision + (own - old.precision[block]),
+        )
+        slope, noise, precision = plain(slope), plain(noise), plain(precision)
+        gaussian_moves(
+            precision.reshape(-1, len(linear), len(linear)),
+            slope.reshape(-1, len(linear)),
+            noise.reshape(-1, len(linear)),
+        )
+        moved = points + (noise - slope).transpose(1, 0, 2) @ inverse[..., linear].mT
+        logs = np.log(np.diagonal(factor, axis1=1, axis2=2) / np.diagonal(precision, axis1=2, axis2=3)).sum(axis=2)
+        logs += 0.5 * (points * points - moved * moved).sum(axis=2).T
+        usable = np.isfinite(logs)
+        return np.where(usable.T[..., None], moved, points), np.where(usable, logs, 0.0)
+
+    def _batches(self, old: Quadratics, common: Array, mean: Array, root: Array, level: int) -> Iterator[Nodes]:
+        """Some nodes at a time, with the logs of their weights in the rule."""
         used, n = rule(self.width, level), self.likelihood.n
         count = 1 + len(used.nodes) * n * (self.width + len(self.likelihood.common)) // _BATCH
         for some in np.array_split(np.arange(len(used.nodes)), count):
-            yield used.nodes[some] @ self._turns.mT, used.log_weights[some, None]
+            nodes = Nodes(
+                mean, root, used.nodes[some] @ self._turns.mT, np.repeat(used.log_weights[some, None], n, axis=1)
+            )
+            if len(self.likelihood.conditional) and not self.likelihood.quadratic:
+                points, logs = self._following(old, common, nodes)
+                nodes = nodes._replace(points=points, weights=nodes.weights + logs)
+            yield nodes
 
     def match(self, old: Quadratics, common: Array, mean: Array, cov: Array, level: int) -> Match:
         """`old` gives the subjects this mean and covariance at the `common` parameters."""
@@ -162,9 +199,9 @@ class Matcher:
         size = 1 + 2 * K + len(common)
         sums, top, squares, lost = np.zeros((n, 1 + K, size)), np.full(n, -1e300), np.zeros(n), np.zeros(n)
         scatter = np.zeros((n, len(common), len(common)))
-        for points, log_weights in self._batches(level):
-            missed, halves = self._weighted(old, common, Nodes(mean, root, points, log_weights), True)
-            logs, lost = log_weights - 0.5 * missed, lost + np.exp(log_weights[:, 0]) @ np.isinf(missed)
+        for some in self._batches(old, common, mean, root, level):
+            (missed, halves), points = self._weighted(old, common, some, True), some.points
+            logs, lost = some.weights - 0.5 * missed, lost + np.isinf(missed).sum(axis=0) / self.n_nodes(level)
             higher = np.maximum(top, logs.max(axis=0))
             weights, shrink, top = np.exp(logs - higher).T[..., None], np.exp(top - higher), higher
             columns = np.concatenate([np.ones(weights.shape), points, halves.transpose(1, 0, 2)], axis=2)

@@ -13,6 +13,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pysem.graph.program import Run
+from pysem.kernels.dense import invert
 from pysem.kernels.gaussian import LOG_2PI
 from pysem.multilevel.clusters import Clusters
 
@@ -37,7 +38,7 @@ class Conditioned(NamedTuple):
 def conditioned(cov: Array, errors: Array, slope: Array, precision: Array) -> Conditioned:
     """Variables are N(0, cov): k effects w with -2LL = 2 slope'w + w' precision w, then columns that are seen or NaN.
 
-    `errors` are the columns' means less their values. Raises LinAlgError.
+    `errors` are the columns' means less their values.
     """
     (n, k), size, seen = slope.shape, cov.shape[-1], ~np.isnan(errors)
     E, direct = np.zeros((n, size, size)), np.concatenate([np.ones((n, k)), ~seen], axis=1)
@@ -51,15 +52,15 @@ def conditioned(cov: Array, errors: Array, slope: Array, precision: Array) -> Co
     system = E @ cov
     system[:, range(size), range(size)] += direct
     system *= rows[:, :, None] / unit
-    sign, log_det = np.linalg.slogdet(system)
-    inverse = np.linalg.inv(system) * (rows[:, None, :] / unit[:, None])
+    invert(system, log_det := np.empty(n))
+    inverse = system * (rows[:, None, :] / unit[:, None])
     pull = times(inverse, np.concatenate([slope, np.where(seen, errors, 0.0)], axis=1))
     shift = -times(cov, pull)
     value = log_det + np.log(unit / rows).sum(axis=1) + LOG_2PI * seen.sum(axis=1) - (pull * shift).sum(axis=1)
     value += ((2 * slope + times(precision, shift[:, :k])) * shift[:, :k]).sum(axis=1)
     response = inverse[:, :, :k]
     return Conditioned(
-        np.where(sign > 0, value, np.inf), pull, inverse @ E, response, shift[:, :k], cov[:, :k] @ response
+        np.where(np.isnan(value), np.inf, value), pull, inverse @ E, response, shift[:, :k], cov[:, :k] @ response
     )
 
 

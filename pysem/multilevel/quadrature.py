@@ -37,14 +37,21 @@ class QuadratureRule(NamedTuple):
 
 @lru_cache(maxsize=64)
 def rule(size: int, level: int) -> QuadratureRule:
-    """A product of Gauss-Hermite rules in few dimensions, else mirrored Sobol points with exact second moments."""
+    """A product of Gauss-Hermite rules in few dimensions, else mirrored Sobol points with exact second moments.
+
+    Level -1, for the first steps of a search, has only the two ends of each axis.
+    """
     if not size:
         return QuadratureRule(np.zeros((1, 0)), np.zeros(1))
     if size in _HERMITE:
-        x, w = roots_hermitenorm(_HERMITE[size][level])
+        x, w = roots_hermitenorm(_HERMITE[size][max(level, 0)])
         nodes, weights = (np.array(list(product(part, repeat=size))) for part in (x, w / w.sum()))
         kept = (weights := weights.prod(axis=1)) > _NEGLIGIBLE
         return QuadratureRule(nodes[kept], np.log(weights[kept]))
+    if level < 0:
+        return QuadratureRule(
+            np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)]), np.full(2 * size, -np.log(2 * size))
+        )
     from scipy.stats import qmc  # slow to import
 
     half = ndtri(qmc.Sobol(size, rng=0).random_base2((3 * size).bit_length() + (0, 1, 3, 5, 6, 7)[level]))

@@ -160,8 +160,8 @@ class Hierarchy:
         match = self.matcher.match(old.quadratics, common, before.mean, before.cov, level)
         if not np.isfinite(match.missed.sum() + match.quadratics.precision.sum()):
             raise np.linalg.LinAlgError
-        true, convex = (self.evaluate(u, StandIn(q), False) for q in (match.quadratics, match.quadratics.convex()))
         quadratics = match.quadratics.convex()
+        true, convex = (self.evaluate(u, StandIn(q), False) for q in (match.quadratics, quadratics))
         quadratics = quadratics._replace(
             value=quadratics.value + before.values + match.missed - convex.integrated.values
         )

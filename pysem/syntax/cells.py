@@ -77,7 +77,10 @@ def cells(
     """`partial` are the keys of the paths that are left out of the equalities."""
     entries: list[_Entry] = []
     paths = outline.paths(defaults)
-    freed = {"means": ("intercepts" in equal or "thresholds" in equal) and not outline.split, "lv.variances": "loadings" in equal}
+    freed = {
+        "means": ("intercepts" in equal or "thresholds" in equal) and not outline.split,
+        "lv.variances": "loadings" in equal,
+    }
     for group in range(n_groups):
         for position, (path, default) in enumerate(paths):
             kind, modifiers = outline.kind(path), _modifiers(path, group, n_groups)

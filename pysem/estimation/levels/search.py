@@ -78,7 +78,10 @@ class LevelDescent:
         hierarchy = self.hierarchy
         try:
             hierarchy.barrier.roots(hierarchy.population.padded(u))
-            stand_in = hierarchy.bent(u, hierarchy.matched(u, old, level))
+            stand_in = hierarchy.matched(u, old, level)
+            change = stand_in.quadratics.common - old.quadratics.common
+            near = old.bend is not None and level > 0 and change @ old.bend @ change < 1
+            stand_in = stand_in._replace(bend=old.bend) if near else hierarchy.bent(u, stand_in)
         except np.linalg.LinAlgError:
             return None
         position = Position(u, StandInLikelihood(hierarchy, stand_in, level, weight))
@@ -139,7 +142,7 @@ class LevelDescent:
         for weight in _WEIGHTS[2 : _WEIGHTS.index(final_weight(self.hierarchy)) + 1]:
             likelihood = likelihood.with_weight(weight)
             u = self.least(likelihood, u, 0.1 * weight)[0] if self.hierarchy.barrier.rows else u
-        return self.at(u, likelihood.stand_in, likelihood.level, likelihood.weight) or position
+        return self.at(u, likelihood.stand_in, max(likelihood.level, 0), likelihood.weight) or position
 
     def _refined(self, position: Position) -> tuple[Position, Position | None]:
         """At the first rule whose estimates the next one confirms; and that next one, at the same parameters."""
@@ -223,7 +226,7 @@ class LevelSearch(Search):
 
     def _begin(self, u: Array, stand_in: StandIn | None = None) -> Position | None:
         try:
-            return self.descent.at(u, stand_in or self.hierarchy.first_stand_in(u), 0, 1.0)
+            return self.descent.at(u, stand_in or self.hierarchy.first_stand_in(u), -1, 1.0)
         except np.linalg.LinAlgError:
             return None
 
@@ -267,7 +270,7 @@ class LevelSearch(Search):
                     likelihood, self.descent.least(likelihood.with_weight(1.0), u, 0.1)[0], 1e-2
                 )
                 best, lowest = (u, value) if value < lowest else (best, lowest)
-        other = None if best is position.u else self.descent.at(best, likelihood.stand_in, 0, likelihood.weight)
+        other = None if best is position.u else self.descent.at(best, likelihood.stand_in, -1, likelihood.weight)
         return position if other is None else min(position, self.descent.settle(other, 0.5), key=lambda p: p.value)
 
     def first_attempts(self) -> list[Attempt]:

@@ -23,7 +23,7 @@ from pysem.protocols import Objective, UnitLikelihood
 from pysem.structure import Structure
 
 Array = np.ndarray
-_ROUNDS = 3
+_ROUNDS = 2
 
 
 class Sketch(NamedTuple):
@@ -129,7 +129,7 @@ class LevelStarts:
         sd, modes, informed = self._first_sds(theta[local.common], mean), None, hierarchy.clusters.has_data
         for round_ in range(_ROUNDS + 1):
             prior = np.tile(mean, (local.n, 1)), np.tile(np.diag(sd), (local.n, 1, 1))
-            if (modes := find_modes(local, theta[local.common], *prior, modes, 0.1)) is None:
+            if (modes := find_modes(local, theta[local.common], *prior, modes, 0.1 * len(sd))) is None:
                 raise np.linalg.LinAlgError
             spread = sd[:, None] * np.linalg.cholesky(
                 np.linalg.inv(np.eye(len(sd)) + sd[:, None] * modes.precision * sd)

@@ -77,6 +77,16 @@ class KalmanLikelihood(SeriesLikelihood, GaussianLikelihood):
             return super().copies(series, units, effects, linear, cells)
         return self._segmented.copies(units, effects)
 
+    def quickly_linear(self, labels: Sequence[str]) -> list[str]:
+        return list(labels) if self._segmented is None else self._segmented.intercepts(labels)
+
+    def linear_quadratics(
+        self, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        if self._segmented is None:
+            return super().linear_quadratics(units, effects, linear)
+        return self._segmented.linear_quadratics(units, effects, linear)
+
     def copy_cost(self) -> float:
         return super().copy_cost() if self._segmented is None else self._segmented.cost
 

@@ -1,10 +1,11 @@
 """A shortcut for random effects: the rows as segments, which cost no more for being many; see cross_products.py."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from pysem.graph.affine import reads
 from pysem.graph.nodes import Cells, Node, call, in_order, zeros
 from pysem.graph.program import Program
 from pysem.kernels.cross_products import ANCHORED, FIRST, FRESH, CrossProducts, Segments
@@ -21,14 +22,17 @@ def _is_constant(term: SeriesLikelihood, node: Node) -> bool:
     return not any(version.names for leaf in leaves for version in term.batch.variants.get(leaf, [leaf]))
 
 
+def _picked_states(term: SeriesLikelihood) -> Array:
+    """For each column the state that it is, but for its error; -1 unless its row of C is fixed and picks just one."""
+    C = term.probed[0]["C"]
+    plain = (np.count_nonzero(C[0], axis=1) == 1) & (C[0].sum(axis=1) == 1) & (C[0] == C).all(axis=(0, 2))
+    return np.where(plain & _is_constant(term, term.roles["C"]), C[0].argmax(axis=1), -1)
+
+
 def _shown_by(term: SeriesLikelihood) -> Array | None:
     """The column that is each state, if every one has such a column, with no error."""
-    C, roles = term.probed[0]["C"], term.roles
-    if len(C) > 1 or not _is_constant(term, roles["C"]):
-        return None
-    exact = (np.count_nonzero(C[0], axis=1) == 1) & ~np.diag(term.nonzero("R"))
-    shows = (C[0] == 1) & exact[:, None]
-    return shows.argmax(axis=0) if shows.any(axis=0).all() else None
+    shows = (_picked_states(term) == np.arange(term.roles["A"].shape[0])[:, None]) & ~np.diag(term.nonzero("R"))
+    return shows.argmax(axis=1) if shows.any(axis=1).all() else None
 
 
 def _matrices(term: SeriesLikelihood) -> list[Node] | None:
@@ -85,7 +89,14 @@ def _segments(term: SeriesLikelihood, column: Array, series: Array, owner: Array
     padded = np.zeros((n_rows, data.shape[1], found[:, 3].max(initial=1)))
     for (_, first, stop, width, _, _), block in zip(table, blocks, strict=True):
         padded[first:stop, :, :width] = block
-    return Segments(found, gaps[examples].astype(np.int64), rows.seen[kept[examples]], padded, column.astype(np.int64))
+    return Segments(
+        found,
+        gaps[examples].astype(np.int64),
+        rows.seen[kept[examples]],
+        padded,
+        column.astype(np.int64),
+        _picked_states(term).astype(np.int64),
+    )
 
 
 class SegmentedRows:
@@ -97,6 +108,7 @@ class SegmentedRows:
         self._matrices, self._first = matrices, term.system.first.subset(series)
         axes = Program(matrices[6:], self._first).axes
         segments = _segments(term, column, series, owner, axes[0].index * len(series) + axes[1].index)
+        self._term, self._series, self._owner = term, series, owner
         self.kernel = CrossProducts(segments, term.roles["A"].shape[0])
         self._constant = LOG_2PI * np.bincount(term.rows.series, term.rows.seen.sum(axis=1))[series]
 
@@ -113,13 +125,49 @@ class SegmentedRows:
     @property
     def cost(self) -> float:
         """Of one copy, roughly in nanoseconds."""
-        return self.kernel.cells * (6 + 2.5 * self.kernel.n) + 500 * len(self._constant)
+        return self.kernel.cells * (16 + 2.5 * self.kernel.n) + 2000 * len(np.unique(self._owner))
 
-    def copies(self, units: Array, effects: Mapping[str, int]) -> Callable[[Array, Array, bool], Evaluation]:
-        """As `UnitLikelihood.copies`."""
+    def intercepts(self, labels: Sequence[str]) -> list[str]:
+        """Those of the labels that are nothing but cells of the `intercept`."""
+        roles, variants = self._term.roles.nodes, self._term.form.groups.variants
+        others = [node for role, node in roles.items() if role != "intercept" or not isinstance(node, Cells)]
+        return [label for label in labels if not any(reads(node, [label], variants) for node in others)]
+
+    def linear_quadratics(
+        self, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """As `UnitLikelihood.linear_quadratics`, for `intercepts`."""
+        (program, slices), term = self._program(units, effects), self._term
+        cells = term.form.groups.variants[term.roles["intercept"]] if term.roles.get("intercept") else []  # type: ignore[index]
+        n_obs, groups = len(term.form.observed), term.rows.group[term.heads[self._series]]
+        picks = np.array(
+            [[[c.names.get(i) == a for a in linear] for i in range(n_obs)] for c in cells]
+            or [np.zeros((n_obs, len(linear)))] * (groups.max() + 1),
+            float,
+        )
+        firsts = np.flatnonzero(np.diff(units[0], prepend=-1))
+        picks = picks[groups[firsts]]
+
+        def evaluate(vector: Array, errors: Array) -> tuple[Array, Array]:
+            shifts = np.add.reduceat(self.kernel.in_intercepts(program(vector), slices), firsts, axis=1)
+            lower = shifts[..., 1:]
+            slope, precision = (
+                (shifts[..., None, :, 0] @ picks)[..., 0, :],
+                picks.mT @ (lower + np.tril(lower, -1).mT) @ picks,
+            )
+            return slope.reshape(-1, len(linear)), precision.reshape(-1, len(linear), len(linear))
+
+        return evaluate
+
+    def _program(self, units: Array, effects: Mapping[str, int]) -> tuple[Program, Array]:
         batch = self._first.subset(np.tile(np.arange(units.shape[1]), len(units))).with_effects(effects, units.ravel())
         program = Program(self._matrices, batch)
         slices = np.column_stack([axis.index for axis in program.axes]).astype(np.int64).reshape(*units.shape, -1)
+        return program, slices
+
+    def copies(self, units: Array, effects: Mapping[str, int]) -> Callable[[Array, Array, bool], Evaluation]:
+        """As `UnitLikelihood.copies`."""
+        program, slices = self._program(units, effects)
 
         def evaluate(vector: Array, root: Array, gradient: bool) -> Evaluation:
             run = program.vjp(vector)
