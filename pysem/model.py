@@ -12,9 +12,10 @@ import pandas as pd
 from autograd.tracer import isbox
 
 from pysem import models  # noqa: F401  this registers the kinds of model
-from pysem.bayes.draws import Draws
-from pysem.bayes.estimators import Chains, GibbsSampler, Inla, NutsSampler, PriorSampler, choose
+from pysem.bayes.draws import Chains, Draws
+from pysem.bayes.estimators import GibbsSampler, Inla, LevelSampler, NutsSampler, PriorSampler, choose, suits_levels
 from pysem.bayes.joint import Joint
+from pysem.bayes.levels.joint import LevelJoint
 from pysem.data.disorder import packed_dates
 from pysem.errors import PysemError, SpecificationError, listing, quietly, suggest, warn
 from pysem.estimation.estimate import Estimate
@@ -52,7 +53,7 @@ from pysem.syntax.outline import Defaults
 from pysem.syntax.paths import path_parts
 from pysem.syntax.text import text_tree
 
-_SAMPLERS = ("auto", "gibbs", "nuts")
+_SAMPLERS = ("auto", "gibbs", "nuts", "levels")
 
 
 def _unwrapped(parts: Iterable[Any]) -> Iterator[Any]:
@@ -156,8 +157,13 @@ class Model:
         return Starts(self._structure.table, terms)
 
     @cached_property
-    def _joint(self) -> Joint:
-        return Joint(self._likelihood)
+    def _joint(self) -> Any:
+        return self._level_joint if self._structure.levelled else Joint(self._likelihood)
+
+    @cached_property
+    def _level_joint(self) -> LevelJoint:
+        self._structure.need_effects()
+        return LevelJoint(self._likelihood)
 
     @cached_property
     def _objective(self) -> ModelLikelihood:
@@ -327,13 +333,17 @@ class Model:
         n_jobs: int | None = None,
         progress: bool = True,
         target_accept: float = 0.85,
+        ess: int | None = None,
     ) -> Posterior:
         """Sample the posterior: `draws` from each chain, after `warmup` more. Poor convergence is warned of.
 
-        method: "gibbs", "nuts", or "auto" for the one that suits the model, among those installed.
+        method: "gibbs", "nuts", "levels", or "auto" for the one that suits the model, among those installed. "levels"
+            takes turns between NUTS for the population and a step for each subject; its chains share the warm-up. A
+            model with a between level or a `by` is always sampled so.
+        ess: in place of `draws`, go on until every parameter has this many effective draws and an R-hat within 1.01.
         n_jobs: processes; by default one for each chain or core in a long run. A seed gives the same draws with any.
         target_accept: of NUTS. A higher one takes shorter steps, and has fewer divergences.
-        Ctrl-C returns the draws so far, or with NUTS the chains that have finished.
+        Ctrl-C returns the draws so far.
         """
         if not isinstance(method, str) or method not in _SAMPLERS:
             raise SpecificationError(
@@ -342,7 +352,12 @@ class Model:
             )
         sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
         accept = checked_level(target_accept, "target_accept")
-        options = Chains(*sizes, seed, None if n_jobs is None else checked_jobs(n_jobs), progress)
+        jobs, wanted = None if n_jobs is None else checked_jobs(n_jobs), None if ess is None else count(ess, "ess")
+        options = Chains(*sizes, seed, jobs, progress, wanted)
+        if self._structure.levelled or method == "levels" or (method == "auto" and suits_levels(self._joint)):
+            (by_levels := LevelSampler(self._level_joint, options, accept)).check()
+            self._screened(refuse=True)
+            return self._posterior(by_levels.run())
         gibbs, nuts = GibbsSampler(self._joint, options), NutsSampler(self._joint, options, accept)
         sampler: Estimator[Draws] = gibbs if method == "gibbs" else nuts
         sampler.check()

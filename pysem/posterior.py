@@ -38,7 +38,8 @@ class Posterior(Fitted[Draws]):
 
     @cached_property
     def _sample(self) -> PosteriorSample:
-        return PosteriorSample(self._model._structure, lambda: self._model._joint, self._draws)
+        model, by_levels = self._model, self._draws.method == "levels"
+        return PosteriorSample(model._structure, lambda: model._level_joint if by_levels else model._joint, self._draws)
 
     @cached_property
     def _nested(self) -> Approximation:

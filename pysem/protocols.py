@@ -76,6 +76,7 @@ class Population(ABC):
     median: Array  # the position of each
     added: list[str]  # the names of its own parameters
     predictors: list[str]  # the columns that it reads
+    forms: Sequence["MomentMatrices"] = ()  # of its between models
     n_free: int  # parameters
     variances: Collection[str]  # the labels that are variances
     stationary: bool | None  # whether subjects must be stable; by default where the start needs it
@@ -87,6 +88,10 @@ class Population(ABC):
     @abstractmethod
     def covariance(self, full: Array) -> tuple[Array, Array]:
         """The effects' mean and covariance over subjects, at predictors of zero."""
+
+    @abstractmethod
+    def correlation_cells(self) -> list[list[list[Any]]]:
+        """Each correlated block's lower triangle: the positions of parameters as integers, and fixed values."""
 
     def linked(self, full: Array) -> Array:
         """With the medians on the link scale."""
@@ -196,13 +201,13 @@ class UnitLikelihood(BoundMatrices, ABC):
         return list(labels)
 
     def linear_quadratics(
-        self, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str]
     ) -> Callable[[Array, Array], tuple[Array, Array]]:
-        """Half of each unit's gradient and Hessian in the `linear` effects, for `copies` of all the series.
+        """Half of each unit's gradient and Hessian in the `linear` effects, on such `copies`.
 
         The result takes a vector, and the effects' standard errors, roughly.
         """
-        integrated = self.copies(np.arange(len(self.heads)), units, effects, linear)
+        integrated = self.copies(series, units, effects, linear)
 
         def evaluate(vector: Array, errors: Array) -> tuple[Array, Array]:
             moments = integrated(vector, np.tile(np.diag(errors), (units.max() + 1, 1, 1)), False).moments
@@ -246,6 +251,11 @@ class UnitLikelihood(BoundMatrices, ABC):
     @abstractmethod
     def guesses(self) -> dict[str, Guess]:
         """What the data suggest: by role, and by name for the parameters that the expectation adds."""
+
+    @property
+    @abstractmethod
+    def scales(self) -> Array:
+        """A rough sd for each variable of `MatrixRoles`."""
 
     @property
     @abstractmethod

@@ -16,7 +16,7 @@ from pysem.graph.bound import batch_of
 from pysem.graph.feasible import on_equalities
 from pysem.graph.groups import GroupSet, group_sets
 from pysem.graph.matrices import ModelMatrices
-from pysem.graph.nodes import Node, parameters_of
+from pysem.graph.nodes import Node, in_order, parameters_of
 from pysem.graph.program import Program
 from pysem.graph.resolve import Resolver
 from pysem.graph.written import written_parameters
@@ -25,7 +25,7 @@ from pysem.multilevel.population import NormalPopulation
 from pysem.protocols import LinearDynamics, MomentMatrices, Population, UnitLikelihood
 from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.parameters import Entry, has_means, parameter_table
-from pysem.spec.parts import Constraint, checked_number
+from pysem.spec.parts import LONG_RUN, Algebra, Constraint, checked_number
 from pysem.spec.scope import Scope, random_effects, scopes_of, with_between
 from pysem.spec.tree import Tree
 
@@ -113,6 +113,22 @@ class Structure:
 
     def bind(self, form: ModelMatrices, rows: Rows) -> UnitLikelihood:
         return _KINDS[type(form.roles.expectation)][1](form, rows, batch_of(form, self.table, rows, {}))
+
+    def defined(self) -> dict[str, Node]:
+        """The scalar algebras that no expectation uses, such as an indirect effect; and the groups' long-run effects."""
+        used = set(in_order(node for form in self.forms for node in form.roles.nodes.values()))
+        nodes = {
+            scope.prefix + name: self.resolver.part(scope, part)
+            for scope in self.scopes.values()
+            for name, part in scope.tree.named.items()
+            if isinstance(part, Algebra) and (scope.parent is None or name.startswith(LONG_RUN))
+        }
+        return {
+            name: node
+            for name, node in nodes.items()
+            if node.shape == (1, 1) and not node.columns and (node not in used or not node.args)
+            if name not in self.table.free
+        }
 
     def need_effects(self) -> None:
         if not self.population.labels:

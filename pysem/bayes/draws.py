@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysem.bayes.posterior.diagnostics import diagnostics
 from pysem.objectives.ml import Likelihood
 from pysem.runtime.arguments import generator
 
+R_HAT_LIMIT = 1.01
+_LONGEST = 20  # times the draws or the ESS that were asked for
 WORTH_WORKERS = 8.0  # seconds; a shorter run is over before they have started
 
 
@@ -43,7 +46,7 @@ class Remarks(NamedTuple):
 class Draws:
     """Arrays start with (chain, draw)."""
 
-    method: str  # "gibbs", "nuts", "inla" or "prior"
+    method: str  # "gibbs", "nuts", "levels", "inla" or "prior"
     theta: np.ndarray
     eta: np.ndarray  # (..., n_subject, n_effect) on the link scale
     warmup: int
@@ -52,6 +55,31 @@ class Draws:
     states: np.ndarray | None = None  # (2, n_row, n_state) their means and sds in the input's rows, if they were drawn
     nested: HyperIntegral | None = None
     remarks: Remarks | None = None  # as they were when it was saved
+
+
+class Chains(NamedTuple):
+    """See Model.sample."""
+
+    chains: int
+    draws: int
+    warmup: int
+    seed: Any
+    n_jobs: int | None
+    progress: bool
+    ess: int | None = None
+
+    @property
+    def most(self) -> int:
+        """The draws that a chain may come to."""
+        return self.draws if self.ess is None else _LONGEST * max(self.draws, self.ess)
+
+
+def is_enough(theta: np.ndarray, ess: int) -> bool:
+    """Whether every parameter that moves has this many effective draws, in its bulk and its tails, and its chains agree."""
+    if theta.shape[0] * theta.shape[1] < ess:
+        return False
+    moving = (theta[..., j] for j in range(theta.shape[2]) if np.ptp(theta[..., j]) > 0)
+    return all(min(bulk, tail) >= ess and r_hat <= R_HAT_LIMIT for bulk, tail, r_hat in map(diagnostics, moving))
 
 
 def chain_seeds(likelihood: Likelihood, seed: Any, chains: int) -> list[np.random.Generator]:

@@ -2,38 +2,30 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pysem.bayes.draws import Draws
+from pysem.bayes.draws import Chains, Draws
 from pysem.bayes.gibbs.chains import run_gibbs
 from pysem.bayes.gibbs.sampler import Gibbs
 from pysem.bayes.inla.latent import nonlinear_effects
 from pysem.bayes.inla.run import run_inla
 from pysem.bayes.joint import Joint
+from pysem.bayes.levels.chains import run_levels
+from pysem.bayes.levels.joint import LevelJoint
 from pysem.bayes.nuts.chains import run_nuts
 from pysem.bayes.nuts.sampler import available
 from pysem.bayes.prior_draws import sample_prior
 from pysem.errors import listing
+from pysem.multilevel.subjects import linear_effects
 from pysem.objectives.ml import Likelihood
 from pysem.protocols import Estimator, LinearGaussian
 
 
-class Chains(NamedTuple):
-    """See Model.sample."""
-
-    chains: int
-    draws: int
-    warmup: int
-    seed: Any
-    n_jobs: int | None
-    progress: bool
-
-
 @dataclass(eq=False)
 class _Bayesian(Estimator[Draws]):
-    joint: Joint
+    joint: Any  # a Joint or, where a subclass says so, a LevelJoint
 
     def objection(self) -> str | None:
         likelihood = self.joint.likelihood
@@ -63,7 +55,7 @@ class NutsSampler(_Bayesian):
         return _not_gaussian(self.joint.likelihood) or super().objection()
 
     def _run(self) -> Draws:
-        return run_nuts(self.joint.check(), *self.chains, self.target_accept)
+        return run_nuts(self.joint.check(), self.chains, self.target_accept)
 
 
 @dataclass(eq=False)
@@ -85,7 +77,24 @@ class GibbsSampler(_Bayesian):
         return Gibbs(self.joint.check())
 
     def _run(self) -> Draws:
-        return run_gibbs(self.sweeps, *self.chains)
+        return run_gibbs(self.sweeps, self.chains)
+
+
+@dataclass(eq=False)
+class LevelSampler(NutsSampler):
+    joint: LevelJoint
+
+    def _run(self) -> Draws:
+        return run_levels(self.joint.check(), self.chains, self.target_accept)
+
+
+def suits_levels(joint: Joint) -> bool:
+    """Whether plain random effects are better sampled as levels: some are not linear, and no subject is cut."""
+    population, likelihood = joint.population, joint.likelihood
+    priors = [prior for scope in likelihood.structure.scopes.values() for prior in scope.tree.priors.values()]
+    if population.stationary is not False or likelihood.approximate or any(prior.joint for prior in priors):
+        return False
+    return len(linear_effects(joint.subjects)) < len(population.labels)
 
 
 class Inla(_Bayesian):
@@ -93,6 +102,8 @@ class Inla(_Bayesian):
         if objection := super().objection():
             return objection
         joint, likelihood = self.joint, self.joint.likelihood
+        if likelihood.structure.levelled:
+            return f"Model {likelihood.name!r} has a between level, a `by` or a fixed median, which inla() does not take. Use fit() or sample()."
         if term := next((term for term in likelihood.terms if not isinstance(term, LinearGaussian)), None):
             return f"Model {likelihood.name!r} has {term.nature}, which is no latent Gaussian model. Use sample()."
         if joint.priors.joint:

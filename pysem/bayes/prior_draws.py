@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pysem.algebra.correlations import sdcor2cov
-from pysem.bayes.draws import Draws
+from pysem.bayes.draws import Chains, Draws
 from pysem.bayes.gibbs.gaussian import coordinate, read, written
 from pysem.bayes.joint import Joint
 from pysem.bayes.nuts.chains import run_nuts
@@ -145,7 +145,7 @@ def sample_prior(joint: Joint, n: int, rng: np.random.Generator) -> Draws:
     population, subjects, everything = joint.population, joint.subjects, list(range(joint.population.n_free))
     _need_proper(joint, everything, "Sampling the prior")
     if joint.priors.joint:
-        return run_nuts(joint, 2, (n + 1) // 2, 500, rng, None, False, 0.9, data=False)
+        return run_nuts(joint, Chains(2, (n + 1) // 2, 500, rng, None, False), 0.9, data=False)
     if (found := _by_rejection(joint, everything, joint.centre, n, rng)) is not None:
         return Draws(method="prior", theta=found[0][None], eta=found[1][None], warmup=0, planned=(1, n))
     thetas = prior_draws(joint, everything, *joint.start(rng), _INDEPENDENT * n, rng)[::_INDEPENDENT]

@@ -51,16 +51,19 @@ def _for_type(out: Any, a: Any, b: Any) -> Any:
 
 
 @partial(kernel, reorder=True)
-def invert(stack: Array, log_det: Array) -> None:
-    """Each matrix in place, by Gauss and Jordan with partial pivoting. The log of a negative determinant is NaN."""
+def invert(stack: Array, scales: Array, log_det: Array) -> None:
+    """Each matrix in place, by Gauss and Jordan, with pivots that are largest once the rows are times `scales`.
+
+    The log of a negative determinant is NaN. `scales` is overwritten.
+    """
     n, order, pivot_row = stack.shape[1], np.empty(stack.shape[1], np.int64), np.empty(stack.shape[1])
     for s in range(stack.shape[0]):
         a, sign, log_det[s] = stack[s], 1.0, 0.0
         for k in range(n):
             best = k
             for i in range(k + 1, n):
-                best = i if abs(a[i, k]) > abs(a[best, k]) else best
-            order[k], pivot = best, a[best, k]
+                best = i if abs(a[i, k]) * scales[s, i] > abs(a[best, k]) * scales[s, best] else best
+            order[k], pivot, scales[s, best] = best, a[best, k], scales[s, k]
             sign, log_det[s] = sign * np.sign(pivot) * (1 if best == k else -1), log_det[s] + np.log(abs(pivot))
             a[best, k], scale = 1.0, 1.0 / pivot
             for j in range(n):

@@ -11,7 +11,7 @@ from autograd.tracer import getval
 
 from pysem.graph.bound import inherited
 from pysem.kernels.gaussian import LOG_2PI
-from pysem.models.guesses import Description, describe, guess_roles
+from pysem.models.guesses import Description, describe, guess_roles, variable_scales
 from pysem.protocols import Evaluation, Guess, UnitLikelihood, Unknown
 
 Array = np.ndarray
@@ -33,6 +33,11 @@ class GroupLikelihood(UnitLikelihood):
     @np.errstate(all="ignore")
     def guesses(self) -> dict[str, Guess]:
         return guess_roles(self, self.description)
+
+    @inherited
+    @np.errstate(all="ignore")
+    def scales(self) -> Array:
+        return variable_scales(self, self.description)
 
     @property
     def baseline(self) -> float:

@@ -199,3 +199,7 @@ def guess_roles(term: BoundMatrices, data: Description) -> dict[str, Guess]:
             value += np.append((term.probed[0][role][0] - value)[term.fixed(role)], 0.0)[0]
         found[role] = Guess(value, 0.2 * np.abs(value) + 0.01 * np.abs(value).max())
     return found
+
+
+def variable_scales(term: BoundMatrices, data: Description) -> np.ndarray:
+    return _PathModel(term, data).scale

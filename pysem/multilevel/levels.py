@@ -219,6 +219,16 @@ class LevelledPopulation(Population):
             cov[np.ix_(level.effects, level.effects)] += covs[0, : level.n_effects, : level.n_effects]
         return mean, cov
 
+    def correlation_cells(self) -> list[list[list[Any]]]:
+        def cell(name: str) -> Any:
+            return self.table.position[name] if name in self.table.free else self.table.fixed[name].value
+
+        blocks = [(part, part.labels) for part in self.parts if part.correlated and len(part.labels) > 1]
+        return [
+            [[*(cell(part._named("cor", a, b)) for a in labels[:i]), 1.0] for i, b in enumerate(labels)]
+            for part, labels in blocks
+        ]
+
     def with_medians(self, theta: np.ndarray, given: Mapping[str, float]) -> np.ndarray:
         """All the parameters. Where a median is `given` and its intercept is not, that moves to bring it about."""
         theta = theta.copy()

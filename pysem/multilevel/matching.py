@@ -16,12 +16,14 @@ from pysem.autodiff.finite_differences import differences
 from pysem.kernels.conjugate import gaussian_moves
 from pysem.multilevel.local_likelihood import LocalLikelihood
 from pysem.multilevel.quadratics import times
-from pysem.multilevel.quadrature import rule
+from pysem.multilevel.quadrature import N_LEVELS, rule
 from pysem.runtime.jit import plain
 
 Array = np.ndarray
 _THINNEST = 1e-2  # the nodes' variance in any direction, as a share of that of a subject's estimate
 _LEAST = 0.1  # likewise: the precision that replaces a negative one, at most
+_FARTHEST = 10.0  # standard errors from a subject to the least of its quadratic
+_UNEVEN, _FEW, _FINER = 0.9, 32, 3  # a share of effective nodes; one subject in so many; levels
 _BATCH = 4_000_000  # cells of nodes at a time
 
 
@@ -54,11 +56,21 @@ class Quadratics(NamedTuple):
         return typical**-0.5
 
     def convex(self) -> "Quadratics":
-        """With no negative precision, under which the integral could grow without limit."""
-        outer = np.outer(self.unit, self.unit)
-        values, vectors = np.linalg.eigh(self.precision * outer)
-        added = np.where(values < -1e-9, np.minimum(-values, _LEAST) - values, 0.0)
-        return self._replace(precision=self.precision + (vectors * added[:, None]) @ vectors.mT / outer)
+        """With no precision so low that the integral would promise a fall far away."""
+        unit = self.unit
+        values, vectors = np.linalg.eigh(self.precision * np.outer(unit, unit))
+        least = np.maximum(np.minimum(-values, _LEAST), np.abs(times(vectors.mT, self.slope * unit)) / _FARTHEST)
+        added = (np.minimum(least, 1.0) - values).clip(0)
+        return self._replace(precision=self.precision + (vectors * added[:, None]) @ vectors.mT / np.outer(unit, unit))
+
+    def of_subjects(self, numbers: Array) -> "Quadratics":
+        return Quadratics(*(part if name == "common" else part[numbers] for name, part in self._asdict().items()))
+
+    def with_subjects(self, numbers: Array, others: "Quadratics") -> "Quadratics":
+        joined = Quadratics(*map(np.copy, self))
+        for name, part in joined._asdict().items():
+            part[slice(None) if name == "common" else numbers] = getattr(others, name)
+        return joined
 
 
 class Nodes(NamedTuple):
@@ -80,8 +92,8 @@ class Match(NamedTuple):
 
     quadratics: Quadratics
     missed: Array
-    scatter: Array  # (n_common, n_common) the variance of the common slope that is not linear in the effects, summed
-    lost: float  # the largest share of a subject's nodes that had no likelihood
+    scatter: Array  # (n, n_common, n_common) the variance of the common slope that is not linear in the effects
+    evenness: Array  # the effective number of nodes, as a share of the rule's
 
 
 def node_root(cov: Array, unit: Array) -> Array:
@@ -93,10 +105,11 @@ def node_root(cov: Array, unit: Array) -> Array:
 
 
 class Matcher:
-    """Makes `Quadratics` of one likelihood."""
+    """Makes `Quadratics` of one likelihood. Its nodes lie `wider` than the posterior by that factor."""
 
-    def __init__(self, likelihood: LocalLikelihood) -> None:
-        self.likelihood, self.width = likelihood, likelihood.clusters.width
+    def __init__(self, likelihood: LocalLikelihood, wider: float = 1.0) -> None:
+        self.likelihood, self.width, self._wider = likelihood, likelihood.clusters.width, wider
+        self._careful: dict[bytes, Matcher] = {}
 
     def n_nodes(self, level: int) -> int:
         return 4 * self.width + 2 if self.likelihood.quadratic else len(rule(self.width, level).nodes)
@@ -110,7 +123,7 @@ class Matcher:
 
     @cached_property
     def _turns(self) -> Array:
-        return rule(self.width, 0).turns(self.likelihood.clusters.seeds)
+        return rule(self.width, 0).turns([self.likelihood.clusters.seeds[i] for i in self.likelihood.numbers])
 
     def _halves(self, common: Array, x: Array) -> tuple[Array, Array]:
         out = self.likelihood.evaluate(common, x)
@@ -185,9 +198,9 @@ class Matcher:
         used, n = rule(self.width, level), self.likelihood.n
         count = 1 + len(used.nodes) * n * (self.width + len(self.likelihood.common)) // _BATCH
         for some in np.array_split(np.arange(len(used.nodes)), count):
-            nodes = Nodes(
-                mean, root, used.nodes[some] @ self._turns.mT, np.repeat(used.log_weights[some, None], n, axis=1)
-            )
+            points, widened = self._wider * used.nodes[some], (1 - self._wider**2) * (used.nodes[some] ** 2).sum(axis=1)
+            logs = used.log_weights[some] + 0.5 * widened + self.width * np.log(self._wider)
+            nodes = Nodes(mean, root, points @ self._turns.mT, np.repeat(logs[:, None], n, axis=1))
             if len(self.likelihood.conditional) and not self.likelihood.quadratic:
                 points, logs = self._following(old, common, nodes)
                 nodes = nodes._replace(points=points, weights=nodes.weights + logs)
@@ -197,11 +210,11 @@ class Matcher:
         """`old` gives the subjects this mean and covariance at the `common` parameters."""
         K, root, n = self.width, node_root(cov, old.unit), self.likelihood.n
         size = 1 + 2 * K + len(common)
-        sums, top, squares, lost = np.zeros((n, 1 + K, size)), np.full(n, -1e300), np.zeros(n), np.zeros(n)
+        sums, top, squares = np.zeros((n, 1 + K, size)), np.full(n, -1e300), np.zeros(n)
         scatter = np.zeros((n, len(common), len(common)))
         for some in self._batches(old, common, mean, root, level):
             (missed, halves), points = self._weighted(old, common, some, True), some.points
-            logs, lost = some.weights - 0.5 * missed, lost + np.isinf(missed).sum(axis=0) / self.n_nodes(level)
+            logs = some.weights - 0.5 * missed
             higher = np.maximum(top, logs.max(axis=0))
             weights, shrink, top = np.exp(logs - higher).T[..., None], np.exp(top - higher), higher
             columns = np.concatenate([np.ones(weights.shape), points, halves.transpose(1, 0, 2)], axis=2)
@@ -214,7 +227,8 @@ class Matcher:
         means = sums[:, 0, 1:] / total[:, 0]
         moments = sums[:, 1:, 1:] / total - means[:, :K, None] * means[:, None, :]
         # Few effective nodes damp the change in the precision, but leave its fixed point alone.
-        ridge = (K * squares[:, None, None] / total**2 - K * np.exp(2 * rule(K, level).log_weights).sum()).clip(0)
+        even, squares = np.exp(2 * rule(K, level).log_weights).sum(), squares / total[:, 0, 0] ** 2
+        ridge = K * (squares - even).clip(0)[:, None, None]
         slopes = np.linalg.solve(moments[..., :K] + ridge * np.eye(K), moments[..., K:])
         change, location = np.linalg.solve(root.mT, slopes), mean + times(root, means[:, :K])
         value, slope = old.around(location, common)
@@ -227,7 +241,21 @@ class Matcher:
         new = Quadratics(
             location, slope + means[:, K : 2 * K], precision, change[..., K:], common, value, means[:, 2 * K :]
         )
-        return Match(new, -2 * (top + np.log(total[:, 0, 0])), scatter.sum(axis=0), float(lost.max()))
+        return Match(new, -2 * (top + np.log(total[:, 0, 0])), scatter, even / squares)
+
+    def uneven(self, match: Match, earlier: Array) -> Array:
+        """The few subjects whose posteriors are least normal, with the `earlier` ones, if they need more nodes."""
+        if self.likelihood.clusters.cells is not None:
+            return earlier
+        worst = np.argsort(match.evenness, kind="stable")
+        found = [*earlier, *(i for i in worst[match.evenness[worst] < _UNEVEN] if i not in earlier)]
+        return np.sort(np.array(found[: 1 + self.likelihood.n // _FEW + len(earlier) // 2], int))
+
+    def careful(self, numbers: Array, level: int) -> tuple["Matcher", int]:
+        """For some subjects alone, with wider nodes; and a level with many more of them."""
+        if (key := numbers.tobytes()) not in self._careful:
+            self._careful = {key: Matcher(self.likelihood.of_subjects(numbers), 1 + 0.7 / np.sqrt(self.width))}
+        return self._careful[key], min(max(level, 0) + _FINER - (level < 0), N_LEVELS - 1)
 
     def common_precision(self, quadratics: Quadratics, cov: Array, steps: Array) -> Array:
         """Half the second derivative of the total in the common parameters, on average over the subjects' posteriors."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,11 @@ class NormalPopulation(Population):
 
     def covariance(self, full: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.linked(full)[self.median], self.correlations(full) * np.outer(full[self.sd], full[self.sd])
+
+    def correlation_cells(self) -> list[list[list[Any]]]:
+        place = {(j, i): position for position, i, j in self.cor.tolist()}
+        blocks = [block.tolist() for block in self.blocks if (block[-1], block[0]) in place]
+        return [[[*(place[i, j] for j in block if j < i), 1.0] for i in block] for block in blocks]
 
     def root(self, full: np.ndarray) -> np.ndarray:
         return full[self.sd, None] * np.linalg.cholesky(self.correlations(full))

@@ -6,7 +6,7 @@ and are integrated out together. No covariance is inverted or factorised, so it 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -22,6 +22,14 @@ Array = np.ndarray
 
 def times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def by_slice(values: Array, index: Array, n: int) -> Array:
+    if n == 1:
+        return values.sum(axis=0, keepdims=True)
+    out = np.zeros((n, *values.shape[1:]))
+    np.add.at(out, index, values)
+    return out
 
 
 class Conditioned(NamedTuple):
@@ -41,22 +49,22 @@ def conditioned(cov: Array, errors: Array, slope: Array, precision: Array) -> Co
     `errors` are the columns' means less their values.
     """
     (n, k), size, seen = slope.shape, cov.shape[-1], ~np.isnan(errors)
-    E, direct = np.zeros((n, size, size)), np.concatenate([np.ones((n, k)), ~seen], axis=1)
-    E[:, :k, :k], E[:, range(k, size), range(k, size)] = precision, seen
+    E, direct = precision, np.concatenate([np.ones((n, k)), ~seen], axis=1)
+    if size > k:
+        E = np.zeros((n, size, size))
+        E[:, :k, :k], E[:, range(k, size), range(k, size)] = precision, seen
     # In units of the larger of the variables' sds and their errors, pivoting does not depend on the data's units.
     typical = np.abs(np.diagonal(precision, axis1=1, axis2=2)).mean(axis=0)
     variance = np.abs(np.diagonal(cov, axis1=1, axis2=2)).mean(axis=0)
     variance[:k] += 1 / np.where(typical > 0, typical, np.inf)
     unit = np.sqrt(np.where(variance > 0, variance, 1.0))
     rows = np.where(direct > 0, unit, 1 / unit)
-    system = E @ cov
-    system[:, range(size), range(size)] += direct
-    system *= rows[:, :, None] / unit
-    invert(system, log_det := np.empty(n))
-    inverse = system * (rows[:, None, :] / unit[:, None])
+    inverse = (E.reshape(-1, size) @ cov[0]).reshape(E.shape) if len(cov) == 1 else E @ cov
+    inverse[:, range(size), range(size)] += direct
+    invert(inverse, rows, log_det := np.empty(n))
     pull = times(inverse, np.concatenate([slope, np.where(seen, errors, 0.0)], axis=1))
     shift = -times(cov, pull)
-    value = log_det + np.log(unit / rows).sum(axis=1) + LOG_2PI * seen.sum(axis=1) - (pull * shift).sum(axis=1)
+    value = log_det + LOG_2PI * seen.sum(axis=1) - (pull * shift).sum(axis=1)
     value += ((2 * slope + times(precision, shift[:, :k])) * shift[:, :k]).sum(axis=1)
     response = inverse[:, :, :k]
     return Conditioned(
@@ -85,10 +93,11 @@ class LevelBars(NamedTuple):
     weight: Array
     effects: Array
 
-    @property
-    def cov(self) -> Array:
-        """The gradient in each unit's covariance."""
-        return self.weight - self.pull[:, :, None] * self.pull[:, None, :]
+    def of_cov(self, index: Array, n: int) -> Array:
+        """The gradient in each of n covariances, which the units have by this `index`."""
+        if n == 1:
+            return (self.weight.sum(axis=0) - self.pull.T @ self.pull)[None]
+        return by_slice(self.weight - self.pull[:, :, None] * self.pull[:, None, :], index, n)
 
 
 class Integrated(NamedTuple):
@@ -99,6 +108,7 @@ class Integrated(NamedTuple):
     cov: Array
     slope: Array  # (n_subject, width) half the gradient in their mean
     levels: list[LevelBars]
+    reduced: Array  # each subject's precision in the local effects, with its own integrated out
 
 
 class QuadraticIntegral:
@@ -181,12 +191,18 @@ class QuadraticIntegral:
         mean, cov, levels, values = offset.copy(), np.zeros(precision.shape), [], value.copy()
         reduced = slope, precision
         if self.own is not None:
-            own, k = self.own.level.effects, self.own.level.n_effects
+            own: Any = self.own.level.effects
+            k = len(own)
+            own = slice(None) if np.array_equal(own, np.arange(self.clusters.width)) else own
             errors, rows = moments[0][0][:, k:] - self.own.values, precision[:, own]
             if check and not _has_density(moments[0][1], errors, rows[:, :, own]):
                 raise np.linalg.LinAlgError
             inner = conditioned(moments[0][1], errors, slope[:, own], rows[:, :, own])
-            values, mean[:, own], cov[:, own[:, None], own] = values + inner.value, mean[:, own] + inner.mean, inner.cov
+            values, mean[:, own] = values + inner.value, mean[:, own] + inner.mean
+            if isinstance(own, slice):
+                cov = inner.cov
+            else:
+                cov[:, own[:, None], own] = inner.cov
             levels.append(LevelBars(inner.pull, inner.weight, inner.mean))
             if self.further:
                 shrunk = inner.cov @ rows
@@ -209,7 +225,7 @@ class QuadraticIntegral:
                 weight = outer.weight[homes[:, None, None], at[:, :, None], at[:, None, :]]
                 effects = outer.mean[homes[:, None], at[:, : bound.level.n_effects]]
                 levels.append(LevelBars(outer.pull[homes[:, None], at], weight, effects))
-        return Integrated(values, mean, cov, slope + times(precision, mean - offset), levels)
+        return Integrated(values, mean, cov, slope + times(precision, mean - offset), levels, reduced[1])
 
     def component_of(self, level: int) -> Array:
         """(n_unit,) for one of the levels."""

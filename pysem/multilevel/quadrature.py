@@ -20,13 +20,17 @@ class QuadratureRule(NamedTuple):
     log_weights: np.ndarray
 
     @property
+    def sampled(self) -> bool:
+        return self.nodes.shape[1] > max(_HERMITE)
+
+    @property
     def method(self) -> str:
-        return "adaptive Gauss-Hermite quadrature" if self.nodes.shape[1] in _HERMITE else "importance sampling"
+        return "importance sampling" if self.sampled else "adaptive Gauss-Hermite quadrature"
 
     def turns(self, seeds: Sequence[int]) -> np.ndarray:
         """A rotation for each subject. Sampled nodes are turned at random, so that the subjects' errors do not add up."""
         size = self.nodes.shape[1]
-        if size <= max(_HERMITE):
+        if not self.sampled:
             return np.tile(np.eye(size), (len(seeds), 1, 1))
         return np.linalg.qr([np.random.default_rng(seed).standard_normal((size, size)) for seed in seeds])[0]
 

@@ -18,8 +18,9 @@ from pysem.kernels.gaussian import covariance_root
 from pysem.multilevel.barrier import Barrier, tangents_of
 from pysem.multilevel.clusters import Clusters
 from pysem.multilevel.local_likelihood import LocalLikelihood
-from pysem.multilevel.matching import Matcher, Nodes, Quadratics
-from pysem.multilevel.quadratics import Integrated, QuadraticIntegral
+from pysem.multilevel.matching import Match, Matcher, Nodes, Quadratics
+from pysem.multilevel.quadratics import Integrated, QuadraticIntegral, by_slice
+from pysem.multilevel.quadrature import rule
 from pysem.multilevel.subject_modes import find_modes
 from pysem.multilevel.subjects import Subjects, linear_effects
 from pysem.objectives.ml import Likelihood, ModelLikelihood
@@ -50,7 +51,7 @@ class StandIn(NamedTuple):
     tilts: tuple[Array, ...] = ()
     covs: tuple[Array, ...] = ()
     scatter: Any = 0.0
-    lost: float = 0.0
+    uneven: Array = np.zeros(0, int)  # the subjects that take more nodes
     bend: Any = None
 
 
@@ -60,14 +61,6 @@ class Evaluated(NamedTuple):
     integrated: Integrated
     runs: list[Run]
     bars: list[list[Array]]  # for each level, of its two stacks
-
-
-def _by_slice(values: Array, index: Array, n: int) -> Array:
-    if n == 1:
-        return values.sum(axis=0, keepdims=True)
-    out = np.zeros((n, *values.shape[1:]))
-    np.add.at(out, index, values)
-    return out
 
 
 class Hierarchy:
@@ -104,8 +97,10 @@ class Hierarchy:
         found = self.integral(offset, moments, value, slope, quadratics.precision, check and self._doubtful)
         total, gradient, bars = found.values.sum(), np.zeros(len(theta)), []
         for i, (bound, run, level) in enumerate(zip(self.clusters.levels, runs, found.levels, strict=True)):
-            parts = zip((2 * level.pull[..., None], level.cov), bound.program.axes, run.stacks, strict=True)
-            bars.append([_by_slice(part, axis.index, len(stack)) for part, axis, stack in parts])
+            (means, covs), (mean, cov) = bound.program.axes, run.stacks
+            bars.append(
+                [by_slice(2 * level.pull[..., None], means.index, len(mean)), level.of_cov(covs.index, len(cov))]
+            )
             if stand_in.tilts:
                 total += (stand_in.tilts[i] * (run.stacks[1] - stand_in.covs[i])).sum()
                 bars[-1][1] = bars[-1][1] + stand_in.tilts[i]
@@ -144,20 +139,33 @@ class Hierarchy:
         root = sd[..., None] * vectors * np.sqrt(values.clip(0))[:, None]
         if (modes := find_modes(self.local, common, prior.mean, root, None, 1e-2)) is None:
             raise np.linalg.LinAlgError
-        return StandIn(Quadratics(*modes, flat.value, flat.common_slope))
+        return StandIn(Quadratics(*modes, flat.value, flat.common_slope).convex())
+
+    def _match(
+        self, u: Array, old: Quadratics, before: Integrated, uneven: Array, level: int, choose: bool
+    ) -> tuple[Match, Array]:
+        """And the `uneven` subjects, who get more and wider nodes. If it may `choose`, more join them."""
+        common = self.population.padded(u)[self.local.common]
+        match = self.matcher.match(old, common, before.mean, before.cov, level)
+        if len(uneven := self.matcher.uneven(match, uneven) if choose else uneven):
+            matcher, finer = self.matcher.careful(uneven, level)
+            some = matcher.match(old.of_subjects(uneven), common, before.mean[uneven], before.cov[uneven], finer)
+            match.missed[uneven], match.scatter[uneven] = some.missed, some.scatter
+            match = match._replace(quadratics=match.quadratics.with_subjects(uneven, some.quadratics))
+        return match, uneven
 
     @np.errstate(all="ignore")
-    def matched(self, u: Array, old: StandIn, level: int, check: bool = True) -> StandIn:
+    def matched(self, u: Array, old: StandIn, level: int, check: bool = True, choose: bool = False) -> StandIn:
         """With the true value and gradient at u, as far as the rule of this `level` goes. Raises LinAlgError."""
-        common = self.population.padded(u)[self.local.common]
         if self.exact:
+            common = self.population.padded(u)[self.local.common]
             exact = self.matcher.exact(common, old.quadratics.location, old.quadratics.unit)
             if not np.isfinite(exact.value).all():
                 raise np.linalg.LinAlgError
             found = self.evaluate(u, StandIn(exact), check).integrated
             return StandIn(self.matcher.averaged(exact, found.mean, found.cov))
         before = self.evaluate(u, StandIn(old.quadratics), check).integrated
-        match = self.matcher.match(old.quadratics, common, before.mean, before.cov, level)
+        match, uneven = self._match(u, old.quadratics, before, old.uneven, level, choose)
         if not np.isfinite(match.missed.sum() + match.quadratics.precision.sum()):
             raise np.linalg.LinAlgError
         quadratics = match.quadratics.convex()
@@ -168,7 +176,9 @@ class Hierarchy:
         tilts = tuple(
             a[1] - b[1] if np.isfinite(true.value) else 0 * b[1] for a, b in zip(true.bars, convex.bars, strict=True)
         )
-        return StandIn(quadratics, tilts, tuple(run.stacks[1] for run in convex.runs), match.scatter, match.lost)
+        return StandIn(
+            quadratics, tilts, tuple(run.stacks[1] for run in convex.runs), match.scatter.sum(axis=0), uneven
+        )
 
     @np.errstate(all="ignore")
     def bent(self, u: Array, stand_in: StandIn) -> StandIn:
@@ -185,16 +195,18 @@ class Hierarchy:
         values, vectors = np.linalg.eigh(rest / np.outer(scale, scale))
         return stand_in._replace(bend=absorbed + (vectors * np.abs(values)) @ vectors.T * np.outer(scale, scale))
 
-    def nodes(self, u: Array, stand_in: StandIn, level: int) -> tuple[Nodes, float]:
-        """The subjects' posteriors, and -2LL."""
-        found, common = (
-            self.evaluate(u, StandIn(stand_in.quadratics), False),
-            self.population.padded(u)[self.local.common],
-        )
-        nodes, missed = self.matcher.nodes(
-            stand_in.quadratics, common, found.integrated.mean, found.integrated.cov, level
-        )
-        return nodes, found.value + float(missed.sum())
+    @np.errstate(all="ignore")
+    def nodes(self, u: Array, stand_in: StandIn, level: int) -> tuple[Nodes, Array]:
+        """The subjects' posteriors, and their shares of -2LL."""
+        old, uneven, common = stand_in.quadratics, stand_in.uneven, self.population.padded(u)[self.local.common]
+        found = self.evaluate(u, StandIn(old), False).integrated
+        nodes, missed = self.matcher.nodes(old, common, found.mean, found.cov, level)
+        if len(uneven):
+            matcher, finer = self.matcher.careful(uneven, level)
+            missed[uneven] = matcher.nodes(
+                old.of_subjects(uneven), common, found.mean[uneven], found.cov[uneven], finer
+            )[1]
+        return nodes, found.values + missed
 
     def _tangents(self, u: Array) -> list[tuple[Array, Array]]:
         """For each level the derivatives of its units' means (n, size, p), and of its covariances (p, n_slice, ...).
@@ -249,7 +261,11 @@ class Hierarchy:
             zip(self.clusters.levels, self._tangents(u), found.levels, strict=True)
         ):
             a, b = np.nonzero(cov.any(axis=(0, 1)))
-            cells, bars, home = cov[:, :, a, b], level.cov[:, a, b], self.integral.component_of(i)
+            cells, bars, home = (
+                cov[:, :, a, b],
+                level.weight[:, a, b] - level.pull[:, a] * level.pull[:, b],
+                self.integral.component_of(i),
+            )
             by_cov = (
                 bars @ cells[:, 0].T
                 if cov.shape[1] == 1
@@ -327,12 +343,16 @@ class StandInLikelihood(ModelLikelihood):
         return np.vstack([scores / np.sqrt(2), *(np.sqrt(self.weight) * part.reshape(len(x), -1).T for part in wall)])
 
     def _true_directions(self) -> int:
-        """For how many directions, the common parameters' first, the Hessian can afford the true gradient."""
+        """For how many directions, the common parameters' first, the Hessian takes the true gradient.
+
+        In the population's, the stand-in's misses only the skewness of the subjects' posteriors, which sampled nodes
+        would measure less well than it is ignored.
+        """
         hierarchy, n_common = self.hierarchy, len(self.hierarchy.local.common)
-        most = AFFORDABLE // hierarchy.matcher.cost(self.level)
-        return (
-            n_common if hierarchy.exact else hierarchy.size if hierarchy.size <= most else n_common * (n_common <= most)
-        )
+        if hierarchy.exact:
+            return n_common
+        most, sampled = AFFORDABLE // hierarchy.matcher.cost(self.level), rule(hierarchy.clusters.width, 0).sampled
+        return hierarchy.size if hierarchy.size <= most and not sampled else n_common * (n_common <= most)
 
     @np.errstate(all="ignore")
     def hessian(self, x: Array) -> Array:
@@ -420,7 +440,7 @@ class LevelledLikelihood(ModelLikelihood):
                     raise np.linalg.LinAlgError
         stand_in = hierarchy.first_stand_in(u)
         for _ in range(1 if hierarchy.exact else 2):
-            stand_in = hierarchy.matched(u, stand_in, 0)
+            stand_in = hierarchy.matched(u, stand_in, 0, choose=True)
         return MatchedLikelihood(hierarchy, hierarchy.bent(u, stand_in), self.level, 0.0)
 
     def minus2ll(self, theta: Any) -> Any:

@@ -10,10 +10,8 @@ from scipy.special import ndtr
 
 from pysem.errors import quietly
 from pysem.estimation.multistart import STATED
-from pysem.graph.nodes import Node, in_order
 from pysem.inference.solution import Solution
 from pysem.spec.parameters import Entry
-from pysem.spec.parts import LONG_RUN, Algebra
 
 
 class Summary(str):
@@ -45,30 +43,12 @@ def _where(entry: Entry) -> tuple[str, str, str]:
     )
 
 
-def _derived(solution: Solution) -> dict[str, Node]:
-    """The scalar algebras that no expectation uses, such as an indirect effect; and the groups' long-run effects."""
-    structure = solution.structure
-    used = set(in_order(node for form in structure.forms for node in form.roles.nodes.values()))
-    nodes = {
-        scope.prefix + name: structure.resolver.part(scope, part)
-        for scope in structure.scopes.values()
-        for name, part in scope.tree.named.items()
-        if isinstance(part, Algebra) and (scope.parent is None or name.startswith(LONG_RUN))
-    }
-    return {
-        name: node
-        for name, node in nodes.items()
-        if node.shape == (1, 1) and not node.columns and (node not in used or not node.args)
-        if name not in structure.table.free
-    }
-
-
 def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
     """See Fit.estimates."""
     names = solution.table.names
     se = np.sqrt(np.diag(solution.covariance(np.eye(len(names)), cov)).clip(0))
     table = pd.DataFrame({"estimate": solution.theta, "se": se}, pd.Index(names, object, name="name"))
-    for name, node in _derived(solution).items():
+    for name, node in solution.structure.defined().items():
         function = solution.structure.function(node, name)
         with quietly(), np.errstate(all="ignore"):
             table.loc[name] = function(solution.theta).item(), solution.standard_errors(function, cov).item()

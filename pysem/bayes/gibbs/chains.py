@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.bayes.draws import WORTH_WORKERS, Draws, chain_seeds
+from pysem.bayes.draws import WORTH_WORKERS, Chains, Draws, chain_seeds, is_enough
 from pysem.bayes.gibbs.sampler import Gibbs
 from pysem.bayes.gibbs.state import State
 from pysem.bayes.joint import Portable
@@ -107,28 +107,32 @@ def _in_input_rows(sampler: Gibbs, running: list[Running]) -> np.ndarray | None:
     return np.array([layout.array(part, names)[0] for part in zip(*parts, strict=True)])
 
 
-def run_gibbs(
-    sampler: Gibbs, chains: int, draws: int, warmup: int, seed: Any, n_jobs: int | None, progress: bool
-) -> Draws:
+def run_gibbs(sampler: Gibbs, options: Chains) -> Draws:
     """After Ctrl-C, the draws so far."""
-    states = [sampler.start(rng, warmup) for rng in chain_seeds(sampler.likelihood, seed, chains)]
-    theta = np.empty((chains, draws, sampler.population.n_free))
-    eta = np.empty((chains, draws, *states[0].eta.shape))
-    kept, running = 0, [Running() for _ in sampler.subjects.terms]
+    chains, warmup, planned = options.chains, options.warmup, options.most
+    states = [sampler.start(rng, warmup) for rng in chain_seeds(sampler.likelihood, options.seed, chains)]
+    kept, running = list[tuple[np.ndarray, np.ndarray]](), [Running() for _ in sampler.subjects.terms]
     try:
-        with progress_bar(chains * (warmup + draws), "draw", progress) as bar:
-            for stretches in _rounds(sampler, states, warmup + draws, n_jobs):
-                new, merged = slice(kept, kept + len(stretches[0].theta)), running
-                for chain, stretch in enumerate(stretches if new.stop > kept else ()):
-                    theta[chain, new], eta[chain, new] = stretch.theta, stretch.eta
-                    merged = [total.joined(part) for total, part in zip(merged, stretch.states, strict=True)]
-                kept, running = new.stop, merged
+        with progress_bar(chains * (warmup + options.draws), "draw", options.progress) as bar:
+            for stretches in _rounds(sampler, states, warmup + planned, options.n_jobs):
+                if len(stretches[0].theta):
+                    merged = running
+                    for stretch in stretches:
+                        merged = [total.joined(part) for total, part in zip(merged, stretch.states, strict=True)]
+                    new = (
+                        np.array([stretch.theta for stretch in stretches]),
+                        np.array([stretch.eta for stretch in stretches]),
+                    )
+                    kept, running = [*kept, new], merged
                 bar.update(chains * stretches[0].state.iteration - bar.n)
+                if options.ess and kept and is_enough(theta := np.hstack([theta for theta, _ in kept]), options.ess):
+                    planned = theta.shape[1]
+                    break
     except KeyboardInterrupt:
         if not kept:
             raise
-        warn(f"Sampling was interrupted after {kept} of {draws} draws in each chain. These are the draws so far.")
+        done = sum(theta.shape[1] for theta, _ in kept)
+        warn(f"Sampling was interrupted after {done} of {planned} draws in each chain. These are the draws so far.")
+    theta, eta = map(np.hstack, zip(*kept, strict=True))
     drawn = _in_input_rows(sampler, running)
-    return Draws(
-        method="gibbs", theta=theta[:, :kept], eta=eta[:, :kept], warmup=warmup, planned=(chains, draws), states=drawn
-    )
+    return Draws(method="gibbs", theta=theta, eta=eta, warmup=warmup, planned=(chains, planned), states=drawn)

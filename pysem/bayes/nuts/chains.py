@@ -6,11 +6,10 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from pysem.bayes.draws import WORTH_WORKERS, Draws, chain_seeds
+from pysem.bayes.draws import WORTH_WORKERS, Chains, Draws, chain_seeds
 from pysem.bayes.joint import Joint, Portable
 from pysem.bayes.nuts.sampler import Chain, Nuts, available
 from pysem.errors import warn
@@ -63,20 +62,11 @@ def _progress(chains: int, each: int, shown: bool) -> Iterator[str | None]:
             thread.join()
 
 
-def run_nuts(
-    joint: Joint,
-    chains: int,
-    draws: int,
-    warmup: int,
-    seed: Any,
-    n_jobs: int | None,
-    progress: bool,
-    accept: float,
-    data: bool = True,
-) -> Draws:
+def run_nuts(joint: Joint, options: Chains, accept: float, data: bool = True) -> Draws:
     """After Ctrl-C, the chains that have finished. Without `data`, from the prior."""
     from joblib import cpu_count
 
+    chains, draws, warmup, seed, n_jobs, progress, _ = options
     if not available():
         raise ImportError('NUTS needs nutpie. Install it with: pip install "pysem-mx[bayes]"')
     sampler, seeds, done = Nuts(joint, data), chain_seeds(joint.likelihood, seed, chains), dict[int, Chain]()

@@ -16,8 +16,8 @@ def to_arviz(sample: PosteriorSample) -> Any:
     effects = np.where(sample.subjects.members, population.natural(draws.eta), np.nan)
     by_subject = {f"{label}[subject]": effects[..., j] for j, label in enumerate(population.labels)}
     groups: dict[str, Any] = {"prior" if draws.method == "prior" else "posterior": posterior | by_subject}
-    if draws.method in ("gibbs", "nuts"):
-        vectors, terms = map(population.vector, sample.theta, sample.eta), range(len(sample.subjects.terms))
+    if draws.method in ("gibbs", "nuts", "levels"):
+        vectors, terms = map(sample.subjects.vector, sample.theta, sample.eta), range(len(sample.subjects.terms))
         shares = [sum(sample.subjects.log_likelihood(term, vector) for term in terms) for vector in vectors]
         groups["log_likelihood"] = {"data": np.array(shares).reshape(*draws.theta.shape[:2], -1)}
         groups |= {"sample_stats": draws.stats} if draws.stats else {}

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.bayes.draws import Draws
+from pysem.bayes.draws import R_HAT_LIMIT, Draws
 from pysem.bayes.joint import Joint
+from pysem.bayes.levels import trajectory
 from pysem.bayes.nuts.sampler import MAX_DEPTH
 from pysem.bayes.posterior.diagnostics import diagnostics
 from pysem.errors import SpecificationError, listing
@@ -22,7 +23,7 @@ from pysem.objectives.ml import Likelihood
 from pysem.prediction.mixture import Mixture
 from pysem.structure import Structure
 
-R_HAT_LIMIT, ESS_LIMIT = 1.01, 400
+ESS_LIMIT = 400
 
 
 def statistic_of(draws: np.ndarray, statistic: Any) -> np.ndarray:
@@ -66,13 +67,39 @@ class PosteriorSample:
         """At most n draws, evenly spread."""
         return np.linspace(0, self.n - 1, min(n, self.n)).round().astype(int).tolist()
 
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        table = described(self.theta, self.names)
+    def _described(self, values: np.ndarray, names: list[str]) -> pd.DataFrame:
+        table = described(values, names)
         if self.draws.nested is not None:
             return table
-        checks = [diagnostics(self.draws.theta[:, :, i]) for i in range(len(self.names))]
-        return table.join(pd.DataFrame(checks, self.names, ["ess_bulk", "ess_tail", "r_hat"]))
+        checks = [diagnostics(column.reshape(self.draws.theta.shape[:2])) for column in values.T]
+        return table.join(pd.DataFrame(checks, names, ["ess_bulk", "ess_tail", "r_hat"]))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Of the parameters that move."""
+        table = self.structure.table
+        moves = [
+            not entry.tied or np.ptp(values) > 0
+            for entry, values in zip(table.free.values(), self.theta.T, strict=True)
+        ]
+        return self._described(
+            self.theta[:, moves], [name for name, shown in zip(self.names, moves, strict=True) if shown]
+        )
+
+    @cached_property
+    def derived(self) -> dict[str, np.ndarray]:
+        """The draws of the quantities that the model defines."""
+        nodes = self.structure.defined()
+        return {name: self.evaluate(node, name, self.theta)[:, 0, 0] for name, node in nodes.items()}
+
+    @cached_property
+    def whole_table(self) -> pd.DataFrame:
+        """With the defined quantities of a hierarchy that was sampled as levels."""
+        if self.draws.method != "levels" or not self.derived:
+            return self.table
+        return pd.concat(
+            [self.table, self._described(np.column_stack(list(self.derived.values())), list(self.derived))]
+        )
 
     @cached_property
     def cut_share(self) -> float | None:
@@ -80,6 +107,7 @@ class PosteriorSample:
 
     def _of_nuts(self) -> list[str]:
         stats, found = self.draws.stats, []
+        deepest = trajectory.MAX_DEPTH if self.draws.method == "levels" else MAX_DEPTH
         if stats and (n := int(stats["diverging"].sum())):
             harmless = "Some are steps beyond the edge of stable dynamics, which do no harm. "
             cause = harmless if self.subjects.dynamics else ""
@@ -87,9 +115,9 @@ class PosteriorSample:
                 f"{n} of {self.n} transitions diverged, so part of the posterior may have been missed. {cause}Raise "
                 "`target_accept`, as to 0.95; if they remain, simplify the model or tighten its priors."
             )
-        if stats and (share := float((stats["tree_depth"] >= MAX_DEPTH).mean())) > 0.1:
+        if stats and (share := float((stats["tree_depth"] >= deepest).mean())) > 0.1:
             found.append(
-                f"{share:.0%} of the transitions were cut short at 2^{MAX_DEPTH} steps. Check that the model is "
+                f"{share:.0%} of the transitions were cut short at 2^{deepest} steps. Check that the model is "
                 "identified."
             )
         return found
@@ -161,7 +189,7 @@ class PosteriorSample:
         return out, group
 
     def mixture(self, n: int) -> Mixture:
-        vectors = [self.population.vector(self.theta[i], self.eta[i]) for i in self.thinned(n)]
+        vectors = [self.subjects.vector(self.theta[i], self.eta[i]) for i in self.thinned(n)]
         return Mixture(self.subjects, vectors, np.full((len(vectors), self.subjects.n), 1 / len(vectors)))
 
     def population_table(self) -> pd.DataFrame:

@@ -13,6 +13,7 @@ _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "
 _HEADINGS = {
     "gibbs": "Posterior of {!r} by Gibbs sampling",
     "nuts": "Posterior of {!r} by NUTS",
+    "levels": "Posterior of {!r} by NUTS, in turn with the subjects",
     "inla": "Posterior of {!r} by INLA",
     "prior": "Prior of {!r}",
 }
@@ -24,7 +25,7 @@ class PosteriorSummary(pd.DataFrame):
     _metadata = ["_heading", "_priors", "_notes", "_remarks"]  # noqa: RUF012
 
     def _shown(self, method: str, **options: Any) -> str:
-        table = pd.DataFrame(self).assign(prior=self.index.map(self._priors))
+        table = pd.DataFrame(self).assign(prior=self.index.map(self._priors).fillna(""))
         return getattr(table, method)(formatters=_FORMATS, float_format="{:.4g}".format, **options)
 
     def __repr__(self) -> str:
@@ -42,6 +43,11 @@ def remarks(sample: PosteriorSample) -> Remarks:
         return draws.remarks
     (chains, kept), priors, notes = draws.theta.shape[:2], sample.joint.priors, sample.subjects.notes(sample.cut_share)
     notes += [f"Joint prior: {prior.target} ~ {prior.distribution}." for prior, _ in priors.joint]
+    notes += (
+        []
+        if draws.method == "prior"
+        else sample.subjects.instability([(sample.theta[i], sample.eta[i]) for i in sample.thinned(21)])
+    )
     notes += draws.nested.notes if draws.nested else ()
     if draws.stats:
         notes.append(
@@ -55,7 +61,7 @@ def remarks(sample: PosteriorSample) -> Remarks:
 
 
 def summary(sample: PosteriorSample) -> PosteriorSummary:
-    out, draws = PosteriorSummary(sample.table.copy()), sample.draws
+    out, draws = PosteriorSummary(sample.whole_table.copy()), sample.draws
     (chains, kept), how = draws.theta.shape[:2], _HEADINGS[draws.method].format(sample.structure.tree.name)
     size = f"{chains} x {kept} draws, after {draws.warmup} of warm-up" if draws.warmup else f"{chains * kept} draws"
     out._heading = how if draws.nested else f"{how}: {size}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from pysem.autodiff.scalar_tape import less_products
 from pysem.bayes.priors.defaults import Priors
+from pysem.graph.written import as_written, versions
 from pysem.spec.links import Link
 from pysem.structure import Structure
 
@@ -47,16 +48,16 @@ class Coordinates:
     """
 
     def __init__(self, structure: Structure, priors: Priors) -> None:
-        self._structure, self._priors, self._population = structure, priors, structure.population
-        population = structure.population
-        self.outer: list[Link] = [entry.transform or _PLAIN for entry in structure.table.free.values()]
-        for position, link in zip(population.median, population.links, strict=True):
-            self.outer[position] = link
+        self._structure, self._priors, self._population = structure, priors, priors.population
+        self.outer: list[Link] = [entry.transform or _PLAIN for entry in priors.table.free.values()]
+        for position, link in zip(self._population.median, self._population.links, strict=True):
+            if position < len(self.outer):
+                self.outer[position] = link
         self.inner = [
             self._support(link, prior.lower, prior.upper) for link, prior in zip(self.outer, priors.scalar, strict=True)
         ]
         self._matrices = list(self._covariance_matrices())
-        cors = [i for i in population.cor[:, 0] if i < population.n_free and self.inner[i] == Link(-1, 1)]
+        cors = [i for i in priors.correlations if i < len(self.outer) and self.inner[i] == Link(-1, 1)]
         cells = [cell for matrix in self._matrices for row in matrix for cell in row[:-1] if isinstance(cell, int)]
         self.partial = sorted({*cors, *cells})
 
@@ -70,9 +71,9 @@ class Coordinates:
     def _covariance_matrices(self) -> Iterator[Square]:
         """Blocks of plain, common cells that have a free covariance: positions as integers, and fixed values."""
         table, random = self._structure.table, self._population.labels
-        for form in self._structure.forms:
-            for role in (role for role in form.roles.nodes if role in form.matrix_roles.covariances):
-                for leaf in () if form.roles[role].args else form.plain_cells(role):
+        for form in (*self._structure.forms, *self._population.forms):
+            for node in (matrix.node for matrix in as_written(form) if matrix.kind == "covariances"):
+                for leaf in () if node.args else versions(form, node):
                     n = leaf.shape[0]
                     cells = np.array(leaf.values, object)
                     cells.flat[list(leaf.names)] = [table.position[name] for name in leaf.names.values()]
@@ -125,7 +126,7 @@ class Coordinates:
     def record(self, u: list[Any]) -> tuple[list[Any], list[Any], Any]:
         """The full vector, the same with the medians linked, and the log prior but for `Priors.untraced`."""
         population, priors, terms = self._population, self._priors, list[Any]()
-        held = population.full(np.zeros(len(u)))[len(u) :].tolist()
+        held = population.full(np.nan_to_num(self._structure.table.given))[len(u) :].tolist()
         full: list[Any] = [None] * len(u) + held
         linked = full.copy()
         for i, (inner, outer) in enumerate(zip(self.inner, self.outer, strict=True)):
@@ -135,9 +136,8 @@ class Coordinates:
                 terms.append(inner.log_slope(u[i]) + (0.0 if i in priors.raw else outer.log_slope(linked[i])))
         for matrix in self._matrices:
             self._complete(matrix, u, full, terms.append)
-        place = {(j, i): position for position, i, j in population.cor.tolist()}
-        for block in (block.tolist() for block in population.blocks if (block[-1], block[0]) in place):
-            root = self._complete([[*(place[i, j] for j in block if j < i), 1.0] for i in block], u, full, terms.append)
+        for cells in population.correlation_cells():
+            root = self._complete(cells, u, full, terms.append)
             terms += [2 * (priors.lkj - 1) * np.log(row[-1]) + 0.0 * row[-1] for row in root]
         for i, prior in enumerate(priors.scalar):
             if i in priors.raw:

@@ -10,17 +10,18 @@ from pysem.bayes.priors.units import Units, measure_units
 from pysem.errors import SpecificationError, listing
 from pysem.estimation.starts import Starts
 from pysem.graph.nodes import Node, parameters_of
+from pysem.graph.written import as_written, versions
 from pysem.multilevel.subjects import Subjects
 from pysem.objectives.ml import Likelihood
 from pysem.spec.distributions import Distribution
 from pysem.spec.hierarchy import Prior
 from pysem.spec.links import RAW
-from pysem.structure import Structure, variance_labels
+from pysem.structure import Structure, variance_labels, written_variances
 
-_WIDTH = 2.5  # of a default prior, in units of what one row of data could tell
+WIDTH = 2.5  # of a default prior, in units of what one row of data could tell
 
 
-def _rounded(value: float) -> float:
+def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
@@ -50,12 +51,17 @@ class Priors:
     """`scalar` has one for each free parameter. `lkj` is the shape of the prior on each matrix of correlations.
 
     `raw` are the parameters with the default prior of a transform; `untraced` those whose prior a tape cannot record.
+    A median that is tied to other parameters has none.
     """
 
     def __init__(self, likelihood: Likelihood, starts: Starts, subjects: Subjects, units: Units | None = None) -> None:
-        structure, table = likelihood.structure, likelihood.table
+        structure, table = likelihood.structure, likelihood.table.estimated
+        self.table, self.population = table, subjects.population
+        blocks = self.population.correlation_cells()
+        self.correlations = [cell for block in blocks for row in block for cell in row if isinstance(cell, int)]
         self._likelihood, self._starts, self._subjects, self.lkj = likelihood, starts, subjects, 1.0
-        self._variances, self._known_units = variance_labels(structure), units
+        self._variances, self._known_units = written_variances([*structure.forms, *self.population.forms]), units
+        self._variances += variance_labels(structure)
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
         self.joint: list[tuple[Prior, Node]] = []
         given = dict(self._given())
@@ -73,7 +79,7 @@ class Priors:
         return self._known_units or measure_units(self._likelihood, self._starts, self._variances, self._locations())
 
     def _linked(self, sizes: np.ndarray) -> np.ndarray:
-        population, out = self._likelihood.structure.population, sizes.copy()
+        population, out = self.population, sizes.copy()
         out[population.median[[link.name != "identity" for link in population.links]]] = 1.0
         return out
 
@@ -85,10 +91,10 @@ class Priors:
     def _given(self) -> Iterator[tuple[str, ScalarPrior]]:
         """A group's priors come before its parent's, which therefore replace them."""
         structure, table = self._likelihood.structure, self._likelihood.table
-        for scope in reversed(structure.scopes.values()):
+        for scope in reversed(structure.all_scopes.values()):
             for prior in () if scope.twin else scope.tree.priors.values():
                 if prior._distribution.kind == "lkj":
-                    if not len(structure.population.cor):
+                    if not self.correlations:
                         raise SpecificationError(f"{prior!r} needs RandomEffects with correlated=True.")
                     self.lkj = prior._distribution.arguments[0]
                     continue
@@ -98,45 +104,61 @@ class Priors:
                     self.joint.append((prior, node))
                     continue
                 for target, name, g in _cells(structure, prior, node, table.probes[0]):
+                    if table.free[name].tied:
+                        intercept = structure.in_levels.intercept_of(name)
+                        raise SpecificationError(
+                            f"{prior!r} is on the median of {name!r}, which is fixed or follows from the between level."
+                            + (f" Put it on {intercept!r}, which is on the link scale." if intercept else "")
+                        )
                     bounds = self._lower[table.position[name]], table.upper[table.position[name]]
                     yield name, ScalarPrior(target, prior._distribution, recognised(g, *bounds, target), *bounds)
 
-    def _default(self, position: int) -> ScalarPrior:
-        table, population = self._likelihood.table, self._likelihood.structure.population
-        name, bounds = table.names[position], (self._lower[position], table.upper[position])
+    def _stated(self, position: int, kind: str, *arguments: float, root: bool = False) -> ScalarPrior:
+        """A default; with `root`, on the parameter's square root."""
+        name, bounds = self.table.names[position], (self._lower[position], self.table.upper[position])
+        target, transform = (f"sqrt({name})", power(0.5)) if root else (name, IDENTITY)
+        return ScalarPrior(target, Distribution(kind, arguments), transform, *bounds, True)
 
-        def prior(kind: str, *arguments: float, root: bool = False) -> ScalarPrior:
-            target, transform = (f"sqrt({name})", power(0.5)) if root else (name, IDENTITY)
-            return ScalarPrior(target, Distribution(kind, arguments), transform, *bounds, True)
+    def _around(self, position: int, centre: float, width: float, more: float = 0.0) -> ScalarPrior:
+        """For a mean or an intercept: around the data's, to the digits that matter."""
+        mean = round(centre, -int(np.floor(np.log10(width)))) + 0.0
+        return self._stated(position, "normal", mean, rounded(4 * width + more))
 
-        if link := table.free[name].transform:
-            return ScalarPrior(RAW, Distribution("normal", (0, 1)), inverse_of(link), *bounds, True)
-        _, mode, _, jointly = self.units
-        centre, wide = self.units.centre[position], self._linked(jointly)
-        size = max(abs(centre), abs(mode[position]))
-        if name in self._variances:
-            return prior("student_t", 3, 0, _rounded(_WIDTH * np.sqrt(size)), root=True)
-        if position in population.cor[:, 0]:
-            return prior("lkj", self.lkj)
+    def _of_population(self, position: int) -> ScalarPrior | float:
+        """The default of one of the population's own parameters; else how far its predictors can move this one."""
+        population, wide = self.population, self._linked(self.units.jointly)
         if position in population.sd:
             self.unit[position] = self.unit[median := population.median[population.sd == position][0]]
-            return prior("student_t", 3, 0, _rounded(wide[median]))
+            return self._stated(position, "student_t", 3, 0, rounded(wide[median]))
         predictors, members = self._subjects.predictors, self._subjects.members[:, population.beta[:, 1]]
         spreads = np.array(
             [z[rows].std() or np.abs(z).max() or 1.0 for z, rows in zip(predictors.T, members.T, strict=True)]
         )
-        slopes = _WIDTH * wide[population.median[population.beta[:, 1]]] / spreads
+        slopes = WIDTH * wide[population.median[population.beta[:, 1]]] / spreads
         if position in population.beta[:, 0]:
-            self.unit[position] = slopes[population.beta[:, 0] == position][0] / _WIDTH
-            return prior("normal", 0, _rounded(_WIDTH * self.unit[position]))
-        # A median is for predictors of zero, which may lie far from the subjects.
+            self.unit[position] = slopes[population.beta[:, 0] == position][0] / WIDTH
+            return self._stated(position, "normal", 0, rounded(WIDTH * self.unit[position]))
         reaches = slopes * np.abs(predictors).max(axis=0, initial=0.0)
-        far = reaches[population.median[population.beta[:, 1]] == position].sum()
-        width = _WIDTH * jointly[position] + far * jointly[position] / wide[position]
-        if name in self._locations():  # a mean or an intercept: around the data's, to the digits that matter
-            mean = round(centre, -int(np.floor(np.log10(width)))) + 0.0
-            return prior("normal", mean, _rounded(4 * width + _WIDTH * abs(mode[position] - centre)))
-        return prior("normal", 0, _rounded(width + _WIDTH * size))
+        return float(reaches[population.median[population.beta[:, 1]] == position].sum())
+
+    def _default(self, position: int) -> ScalarPrior:
+        name, bounds = self.table.names[position], (self._lower[position], self.table.upper[position])
+        if link := self.table.free[name].transform:
+            return ScalarPrior(RAW, Distribution("normal", (0, 1)), inverse_of(link), *bounds, True)
+        if position in self.correlations:
+            return self._stated(position, "lkj", self.lkj)
+        # A median is for predictors of zero, which may lie far from the subjects.
+        if isinstance(far := self._of_population(position), ScalarPrior):
+            return far
+        _, mode, _, jointly = self.units
+        centre, wide = self.units.centre[position], self._linked(jointly)
+        size = max(abs(centre), abs(mode[position]))
+        if name in self._variances:
+            return self._stated(position, "student_t", 3, 0, rounded(WIDTH * np.sqrt(size)), root=True)
+        width = WIDTH * jointly[position] + far * jointly[position] / wide[position]
+        if name in self._locations():
+            return self._around(position, centre, width, WIDTH * abs(mode[position] - centre))
+        return self._stated(position, "normal", 0, rounded(width + WIDTH * size))
 
     def _locations(self) -> set[str]:
         forms = self._likelihood.structure.forms
@@ -150,10 +172,10 @@ class Priors:
 
         The density 1 / (sd sd) of that goes to the variances, as a tilt.
         """
-        table, population = self._likelihood.table, self._likelihood.structure.population
-        for form in self._likelihood.structure.forms:
-            for role in (role for role in form.roles.nodes if role in form.matrix_roles.covariances):
-                for cells in form.plain_cells(role):
+        table, population = self._likelihood.table, self.population
+        for form in (*self._likelihood.structure.forms, *population.forms):
+            for node in (matrix.node for matrix in as_written(form) if matrix.kind == "covariances"):
+                for cells in versions(form, node):
                     size = cells.shape[0]
                     for cell, name in cells.names.items():
                         corners = [index * (size + 1) for index in divmod(cell, size)]
@@ -174,7 +196,7 @@ class Priors:
     def influential(self, theta: np.ndarray) -> list[str]:
         """The parameters whose default prior may shape their draws (n, n_free): those lie in its tail, or fill it."""
         found = []
-        for name, prior, values in zip(self._likelihood.table.names, self.scalar, theta.T, strict=True):
+        for name, prior, values in zip(self.table.names, self.scalar, theta.T, strict=False):
             kind, arguments = prior.distribution.kind, prior.distribution.arguments
             if self._likelihood.table.position[name] in self.raw:  # these are meant to hold what the data leave open
                 shaped = abs(np.median(prior.transform.apply(values))) > 3
@@ -191,9 +213,8 @@ class Priors:
     def described(self) -> list[str]:
         """A line for each parameter."""
         texts = ["uniform correlation" if i in self.covariances else str(prior) for i, prior in enumerate(self.scalar)]
-        texts = [
-            text.removeprefix(f"{name} ~ ") for text, name in zip(texts, self._likelihood.table.names, strict=True)
-        ]
+        texts = [text.removeprefix(f"{name} ~ ") for text, name in zip(texts, self.table.names, strict=True)]
         for i in self.raw:
             texts[i] = f"{self._likelihood.table.free[self._likelihood.table.names[i]].transform.text}, {texts[i]}"  # type: ignore[union-attr]
-        return [f"{text} (default)" if prior.default else text for text, prior in zip(texts, self.scalar, strict=True)]
+        texts = [f"{text} (default)" if prior.default else text for text, prior in zip(texts, self.scalar, strict=True)]
+        return texts + [""] * (len(self._likelihood.table.names) - len(texts))

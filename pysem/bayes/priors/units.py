@@ -35,7 +35,7 @@ def _replica(likelihood: Likelihood, theta: np.ndarray) -> Likelihood:
     return Likelihood(likelihood.structure, terms, likelihood.table)
 
 
-def _inflation(information: np.ndarray, among: np.ndarray) -> np.ndarray:
+def inflation(information: np.ndarray, among: np.ndarray) -> np.ndarray:
     """How much each standard error grows when the others `among` them are unknown too. Exact ridges are left out."""
     among, out = among & (np.diag(information) > 0), np.ones(len(information))
     sd = np.sqrt(np.diag(information)[among])
@@ -57,7 +57,7 @@ def measure_units(
         misfit = 1 + max(0.0, likelihood.minus2ll(theta) - replica.minus2ll(theta)) / likelihood.n_statistics
         rows = np.where(np.isin(names, list(locations)), misfit, 1.0) * likelihood.n_rows
         alone = np.where((diagonal := np.diag(information)) > 0, np.sqrt(2 * rows / diagonal.clip(1e-300)), fallback)
-        return Units(theta, theta, alone, alone * _inflation(information, others))
+        return Units(theta, theta, alone, alone * inflation(information, others))
 
     if not points:
         return Units(centre, centre, fallback, fallback)

@@ -103,7 +103,7 @@ def _checked(
             0.01 if hierarchy.matcher.cost(level + 1) < 0.2 * AFFORDABLE else _LARGE_CHANGE
         ):
             break
-        values.append(hierarchy.nodes(u, finer, level := level + 1)[1])
+        values.append(hierarchy.nodes(u, finer, level := level + 1)[1].sum())
     used = rule(hierarchy.clusters.width, searched.level)
     check = f"with more nodes -2LL changes by {values[-1] - values[-2]:.2g}"
     check += f", and no estimate by more than {shift:.1g} standard errors" if np.isfinite(shift) else ""

@@ -10,7 +10,7 @@ import numpy as np
 
 from pysem.estimation.estimate import Integration
 from pysem.estimation.levels.conclusion import LARGE_SHIFT, conclusion
-from pysem.estimation.levels.starts import LevelStarts
+from pysem.estimation.levels.starts import LevelStarts, centred_terms
 from pysem.estimation.multistart import AUTOMATIC, RANDOM, STATED, Attempt, Conclusion, Search, Start, best_of
 from pysem.estimation.starts import Starts
 from pysem.multilevel.adaptive_quadrature import SubjectModes
@@ -52,7 +52,7 @@ def restored(likelihood: Likelihood, integration: Integration, u: Array) -> Stan
     hierarchy, modes = Hierarchy(likelihood), integration.modes[0]
     assert modes is not None
     kept = StandIn(Quadratics(*modes, np.zeros(hierarchy.clusters.n), np.zeros(modes.cross.shape[::2])))
-    stand_in = hierarchy.bent(u, hierarchy.matched(u, kept, integration.level))
+    stand_in = hierarchy.bent(u, hierarchy.matched(u, kept, integration.level, choose=True))
     return MatchedLikelihood(hierarchy, stand_in, integration.level, final_weight(hierarchy))
 
 
@@ -78,7 +78,7 @@ class LevelDescent:
         hierarchy = self.hierarchy
         try:
             hierarchy.barrier.roots(hierarchy.population.padded(u))
-            stand_in = hierarchy.matched(u, old, level)
+            stand_in = hierarchy.matched(u, old, level, choose=level >= 0)
             change = stand_in.quadratics.common - old.quadratics.common
             near = old.bend is not None and level > 0 and change @ old.bend @ change < 1
             stand_in = stand_in._replace(bend=old.bend) if near else hierarchy.bent(u, stand_in)
@@ -203,7 +203,10 @@ class LevelSearch(Search):
             given,
             np.random.default_rng(seed),
         )
-        self.hierarchy, self.starts = self.likelihood.hierarchy, Starts(pooled.table, pooled.terms, given)
+        self.hierarchy, self.starts = (
+            self.likelihood.hierarchy,
+            Starts(pooled.table, centred_terms(self.likelihood.hierarchy), given),
+        )
         self.descent = LevelDescent(self.hierarchy, level)
 
     @property

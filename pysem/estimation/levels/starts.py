@@ -1,6 +1,7 @@
 """Starts for a population in levels: the between level starts as an SEM would, from rough draws of the effects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +95,18 @@ def start_without_data(structure: Structure, within: Array) -> Array:
     return population.complete(_from_sketches(structure, sketches, theta, np.isnan(structure.table.given)))
 
 
+def centred_terms(hierarchy: Hierarchy) -> list[UnitLikelihood]:
+    """With the differences between the subjects' means taken out of the data, lest a start take them for persistence."""
+    clusters, terms = hierarchy.clusters, []
+    for term, subject in zip(clusters.shared, clusters.of_rows, strict=True):
+        y, sizes = pd.DataFrame(term.rows.y), np.bincount(subject, term.rows.seen.any(axis=1))[subject]
+        share = (1 - 1 / sizes.clip(1))[:, None]
+        centred = term.rows.y - share * (y.groupby(subject).transform("mean") - y.mean()).to_numpy()
+        plain = term.form.distributions or not len(hierarchy.local.linear)
+        terms.append(term if plain else term.on_rows(replace(term.rows, y=centred)))
+    return terms
+
+
 class _GivenEffects(Objective):
     """-2LL in the common parameters, on average over some values x (n_node, n, width) of the effects."""
 
@@ -151,17 +164,17 @@ class LevelStarts:
         medians = population.natural(np.nanmean(draws, axis=(0, 1)))
         theta[population.median] = np.where(np.isin(population.labels, table.held), theta[population.median], medians)
         self.within, self.sketches = theta, [self._sketch(bound, draws) for bound in hierarchy.clusters.levels]
-        self.stand_in = StandIn(Quadratics(*modes, np.zeros(local.n), np.zeros((local.n, len(local.common)))))
+        self.stand_in = StandIn(Quadratics(*modes, np.zeros(local.n), np.zeros((local.n, len(local.common)))).convex())
 
     def _first_sds(self, common: Array, mean: Array) -> Array:
-        """A subject's standard errors; for a linear effect twice those, or the spread of the subjects' estimates."""
+        """Twice a subject's standard errors; for a linear effect at least the spread of the subjects' estimates."""
         local, x = self._hierarchy.local, np.tile(mean, (self._hierarchy.local.n, 1))
         found = local_derivatives(local, common, x, np.zeros((local.n, 0, 0)), 1e-6 * np.maximum(np.abs(mean), 1e-2))
         precision = np.abs(np.diagonal(found.precision, axis1=1, axis2=2))
         precision = np.where(precision > 0, precision, np.nan)
         sd, linear = np.nanmedian(precision, axis=0) ** -0.5, np.isin(np.arange(len(mean)), local.linear)
-        sd = np.where(linear, np.fmax(2 * sd, np.sqrt(np.nanmean((found.slope / precision) ** 2, axis=0))), sd)
-        sd = np.where([link.linear for link in local.links], sd, np.fmin(3 * sd, 0.5))
+        sd = np.where(linear, np.fmax(2 * sd, np.sqrt(np.nanmean((found.slope / precision) ** 2, axis=0))), 2 * sd)
+        sd = np.where([link.linear for link in local.links], sd, np.fmin(3 * sd, 0.7))
         return np.nan_to_num(sd, nan=0.1)
 
     def _sketch(self, bound: BoundLevel, draws: Array) -> Sketch:

@@ -73,19 +73,19 @@ class KalmanLikelihood(SeriesLikelihood, GaussianLikelihood):
         self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str], cells: Array | None = None
     ) -> Callable[[Array, Array, bool], Evaluation]:
         """A subject's series all have one unit."""
-        if linear or cells is not None or len(series) < len(self.heads) or self._segmented is None:
+        if linear or cells is not None or self._segmented is None:
             return super().copies(series, units, effects, linear, cells)
-        return self._segmented.copies(units, effects)
+        return self._segmented.of_series(series).copies(units, effects)
 
     def quickly_linear(self, labels: Sequence[str]) -> list[str]:
         return list(labels) if self._segmented is None else self._segmented.intercepts(labels)
 
     def linear_quadratics(
-        self, units: Array, effects: Mapping[str, int], linear: Sequence[str]
+        self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str]
     ) -> Callable[[Array, Array], tuple[Array, Array]]:
         if self._segmented is None:
-            return super().linear_quadratics(units, effects, linear)
-        return self._segmented.linear_quadratics(units, effects, linear)
+            return super().linear_quadratics(series, units, effects, linear)
+        return self._segmented.of_series(series).linear_quadratics(units, effects, linear)
 
     def copy_cost(self) -> float:
         return super().copy_cost() if self._segmented is None else self._segmented.cost

@@ -122,6 +122,12 @@ class SegmentedRows:
             return None
         return SegmentedRows(term, nodes, column, series, owner)
 
+    def of_series(self, series: Array) -> "SegmentedRows":
+        """Some of its series, where it has them all."""
+        if len(series) == len(self._series):
+            return self
+        return SegmentedRows(self._term, self._matrices, self.kernel.segments.column, series, self._owner[series])
+
     @property
     def cost(self) -> float:
         """Of one copy, roughly in nanoseconds."""

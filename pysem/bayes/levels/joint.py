@@ -1,0 +1,221 @@
+"""A hierarchy with its priors, and the mode from which its chains start."""
+
+import contextlib
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pysem.autodiff.finite_differences import differences
+from pysem.autodiff.scalar_tape import ScalarTape
+from pysem.bayes.levels.priors import LevelPriors, units_at
+from pysem.bayes.priors.coordinates import Coordinates
+from pysem.bayes.priors.units import Units
+from pysem.errors import EstimationError, SpecificationError, listing
+from pysem.estimation.levels.search import LevelSearch
+from pysem.estimation.levels.starts import Sketch
+from pysem.graph.written import written_parameters
+from pysem.multilevel.matching import Quadratics
+from pysem.objectives.levels import Hierarchy, StandIn
+from pysem.objectives.ml import Likelihood
+from pysem.optimize.descent import one_round, whitening
+from pysem.optimize.problem import ConstrainedProblem
+from pysem.protocols import Objective
+from pysem.spec.links import Link, parse_transform
+
+Array = np.ndarray
+
+
+class Survey(NamedTuple):
+    """What a first search finds, and the priors and coordinates rest on.
+
+    `floors` has for each sd or variance of the population the sd below which the data cannot tell it from 0.
+    """
+
+    units: Units
+    sketches: list[Sketch]
+    floors: dict[int, float]
+    stand_in: StandIn
+
+
+class Mode(NamedTuple):
+    """In coordinates: the posterior's mode, a root of its covariance, and the quadratics there."""
+
+    centre: Array
+    root: Array
+    quadratics: Quadratics
+
+
+class PriorTape:
+    """From coordinates v to the parameters and the log prior, and back."""
+
+    def __init__(self, coordinates: Coordinates, priors: LevelPriors) -> None:
+        self._priors, self.size = priors, len(priors.scalar)
+        self._tape = tape = ScalarTape(self.size)
+        full, _, log_prior = coordinates.record([tape.input(i) for i in range(self.size)])
+        self._theta = np.array([tape.place(x) for x in full], int)
+        self._outputs = np.append(self._theta[: self.size], tape.place(log_prior))
+        tape.close()
+
+    def __call__(self, v: Array) -> tuple[Array, float]:
+        """The tied medians are not filled in."""
+        values, self._slopes = self._tape.forward(v), np.zeros(self.size + 1)
+        theta, total = values[self._theta], values[self._outputs[-1]]
+        for position in self._priors.untraced:
+            log_prior, self._slopes[position] = self._priors.scalar[position].with_slope(float(theta[position]))
+            total += log_prior
+        self._slopes[-1] = 1.0
+        return theta, total
+
+    def pulled(self, theta_bar: Array) -> Array:
+        """At the latest v: the gradient of the log prior, plus that of a function of the parameters."""
+        self._slopes[:-1] += theta_bar[: self.size]
+        return self._tape.backward(self._outputs, self._slopes)
+
+    def jacobian(self, v: Array) -> Array:
+        self(v)
+        return np.array([self._tape.backward(self._outputs[i : i + 1], np.ones(1)) for i in range(self.size)])
+
+
+class _RoughPosterior(Objective):
+    """-2 log of the marginal posterior under some quadratics, in coordinates."""
+
+    def __init__(self, hierarchy: Hierarchy, tape: PriorTape, stand_in: StandIn) -> None:
+        self._hierarchy, self._tape, self._stand_in, self.n_statistics = hierarchy, tape, stand_in, 0
+        self.lower, self.upper = np.full(tape.size, -np.inf), np.full(tape.size, np.inf)
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        theta, log_prior = self._tape(x)
+        try:
+            value, gradient = self._hierarchy.evaluate(theta[: len(x)], self._stand_in, False)[:2]
+        except np.linalg.LinAlgError:
+            return np.inf, x * np.nan
+        return value - 2 * log_prior, -2 * self._tape.pulled(-0.5 * gradient)
+
+    def metric(self, x: Array) -> Array:
+        def prior_slope(v: Array) -> Array:
+            self._tape(v)
+            return self._tape.pulled(0 * v)
+
+        J = self._tape.jacobian(x)
+        bend = differences(prior_slope, x, 1e-4 * np.eye(len(x)), central=False).first
+        return J.T @ self._hierarchy.information(self._tape(x)[0][: len(x)], self._stand_in) @ J + 2e4 * np.diag(
+            np.abs(np.diag(bend))
+        )
+
+
+class LevelJoint:
+    """Making one raises every error in the random effects, and `check` those in the priors."""
+
+    def __init__(self, likelihood: Likelihood, survey: Survey | None = None) -> None:
+        likelihood.check_columns()
+        self.likelihood, self._search, self._known = likelihood, LevelSearch(likelihood, improper=False), survey
+        self.hierarchy = self._search.hierarchy
+        self.population, self.subjects = self.hierarchy.population, self.hierarchy.clusters
+
+    def _spreads(self) -> dict[int, int]:
+        """The positions of the population's sds and variances, each with its power of an sd."""
+        table, parts = self.hierarchy.table, self.population.parts
+        cells = (entry for form in self.population.forms for entry in written_parameters(form))
+        powers = {name: 2 for name, matrix, i, j in cells if matrix.kind == "covariances" and i == j}
+        powers |= {part._named("sd", label): 1 for part in parts for label in part._plain}
+        return {table.position[name]: power for name, power in powers.items() if name in table.free}
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def survey(self) -> Survey:
+        if self._known is not None:
+            return self._known
+        hierarchy, search = self.hierarchy, self._search
+        if (first := search.first_position()) is None or search.sketched is None:
+            reason = search.likelihood.why_infeasible(search.starts.stated)
+            raise EstimationError(f"Model {self.likelihood.name!r} has no start with a likelihood: {reason}.")
+        u, stand_in = first[1].u, first[1].likelihood.stand_in
+        errors, floors = np.sqrt(2 / np.diag(hierarchy.information(u, stand_in))), {}
+        for j, power in self._spreads().items():  # from the standard error of the variance
+            floors[j] = float(np.nan_to_num(np.sqrt(errors[j] * (2 * u[j] if power == 1 else 1)), nan=1.0, posinf=1.0))
+        return Survey(units_at(hierarchy, u, stand_in), search.sketched.sketches, floors, stand_in)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def priors(self) -> LevelPriors:
+        return LevelPriors(self.hierarchy, *self.survey[:2])
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def coordinates(self) -> Coordinates:
+        """An sd is its own coordinate but near 0. Its log would have a long tail to one side, and a wall to the other."""
+        coordinates = Coordinates(self.likelihood.structure, self.priors)
+        for j, power in self._spreads().items():
+            if coordinates.inner[j] == Link(0.0, np.inf) and coordinates.outer[j].name == "identity":
+                text = f"{0.5 * self.survey.floors[j]!r} * softplus(raw)"
+                coordinates.inner[j] = parse_transform(text if power == 1 else f"({text}) ** 2", "")
+        return coordinates
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def tape(self) -> PriorTape:
+        return PriorTape(self.coordinates, self.priors)
+
+    def check(self) -> "LevelJoint":
+        priors, names = self.priors, self.hierarchy.table.names
+        if priors.joint:
+            raise SpecificationError(
+                f"A hierarchy in levels cannot take the joint Prior on {priors.joint[0][0].target!r}. Put priors on "
+                "single parameters."
+            )
+        flat = [
+            name
+            for name, prior in zip(names, priors.scalar, strict=True)
+            if prior.distribution.kind == "flat" and not prior.default
+        ]
+        if flat and (loose := [name for name in self._search.unidentified if name in flat]):
+            raise SpecificationError(
+                f"The posterior is improper: the data do not identify {listing(loose)}, and their priors are flat."
+            )
+        for j in self._spreads():
+            if priors.scalar[j].log_density(1e-24) - priors.scalar[j].log_density(1e-25) < np.log(10) * (
+                priors.scalar[j].tilt - 1 + 1e-6
+            ):
+                raise SpecificationError(
+                    f"With the Prior {priors.scalar[j]} the posterior is improper: it has infinite mass near "
+                    f"{names[j]} = 0, which the data cannot rule out. Give it a proper prior."
+                )
+        return self
+
+    def start(self) -> Array:
+        """The survey's estimates in coordinates, within the priors."""
+        theta = self.survey.units.centre[: self.hierarchy.size].copy()
+        for j, prior in enumerate(self.priors.scalar):
+            if not prior.lower < theta[j] < prior.upper:
+                median = prior.quantiles(np.array([0.5]))
+                theta[j] = Link(prior.lower, prior.upper).natural(0.0) if median is None else median[0]
+        return self.coordinates.of(theta)
+
+    @np.errstate(all="ignore")
+    def mode(self) -> Mode:
+        hierarchy, stand_in, v = self.hierarchy, self.survey.stand_in, self.start()
+        for round_ in range(8):
+            problem = ConstrainedProblem(rough := _RoughPosterior(hierarchy, self.tape, stand_in))
+            if (point := problem.evaluate(v)).value == np.inf:
+                raise EstimationError(
+                    f"Model {self.likelihood.name!r} has no start with a positive posterior density: a prior or a "
+                    "fixed covariance rules the estimates out."
+                )
+            first = point.value
+            for _ in range(10):
+                before, point = (
+                    point.value,
+                    one_round(problem, point, rough.metric(point.theta), 1e-10, np.inf, enough=0.02).point,
+                )
+                if before - point.value < 0.5:
+                    break
+            v, u = point.theta, self.tape(point.theta)[0][: hierarchy.size]
+            if round_ and first - point.value < 2:
+                break
+            with contextlib.suppress(np.linalg.LinAlgError):
+                stand_in = hierarchy.bent(u, hierarchy.matched(u, stand_in, -1))
+        root = whitening(rough.metric(v), v, 1e-10) * np.sqrt(2)
+        change = differences(lambda x: rough.value_and_gradient(x)[1], v, 1e-3 * root.T, central=False).first @ root
+        values, vectors = np.linalg.eigh(np.nan_to_num(change + change.T) / 4e-3)
+        return Mode(v, root @ vectors / np.sqrt(values.clip(0.2)), stand_in.quadratics)
