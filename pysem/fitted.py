@@ -9,6 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pysem.graph.nodes import Node
+from pysem.inference.paths import tables
+from pysem.inference.paths.level import PathLevel, path_levels
+from pysem.inference.paths.tables import Networks
+from pysem.inference.paths.uncertainty import Uncertainty
 from pysem.prediction.bands import Bands, bands, named_matrices
 from pysem.prediction.forecast import Forecast
 from pysem.prediction.scores import Scores
@@ -54,6 +58,56 @@ class Fitted(ABC, Generic[Record]):
     @abstractmethod
     def _to_save(self, data: bool) -> Record:
         """The record, with all that the summary would take from the data."""
+
+    @abstractmethod
+    def _uncertainty(self, cov: Any = None) -> Uncertainty: ...
+
+    def _levels(self, what: str, group: str | None, subject: Any) -> list[PathLevel]:
+        return path_levels(self._model._likelihood, what, group, subject)
+
+    def _standardized(self, subject: Any, group: str | None, cov: Any = None) -> pd.DataFrame:
+        return tables.path_table(self._levels("standardised solution", group, subject), self._uncertainty(cov))
+
+    def _standardized_estimates(self, cov: Any = None) -> pd.DataFrame:
+        table = self._standardized(None, None, cov).set_index("name")
+        columns = {"std": "estimate", "std_se": "se", "std_lower": "lower", "std_upper": "upper"}
+        return table[[*columns, "path", "level"]].rename(columns=columns)
+
+    def r_squared(self, *, subject: Any = None, group: str | None = None) -> pd.Series:
+        """The share of each predicted variable's variance that is explained, at its own level.
+
+        Parameters
+        ----------
+        subject : optional
+            An id, for that subject's own. With random slopes or variances the default is the average of all theirs.
+        group : str, optional
+            One group alone.
+
+        Returns
+        -------
+        Series
+            By variable. The between part of a column ends in ``.l2``. In continuous time it is over one unit of time.
+        """
+        return tables.r_squared(self._levels("R-squared", group, subject), self._uncertainty())
+
+    def networks(self, subject: Any = None, *, group: str | None = None, level: float = 0.95) -> Networks:
+        """The temporal, contemporaneous and between-person networks, for `ps.plot.network`.
+
+        Parameters
+        ----------
+        subject : optional
+            An id, for that subject's own. The default is the average of all the subjects' own.
+        group : str, optional
+            Which group, if there are several.
+        level : float
+            Of the intervals in `edges`.
+
+        Returns
+        -------
+        Networks
+        """
+        levels = self._levels("networks", group, subject)
+        return tables.networks(levels, self._uncertainty(), subject is not None, checked_level(level))
 
     @property
     def model(self) -> Any:

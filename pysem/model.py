@@ -16,12 +16,14 @@ from pysem.bayes.draws import Chains, Draws
 from pysem.bayes.estimators import GibbsSampler, Inla, LevelSampler, NutsSampler, PriorSampler, choose, suits_levels
 from pysem.bayes.joint import Joint
 from pysem.bayes.levels.joint import LevelJoint
+from pysem.bayes.posterior.signs import aligned
 from pysem.data.disorder import packed_dates
 from pysem.errors import PysemError, SpecificationError, listing, quietly, suggest, warn
 from pysem.estimation.estimate import Estimate
 from pysem.estimation.first_state import confirmed_start, with_linear_slopes
 from pysem.estimation.fitting import MaximumLikelihood
 from pysem.estimation.identification import unidentified
+from pysem.estimation.levels.design import check_design
 from pysem.estimation.levels.search import LevelSearch
 from pysem.estimation.levels.starts import start_without_data
 from pysem.estimation.multistart import StartOptions
@@ -317,6 +319,12 @@ class Model:
 
     def _screened(self, refuse: bool = False) -> Screening:
         """Warn of data that would mislead, before any long work."""
+        structure = self._structure
+        estimated_start = structure.population.stationary is False and any(
+            name.startswith("first_") for name in structure.table.names
+        )
+        if structure.levelled or estimated_start or any(getattr(form, "run_in", False) for form in structure.forms):
+            check_design(self._likelihood)
         found = screen(self._likelihood, refuse)
         for caution in dict.fromkeys(found.of_order + found.of_values):
             warn(caution)
@@ -384,7 +392,7 @@ class Model:
         return self._posterior(PriorSampler(self._joint, count(draws, "draws"), generator(seed)).run())
 
     def _posterior(self, draws: Draws) -> Posterior:
-        posterior = Posterior(self, draws)
+        posterior = Posterior(self, aligned(self._structure, draws))
         for caution in posterior._sample.cautions:
             warn(caution)
         return posterior

@@ -11,6 +11,7 @@ import pandas as pd
 from pysem.bayes.draws import Draws
 from pysem.bayes.inla.approximation import Approximation
 from pysem.bayes.posterior import predictive
+from pysem.bayes.posterior.criteria import criteria
 from pysem.bayes.posterior.evidence import bayes_factor
 from pysem.bayes.posterior.export import to_arviz
 from pysem.bayes.posterior.sample import PosteriorSample, statistic_of
@@ -18,6 +19,7 @@ from pysem.bayes.posterior.summary import remarks, summary
 from pysem.errors import SpecificationError
 from pysem.fitted import Fitted
 from pysem.graph.nodes import Node
+from pysem.inference.paths.uncertainty import OfDraws
 from pysem.prediction.forecast import Forecast
 from pysem.prediction.mixture import mixed_forecast
 from pysem.prediction.scores import Scores
@@ -60,6 +62,51 @@ class Posterior(Fitted[Draws]):
         """As `Fit.matrices`: cell by cell the "mean", the "sd", or a quantile such as 0.975."""
         return self._matrices(partial(statistic_of, statistic=statistic), subject, group, at)
 
+    def estimates(self, standardized: bool = False) -> pd.DataFrame:
+        """The parameters and the defined quantities, by name.
+
+        Parameters
+        ----------
+        standardized : bool
+            For a row for each path as it was written, as in `standardized()`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate` is the median and `se` the sd; `lower` and `upper` hold 95% between them.
+        """
+        if standardized:
+            return self._standardized_estimates()
+        sample = self._sample
+        values = (
+            pd.DataFrame(sample.theta, columns=sample.names)
+            .drop(columns=sample.structure.table.held)
+            .assign(**sample.derived)
+        )
+        table = OfDraws(values.to_numpy(), sample.eta).table(lambda thetas, _: thetas, False)
+        return table.set_axis(pd.Index(values.columns, object, name="name"))
+
+    def standardized(self, subject: Any = None, *, group: str | None = None) -> pd.DataFrame:
+        """The paths as they were written, with all variances at 1.
+
+        Parameters
+        ----------
+        subject : optional
+            An id, for that subject's own. Where slopes or variances are random, the default is to standardise within
+            each subject and draw, and to average over the subjects.
+        group : str, optional
+            One group alone.
+
+        Returns
+        -------
+        DataFrame
+            As from `Fit.standardized`, with medians, sds and quantiles.
+        """
+        return self._standardized(subject, group)
+
+    def _uncertainty(self, cov: Any = None) -> OfDraws:
+        return OfDraws(self._sample.theta, self._sample.eta)
+
     def population(self) -> pd.DataFrame:
         """As `Fit.population`, with the posterior mean, sd and quantiles of each quantity."""
         return self._sample.population_table()
@@ -76,8 +123,12 @@ class Posterior(Fitted[Draws]):
         return self._nested.marginals(of, times, checked_level(level))
 
     def criteria(self) -> pd.Series:
-        """After `inla()`: the log marginal likelihood, DIC and WAIC with their effective parameters, and log CPO."""
-        return self._nested.criteria()
+        """DIC and WAIC with their effective parameters.
+
+        After `sample()` the subjects are the units, with their effects integrated out. After `inla()` the observations
+        are, and there are also the log marginal likelihood and log CPO.
+        """
+        return self._nested.criteria() if self._draws.nested else criteria(self._sample)
 
     def cpo(self) -> pd.DataFrame:
         """After `inla()`: the probability, or density, of each observation given all the others."""

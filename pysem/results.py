@@ -20,6 +20,8 @@ from pysem.inference.fit_indices import fit_indices
 from pysem.inference.implied import Moments, moments_of
 from pysem.inference.intervals import profile_intervals, wald_intervals
 from pysem.inference.modification import modification_indices
+from pysem.inference.paths import tables
+from pysem.inference.paths.uncertainty import OfFit
 from pysem.inference.solution import Solution
 from pysem.inference.standardized import standardized_solution
 from pysem.prediction.bands import Bands
@@ -28,7 +30,7 @@ from pysem.prediction.forecast import Forecast, forecast
 from pysem.prediction.mixture import mixed_forecast, mixed_scores
 from pysem.prediction.scores import Scores, scores
 from pysem.prediction.simulate import simulate
-from pysem.report.summary import Summary, estimates, summary
+from pysem.report.summary import Summary, estimates, summary, with_tests
 from pysem.runtime.arguments import generator
 from pysem.spec.parts import checked_level
 
@@ -98,9 +100,13 @@ class Fit(Fitted[Estimate]):
         """Estimates with their cells and standard errors, measures of fit, conventions in force, and warnings."""
         return summary(self._solution, cov)
 
-    def estimates(self, *, cov: Any = None) -> pd.DataFrame:
-        """By label: estimate, se, and Wald's z and p. Scalar algebras that the expectation does not use come last."""
-        return estimates(self._solution, cov)
+    def estimates(self, standardized: bool = False, *, cov: Any = None) -> pd.DataFrame:
+        """By label: estimate, se, Wald's z and p, and the lower and upper ends of his 95% interval.
+
+        Scalar algebras that the expectation does not use come last. If `standardized`, there is instead a row for each
+        path as it was written, as in `standardized()`.
+        """
+        return with_tests(self._standardized_estimates(cov)) if standardized else estimates(self._solution, cov)
 
     def optima(self) -> pd.DataFrame:
         """Where the starts that were tried ended, best first: minus2ll, converged, n_starts, and the estimates."""
@@ -172,11 +178,23 @@ class Fit(Fitted[Estimate]):
     def fit_indices(self, *, saturated: "Fit | None" = None, independence: "Fit | None" = None) -> pd.Series:
         """chi2, df, p, cfi, tli, rmsea with its 90% interval, srmr and more. A time series needs reference fits."""
         references = [None if fit is None else _solution_of(fit, "fit_indices") for fit in (saturated, independence)]
-        return fit_indices(self._solution, *references)
+        return fit_indices(self._solution, references[0], references[1], self._model.from_syntax)
 
-    def standardized(self, *, group: str | None = None, cov: Any = None) -> pd.DataFrame:
-        """A row per cell that is free or not zero: its `estimate`, and `std` and `std_se` with all variances at 1."""
+    def standardized(self, subject: Any = None, *, group: str | None = None, cov: Any = None) -> pd.DataFrame:
+        """A row per cell that is free or not zero: its `estimate`, and `std` and `std_se` with all variances at 1.
+
+        Each level is standardised by its own variances. Where slopes or variances are random, that is done within each
+        subject and then averaged, or for one `subject`; the rows are then the paths as they were written.
+        """
+        levels = self._levels("standardised solution", group, subject) if self._estimate.integration else []
+        if self._solution.structure.levelled or any(len(level.subjects) for level in levels):
+            return tables.path_table(levels, self._uncertainty(cov))
+        if subject is not None:
+            self._solution.structure.need_effects()
         return standardized_solution(self._solution, group, cov)
+
+    def _uncertainty(self, cov: Any = None) -> OfFit:
+        return OfFit(self._solution, cov)
 
     def implied_moments(self, *, group: str | None = None) -> Moments:
         """The `cov` and `means` that the model implies for the rows taken together."""

@@ -8,6 +8,8 @@ from pysem.algebra.correlations import sdcor2cov
 from pysem.bayes.draws import Chains, Draws
 from pysem.bayes.gibbs.gaussian import coordinate, read, written
 from pysem.bayes.joint import Joint
+from pysem.bayes.levels.joint import LevelJoint
+from pysem.bayes.levels.prior_draws import level_prior_draws
 from pysem.bayes.nuts.chains import run_nuts
 from pysem.errors import SpecificationError
 from pysem.spec.links import Link
@@ -124,9 +126,16 @@ def _need_proper(joint: Joint, positions: Collection[int], what: str) -> None:
 
 @np.errstate(all="ignore")
 def prior_draws(
-    joint: Joint, positions: Collection[int], theta: np.ndarray, eta: np.ndarray, n: int, rng: np.random.Generator
+    joint: Joint | LevelJoint,
+    positions: Collection[int],
+    theta: np.ndarray,
+    eta: np.ndarray,
+    n: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Parameter vectors in which the `positions` follow their prior, in order if a chain was needed."""
+    if isinstance(joint, LevelJoint):
+        return level_prior_draws(joint, n, rng)
     tied = list(range(len(theta))) if joint.priors.joint else _tied_to(joint, positions)
     _need_proper(joint, {*positions, *tied}, "A Bayes factor")
     if joint.priors.joint:
@@ -140,8 +149,12 @@ def prior_draws(
 
 
 @np.errstate(all="ignore")
-def sample_prior(joint: Joint, n: int, rng: np.random.Generator) -> Draws:
+def sample_prior(joint: Joint | LevelJoint, n: int, rng: np.random.Generator) -> Draws:
     """Of every parameter and effect: independent draws where the cuts allow, else a chain."""
+    if isinstance(joint, LevelJoint):
+        thetas = level_prior_draws(joint, n, rng)
+        etas = np.array([joint.subjects.uncut(theta, rng) for theta in thetas])
+        return Draws(method="prior", theta=thetas[None], eta=etas[None], warmup=0, planned=(1, n))
     population, subjects, everything = joint.population, joint.subjects, list(range(joint.population.n_free))
     _need_proper(joint, everything, "Sampling the prior")
     if joint.priors.joint:

@@ -115,7 +115,7 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
         name = solution.name
         index.append(name if name not in index else f"{name} ({i + 1})")
         rows.append({
-            "n_params": len(solution.theta), "minus2ll": solution.estimate.value, "df": solution.df,
+            "n_params": solution.table.n_estimated, "minus2ll": solution.estimate.value, "df": solution.df,
             "aic": solution.criterion(2), "bic": solution.criterion(np.log(base.likelihood.n_rows)),
             **(_test(base, solution, n, (seed, n_jobs, progress)) if i else {}),
         })  # fmt: skip

@@ -1,5 +1,6 @@
 """The subjects' own parameters in a fit: their distribution given the data, with the estimates taken as known."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,15 +11,48 @@ from pysem.autodiff.finite_differences import differences
 from pysem.errors import EstimationError, SpecificationError
 from pysem.inference.solution import Solution
 from pysem.kernels.gaussian import covariance_root
+from pysem.multilevel.matching import Nodes
 from pysem.multilevel.natural_scale import natural_index, natural_moments
+from pysem.multilevel.quadrature import simplex
+from pysem.multilevel.subjects import Subjects
+from pysem.objectives.levels import CHEAP, StandIn, StandInLikelihood
 from pysem.objectives.marginal import QuadratureLikelihood
 from pysem.prediction.mixture import Mixture
 
 
-def simplex(size: int) -> np.ndarray:
-    """(size + 1, size) points with mean 0 and covariance I, whose average is exact for any quadratic."""
-    k = np.arange(1.0, size + 1)
-    return (np.triu(np.ones((size + 1, size))) - np.eye(size + 1, size, -1) * k) * np.sqrt((size + 1) / (k * (k + 1)))
+def _by_quadrature(
+    integrated: QuadratureLikelihood, u: np.ndarray, theta: np.ndarray, level: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Effects (n_point, n_subject, n_effect) on the link scale, and their weights (n_point, n_subject)."""
+    marginal = integrated.marginal
+    subjects, population = marginal.subjects, marginal.population
+    integrals = integrated.at_level(level).by_subject(u, False).integrals
+    size = max(len(integral.weights) * (integral.root.shape[-1] + 1) for integral in integrals)
+    eta = np.tile(population.means(population.full(theta), subjects.predictors), (size, 1, 1))
+    weights = np.zeros(eta.shape[:2])
+    for integrator, integral in zip(marginal.integrators, integrals, strict=True):
+        points = np.repeat(integral.mean[None], integrator.n_linear + 1, axis=0)
+        points[..., integrator.n_nonlinear :] += np.einsum("knij,pj->pkni", integral.root, simplex(integrator.n_linear))
+        points = points.reshape(len(points) * len(integral.weights), integrator.n, len(integrator.effects))
+        shares = integral.weights / (integrator.n_linear + 1)
+        weights[: len(points), integrator.numbers] = np.tile(shares, (integrator.n_linear + 1, 1))
+        eta[np.ix_(np.arange(len(points)), integrator.numbers, integrator.effects)] = points
+    likeliest = eta[weights.argmax(axis=0), np.arange(subjects.n)]  # stands in where there is no likelihood
+    return np.where(weights[..., None] > 1e-12, eta, likeliest), weights
+
+
+def _by_matching(searched: StandInLikelihood, u: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise. Nodes that were spread out in a direction with no variance are drawn in again."""
+    hierarchy, unit = searched.hierarchy, searched.stand_in.quadratics.unit
+    found = hierarchy.evaluate(u, StandIn(searched.stand_in.quadratics), False).integrated
+    values, vectors = np.linalg.eigh(0.5 * (found.cov + found.cov.mT) / np.outer(unit, unit))
+    root = unit[:, None] * (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.mT
+    if hierarchy.exact:
+        points = simplex(len(unit))
+        return Nodes(found.mean, root, points[None], points).effects, np.full((len(points), len(root)), 1 / len(points))
+    nodes = hierarchy.nodes(u, searched.stand_in, level)[0]
+    eta, likeliest = nodes._replace(root=root).effects, nodes.weights.argmax(axis=0)
+    return np.where(nodes.weights[..., None] > 1e-12, eta, eta[likeliest, np.arange(len(root))]), nodes.weights
 
 
 class Effects:
@@ -26,33 +60,29 @@ class Effects:
 
     def __init__(self, solution: Solution) -> None:
         solution.structure.need_effects()
-        assert isinstance(solution.searched, QuadratureLikelihood) and solution.estimate.searched is not None
-        self._solution, self._integrated, self._u = solution, solution.searched, solution.estimate.searched.point.theta
-        self.subjects, self.population = self._integrated.marginal.subjects, self._integrated.marginal.population
-        self._full = self.population.full(solution.theta)
-
-    def _points(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """Effects (n_point, n_subject, n_effect) on the link scale, and their weights (n_point, n_subject)."""
-        u, marginal = self._u, self._integrated.marginal
-        integrals = self._integrated.at_level(level).by_subject(u, False).integrals
-        size = max(len(integral.weights) * (integral.root.shape[-1] + 1) for integral in integrals)
-        eta = np.tile(self.population.means(self._full, self.subjects.predictors), (size, 1, 1))
-        weights = np.zeros(eta.shape[:2])
-        for integrator, integral in zip(marginal.integrators, integrals, strict=True):
-            points = np.repeat(integral.mean[None], integrator.n_linear + 1, axis=0)
-            points[..., integrator.n_nonlinear :] += np.einsum(
-                "knij,pj->pkni", integral.root, simplex(integrator.n_linear)
+        assert solution.estimate.searched is not None
+        self._solution, searched, u = solution, solution.searched, solution.estimate.searched.point.theta
+        self._points: Callable[[int], tuple[np.ndarray, np.ndarray]]
+        if isinstance(searched, StandInLikelihood):
+            self.subjects: Subjects = searched.hierarchy.clusters
+            self._points, cheap = (
+                partial(_by_matching, searched, u),
+                searched.hierarchy.matcher.cost(searched.level + 1) < CHEAP,
             )
-            points = points.reshape(len(points) * len(integral.weights), integrator.n, len(integrator.effects))
-            shares = integral.weights / (integrator.n_linear + 1)
-            weights[: len(points), integrator.numbers] = np.tile(shares, (integrator.n_linear + 1, 1))
-            eta[np.ix_(np.arange(len(points)), integrator.numbers, integrator.effects)] = points
-        likeliest = eta[weights.argmax(axis=0), np.arange(self.subjects.n)]  # stands in where there is no likelihood
-        return np.where(weights[..., None] > 1e-12, eta, likeliest), weights
+            self._levels = -1, searched.level + cheap
+        else:
+            assert isinstance(searched, QuadratureLikelihood)
+            self.subjects, self._points = (
+                searched.marginal.subjects,
+                partial(_by_quadrature, searched, u, solution.theta),
+            )
+            self._levels = 1, searched.with_margin().level
+        self.population = solution.structure.population
+        self._full = self.population.full(solution.theta)
 
     @cached_property
     def _fine(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._points(self._integrated.with_margin().level)
+        return self._points(self._levels[1])
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -72,13 +102,16 @@ class Effects:
 
     @property
     def at_means(self) -> Mixture:
-        vector = np.concatenate([self._solution.theta, self.mean.ravel()])
+        (eta, weights), theta = self._fine, self._solution.theta
+        vector = np.concatenate([theta, self.mean.ravel()])
+        if eta.shape[2] > self.mean.shape[1]:  # some effects differ among a subject's rows
+            vector = self.subjects.vector(theta, np.einsum("pn,pnk->nk", weights, eta))
         return Mixture(self.subjects, [vector], np.ones((1, self.subjects.n)))
 
     @cached_property
     def mixture(self) -> Mixture:
-        eta, weights = self._fine if len(self._fine[0]) <= 100 else self._points(1)
-        return Mixture(self.subjects, [self.population.vector(self._full, point) for point in eta], weights)
+        eta, weights = self._fine if len(self._fine[0]) <= 100 else self._points(self._levels[0])
+        return Mixture(self.subjects, [self.subjects.vector(self._full, point) for point in eta], weights)
 
     def theta_of(self, number: int) -> np.ndarray:
         """The estimates, with a subject's own means in place of the medians."""

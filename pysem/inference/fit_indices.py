@@ -8,6 +8,7 @@ from scipy.special import chdtrc, chndtr
 from pysem.errors import SpecificationError, listing, warn
 from pysem.inference.comparable import check_comparable
 from pysem.inference.implied import residuals
+from pysem.inference.paths.two_level import FromText, two_level_references
 from pysem.inference.solution import Solution
 from pysem.protocols import MomentStructure, Reference, SampleMoments
 
@@ -82,19 +83,28 @@ def _given(solution: Solution, reference: Solution) -> Reference:
     return Reference(reference.estimate.value, reference.n_free)
 
 
-def fit_indices(solution: Solution, saturated: Solution | None, independence: Solution | None) -> pd.Series:
-    """See Fit.fit_indices."""
+def fit_indices(
+    solution: Solution, saturated: Solution | None, independence: Solution | None, build: FromText
+) -> pd.Series:
+    """See Fit.fit_indices. `build` makes the reference models of a two-level SEM."""
     likelihood, theta = solution.likelihood, solution.theta
     if solution.estimate.failure is not None:
         warn(f"Model {likelihood.name!r} did not converge, so its fit indices may be wrong.")
-    srmr, worst = np.nan, Reference(np.nan, 0)
+    srmr, worst, by_level = np.nan, Reference(np.nan, 0), dict[str, float]()
+    terms: list[MomentStructure] = []
     try:
-        for term in (terms := solution.moment_terms("fit indices, unless you pass a `saturated` fit")):
+        if solution.structure.levelled:
+            best, worst, both = two_level_references(solution, build)
+            srmr, by_level = sum(both), {"srmr_within": both[0], "srmr_between": both[1]}
+        else:
+            terms = solution.moment_terms("fit indices, unless you pass a `saturated` fit")
+        for term in terms:
             _check_standard(term, likelihood.table.probes[0])
     except SpecificationError:
         if saturated is None:
             raise
-    else:
+        terms = []
+    if terms:
         groups = [(term, group) for term in terms for group in range(len(term.rows.table.groups))]
         samples = [term.sample(group, covariates=True) for term, group in groups]
         best, worst = (
@@ -109,7 +119,7 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
     chi2, df = solution.estimate.value - best.minus2ll, best.n_params - solution.n_free
     base_chi2 = worst.minus2ll - best.minus2ll
     base_df = best.n_params - worst.n_params if np.isfinite(worst.minus2ll) else np.nan
-    if df < 0 or chi2 < -1e-3:
+    if df < 0 or (chi2 < -1e-3 and not by_level):  # a negative between variance can outdo the saturated model
         raise SpecificationError(
             f"Model {likelihood.name!r} has {solution.n_free} parameters and -2LL {solution.estimate.value:.4f}, "
             f"against the saturated model's {best.n_params} and {best.minus2ll:.4f}, so it is not nested in that."
@@ -125,7 +135,7 @@ def fit_indices(solution: Solution, saturated: Solution | None, independence: So
     indices = {
         "chi2": chi2, "df": df, "p": chdtrc(df, chi2) if df else np.nan,
         "cfi": 1 - excess / max(base_chi2 - base_df, excess, 1e-300), "tli": tli, **rmsea,
-        "rmsea_p": 1 - chndtr(chi2, df, 0.05**2 * n * df) if df else np.nan, "srmr": srmr,
+        "rmsea_p": 1 - chndtr(chi2, df, 0.05**2 * n * df) if df else np.nan, "srmr": srmr, **by_level,
     }  # fmt: skip
     if (n_groups := sum(len(term.rows.table.groups) for term in likelihood.terms)) > 1:
         for name, value in rmsea.items():

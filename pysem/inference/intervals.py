@@ -32,7 +32,7 @@ def quantities(solution: Solution, targets: Sequence[Any]) -> Iterator[Quantity]
     table = solution.table
     listed = (list, tuple, pd.Index, np.ndarray)
     flat = [part for target in targets for part in (target if isinstance(target, listed) else [target])]
-    for target in flat if targets else table.names:
+    for target in flat if targets else table.names[: len(table.names) - len(table.held)]:
         if isinstance(target, int | float):
             raise SpecificationError(
                 f"{target!r} is no label or expression. For the interval's level write level={target!r}."

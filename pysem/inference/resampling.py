@@ -10,7 +10,7 @@ from pysem.errors import DataError, EstimationError, SpecificationError, suggest
 from pysem.estimation.estimate import Estimate
 from pysem.estimation.fitting import MaximumLikelihood
 from pysem.kernels.gaussian import covariance_root
-from pysem.multilevel.subjects import Subjects
+from pysem.multilevel.clusters import subjects_in
 from pysem.objectives.ml import MANY_GROUPS, Likelihood, subjects_of
 from pysem.prediction.simulate import filled_in, refuse_lagged
 from pysem.protocols import MomentStructure, UnitLikelihood
@@ -73,6 +73,8 @@ SCHEMES: dict[str, Callable[[UnitLikelihood, np.ndarray, np.random.Generator], l
 
 def _objection(likelihood: Likelihood, term: UnitLikelihood, method: str) -> str | None:
     table, subjects = term.rows.table, subjects_of(term)
+    if method == "subjects" and any(part.by for part in likelihood.structure.population.parts):
+        return "its subjects share the effects of a `by` column"
     if method == "rows" and likelihood.structure.population.labels:
         return "a subject's rows share its random effects"
     if method != "parametric" and table.options._moments is not None:
@@ -113,8 +115,20 @@ def resampled(likelihood: Likelihood, theta: np.ndarray, method: str, rng: np.ra
     """New data for each group, by name."""
     terms, population = likelihood.terms, likelihood.structure.population
     if population.labels and method == "parametric":  # of new subjects
-        subjects, full = Subjects(population, terms), population.full(theta)
-        terms, theta = subjects.terms, population.vector(full, subjects.draw(full, rng))
+        subjects = subjects_in(population, terms)
+        terms, theta = subjects.terms, subjects.vector(full := population.full(theta), subjects.draw(full, rng))
+        found = {}
+        for i, term in enumerate(terms):
+            datas, table = _parametric(term, theta, rng), term.rows.table
+            columns = subjects.drawn_columns(i)
+            seen = ~np.isnan(table.numbers(list(columns), "at the between level of")[term.rows.source])
+            frames = filled_in(
+                term, datas, {name: np.where(seen[:, j], x, np.nan) for j, (name, x) in enumerate(columns.items())}
+            )
+            found |= {
+                name: data._with_frame(frame) for name, data, frame in zip(table.groups, datas, frames, strict=True)
+            }
+        return found
     pairs = (zip(term.rows.table.groups, SCHEMES[method](term, theta, rng), strict=True) for term in terms)
     return {name: data for pair in pairs for name, data in pair}
 

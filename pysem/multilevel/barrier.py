@@ -27,20 +27,18 @@ def tangents_of(program: Program, theta: Array, n: int) -> list[Array]:
 
 
 class Barrier:
-    """On the variables of each matrix that have a variance. Unless `whole`, some are singular by design, and left out."""
+    """On the variables of each matrix that have a variance. Those that are singular by design are left out."""
 
     def __init__(self, matrices: Sequence[Node], table: ParameterTable) -> None:
-        batch, nodes, self.whole = Batch(table, {}, np.zeros(1, np.intp), {}), [], True
-        self.rows: list[tuple[Node, Array]] = []
+        batch, nodes = Batch(table, {}, np.zeros(1, np.intp), {}), []
         for matrix in matrices:
             probe = np.zeros((1, 1)) if matrix.columns else Program([matrix], batch).matrix(table.probes[0])
             sd = np.sqrt(np.abs(np.diag(probe)))[varying := np.flatnonzero(np.diag(probe))]
             scaled = probe[np.ix_(varying, varying)] / np.outer(sd, sd)
             regular = np.abs(np.linalg.eigvalsh(scaled)).min(initial=1.0) > 1e-10
-            self.whole &= bool(regular and not matrix.columns and not np.delete(probe, varying, axis=0).any())
             if regular and len(varying):
                 nodes.append(matrix.block(varying, varying))
-                self.rows.append((matrix, varying))
+        self.active = bool(nodes)
         self.program, self._n = Program(nodes, batch) if nodes else Program(), table.n_estimated
 
     def roots(self, theta: Array) -> list[Array]:

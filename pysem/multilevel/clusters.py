@@ -201,7 +201,7 @@ class Clusters(Subjects):
         for bound in self.levels:
             self._check_level(bound)
         for first, second in ((a, b) for i, a in enumerate(self.levels) for b in self.levels[i + 1 :]):
-            alike = len(np.unique(self._units_with_data(first) * second.n + self._units_with_data(second)))
+            alike = len(np.unique(self.units_with_data(first) * second.n + self.units_with_data(second)))
             shared = np.intersect1d(first.level.effects, second.level.effects)
             if len(shared) and alike == self.count(first) == self.count(second):
                 raise DataError(
@@ -209,14 +209,14 @@ class Clusters(Subjects):
                     f"{self.population.labels[shared[0]]!r} cannot be told apart. Keep one of them."
                 )
 
-    def _units_with_data(self, bound: BoundLevel) -> Array:
+    def units_with_data(self, bound: BoundLevel) -> Array:
         """For each row that has data."""
         pairs = zip(bound.of_rows, self.shared, strict=True)
         return np.concatenate([unit[term.rows.source[term.rows.seen.any(axis=1)]] for unit, term in pairs])
 
     def count(self, bound: BoundLevel) -> int:
         """Of a level's units that have data."""
-        return len(np.unique(self._units_with_data(bound)))
+        return len(np.unique(self.units_with_data(bound)))
 
     def _check_level(self, bound: BoundLevel) -> None:
         level = bound.level

@@ -61,3 +61,9 @@ def rule(size: int, level: int) -> QuadratureRule:
     half = ndtri(qmc.Sobol(size, rng=0).random_base2((3 * size).bit_length() + (0, 1, 3, 5, 6, 7)[level]))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return QuadratureRule(np.vstack([half, -half]), np.full(2 * len(half), -np.log(2 * len(half))))
+
+
+def simplex(size: int) -> np.ndarray:
+    """(size + 1, size) points with mean 0 and covariance I, whose average is exact for any quadratic."""
+    k = np.arange(1.0, size + 1)
+    return (np.triu(np.ones((size + 1, size))) - np.eye(size + 1, size, -1) * k) * np.sqrt((size + 1) / (k * (k + 1)))

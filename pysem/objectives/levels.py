@@ -82,7 +82,7 @@ class Hierarchy:
         blocks = [block for level in self.population.levels for block in level.blocks]
         kept = [block for block in blocks if not (improper and self.exact and self.static and block.form)]
         self.barrier = Barrier([node for block in kept for node in block.spreads], likelihood.table)
-        self._doubtful, self.size = len(kept) < len(blocks) or not self.barrier.whole, len(self.table.names)
+        self.size = len(self.table.names)
         self._medians = np.flatnonzero(self.population.has_median & (self.population.median < self.size))
 
     def evaluate(self, u: Array, stand_in: StandIn, check: bool = True) -> Evaluated:
@@ -94,7 +94,7 @@ class Hierarchy:
             raise np.linalg.LinAlgError
         common = theta[self.local.common]
         value, slope = quadratics.around(offset, common)
-        found = self.integral(offset, moments, value, slope, quadratics.precision, check and self._doubtful)
+        found = self.integral(offset, moments, value, slope, quadratics.precision, check)
         total, gradient, bars = found.values.sum(), np.zeros(len(theta)), []
         for i, (bound, run, level) in enumerate(zip(self.clusters.levels, runs, found.levels, strict=True)):
             (means, covs), (mean, cov) = bound.program.axes, run.stacks
@@ -391,8 +391,20 @@ class StandInLikelihood(ModelLikelihood):
             self._hessian = x.tobytes(), self.hessian(x)
         return directions @ self._hessian[1]
 
-    def with_margin(self) -> "MatchedLikelihood":
+    def afresh(self) -> "MatchedLikelihood":
         return MatchedLikelihood(self.hierarchy, self.stand_in, self.level, self.weight)
+
+    def with_margin(self) -> "StandInLikelihood":
+        """With bounds on the variances in place of the barrier. Sampled nodes would make it too rough to profile."""
+        hierarchy, sampled = self.hierarchy, rule(self.hierarchy.clusters.width, 0).sampled
+        kind = StandInLikelihood if sampled and not hierarchy.exact else MatchedLikelihood
+        wider, theta = kind(hierarchy, self.stand_in, self.level + 1, 0.0), hierarchy.pooled.table.probes[0]
+        for tangents in (
+            tangents_of(hierarchy.barrier.program, theta, hierarchy.size) if hierarchy.barrier.active else ()
+        ):
+            variances = (np.diagonal(tangents[:, 0], axis1=1, axis2=2) == 1).any(axis=1)
+            wider.lower = np.where(variances, np.maximum(wider.lower, 0.0), wider.lower)
+        return wider
 
     def with_weight(self, weight: float) -> "StandInLikelihood":
         return replace(self, weight=weight)

@@ -18,6 +18,7 @@ from pysem.spec.matrix import Matrix
 
 # Text models with effects within an occasion keep their own coefficients in these, and solve for the roles.
 _STRUCTURAL = {"A": "Phi", "Q": "Psi", "B": "Gamma"}
+_RANDOM = "\N{BLACK CIRCLE}"
 
 
 class Diagram:
@@ -70,9 +71,9 @@ class _Cell(NamedTuple):
 class _Picture:
     """Variables are numbered as in MatrixRoles. A node is (variable, steps back), or an input's name."""
 
-    def __init__(self, source: Any, group: str | None, digits: int) -> None:
+    def __init__(self, source: Any, group: str | None, digits: int, between: ModelMatrices | None = None) -> None:
         self._structure = (source if isinstance(source, Model) else source.model)._structure
-        self._member, self._digits = self._structure.member(group), digits
+        self._member, self._digits = (between, 0) if between else self._structure.member(group), digits
         self.form: ModelMatrices = self._member[0]
         self._scope, self.matrix_roles = self.form.groups.members[self._member[1]], self.form.matrix_roles
         self._theta: np.ndarray | None = None
@@ -98,22 +99,38 @@ class _Picture:
             return
         probes, definitions = self._structure.table.probes, dict.fromkeys(map(str, node.columns), 0.7)
         with np.errstate(all="ignore"):
-            value = self._structure.function(node, role, definitions, member)
-            first, second = value(probes[0]), value(probes[1])
+            function = self._structure.function(node, role, definitions, member)
+            first, second = function(probes[0]), function(probes[1])
             moved = self._structure.function(node, role, dict.fromkeys(definitions, 1.3), member)(probes[0]) != first
-            shown = first if self._theta is None else value(self._theta)
+            shown = first if self._theta is None else function(self._theta)
         for i, j in np.argwhere((first != 0) | (second != 0)).tolist():
             cell = part._cells[i * node.shape[1] + j] if isinstance(part, Matrix) else None
             free = first[i, j] != second[i, j]
-            if moved[i, j] or (free and self._theta is None):
+            if cell is not None and cell.label in self._structure.population.labels and self._scope.between is False:
+                value = "" if self._theta is None else f"{shown[i, j]:.{self._digits}f}"
+                yield _Cell(
+                    i, j, " ".join(filter(None, [_RANDOM, "" if "~" in cell.label else cell.label, value])), True
+                )
+            elif moved[i, j] or (free and self._theta is None):
                 label = "" if cell is None else str(cell.formula or cell.label or "")
                 yield _Cell(i, j, "" if "~" in label else label, free)
             else:
                 yield _Cell(i, j, f"{shown[i, j]:.{self._digits}f}" if free else f"{shown[i, j]:.3g}", free)
 
+    def between_levels(self) -> list[tuple[str, ModelMatrices]]:
+        """The between models of its group, each with its title."""
+        leaves, population = self.form.groups.variants.values(), self._structure.population
+        own = {name for leaf in leaves for name in leaf[self._member[1]].names.values()}
+        blocks = [block for level in getattr(population, "levels", ()) for block in level.blocks if block.form]
+        return [(f"Between {b.part.by or 'subjects'}", b.form) for b in blocks if not own.isdisjoint(b.part.labels)]
+
+    def is_effect(self, name: str) -> bool:
+        return self._scope.between and name in self._structure.population.labels
+
     def nodes(self) -> list[tuple[int, int]]:
         """Each variable's node. A state that is a column has that column's; one that is a lag, the earlier one's."""
         names, found = self.matrix_roles.names, [(i, 0) for i in range(len(self.matrix_roles.names))]
+        found = [(names.index(name), 0) for name in names] if self._scope.between else found
         for states in self.matrix_roles.lags.values():
             for state in states:
                 found[state] = names.index(names[state]), 0
@@ -155,24 +172,11 @@ def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[An
             yield node[rows[cell.col]], node[rows[cell.row]], cell, style
 
 
-def diagram(
-    source: Any, *, group: str | None = None, means: bool = False, variances: bool = True, digits: int = 2
-) -> Diagram:
-    """The paths of a model, with their labels; or of a fit or a posterior, with their values.
-
-    Observed variables are boxes and latent ones ellipses. Fixed paths are dashed, and those across time are blue: in
-    continuous time they are the drift.
-    """
-    need(source, Model, Fit, Posterior)
-    picture = _Picture(source, group, digits)
+def _statements(picture: _Picture, means: bool, variances: bool, prefix: str) -> list[str]:
+    """The nodes and edges of one level, whose names in DOT start with `prefix`."""
     edges, matrix_roles, timing = list(_edges(picture, means, variances)), picture.matrix_roles, picture.form.timing
     nodes = [*((int(i), 0) for i in matrix_roles.observed), *(node for edge in edges for node in edge[:2])]
-    numbers = {node: i for i, node in enumerate(dict.fromkeys(nodes))}
-    lines = [
-        f"rankdir={'TB' if timing == 'none' else 'LR'}; nodesep=0.35; ranksep=0.7",
-        'node [fontname="Helvetica", fontsize=12]',
-        'edge [fontname="Helvetica", fontsize=10, arrowsize=0.7]',
-    ]
+    numbers, lines = {node: i for i, node in enumerate(dict.fromkeys(nodes))}, []
     for node, number in numbers.items():
         if node is None:
             name, shape = "1", "triangle"
@@ -181,13 +185,42 @@ def diagram(
         else:
             variable, back = node
             name, shape = matrix_roles.names[variable], "box" if variable in matrix_roles.observed else "ellipse"
+            if picture.is_effect(name):
+                name, shape = f"mean {name[: name.rindex('~1')]}" if "~1" in name else name, "ellipse"
             if back:
                 name += " (t-dt)" if timing == "continuous" else f" (t-{back})"
-        lines.append(f"n{number} [label={_quoted(name)}, shape={shape}]")
-    for source_, target, cell, style in edges:
+        lines.append(f"{prefix}{number} [label={_quoted(name)}, shape={shape}]")
+    for source, target, cell, style in edges:
         # Ports would keep a covariance clear of the variances' loops, but with them Graphviz drops an arrowhead.
-        beside = timing != "none" and "dir=both" in style and source_ != target
+        beside = timing != "none" and "dir=both" in style and source != target
         label = f"{'xlabel' if beside else 'label'}={_quoted(f' {cell.text} ')}"
         dashed = "" if cell.free else ", style=dashed"
-        lines.append(f"n{numbers[source_]} -> n{numbers[target]} [{label}{style}{dashed}]")
+        lines.append(f"{prefix}{numbers[source]} -> {prefix}{numbers[target]} [{label}{style}{dashed}]")
+    return lines
+
+
+def diagram(
+    source: Any, *, group: str | None = None, means: bool = False, variances: bool = True, digits: int = 2
+) -> Diagram:
+    """The paths of a model, with their labels; or of a fit or a posterior, with their values.
+
+    Observed variables are boxes and latent ones ellipses. Fixed paths are dashed, and those across time are blue: in
+    continuous time they are the drift. A dot marks a path that is random, and each between level has a frame of its own.
+    """
+    need(source, Model, Fit, Posterior)
+    picture = _Picture(source, group, digits)
+    lines = [
+        f"rankdir={'TB' if picture.form.timing == 'none' else 'LR'}; nodesep=0.35; ranksep=0.7",
+        'node [fontname="Helvetica", fontsize=12]',
+        'edge [fontname="Helvetica", fontsize=10, arrowsize=0.7]',
+    ]
+    if not (above := picture.between_levels()):
+        lines += _statements(picture, means, variances, "n")
+    levels = [("Within", picture), *((title, _Picture(source, None, digits, form)) for title, form in above)]
+    for number, (title, level) in enumerate(levels if above else ()):
+        inner = [
+            f'label={_quoted(title)}; fontname="Helvetica"; color="#6b7480"',
+            *_statements(level, means, variances, f"l{number}_"),
+        ]
+        lines.append(f"subgraph cluster{number} {{\n" + "".join(f"    {line};\n" for line in inner) + "  }")
     return Diagram("digraph model {\n" + "".join(f"  {line};\n" for line in lines) + "}\n")

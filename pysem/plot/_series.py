@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from pysem.data.clock import read_times
 from pysem.errors import SpecificationError
 from pysem.models.spatial.likelihood import AreaLikelihood
-from pysem.multilevel.subjects import Subjects
+from pysem.multilevel.clusters import subjects_in
 from pysem.plot._canvas import GREY, LINE, SECOND, band, chosen, matplotlib, need, panels
 from pysem.prediction.dynamics import Dynamics
 from pysem.prediction.layout import input_layout
@@ -46,7 +46,7 @@ def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
     likelihood = result.model._likelihood
     dynamic_terms(likelihood, "course over time")
     subjects, layout = (
-        Subjects(likelihood.structure.population, likelihood.terms),
+        subjects_in(likelihood.structure.population, likelihood.terms),
         input_layout(likelihood, likelihood.terms),
     )
     groups = [name for name, _ in subjects.keys]

@@ -93,11 +93,12 @@ def simulate(
         if x is not None:
             effects = zip(population.labels, population.natural(subjects.by_row(0, eta)).T, strict=True)
             true = {label: values for label, values in effects if subjects.members[:, population.effect[label]].any()}
-            if taken := [name for name in (*term.state_names, *true) if name in columns or name in datas[0]._frame]:
+            names = [f"{name}_state" if name in form.observed else name for name in term.state_names]
+            if taken := [name for name in (*names, *true) if name in columns or name in datas[0]._frame]:
                 raise SpecificationError(
                     f"The state or effect {taken[0]!r} has the name of a column. Rename it to simulate states."
                 )
-            columns |= dict(zip(term.state_names, x.T, strict=True)) | true
+            columns |= dict(zip(names, x.T, strict=True)) | true
         frames |= dict(zip(term.rows.table.groups, filled_in(term, datas, columns), strict=True))
     if len(structure.scopes) == 1:
         return frames[structure.tree.name]

@@ -40,8 +40,8 @@ def contents(result: Any) -> Contents:
     if not isinstance(result, Posterior):
         raise SpecificationError(f"A report is of a fit or a posterior, not of a {type(result).__name__}.")
     summary = result.summary()
-    notes, table = summary._remarks, pd.DataFrame(summary).assign(prior=list(summary._remarks.priors))
-    tables = _available(criteria=result.criteria)
+    notes, table = summary._remarks, pd.DataFrame(summary).assign(prior=summary.index.map(summary._priors).fillna(""))
+    tables = _available(criteria=result.criteria) if result._draws.nested else {}
     return Contents(summary._heading, table, tables, list(notes.notes), list(notes.cautions))
 
 

@@ -8,14 +8,14 @@ from pysem.structure import Structure
 def parameter_table(structure: Structure) -> pd.DataFrame:
     """See Model.parameter_table."""
     population, rows = structure.population, []
-    priors = [pair for scope in reversed(structure.scopes.values()) for pair in scope.tree.priors.items()]
+    priors = [pair for scope in reversed(structure.all_scopes.values()) for pair in scope.tree.priors.items()]
     stated = {target: prior.distribution for target, prior in priors if not prior.joint}
     for name, entry in structure.table.free.items():
-        if name in population.added:
+        if name in population.added and not entry.places:
             continue
         effect, place = population.effect.get(name), next(iter(entry.places), None)
         link = entry.transform if effect is None else population.links[effect]
-        predictors = [c for c, j in zip(population.predictors, population.beta[:, 1], strict=True) if j == effect]
+        predictors = [column for part in population.parts for label, column in part.predictors if label == name]
         rows.append({
             "label": name,
             "cell": "" if place is None else str(place),

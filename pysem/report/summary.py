@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from pysem.errors import quietly
 from pysem.estimation.multistart import STATED
@@ -52,8 +52,16 @@ def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
         function = solution.structure.function(node, name)
         with quietly(), np.errstate(all="ignore"):
             table.loc[name] = function(solution.theta).item(), solution.standard_errors(function, cov).item()
-    z = table["estimate"] / table["se"].where(table["se"] > 0)
-    return table.assign(z=z, p=2 * ndtr(-z.abs()))
+    half = ndtri(0.975) * table["se"]
+    return with_tests(table.assign(lower=table["estimate"] - half, upper=table["estimate"] + half)).drop(
+        solution.table.held
+    )
+
+
+def with_tests(table: pd.DataFrame) -> pd.DataFrame:
+    """With Wald's z and p after the standard errors."""
+    z = (table["estimate"] / table["se"].where(table["se"] > 0)).to_numpy()
+    return table.assign(z=z, p=2 * ndtr(-np.abs(z)))[[*table.columns[:2], "z", "p", *table.columns[2:]]]
 
 
 def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
@@ -66,7 +74,7 @@ def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
         flags = [curvature.at_bound, curvature.involved(curvature.ridges), optimum.runaway]
         if np.any(flags):
             notes = np.select(flags, ["at bound", "not identified", "no finite optimum"], "")
-            frame["note"] = [*notes, *[""] * (len(frame) - len(table.names))]
+            frame["note"] = [*notes[: (shown := len(table.names) - len(table.held))], *[""] * (len(frame) - shown)]
     return frame
 
 

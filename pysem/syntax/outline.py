@@ -26,6 +26,7 @@ class Outline:
     """
 
     split: Collection[str] = ()
+    traits: Collection[str] = ()  # the inputs that never change within a subject
     suffix = ""
 
     def __init__(

@@ -70,7 +70,11 @@ def latent_means(paths: list[PathStatement], asked: Sequence[RandomEffects]) -> 
 def _is_of(keyword: str, path: PathStatement, outline: Outline) -> bool:
     slope = path.operator == "~" and path.right != ONE
     if keyword == "all":
-        return slope or _is_of("means", path, outline) or _is_of("variances", path, outline)
+        return (
+            (slope and path.right.name not in outline.traits)
+            or _is_of("means", path, outline)
+            or _is_of("variances", path, outline)
+        )
     if keyword == "means":
         return path.right == ONE and not path.left.kind
     if keyword == "lags":

@@ -84,7 +84,7 @@ def _outline(
         wanted = {path.right.name for path in slopes}.intersection(now) - named
         given += [name for name in wanted if datas and sources.is_complete(name, others, datas)]
     outline = Outline(paths, {*inputs, *outline.inputs, *steady, *given}, outcomes)
-    outline.split = named.intersection(outline.observed)
+    outline.split, outline.traits = named.intersection(outline.observed), steady
     return outline, outcomes, steady
 
 

@@ -65,3 +65,9 @@ def anchored(model: Model, column: str) -> Model:
     """With an ordinal column's first threshold at 0, since a diffuse level would trade off against them all."""
     first, matrix = f"threshold1_{word(column)}", model._tree.named.get(matrix_name(column))
     return model.fix(**{first: 0.0}) if isinstance(matrix, Matrix) and first in matrix.labels else model
+
+
+def quoted_names(value: Any, argument: str) -> list[str]:
+    if any("`" in name or len(name.splitlines()) != 1 for name in names_of(value, argument)):
+        raise SpecificationError(f"A name in `{argument}` is empty, or has a backtick or a line break. Rename it.")
+    return [f"`{name}`" for name in names_of(value, argument)]

@@ -11,13 +11,7 @@ from pysem.runtime.arguments import count
 from pysem.spec.families import Family
 from pysem.syntax.outline import Defaults
 from pysem.syntax.text import text_tree
-from pysem.templates._arguments import checked_data, choice, names_of
-
-
-def _quoted(value: Any, argument: str) -> list[str]:
-    if any("`" in name or len(name.splitlines()) != 1 for name in names_of(value, argument)):
-        raise SpecificationError(f"A name in `{argument}` is empty, or has a backtick or a line break. Rename it.")
-    return [f"`{name}`" for name in names_of(value, argument)]
+from pysem.templates._arguments import checked_data, choice, names_of, quoted_names
 
 
 def _measured(factors: Any, observed: Sequence[str], argument: str) -> dict[str, list[str]]:
@@ -26,7 +20,9 @@ def _measured(factors: Any, observed: Sequence[str], argument: str) -> dict[str,
         raise SpecificationError(
             f'`{argument}` gives each factor its indicators, as in {{"mood": ["y1", "y2", "y3"]}}.'
         )
-    found = {_quoted(name, argument)[0]: _quoted(indicators, argument) for name, indicators in factors.items()}
+    found = {
+        quoted_names(name, argument)[0]: quoted_names(indicators, argument) for name, indicators in factors.items()
+    }
     if unknown := [name for indicators in found.values() for name in indicators if name not in observed]:
         name = unknown[0]
         raise SpecificationError(f"`{argument}` has {name}, which is not in `observed`.{suggest(name, observed)}")
@@ -37,7 +33,7 @@ def _lines(processes: dict[str, list[str]], ar: int, ma: int, inputs: Sequence[s
     lags = [
         f"{kind}({name}, {k + 1})" for kind, n in (("lag", ar), ("noise", ma)) for k in range(n) for name in processes
     ]
-    drivers = " + ".join([*lags, *_quoted(inputs, "inputs")])
+    drivers = " + ".join([*lags, *quoted_names(inputs, "inputs")])
     lines = [f"{name} =~ {' + '.join(indicators)}" for name, indicators in processes.items() if indicators]
     return lines + [f"{name} ~ {drivers}" if drivers else f"{name} ~~ {name}" for name in processes]
 
@@ -68,12 +64,12 @@ def varma(
     checked_data(data, "varma")
     choice(innovations, "innovations", None, "full", "diag")
     choice(means, "means", True, False)
-    columns = _quoted(observed, "observed")
+    columns = quoted_names(observed, "observed")
     processes = _measured({} if latent is None else latent, columns, "latent")
     if not count(ar, "ar", least=0) + count(ma, "ma", least=0):
         raise SpecificationError("`ar` or `ma` must be at least 1.")
     lines = _lines(processes, ar, ma, inputs) + [f"{column} ~ 0" for column in columns if not means]
-    for pair in (_quoted(pair, "contemporaneous") for pair in contemporaneous):
+    for pair in (quoted_names(pair, "contemporaneous") for pair in contemporaneous):
         if len(pair) != 2 or not set(pair) <= set(processes):
             raise SpecificationError(f"`contemporaneous` lists pairs (from, to) among {', '.join(processes)}.")
         lines.append(f"{pair[1]} ~ {pair[0]}")
@@ -103,7 +99,7 @@ def dynamic_factor(
     """
     checked_data(data, "dynamic_factor")
     choice(means, "means", True, False)
-    columns, names = _quoted(observed, "observed"), names_of(observed, "observed")
+    columns, names = quoted_names(observed, "observed"), names_of(observed, "observed")
     if not isinstance(factors, Mapping) and count(factors, "factors") > len(columns):
         raise SpecificationError(f"{len(columns)} columns cannot measure {factors} factors.")
     given = factors if isinstance(factors, Mapping) else {f"factor{k + 1}": names[k:] for k in range(factors)}

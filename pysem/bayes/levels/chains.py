@@ -14,7 +14,7 @@ import numpy as np
 from pysem.bayes.draws import WORTH_WORKERS, Chains, Draws, chain_seeds, is_enough
 from pysem.bayes.levels.density import LevelDensity
 from pysem.bayes.levels.joint import LevelJoint, Mode, Survey
-from pysem.bayes.levels.trajectory import NutsStep
+from pysem.bayes.levels.trajectory import MAX_DEPTH, NutsStep
 from pysem.errors import EstimationError, warn
 from pysem.objectives.ml import Likelihood
 from pysem.runtime.progress import progress_bar
@@ -25,6 +25,8 @@ from pysem.spec.tree import Tree
 Array = np.ndarray
 _STRETCH = 25  # draws
 _WINDOWS = 0.3, 0.65  # the shares of the warm-up after which the metric is estimated again
+_REACH = 2.0  # posterior sds; in a normal posterior a trajectory this long already gives an independent draw
+_UNBOUNDED = 0.15  # the share of trajectories that run on until they turn, for the tails
 _STATS = "diverging", "tree_depth", "n_steps", "step_size", "energy"
 
 
@@ -82,7 +84,8 @@ def _advance(density: LevelDensity, state: ChainState, draws: int, target: float
 
             # A step of varied length cannot resonate, and now and then gets through a narrow place.
             step = NutsStep(whitened, math.exp(state.log_step) * rng.uniform(0.7, 1.1), rng)
-            end = step(np.zeros(density.size), point.value, state.gathered(point.gradient), point)
+            depth = MAX_DEPTH if rng.random() < _UNBOUNDED else math.ceil(math.log2(1 + _REACH / step.step_size))
+            end = step(np.zeros(density.size), point.value, state.gathered(point.gradient), point, depth)
             state.x, point = state.x + state.spread(end.position), end.found
             if target is not None:
                 state.tuned += 1

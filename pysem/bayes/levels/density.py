@@ -79,7 +79,7 @@ class LevelDensity:
         self.own = None
         if integral.own is not None:
             effects = integral.own.level.effects
-            self._rows, self._cross = quadratics.precision[:, effects], quadratics.cross[:, effects]
+            self._rows, self._cross = plain(quadratics.precision[:, effects]), plain(quadratics.cross[:, effects])
             self.own = Placement(integral.own, self._rows[:, :, effects])
         self.further: list[Placement] = []
         for bound in integral.further:

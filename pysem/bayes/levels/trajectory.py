@@ -77,14 +77,14 @@ class NutsStep:
         half = self._grown(start, step, depth - 1)
         return half if half.stopped else self._joined(half, self._grown(half.far, step, depth - 1), False)
 
-    def __call__(self, position: Array, value: float, gradient: Array, found: Any) -> Phase:
+    def __call__(self, position: Array, value: float, gradient: Array, found: Any, depth: int = MAX_DEPTH) -> Phase:
         start = Phase(position, self._rng.standard_normal(len(position)), value, gradient, found)
         self.energy, step, whole = (
             start.energy,
             self.step_size,
             Trajectory(start, start, start, 0.0, start.momentum, False),
         )
-        while not whole.stopped and self.tree_depth < MAX_DEPTH:
+        while not whole.stopped and self.tree_depth < min(depth, MAX_DEPTH):
             if self._rng.random() < 0.5:
                 step, whole = -step, whole._replace(near=whole.far, far=whole.near)
             whole = self._joined(whole, self._grown(whole.far, step, self.tree_depth), True)

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pysem.bayes.draws import WORTH_WORKERS, Chains, Draws, chain_seeds
+from pysem.bayes.draws import WORTH_WORKERS, Chains, Draws, chain_seeds, is_enough
 from pysem.bayes.joint import Joint, Portable
-from pysem.bayes.nuts.sampler import Chain, Nuts, available
+from pysem.bayes.nuts.sampler import Chain, Interrupted, Nuts, available
 from pysem.errors import warn
 from pysem.runtime.progress import interactive, progress_bar
 from pysem.runtime.workers import in_workers
@@ -63,7 +63,24 @@ def _progress(chains: int, each: int, shown: bool) -> Iterator[str | None]:
 
 
 def run_nuts(joint: Joint, options: Chains, accept: float, data: bool = True) -> Draws:
-    """After Ctrl-C, the chains that have finished. Without `data`, from the prior."""
+    """Without `data`, from the prior. The chains cannot be resumed, so to reach an `ess` they are run again, longer."""
+    found = _run_chains(joint, options, accept, data)
+    while options.ess and found.theta.shape[:2] == found.planned and not is_enough(found.theta, options.ess):
+        if (draws := min(3 * found.planned[1], options.most)) == found.planned[1]:
+            break
+        try:
+            longer = _run_chains(joint, options._replace(draws=draws), accept, data)
+        except KeyboardInterrupt:
+            warn("Sampling was interrupted before the ESS was reached. These are the draws so far.")
+            break
+        if longer.theta.shape[:2] != longer.planned and longer.theta.size < found.theta.size:
+            break
+        found = longer
+    return found
+
+
+def _run_chains(joint: Joint, options: Chains, accept: float, data: bool) -> Draws:
+    """After Ctrl-C, the chains that have finished, or else the draws of the first."""
     from joblib import cpu_count
 
     chains, draws, warmup, seed, n_jobs, progress, _ = options
@@ -77,10 +94,12 @@ def run_nuts(joint: Joint, options: Chains, accept: float, data: bool = True) ->
         with _progress(chains, warmup + draws, progress) as counts:
             tasks = ((sent, number, counts, rng, (draws, warmup, accept)) for number, rng in enumerate(seeds))
             done.update(in_workers(_chain, tasks, workers))
-    except KeyboardInterrupt:
-        if not done:
+    except KeyboardInterrupt as stop:
+        if not done and not isinstance(stop, Interrupted):
             raise
-        warn(f"Sampling was interrupted after {len(done)} of {chains} chains. These are the chains that had finished.")
+        kept = "chains that had finished" if done else "draws so far"
+        warn(f"Sampling was interrupted after {len(done)} of {chains} chains. These are the {kept}.")
+        done = done or {0: stop.args[0]}
     theta, eta, stats = zip(*done.values(), strict=True)
     return Draws(
         method="nuts" if data else "prior",

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysem.bayes.joint import Joint
+from pysem.bayes.nuts.centring import Centring
 from pysem.bayes.nuts.density import Density
 from pysem.errors import EstimationError
 from pysem.graph.nodes import parameters_of
@@ -47,21 +48,22 @@ def _run(
     scale: np.ndarray,
     rng: np.random.Generator,
     tick: Callable[[], None],
+    centring: Centring,
     **options: Any,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The draws of the density's argument, and the sampler's statistics."""
+    """The draws of the density's argument, and the sampler's statistics. Raises `_Stopped` on Ctrl-C."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ announces its next version on import
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
     def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(start + scale * x)
-        return float(value), gradient * scale
+        value, gradient = density(start + centring.spread(scale * x))
+        return float(value), centring.gathered(gradient) * scale
 
     def expand(x: np.ndarray) -> dict[str, np.ndarray]:
         tick()
-        return {"x": start + scale * x}
+        return {"x": start + centring.spread(scale * x)}
 
     size = density.size
     model = from_pyfunc(
@@ -74,10 +76,25 @@ def _run(
     )
     try:
         trace = running.wait()  # a blocking call would take Ctrl-C for the end of the run
-    except BaseException:
+    except BaseException as error:
+        so_far = None
         with contextlib.suppress(Exception):
-            running.cancel()
-        raise
+            so_far = _read(running.abort()) if isinstance(error, KeyboardInterrupt) else running.cancel()
+        if so_far is None or not len(so_far[0]):
+            raise
+        raise _Stopped(*so_far) from None
+    return _read(trace)
+
+
+class _Stopped(KeyboardInterrupt):
+    """With what `_run` had."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """With the `Chain` so far."""
+
+
+def _read(trace: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     names = ("diverging", "tree_depth", "n_steps", "step_size", "energy")
     stats = {name: trace.sample_stats["depth" if name == "tree_depth" else name].to_numpy()[0] for name in names}
     return trace.posterior["x"].to_numpy()[0], stats
@@ -104,6 +121,7 @@ class Nuts:
             unit = np.where(unlinked, joint.priors.unit / slopes, 1.0)
         unbounded = [link.name == "identity" for link in joint.coordinates.inner]
         self._unit = np.where(unbounded & np.isfinite(unit), unit, 1.0)
+        self._centring = Centring(joint if data else None)
         self._stability = subjects.dynamics if joint.population.stationary or not data else []
 
     def _modes(self, by_integrator: list[SubjectModes | None], u: np.ndarray) -> SubjectModes:
@@ -176,6 +194,7 @@ class Nuts:
     def _start(self, density: Density, rng: np.random.Generator) -> np.ndarray:
         theta, eta = self.joint.start(rng)
         u, partial = self.joint.coordinates.of(theta), self.joint.coordinates.partial
+        u = self._centre + self._centring.spread(u - self._centre) if self._centring.active else u
         for attempt in range(200):
             u[partial] = rng.normal(0, 0.1 + 0.01 * attempt, len(partial))
             beside = np.append(u, 0.5 * rng.standard_normal(density.size - len(u)))
@@ -215,16 +234,24 @@ class Nuts:
         pilot = int(_PILOT * warmup) if self._integrators and warmup >= 50 else 0
         if pilot:
             kept = pilot // 3
-            path, _ = _run(density, x, scale, rng, tick, tune=pilot - kept, draws=kept, maxdepth=_PILOT_DEPTH)
+            path, _ = _run(
+                density, x, scale, rng, tick, self._centring, tune=pilot - kept, draws=kept, maxdepth=_PILOT_DEPTH
+            )
             u, eta = path[-1, : density.n_free], density.draw(path[-1], rng)[1]
             modes = self._averaged_modes(density, path[:: max(len(path) // _AVERAGED, 1)], rng)
             better = Density(self.joint, modes, truncations, *self._likelihood_parts)
             moved = better.point(u, eta)
             density, x = (better, moved) if np.isfinite(better(moved)[0]) else (density, path[-1])
-            spread = path[:, : density.n_free].std(axis=0)
+            spread = self._centring.undone(path[:, : density.n_free]).std(axis=0)
             scale[: density.n_free] = np.where(spread > 0, spread, scale[: density.n_free])
         options = {"tune": max(warmup - pilot, 1), "draws": draws, "maxdepth": MAX_DEPTH, "target_accept": accept}
-        path, stats = _run(density, x, scale, rng, tick, **options)
+        try:
+            path, stats = _run(density, x, scale, rng, tick, self._centring, **options)
+        except _Stopped as stopped:
+            path, stats = stopped.args
+            raise Interrupted(
+                Chain(*map(np.array, zip(*(density.draw(x, rng) for x in path), strict=True)), stats)
+            ) from None  # type: ignore[call-arg]
         theta, eta = map(np.array, zip(*(density.draw(x, rng) for x in path), strict=True))
         if len(truncations) < len(self._stability) + len(subjects.covariances) and not all(
             subjects.permitted(population.vector(*draw), stability=False).all() for draw in zip(theta, eta, strict=True)

@@ -56,9 +56,9 @@ class Coordinates:
         self.inner = [
             self._support(link, prior.lower, prior.upper) for link, prior in zip(self.outer, priors.scalar, strict=True)
         ]
-        self._matrices = list(self._covariance_matrices())
+        self.matrices = list(self._covariance_matrices())
         cors = [i for i in priors.correlations if i < len(self.outer) and self.inner[i] == Link(-1, 1)]
-        cells = [cell for matrix in self._matrices for row in matrix for cell in row[:-1] if isinstance(cell, int)]
+        cells = [cell for matrix in self.matrices for row in matrix for cell in row[:-1] if isinstance(cell, int)]
         self.partial = sorted({*cors, *cells})
 
     @staticmethod
@@ -134,7 +134,7 @@ class Coordinates:
                 linked[i] = inner.natural(u[i])
                 full[i] = outer.natural(linked[i])
                 terms.append(inner.log_slope(u[i]) + (0.0 if i in priors.raw else outer.log_slope(linked[i])))
-        for matrix in self._matrices:
+        for matrix in self.matrices:
             self._complete(matrix, u, full, terms.append)
         for cells in population.correlation_cells():
             root = self._complete(cells, u, full, terms.append)

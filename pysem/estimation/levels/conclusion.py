@@ -25,7 +25,7 @@ def _edges(searched: StandInLikelihood, optimum: OptimizeResult) -> tuple[Array,
     """The parameters with the variances at 0 that only the barrier keeps from it; which have no standard error; why."""
     hierarchy, u, names = searched.hierarchy, optimum.point.theta.copy(), np.array(searched.table.names)
     barrier, padded, void = hierarchy.barrier, hierarchy.population.padded, np.zeros(len(u), bool)
-    if optimum.curvature is None or not barrier.rows:
+    if optimum.curvature is None or not barrier.active:
         return u, void, []
     root, theta, singular = optimum.curvature.root, padded(u), np.zeros(len(u), bool)
     move = -0.5 * searched.weight * root @ (barrier.pulled(theta, barrier(theta)[1]) @ root)

@@ -132,7 +132,7 @@ class LevelDescent:
 
     def roughly(self, position: Position) -> Position:
         """Most of the way, by the coarsest rule, as the barrier falls."""
-        for weight in _WEIGHTS[:2] if self.hierarchy.barrier.rows else _WEIGHTS[1:2]:
+        for weight in _WEIGHTS[:2] if self.hierarchy.barrier.active else _WEIGHTS[1:2]:
             position = self.settle(position._replace(likelihood=position.likelihood.with_weight(weight)), 5 * weight)
         return position
 
@@ -141,7 +141,7 @@ class LevelDescent:
         u, likelihood = position
         for weight in _WEIGHTS[2 : _WEIGHTS.index(final_weight(self.hierarchy)) + 1]:
             likelihood = likelihood.with_weight(weight)
-            u = self.least(likelihood, u, 0.1 * weight)[0] if self.hierarchy.barrier.rows else u
+            u = self.least(likelihood, u, 0.1 * weight)[0] if self.hierarchy.barrier.active else u
         return self.at(u, likelihood.stand_in, max(likelihood.level, 0), likelihood.weight) or position
 
     def _refined(self, position: Position) -> tuple[Position, Position | None]:
@@ -169,7 +169,7 @@ class LevelDescent:
     def finish(self, name: str, position: Position) -> Attempt:
         position, finer = self.settle(self.lowered(position), 1e-4 if self.hierarchy.exact else 1e-2), None
         if self.hierarchy.exact:
-            searched: StandInLikelihood = position.likelihood.with_margin()
+            searched: StandInLikelihood = position.likelihood.afresh()
         else:
             position, finer = self._refined(position)
             searched = position.likelihood
