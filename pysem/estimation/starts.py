@@ -99,10 +99,11 @@ class Starts:
             return self._misfit(theta)
 
         if len(hidden):
-            bounds = table.lower[hidden], table.upper[hidden]
+            bounds, first = (table.lower[hidden], table.upper[hidden]), theta[hidden]
             with np.errstate(all="ignore"):
                 fit = least_squares(misfit, theta[hidden], bounds=bounds, x_scale="jac", ftol=1e-6, max_nfev=200)
-            theta[hidden] = fit.x
+            vanished = np.abs(fit.x) < 1e-12 * np.abs(first)  # times such a number, another could be anything
+            theta[hidden] = np.where(vanished & (bounds[0] < 0) & (bounds[1] > 0), 0.0, fit.x)
         return self._definite(theta, open_)
 
     def _definite(self, theta: np.ndarray, open_: np.ndarray) -> np.ndarray:

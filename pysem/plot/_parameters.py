@@ -78,7 +78,7 @@ def prior_posterior(posterior: Posterior, names: Any = None, *, seed: Any = 0, a
     """Each parameter's posterior density, over the part of its prior that lies near."""
     need(posterior, Posterior)
     sample = posterior._sample
-    names, priors = chosen(names, sample.names, "parameter"), sample.joint.priors
+    names, priors = chosen(names, sample.structure.table.estimated.names, "parameter"), sample.joint.priors
     tied = {*priors.covariances, *priors.correlations, *(range(len(sample.names)) if priors.joint else ())}
     tied &= set(map(sample.names.index, names))  # these have no density of their own
     with quietly():

@@ -52,6 +52,16 @@ def _true_values(source: Model | Fit, model: Model, params: Any, designs: Sequen
     table = model._structure.table
     defaults = source._estimate.theta if isinstance(source, Fit) else table.given
     values = pd.Series(table.vector({} if params is None else params, defaults), table.names)
+    if model._structure.levelled and params is not None:  # a median that is given stands for its intercept
+        population = model._structure.in_levels
+        given = [
+            name for label in dict(params) if label in population.effect and (name := population.intercept_of(label))
+        ]
+        known = values.notna() | values.index.isin(given)
+        values = pd.Series(population.with_medians(values.fillna(0.0).to_numpy(), dict(params)), table.names).where(
+            known
+        )
+    values = values.iloc[: table.n_estimated]
     if absent := [label for label in values.index[values.isna()] if label not in designs[0]]:
         raise SpecificationError(
             f"The study needs true values of {listing(absent)}. Give them in `params` or in the designs, or draw "

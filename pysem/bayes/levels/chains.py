@@ -73,6 +73,8 @@ def _advance(density: LevelDensity, state: ChainState, draws: int, target: float
                     [np.full(len(state.z), 0.5 * np.pi), state.angles * rng.uniform(0.3, 1, len(state.z))]
                 )
                 z, chances = density.move_subjects(point, state.z, angles, rng)
+                if len(density.mode.uneven):
+                    z = density.resample_uneven(point, state.z, z, rng)
                 if target is not None:
                     state.angles = np.minimum(state.angles * np.exp(0.3 * (chances[1] - 0.5)), 0.5 * np.pi)
                 if (moved := density(state.x, z)).value > -np.inf:

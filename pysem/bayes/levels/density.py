@@ -19,6 +19,7 @@ from pysem.objectives.levels import StandIn
 from pysem.runtime.jit import plain
 
 Array = np.ndarray
+_TRIES = 48
 
 
 class Placement:
@@ -81,6 +82,10 @@ class LevelDensity:
             effects = integral.own.level.effects
             self._rows, self._cross = plain(quadratics.precision[:, effects]), plain(quadratics.cross[:, effects])
             self.own = Placement(integral.own, self._rows[:, :, effects])
+        self._uneven, self._uneven_quadratics = (
+            hierarchy.local.of_subjects(mode.uneven),
+            quadratics.of_subjects(mode.uneven),
+        )
         self.further: list[Placement] = []
         for bound in integral.further:
             reduced, k = self._integrated(mode.centre).reduced, bound.level.n_effects
@@ -194,3 +199,32 @@ class LevelDensity:
             accepted = rng.random(len(z)) < chances[-1]
             z, missed = np.where(accepted[:, None], trial, z), np.where(accepted, there, missed)
         return z, np.array(chances)
+
+    @np.errstate(all="ignore")
+    def resample_uneven(self, point: LevelPoint, first: Array, z: Array, rng: np.random.Generator) -> Array:
+        """z with that of each uneven subject chosen by weight, among its own and many from a wide distribution.
+
+        This reaches a long tail or a second mode. The `point` is that of the `first` z.
+        """
+        assert self.own is not None and point.placed is not None
+        numbers, k = self.mode.uneven, z.shape[1]
+        widths = np.array([1.0, 1 + 1.2 / np.sqrt(k), 1 + 3 / np.sqrt(k)])
+        tried = rng.standard_normal((_TRIES, len(numbers), k)) * rng.choice(widths, (_TRIES, len(numbers), 1))
+        tried[0], patterns = z[numbers], self.own.patterns
+        J = np.array(
+            [point.placed.L[p, m : m + k, m : m + k] for p in patterns.of_unit[numbers] for m in [patterns.n_seen[p]]]
+        )
+        reach = np.linalg.solve(np.tril(point.placed.R[numbers]), J.mT)
+        eta = np.tile(point.eta[numbers], (_TRIES, 1, 1))
+        eta[..., self.own.bound.level.effects] += ((tried - first[numbers]).transpose(1, 0, 2) @ reach).transpose(
+            1, 0, 2
+        )
+        common, squares = point.theta[self._uneven.common], (tried * tried).sum(axis=2)
+        missed = (
+            self._uneven.evaluate(common, eta, gradient=False).value - self._uneven_quadratics.around(eta, common)[0]
+        )
+        proposed = np.logaddexp.reduce([-0.5 * squares / width**2 - k * np.log(width) for width in widths])
+        chosen = (rng.gumbel(size=squares.shape) - 0.5 * (squares + missed) - proposed).argmax(axis=0)
+        z = z.copy()
+        z[numbers] = tried[chosen, np.arange(len(numbers))]
+        return z

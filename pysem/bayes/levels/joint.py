@@ -44,6 +44,7 @@ class Mode(NamedTuple):
     centre: Array
     root: Array
     quadratics: Quadratics
+    uneven: Array  # the subjects whose posteriors are far from normal
 
 
 class PriorTape:
@@ -214,8 +215,8 @@ class LevelJoint:
             if round_ and first - point.value < 2:
                 break
             with contextlib.suppress(np.linalg.LinAlgError):
-                stand_in = hierarchy.bent(u, hierarchy.matched(u, stand_in, -1))
+                stand_in = hierarchy.bent(u, hierarchy.matched(u, stand_in, 0, choose=True))
         root = whitening(rough.metric(v), v, 1e-10) * np.sqrt(2)
         change = differences(lambda x: rough.value_and_gradient(x)[1], v, 1e-3 * root.T, central=False).first @ root
         values, vectors = np.linalg.eigh(np.nan_to_num(change + change.T) / 4e-3)
-        return Mode(v, root @ vectors / np.sqrt(values.clip(0.2)), stand_in.quadratics)
+        return Mode(v, root @ vectors / np.sqrt(values.clip(0.2)), stand_in.quadratics, stand_in.uneven)

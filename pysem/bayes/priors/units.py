@@ -65,6 +65,11 @@ def measure_units(
     problem.lower = np.where(others, problem.lower, np.maximum(problem.lower, 0))
     start = centred(problem, problem.evaluate(points[0]), likelihood.structure.mean_parameters())
     found = measured(start.theta)._replace(mode=descend(problem, start, rounds=10).point.theta)
+    in_means = likelihood.structure.mean_parameters()
+    if len(both := np.setdiff1d(np.flatnonzero(np.isin(names, list(locations))), in_means)):
+        # A slope that is also in a mean, times another parameter, must not seem better known for that one's start.
+        alone = measured(np.where(np.isin(np.arange(len(names)), in_means), 0.0, start.theta))
+        found.alone[both], found.jointly[both] = np.maximum(np.array(found)[2:, both], np.array(alone)[2:, both])
     here = likelihood.minus2ll(start.theta)
     # A start on a plateau, as in exp(-20), gives a unit so long that a sliver of it ruins the fit. Look elsewhere.
     slivers = 1e-4 * np.diag(found.alone)
