@@ -121,7 +121,8 @@ class Model:
         group, group_equal, group_partial, std_lv: as lavaan's options. `growth` gives the defaults of its growth().
         inputs: predictors to condition on, which are then not modelled, and must not be missing.
         families: as in StateSpace.
-        random: the parameters that vary over subjects, as labels or paths such as "y ~ 1"; or RandomEffects of those.
+        random: the parameters that vary over subjects, as labels, as paths such as "y ~ 1", or as "means", "lags",
+            "variances" or "all"; or RandomEffects of those, one for each `by`.
         initial: for a time series, "stationary" or "diffuse", as in StateSpace.
         """
         options = {"subject": subject, "time": time, "step": step, "families": families, "random": random}

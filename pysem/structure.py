@@ -115,7 +115,7 @@ class Structure:
         return _KINDS[type(form.roles.expectation)][1](form, rows, batch_of(form, self.table, rows, {}))
 
     def defined(self) -> dict[str, Node]:
-        """The scalar algebras that no expectation uses, such as an indirect effect; and the groups' long-run effects."""
+        """The scalar algebras that no expectation uses, such as an indirect effect; and long-run effects."""
         used = set(in_order(node for form in self.forms for node in form.roles.nodes.values()))
         nodes = {
             scope.prefix + name: self.resolver.part(scope, part)

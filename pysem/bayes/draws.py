@@ -75,7 +75,7 @@ class Chains(NamedTuple):
 
 
 def is_enough(theta: np.ndarray, ess: int) -> bool:
-    """Whether every parameter that moves has this many effective draws, in its bulk and its tails, and its chains agree."""
+    """Whether each parameter that moves has this many effective draws, in bulk and tails, and its chains agree."""
     if theta.shape[0] * theta.shape[1] < ess:
         return False
     moving = (theta[..., j] for j in range(theta.shape[2]) if np.ptp(theta[..., j]) > 0)

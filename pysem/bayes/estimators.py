@@ -103,7 +103,10 @@ class Inla(_Bayesian):
             return objection
         joint, likelihood = self.joint, self.joint.likelihood
         if likelihood.structure.levelled:
-            return f"Model {likelihood.name!r} has a between level, a `by` or a fixed median, which inla() does not take. Use fit() or sample()."
+            return (
+                f"Model {likelihood.name!r} has a between level, a `by` or a fixed median, which inla() does not take. "
+                "Use fit() or sample()."
+            )
         if term := next((term for term in likelihood.terms if not isinstance(term, LinearGaussian)), None):
             return f"Model {likelihood.name!r} has {term.nature}, which is no latent Gaussian model. Use sample()."
         if joint.priors.joint:

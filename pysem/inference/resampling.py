@@ -117,7 +117,7 @@ def resampled(likelihood: Likelihood, theta: np.ndarray, method: str, rng: np.ra
     if population.labels and method == "parametric":  # of new subjects
         subjects = subjects_in(population, terms)
         terms, theta = subjects.terms, subjects.vector(full := population.full(theta), subjects.draw(full, rng))
-        found = {}
+        found: dict[str, Data] = {}
         for i, term in enumerate(terms):
             datas, table = _parametric(term, theta, rng), term.rows.table
             columns = subjects.drawn_columns(i)

@@ -128,8 +128,8 @@ def _run(
 ) -> None:  # fmt: skip
     """`slices` is (n_copy, n_series, 8), and `value` (n_copy, n_series).
 
-    Unless it is empty, `shifts` (n_copy, n_series, n_obs, 1 + n_obs) gets half the gradient and the lower triangle of half
-    the Hessian in the intercepts, from a further column of x for each.
+    Unless it is empty, `shifts` (n_copy, n_series, n_obs, 1 + n_obs) gets half the gradient and the lower triangle of
+    half the Hessian in the intercepts, from a further column of x for each.
 
     The rest is room. x (rows + 3, W, n) and P (rows + 3, n, n) hold the states after each row of a segment, and at the
     end their gradients. `cells` (rows, n_obs, n + 1 + W) holds m, f and v; `powers` (4, gap + 1, n, n) two pairs.

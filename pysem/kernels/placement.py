@@ -1,8 +1,9 @@
-"""A level's effects from standard normal z, by the posterior that the population and a quadratic imply; and the adjoint.
+"""A level's effects from standard normal z, by the posterior that the population and a quadratic imply.
 
 A unit's variables are its effects and then its columns. With the columns that it has put first, their covariance is
 L L'. Those give the effects a shift, and leave them the root J, which may be singular. The quadratic -2LL is
-2 g'd + d'H d in the deviation d = shift + J w. Then w = inv(R') (a + z), with R R' = I + J'H J and R a = -J'(g + H shift).
+2 g'd + d'H d in the deviation d = shift + J w. Then w = inv(R') (a + z), with R R' = I + J'H J and
+R a = -J'(g + H shift).
 """
 
 from functools import partial
@@ -16,7 +17,7 @@ Array = np.ndarray
 _SINGULAR = 1e-13  # a pivot, as a share of its variance
 
 
-class Patterns(NamedTuple):
+class SeenColumns(NamedTuple):
     """Units that have one slice of the covariance, and the same columns."""
 
     of_unit: Array  # (n,)
@@ -82,7 +83,7 @@ def _times_root(L: Array, m: int, H: Array, out: Array) -> None:
 
 
 @partial(kernel, reorder=True)
-def place_fwd(patterns: Patterns, cov: Array, errors: Array, g: Array, H: Array, z: Array, out: Placed) -> float:
+def place_fwd(patterns: SeenColumns, cov: Array, errors: Array, g: Array, H: Array, z: Array, out: Placed) -> float:
     """The log density of the columns and of z, less constants. `errors` are the columns less their means."""
     k, total = g.shape[1], 0.0
     JH = np.empty((k, k))
@@ -141,7 +142,7 @@ def place_fwd(patterns: Patterns, cov: Array, errors: Array, g: Array, H: Array,
 
 @partial(kernel, reorder=True)
 def place_rev(
-    patterns: Patterns, H: Array, z: Array, out: Placed, d_bar: Array, cov_bar: Array, errors_bar: Array, g_bar: Array,
+    patterns: SeenColumns, H: Array, z: Array, out: Placed, d_bar: Array, cov_bar: Array, errors_bar: Array, g_bar: Array,
     z_bar: Array,
 ) -> None:  # fmt: skip
     """Of that log density plus a function of the deviations, whose gradient is `d_bar`. `cov_bar` is added to."""
@@ -228,7 +229,7 @@ def place_rev(
 
 
 @partial(kernel, reorder=True)
-def spread(patterns: Patterns, placed: Placed, z: Array, out: Array) -> None:
+def spread(patterns: SeenColumns, placed: Placed, z: Array, out: Array) -> None:
     """out = J inv(R') z: the change of the deviations for one of z."""
     k, w = z.shape[1], np.empty(z.shape[1])
     for s in range(len(z)):

@@ -129,7 +129,7 @@ class Clusters(Subjects):
         values = np.full((n, level.size - level.n_effects), np.nan)
         for j, (block, name) in enumerate(level.variables[level.n_effects :] if self._observed else ()):
             values[:, j] = self._column(level, name, units, n, block.part.labels)
-        columns = {name: self._predictor(level, name, units, n) for name in level.predictors}
+        columns: dict[Any, Array] = {name: self._predictor(level, name, units, n) for name in level.predictors}
         program = Program([level.mean, level.cov], Batch(self.levelled.table, {}, np.zeros(n, np.intp), columns))
 
         by_row = np.concatenate([unit[term.rows.source] for unit, term in zip(units, self.shared, strict=True)])

@@ -184,7 +184,7 @@ class LevelledPopulation(Population):
         if self.has_median.all():
             return theta
         means = self._at_zero(theta)[::2]
-        total = sum(
+        total: Any = sum(
             anp.dot(mean[0, : level.n_effects, 0], np.eye(len(self.labels))[level.effects])
             for level, mean in zip(self.levels, means, strict=True)
         )

@@ -172,7 +172,7 @@ class Matcher:
         which no one normal distribution allows for.
         """
         linear, inverse, points = self.likelihood.conditional, np.linalg.inv(nodes.root), nodes.points
-        x, block = nodes.effects, np.ix_(range(len(inverse)), linear, linear)
+        x, block = nodes.effects, np.ix_(np.arange(len(inverse)), linear, linear)
         slope, precision = self.likelihood.linear_quadratics(common, x, old.unit[linear])
         own, pull = (inverse.mT @ inverse)[block], (points @ inverse[..., linear]).transpose(1, 0, 2)
         factor = np.linalg.cholesky(own)
@@ -258,7 +258,7 @@ class Matcher:
         return self._careful[key], min(max(level, 0) + _FINER - (level < 0), N_LEVELS - 1)
 
     def common_precision(self, quadratics: Quadratics, cov: Array, steps: Array) -> Array:
-        """Half the second derivative of the total in the common parameters, on average over the subjects' posteriors."""
+        """Half the second derivative of the total in the common parameters, averaged over the subjects' posteriors."""
         K, root = self.width, node_root(cov, quadratics.unit)
         move = times(root, self._turns[:, 0] * np.sqrt(K) if K > 4 else np.ones((len(root), K)))
         x = quadratics.location + np.array([move, -move])

@@ -28,7 +28,7 @@ class QuadratureRule(NamedTuple):
         return "importance sampling" if self.sampled else "adaptive Gauss-Hermite quadrature"
 
     def turns(self, seeds: Sequence[int]) -> np.ndarray:
-        """A rotation for each subject. Sampled nodes are turned at random, so that the subjects' errors do not add up."""
+        """A rotation for each subject. Sampled nodes are turned at random, lest the subjects' errors add up."""
         size = self.nodes.shape[1]
         if not self.sampled:
             return np.tile(np.eye(size), (len(seeds), 1, 1))

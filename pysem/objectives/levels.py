@@ -232,7 +232,7 @@ class Hierarchy:
             moving = np.flatnonzero(mean.any(axis=(0, 1)))
             mean = mean[..., moving]
             out[np.ix_(moving, moving)] += 2 * np.tensordot(mean, level.weight @ mean, ([0, 1], [0, 1]))
-            offsets[np.ix_(range(len(offsets)), bound.slots.ravel(), moving)] += mean[
+            offsets[np.ix_(np.arange(len(offsets)), bound.slots.ravel(), moving)] += mean[
                 bound.reach, : bound.level.n_effects
             ].reshape(len(offsets), bound.slots.size, -1)
             a, b = np.nonzero((typical := cov.mean(axis=1)).any(axis=0))
@@ -356,7 +356,7 @@ class StandInLikelihood(ModelLikelihood):
 
     @np.errstate(all="ignore")
     def hessian(self, x: Array) -> Array:
-        """By differences along directions of one standard error each, so that an uncentred predictor costs no digits."""
+        """By differences along directions of one standard error each, lest an uncentred predictor cost digits."""
         hierarchy, common = self.hierarchy, self.hierarchy.local.common
         order, padded = np.append(np.setdiff1d(np.arange(len(x)), common), common), hierarchy.population.padded
         basis, n_true = np.empty((len(x),) * 2), self._true_directions()

@@ -106,7 +106,12 @@ class _Picture:
         for i, j in np.argwhere((first != 0) | (second != 0)).tolist():
             cell = part._cells[i * node.shape[1] + j] if isinstance(part, Matrix) else None
             free = first[i, j] != second[i, j]
-            if cell is not None and cell.label in self._structure.population.labels and self._scope.between is False:
+            if (
+                cell is not None
+                and cell.label
+                and cell.label in self._structure.population.labels
+                and self._scope.between is False
+            ):
                 value = "" if self._theta is None else f"{shown[i, j]:.{self._digits}f}"
                 yield _Cell(
                     i, j, " ".join(filter(None, [_RANDOM, "" if "~" in cell.label else cell.label, value])), True
@@ -205,7 +210,7 @@ def diagram(
     """The paths of a model, with their labels; or of a fit or a posterior, with their values.
 
     Observed variables are boxes and latent ones ellipses. Fixed paths are dashed, and those across time are blue: in
-    continuous time they are the drift. A dot marks a path that is random, and each between level has a frame of its own.
+    continuous time they are the drift. A dot marks a path that is random, and each between level has its own frame.
     """
     need(source, Model, Fit, Posterior)
     picture = _Picture(source, group, digits)

@@ -67,7 +67,8 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
     """The tree with `parts` added, each replacing any of its name or role."""
     shelves: dict[str, Any] = {shelf: dict(getattr(tree, shelf)) for shelf in set(_SHELVES.values())}
     given, parts, priors = set(), list(parts), dict(tree.priors)
-    effects = tuple(part for part in parts if isinstance(part, RandomEffects))  # together they replace the old ones
+    effects = [part for part in parts if isinstance(part, RandomEffects)]  # which replace the old ones of their `by`
+    effects = [old for old in tree.effects if old.by not in {part.by for part in effects}] + effects
     for part in parts:
         if isinstance(part, Prior):
             priors.pop(part.target, None)
@@ -93,7 +94,7 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
                 f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves."
             )
         shelves[shelf][key] = part
-    new = replace(tree, **shelves, effects=effects or tree.effects, priors=priors)
+    new = replace(tree, **shelves, effects=tuple(effects), priors=priors)
     return _with_spelling(_with_families(_with_spelling(new), tree))
 
 

@@ -96,7 +96,8 @@ def _effects(part: RandomEffects, arrays: Arrays) -> dict[str, Any]:
 
 
 def _read_effects(entry: dict[str, Any], arrays: Arrays) -> RandomEffects:
-    return RandomEffects(**entry | {"between": entry.get("between") and decode_tree(entry["between"], arrays)})
+    arguments: dict[str, Any] = {"between": entry.get("between") and decode_tree(entry["between"], arrays)}
+    return RandomEffects(**entry | arguments)
 
 
 def _with_past_inputs(expectation: Any, matrices: list[dict[str, Any]], default: str | None) -> Any:

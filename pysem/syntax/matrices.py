@@ -77,6 +77,7 @@ def lisrel(
 ) -> list[Any]:
     """As `ram`, with `inputs` that are conditioned on."""
     names = [*observed, *latent]
+    sides: dict[str, tuple[Sequence[str], Sequence[str]]]
     sides = {"B": (names, names), "Psi": (names, names), "Gamma": (names, inputs), "alpha": (names, ["1"])}
     sides |= {"Lambda": (observed, names), "Theta": (observed, observed), "u": (inputs, ["1"])}
     sheets = Sheets(sides, ("Psi", "Theta"), taken)

@@ -125,8 +125,8 @@ def with_dummies(
             continue
         if not 1 < len(categories) <= _CATEGORIES:
             raise DataError(
-                f"The predictor {name!r} has {len(categories)} categories, but needs from 2 to {_CATEGORIES}. For many, "
-                f"use RandomEffects(by={name!r})."
+                f"The predictor {name!r} has {len(categories)} categories, but needs from 2 to {_CATEGORIES}. For "
+                f"many, use RandomEffects(by={name!r})."
             )
         dummies[name] = [f"{name}[{category}]" for category in categories[1:]]
         for key, data in datas.items():

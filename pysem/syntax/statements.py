@@ -261,7 +261,8 @@ class _Reader:
                 return self._timed(call), modifiers, token
             if call not in ("", "c", "start", "label", "equal", "rv", "lower", "upper"):
                 raise token.error(
-                    f"There is no {call}(). There are: lag, d, noise, impulse, c, start, label, equal, rv, lower, upper."
+                    f"There is no {call}(). There are: lag, d, noise, impulse, c, start, label, equal, rv, "
+                    "lower, upper."
                 )
             values = self._list() if call else [self._scalar()]
             if not call and not _is(self._peek(), "*", "?"):

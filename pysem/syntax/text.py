@@ -93,7 +93,7 @@ def _with_correlations(groups: list[Filled], random: set[str]) -> tuple[list[Fil
 
     A variance that is random gets its log link.
     """
-    found, renamed = [], dict[str, str]()
+    found, renamed = list[Filled](), dict[str, str]()
     for filled in groups:
         varying = {path.left for path, cell in filled if path.left == path.right and cell.label in random}
         found.append([])

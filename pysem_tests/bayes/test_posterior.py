@@ -164,7 +164,6 @@ EFFECTS = ps.RandomEffects(["m"])
         (lambda: [ps.RandomEffects(["mm"])], "mm"),
         (lambda: [ps.RandomEffects(["m"], predictors={"m": ["z"]})], "'z' varies.*p0"),
         (lambda: [ps.RandomEffects(["m"], predictors={"m": ["sex"]})], "sex"),
-        (lambda: [ps.RandomEffects(["a"], stationary=False)], "stationary start"),
         (lambda: [EFFECTS, ps.Matrix("R", "sd_m")], "sd_m"),
         (lambda: [EFFECTS, ps.Data(diary(1))], "two subjects"),
         (lambda: [ps.Constraint("q == r")], "Constraint"),

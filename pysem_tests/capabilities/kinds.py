@@ -52,6 +52,14 @@ def hierarchy():
     return Example(ps.Model.from_syntax("y ~ m*1 + a*lag(y)", long(frame), random=ps.RandomEffects("m")), frame)
 
 
+def levels():
+    rng, frame = autoregression(30, 15)
+    means = rng.normal(3, 1.5, 30)
+    frame = frame.assign(y=frame.state + means[frame.id], z=(means + rng.normal(size=30))[frame.id])
+    text = "level: within\ny ~ a*lag(y)\nlevel: between\ny ~ m*1; y ~~ v*y; z ~ y"
+    return Example(ps.Model.from_syntax(text, long(frame)), frame)
+
+
 def counts():
     rng, frame = autoregression(1, 120)
     frame["y"] = rng.poisson(np.exp(2.5 + 0.5 * frame.state))
@@ -68,11 +76,13 @@ def areas():
     return Example(model, frame, "rho_level", "intercept")
 
 
+HIERARCHIES = "random effects", "levels"
 KINDS = {
     "SEM": sem,
     "discrete time": discrete,
     "continuous time": continuous,
     "random effects": hierarchy,
+    "levels": levels,
     "counts and ratings": counts,
     "areas": areas,
 }

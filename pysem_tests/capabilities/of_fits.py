@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pysem as ps
+from pysem_tests.capabilities.kinds import HIERARCHIES
 
 
 def _objective(case):
@@ -30,7 +31,7 @@ def long_run_mean(case):
     estimates = case.fit.params
     if case.kind == "counts and ratings":
         return np.exp(estimates.m + estimates.q / (1 - estimates.a**2) / 2)
-    return case.fit.subject_params().m if case.kind == "random effects" else estimates[case.mean]
+    return case.fit.subject_params().m if case.kind in HIERARCHIES else estimates[case.mean]
 
 
 def _variance(case):
@@ -63,7 +64,8 @@ def n_params(fit, case):
 
 
 def df(fit, case):
-    assert fit.df == len(case.frame) * (4 if case.kind == "SEM" else 1) - fit.n_params
+    outcomes = case.frame.id.nunique() if case.kind == "levels" else 0
+    assert fit.df == len(case.frame) * (4 if case.kind == "SEM" else 1) + outcomes - fit.n_params
 
 
 def aic(fit, case):
@@ -140,6 +142,20 @@ def standardized(fit, case):
     assert fit.standardized().set_index("name")["std"]["a"] == pytest.approx(fit.params.a * scale)
 
 
+def explained(case):
+    """Of y; in a series by its own past."""
+    p = case.fit.params
+    return 1 - p["y~~y"] / _variance(case) if case.kind == "SEM" else persistence(case, p.a) ** 2
+
+
+def r_squared(fit, case):
+    assert fit.r_squared()["y"] == pytest.approx(explained(case))
+
+
+def networks(fit, case):
+    assert fit.networks().temporal.y.y == pytest.approx(persistence(case, fit.params.a))
+
+
 def implied_moments(fit, case):
     assert fit.implied_moments().cov.y.y == pytest.approx(_variance(case))
 
@@ -149,13 +165,19 @@ def residuals(fit, case):
 
 
 def population(fit, case):
-    assert_allclose(fit.population().estimate, fit.params[["m", "sd_m"]])
+    assert_allclose(fit.population().estimate, [fit.params.m, fit.params.get("sd_m") or fit.params.v**0.5])
 
 
 def subject_params(fit, case):
     p, y = fit.params, case.frame.pivot(index="id", columns="t", values="y")
-    cov = p["y~~y"] / (1 - p.a**2) * p.a ** np.abs(np.subtract.outer(y.columns.values, y.columns.values)) + p.sd_m**2
-    assert_allclose(fit.subject_params().m, p.m + p.sd_m**2 * np.linalg.solve(cov, (y - p.m).T).sum(axis=0), rtol=1e-5)
+    if case.kind == "levels":  # the means given the outcome
+        z, b = case.frame.groupby("id").z.first(), p["z~y.l2"]
+        variance = 1 / (1 / p.v + b**2 / p["z~~z.l2"])
+        mean = variance * (p.m / p.v + b * (z - p["z~1.l2"]) / p["z~~z.l2"])
+    else:
+        mean, variance = p.m, p.sd_m**2
+    cov = p["y~~y"] / (1 - p.a**2) * p.a ** np.abs(np.subtract.outer(y.columns.values, y.columns.values)) + variance
+    assert_allclose(fit.subject_params().m, mean + variance * np.linalg.solve(cov, y.T - mean).sum(axis=0), rtol=1e-5)
 
 
 def scores(result, case):

@@ -5,7 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pysem_tests.capabilities.of_fits import impulse_response, lagged_effects, long_run_mean, model, save, scores
+from pysem_tests.capabilities.kinds import HIERARCHIES
+from pysem_tests.capabilities.of_fits import (
+    explained,
+    impulse_response,
+    lagged_effects,
+    long_run_mean,
+    model,
+    persistence,
+    save,
+    scores,
+)
 
 __all__ = ["impulse_response", "lagged_effects", "model", "save", "scores"]
 
@@ -14,6 +24,25 @@ def summary(posterior, case):
     found, se = posterior.summary().loc[case.slope], case.fit.se()[case.slope]
     assert found["mean"] == pytest.approx(case.fit.params[case.slope], abs=se)
     assert 0.7 < found.sd / se < 1.6
+
+
+def estimates(posterior, case):
+    found, row = posterior.estimates().loc[case.slope], posterior.summary().loc[case.slope]
+    assert_allclose(found[["estimate", "lower", "upper"]], row[["q50", "q2.5", "q97.5"]], atol=0.3 * row.sd)
+
+
+def standardized(posterior, case):
+    found, expected = (result.standardized().set_index("name").loc["a"] for result in (posterior, case.fit))
+    assert found["std"] == pytest.approx(expected["std"], abs=expected.std_se)
+    assert 0.7 < found.std_se / expected.std_se < 1.6
+
+
+def r_squared(posterior, case):
+    assert posterior.r_squared()["y"] == pytest.approx(explained(case), abs=0.05)
+
+
+def networks(posterior, case):
+    assert posterior.networks().temporal.y.y == pytest.approx(persistence(case, case.fit.params.a), abs=case.fit.se().a)
 
 
 def eval(posterior, case):
@@ -64,6 +93,14 @@ def marginals(posterior, case):
 
 def criteria(posterior, case):
     found = posterior.criteria()
+    if "log_cpo" not in found:  # from a chain, where these are close to the fit's AIC
+        assert found.dic == pytest.approx(case.fit.aic, abs=0.6 * case.fit.n_params)
+        assert (
+            found.waic == pytest.approx(case.fit.aic, abs=case.fit.n_params)
+            if case.kind in HIERARCHIES
+            else np.isnan(found.waic)
+        )
+        return
     assert -case.fit.minus2ll / 2 - 5 * case.fit.n_params < found.log_marginal_likelihood < -case.fit.minus2ll / 2
     assert found.log_cpo == pytest.approx(np.log(posterior.cpo()).sum().sum())
 

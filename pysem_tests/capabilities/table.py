@@ -3,28 +3,31 @@
 from pathlib import Path
 
 import pysem as ps
-from pysem_tests.capabilities.kinds import KINDS
+from pysem_tests.capabilities.kinds import HIERARCHIES, KINDS
 
 PAGE = Path(__file__).parents[2] / "docs" / "capabilities.md"
 RESULTS = {"fit": ps.Fit, "sample": ps.Posterior, "inla": ps.Posterior}
 
 # By method and then by kind of model, the words in which a refusal gives its reason. Every other cell has a value.
 NO_DYNAMICS = {"SEM": "no dynamics"}
-NO_EFFECTS = {kind: "no RandomEffects" for kind in KINDS if kind != "random effects"}
+NO_EFFECTS = {kind: "no RandomEffects" for kind in KINDS if kind not in HIERARCHIES}
 NOT_MOMENTS = {"counts and ratings": "not Gaussian", "areas": "has areas"}
-NOT_ROWS = NOT_MOMENTS | {"random effects": "has RandomEffects"}
+NOT_ROWS = NOT_MOMENTS | dict.fromkeys(HIERARCHIES, "has RandomEffects")
 SHARED = dict.fromkeys(["forecast", "lagged_effects", "impulse_response"], NO_DYNAMICS)
 SHARED |= dict.fromkeys(["population", "subject_params"], NO_EFFECTS)
+SHARED |= dict.fromkeys(["standardized", "r_squared"], NOT_MOMENTS) | {"networks": NOT_MOMENTS | {"SEM": "no lags"}}
 REFUSED = {
     "fit": SHARED
     | dict.fromkeys(["modification_indices", "implied_moments", "residuals"], NOT_ROWS)
-    | {"dynamics": NO_DYNAMICS, "standardized": NOT_MOMENTS}
-    | {"fit_indices": NOT_ROWS | dict.fromkeys(["discrete time", "continuous time"], "no one saturated model")},
-    "sample": SHARED
-    | {name: dict.fromkeys(KINDS, "posterior by inla") for name in ("marginals", "criteria", "cpo", "pit")},
+    | {"dynamics": NO_DYNAMICS}
+    | {
+        "fit_indices": NOT_ROWS
+        | dict.fromkeys(["discrete time", "continuous time", "levels"], "no one saturated model")
+    },
+    "sample": SHARED | {name: dict.fromkeys(KINDS, "posterior by inla") for name in ("marginals", "cpo", "pit")},
     "inla": SHARED,
 }
-NO_RESULT = {("sample", "counts and ratings"): "not Gaussian"}
+NO_RESULT = {("sample", "counts and ratings"): "not Gaussian", ("inla", "levels"): "between level"}
 
 
 def members(result):
@@ -43,6 +46,7 @@ def page():
         "no, the call raises a `SpecificationError` that gives the reason. Counts with random effects have what both",
         "of those columns have, and also `population` and `subject_params`.",
         "",
+        "A model in levels has fit indices if it has no lags and no random slopes. "
         "A model with no fit indices of its own still has them against a saturated model that you fit and pass in.",
     ]
     for estimator, result in RESULTS.items():

@@ -19,7 +19,7 @@ def example(kind):
 
 @cache
 def result(estimator, kind):
-    model, method = example(kind).model, "nuts" if kind == "areas" else "gibbs"
+    model, method = example(kind).model, {"areas": "nuts", "levels": "auto"}.get(kind, "gibbs")
     if estimator == "fit":
         return model.fit()
     with warnings.catch_warnings(action="ignore"):  # runs and data this small may fail their own diagnostics
@@ -35,7 +35,7 @@ def cells():
             yield from (pytest.param(estimator, kind, name, marks=marks) for name in members(RESULTS[estimator]))
 
 
-@pytest.mark.filterwarnings("ignore:(There is no DIC|This Bayes factor has a Monte Carlo):pysem.PysemWarning")
+@pytest.mark.filterwarnings("ignore:(There is no (DIC|WAIC)|This Bayes factor has a Monte Carlo):pysem.PysemWarning")
 @pytest.mark.parametrize(("estimator", "kind", "member"), list(cells()))
 def test_a_member_has_the_right_value_or_says_why_it_has_none(estimator, kind, member, tmp_path):
     found = result(estimator, kind)

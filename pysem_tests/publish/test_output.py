@@ -118,7 +118,7 @@ def test_odd_names_stay_text_in_tables(odd, tmp_path):
     assert float(rows["'=1+1~1"][1]) == odd.params["=1+1~1"] and 'a"b~1' in rows
     markdown, latex = ps.export_table(odd), ps.export_table(odd, "latex")
     assert r"| &lt;b&gt;x&lt;/b&gt;\~1 |" in markdown
-    assert {len(re.findall(r"(?<!\\)\|", line)) for line in markdown.splitlines()} == {6}
+    assert {len(re.findall(r"(?<!\\)\|", line)) for line in markdown.splitlines()} == {8}
     assert r"\$\textbackslash{}frac\{ \& \textbar{}\textasciitilde{}1 & " in latex
     assert ps.export_table(odd.forecast(1), digits=1).startswith("| step | &lt;b&gt;x&lt;/b&gt; mean |")
 

@@ -96,7 +96,8 @@ def _advance(density: LevelDensity, state: ChainState, draws: int, target: float
             kept.append((state.x, point.gradient, density.joint.population.complete(point.theta), point.eta))
             stats.append([getattr(step, name) for name in _STATS])
     by_name = {name: np.array(values) for name, values in zip(_STATS, zip(*stats, strict=True), strict=True)}
-    return LevelStretch(state, *map(np.array, zip(*kept, strict=True)), by_name)  # type: ignore[call-arg]
+    x, gradient, theta, eta = map(np.array, zip(*kept, strict=True))
+    return LevelStretch(state, x, gradient, theta, eta, by_name)
 
 
 def _adapted(state: ChainState, x: Array, gradient: Array) -> tuple[Array, Array]:
@@ -191,7 +192,9 @@ class _Runner:
             log_step = float(np.mean([state.mean_log_step for state in self.states]))
             metric = self.states[0].root, self.states[0].scales
             if last < draws:
-                metric = _adapted(self.states[0], *(np.vstack([stretch[i] for stretch in seen]) for i in (1, 2)))
+                metric = _adapted(
+                    self.states[0], np.vstack([one.x for one in seen]), np.vstack([one.gradient for one in seen])
+                )
             for state in self.states:
                 (state.root, state.scales), state.log_step, state.tuned = metric, log_step, 0
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pysem.autodiff.finite_differences import differences
 from pysem.bayes.levels.joint import LevelJoint, Mode
-from pysem.kernels.placement import Patterns, Placed, place_fwd, place_rev, spread
+from pysem.kernels.placement import Placed, SeenColumns, place_fwd, place_rev, spread
 from pysem.multilevel.clusters import BoundLevel
 from pysem.multilevel.quadratics import Integrated, by_slice, times
 from pysem.objectives.levels import StandIn
@@ -33,7 +33,7 @@ class Placement:
         for row, seen in zip(order, distinct[:, 1:], strict=True):
             row[: k + seen.sum()] = [*(k + np.flatnonzero(seen)), *range(k)]
         parts = index.ravel(), distinct[:, 0], distinct[:, 1:].sum(axis=1), order
-        self.patterns, self.shape = Patterns(*(plain(part, np.int64) for part in parts)), (bound.n, k)
+        self.patterns, self.shape = SeenColumns(*(plain(part, np.int64) for part in parts)), (bound.n, k)
 
     def forward(self, mean: Array, cov: Array, slope: Array, z: Array) -> float:
         """The log density; the deviations are then in `placed`, which is new each time."""
@@ -173,7 +173,7 @@ class LevelDensity:
         theta_bar[population.median] += eta_bar[:, : len(medians)].sum(axis=0) * population.median_slopes(medians)
         gradient[:p] += tape.pulled(theta_bar)
         return (
-            LevelPoint(value, gradient, theta, eta, out.value[0], self.own and self.own.placed)
+            LevelPoint(value, gradient, theta, eta, out.value[0], self.own.placed if self.own else None)
             if np.isfinite(gradient.sum())
             else nowhere
         )

@@ -145,7 +145,7 @@ class LevelJoint:
     @cached_property
     @np.errstate(all="ignore")
     def coordinates(self) -> Coordinates:
-        """An sd is its own coordinate but near 0. Its log would have a long tail to one side, and a wall to the other."""
+        """An sd is its own coordinate but near 0. Its log would have a long tail and, opposite, a wall."""
         coordinates = Coordinates(self.likelihood.structure, self.priors)
         for j, power in self._spreads().items():
             if coordinates.inner[j] == Link(0.0, np.inf) and coordinates.outer[j].name == "identity":

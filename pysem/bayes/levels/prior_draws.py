@@ -13,7 +13,8 @@ Array = np.ndarray
 def _correlations(size: int, shape: float, n: int, rng: np.random.Generator) -> Array:
     """(n, size, size) under LKJ, whose partial correlations are independent."""
     cells, (j, i) = np.tile(np.eye(size), (n, 1, 1)), np.tril_indices(size, -1)
-    cells[:, j, i] = 2 * rng.beta(*[shape + (size - 2 - i) / 2] * 2, (n, len(i))) - 1
+    shapes = shape + (size - 2 - i) / 2
+    cells[:, j, i] = 2 * rng.beta(shapes, shapes, (n, len(i))) - 1
     return sdcor2cov(cells)
 
 

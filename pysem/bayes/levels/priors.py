@@ -1,4 +1,4 @@
-"""Default priors for a population in levels. They follow from what each parameter means, and from its variables' scales."""
+"""Default priors for a population in levels. They follow what each parameter means, and its variables' scales."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property

@@ -1,6 +1,6 @@
 """One transition of the no-U-turn sampler (Hoffman and Gelman 2014), with Betancourt's (2017) multinomial choice.
 
-A library's sampler runs a whole chain on one density. Here the density changes between transitions, as the subjects move.
+A library's sampler runs a whole chain on one density. Here it changes between transitions, as the subjects move.
 """
 
 import math

@@ -249,9 +249,8 @@ class Nuts:
             path, stats = _run(density, x, scale, rng, tick, self._centring, **options)
         except _Stopped as stopped:
             path, stats = stopped.args
-            raise Interrupted(
-                Chain(*map(np.array, zip(*(density.draw(x, rng) for x in path), strict=True)), stats)
-            ) from None  # type: ignore[call-arg]
+            theta, eta = map(np.array, zip(*(density.draw(x, rng) for x in path), strict=True))
+            raise Interrupted(Chain(theta, eta, stats)) from None
         theta, eta = map(np.array, zip(*(density.draw(x, rng) for x in path), strict=True))
         if len(truncations) < len(self._stability) + len(subjects.covariances) and not all(
             subjects.permitted(population.vector(*draw), stability=False).all() for draw in zip(theta, eta, strict=True)

@@ -18,13 +18,13 @@ _TROUBLED = 0.4  # the variance of a unit's log-likelihood, beyond which WAIC is
 def _by_unit(sample: PosteriorSample, centre: Array) -> tuple[Callable[[Array], Array], int]:
     """From the parameters to each independent unit's -2LL; and how many draws that can be had for."""
     subjects = sample.subjects
+
+    def by_subject(theta: Array) -> Array:
+        shares = -2 * np.sum([subjects.log_likelihood(i, theta) for i in range(len(subjects.terms))], axis=0)
+        return shares.sum(keepdims=True) if any(t.dependent for t in subjects.terms) else shares[subjects.has_data]
+
     if not sample.population.labels:
-        return (
-            lambda theta: (
-                -2 * sum(subjects.log_likelihood(i, theta) for i in range(len(subjects.terms)))[subjects.has_data]
-            ),
-            _DRAWS,
-        )  # type: ignore[index]
+        return by_subject, _DRAWS
     likelihood = LevelledLikelihood(sample.likelihood, improper=False)
     hierarchy = likelihood.hierarchy
     stand_in, components = likelihood.near(centre[: hierarchy.size]).stand_in, hierarchy.integral.components
@@ -33,17 +33,15 @@ def _by_unit(sample: PosteriorSample, centre: Array) -> tuple[Callable[[Array], 
     def values(theta: Array, level: int = -1) -> Array:
         u = theta[: hierarchy.size]
         if hierarchy.exact:
-            return np.bincount(components, hierarchy.evaluate(u, hierarchy.matched(u, stand_in, 0)).integrated.values)[
-                kept
-            ]
-        return np.bincount(components, hierarchy.nodes(u, stand_in, level)[1])[kept]
+            shares = hierarchy.evaluate(u, hierarchy.matched(u, stand_in, 0)).integrated.values
+        else:
+            shares = hierarchy.nodes(u, stand_in, level)[1]
+        return np.bincount(components, shares)[kept]
 
-    missed = values(centre, likelihood.level + 1) - values(
-        centre
-    )  # by the coarsest rule, which is much alike in all draws
-    return lambda theta: values(theta) + missed, int(
-        np.clip(2 * AFFORDABLE // hierarchy.matcher.cost(-1), _FEWEST_DRAWS, _DRAWS)
-    )
+    # What the coarsest rule misses is much alike in all draws.
+    missed = values(centre, likelihood.level + 1) - values(centre)
+    n = int(np.clip(2 * AFFORDABLE // hierarchy.matcher.cost(-1), _FEWEST_DRAWS, _DRAWS))
+    return lambda theta: values(theta) + missed, n
 
 
 def criteria(sample: PosteriorSample) -> pd.Series:
@@ -58,14 +56,16 @@ def criteria(sample: PosteriorSample) -> pd.Series:
     found = {"dic": 2 * mean - plugged, "p_dic": mean - plugged, "waic": np.nan, "p_waic": np.nan, "waic_se": np.nan}
     if (n_units := deviances.shape[1]) < _FEWEST_UNITS:
         warn(
-            f"There is no WAIC, as the data have only {n_units} independent subject{'s' * (n_units > 1)} or cluster{'s' * (n_units > 1)}."
+            f"There is no WAIC, which needs {_FEWEST_UNITS} independent subjects or clusters; these data have {n_units}. "
+            "If the rows are independent, give a column that numbers them as `subject`."
         )
         return pd.Series(found)
     penalty = 0.25 * deviances.var(axis=0, ddof=1)
     shares = 2 * (penalty - logsumexp(-0.5 * deviances, axis=0) + np.log(len(deviances)))
     if (troubled := int((penalty > max(_TROUBLED, 5 * np.median(penalty))).sum())) > 0:
         warn(
-            f"{troubled} of {n_units} subjects sway the estimates so much that WAIC may be too low. Look at them with subject_params()."
+            f"{troubled} of {n_units} subjects sway the estimates so much that WAIC may be too low. "
+            "Look at them with subject_params()."
         )
     return pd.Series(
         found | {"waic": shares.sum(), "p_waic": penalty.sum(), "waic_se": np.sqrt(n_units) * shares.std()}

@@ -35,9 +35,11 @@ def _edges(searched: StandInLikelihood, optimum: OptimizeResult) -> tuple[Array,
         rest = np.flatnonzero(np.diag(change) < _ON_EDGE * np.diag(S))
         void |= moves & ~tangents[:, rest[:, None], rest].any(axis=(1, 2))
         ratios, vectors = (
-            scipy.linalg.eigh(change[np.ix_(rest, rest)], S[np.ix_(rest, rest)]) if len(rest) else ((), ())
+            scipy.linalg.eigh(change[np.ix_(rest, rest)], S[np.ix_(rest, rest)])
+            if len(rest)
+            else (np.zeros(0), np.zeros((0, 0)))
         )
-        for vector in (vectors[:, j] for j, ratio in enumerate(ratios) if ratio > _ON_EDGE):
+        for vector in vectors.T[ratios > _ON_EDGE]:
             weights = np.abs(vector) * np.sqrt(np.diag(S))[rest]
             involved = rest[weights > 0.2 * weights.max()]
             singular |= tangents[:, involved[:, None], involved].any(axis=(1, 2))
@@ -140,7 +142,7 @@ def _improper(hierarchy: Hierarchy, theta: Array) -> Iterator[str]:
         for matrix in as_written(form):
             constant = matrix.kind == "covariances" and not matrix.node.columns
             if constant and covariance_root(structure.function(matrix.node, "")(theta)[None]) is None:
-                yield f"{form.roles.title(matrix.role)} is not a valid covariance matrix: its correlations are impossible."
+                yield f"{form.roles.title(matrix.role)} is no covariance matrix: its correlations are impossible."
 
 
 def conclusion(

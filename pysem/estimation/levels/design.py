@@ -26,8 +26,8 @@ def _check_slope(term: UnitLikelihood, label: str, column: int, units: Array, no
     if not is_constant and len(steady := _steady(values, units[rows])) and steady.all():
         name = (term.roles.names("u", 0) or [f"u[{j}]" for j in range(column + 1)])[column]
         raise DataError(
-            f"The random slope {label!r} cannot be identified, as its predictor {name!r} never changes within a {noun}. "
-            "Leave it out of the random effects, and let that column predict at the between level."
+            f"The random slope {label!r} cannot be identified, as its predictor {name!r} never changes within a "
+            f"{noun}. Leave it out of the random effects, and let that column predict at the between level."
         )
 
 
@@ -40,8 +40,8 @@ def _check_variance(term: UnitLikelihood, label: str, variable: int, subject: Ar
         who = listing(repr(clusters.keys[i][1]) for i in same)
         raise DataError(
             f"The variance {label!r} is random, but {len(same)} subject{'s' * (len(same) > 1)} always gave the same "
-            f"value of {name!r}: {who}. Their variance would be 0, where the likelihood has no maximum. Leave them out, "
-            "or keep that variance common."
+            f"value of {name!r}: {who}. Their variance would be 0, where the likelihood has no maximum. Leave them "
+            "out, or keep that variance common."
         )
 
 

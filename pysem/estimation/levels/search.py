@@ -56,7 +56,7 @@ def restored(likelihood: Likelihood, integration: Integration, u: Array) -> Stan
     return MatchedLikelihood(hierarchy, stand_in, integration.level, final_weight(hierarchy))
 
 
-class Position(NamedTuple):
+class MatchedPoint(NamedTuple):
     """The estimated parameters, and the likelihood whose quadratics were matched there."""
 
     u: Array
@@ -73,7 +73,7 @@ class LevelDescent:
     def __init__(self, hierarchy: Hierarchy, level: int | None = None) -> None:
         self.hierarchy, self.level, self.evaluations = hierarchy, level, 0
 
-    def at(self, u: Array, old: StandIn, level: int, weight: float) -> Position | None:
+    def at(self, u: Array, old: StandIn, level: int, weight: float) -> MatchedPoint | None:
         """None where there is no likelihood."""
         hierarchy = self.hierarchy
         try:
@@ -84,7 +84,7 @@ class LevelDescent:
             stand_in = stand_in._replace(bend=old.bend) if near else hierarchy.bent(u, stand_in)
         except np.linalg.LinAlgError:
             return None
-        position = Position(u, StandInLikelihood(hierarchy, stand_in, level, weight))
+        position = MatchedPoint(u, StandInLikelihood(hierarchy, stand_in, level, weight))
         return position if position.value < np.inf else None
 
     def least(self, likelihood: StandInLikelihood, u: Array, enough: float) -> tuple[Array, float]:
@@ -104,7 +104,7 @@ class LevelDescent:
         self.evaluations += problem.evaluations
         return point.theta, point.value
 
-    def step(self, position: Position, enough: float) -> tuple[Position, float]:
+    def step(self, position: MatchedPoint, enough: float) -> tuple[MatchedPoint, float]:
         """To the stand-in's optimum, or part of the way; and the fall in -2LL that it promised."""
         (u, likelihood), here = position, position.value
         target, value = self.least(likelihood, u, enough)
@@ -121,7 +121,7 @@ class LevelDescent:
         """How far the value may seem to rise only because the nodes have moved."""
         return 1.0 + 0.05 * np.sqrt(self.hierarchy.clusters.n) * self.hierarchy.clusters.width
 
-    def settle(self, position: Position, enough: float, rounds: int = _ROUNDS) -> Position:
+    def settle(self, position: MatchedPoint, enough: float, rounds: int = _ROUNDS) -> MatchedPoint:
         last = np.inf
         for round_ in range(rounds):
             position, promised = self.step(position, 0.1 * enough)
@@ -130,13 +130,13 @@ class LevelDescent:
             last = promised
         return position
 
-    def roughly(self, position: Position) -> Position:
+    def roughly(self, position: MatchedPoint) -> MatchedPoint:
         """Most of the way, by the coarsest rule, as the barrier falls."""
         for weight in _WEIGHTS[:2] if self.hierarchy.barrier.active else _WEIGHTS[1:2]:
             position = self.settle(position._replace(likelihood=position.likelihood.with_weight(weight)), 5 * weight)
         return position
 
-    def lowered(self, position: Position) -> Position:
+    def lowered(self, position: MatchedPoint) -> MatchedPoint:
         """With the barrier at its last weight. The stand-in serves throughout, as the moves are short."""
         u, likelihood = position
         for weight in _WEIGHTS[2 : _WEIGHTS.index(final_weight(self.hierarchy)) + 1]:
@@ -144,7 +144,7 @@ class LevelDescent:
             u = self.least(likelihood, u, 0.1 * weight)[0] if self.hierarchy.barrier.active else u
         return self.at(u, likelihood.stand_in, max(likelihood.level, 0), likelihood.weight) or position
 
-    def _refined(self, position: Position) -> tuple[Position, Position | None]:
+    def _refined(self, position: MatchedPoint) -> tuple[MatchedPoint, MatchedPoint | None]:
         """At the first rule whose estimates the next one confirms; and that next one, at the same parameters."""
         hierarchy = self.hierarchy
         while True:
@@ -166,7 +166,7 @@ class LevelDescent:
                 return position, finer
             position = self.settle(finer, 1e-2, 4)
 
-    def finish(self, name: str, position: Position) -> Attempt:
+    def finish(self, name: str, position: MatchedPoint) -> Attempt:
         position, finer = self.settle(self.lowered(position), 1e-4 if self.hierarchy.exact else 1e-2), None
         if self.hierarchy.exact:
             searched: StandInLikelihood = position.likelihood.afresh()
@@ -227,7 +227,7 @@ class LevelSearch(Search):
                 continue
         return None
 
-    def _begin(self, u: Array, stand_in: StandIn | None = None) -> Position | None:
+    def _begin(self, u: Array, stand_in: StandIn | None = None) -> MatchedPoint | None:
         try:
             return self.descent.at(u, stand_in or self.hierarchy.first_stand_in(u), -1, 1.0)
         except np.linalg.LinAlgError:
@@ -247,7 +247,7 @@ class LevelSearch(Search):
                 break
         return point.theta
 
-    def first_position(self) -> tuple[str, Position] | None:
+    def first_position(self) -> tuple[str, MatchedPoint] | None:
         """The first start that has a likelihood, taken most of the way."""
         if self._given is not None and (position := self._begin(self._given[: self.hierarchy.size])):
             return STATED, self.descent.roughly(position)
@@ -259,7 +259,7 @@ class LevelSearch(Search):
                 return name, self._best_of_rivals(self.descent.roughly(position))
         return None
 
-    def _best_of_rivals(self, position: Position) -> Position:
+    def _best_of_rivals(self, position: MatchedPoint) -> MatchedPoint:
         """Factors at the between level have local optima. Other starts cost little on the same quadratics."""
         forms, likelihood = self.hierarchy.population.forms, position.likelihood
         if self.sketched is None or all(len(form.matrix_roles.names) == len(form.observed) for form in forms):

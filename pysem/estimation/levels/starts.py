@@ -96,7 +96,7 @@ def start_without_data(structure: Structure, within: Array) -> Array:
 
 
 def centred_terms(hierarchy: Hierarchy) -> list[UnitLikelihood]:
-    """With the differences between the subjects' means taken out of the data, lest a start take them for persistence."""
+    """With the subjects' means taken out of the data, lest a start take their differences for persistence."""
     clusters, terms = hierarchy.clusters, []
     for term, subject in zip(clusters.shared, clusters.of_rows, strict=True):
         y, sizes = pd.DataFrame(term.rows.y), np.bincount(subject, term.rows.seen.any(axis=1))[subject]
@@ -164,7 +164,11 @@ class LevelStarts:
         medians = population.natural(np.nanmean(draws, axis=(0, 1)))
         theta[population.median] = np.where(np.isin(population.labels, table.held), theta[population.median], medians)
         self.within, self.sketches = theta, [self._sketch(bound, draws) for bound in hierarchy.clusters.levels]
-        self.stand_in = StandIn(Quadratics(*modes, np.zeros(local.n), np.zeros((local.n, len(local.common)))).convex())
+        assert modes is not None
+        flat = np.zeros(local.n), np.zeros((local.n, len(local.common)))
+        self.stand_in = StandIn(
+            Quadratics(modes.location, modes.slope, modes.precision, modes.cross, modes.common, *flat).convex()
+        )
 
     def _first_sds(self, common: Array, mean: Array) -> Array:
         """Twice a subject's standard errors; for a linear effect at least the spread of the subjects' estimates."""

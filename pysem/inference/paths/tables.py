@@ -1,4 +1,4 @@
-"""Standardised paths, explained variance and networks. With random dynamics each is the average of the subjects' own."""
+"""Standardised paths, explained variance and networks. With random dynamics each is the subjects' average."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -174,8 +174,8 @@ def networks(levels: list[PathLevel], uncertainty: Uncertainty, of_one: bool, co
     for network, (nodes, table) in tables.items():
         n, directed = len(nodes), network == "temporal"
         axes = pd.Index(nodes, name="to" if directed else None), pd.Index(nodes, name="from" if directed else None)
-        squares[network] = pd.DataFrame(table["estimate"].to_numpy().reshape(n, n), *axes)  # type: ignore[assignment]
+        squares[network] = pd.DataFrame(table["estimate"].to_numpy().reshape(n, n), *axes)
         to, source = np.divmod(np.arange(n * n), n)
         ends = pd.DataFrame({"network": network, "from": np.array(nodes)[source], "to": np.array(nodes)[to]})
         edges.append(ends.join(table.reset_index(drop=True))[directed | (source < to)])
-    return Networks(**squares, edges=pd.concat(edges, ignore_index=True))  # type: ignore[arg-type]
+    return Networks(**squares, edges=pd.concat(edges, ignore_index=True))

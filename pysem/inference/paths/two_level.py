@@ -35,8 +35,9 @@ def _pairs(solution: Solution) -> list[tuple[PathLevel, PathLevel]]:
         effects = {label for part in solution.structure.population.parts for label in part._plain}
         if not static or names != ["within", "between"] or len(within.subjects) or effects or not within.dynamic:
             raise SpecificationError(
-                f"Model {solution.name!r} has lags, random slopes, a third level, or effects outside its between model, "
-                "so it has no one saturated model, and no fit indices. Use ps.compare() to weigh it against another."
+                f"Model {solution.name!r} has lags, random slopes, a third level, or effects outside its between "
+                "model, so it has no one saturated model, and no fit indices. Use ps.compare() to weigh it against "
+                "another."
             )
         found.append((within, levels[1]))
     return found

@@ -23,7 +23,7 @@ _DRAWS, _STEP = 200, 1e-4  # of a fit's subjects; standard errors
 class Uncertainty(ABC):
     @abstractmethod
     def table(self, function: Quantities, of_subjects: bool, level: float = 0.95) -> pd.DataFrame:
-        """A row for each quantity: estimate, se, lower, upper. The function gets effects only if it is `of_subjects`."""
+        """A row for each quantity: estimate, se, lower, upper. Only with `of_subjects` does it get effects."""
 
     @abstractmethod
     def estimate(self, function: Quantities, of_subjects: bool) -> Array: ...

@@ -81,7 +81,7 @@ def _segments(term: SeriesLikelihood, column: Array, series: Array, owner: Array
     for (_, kind, _, patterns), members in sorted(like.items(), key=lambda item: item[0][0]):
         places = np.add.outer(members, np.arange(-(kind == ANCHORED), len(patterns) // pattern.itemsize))
         flat = data[kept[places]].reshape(len(members), -1)
-        flat = np.linalg.qr(flat, mode="r") if len(flat) > flat.shape[1] else flat
+        flat = np.asarray(np.linalg.qr(flat, mode="r")) if len(flat) > flat.shape[1] else flat
         blocks.append(flat.T.reshape(places.shape[1], data.shape[1], -1))
         table.append((own[members[0]], n_rows, n_rows := n_rows + places.shape[1], len(flat), kind, len(members)))
         examples += places[0].tolist()
@@ -148,7 +148,7 @@ class SegmentedRows:
         n_obs, groups = len(term.form.observed), term.rows.group[term.heads[self._series]]
         picks = np.array(
             [[[c.names.get(i) == a for a in linear] for i in range(n_obs)] for c in cells]
-            or [np.zeros((n_obs, len(linear)))] * (groups.max() + 1),
+            or [[[False] * len(linear)] * n_obs] * (groups.max() + 1),
             float,
         )
         firsts = np.flatnonzero(np.diff(units[0], prepend=-1))
