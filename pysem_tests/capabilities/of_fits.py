@@ -13,12 +13,17 @@ import pysem as ps
 from pysem_tests.capabilities.kinds import HIERARCHIES
 
 
+def _estimated(fit):
+    """Without the medians that follow from a between level."""
+    return fit.params[: fit.n_params]
+
+
 def _objective(case):
-    return lambda theta: case.model.minus2ll(pd.Series(theta, case.fit.params.index))
+    return lambda theta: case.model.minus2ll(pd.Series(theta, _estimated(case.fit).index))
 
 
 def _covariance(case):
-    return 2 * np.linalg.inv(approx_hess(case.fit.params.to_numpy(), _objective(case), epsilon=1e-3))
+    return 2 * np.linalg.inv(approx_hess(_estimated(case.fit).to_numpy(), _objective(case), epsilon=1e-3))
 
 
 def persistence(case, slope):
@@ -31,7 +36,7 @@ def long_run_mean(case):
     estimates = case.fit.params
     if case.kind == "counts and ratings":
         return np.exp(estimates.m + estimates.q / (1 - estimates.a**2) / 2)
-    return case.fit.subject_params().m if case.kind in HIERARCHIES else estimates[case.mean]
+    return case.fit.subject_params().iloc[:, 0] if case.kind in HIERARCHIES else estimates[case.mean]
 
 
 def _variance(case):
@@ -47,8 +52,8 @@ def model(fit, case):
 
 
 def params(fit, case):
-    slope = approx_fprime(fit.params.to_numpy(), _objective(case), 1e-4, centered=True)
-    assert np.abs(slope * fit.se()).max() < 1e-2
+    slope = approx_fprime(_estimated(fit).to_numpy(), _objective(case), 1e-4, centered=True)
+    assert np.abs(slope * fit.se()[: fit.n_params]).max() < 1e-2
 
 
 def minus2ll(fit, case):
@@ -60,7 +65,7 @@ def converged(fit, case):
 
 
 def n_params(fit, case):
-    assert fit.n_params == len(case.model.start)
+    assert fit.n_params == len(case.model.start) - (case.kind == "levels")
 
 
 def df(fit, case):
@@ -77,8 +82,8 @@ def bic(fit, case):
 
 
 def cov_params(fit, case):
-    scale = np.outer(fit.se(), fit.se())
-    assert_allclose(fit.cov_params() / scale, _covariance(case) / scale, atol=5e-3)
+    scale = np.outer(*[fit.se()[: fit.n_params]] * 2)
+    assert_allclose(fit.cov_params().iloc[: fit.n_params, : fit.n_params] / scale, _covariance(case) / scale, atol=5e-3)
 
 
 def se(fit, case):
@@ -177,7 +182,9 @@ def subject_params(fit, case):
     else:
         mean, variance = p.m, p.sd_m**2
     cov = p["y~~y"] / (1 - p.a**2) * p.a ** np.abs(np.subtract.outer(y.columns.values, y.columns.values)) + variance
-    assert_allclose(fit.subject_params().m, mean + variance * np.linalg.solve(cov, y.T - mean).sum(axis=0), rtol=1e-5)
+    assert_allclose(
+        fit.subject_params().iloc[:, 0], mean + variance * np.linalg.solve(cov, y.T - mean).sum(axis=0), rtol=1e-5
+    )
 
 
 def scores(result, case):

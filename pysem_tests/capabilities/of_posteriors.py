@@ -60,7 +60,9 @@ def population(posterior, case):
 
 
 def subject_params(posterior, case):
-    assert (abs(posterior.subject_params() - case.fit.subject_params()) < 0.5 * case.fit.subject_params("sd")).m.all()
+    assert (abs(posterior.subject_params() - case.fit.subject_params()) < 0.5 * case.fit.subject_params("sd")).all(
+        axis=None
+    )
 
 
 def forecast(posterior, case):

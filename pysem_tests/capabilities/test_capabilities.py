@@ -35,7 +35,9 @@ def cells():
             yield from (pytest.param(estimator, kind, name, marks=marks) for name in members(RESULTS[estimator]))
 
 
-@pytest.mark.filterwarnings("ignore:(There is no (DIC|WAIC)|This Bayes factor has a Monte Carlo):pysem.PysemWarning")
+@pytest.mark.filterwarnings(
+    "ignore:(There is no (DIC|WAIC)|.* WAIC may be too low|This Bayes factor has a Monte Carlo):pysem.PysemWarning"
+)
 @pytest.mark.parametrize(("estimator", "kind", "member"), list(cells()))
 def test_a_member_has_the_right_value_or_says_why_it_has_none(estimator, kind, member, tmp_path):
     found = result(estimator, kind)

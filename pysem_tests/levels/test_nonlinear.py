@@ -60,7 +60,7 @@ def test_a_random_lag_with_a_predictor_and_an_outcome_against_a_grid():
 def pairs(subjects=40, rows=40, seed=0):
     """Two variables whose means, lags, innovation variances and innovation correlation all differ; with missed rows."""
     rng = np.random.default_rng(seed)
-    A = [[0.3, 0.15], [0.0, 0.3]] + rng.normal(0, 0.12, (subjects, 2, 2))
+    A = np.array([[0.3, 0.15], [0.0, 0.3]]) + rng.normal(0, 0.12, (subjects, 2, 2))
     sd, r = np.exp(rng.normal(0, 0.25, (subjects, 1, 2))), np.tanh(rng.normal(0.3, 0.3, (subjects, 1)))
     x = rng.normal(size=(subjects, rows + 30, 2))
     x[..., 1] = r * x[..., 0] + np.sqrt(1 - r**2) * x[..., 1]
@@ -92,6 +92,7 @@ def filtered(own, effects):
     return total
 
 
+@pytest.mark.slow
 def test_nine_effects_against_importance_sampling_with_a_plain_filter():
     frame, rng = pairs(25), np.random.default_rng(0)
     fit = ps.Model.from_syntax(VAR, long(frame), random=ps.RandomEffects(LABELS, stationary=False)).fit()
@@ -101,7 +102,7 @@ def test_nine_effects_against_importance_sampling_with_a_plain_filter():
     for _, own in frame.groupby("id"):
         centre, cov = np.zeros(9), np.eye(9)
         centre[:2], cov[:2, :2] = (own[["x", "y"]].mean() - median[:2]) / sd[:2], 0.1 * np.eye(2)
-        for size in (1500, 1500, 5000):  # each proposal has the moments that the one before found
+        for size in (1500, 1500, 15000):  # each proposal has the moments that the one before found
             z = (proposal := stats.multivariate_t(centre, cov, 10)).rvs(size, rng)
             logs = filtered(own, median + sd * z) + stats.norm.logpdf(z).sum(axis=1) - proposal.logpdf(z)
             weights = np.exp(logs - logsumexp(logs))

@@ -69,7 +69,7 @@ def test_simulated_subjects_follow_the_between_level(outcome):
 @pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
 def test_a_study_recovers_a_between_level(outcome):
     found = ps.study(outcome, replications=12, seed=0, progress=False).summary()
-    assert (found.bias.abs() < 4 * found.bias_mcse).loc[["b", "phi~w.l2", "y~~y"]].all()
+    assert (found.bias.abs() < 4 * found.bias_mcse).groupby(level=-1).all()[["b", "phi~w.l2", "y~~y"]].all()
 
 
 def figures(fit):

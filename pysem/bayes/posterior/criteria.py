@@ -52,7 +52,9 @@ def criteria(sample: PosteriorSample) -> pd.Series:
     with np.errstate(all="ignore"):
         by_unit, n = _by_unit(sample, centre)
         deviances = np.array([by_unit(theta) for theta in sample.theta[sample.thinned(n)]])
-        mean, plugged = deviances.sum(axis=1).mean(), by_unit(centre).sum()
+        # A skewed posterior's mean may lie where no draw does, and the medians of a covariance matrix may not be one.
+        plugged = np.nanmin([by_unit(point).sum() for point in (centre, np.median(sample.theta, axis=0))])
+        mean = deviances.sum(axis=1).mean()
     found = {"dic": 2 * mean - plugged, "p_dic": mean - plugged, "waic": np.nan, "p_waic": np.nan, "waic_se": np.nan}
     if (n_units := deviances.shape[1]) < _FEWEST_UNITS:
         warn(
