@@ -46,7 +46,7 @@ def page():
         "no, the call raises a `SpecificationError` that gives the reason. Counts with random effects have what both",
         "of those columns have, and also `population` and `subject_params`.",
         "",
-        "A model in levels has fit indices if it has no lags and no random slopes. "
+        "A model in levels has fit indices if it has no lags and no random slopes.",
         "A model with no fit indices of its own still has them against a saturated model that you fit and pass in.",
     ]
     for estimator, result in RESULTS.items():
