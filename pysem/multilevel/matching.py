@@ -61,7 +61,9 @@ class Quadratics(NamedTuple):
         values, vectors = np.linalg.eigh(self.precision * np.outer(unit, unit))
         least = np.maximum(np.minimum(-values, _LEAST), np.abs(times(vectors.mT, self.slope * unit)) / _FARTHEST)
         added = (np.minimum(least, 1.0) - values).clip(0)
-        return self._replace(precision=self.precision + (vectors * added[:, None]) @ vectors.mT / np.outer(unit, unit))
+        used = (self.slope != 0) | self.precision.any(axis=2)  # rounding in the others would pass for their `unit`
+        change = (vectors * added[:, None]) @ vectors.mT / np.outer(unit, unit)
+        return self._replace(precision=self.precision + change * used[:, :, None] * used[:, None])
 
     def of_subjects(self, numbers: Array) -> "Quadratics":
         return Quadratics(*(part if name == "common" else part[numbers] for name, part in self._asdict().items()))
@@ -231,6 +233,9 @@ class Matcher:
         ridge = K * (squares - even).clip(0)[:, None, None]
         slopes = np.linalg.solve(moments[..., :K] + ridge * np.eye(K), moments[..., K:])
         change, location = np.linalg.solve(root.mT, slopes), mean + times(root, means[:, :K])
+        change *= (old.precision.any(axis=2) | sums[..., 1 + K : 1 + 2 * K].any(axis=1))[
+            ..., None
+        ]  # 0 if no row has it
         value, slope = old.around(location, common)
         precision = old.precision + 0.5 * (change[..., :K] + change[..., :K].mT)
         scatter = (

@@ -136,3 +136,19 @@ def test_a_predictor_far_from_zero_changes_only_the_intercept():
     assert far.converged and far.minus2ll == pytest.approx(near.minus2ll, abs=0.02)
     assert_allclose((far.params - near.params)[names] / near.se()[names], 0, atol=0.05)
     assert_allclose(far.se()[names], near.se()[names], rtol=0.03)
+
+
+def test_crossed_days_beside_a_random_lag_where_most_subjects_lack_some_days():
+    """With the lag's sd all but 0, the model is the linear one, which is integrated exactly."""
+    frame = panel(30, 40).eval("day = t // 4")
+    frame["y"] = (frame.y + np.random.default_rng(1).normal(0, 0.5, 10)[frame.day]).where(
+        frame.day < 6 + 3 * (frame.id < 3)
+    )
+    exact, sampled = (
+        ps.Model.from_syntax("y ~ m*1 + a*lag(y)", long(frame), random=[*labels, ps.RandomEffects("m", by="day")])
+        for labels in (["m"], ["m", "a"])
+    )
+    exact, sampled = exact.fit(), sampled.fix(sd_a=1e-3).fit()
+    assert sampled.converged and sampled.minus2ll == pytest.approx(exact.minus2ll, abs=0.1)
+    assert_allclose((sampled.params - exact.params) / exact.se(), 0, atol=0.1)
+    assert_allclose(sampled.se() / exact.se(), 1, atol=0.05)

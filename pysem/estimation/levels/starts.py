@@ -175,9 +175,9 @@ class LevelStarts:
         local, x = self._hierarchy.local, np.tile(mean, (self._hierarchy.local.n, 1))
         found = local_derivatives(local, common, x, np.zeros((local.n, 0, 0)), 1e-6 * np.maximum(np.abs(mean), 1e-2))
         precision = np.abs(np.diagonal(found.precision, axis1=1, axis2=2))
-        precision = np.where(precision > 0, precision, np.nan)
-        sd, linear = np.nanmedian(precision, axis=0) ** -0.5, np.isin(np.arange(len(mean)), local.linear)
-        sd = np.where(linear, np.fmax(2 * sd, np.sqrt(np.nanmean((found.slope / precision) ** 2, axis=0))), 2 * sd)
+        precision = pd.DataFrame(np.where(precision > 0, precision, np.nan))  # which may have an empty column
+        sd, linear = precision.median().to_numpy() ** -0.5, np.isin(np.arange(len(mean)), local.linear)
+        sd = np.where(linear, np.fmax(2 * sd, np.sqrt(((found.slope / precision) ** 2).mean().to_numpy())), 2 * sd)
         sd = np.where([link.linear for link in local.links], sd, np.fmin(3 * sd, 0.7))
         return np.nan_to_num(sd, nan=0.1)
 
