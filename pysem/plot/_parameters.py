@@ -79,7 +79,12 @@ def prior_posterior(posterior: Posterior, names: Any = None, *, seed: Any = 0, a
     need(posterior, Posterior)
     sample = posterior._sample
     names, priors = chosen(names, sample.structure.table.estimated.names, "parameter"), sample.joint.priors
-    tied = {*priors.covariances, *priors.correlations, *(range(len(sample.names)) if priors.joint else ())}
+    tied = {
+        *priors.covariances,
+        *priors.correlations,
+        *priors.loadings,
+        *(range(len(sample.names)) if priors.joint else ()),
+    }
     tied &= set(map(sample.names.index, names))  # these have no density of their own
     with quietly():
         drawn = posterior.model.sample_prior(4000, seed=seed)._sample.theta if tied else None

@@ -1,5 +1,6 @@
 """The sampler for levels against posteriors by quadrature, and what every sampler promises."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -141,3 +142,18 @@ def test_nuts_takes_no_longer_with_a_predictor_far_from_zero():
         slopes.append(posterior.summary().loc["b"])
     assert steps[1] < 2 * steps[0]
     assert slopes[1]["mean"] == pytest.approx(slopes[0]["mean"], abs=0.4 * slopes[0].sd)
+
+
+@SHORT
+@pytest.mark.slow
+def test_a_between_factors_posterior_stays_by_its_estimate_and_its_prior_is_as_printed():
+    """Independent priors on seven loadings would pull the variance down to a fraction of its estimate."""
+    frame, rng = panel(60, 8), np.random.default_rng(0)
+    factor = frame.groupby("id").y.mean().to_numpy() + rng.normal(0, 2, 60)
+    traits = {f"z{j}": (0.3 * factor + rng.normal(size=60))[frame.id] for j in range(7)}
+    text = "level: 1\ny ~ lag(y)\nlevel: 2\nf =~ y + a*" + " + ".join(traits) + "; f ~~ v*f"
+    model = ps.Model.from_syntax(text, long(frame.assign(**traits)))
+    fit, posterior = model.fit(), model.sample(chains=2, draws=300, warmup=300, **QUIET)
+    assert np.median(posterior.eval("v")) == pytest.approx(fit.params.v, abs=0.5 * fit.se().v)
+    width = float(re.search(r"a \* sqrt\(v\) ~ normal\(0, ([\d.]+)\)", repr(posterior))[1])
+    assert model.sample_prior(2000, seed=0).eval("a * sqrt(v)").std() == pytest.approx(width, rel=0.05)

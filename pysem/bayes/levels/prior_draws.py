@@ -27,6 +27,7 @@ def level_prior_draws(joint: LevelJoint, n: int, rng: np.random.Generator) -> Ar
             if (values := prior.quantiles((rng.permutation(n) + rng.uniform(0.01, 0.99, n)) / n)) is None:
                 raise SpecificationError(f"Draws from the prior need proper priors, but {prior} is not one.")
             theta[:, position] = values
+    theta[:, list(priors.loadings)] /= np.sqrt(theta[:, list(priors.loadings.values())])
     blocks = [(cells, priors.lkj) for cells in joint.population.correlation_cells()]
     for cells, shape in blocks + [(cells, 1.0) for cells in joint.coordinates.matrices]:
         size = len(cells)

@@ -1,5 +1,6 @@
 """Default priors for a population in levels. They follow what each parameter means, and its variables' scales."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -42,6 +43,39 @@ class LevelPriors(Priors):
         self._hierarchy, self._sketches = hierarchy, sketches
         pooled = hierarchy.pooled
         super().__init__(pooled, Starts(pooled.table, pooled.terms), hierarchy.clusters, units)
+        for name, variance, width in self._of_factors():
+            position = self.table.position[name]
+            if (
+                self.scalar[position].default
+                and np.isinf([self.table.lower[position], self.table.upper[position]]).all()
+            ):
+                self.loadings[position], self.scalar[position] = (
+                    self.table.position[variance],
+                    self._stated(position, "normal", 0, width),
+                )
+                self.scalar[position].target = f"{name} * sqrt({variance})"
+
+    def _of_factors(self) -> Iterator[tuple[str, str, float]]:
+        """Each path from a between factor that nothing predicts, with the factor's variance and a width for its product
+        with that sd. Independent priors on the loadings would favour a small variance, the more the more there are.
+        """
+        structure = self._hierarchy.pooled.structure
+        uses = Counter(
+            entry[0] for form in (*structure.forms, *self.population.forms) for entry in written_parameters(form)
+        )
+        for term in between_terms(structure, self._sketches):
+            meaning, cells, large = term.form.matrix_roles, list(written_parameters(term.form)), self._large(term)
+            predicted = {i for _, matrix, i, _ in cells if matrix.kind in ("paths", "effects")} | {*meaning.observed}
+            own = [entry for entry in cells if uses[entry[0]] == 1 and entry[0] in self.table.free]
+            variances = {i: name for name, m, i, j in own if m.kind == "covariances" and i == j and i not in predicted}
+            for name, matrix, i, j in own:
+                if matrix.kind == "paths" and j in variances and not self.table.free[name].transform:
+                    yield name, variances[j], rounded(WIDTH * large[i])
+
+    def _large(self, term: UnitLikelihood) -> Array:
+        """How much each variable of a between level could vary."""
+        names = term.form.matrix_roles.names
+        return np.array([max(scale, self._wide.get(name, 0.0)) for name, scale in zip(names, term.scales, strict=True)])
 
     @cached_property
     def _wide(self) -> dict[str, float]:
@@ -70,7 +104,7 @@ class LevelPriors(Priors):
     def _between(self, term: UnitLikelihood) -> Iterator[tuple[str, ScalarPrior]]:
         """A path may be as large as its target could vary, for how little its source does."""
         names, small, (u, theta) = term.form.matrix_roles.names, term.scales, (term.roles.get("u"), self.units.centre)
-        large = np.array([max(scale, self._wide.get(name, 0.0)) for name, scale in zip(names, small, strict=True)])
+        large = self._large(term)
         means = dict(zip(term.form.observed, np.nan_to_num(np.abs(np.nanmean(term.rows.y, axis=0))), strict=True))
         inputs = np.zeros((1, 0)) if u is None else Program([u], term.batch).by_row(theta)[0][..., 0]
         far, cells = (

@@ -44,7 +44,8 @@ def solve_upper(root: Square, b: list[Any]) -> list[Any]:
 class Coordinates:
     """A parameter is `outer.natural(inner.natural(u))`: through its own link, if any, kept to its prior's support.
 
-    A correlation or covariance is instead a partial correlation tanh(u), so that its matrix is always valid.
+    A correlation or covariance is instead a partial correlation tanh(u), so that its matrix is always valid. One of
+    `Priors.loadings` is u over its factor's sd.
     """
 
     def __init__(self, structure: Structure, priors: Priors) -> None:
@@ -88,6 +89,8 @@ class Coordinates:
 
     def of(self, theta: np.ndarray) -> np.ndarray:
         """With partial correlations of zero."""
+        theta, loadings = theta.copy(), self._priors.loadings
+        theta[list(loadings)] *= np.sqrt(theta[list(loadings.values())])
         triples = zip(self.inner, self.outer, theta, strict=True)
         with np.errstate(all="ignore"):
             u = np.array([inner.linked(outer.linked(x)) for inner, outer, x in triples])
@@ -144,4 +147,6 @@ class Coordinates:
                 terms.append(-0.5 * linked[i] ** 2)
             else:
                 terms.append(0.0 if i in priors.untraced else prior.traced(full[i]))
+        for loading, variance in priors.loadings.items():
+            full[loading] = full[loading] / np.sqrt(full[variance])
         return full, [x if i in population.median else full[i] for i, x in enumerate(linked)], sum(terms)

@@ -51,7 +51,8 @@ class Priors:
     """`scalar` has one for each free parameter. `lkj` is the shape of the prior on each matrix of correlations.
 
     `raw` are the parameters with the default prior of a transform; `untraced` those whose prior a tape cannot record.
-    A median that is tied to other parameters has none.
+    A median that is tied to other parameters has none. `loadings` gives the position of a factor's variance for each
+    loading whose prior is on its product with that factor's sd.
     """
 
     def __init__(self, likelihood: Likelihood, starts: Starts, subjects: Subjects, units: Units | None = None) -> None:
@@ -64,6 +65,7 @@ class Priors:
         self._variances += variance_labels(structure)
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
         self.joint: list[tuple[Prior, Node]] = []
+        self.loadings: dict[int, int] = {}
         given = dict(self._given())
         self.raw = {i for i, (name, entry) in enumerate(table.free.items()) if entry.transform and name not in given}
         self.scalar = [given.get(name) or self._default(i) for i, name in enumerate(table.names)]
@@ -196,6 +198,8 @@ class Priors:
     def influential(self, theta: np.ndarray) -> list[str]:
         """The parameters whose default prior may shape their draws (n, n_free): those lie in its tail, or fill it."""
         found = []
+        theta = theta.copy()
+        theta[:, list(self.loadings)] *= np.sqrt(theta[:, list(self.loadings.values())])
         for name, prior, values in zip(self.table.names, self.scalar, theta.T, strict=False):
             kind, arguments = prior.distribution.kind, prior.distribution.arguments
             if self._likelihood.table.position[name] in self.raw:  # these are meant to hold what the data leave open
