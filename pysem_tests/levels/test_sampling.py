@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import block_diag
 
 import pysem as ps
 from pysem.bayes.levels import chains
@@ -144,16 +145,20 @@ def test_nuts_takes_no_longer_with_a_predictor_far_from_zero():
     assert slopes[1]["mean"] == pytest.approx(slopes[0]["mean"], abs=0.4 * slopes[0].sd)
 
 
-@SHORT
 @pytest.mark.slow
-def test_a_between_factors_posterior_stays_by_its_estimate_and_its_prior_is_as_printed():
-    """Independent priors on seven loadings would pull the variance down to a fraction of its estimate."""
-    frame, rng = panel(60, 8), np.random.default_rng(0)
-    factor = frame.groupby("id").y.mean().to_numpy() + rng.normal(0, 2, 60)
-    traits = {f"z{j}": (0.3 * factor + rng.normal(size=60))[frame.id] for j in range(7)}
-    text = "level: 1\ny ~ lag(y)\nlevel: 2\nf =~ y + a*" + " + ".join(traits) + "; f ~~ v*f"
-    model = ps.Model.from_syntax(text, long(frame.assign(**traits)))
-    fit, posterior = model.fit(), model.sample(chains=2, draws=300, warmup=300, **QUIET)
-    assert np.median(posterior.eval("v")) == pytest.approx(fit.params.v, abs=0.5 * fit.se().v)
+def test_a_between_factors_default_prior_is_on_its_standardised_loading_as_printed():
+    frame = panel(16, 5)
+    text = "level: 1\ny ~~ 1*y\nlevel: 2\nf =~ y + a*z; f ~~ v*f; y ~~ 0.5*y; z ~~ 0.5*z; y ~ 3*1; z ~ 2*1"
+    model = ps.Model.from_syntax(text, long(frame)).update(ps.Prior("v", "gamma(4, 3)"))
+    posterior = model.sample(ess=1500, **QUIET)
     width = float(re.search(r"a \* sqrt\(v\) ~ normal\(0, ([\d.]+)\)", repr(posterior))[1])
+    rows, z = np.eye(16)[frame.id], frame.groupby("id").z.first()
+    errors = block_diag(np.eye(len(frame)) + 0.5 * same(frame.id), 0.5 * np.eye(16))
+
+    def log_density(a, v):
+        loadings = np.vstack([rows, a * np.eye(16)])
+        priors = stats.norm.logpdf(a, 0, width / v**0.5) + stats.gamma.logpdf(v, 4, scale=1 / 3)
+        return priors - minus2ll([*frame.y - 3, *z - 2], 0, errors + v * loadings @ loadings.T) / 2
+
+    check_moments(posterior, ["a", "v"], [np.linspace(-0.6, 2.2, 40), np.linspace(0.1, 5, 40)], log_density)
     assert model.sample_prior(2000, seed=0).eval("a * sqrt(v)").std() == pytest.approx(width, rel=0.05)
