@@ -1,5 +1,8 @@
 """What users report from a model in levels, recomputed from its parameters; and simulation, studies and saving."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,3 +99,12 @@ def test_the_riclpm_is_the_same_from_long_and_wide_data_and_from_its_text():
     for model in models:
         pd.testing.assert_series_equal(model.fit().fit_indices(), expected, rtol=1e-4, atol=1e-4)
     assert expected.df == 9
+
+
+SAVED = Path(__file__).with_name("version1")  # written once, and never again
+
+
+def test_saved_results_in_levels_keep_their_figures():
+    expected, posterior = json.loads((SAVED / "figures.json").read_text()), ps.load(SAVED / "posterior.pysem")
+    assert_allclose(figures(ps.load(SAVED / "fit.pysem")), expected["fit"], rtol=1e-4, atol=1e-6)
+    assert_allclose([*posterior.estimates().estimate, *posterior.r_squared()], expected["posterior"], rtol=1e-6)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -162,3 +163,22 @@ def test_a_between_factors_default_prior_is_on_its_standardised_loading_as_print
 
     check_moments(posterior, ["a", "v"], [np.linspace(-0.6, 2.2, 40), np.linspace(0.1, 5, 40)], log_density)
     assert model.sample_prior(2000, seed=0).eval("a * sqrt(v)").std() == pytest.approx(width, rel=0.05)
+
+
+@SHORT
+@pytest.mark.slow
+def test_ctrl_c_keeps_what_a_chain_of_nuts_has_drawn(monkeypatch):
+    import nutpie
+
+    model, sample = ps.Model.from_syntax("y ~ a*lag(y)", long(panel(1, 60))), nutpie.sample
+    options = QUIET | {"chains": 1, "draws": 80, "warmup": 100}
+    whole = model.sample("nuts", **options)
+
+    def interrupted(*arguments, **keywords):
+        trace = sample(*arguments, **keywords).wait()
+        return Mock(wait=Mock(side_effect=KeyboardInterrupt), abort=lambda: trace.isel(draw=slice(30)))
+
+    monkeypatch.setattr(nutpie, "sample", interrupted)
+    with pytest.warns(ps.PysemWarning, match="interrupted"):
+        part = model.sample("nuts", **options)
+    assert_allclose(part.eval("a"), whole.eval("a")[:30])

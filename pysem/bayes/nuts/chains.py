@@ -97,8 +97,12 @@ def _run_chains(joint: Joint, options: Chains, accept: float, data: bool) -> Dra
     except KeyboardInterrupt as stop:
         if not done and not isinstance(stop, Interrupted):
             raise
-        kept = "chains that had finished" if done else "draws so far"
-        warn(f"Sampling was interrupted after {len(done)} of {chains} chains. These are the {kept}.")
+        if done:
+            warn(
+                f"Sampling was interrupted after {len(done)} of {chains} chains. These are the chains that had finished."
+            )
+        else:
+            warn("Sampling was interrupted in its first chain. These are the draws so far.")
         done = done or {0: stop.args[0]}
     theta, eta, stats = zip(*done.values(), strict=True)
     return Draws(
