@@ -233,9 +233,8 @@ class Matcher:
         ridge = K * (squares - even).clip(0)[:, None, None]
         slopes = np.linalg.solve(moments[..., :K] + ridge * np.eye(K), moments[..., K:])
         change, location = np.linalg.solve(root.mT, slopes), mean + times(root, means[:, :K])
-        change *= (old.precision.any(axis=2) | sums[..., 1 + K : 1 + 2 * K].any(axis=1))[
-            ..., None
-        ]  # 0 if no row has it
+        used = np.abs(old.precision).sum(axis=2) + np.abs(sums[..., 1 + K : 1 + 2 * K]).sum(axis=1) > 0
+        change *= used[..., None]  # an effect that no row of the subject has stays at exactly 0
         value, slope = old.around(location, common)
         precision = old.precision + 0.5 * (change[..., :K] + change[..., :K].mT)
         scatter = (

@@ -53,7 +53,7 @@ def without_negative(precision: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The nearest matrices with no negative eigenvalue, in units of `scale`."""
     outer = np.outer(scale, scale)
     values, vectors = np.linalg.eigh(precision * outer)
-    used = precision.any(axis=2)  # an effect that a subject's rows do not have stays at exactly 0
+    used = np.abs(precision).sum(axis=2) > 0  # an effect that a subject's rows do not have stays at exactly 0
     return (vectors * values.clip(0)[:, None, :]) @ vectors.mT / outer * used[:, :, None] * used[:, None]
 
 

@@ -30,6 +30,7 @@ from pysem.protocols import MomentStructure
 Array = np.ndarray
 CHEAP, AFFORDABLE = 2e8, 6e9  # nanoseconds for one match
 _PRODUCT_RULE = 3  # nonlinear effects
+_MOST_TILT = 10.0  # of -2LL
 _PAIRS = 10_000_000  # products of cells, for the information about the covariances
 
 
@@ -44,7 +45,8 @@ def by_matching(likelihood: Likelihood) -> bool:
 class StandIn(NamedTuple):
     """Convex quadratics, and what makes up for that: terms `tilts` * (cov - `covs`), one for each level.
 
-    `bend` is half the Hessian of the total in the common parameters, given the effects.
+    `bend` is half the Hessian of the total in the common parameters, given the effects. `damping` is a point and
+    half the Hessian of a further term around it, in all the parameters.
     """
 
     quadratics: Quadratics
@@ -53,6 +55,7 @@ class StandIn(NamedTuple):
     scatter: Any = 0.0
     uneven: Array = np.zeros(0, int)  # the subjects that take more nodes
     bend: Any = None
+    damping: tuple[Array, Array] | None = None
 
 
 class Evaluated(NamedTuple):
@@ -95,15 +98,18 @@ class Hierarchy:
         common = theta[self.local.common]
         value, slope = quadratics.around(offset, common)
         found = self.integral(offset, moments, value, slope, quadratics.precision, check)
-        total, gradient, bars = found.values.sum(), np.zeros(len(theta)), []
+        gradient, bars, tilted = np.zeros(len(theta)), [], zip(stand_in.tilts, runs, stand_in.covs, strict=False)
+        # A linear term would outrun the likelihood as a variance grows, so what it can gain levels off.
+        tilt = sum((slopes * (run.stacks[1] - cov)).sum() for slopes, run, cov in tilted)
+        spent = np.tanh(min(tilt, 0.0) / _MOST_TILT)
+        total = found.values.sum() + max(tilt, 0.0) + _MOST_TILT * spent
         for i, (bound, run, level) in enumerate(zip(self.clusters.levels, runs, found.levels, strict=True)):
             (means, covs), (mean, cov) = bound.program.axes, run.stacks
             bars.append(
                 [by_slice(2 * level.pull[..., None], means.index, len(mean)), level.of_cov(covs.index, len(cov))]
             )
             if stand_in.tilts:
-                total += (stand_in.tilts[i] * (run.stacks[1] - stand_in.covs[i])).sum()
-                bars[-1][1] = bars[-1][1] + stand_in.tilts[i]
+                bars[-1][1] = bars[-1][1] + (1 - spent**2) * stand_in.tilts[i]
             gradient += run.vjp(bars[-1])
         gradient[population.median] += (
             2 * found.slope[:, : len(medians)].sum(axis=0) * population.median_slopes(medians)
@@ -115,6 +121,9 @@ class Hierarchy:
                 total + change @ (common - quadratics.common),
                 gradient[self.local.common] + 2 * change,
             )
+        if stand_in.damping is not None:
+            change = stand_in.damping[1] @ (away := u - stand_in.damping[0])
+            total, gradient[: self.size] = total + change @ away, gradient[: self.size] + 2 * change
         return Evaluated(float(total), gradient[: self.size], found, runs, bars)
 
     def _common_scores(self, quadratics: Quadratics, found: Integrated) -> Array:
@@ -405,6 +414,22 @@ class StandInLikelihood(ModelLikelihood):
             variances = (np.diagonal(tangents[:, 0], axis1=1, axis2=2) == 1).any(axis=1)
             wider.lower = np.where(variances, np.maximum(wider.lower, 0.0), wider.lower)
         return wider
+
+    @np.errstate(all="ignore")
+    def damped(self, u: Array) -> "StandInLikelihood":
+        """With the curvature at u that the stand-in lacks, at the cost of a match for each parameter."""
+
+        def missed(x: Array) -> Array:
+            try:
+                return self._matched_gradient(x) - self.hierarchy.evaluate(x, self.stand_in, False).gradient
+            except np.linalg.LinAlgError:
+                return x * np.nan
+
+        T = whitening(self.metric(u), u, 1e-10)
+        change = np.nan_to_num(differences(missed, u, 1e-2 * T.T, central=False).first @ T / 1e-2)
+        values, vectors = np.linalg.eigh(0.25 * (change + change.T))
+        root = np.linalg.solve(T.T, vectors * np.sqrt(values.clip(0)))
+        return replace(self, stand_in=self.stand_in._replace(damping=(u, root @ root.T)))
 
     def with_weight(self, weight: float) -> "StandInLikelihood":
         return replace(self, weight=weight)

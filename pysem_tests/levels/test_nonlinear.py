@@ -152,3 +152,26 @@ def test_crossed_days_beside_a_random_lag_where_most_subjects_lack_some_days():
     assert sampled.converged and sampled.minus2ll == pytest.approx(exact.minus2ll, abs=0.1)
     assert_allclose((sampled.params - exact.params) / exact.se(), 0, atol=0.1)
     assert_allclose(sampled.se() / exact.se(), 1, atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:(At the edge|The between level's covariances):pysem.PysemWarning")
+def test_a_dynamic_factor_with_a_random_lag_ends_just_below_the_one_with_a_common_lag():
+    """In these diaries the lag hardly differs, so that the between level is all but singular."""
+    data = ps.Data(ps.datasets.load("diary"), subject="id", time="day", step="1D")
+    text = "level: 1\nf =~ cheerful + relaxed + content; f ~ phi*lag(f)\nlevel: 2\ng =~ cheerful + relaxed + content"
+    common, random = (ps.Model.from_syntax(text + more, data).fit() for more in ("", "; g ~~ phi"))
+    assert random.converged and -0.05 < common.minus2ll - random.minus2ll < stats.chi2.ppf(0.99, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
+def test_bursts_that_trade_off_against_a_random_lag_end_where_the_sampler_does():
+    frame = panel(48, 25, spread=0.15).eval("burst = 3 * id + t // 9")
+    effects = ["m", "a", ps.RandomEffects("m", by="burst")]
+    model = ps.Model.from_syntax("y ~ m*1 + a*lag(y)", long(frame, restart="burst"), random=effects)
+    fit, posterior = (
+        model.fit(),
+        model.sample(chains=2, draws=400, warmup=300, seed=0, n_jobs=1, progress=False).estimates(),
+    )
+    assert fit.converged
+    assert_allclose((fit.params - posterior.estimate) / posterior.se, 0, atol=0.75)

@@ -28,13 +28,15 @@ from pysem.objectives.levels import (
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.curvature import null_directions
 from pysem.optimize.descent import Descent, one_round, whitening
-from pysem.optimize.newton import polish
+from pysem.optimize.newton import OptimizeResult, polish
 from pysem.optimize.problem import ConstrainedProblem, Point, scale_of
 
 Array = np.ndarray
 _ROUNDS = 40
 _WEIGHTS = 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6  # of the barrier; the last three only where the integral is exact
 _SHIFT = 0.02  # of the estimates under a finer rule, in standard errors
+_NEAREST = 0.1  # the least reach of a step, in standard errors
+_DRIFT = 0.25  # likewise: how far from its match a stand-in's optimum is believed
 _RIVALS = 4
 
 
@@ -68,10 +70,15 @@ class MatchedPoint(NamedTuple):
 
 
 class LevelDescent:
-    """`level` is that of the final rule, if the user chose it."""
+    """`level` is that of the final rule, if the user chose it.
+
+    A stand-in may have a false optimum far from where it was matched. So a step moves the common parameters by at most
+    `_reach` standard errors. Once a step has disappointed, that falls and holds for all parameters.
+    """
 
     def __init__(self, hierarchy: Hierarchy, level: int | None = None) -> None:
         self.hierarchy, self.level, self.evaluations = hierarchy, level, 0
+        self._reach = self._farthest = 3 + 0.7 * np.sqrt(hierarchy.clusters.n)
 
     def at(self, u: Array, old: StandIn, level: int, weight: float) -> MatchedPoint | None:
         """None where there is no likelihood."""
@@ -88,13 +95,13 @@ class LevelDescent:
         return position if position.value < np.inf else None
 
     def least(self, likelihood: StandInLikelihood, u: Array, enough: float) -> tuple[Array, float]:
-        """Of a stand-in, with the common parameters kept to where that may hold."""
-        problem, common = likelihood.constrained(), self.hierarchy.local.common
-        errors = np.linalg.norm(whitening(likelihood.metric(u), u, 1e-10), axis=1)[common]
-        reach = errors * (3 + 0.7 * np.sqrt(self.hierarchy.clusters.n))
+        """Of a stand-in, within reach of u."""
+        problem, wary = likelihood.constrained(), self._reach < self._farthest and not self.hierarchy.exact
+        kept = np.arange(len(u)) if wary else self.hierarchy.local.common
+        reach = self._reach * np.linalg.norm(whitening(likelihood.metric(u), u, 1e-10), axis=1)[kept]
         problem.lower, problem.upper = problem.lower.copy(), problem.upper.copy()
-        problem.lower[common] = np.maximum(problem.lower[common], u[common] - reach)
-        problem.upper[common] = np.minimum(problem.upper[common], u[common] + reach)
+        problem.lower[kept] = np.maximum(problem.lower[kept], u[kept] - reach)
+        problem.upper[kept] = np.minimum(problem.upper[kept], u[kept] + reach)
         point = problem.evaluate(u)
         for _ in range(_ROUNDS):
             before, descent = point.value, _round(problem, point, likelihood.metric(point.theta), enough)
@@ -107,17 +114,23 @@ class LevelDescent:
     def step(self, position: MatchedPoint, enough: float) -> tuple[MatchedPoint, float]:
         """To the stand-in's optimum, or part of the way; and the fall in -2LL that it promised."""
         (u, likelihood), here = position, position.value
+        slack = np.inf if likelihood.structure.constraints else 1e-6 if self.hierarchy.exact else self._slack
         target, value = self.least(likelihood, u, enough)
-        slack = (
-            np.inf if likelihood.structure.constraints else 1e-6 if self.hierarchy.exact else self._slack(likelihood)
-        )
-        for share in (1.0, 0.5, 0.2, 0.05, 0.01):
+        for share in (1.0, 1.0, 0.5, 0.2, 0.05, 0.01):
             moved = self.at(u + share * (target - u), likelihood.stand_in, likelihood.level, likelihood.weight)
-            if moved is not None and moved.value < here + slack:
-                return moved, abs(here - value)
+            fall, promised = -np.inf if moved is None else here - moved.value, abs(here - value)
+            if share == 1 and (fall <= -slack or (fall < 0.25 * promised and promised > slack / 3 > 1e-3)):
+                self._reach = max(self._reach / 4, _NEAREST)
+            elif share == 1 and fall > 0.75 * promised:
+                self._reach = min(2 * self._reach, self._farthest)
+            if moved is not None and fall > -slack:
+                return moved, promised
+            if share == 1:
+                target, value = self.least(likelihood, u, enough)
         return position, 0.0
 
-    def _slack(self, likelihood: StandInLikelihood) -> float:
+    @property
+    def _slack(self) -> float:
         """How far the value may seem to rise only because the nodes have moved."""
         return 1.0 + 0.05 * np.sqrt(self.hierarchy.clusters.n) * self.hierarchy.clusters.width
 
@@ -132,6 +145,7 @@ class LevelDescent:
 
     def roughly(self, position: MatchedPoint) -> MatchedPoint:
         """Most of the way, by the coarsest rule, as the barrier falls."""
+        self._reach = self._farthest
         for weight in _WEIGHTS[:2] if self.hierarchy.barrier.active else _WEIGHTS[1:2]:
             position = self.settle(position._replace(likelihood=position.likelihood.with_weight(weight)), 5 * weight)
         return position
@@ -142,7 +156,12 @@ class LevelDescent:
         for weight in _WEIGHTS[2 : _WEIGHTS.index(final_weight(self.hierarchy)) + 1]:
             likelihood = likelihood.with_weight(weight)
             u = self.least(likelihood, u, 0.1 * weight)[0] if self.hierarchy.barrier.active else u
-        return self.at(u, likelihood.stand_in, max(likelihood.level, 0), likelihood.weight) or position
+        ceiling = likelihood.value_and_gradient(position.u)[0] + 3 * self._slack
+        for point in (u, position.u):
+            moved = self.at(point, likelihood.stand_in, max(likelihood.level, 0), likelihood.weight)
+            if moved is not None and (point is position.u or moved.value < ceiling or likelihood.structure.constraints):
+                return moved
+        return position
 
     def _refined(self, position: MatchedPoint) -> tuple[MatchedPoint, MatchedPoint | None]:
         """At the first rule whose estimates the next one confirms; and that next one, at the same parameters."""
@@ -166,6 +185,20 @@ class LevelDescent:
                 return position, finer
             position = self.settle(finer, 1e-2, 4)
 
+    def _polished(self, likelihood: StandInLikelihood, u: Array) -> OptimizeResult:
+        likelihood.noise = 1e-7 if self.hierarchy.exact else 1e-4
+        problem = likelihood.constrained()
+        optimum = polish(problem, problem.evaluate(u if self.hierarchy.exact else self.least(likelihood, u, 1e-6)[0]))
+        self.evaluations += problem.evaluations
+        return optimum
+
+    @staticmethod
+    def _far(position: MatchedPoint, u: Array) -> bool:
+        errors = np.sqrt(2) * np.linalg.norm(
+            whitening(position.likelihood.metric(position.u), position.u, 1e-10), axis=1
+        )
+        return bool((np.abs(u - position.u) > _DRIFT * errors).any())
+
     def finish(self, name: str, position: MatchedPoint) -> Attempt:
         position, finer = self.settle(self.lowered(position), 1e-4 if self.hierarchy.exact else 1e-2), None
         if self.hierarchy.exact:
@@ -173,11 +206,14 @@ class LevelDescent:
         else:
             position, finer = self._refined(position)
             searched = position.likelihood
-        searched.noise = 1e-7 if self.hierarchy.exact else 1e-4
-        u = position.u if self.hierarchy.exact else self.least(searched, position.u, 1e-6)[0]
-        problem = searched.constrained()
-        optimum = polish(problem, problem.evaluate(u))
-        self.evaluations += problem.evaluations
+        optimum = self._polished(searched, position.u)
+        if not self.hierarchy.exact and self._far(position, optimum.point.theta):
+            if self.hierarchy.size * self.hierarchy.matcher.cost(searched.level) < 5 * AFFORDABLE:
+                optimum = self._polished(searched := searched.damped(position.u), position.u)
+            # The check must not rest on quadratics from so far away.
+            finer = finer and self.at(
+                optimum.point.theta, finer.likelihood.stand_in, finer.likelihood.level, searched.weight
+            )
         wall = searched.weight * self.hierarchy.barrier(self.hierarchy.population.padded(optimum.point.theta))[0]
         optimum = replace(optimum, point=optimum.point._replace(value=optimum.point.value - wall))
         state = searched.stand_in, searched.level, None if finer is None else finer.likelihood.stand_in
