@@ -95,18 +95,18 @@ def filtered(own, effects):
 @pytest.mark.slow
 def test_nine_effects_against_importance_sampling_with_a_plain_filter():
     frame, rng = pairs(25), np.random.default_rng(0)
-    fit = ps.Model.from_syntax(VAR, long(frame), random=ps.RandomEffects(LABELS, stationary=False)).fit()
+    fit = ps.Model.from_syntax(VAR, long(frame), random=["m1", "m2", "lags", "variances", "r"]).fit()
     p = fit.params
     median = np.array([*p[LABELS[:6]], *np.log(p[["v", "w"]]), 2 * np.arctanh(p.r)])
     sd, total, variance = np.maximum(p[[f"sd_{label}" for label in LABELS]].to_numpy(), 1e-6), 0.0, 0.0
     for _, own in frame.groupby("id"):
         centre, cov = np.zeros(9), np.eye(9)
         centre[:2], cov[:2, :2] = (own[["x", "y"]].mean() - median[:2]) / sd[:2], 0.1 * np.eye(2)
-        for size in (1500, 1500, 15000):  # each proposal has the moments that the one before found
+        for size in (1500, 1500, 3000, 10000):  # each proposal has the moments that the one before found
             z = (proposal := stats.multivariate_t(centre, cov, 10)).rvs(size, rng)
             logs = filtered(own, median + sd * z) + stats.norm.logpdf(z).sum(axis=1) - proposal.logpdf(z)
             weights = np.exp(logs - logsumexp(logs))
-            centre, cov = weights @ z, np.cov(z.T, aweights=weights) + 0.02 * np.eye(9)
+            centre, cov = weights @ z, np.cov(z.T, aweights=weights**0.7) + 0.02 * np.eye(9)
         total, variance = total - 2 * (logsumexp(logs) - np.log(size)), variance + 4 * (weights @ weights - 1 / size)
     assert fit.converged and variance**0.5 < 0.25
     assert fit.minus2ll == pytest.approx(total, abs=0.3 + 3 * variance**0.5)

@@ -19,7 +19,7 @@ from pysem.multilevel.matching import Quadratics
 from pysem.objectives.levels import Hierarchy, StandIn
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.descent import one_round, whitening
-from pysem.optimize.problem import ConstrainedProblem
+from pysem.optimize.problem import ConstrainedProblem, Point
 from pysem.protocols import Objective
 from pysem.spec.links import Link, parse_transform
 
@@ -103,6 +103,16 @@ class _RoughPosterior(Objective):
         return J.T @ self._hierarchy.information(self._tape(x)[0][: len(x)], self._stand_in) @ J + 2e4 * np.diag(
             np.abs(np.diag(bend))
         )
+
+    def descended(self, v: Array, reach: float) -> Point:
+        """Towards the mode, by at most `reach` standard errors in each coordinate."""
+        problem, room = ConstrainedProblem(self), reach * np.linalg.norm(whitening(self.metric(v), v, 1e-10), axis=1)
+        problem.lower, problem.upper, point = v - room, v + room, problem.evaluate(v)
+        for _ in range(10):
+            before, point = point, one_round(problem, point, self.metric(point.theta), 1e-10, np.inf, enough=0.02).point
+            if before.value - point.value < 0.5:
+                break
+        return point
 
 
 class LevelJoint:
@@ -195,27 +205,27 @@ class LevelJoint:
 
     @np.errstate(all="ignore")
     def mode(self) -> Mode:
-        hierarchy, stand_in, v = self.hierarchy, self.survey.stand_in, self.start()
-        for round_ in range(8):
-            problem = ConstrainedProblem(rough := _RoughPosterior(hierarchy, self.tape, stand_in))
-            if (point := problem.evaluate(v)).value == np.inf:
-                raise EstimationError(
-                    f"Model {self.likelihood.name!r} has no start with a positive posterior density: a prior or a "
-                    "fixed covariance rules the estimates out."
-                )
-            first = point.value
-            for _ in range(10):
-                before, point = (
-                    point.value,
-                    one_round(problem, point, rough.metric(point.theta), 1e-10, np.inf, enough=0.02).point,
-                )
-                if before - point.value < 0.5:
-                    break
-            v, u = point.theta, self.tape(point.theta)[0][: hierarchy.size]
-            if round_ and first - point.value < 2:
+        """Each move is checked under fresh quadratics, since the old ones may have a false mode far away."""
+        hierarchy, stand_in, v, reach = self.hierarchy, self.survey.stand_in, self.start(), np.inf
+        rough = _RoughPosterior(hierarchy, self.tape, stand_in)
+        if (here := rough.value_and_gradient(v)[0]) == np.inf:
+            raise EstimationError(
+                f"Model {self.likelihood.name!r} has no start with a positive posterior density: a prior or a "
+                "fixed covariance rules the estimates out."
+            )
+        for round_ in range(10):
+            point = rough.descended(v, reach)
+            if round_ and here - point.value < 2:
+                v = point.theta
                 break
+            u, there = self.tape(point.theta)[0][: hierarchy.size], np.inf
             with contextlib.suppress(np.linalg.LinAlgError):
-                stand_in = hierarchy.bent(u, hierarchy.matched(u, stand_in, 0, choose=True))
+                fresh = hierarchy.bent(u, hierarchy.matched(u, stand_in, 0, choose=True))
+                there = (moved := _RoughPosterior(hierarchy, self.tape, fresh)).value_and_gradient(point.theta)[0]
+            if there < here + self._search.descent.slack:
+                v, here, stand_in, rough = point.theta, there, fresh, moved
+            else:
+                reach = min(reach / 3, 3.0)
         root = whitening(rough.metric(v), v, 1e-10) * np.sqrt(2)
         change = differences(lambda x: rough.value_and_gradient(x)[1], v, 1e-3 * root.T, central=False).first @ root
         values, vectors = np.linalg.eigh(np.nan_to_num(change + change.T) / 4e-3)

@@ -114,7 +114,7 @@ class LevelDescent:
     def step(self, position: MatchedPoint, enough: float) -> tuple[MatchedPoint, float]:
         """To the stand-in's optimum, or part of the way; and the fall in -2LL that it promised."""
         (u, likelihood), here = position, position.value
-        slack = np.inf if likelihood.structure.constraints else 1e-6 if self.hierarchy.exact else self._slack
+        slack = np.inf if likelihood.structure.constraints else 1e-6 if self.hierarchy.exact else self.slack
         target, value = self.least(likelihood, u, enough)
         for share in (1.0, 1.0, 0.5, 0.2, 0.05, 0.01):
             moved = self.at(u + share * (target - u), likelihood.stand_in, likelihood.level, likelihood.weight)
@@ -130,7 +130,7 @@ class LevelDescent:
         return position, 0.0
 
     @property
-    def _slack(self) -> float:
+    def slack(self) -> float:
         """How far the value may seem to rise only because the nodes have moved."""
         return 1.0 + 0.05 * np.sqrt(self.hierarchy.clusters.n) * self.hierarchy.clusters.width
 
@@ -156,7 +156,7 @@ class LevelDescent:
         for weight in _WEIGHTS[2 : _WEIGHTS.index(final_weight(self.hierarchy)) + 1]:
             likelihood = likelihood.with_weight(weight)
             u = self.least(likelihood, u, 0.1 * weight)[0] if self.hierarchy.barrier.active else u
-        ceiling = likelihood.value_and_gradient(position.u)[0] + 3 * self._slack
+        ceiling = likelihood.value_and_gradient(position.u)[0] + 3 * self.slack
         for point in (u, position.u):
             moved = self.at(point, likelihood.stand_in, max(likelihood.level, 0), likelihood.weight)
             if moved is not None and (point is position.u or moved.value < ceiling or likelihood.structure.constraints):
@@ -214,8 +214,12 @@ class LevelDescent:
             finer = finer and self.at(
                 optimum.point.theta, finer.likelihood.stand_in, finer.likelihood.level, searched.weight
             )
-        wall = searched.weight * self.hierarchy.barrier(self.hierarchy.population.padded(optimum.point.theta))[0]
-        optimum = replace(optimum, point=optimum.point._replace(value=optimum.point.value - wall))
+        barrier, theta = self.hierarchy.barrier, self.hierarchy.population.padded(optimum.point.theta)
+        if optimum.runaway.any() and optimum.curvature is not None:  # a barrier too levels off, away from its edge
+            held = searched.weight * np.diag(barrier.curvature(theta)) > 0.1 * np.diag(optimum.curvature.hessian)
+            optimum = replace(optimum, runaway=optimum.runaway & ~held)
+        value = optimum.point.value - searched.weight * barrier(theta)[0]
+        optimum = replace(optimum, point=optimum.point._replace(value=value))
         state = searched.stand_in, searched.level, None if finer is None else finer.likelihood.stand_in
         return Attempt(name, optimum, searched.natural(optimum.point.theta), state)
 
