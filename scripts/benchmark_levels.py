@@ -40,8 +40,8 @@ def fitted(build: Callable[[], ps.Model]) -> tuple[ps.Fit, float]:
     return fit, seconds
 
 
-def sampled(model: ps.Model) -> tuple[ps.Posterior, list[Any]]:
-    posterior, seconds = timed(lambda: model.sample(ess=400, **_SAMPLE))
+def sampled(model: ps.Model, draws: int | None = None) -> tuple[ps.Posterior, list[Any]]:
+    posterior, seconds = timed(lambda: model.sample(draws=draws or 1000, ess=None if draws else 400, **_SAMPLE))
     found, diverging = posterior.summary(), posterior._draws.stats.get("diverging")
     divergences = 0 if diverging is None else diverging.sum()
     return posterior, [seconds, found.ess_bulk.min(), f"{found.r_hat.max():.3f}", str(divergences)]
@@ -53,14 +53,14 @@ def multilevel_rows(folders: list[Path]) -> Iterator[list[Any]]:
         yield [folder.name, f"{-fit.minus2ll / 2:.3f}", f"{mplus_cases.read(folder)[1]['loglik']:.3f}", seconds]
 
 
-def dsem_rows(folders: list[Path], flat: bool) -> Iterator[list[Any]]:
+def dsem_rows(folders: list[Path], flat: bool, draws: int | None) -> Iterator[list[Any]]:
     for folder in folders:
         model, labels = mplus_cases.dsem(folder)
         fit, seconds = fitted(lambda folder=folder: mplus_cases.dsem(folder)[0])  # type: ignore[misc]
         priors = [ps.Prior(name, "flat()") for name in fit.params.index[: fit.n_params] if flat]
         if folder == folders[0]:
             model.sample(chains=1, draws=10, warmup=10, **_SAMPLE)
-        posterior, mixing = sampled(model.update(*priors))
+        posterior, mixing = sampled(model.update(*priors), draws)
         ours = posterior.estimates().estimate
         theirs = mplus_cases.mplus_estimates(folder, labels, ours.index)
         gaps = (((ours - theirs.estimate).abs() - 0.0005).clip(lower=0) / theirs.se.clip(lower=0.0005)).dropna()
@@ -87,6 +87,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only the cases whose names have this")
     parser.add_argument("--flat", action="store_true", help="flat priors, as in Mplus")
+    parser.add_argument("--draws", type=int, help="for each chain of a DSEM case, in place of an ESS of 400")
     parser.add_argument("--no-sample", action="store_true", help="only fit the diaries")
     reference.add_argument(parser)
     options = parser.parse_args()
@@ -100,7 +101,7 @@ def main() -> None:
         ),
         table(
             ["Case", "Mplus", "`fit()`", *mixing, "medians within half an sd", "largest gap in sds"],
-            dsem_rows([path for path in cases if path.name.startswith("dsem")], options.flat),
+            dsem_rows([path for path in cases if path.name.startswith("dsem")], options.flat, options.draws),
         ),
         table(
             ["Diary", "lme4", "`fit()`", "ratio", *mixing, "ratio"],
