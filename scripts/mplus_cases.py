@@ -87,7 +87,8 @@ def mplus_estimates(folder: Path, labels: dict[str, str], names: pd.Index) -> pd
 
 
 def _growth(level: int) -> str:
-    return f"i{level} =~ 1*y1 + 1*y2 + 1*y3 + 1*y4; s{level} =~ 0*y1 + 1*y2 + 2*y3 + 3*y4; i{level} + s{level} ~ {' xwz'[level]}"
+    i, s, predictor = f"i{level}", f"s{level}", "xwz"[level - 1]
+    return f"{i} =~ 1*y1 + 1*y2 + 1*y3 + 1*y4; {s} =~ 0*y1 + 1*y2 + 2*y3 + 3*y4; {i} + {s} ~ {predictor}"
 
 
 _NO_ERRORS = "y1 ~~ 0*y1; y2 ~~ 0*y2; y3 ~~ 0*y3; y4 ~~ 0*y4"

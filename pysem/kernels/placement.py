@@ -142,8 +142,8 @@ def place_fwd(patterns: SeenColumns, cov: Array, errors: Array, g: Array, H: Arr
 
 @partial(kernel, reorder=True)
 def place_rev(
-    patterns: SeenColumns, H: Array, z: Array, out: Placed, d_bar: Array, cov_bar: Array, errors_bar: Array, g_bar: Array,
-    z_bar: Array,
+    patterns: SeenColumns, H: Array, z: Array, out: Placed, d_bar: Array, cov_bar: Array, errors_bar: Array,
+    g_bar: Array, z_bar: Array,
 ) -> None:  # fmt: skip
     """Of that log density plus a function of the deviations, whose gradient is `d_bar`. `cov_bar` is added to."""
     k, L_bar = z.shape[1], np.zeros(out.L.shape)

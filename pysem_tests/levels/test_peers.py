@@ -54,7 +54,8 @@ def lme4(folder, name):
 
 
 def test_a_random_slope_equals_lme4s(folder):
-    text = "level: 1\nReaction ~ s*Days; Reaction ~~ q*Reaction\nlevel: 2\nReaction ~~ v*Reaction + c*s; s ~~ w*s; Reaction ~ m*1"
+    text = "level: 1\nReaction ~ s*Days; Reaction ~~ q*Reaction\n"
+    text += "level: 2\nReaction ~~ v*Reaction + c*s; s ~~ w*s; Reaction ~ m*1"
     fit = ps.Model.from_syntax(text, ps.Data(folder / "slopes.csv", subject="Subject"), inputs=["Days"]).fit()
     p = fit.params
     found = fit.minus2ll, p.m, p.s, p.v**0.5, p.w**0.5, p.c / (p.v * p.w) ** 0.5, p.q**0.5

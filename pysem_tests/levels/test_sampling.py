@@ -37,7 +37,8 @@ def check_moments(posterior, names, axes, log_density):
 @pytest.mark.slow
 def test_a_random_lags_population_has_its_exact_posterior():
     frame = panel(10, 14, spread=0.18)
-    text = "level: 1\ny ~ phi*lag(y); y ~~ q*y\nlevel: 2\ny ~ m*1; y ~~ v*y; phi ~ a*1 + b*w; phi ~~ s*phi; z ~ c*1 + k*phi; z ~~ r*z"
+    text = "level: 1\ny ~ phi*lag(y); y ~~ q*y\nlevel: 2\ny ~ m*1; y ~~ v*y\n"
+    text += "phi ~ a*1 + b*w; phi ~~ s*phi; z ~ c*1 + k*phi; z ~~ r*z"
     fixed = {"q": 1.0, "m": 3.0, "v": 2.0, "b": 0.1, "c": 1.5, "k": 2.0, "r": 1.0}
     model = ps.Model.from_syntax(text, long(frame), inputs=["w"]).fix(**fixed)
     posterior = model.update(ps.Prior("a", "normal(0.2, 0.2)"), ps.Prior("s", "gamma(4, 100)")).sample(

@@ -99,7 +99,7 @@ def _run_chains(joint: Joint, options: Chains, accept: float, data: bool) -> Dra
             raise
         if done:
             warn(
-                f"Sampling was interrupted after {len(done)} of {chains} chains. These are the chains that had finished."
+                f"Sampling was interrupted after {len(done)} of {chains} chains. These are the ones that had finished."
             )
         else:
             warn("Sampling was interrupted in its first chain. These are the draws so far.")

@@ -58,8 +58,8 @@ def criteria(sample: PosteriorSample) -> pd.Series:
     found = {"dic": 2 * mean - plugged, "p_dic": mean - plugged, "waic": np.nan, "p_waic": np.nan, "waic_se": np.nan}
     if (n_units := deviances.shape[1]) < _FEWEST_UNITS:
         warn(
-            f"There is no WAIC, which needs {_FEWEST_UNITS} independent subjects or clusters; these data have {n_units}. "
-            "If the rows are independent, give a column that numbers them as `subject`."
+            f"There is no WAIC, which needs {_FEWEST_UNITS} independent subjects or clusters; these data have "
+            f"{n_units}. If the rows are independent, give a column that numbers them as `subject`."
         )
         return pd.Series(found)
     penalty = 0.25 * deviances.var(axis=0, ddof=1)
