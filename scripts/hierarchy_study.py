@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,7 +123,7 @@ DESIGNS = {
 }
 
 
-def case(number: int, seed: int) -> tuple[dict[str, Any], Callable[..., ps.Model], list[str]]:
+def case(number: int, seed: int, levels: bool) -> tuple[dict[str, Any], Callable[..., ps.Model], list[str]]:
     """A description, a function from labels and `correlated` to the model, and the labels that are random."""
     rng, name = np.random.default_rng([seed, number]), list(DESIGNS)[number % len(DESIGNS)]
     design, n, rows = DESIGNS[name], int(rng.choice([15, 30, 50])), int(rng.choice([5, 10, 20]))
@@ -147,19 +148,24 @@ def case(number: int, seed: int) -> tuple[dict[str, Any], Callable[..., ps.Model
 
     def model(varying: list[str], correlated: bool) -> ps.Model:
         part = ps.RandomEffects(varying, correlated=correlated) if varying else ()
+        if levels and varying:
+            pairs = [f"{a} ~~ {'' if correlated else '0*'}{b}" for a, b in combinations(varying, 2)]
+            between = "; ".join([*(f"{label} ~~ {label}" for label in varying), *pairs])
+            return ps.Model.from_syntax(f"level: 1\n{design.text}\nlevel: 2\n{between}", data, inputs=design.inputs)
         return ps.Model.from_syntax(design.text, data, inputs=design.inputs, random=part)
 
     facts = {"case": number, "design": name, "subjects": n, "rows": rows, "flaw": str(flaw), "effects": len(random)}
     return facts | {"zero sds": len(random) - int(varies.sum()), "correlated": rng.random() < 0.8}, model, random
 
 
-def trial(number: int, seed: int, starts: int) -> dict[str, Any]:
+def trial(number: int, seed: int, starts: int, levels: bool) -> dict[str, Any]:
     warnings.simplefilter("ignore", ps.PysemWarning)
-    facts, model, random = case(number, seed)
+    facts, model, random = case(number, seed, levels)
     correlated, began = bool(facts["correlated"]), time.process_time()
     fit = model(random, correlated).fit(progress=False)
     seconds = time.process_time() - began
-    nested = [model([], False), model(random[:-1], correlated)]
+    # In levels the start of a series depends on whether its dynamics vary, so only models with the same effects nest.
+    nested = [] if levels else [model([], False), model(random[:-1], correlated)]
     if correlated:
         nested.append(model(random, False))
     rivals = [fit.model.fit(starts=starts, seed=1, progress=False), *(one.fit(progress=False) for one in nested)]
@@ -174,11 +180,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("-n", type=int, default=200, help="hierarchies")
     parser.add_argument("--starts", type=int, default=8)
+    parser.add_argument("--levels", action="store_true", help="write the effects in a `level: between` block")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("cases", nargs="*", type=int, help="by default all")
     args = parser.parse_args()
-    tasks = (delayed(trial)(number, args.seed, args.starts) for number in args.cases or range(args.n))
+    tasks = (delayed(trial)(number, args.seed, args.starts, args.levels) for number in args.cases or range(args.n))
     table = pd.DataFrame(Parallel(args.jobs)(tasks)).assign(fits=1, with_a_zero_sd=lambda t: t["zero sds"] > 0)
     how = dict.fromkeys(["fits", "with_a_zero_sd", "on an edge", "converged", "falsely converged"], "sum")
     for key in ("design", "effects"):

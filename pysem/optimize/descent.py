@@ -48,6 +48,11 @@ def whitening(metric: np.ndarray, theta: np.ndarray, floor: float) -> np.ndarray
     return vectors / np.sqrt(values) / scale[:, None]
 
 
+def rough_errors(metric: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The root of the diagonal of the metric's inverse, which is trusted also where it is nearly singular."""
+    return np.linalg.norm(whitening(metric, theta, 1e-10), axis=1)
+
+
 def one_round(
     problem: ConstrainedProblem,
     start: Point,

@@ -1,7 +1,5 @@
 """Levels beside a live lavaan and lme4, on their own data."""
 
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysem as ps
+from pysem_tests.oracles.r import rscript
 
 TWO_LEVELS = {
     "factors": "level: 1\nfw =~ y1 + y2 + y3\nfw ~ x1 + x2\nlevel: 2\nfb =~ y1 + y2 + y3\nfb ~ w1 + w2",
@@ -19,16 +18,10 @@ TWO_LEVELS = {
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(lavaan); library(lme4)"], capture_output=True).returncode
-    ):
-        pytest.skip("needs R with lavaan and lme4")
     folder = tmp_path_factory.mktemp("levels")
     for name, text in TWO_LEVELS.items():
         (folder / f"{name}.txt").write_text(text + "\n")
-    run = subprocess.run(["Rscript", Path(__file__).with_name("peers.R"), folder], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    rscript(Path(__file__).with_name("peers.R"), folder, packages=("lavaan", "lme4"))
     return folder
 
 

@@ -1,7 +1,5 @@
 """Model text beside a live lavaan, on lavaan's own data, which may not be distributed."""
 
-import shutil
-import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysem as ps
+from pysem_tests.oracles.r import rscript
 
 HS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
 DEMOCRACY = """
@@ -64,18 +63,12 @@ CASES = {
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(lavaan)"], capture_output=True).returncode
-    ):
-        pytest.skip("needs R with lavaan")
     folder = tmp_path_factory.mktemp("lavaan")
     for name, (table, text, options) in CASES.items():
         (folder / f"{name}.txt").write_text(text + "\n")
         lists = [[table], options, options.get("group_equal", []), options.get("group_partial", [])]
         (folder / f"{name}.call").write_text("".join(",".join(own) + "\n" for own in lists))
-    run = subprocess.run(["Rscript", Path(__file__).with_name("lavaan.R"), folder], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    rscript(Path(__file__).with_name("lavaan.R"), folder, packages=("lavaan",))
     return folder
 
 

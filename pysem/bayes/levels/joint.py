@@ -18,7 +18,7 @@ from pysem.graph.written import written_parameters
 from pysem.multilevel.matching import Quadratics
 from pysem.objectives.levels import Hierarchy, StandIn
 from pysem.objectives.ml import Likelihood
-from pysem.optimize.descent import one_round, whitening
+from pysem.optimize.descent import one_round, rough_errors, whitening
 from pysem.optimize.problem import ConstrainedProblem, Point
 from pysem.protocols import Objective
 from pysem.spec.links import Link, parse_transform
@@ -106,7 +106,7 @@ class _RoughPosterior(Objective):
 
     def descended(self, v: Array, reach: float) -> Point:
         """Towards the mode, by at most `reach` standard errors in each coordinate."""
-        problem, room = ConstrainedProblem(self), reach * np.linalg.norm(whitening(self.metric(v), v, 1e-10), axis=1)
+        problem, room = ConstrainedProblem(self), reach * rough_errors(self.metric(v), v)
         problem.lower, problem.upper, point = v - room, v + room, problem.evaluate(v)
         for _ in range(10):
             before, point = point, one_round(problem, point, self.metric(point.theta), 1e-10, np.inf, enough=0.02).point

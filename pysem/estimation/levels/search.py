@@ -27,7 +27,7 @@ from pysem.objectives.levels import (
 )
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.curvature import null_directions
-from pysem.optimize.descent import Descent, one_round, whitening
+from pysem.optimize.descent import Descent, one_round, rough_errors, whitening
 from pysem.optimize.newton import OptimizeResult, polish
 from pysem.optimize.problem import ConstrainedProblem, Point, scale_of
 
@@ -98,7 +98,7 @@ class LevelDescent:
         """Of a stand-in, within reach of u."""
         problem, wary = likelihood.constrained(), self._reach < self._farthest and not self.hierarchy.exact
         kept = np.arange(len(u)) if wary else self.hierarchy.local.common
-        reach = self._reach * np.linalg.norm(whitening(likelihood.metric(u), u, 1e-10), axis=1)[kept]
+        reach = self._reach * rough_errors(likelihood.metric(u), u)[kept]
         problem.lower, problem.upper = problem.lower.copy(), problem.upper.copy()
         problem.lower[kept] = np.maximum(problem.lower[kept], u[kept] - reach)
         problem.upper[kept] = np.minimum(problem.upper[kept], u[kept] + reach)
@@ -116,7 +116,8 @@ class LevelDescent:
         (u, likelihood), here = position, position.value
         slack = np.inf if likelihood.structure.constraints else 1e-6 if self.hierarchy.exact else self.slack
         target, value = self.least(likelihood, u, enough)
-        for share in (1.0, 1.0, 0.5, 0.2, 0.05, 0.01):
+        for share in (1.0, 1.0, 0.5, 0.2, 0.05, 0.01)[int(self._reach == _NEAREST) :]:  # the second at a shorter reach
+            reach = self._reach
             moved = self.at(u + share * (target - u), likelihood.stand_in, likelihood.level, likelihood.weight)
             fall, promised = -np.inf if moved is None else here - moved.value, abs(here - value)
             if share == 1 and (fall <= -slack or (fall < 0.25 * promised and promised > slack / 3 > 1e-3)):
@@ -125,7 +126,7 @@ class LevelDescent:
                 self._reach = min(2 * self._reach, self._farthest)
             if moved is not None and fall > -slack:
                 return moved, promised
-            if share == 1:
+            if self._reach != reach:
                 target, value = self.least(likelihood, u, enough)
         return position, 0.0
 
@@ -194,9 +195,7 @@ class LevelDescent:
 
     @staticmethod
     def _far(position: MatchedPoint, u: Array) -> bool:
-        errors = np.sqrt(2) * np.linalg.norm(
-            whitening(position.likelihood.metric(position.u), position.u, 1e-10), axis=1
-        )
+        errors = np.sqrt(2) * rough_errors(position.likelihood.metric(position.u), position.u)
         return bool((np.abs(u - position.u) > _DRIFT * errors).any())
 
     def finish(self, name: str, position: MatchedPoint) -> Attempt:
