@@ -208,6 +208,8 @@ class Subjects:
         population, rng = self.population, np.random.default_rng(0)
         if not (population.labels and self.dynamics):
             return None
+        if all(getattr(term, "is_static", False) for term in self.terms):  # there the between level may be improper
+            return 0.0
         fulls = [population.full(thetas[i % len(thetas)]) for i in range(max(len(thetas), 10_000 // self.n + 1))]
         stable = np.array([self.stable(self.vector(full, self.uncut(full, rng))) for full in fulls])
         return float(1 - stable[:, self.members.any(axis=1) & (self.has_data | ~self.has_data.any())].mean())

@@ -4,6 +4,7 @@ Its functions take the *estimated* parameters u. `StandInLikelihood` needs no pa
 and gradient at the point where its quadratics were matched. `MatchedLikelihood` matches them at every point.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from autograd.tracer import getval
 
 from pysem.autodiff.finite_differences import Slope, differenced, differences
 from pysem.graph.program import Run
+from pysem.graph.written import written_parameters
 from pysem.kernels.gaussian import covariance_root
 from pysem.multilevel.barrier import Barrier, tangents_of
 from pysem.multilevel.clusters import Clusters
@@ -25,7 +27,7 @@ from pysem.multilevel.subject_modes import find_modes
 from pysem.multilevel.subjects import Subjects, linear_effects
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 from pysem.optimize.descent import whitening
-from pysem.protocols import MomentStructure
+from pysem.protocols import MomentStructure, UnitLikelihood
 
 Array = np.ndarray
 CHEAP, AFFORDABLE = 2e8, 6e9  # nanoseconds for one match
@@ -40,6 +42,14 @@ def by_matching(likelihood: Likelihood) -> bool:
     if likelihood.structure.levelled or len(population.labels) <= _PRODUCT_RULE or likelihood.approximate:
         return likelihood.structure.levelled
     return len(population.labels) - len(linear_effects(Subjects(population, likelihood.terms))) > _PRODUCT_RULE
+
+
+def _has_only_intercepts(terms: Sequence[UnitLikelihood], labels: Sequence[str]) -> bool:
+    """Whether the rows are independent, and only their means vary. With a random slope each subject has a covariance
+    of its own, and an improper population could make one of them singular, where the likelihood is infinite.
+    """
+    means = {entry[0] for term in terms for entry in written_parameters(term.form) if entry[1].kind == "means"}
+    return means.issuperset(labels) and all(isinstance(t, MomentStructure) and t.spread is not None for t in terms)
 
 
 class StandIn(NamedTuple):
@@ -81,9 +91,8 @@ class Hierarchy:
             QuadraticIntegral(self.clusters),
             self.local.quadratic,
         )
-        self.static = all(isinstance(term, MomentStructure) and term.spread is not None for term in likelihood.terms)
-        blocks = [block for level in self.population.levels for block in level.blocks]
-        kept = [block for block in blocks if not (improper and self.exact and self.static and block.form)]
+        free = improper and self.exact and _has_only_intercepts(likelihood.terms, self.population.labels)
+        kept = [block for level in self.population.levels for block in level.blocks if not (free and block.form)]
         self.barrier = Barrier([node for block in kept for node in block.spreads], likelihood.table)
         self.size = len(self.table.names)
         self._medians = np.flatnonzero(self.population.has_median & (self.population.median < self.size))

@@ -1,6 +1,7 @@
 """What model text makes of levels and keywords, and what a user is told when the design cannot carry them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pysem as ps
@@ -49,3 +50,19 @@ def test_a_constant_responder_is_named_where_variances_are_random():
 def test_levels_need_a_subject():
     with pytest.raises(ps.PysemError, match="subject"):
         ps.Model.from_syntax(OUTCOME, panel()).fit()
+
+
+def test_slopes_that_do_not_vary_end_at_a_variance_of_zero_and_never_below():
+    frame = panel(15, 6).join(pd.DataFrame(np.random.default_rng(1).normal(size=(90, 2)), columns=["u", "v"]))
+    text = "level: 1\ny ~ a*x + b*u + c*v\nlevel: 2\ny ~~ a + b + c; a ~~ b + c; b ~~ c"
+    with pytest.warns(ps.PysemWarning, match="edge|singular"):
+        fit = ps.Model.from_syntax(text, long(frame)).fit()
+    assert fit.converged
+    assert fit.params[["a~~a.l2", "b~~b.l2", "c~~c.l2"]].min() >= 0
+
+
+def test_a_negative_between_variance_is_reported_beside_an_input():
+    frame = panel(15, 6, holes=0)
+    frame["y"] -= 0.9 * frame.groupby("id").y.transform("mean")
+    with pytest.warns(ps.PysemWarning, match="Negative variance at the between level"):
+        assert ps.Model.from_syntax("level: 1\ny ~ x\nlevel: 2\ny ~~ y", long(frame), inputs=["x"]).fit().converged
