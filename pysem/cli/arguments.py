@@ -5,6 +5,7 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 _MODEL = "a file of model text, or one written by save()"
+_DATA = "a text, Excel, SPSS, Stata, SAS, R, Parquet or Feather file"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,12 +40,14 @@ def _lines(text: str) -> list[int]:
     return list(map(int, _list(text)))
 
 
-def _shared(parser: argparse.ArgumentParser) -> None:
+def _data_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("--subject", metavar="COLUMN", help="the subjects' ids")
     add("--time", metavar="COLUMN", help="numbers or dates that order the rows")
     add("--step", type=_number_or_text, help="the time between occasions, such as 1D")
-    add("--restart", metavar="COLUMN", help="a change in it starts the series afresh")
+    add("--restart", action="append", metavar="COLUMN", help="a change in it starts the series afresh; may be repeated")
+    add("--snap", action="store_true", default=None, help="move each time to the nearest step")
+    add("--duplicates", choices=["first", "last", "mean"], help="what to use of the rows on one occasion")
     add("--missing", type=_list, action="extend", metavar="CODES", help="as in --missing=-99,-999")
     add("--fill", type=_pair, action="append", metavar="COLUMN=VALUE", help="for a missing input: a number, or hold")
     add("--separator", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="a character, or tab")
@@ -54,7 +57,10 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     add("--names", type=_list, action="extend", metavar="A,B,...", help="of the columns of a file with no header")
     add("--skip", type=_lines, action="extend", metavar="1,2,...", help="lines to leave out")
     add("--blank-lines", choices=["skip", "missing"])
-    add("--table", help="the sheet of a workbook, or the object in an R file")
+    add("--table", help="the sheet of a workbook, the object in an R file, or the file in an archive")
+
+
+def _text_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model text").add_argument
     add("--group", metavar="COLUMN")
     add("--group-equal", type=_list, action="extend", default=[], metavar="KINDS", help="as in loadings,intercepts")
@@ -64,6 +70,11 @@ def _shared(parser: argparse.ArgumentParser) -> None:
     add("--inputs", type=_list, action="extend", default=[], metavar="COLUMNS", help="predictors to condition on")
     add("--family", type=_pair, action="append", default=[], metavar="COLUMN=NAME")
     add("--random", action="append", default=[], metavar="PATH", help="as in --random 'y ~ 1'")
+
+
+def _output_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--format", choices=["text", "json"], default="text")
+    parser.add_argument("--output", "-o", metavar="FILE", help="write there, not to standard output")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -83,9 +94,8 @@ def parser() -> argparse.ArgumentParser:
             add("files", nargs="+", metavar="FILE", help=f"the models (each {_MODEL}), and then the data")
         else:
             add("model", help=_MODEL)
-            add("data", nargs="?", help="a text, Excel, SPSS, Stata or R file")
-        add("--format", choices=["text", "json"], default="text")
-        add("--output", "-o", metavar="FILE", help="write there, not to standard output")
+            add("data", nargs="?", help=_DATA)
+        _output_flags(command)
         add("--seed", type=int)
         if name in ("fit", "sample"):
             add("--report", metavar="FILE", help="also write an HTML report")
@@ -101,5 +111,13 @@ def parser() -> argparse.ArgumentParser:
         if name == "simulate":
             add("--rows", "-n", type=int, help="for each subject")
             add("--subjects", type=int)
-        _shared(command)
+        _data_flags(command)
+        _text_flags(command)
+    command = commands.add_parser("describe", help="look at a data file first", description="Describe a data file.")
+    command.add_argument("data", help=_DATA)
+    command.add_argument("--columns", type=_list, action="extend", metavar="A,B,...", help="by default all")
+    _output_flags(command)
+    _data_flags(command)
+    about_kernels = "compile the numerical kernels ahead of their use, as for a container or a class"
+    _output_flags(commands.add_parser("compile", help=about_kernels, description=about_kernels.capitalize() + "."))
     return top

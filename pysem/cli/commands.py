@@ -4,15 +4,17 @@ import json
 import re
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pysem.cli.warming import warm_kernels
 from pysem.data.files.delimited import read_text
 from pysem.data.files.reading import file_bytes
 from pysem.data.source import Data
-from pysem.errors import SpecificationError
+from pysem.errors import DataError, SpecificationError
 from pysem.loading import load
 from pysem.model import Model
 from pysem.posterior import Posterior
@@ -23,7 +25,7 @@ from pysem.runtime.arguments import generator
 from pysem.spec.hierarchy import Prior
 
 _FILE_FORMAT = ("separator", "decimal", "encoding", "dayfirst", "names", "skip", "blank_lines", "table")
-READING = ("subject", "time", "step", "restart", "missing", *_FILE_FORMAT)
+READING = ("subject", "time", "step", "restart", "missing", "snap", "duplicates", *_FILE_FORMAT)
 _TEXT = ("group", "group_equal", "group_partial", "std_lv", "growth", "inputs", "random")
 
 
@@ -46,6 +48,10 @@ def _is_saved(path: str) -> bool:
 
 def _data(options: Namespace, path: str | None) -> Data | None:
     reading = {key: getattr(options, key) for key in READING if getattr(options, key) is not None}
+    if len(restarts := reading.get("restart", ())) == 1 and path is not None and "," in restarts[0]:
+        with suppress(DataError):  # unless a column has that name, it is a list
+            return Data(path, **reading, fill=dict(options.fill or ()))
+        reading["restart"] = restarts[0].split(",")
     if path is None and (reading or options.fill):
         raise SpecificationError(f"--{next(iter(reading), 'fill').replace('_', '-')} needs a data file.")
     return None if path is None else Data(path, **reading, fill=dict(options.fill or ()))
@@ -55,9 +61,13 @@ def _like(data: Data, saved: Data | None) -> Data:
     """With the options of a saved model's data, where no flag sets them and the file has their columns."""
     if saved is None:
         return data
-    data = data._spelt([saved.subject, saved.time, saved.restart, *saved._fill])
-    columns = {key: getattr(saved, key) for key in ("subject", "time", "restart") if getattr(data, key) is None}
+    data = data._spelt([*saved._keys, *saved._fill])
+    columns = {key: getattr(saved, key) for key in ("subject", "time") if getattr(data, key) is None}
     kept: dict[str, Any] = {key: column for key, column in columns.items() if column in data._frame}
+    if data.restart is None and set(saved._restarts) <= set(data._frame):
+        kept["restart"] = saved.restart
+    if kept.get("time", data.time) == saved.time:
+        kept |= {"snap": data.snap or saved.snap, "duplicates": data.duplicates or saved.duplicates}
     if data.step is None and kept.get("time", data.time) == saved.time:
         kept["step"] = saved.step
     fill = {column: value for column, value in saved._fill.items() if column in data._frame} | data._fill
@@ -128,7 +138,7 @@ def _unread(model: Model) -> list[Any]:
     structure = model._structure
     datas = [scope.tree.data for scope in structure.scopes.values() if scope.tree.data is not None]
     read: set[Any] = {column for form in structure.forms for column in (*form.observed, *form.columns())}
-    read |= {*structure.population.predictors, *(c for data in datas for c in (data.subject, data.time, data.restart))}
+    read |= {*structure.population.predictors, *(column for data in datas for column in data._keys)}
     if len(datas) > 1:
         read.add("group")
     return [column for data in datas for column in data._frame if column not in read]
@@ -160,4 +170,25 @@ def compare_models(options: Namespace) -> Output:
     return Output(table.to_string(na_rep=""), document, None, all(result.converged for result in fits))
 
 
-COMMANDS = {"fit": fit, "sample": sample, "simulate": simulate, "compare": compare_models}
+def describe(options: Namespace) -> Output:
+    data = _data(options, options.data)
+    assert data is not None
+    found = data.describe(options.columns)
+    tables = {"counts": _plain(found.counts), "columns": _plain(found.columns)}
+    subjects = _plain(found.subjects.reset_index(drop=data.subject is None), "records")
+    return Output(repr(found), tables | {"subjects": subjects, "notes": list(found.notes)})
+
+
+def compile_kernels(options: Namespace) -> Output:
+    folder = warm_kernels()
+    return Output(f"The kernels are compiled, and kept in {folder}.", {"folder": str(folder)})
+
+
+COMMANDS = {
+    "describe": describe,
+    "compile": compile_kernels,
+    "fit": fit,
+    "sample": sample,
+    "simulate": simulate,
+    "compare": compare_models,
+}

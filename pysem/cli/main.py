@@ -63,7 +63,13 @@ def _run(options: Namespace) -> int:
         write_text(options.output, text)
     else:
         encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+        try:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # else Python tries again as it exits
+            if isinstance(error, BrokenPipeError):  # as into `head`
+                return 1
+            raise DataError(f"Cannot write the output: {error.strerror}.") from None
     return 0 if output.converged else 3
 
 
@@ -71,10 +77,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     try:
         return _run(options)
-    except (PysemError, ImportError, MemoryError) as error:
+    except (PysemError, ImportError, MemoryError, OSError) as error:
         print(f"pysem: error: {_for_the_shell(str(error) or 'There is not enough memory.')}", file=sys.stderr)
-    except BrokenPipeError:  # as into `head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130
     return 1

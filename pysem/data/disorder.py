@@ -45,7 +45,7 @@ def _stacked(rows: Rows) -> Iterator[str]:
     """Several subjects, one after another, with no `subject`."""
     table, options = rows.table, rows.table.options
     for column in options._frame.columns:
-        if not isinstance(column, str) or not _ID.fullmatch(column) or column in (options.time, options.restart):
+        if not isinstance(column, str) or not _ID.fullmatch(column) or column in options._keys:
             continue
         ids = options._frame[column]
         if ids.ndim == 1 and 1 < (count := ids.astype(str)[ids.notna()].nunique()) <= len(ids) / 2:

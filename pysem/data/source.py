@@ -5,17 +5,33 @@ import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pysem.data.files import read_file
 from pysem.data.files.reading import Reading, Sheet
 from pysem.data.moments import SummaryData, checked_moments
 from pysem.data.wide import lengthened, occasions
-from pysem.errors import DataError, listing, suggest
+from pysem.errors import DataError, listing, suggest, warn
 
-_FIELDS = ("subject", "time", "step", "restart", "_missing", "_fill", "_moments", "_sheet", "_withheld")
+if TYPE_CHECKING:
+    from pysem.data.description import Description
+
+_FIELDS = (
+    "subject",
+    "time",
+    "step",
+    "restart",
+    "snap",
+    "duplicates",
+    "_missing",
+    "_fill",
+    "_moments",
+    "_sheet",
+    "_withheld",
+)
 ROW_IDS = ("row", "row_", "row__")  # for a column that makes each row a subject: the first that is free
 
 
@@ -45,32 +61,39 @@ def _kind(column: pd.Series) -> Hashable:
     return "number" if column.dtype.kind in "iu" or column.dtype == float else str(column.dtype)
 
 
-def _respelt(
-    frame: pd.DataFrame, sheet: Sheet, wanted: Iterable[Any], kept: Iterable[Any] = ()
-) -> tuple[pd.DataFrame, Sheet]:
-    """With a file's columns named as `wanted`, where they differ from those only in case and are not `kept`."""
-    columns, wanted = list(frame.columns), [name for name in wanted if isinstance(name, str)]
-    kept = [*wanted, *kept]
-    near = {name: [c for c in columns if c.casefold() == name.casefold()] for name in wanted if name not in columns}
-    new = {matches[0]: name for name, matches in near.items() if len(matches) == 1 and matches[0] not in kept}
-    if not new:
-        return frame, sheet
-    notes: dict[str, Any] = {
-        key: {new.get(c, c): x for c, x in getattr(sheet, key).items()} for key in ("doubts", "labels", "value_labels")
-    }
-    return frame.rename(columns=new), replace(sheet, **notes)
+def _restarts(restart: Any) -> tuple[str, ...]:
+    columns = tuple(restart) if isinstance(restart, list | tuple) else () if restart is None else (restart,)
+    if not all(isinstance(column, str) for column in columns):
+        raise DataError(f"`restart` must be the name of a column, as text, or a list of them, not {restart!r}.")
+    return tuple(dict.fromkeys(columns))
+
+
+def _check_occasions(time: Any, step: Any, snap: Any, duplicates: Any) -> None:
+    if step is not None and time is None:
+        raise DataError("`step` is the spacing of the `time` column, but no `time` was given.")
+    if not isinstance(step, Hashable):
+        raise DataError(f'`step` must be a number or a duration such as "1D", not {step!r}.')
+    if not isinstance(snap, bool | np.bool_):
+        raise DataError(f"`snap` must be True or False, not {snap!r}. Give the distance between occasions as `step`.")
+    if not (duplicates is None or (isinstance(duplicates, str) and duplicates in ("first", "last", "mean"))):
+        raise DataError(f'`duplicates` must be "first", "last" or "mean", not {duplicates!r}.')
+    if time is None and (snap or duplicates):
+        raise DataError(f"`{'snap' if snap else 'duplicates'}` needs the `time` of each row. Pass that column too.")
 
 
 class Data:
-    """A table in long form: a DataFrame, which is copied, or the path of a text, Excel, SPSS, Stata or R file.
+    """A table in long form: a DataFrame, which is copied, or the path of a text, Excel, SPSS, R or other file.
 
     subject: the column that tells independent series apart.
     time: the column of numbers or dates that orders the rows. Without it, rows are consecutive occasions.
     step: the time between occasions in discrete time; the unit of time in continuous time. A number, or for dates a
         duration such as "1D", "90min" or "1 month".
-    restart: a column, such as the day, whose change starts the series afresh.
+    restart: a column, such as the day, whose change starts the series afresh; or several, such as the wave and the day.
+    snap: move each time to the nearest step. A fit's summary says how far they were moved.
+    duplicates: of the rows on one occasion use the "first", the "last", or their "mean". The summary counts them.
     missing: codes that stand for a missing value.
     fill: for inputs and definition variables, what to use where one is missing: a number, or "hold" for the last value.
+        So too for the subject, time and restart columns.
 
     The form of a file is worked out from the file. Where that is ambiguous, an error names one of these:
 
@@ -79,13 +102,15 @@ class Data:
     names: of the columns, for a file that has no header.
     skip: the numbers of lines to leave out, counted from 1.
     blank_lines: "skip" them, or count each as a "missing" occasion.
-    table: the sheet of a workbook, or the object in an R file.
+    table: the sheet of a workbook, the object in an R file, or the file in a zip archive.
     """
 
     subject: str | None
     time: str | None
     step: Any
-    restart: str | None
+    restart: str | tuple[str, ...] | None
+    snap: bool
+    duplicates: str | None
     _frame: pd.DataFrame
     _missing: tuple[Any, ...]
     _fill: dict[str, float | str]
@@ -100,7 +125,7 @@ class Data:
         subject: str | None = None,
         time: str | None = None,
         step: Any = None,
-        restart: str | None = None,
+        restart: str | Sequence[str] | None = None,
         missing: Any = None,
         fill: Mapping[str, float | str] | None = None,
         separator: str | None = None,
@@ -111,8 +136,11 @@ class Data:
         skip: Sequence[int] | None = None,
         blank_lines: str | None = None,
         table: str | None = None,
+        snap: bool = False,
+        duplicates: str | None = None,
     ) -> None:
-        codes, fills = _codes(missing), _fills(fill)
+        codes, fills, restarts = _codes(missing), _fills(fill), _restarts(restart)
+        _check_occasions(time, step, snap, duplicates)
         form: dict[str, Any] = {"separator": separator, "decimal": decimal, "encoding": encoding, "dayfirst": dayfirst}
         form |= {"names": names, "skip": skip, "blank_lines": blank_lines, "table": table}
         if isinstance(source, pd.DataFrame):
@@ -120,8 +148,9 @@ class Data:
                 raise DataError(f"`{given[0]}` is for reading a file, but the data are a DataFrame.")
             frame, sheet = source.copy(), None
         elif isinstance(source, str | os.PathLike):
-            read = read_file(source, Reading(**form, ids=[subject], missing=[c for c in codes if isinstance(c, str)]))
-            frame, sheet = _respelt(read.frame, replace(read, frame=pd.DataFrame()), [subject, time, restart, *fills])
+            texts = [code for code in codes if isinstance(code, str)]
+            read = read_file(source, Reading(**form, ids=[subject], time=time, missing=texts))
+            frame, sheet = read.for_columns([subject, time, *restarts, *fills])
         else:
             raise DataError(
                 f"Data takes a pandas DataFrame or the path of a file, not {type(source).__name__}. "
@@ -131,18 +160,20 @@ class Data:
             raise DataError("The data's columns have several levels. Give each column one name, as text.")
         if len(frame) == 0:
             raise DataError("The data have no rows.")
-        if step is not None and time is None:
-            raise DataError("`step` is the spacing of the `time` column, but no `time` was given.")
-        if not isinstance(step, Hashable):
-            raise DataError(f'`step` must be a number or a duration such as "1D", not {step!r}.')
-        self._set(subject=subject, time=time, step=step, restart=restart, _missing=codes, _fill=fills)
-        self._set(_frame=frame, _sheet=sheet, _moments=None, _withheld=False)
-        named = [("subject", subject), ("time", time), ("restart", restart), *(("fill", c) for c in fills)]
+        restart = restarts if len(restarts) > 1 else next(iter(restarts), None)
+        self._set(subject=subject, time=time, step=step, restart=restart, snap=bool(snap), duplicates=duplicates)
+        self._set(_frame=frame, _sheet=sheet, _missing=codes, _fill=fills, _moments=None, _withheld=False)
+        named = [("subject", subject), ("time", time), *(("restart", c) for c in restarts)]
+        named += [("fill", column) for column in fills if column not in (subject, *restarts)]
         for option, column in named:
             if not isinstance(column, str | None):
                 raise DataError(f"`{option}` must be the name of one column, as text, not {column!r}.")
             if column is not None:
-                self._require(column, f"named in `{option}`")
+                self._require(column, f"named in `{option}`", labels=option in ("subject", "restart"))
+        for column in (name for name in (subject, *restarts, time) if name in fills):
+            ids = frame[subject] if subject not in (None, column) else np.zeros(len(frame))
+            held = fills[column] == "hold"
+            frame[column] = frame[column].groupby(ids).ffill() if held else frame[column].fillna(fills[column])
 
     def _set(self, **fields: Any) -> None:
         """For constructors."""
@@ -193,7 +224,7 @@ class Data:
             wide._require(column, "named in `columns`")
         frame, codes = lengthened(wide._frame, parts, subject, time), [*wide._missing, *_codes(missing)]
         long = cls(frame, subject=subject, time=time, step=step, missing=list(dict.fromkeys(codes)), fill=fill)
-        return long._with_frame(long._frame, _sheet=wide._sheet)
+        return long._with_frame(long._frame, _sheet=wide._sheet and replace(wide._sheet, lines=np.zeros(0, int)))
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -211,6 +242,43 @@ class Data:
         """For each column of such a file, the labels of its values."""
         return {column: dict(labels) for column, labels in self._sheet.value_labels.items()} if self._sheet else {}
 
+    def describe(self, columns: Sequence[str] | None = None) -> "Description":
+        """What to look at before any model: subjects, rows, compliance, gaps, ties, and each column's variation.
+
+        Parameters
+        ----------
+        columns : list of str, optional
+            The columns to describe. A row is answered if it has a value in one of them. By default all are described.
+
+        Returns
+        -------
+        Description
+            It prints as a report. `counts` is a Series, and `columns` and `subjects` are DataFrames.
+        """
+        from pysem.data.description import describe  # which builds on Data
+
+        return describe(self, columns)
+
+    @property
+    def _restarts(self) -> tuple[str, ...]:
+        return (self.restart,) if isinstance(self.restart, str) else self.restart or ()
+
+    @property
+    def _restart_words(self) -> str:
+        return " and ".join(map(repr, self._restarts))
+
+    @property
+    def _keys(self) -> list[str]:
+        """The columns that place a row."""
+        return [column for column in (self.subject, *self._restarts, self.time) if column is not None]
+
+    def _given(self) -> dict[str, Any]:
+        """The options that are not about a file's form, as they would be passed."""
+        options = {name: getattr(self, name) for name in ("subject", "time", "step", "restart")}
+        options |= {"missing": list(self._missing) or None, "fill": self._fill or None}
+        options |= {"snap": self.snap or None, "duplicates": self.duplicates}
+        return {name: value for name, value in options.items() if value is not None}
+
     def _need_rows(self) -> None:
         if self._withheld:
             raise DataError(
@@ -218,14 +286,14 @@ class Data:
             )
 
     def _spelt(self, wanted: Iterable[Any]) -> "Data":
-        """See `_respelt`."""
+        """See `Sheet.for_columns`."""
         if self._sheet is None:
             return self
-        frame, sheet = _respelt(self._frame, self._sheet, wanted, [self.subject, self.time, self.restart, *self._fill])
+        frame, sheet = replace(self._sheet, frame=self._frame).for_columns(wanted, [*self._keys, *self._fill])
         return self if frame is self._frame else self._with_frame(frame, _sheet=sheet)
 
-    def _require(self, column: Any, purpose: str) -> None:
-        """Refuse a column that is absent or is there twice."""
+    def _require(self, column: Any, purpose: str, labels: bool = False) -> None:
+        """Refuse a column that is absent, is there twice, or was in doubt in its file. Any text will do for `labels`."""
         columns = self._frame.columns
         if not isinstance(column, Hashable) or column not in columns:
             in_index = isinstance(column, str) and column in self._frame.index.names
@@ -235,8 +303,10 @@ class Data:
             )
         if not columns.is_unique and (columns == column).sum() > 1:
             raise DataError(f"The data have more than one column named {column!r}. Rename or drop the others.")
-        if self._sheet and column in self._sheet.doubts:
+        if self._sheet and column in self._sheet.doubts and (not labels or self._frame[column].isna().all()):
             raise DataError(self._sheet.doubts[column])
+        if self._sheet and column in self._sheet.cautions and not labels:
+            warn(self._sheet.cautions[column])
 
     def _with_frame(self, frame: pd.DataFrame, **options: Any) -> "Data":
         """The same options on other rows."""
@@ -244,8 +314,9 @@ class Data:
 
     def _options(self) -> Hashable:
         """Equal for tables that are read in the same way."""
-        kinds = [None if column is None else _kind(self._frame[column]) for column in (self.time, self.restart)]
-        return self.subject, self.time, self.step, self.restart, self._missing, tuple(self._fill.items()), *kinds
+        kinds = [None if column is None else _kind(self._frame[column]) for column in (self.time, *self._restarts)]
+        occasions = self.time, self.step, self.restart, self.snap, self.duplicates
+        return self.subject, *occasions, self._missing, tuple(self._fill.items()), *kinds
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Data cannot be changed. Make a new one and pass it to Model.update().")
@@ -256,7 +327,5 @@ class Data:
         if self._moments is not None:
             what = "covariances" if self._moments.means is None else "covariances and means"
             return f"Data({what} of {len(self._moments.cov)} variables, n={self._moments.n})"
-        options = {"subject": self.subject, "time": self.time, "step": self.step, "restart": self.restart}
-        options |= {"missing": list(self._missing) or None, "fill": self._fill or None}
-        given = "".join(f", {key}={value!r}" for key, value in options.items() if value is not None)
+        given = "".join(f", {key}={value!r}" for key, value in self._given().items())
         return f"Data({self._frame.shape[0]} rows x {self._frame.shape[1]} columns{given})"

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.data.events import is_event
 from pysem.data.source import Data
+from pysem.data.time.events import is_event
 from pysem.errors import DataError, warn
 
 
@@ -19,15 +19,14 @@ def plain_label(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _warn_of_misspelt_ids(ids: pd.Series, column: str) -> None:
-    """Ids typed by hand can differ only in case, spacing, a full stop or Unicode form, and so split one subject."""
+def warn_of_misspelt(ids: pd.Series, column: str, what: str) -> None:
+    """Labels typed by hand can differ only in case, spacing, a full stop or Unicode form, and so split one of `what`."""
     seen: dict[str, Any] = {}
     for written in ids.dropna().unique() if ids.dtype.kind == "O" else ():
         bare = unicodedata.normalize("NFKC", str(written)).casefold().strip(" \t.,;")
         if (other := seen.setdefault(bare, written)) != written:
             warn(
-                f"The ids {other!a} and {written!a} in column {column!r} count as two subjects. If they are one, "
-                "spell them alike."
+                f"{other!a} and {written!a} in column {column!r} count as two {what}. If they are one, spell them alike."
             )
             return
 
@@ -55,6 +54,14 @@ class Table:
         if not frame.index.is_unique:
             text += f" (position {position})"
         return text + self.whose(row)
+
+    def lines(self, rows: np.ndarray) -> list[int] | None:
+        """The lines of the file that hold these rows, and those that were skipped in reading it; if that is known."""
+        sheet = self.options._sheet
+        if sheet is None or not len(sheet.lines) or any(data._sheet is not sheet for data in self.datas):
+            return None
+        labels = np.concatenate([data._frame.index for data in self.datas])[rows]
+        return sorted([*sheet.skipped, *sheet.lines[labels].tolist()])
 
     def whose(self, row: int) -> str:
         """' of subject 3 in group 'a'', as far as there are subjects and groups."""
@@ -90,7 +97,7 @@ class Table:
         if self.options.subject is None:
             return self.group
         codes = self.codes(self.options.subject)
-        _warn_of_misspelt_ids(self.raw(self.options.subject), self.options.subject)
+        warn_of_misspelt(self.raw(self.options.subject), self.options.subject, "subjects")
         return np.where(codes < 0, -1, self.group * (codes.max() + 1) + codes)
 
     def numbers(self, columns: Sequence[str], purpose: str) -> np.ndarray:

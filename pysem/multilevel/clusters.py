@@ -45,7 +45,7 @@ class BoundLevel(NamedTuple):
 def _codes(tables: Sequence[Table], column: str) -> list[Array]:
     """The values of a `by` column, numbered across all groups."""
     for data in (data for table in tables for data in table.datas):
-        data._require(column, "named in `by`")
+        data._require(column, "named in `by`", labels=True)
     raw = [table.raw(column).astype(object).mask(table.codes(column) < 0) for table in tables]
     return np.split(pd.factorize(pd.concat(raw))[0], np.cumsum(list(map(len, raw)))[:-1])
 

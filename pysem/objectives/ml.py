@@ -160,7 +160,7 @@ class Likelihood(ModelLikelihood):
 
     def notes(self) -> list[str]:
         """The conventions in force, for the summary."""
-        notes = [(term, note) for term in self.terms for note in term.notes()]
+        notes = [(term, note) for term in self.terms for note in (*term.notes(), *term.rows.notes)]
         everywhere = {note for _, note in notes if sum(note == other for _, other in notes) == len(self.terms)}
         groups = sum(len(term.rows.table.groups) for term in self.terms)
         lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]

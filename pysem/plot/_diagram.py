@@ -1,12 +1,13 @@
 """Path diagrams, in Graphviz's DOT."""
 
+import subprocess
 from collections.abc import Iterator
 from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysem.errors import SpecificationError
+from pysem.errors import PysemError, SpecificationError
 from pysem.graph.matrices import ModelMatrices
 from pysem.model import Model
 from pysem.plot._canvas import need
@@ -38,6 +39,12 @@ class Diagram:
             raise ImportError(
                 "Drawing a diagram needs the program Graphviz, with `dot` on the PATH. The DOT text needs none."
             ) from None
+        except (subprocess.CalledProcessError, OSError) as error:
+            said = (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace").strip()
+            raise PysemError(
+                f"Graphviz's program `dot` could not draw the diagram: {said[:300]} Check that Graphviz is installed "
+                "whole. The DOT text needs none."
+            ) from None
 
     def save(self, path: Any) -> None:
         """Write a .svg, .png, .pdf or .dot file."""
@@ -52,7 +59,7 @@ class Diagram:
     def _repr_svg_(self) -> str | None:
         try:
             return self.render().decode()
-        except ImportError:
+        except (ImportError, PysemError):
             return None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pysem.data.clock import read_times
+from pysem.data.time.reading import read_times
 from pysem.errors import SpecificationError
 from pysem.models.spatial.likelihood import AreaLikelihood
 from pysem.multilevel.clusters import subjects_in

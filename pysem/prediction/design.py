@@ -1,20 +1,22 @@
 """The rows of a simulation: subjects, times and inputs, before any outcome is drawn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysem.data.clock import make_clock, read_times
-from pysem.data.events import is_event
 from pysem.data.source import ROW_IDS, Data
 from pysem.data.table import Table
+from pysem.data.time.clock import make_clock
+from pysem.data.time.events import is_event
+from pysem.data.time.reading import read_times
 from pysem.errors import DataError, SpecificationError, listing, warn
 from pysem.graph.matrices import ModelMatrices
 from pysem.prediction.requests import as_frame, as_times, given_observed, refuse_unknown
 from pysem.protocols import UnitLikelihood
 from pysem.runtime.arguments import count
+from pysem.runtime.memory import need_memory
 from pysem.structure import Structure
 
 
@@ -135,6 +137,19 @@ def _ids(subjects: Any) -> list[Any] | None:
     return ids
 
 
+def _check_size(form: ModelMatrices, data: Data | None, n: int | None, subjects: Any, times: Any) -> None:
+    """Refuse more rows than the memory holds. What is not given is taken from the data."""
+    known = 1 if data is None or data.subject is None or form.timing == "none" else data._frame[data.subject].nunique()
+    n_subjects = (
+        known if subjects is None else len(subjects) if isinstance(subjects, Sized) else count(subjects, "subjects")
+    )
+    each = len(times) if isinstance(times, Sized) and not _by_subject(times) else 1
+    each = each if times is not None or data is None or form.timing == "none" else len(data._frame) // max(known, 1)
+    rows = n_subjects * (n or each)
+    size = 150 + 48 * (len(form.observed) + len(form.matrix_roles.names))
+    need_memory(rows * size, f"A simulation of {rows:,} rows", "Draw fewer rows or subjects at once.")
+
+
 def _new_rows(
     form: ModelMatrices,
     needed: list[str],
@@ -173,7 +188,7 @@ def _new_rows(
         raise DataError(
             f"Simulated rows need values of {listing(map(repr, absent))}. Pass inputs={{{absent[0]!r}: ...}}."
         )
-    return rows._with_frame(frame, _fill={} if data is None else data._fill)
+    return rows._with_frame(frame, _fill={} if data is None else data._fill, snap=bool(timed and data and data.snap))
 
 
 def design(
@@ -194,7 +209,9 @@ def design(
             f"Column {drawn[0]!r} is modelled, so it is drawn, and `inputs` cannot set it. If it only predicts, pass "
             f"inputs=[{drawn[0]!r}] to from_syntax."
         )
-    n, ids = None if n is None else count(n, "n"), _ids(subjects)
+    n = None if n is None else count(n, "n")
+    _check_size(form, data, n, subjects, times)
+    ids = _ids(subjects)
     if form.timing == "none":
         if times is not None or (n is not None and ids is not None):
             raise SpecificationError(
@@ -219,7 +236,7 @@ def design(
             raise SpecificationError(f"Some subject in the data has fewer than {n} times to copy. Pass `times`.")
         if restarts:
             raise SpecificationError(
-                f"The data restart with each {data.restart!r}, and some subject has fewer than {n} rows to copy that "
+                f"The data restart with each {data._restart_words}, and some subject has fewer than {n} rows to copy that "
                 "from. Make a table of the rows that you want, and simulate from update(ps.Data(table, ...))."
             )
     return _new_rows(form, needed, data, n, ids, times, inputs)

@@ -16,6 +16,7 @@ from pysem.prediction.requests import (
     as_frame,
     as_times,
     check_columns,
+    check_size,
     dynamic_terms,
     requested,
     time_column,
@@ -71,9 +72,10 @@ def future_rows(likelihood: Likelihood, steps: Any, times: Any, inputs: Any) -> 
     if steps is not None and times is not None:
         raise SpecificationError("Give either `steps` or `times`, not both.")
     steps = None if steps is None else count(steps, "steps")
-    requests = {
-        term: _request(likelihood, term, steps, times, inputs) for term in dynamic_terms(likelihood, "forecasts")
-    }
+    dynamic = dynamic_terms(likelihood, "forecasts")
+    for term in dynamic if steps else ():
+        check_size(term, steps or 0, "The forecast")
+    requests = {term: _request(likelihood, term, steps, times, inputs) for term in dynamic}
     for request in requests.values():
         check_columns(request, list(requests), "The forecast")
     terms, layout = requested(likelihood, requests, future=True)

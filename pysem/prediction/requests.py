@@ -15,6 +15,7 @@ from pysem.graph.batch import JUMP
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import Layout, group_order
 from pysem.protocols import StateInference, all_offering
+from pysem.runtime.memory import need_memory
 
 _GROUP = "model_group"  # a request's column of groups' names, where the data have their own column "group"
 
@@ -90,11 +91,15 @@ def with_groups(likelihood: Likelihood, request: pd.DataFrame) -> pd.DataFrame:
     return request
 
 
+def _days(options: Data) -> dict[str, str]:
+    return {f"day{i}": column for i, column in enumerate(options._restarts)}
+
+
 def whom(rows: Rows, request: pd.DataFrame) -> dict[str, str]:
     """The request's columns that say which series a row is for."""
     options = rows.table.options
     group = "group" if rows.table.name_groups and not any("group" in data._frame for data in rows.table.datas) else None
-    keys = {"name": _GROUP if _GROUP in request else group, "subject": options.subject, "day": options.restart}
+    keys = {"name": _GROUP if _GROUP in request else group, "subject": options.subject} | _days(options)
     for column in keys.values():
         if column in request and request[column].isna().any():
             raise DataError(f"Column {column!r} of the request has a missing value.")
@@ -107,13 +112,12 @@ def _series_table(rows: Rows) -> pd.DataFrame:
     heads, tails = rows.starts[:-1], rows.starts[1:] - 1
     who = table.subject[rows.source[heads]]
     found = pd.DataFrame({"series": np.arange(len(heads)), "group": rows.group[heads], "who": who})
-    for key, column in (("subject", options.subject), ("day", options.restart)):
+    for key, column in ({"subject": options.subject} | _days(options)).items():
         found[key] = 0 if column is None else table.raw(column).iloc[rows.source[heads]].to_numpy()
     found["name"] = np.array(table.groups)[found["group"]]
     found["first"], found["last"] = rows.time[heads], rows.time[tails]
     if rows.clock is not None and options.time is not None:
-        times = rows.clock.read(table.raw(options.time))
-        numbers = rows.clock.numbers(times)
+        times, numbers = rows.clock.placed(table.raw(options.time))
         found["first"], found["last"] = numbers[rows.source[heads]], numbers[rows.source[tails]]
         found["last_time"] = times.iloc[rows.source[tails]].array
     return found
@@ -141,6 +145,13 @@ def _in_steps(rows: Rows, given: pd.Series, like: pd.Series) -> tuple[pd.Series,
     return times, rows.clock.numbers(times)
 
 
+def check_size(term: StateInference, n: int, what: str, each: bool = True) -> None:
+    """Refuse `n` more rows, for `each` subject or in all, if their tables and covariances cannot be held."""
+    rows = n * (max(len(term.rows.with_data), 1) if each else 1)
+    size = 400 + 100 * len(term.form.observed) + 16 * len(term.state_names) ** 2
+    need_memory(rows * size, f"{what}, of {rows:,} rows,", "Ask for fewer times, or for fewer subjects at once.")
+
+
 def _locate(term: StateInference, request: pd.DataFrame, future: bool) -> pd.DataFrame:
     """Each requested row for each subject that it is meant for: the request's `row`, and its `series`, `time` in the
     series' own steps, and time as a `label`.
@@ -152,8 +163,10 @@ def _locate(term: StateInference, request: pd.DataFrame, future: bool) -> pd.Dat
     for key, column in keys.items():
         wanted[key], series[key] = request[column].astype(object), series[key].astype(object)
     timed = options.time is not None and options.time in request
-    if future and "day" not in keys:
-        series = series.drop_duplicates("who", keep="last")
+    days = [key for key in _days(options) if key in keys]
+    if future and not (days and len(days) == len(options._restarts)):
+        series = series.drop_duplicates(["who", *days], keep="last")
+    check_size(term, len(request), "The request", "subject" not in keys)
     found = series.merge(wanted, on=list(keys)) if keys else series.merge(wanted, how="cross")
     found = found.sort_values(["series", "row"], ignore_index=True)
     if not timed:  # whole steps after the last row
@@ -164,7 +177,8 @@ def _locate(term: StateInference, request: pd.DataFrame, future: bool) -> pd.Dat
     else:
         labels, numbers = _in_steps(rows, request[options.time], series["last_time"])
         found["label"], found["number"] = labels.iloc[found["row"]].array, numbers[found["row"]]
-        edge = found["number"] <= found["last"] + 1e-9 if future else found["number"] < found["first"] - 1e-9
+        near = 0.5 if options.snap and not term.form.continuous else 1e-9
+        edge = found["number"] <= found["last"] + near if future else found["number"] < found["first"] - near
         if len(early := np.flatnonzero(edge.groupby([found["who"], found["row"]]).transform("all"))):
             where = rows.table.whose(rows.source[rows.starts[found["series"][early[0]]]])
             time = found["label"][early[0]]
@@ -174,9 +188,9 @@ def _locate(term: StateInference, request: pd.DataFrame, future: bool) -> pd.Dat
                 f"Time {time} is not after the last row{where}. For times within the data use scores(times=...)."
             )
         overlap = (series["first"] <= series.groupby("who")["last"].shift()).any()
-        if overlap and "day" not in keys:
+        if overlap and not (days and len(days) == len(options._restarts)):
             raise DataError(
-                f"Time starts again with each {options.restart!r}, so pass a DataFrame with that column too."
+                f"Time starts again with each {options._restart_words}, so pass a DataFrame with that column too."
             )
         found = found[~edge].drop_duplicates(["who", "row"], keep="last")
     found["time"] = found["number"] if term.form.continuous else found["number"] - found["first"]
@@ -185,7 +199,8 @@ def _locate(term: StateInference, request: pd.DataFrame, future: bool) -> pd.Dat
             f"The forecast asks twice for time {found['label'][repeated].iloc[0]}. Make one for each scenario."
         )
     if not term.form.continuous:
-        if off_grid := list(found["label"][(found["time"] - found["time"].round()).abs() > 1e-6]):
+        off = (found["time"] - found["time"].round()).abs() > 1e-6
+        if (off_grid := list(found["label"][off])) and (rows.clock is None or rows.clock.moves is None):
             raise DataError(
                 f"Time {off_grid[0]} is off the grid of discrete time. For times in between use ContinuousStateSpace."
             )
@@ -294,8 +309,7 @@ def requested(
         levels = {"group": groups} if len(likelihood.structure.scopes) > 1 else {}
         if options.subject is not None:
             levels[options.subject] = found["subject"].array
-        if options.restart in request:
-            levels[str(options.restart)] = found["day"].array
+        levels |= {column: found[key].array for key, column in _days(options).items() if column in request}
         integer_times = options.time is not None and term.rows.table.raw(options.time).dtype.kind in "iu"
         whole = integer_times and not (found["label"] % 1).any()
         levels[options.time or "step"] = (found["label"].astype(int) if whole else found["label"]).array

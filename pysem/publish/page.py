@@ -60,7 +60,7 @@ def _diagrams(result: Any) -> Iterator[str]:
             yield f"<h3>{escape(group)}</h3>"
         try:
             yield _image(diagram.render("svg"), "svg+xml", "Path diagram")
-        except ImportError as error:
+        except (ImportError, PysemError) as error:
             yield f"<p>{escape(str(error))}</p><pre>{escape(diagram.dot)}</pre>"
 
 

@@ -1,31 +1,45 @@
 """How kernels are compiled: once, on first use, with a cache on disk and a word to the user."""
 
 import gc
-import hashlib
-import sys
 import threading
 from collections.abc import Callable
-from functools import cache, reduce
-from pathlib import Path
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import cgutils, event
+from numba.core import cgutils
 from numba.extending import intrinsic, overload, register_jitable
+
+from pysem.runtime.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-_PACKAGE = Path(__file__).parents[1]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-@cache
-def _digest(source: Path | None = None) -> str:
-    """Of one file or, by default, of all that a kernel may call or be built from."""
-    shared = [Path(__file__), _PACKAGE / "autodiff" / "dual.py", *sorted((_PACKAGE / "kernels").rglob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in ([source] if source else shared))).hexdigest()
+_asked = threading.local()
+
+
+class _NotCached(Exception):
+    """Stops a compilation that has not yet been earned."""
+
+
+def _unless_only_cached() -> None:
+    if getattr(_asked, "only_cached", False):
+        raise _NotCached
+
+
+def _without_collecting(compile_: Callable[..., Any], *args: Any) -> Any:
+    """The garbage collector would take a quarter of a compilation's time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_(*args)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def kernel(function: Function, reorder: bool = False, heap: bool = True) -> Function:
@@ -33,15 +47,13 @@ def kernel(function: Function, reorder: bool = False, heap: bool = True) -> Func
 
     Without a `heap` it cannot allocate, and compiles faster.
 
-    Numba would keep machine code for as long as the kernel's own file has the same date. Here it is kept only while
-    the text of all kernels is the same, so they may call one another across files.
+    Its machine code is kept only while the text of all kernels is the same, so they may call one another across files.
     """
     options = _OPTIONS | {"nogil": True, "fastmath": {"reassoc", "contract"} if reorder else False, "_nrt": heap}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-        compiled._cache._cache_file._source_stamp = _digest(), _digest(Path(function.__code__.co_filename))
-    except (RuntimeError, OSError):  # no cache folder is writable, or there are no sources
-        compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    if hasattr(compiled, "_compiler"):  # else NUMBA_DISABLE_JIT is set
+        compiled._cache = KernelCache(function, (reorder, heap), _unless_only_cached)
+        compiled._compiler.compile = partial(_without_collecting, compiled._compiler.compile)
     return cast(Function, compiled)
 
 
@@ -123,13 +135,6 @@ def scratch(context: Any, size: Any, shape: Any, kind: Any) -> Any:
     return array(size, shape, kind), emit
 
 
-_asked = threading.local()
-
-
-class _NotCached(Exception):
-    """Stops a compilation that has not yet been earned."""
-
-
 def sized(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel whose first argument is a `Size`, and which is called with a `Work` there.
 
@@ -141,7 +146,7 @@ def sized(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(work: Work, *args: Any) -> Any:
         if work.n >= WIDE:
-            return reordered(np.empty(work.n, np.int16), *args)  # a type of its own, as the two share a cache
+            return reordered(np.empty(work.n, np.int16), *args)  # a type of its own, which `by_size` reads
         key = work[:2]
         if work.n <= _SMALL and (key not in done or done[key] >= _REPAYS):
             _asked.only_cached = key not in done and work.cells < _REPAYS
@@ -170,30 +175,3 @@ def alike(*arrays: np.ndarray) -> list[np.ndarray]:
     """The arrays made plain: all complex if any is, else all real."""
     dtype = _COMPLEX if "c" in [array.dtype.kind for array in arrays] else _REAL
     return [x if x.dtype is dtype and x.flags.carray else plain(x, dtype) for x in arrays]
-
-
-class _CompileNotice(event.Listener):
-    """Says why the first use is slow. Numba raises this event only on a cache miss, and in one thread at a time."""
-
-    given = False
-    paused: Any = None  # the kernel for which the garbage collector is off: it takes a quarter of a compilation's time
-
-    def on_start(self, compilation: Any) -> None:
-        ours = compilation.data["dispatcher"].py_func.__module__.startswith("pysem.")
-        if ours and getattr(_asked, "only_cached", False):
-            raise _NotCached
-        if ours and gc.isenabled():
-            self.paused = compilation.data["dispatcher"]
-            gc.disable()
-        if ours and not self.given:
-            self.given = True
-            notice = "pysem: compiling numerical kernels for this machine. This takes some seconds, and happens once."
-            print(notice, file=sys.stderr, flush=True)
-
-    def on_end(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"] is self.paused:
-            self.paused = None
-            gc.enable()
-
-
-event.register("numba:compile", _CompileNotice())

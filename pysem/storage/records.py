@@ -70,8 +70,14 @@ RESULTS = {
 }
 CELL = Record(Cell, _keys("value free label lower upper formula bare"))
 MOMENTS = Record(SummaryData, _keys("cov n means names"))  # saved as a list, in this order
-FILE_NOTES = Record(Sheet, _keys("doubts blank labels value_labels"))
+FILE_NOTES = Record(Sheet, _keys("doubts blank labels value_labels cautions"), optional=("cautions",))
 DATA_OPTIONS = Record(
     Data,
-    _keys("subject time step restart missing fill withheld", missing="_missing", fill="_fill", withheld="_withheld"),
+    _keys(
+        "subject time step restart missing fill withheld snap duplicates",
+        missing="_missing",
+        fill="_fill",
+        withheld="_withheld",
+    ),
+    optional=("snap", "duplicates"),
 )

@@ -33,7 +33,7 @@ def _stand_in(tree: Tree) -> Data:
     """With only what shapes the parameters: which columns have values, and the categories of ordinal ones."""
     assert tree.data is not None
     ordinal = [c for c, family in getattr(tree.expectation, "_families", ()) if family.name == "ordinal"]
-    kept = [tree.data.subject, tree.data.time, tree.data.restart, *getattr(tree.expectation, "observed", ())]
+    kept = [tree.data.subject, tree.data.time, *tree.data._restarts, *getattr(tree.expectation, "observed", ())]
     columns = {
         c: pd.Series([np.nan if tree.data._frame[c].isna().all() else 0.0]) for c in kept if c in tree.data._frame
     }
@@ -45,7 +45,8 @@ def fingerprint(likelihood: Likelihood) -> str:
     """Of the numbers that the likelihood reads, in its order, to single precision."""
     digest = hashlib.sha256()
     for rows in (term.rows for term in likelihood.terms):
-        for values in (rows.y, *(rows.columns[name] for name in sorted(rows.columns)), rows.time, rows.starts):
+        stated = [np.where(rows.implied.get(name, False), np.nan, rows.columns[name]) for name in sorted(rows.columns)]
+        for values in (rows.y, *stated, rows.time, rows.starts):
             digest.update((np.nan_to_num(values, nan=-1e30) + 0.0).astype("<f4").tobytes())
     return digest.hexdigest()
 
@@ -84,10 +85,7 @@ def with_data(tree: Tree, given: Any) -> Tree:
         model = replace(model, groups={name: attached(group) for name, group in model.groups.items()})
         if (source := given.get(model.name)) is None:
             return model
-        options: dict[str, Any] = {}
-        if (old := model.data) is not None:
-            options = {"subject": old.subject, "time": old.time, "step": old.step, "restart": old.restart}
-            options |= {"missing": old._missing, "fill": old._fill}
+        options = {} if model.data is None else model.data._given()
         return with_parts(model, [source if isinstance(source, Data) else Data(source, **options)])
 
     return attached(tree)

@@ -88,7 +88,7 @@ def encode_data(data: Data, arrays: Arrays) -> dict[str, Any]:
 
 def decode_data(entry: dict[str, Any], arrays: Arrays) -> Data:
     def arguments(record: Record, entries: dict[str, Any]) -> dict[str, Any]:
-        return record.arguments({key: decode(entries[key], arrays) for key in record.attributes})
+        return record.arguments({key: decode(entries[key], arrays) for key in record.attributes if key in entries})
 
     moments = sheet = None
     if entry["moments"]:
@@ -96,4 +96,5 @@ def decode_data(entry: dict[str, Any], arrays: Arrays) -> Data:
     if entry["file"]:
         sheet = Sheet(pd.DataFrame(), **arguments(FILE_NOTES, entry["file"]))
     frame = _table(entry["table"], arrays)
-    return Data._of(_frame=frame, _moments=moments, _sheet=sheet, **arguments(DATA_OPTIONS, entry))
+    options = {"snap": False, "duplicates": None} | arguments(DATA_OPTIONS, entry)
+    return Data._of(_frame=frame, _moments=moments, _sheet=sheet, **options)

@@ -168,6 +168,6 @@ def _as_data(frame: pd.DataFrame, examples: Sequence[Data | None]) -> Data:
         if all(name is None or name in frame for name in (data.subject, data.time)):
             added = {key: name for key, name in _COLUMNS.items() if name in frame and name not in data._frame}
             new = {key: name for key, name in added.items() if getattr(data, key) is None}
-            restart = data.restart if data.restart in frame else None  # new times are drawn without
+            restart = data.restart if set(data._restarts) <= set(frame) else None  # new times are drawn without
             return data._with_frame(frame, _sheet=None, _withheld=False, restart=restart, **new)
     return Data(frame, subject="id" if "id" in frame else None, time="time" if "time" in frame else None)

@@ -82,6 +82,7 @@ def _about(plan: Plan) -> dict[str, Any]:
     models = (plan.source.model, *plan.models.values())
     datas = [tree.data for model in models for tree in model._tree.walk() if tree.data]
     options = [(data.subject, data.time, str(data.step), data.restart, data._fill) for data in datas]
+    options += [(data.snap, data.duplicates) for data in datas if data.snap or data.duplicates]  # type: ignore[misc]
     digest.update(repr(options).encode())
     for array in arrays.added:
         digest.update(array.tobytes())

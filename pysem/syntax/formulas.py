@@ -13,12 +13,13 @@ _FUNCTIONS = {"pnorm": "normal_cdf", "plogis": "logistic"}
 
 def defined_names(formulas: Sequence[Formula]) -> dict[str, str]:
     """Each as it is written, and as its algebra is named."""
-    found: dict[str, str] = {}
+    found, taken = dict[str, str](), {"data"}
     for left, operator, _ in (formula for formula in formulas if formula.operator.value == ":="):
         name = left[0].value.replace(".", "_") if len(left) == 1 and left[0].kind == "name" else ""
-        if not name.isidentifier() or name in (*found.values(), "data"):
+        if not name.isidentifier() or name in taken:
             raise operator.error("The left of := is a new name, as in indirect := a*b.")
         found[left[0].value] = name
+        taken.add(name)
     return found
 
 

@@ -1,5 +1,6 @@
 """The variables of model text, and the paths that lavaan's sem() adds by default."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -100,8 +101,8 @@ class Outline:
                 if value is not None:
                     fixed[path.key] = value
 
-        counts = [[path.left for path in self.loadings], [path.right for path in self.loadings]]
-        lone = {p.right.name for p in self.loadings if counts[0].count(p.left) == 1 == counts[1].count(p.right)}
+        factors, items = Counter(path.left for path in self.loadings), Counter(path.right for path in self.loadings)
+        lone = {path.right.name for path in self.loadings if factors[path.left] == 1 == items[path.right]}
         exact = (lone if defaults.lavaan else set()) | self.outcomes.difference(self.moving)
         for name in self.observed:
             add(Variable(name), "~~", Variable(name), 0.0 if name in exact else None)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.data.clock import read_times
 from pysem.data.source import Data
-from pysem.data.table import Table, plain_label
+from pysem.data.table import Table, plain_label, warn_of_misspelt
+from pysem.data.time.reading import read_times
 from pysem.errors import DataError, listing, suggest, warn
 from pysem.syntax.outline import Outline
 from pysem.syntax.statements import PathStatement
@@ -26,7 +26,7 @@ def as_data(source: Any, **options: Any) -> Data:
     for key in ("subject", "time"):
         source = source._spelt([options[key]]) if isinstance(options.get(key), str) else source
         if key in options:
-            source._require(options[key], f"named in `{key}`")
+            source._require(options[key], f"named in `{key}`", labels=key == "subject")
     return source._with_frame(source._frame, **options)
 
 
@@ -42,9 +42,10 @@ def check_variables(outline: Outline, data: Data) -> None:
 
 def grouped(data: Data, column: Any) -> dict[str, Data]:
     """In order of appearance, named by any labels of the column's values."""
-    data._require(column, "named in `group`")
+    data._require(column, "named in `group`", labels=True)
     table, labels = Table([data], [""], False), data.value_labels.get(column, {})
     codes = table.codes(column)
+    warn_of_misspelt(data._frame[column], column, "groups")
     if (missing := (codes < 0) & data._frame.notna().any(axis=1).to_numpy()).any():
         row = np.flatnonzero(missing)[0]
         raise DataError(f"The group column {column!r} is missing in {table.place(row)}. Fill it in, or drop the row.")
@@ -84,7 +85,7 @@ def warn_of_persistence(names: Sequence[str], datas: Mapping[str, Data]) -> None
     """A predictor that is modelled as independent over time, but plainly is not."""
     table = Table(list(datas.values()), list(datas), False)
     column = table.options.time
-    time = read_times(table.raw(column), column).to_numpy() if column else table.group
+    time = read_times(table.raw(column), column).to_numpy() if column and not table.options.restart else table.group
     order = np.argsort(time, kind="stable")
     values = pd.DataFrame(table.numbers(names, "a predictor in the")[order], columns=list(names))
     by_subject = values.groupby(table.subject[order])
@@ -113,12 +114,15 @@ def with_dummies(
 ) -> tuple[list[PathStatement], dict[str, Data], dict[str, list[str]]]:
     """A categorical predictor becomes a column of 0 and 1 for each category but the first, such as `day[Tue]`."""
     predicts = [path for path in paths if path.operator == "~" and path.right.kind in ("", "impulse")]
-    others = {v.name for path in paths for v in (path.left, path.right) if v is path.left or path not in predicts}
+    others = {path.left.name for path in paths}
+    others |= {path.right.name for path in paths if path.operator != "~" or path.right.kind not in ("", "impulse")}
     dummies: dict[str, list[str]] = {}
     for name in dict.fromkeys(path.right.name for path in predicts if path.right.name not in others):
         if not datas or not all(
             list(data._frame.columns).count(name) == 1 and name != data.time for data in datas.values()
         ):
+            continue
+        if any(data._sheet and name in data._sheet.doubts for data in datas.values()):
             continue
         missing = next(iter(datas.values()))._missing
         if not (categories := _categories(pd.concat([data._frame[name] for data in datas.values()]), missing)):
@@ -128,6 +132,7 @@ def with_dummies(
                 f"The predictor {name!r} has {len(categories)} categories, but needs from 2 to {_CATEGORIES}. For "
                 f"many, use RandomEffects(by={name!r})."
             )
+        warn_of_misspelt(pd.Series(categories), name, "categories")
         dummies[name] = [f"{name}[{category}]" for category in categories[1:]]
         for key, data in datas.items():
             known = data._frame[name].isin(categories)
@@ -152,6 +157,6 @@ def is_complete(name: str, others: Sequence[str], datas: Mapping[str, Data]) -> 
 def series_lengths(observed: Sequence[str], datas: Mapping[str, Data]) -> np.ndarray:
     """The rows with data of each series that has any."""
     table = Table(list(datas.values()), list(datas), False)
-    keys = [table.subject] + ([table.codes(table.options.restart)] if table.options.restart else [])
+    keys = [table.subject, *map(table.codes, table.options._restarts)]
     answered = ~np.isnan(table.numbers(observed, "observed in the")).all(axis=1)
     return np.unique(np.array(keys)[:, answered], axis=1, return_counts=True)[1]

@@ -136,7 +136,7 @@ def _is_heading(tokens: list[Token]) -> bool:
 
 def _statements(text: str) -> list[list[Token]]:
     """A line with no operator carries on the one before."""
-    found, line = list[list[Token]](), list[Token]()
+    found, line, whole = list[list[Token]](), list[Token](), False  # whether the last statement has its operator
     for token in _tokens(text):
         if token.kind == "sign" and token.value in _REFUSED:
             raise token.error(f"{_REFUSED[token.value]}.")
@@ -148,10 +148,12 @@ def _statements(text: str) -> list[list[Token]]:
                 line = line[3:]
             if not line:
                 continue
-            if found and not _is_heading(found[-1]) and not (_has_operator(found[-1]) and _has_operator(line)):
+            if found and not _is_heading(found[-1]) and not (whole and _has_operator(line)):
                 found[-1] += line
+                whole = whole or _has_operator(line)
             else:
                 found.append(line)
+                whole = _has_operator(line)
             line = []
     return found
 
@@ -320,9 +322,11 @@ class _Reader:
 
 
 def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[PathStatement]:
-    terms = _Reader(right, operator).terms()
+    terms, targets = _Reader(right, operator).terms(), _Reader(left, operator).terms()
+    if len(terms) * len(targets) > STATES * 100:
+        raise operator.error(f"The model has more than {STATES * 100:,} paths.")
     kinds = ("", "d") if operator.value == "~" else ("",)
-    for target, modifiers, place in _Reader(left, operator).terms():
+    for target, modifiers, place in targets:
         if isinstance(target, float) or modifiers or target.kind not in kinds:
             raise place.error("The left side takes plain variables, or d(x) before ~.")
         for source, written, token in terms:

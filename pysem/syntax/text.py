@@ -130,11 +130,13 @@ def _first_state(outline: Outline, groups: list[Filled], random: set[str], datas
 def _for_state_space(data: Data, outline: Outline, steady: list[str], effects: bool) -> Data:
     if outline.timing != "none":
         return data._with_frame(data._frame, _fill=dict.fromkeys(steady, "hold") | data._fill) if steady else data
+    if data.duplicates:  # only the times show them
+        return data
     if effects or data.subject:
-        return data._with_frame(data._frame, time=None, step=None)
+        return data._with_frame(data._frame, time=None, step=None, snap=False)
     row = next(name for name in ROW_IDS if name not in data._frame)  # each is a series of its own
     frame = data._frame.assign(**{row: np.arange(len(data._frame))})
-    return data._with_frame(frame, subject=row, time=None, step=None, restart=None)
+    return data._with_frame(frame, subject=row, time=None, step=None, snap=False, restart=None)
 
 
 def text_tree(

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.areas import read_neighbours
-from pysem.data.clock import read_times
 from pysem.data.source import Data
 from pysem.data.table import Table
+from pysem.data.time.reading import read_times
 from pysem.errors import SpecificationError
 from pysem.model import Model
 from pysem.spec.areas import AreaStateSpace, Map

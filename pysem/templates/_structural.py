@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from pysem.data.events import KINDS
 from pysem.data.source import Data
+from pysem.data.time.events import KINDS
 from pysem.errors import SpecificationError
 from pysem.model import Model
 from pysem.runtime.arguments import count

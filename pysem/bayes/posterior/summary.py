@@ -42,6 +42,7 @@ def remarks(sample: PosteriorSample) -> Remarks:
     if (draws := sample.draws).remarks is not None:
         return draws.remarks
     (chains, kept), priors, notes = draws.theta.shape[:2], sample.joint.priors, sample.subjects.notes(sample.cut_share)
+    notes += [note for term in sample.joint.likelihood.terms for note in term.rows.notes]
     notes += [f"Joint prior: {prior.target} ~ {prior.distribution}." for prior, _ in priors.joint]
     notes += (
         []

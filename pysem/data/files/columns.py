@@ -1,4 +1,4 @@
-"""From a column's fields to numbers, dates or text. Each distinct field is looked at once."""
+"""From a column's fields to numbers, dates or text, whatever other columns hold. Each distinct field is read once."""
 
 import re
 from collections.abc import Sequence
@@ -7,24 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.data.files.dates import Ambiguous, is_date, read_dates
+from pysem.data.files.numbers import NUMBERS, in_numbers, unlike_the_rest
 from pysem.data.files.reading import Reading
+from pysem.data.time.dates import Ambiguous, is_date, read_dates
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "missing", "<na>", "#n/a", "#null!"}
 _MISSING |= {".", "*", "?", "-", "--", "\u2013", "\u2014"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
-
-
-def _number(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})+)"
-    return re.compile(
-        rf"[-+]?(?:(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?)"
-    )
-
-
-_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
-_BARE = {".": str.maketrans("d", "e", ", '"), ",": str.maketrans("d,", "e.", ". '")}
+_FRACTION = re.compile(r"-.*,.*|0,.*|.*,\d\d+")  # unlike a list of choices, such as 1,2
 
 
 def _key(field: Any) -> Any:
@@ -34,86 +25,119 @@ def _key(field: Any) -> Any:
 def is_value(field: Any) -> bool:
     """Whether it is a number or a date, and so hardly a name."""
     key = _key(field)
-    return not isinstance(key, str) or any(pattern.fullmatch(key) for pattern in _NUMBERS.values()) or is_date(key)
+    return not isinstance(key, str) or any(pattern.fullmatch(key) for pattern in NUMBERS.values()) or is_date(key)
 
 
-class _Column:
-    """`marks` are the decimal marks under which it is all numbers."""
+def is_word(field: Any) -> bool:
+    """Whether it is neither that, nor a spelling of a missing value."""
+    return _key(field) not in _MISSING and _key(field) not in _TRUTH and not is_value(field)
 
-    def __init__(self, fields: Sequence[Any], missing: Sequence[str]) -> None:
-        self.codes, distinct = pd.factorize(np.array(fields, object))
-        self.fields = [field.strip() if isinstance(field, str) else field for field in distinct]
-        absent = _MISSING | {_key(code) for code in missing}
-        self.keys = [np.nan if key in absent else _TRUTH.get(key, key) for key in map(_key, self.fields)]
-        self.texts = [key for key in self.keys if isinstance(key, str)]
-        self.marks = [mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, self.texts))]
-        self._missing = {"", "NA", *missing}
 
-    def numbers(self, mark: str) -> pd.Series:
-        floats = [float(key.translate(_BARE[mark])) if isinstance(key, str) else key for key in self.keys]
-        values = np.array(floats, float)
-        whole = (np.abs(values) < 2**53).all() and not (values % 1).any()
-        return pd.Series((values.astype(np.int64) if whole else values)[self.codes])
+class Column:
+    """`values` are what it is read as. It may have a `doubt` or a `caution`, in words to follow its name.
+
+    `mark` is the decimal mark that it shows. If either would fit, its text is `unmarked`.
+    """
+
+    def __init__(self, fields: Sequence[Any], lines: Sequence[int], reading: Reading, separator: str = "") -> None:
+        self._codes, distinct = pd.factorize(np.array(fields, object))
+        self._fields = [field.strip() if isinstance(field, str) else field for field in distinct]
+        self._lines, self._reading, self._separator = lines, reading, separator
+        absent = _MISSING | {_key(code) for code in reading.missing}
+        self._spelt = list(map(_key, self._fields))
+        self._keys = [np.nan if key in absent else _TRUTH.get(key, key) for key in self._spelt]
+        self._texts = [key for key in self._keys if isinstance(key, str)]
+        self.mark = self.doubt = self.caution = ""
+        self.unmarked: pd.Series | None = None
+        try:
+            self.values = self._read()
+        except Ambiguous as doubt:
+            self.values, self.doubt = self.text(True), self._about(*doubt.args)
+
+    def _about(self, key: str, words: str, opening: str = "has") -> str:
+        code = self._spelt.index(_key(key))
+        return f"{opening} {self._fields[code]!r} in line {self._lines[int(np.argmax(self._codes == code))]}, {words}"
 
     def text(self, missing: bool = False) -> pd.Series:
         """With `missing`, every spelling of a missing value is one."""
-        pairs = zip(self.fields, self.keys, strict=True)
-        values = [None if field in self._missing or (missing and key != key) else field for field, key in pairs]
-        return pd.Series(np.array(values, object)[self.codes]).infer_objects()
+        plain = {"", "NA", *self._reading.missing}
+        values = [
+            None if field in plain or (missing and key != key) else field if isinstance(field, str) else f"{field:.15g}"
+            for field, key in zip(self._fields, self._keys, strict=True)
+        ]
+        return pd.Series(np.array(values, object)[self._codes]).infer_objects()
 
-    def first(self, key: str, lines: Sequence[int]) -> str:
-        code = self.keys.index(key)
-        return f"{self.fields[code]!r} in line {lines[int(np.argmax(self.codes == code))]}"
+    @property
+    def shows_decimal_commas(self) -> bool:
+        return self.mark == "," and any(map(_FRACTION.fullmatch, self._texts))
 
+    def _numbers(self, marks: list[str]) -> pd.Series:
+        keys, stated = pd.Series(np.array(self._keys, object)[self._codes]), self._reading.decimal
+        numbers = [key for key, spelt in zip(self._keys, self._spelt, strict=True) if spelt not in _TRUTH]
+        if (truth := next((key for key in self._spelt if key in _TRUTH), None)) and (
+            in_numbers(pd.Series(numbers, dtype=object), marks[0]).dropna().isin([0, 1]).mean() < 1
+        ):
+            raise Ambiguous(truth, "among numbers other than 0 and 1. Correct it, or pass it to Data in `missing`.")
+        if len(marks) == 2 and (marked := [key for key in self._texts if "," in key or "." in key]):
+            self.unmarked = keys
+            if doubtful := next((key for key in marked if "," in key or self._separator == ";"), None):
+                raise Ambiguous(
+                    doubtful,
+                    'where the mark may be a decimal one or separate thousands. Pass decimal="," or decimal="." to '
+                    "Data.",
+                )
+        if odd := unlike_the_rest(self._keys, marks[0], stated is not None):
+            raise Ambiguous(*odd)
+        if "none" in self._fields and sum(key != key for key in self._keys) > 1 and "none" not in self._reading.missing:
+            self.caution = self._about("none", "which counts as missing. Write 0 for zero, or pass it in `missing`.")
+        self.mark = marks[0] if len(marks) == 1 and not stated else ""
+        return in_numbers(keys, marks[0])
 
-def _read(column: _Column, mark: str | None, lines: Sequence[int], reading: Reading, semicolons: bool) -> pd.Series:
-    """Raises Ambiguous. `mark` is the decimal mark of the file, if that is known."""
-    marks = [decimal for decimal in column.marks if reading.decimal in (None, decimal)]
-    if len(marks) == 2:
-        doubtful = next((key for key in column.texts if "," in key or (semicolons and "." in key)), None)
-        if doubtful and not mark:
+    def _dates(self) -> pd.Series:
+        pairs = list(zip(self._fields, self._keys, strict=True))
+        if numbers := [field for field, key in pairs if key == key and not isinstance(key, str)]:
             raise Ambiguous(
-                f"has {column.first(doubtful, lines)}, where the mark may be a decimal one or separate thousands. Pass "
-                'decimal="," or decimal="." to Data.'
+                numbers[0] if len(numbers) < len(self._texts) else self._texts[0],
+                "which is unlike the rest: the column has both numbers and dates. Correct that cell.",
             )
-        return column.numbers(mark or ".")
-    if marks:
-        return column.numbers(marks[0])
-    if all(map(is_date, column.texts)):
-        try:
-            return read_dates(column.text(True), reading.dayfirst)
-        except Ambiguous as doubt:
-            raise Ambiguous(f"has {column.first(_key(doubt.args[0]), lines)}, {doubt.args[1]}") from None
-    odd = [key for key in column.texts if not _NUMBERS[mark or "."].fullmatch(key)]
-    if odd and len(odd) < len(column.texts) / 2 + 1 and any(map(is_value, column.texts)):
-        word = next((key for key in odd if not is_value(key)), None)
+        iso, caution = read_dates([field for field, key in pairs if key == key], self._reading.dayfirst)
+        self.caution = self._about(*caution) if caution else ""
+        return pd.Series(np.array([iso.get(field) for field in self._fields], object)[self._codes]).infer_objects()
+
+    def _read(self) -> pd.Series:
+        """Raises Ambiguous."""
+        texts, allowed = self._texts, [mark for mark in NUMBERS if self._reading.decimal in (None, mark)]
+        if marks := [mark for mark in allowed if all(map(NUMBERS[mark].fullmatch, texts))]:
+            return self._numbers(marks)
+        if all(map(is_date, texts)):
+            return self._dates()
+        words = [key for key in texts if not is_value(key)]
+        n_present = sum(key == key for key in self._keys)
+        if len(words) >= n_present / 2 + 1 or len(words) == n_present:
+            return self.text()
+        if words:
+            stray = "which has a stray quotation mark" if '"' in words[0] else "among numbers or dates"
+            advice = f"{stray}. Correct that; or pass it to Data in `missing`, or its line in `skip`."
+            raise Ambiguous(words[0], advice, "is not all numbers: it has")
+        odd = {mark: [key for key in texts if not NUMBERS[mark].fullmatch(key)] for mark in allowed}
+        mark, dates = min(odd, key=lambda mark: len(odd[mark])), [key for key in texts if is_date(key)]
+        if dates:
+            rare = dates if 2 * len(dates) <= n_present else [key for key in texts if key not in dates]
+            raise Ambiguous(rare[0], "which is unlike the rest: the column has both numbers and dates. Correct it.")
         raise Ambiguous(
-            f"is not all numbers: it has {column.first(word, lines)}. Correct that; or pass it to Data in `missing`, "
-            "or its line in `skip`."
-            if word
-            else f"has {column.first(odd[0], lines)}, which lacks the decimal mark {mark or '.'!r} of the "
-            "others. Correct it, or check `decimal`."
+            odd[mark][0], f"which lacks the decimal mark {mark!r} of the others. Correct it, or check `decimal`."
         )
-    return column.text()
 
+    def keep_as_names(self) -> None:
+        """Ids stay text if, as 1.1 and 1.10, they would merge."""
+        if self.values.nunique() != (text := self.text(True)).nunique():
+            self.values = text
+        self.mark, self.unmarked = "", None
 
-def typed_columns(
-    columns: Sequence[Sequence[Any]],
-    lines: Sequence[int],
-    ids: Sequence[int | None],
-    reading: Reading,
-    semicolons: bool,
-) -> tuple[list[pd.Series], dict[int, str]]:
-    """The columns, and what is in doubt about some. The `ids` stay text if, as 1.1 and 1.10, they would merge."""
-    parsed = [_Column(fields, reading.missing) for fields in columns]
-    shown = {column.marks[0] for i, column in enumerate(parsed) if len(column.marks) == 1 and i not in ids}
-    mark, found, doubts = reading.decimal or (shown.pop() if len(shown) == 1 else None), [], dict[int, str]()
-    for i, column in enumerate(parsed):
-        try:
-            values = _read(column, mark, lines, reading, semicolons)
-        except Ambiguous as doubt:
-            values = column.text()
-            if i not in ids:
-                doubts[i] = str(doubt)
-        found.append(column.text() if i in ids and values.nunique() != column.text().nunique() else values)
-    return found, doubts
+    def beside_decimal_commas(self) -> None:
+        """Other columns have them. Only those that a model uses can change how this one is read."""
+        if self.unmarked is not None and not self.doubt and self._separator != ",":
+            self.caution = self._about(
+                next(key for key in self._texts if "." in key),
+                'which was read with a decimal point, though other columns have commas. Pass decimal="." or "," to Data.',
+            )

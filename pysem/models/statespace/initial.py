@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
 from pysem.algebra import stacks
 from pysem.algebra.eigen import if_stable
@@ -13,6 +14,8 @@ from pysem.graph.roles import RoleNodes
 from pysem.graph.transition import Transition, over_interval
 from pysem.models.statespace.past_inputs import PastInputs
 
+_FEW_ROOTS = 16
+
 
 def _has_unit_root(A: np.ndarray, continuous: bool) -> np.ndarray:
     """(n_slice,). A repeated root is computed only roughly, so the test is that A less the exact root is singular."""
@@ -20,7 +23,15 @@ def _has_unit_root(A: np.ndarray, continuous: bool) -> np.ndarray:
     edge = 1j * values.imag if continuous else np.exp(1j * np.angle(values))
     scale = np.abs(A).max(axis=(1, 2))[:, None] if continuous else np.ones((len(A), 1))
     found = np.zeros(len(A), bool)
-    for k, root in np.argwhere(np.abs(values - edge) <= 1e-2 * scale):
+    near = np.abs(values - edge) <= 1e-2 * scale
+    for k in np.flatnonzero(near.sum(axis=1) > _FEW_ROOTS):  # as with a long lag: one solve rules most of them out
+        T = scipy.linalg.schur(A[k], "complex")[0]
+        diagonal, ones = T.diagonal().copy(), np.ones(len(T))
+        for root in np.flatnonzero(near[k]):
+            np.fill_diagonal(T, diagonal - edge[k, root])
+            if T.diagonal().all():
+                near[k, root] = not np.abs(scipy.linalg.solve_triangular(T, ones)).max() < 1e5 / scale[k, 0]
+    for k, root in np.argwhere(near):
         if not found[k]:
             smallest = np.linalg.svd(A[k] - edge[k, root] * np.eye(A.shape[1]), compute_uv=False)[-1]
             found[k] = smallest <= 1e-11 * scale[k, 0]

@@ -25,7 +25,7 @@ def doubts_of_times(term: BoundSeries, theta: np.ndarray) -> list[str]:
         first = term.rows.table.raw(options.time).iloc[term.rows.source[term.heads]]
         if 1 < first.nunique() <= len(first) / 2:  # a beep number, not a running time
             found.append(
-                f"x0 and P0 hold one step before each {options.restart!r}'s first row, but those rows have "
+                f"x0 and P0 hold one step before each {options._restart_words}'s first row, but those rows have "
                 f"different values of {options.time!r}. If an occasion was missed there, add it as an empty row."
             )
     tied = np.setdiff1d(np.flatnonzero(term.rows.interval == 0), term.heads)
@@ -91,10 +91,10 @@ def _counts(term: BoundSeries) -> list[str]:
     rows, options = term.rows, term.rows.table.options
     n_series, n_subjects = np.count_nonzero(rows.stops > term.heads), len(rows.with_data)
     if options.subject is None:
-        return [f"Restarted by {options.restart!r} into {n_series} series."] if options.restart else []
+        return [f"Restarted by {options._restart_words} into {n_series} series."] if options.restart else []
     text = f"{n_subjects} subject{'s' if n_subjects > 1 else ''}"
     if options.restart:
-        text += f", restarted by {options.restart!r} into {n_series} series"
+        text += f", restarted by {options._restart_words} into {n_series} series"
     if empty := len(np.unique(rows.table.subject[rows.source[term.heads]])) - n_subjects:
         text += f"; {empty} more with no data"
     return [f"{text}."] if len(term.heads) > 1 else []

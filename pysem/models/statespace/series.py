@@ -18,8 +18,10 @@ from pysem.kernels.kalman.arrays import System
 from pysem.models.statespace.initial import choose_starts, first_moments
 from pysem.models.statespace.matrices import StateSpaceMatrices
 from pysem.models.statespace.past_inputs import PastInputs, history_of, past_inputs
+from pysem.runtime.memory import need_memory
 
 RUN_IN = 16  # steps, or typical intervals
+_KEPT = 16  # bytes for each cell of a row's covariance
 _FIRST = ("first",)  # a column that is 1 where no time has passed
 
 
@@ -37,6 +39,14 @@ class BoundSeries(BoundMatrices):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.origin is None and self.rows.seen.any():  # a gradient keeps each row's covariance, and a Hessian more
+            n, longest = len(self.form.states), int(np.diff(self.rows.starts).max())
+            need_memory(
+                _KEPT * longest * n**2,
+                f"Model {self.roles.model!r}, with {n} states and a series of {longest:,} rows,",
+                "Each step of a lag is a state. For a long one, put the lagged values in a column and use it as an "
+                "input; for a season, use sine and cosine columns.",
+            )
         self.timeline: Timeline = self._lay_out() if self.origin is None else self.origin.timeline
 
     @cached_property

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.data.clock import Clock, read_times
+from pysem.data.time.clock import Clock
+from pysem.data.time.reading import read_times
 from pysem.errors import DataError
 
 KINDS = ("step", "pulse", "ramp")
@@ -30,4 +31,5 @@ def event_values(name: str, clock: Clock, like: pd.Series, steps: np.ndarray) ->
         raise DataError(
             f"The time of the {name} is not of the same kind as the data's, such as {like.iloc[0]}."
         ) from None
+    gaps = gaps if clock.moves is None else np.ceil(gaps - 0.5)
     return {"step": gaps >= 0, "pulse": gaps == 0, "ramp": gaps.clip(0)}[kind] * 1.0

@@ -1,0 +1,238 @@
+"""A first look at a table: who answered when, and how each column varies."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysem.data.codes import doubt_of_codes
+from pysem.data.order import Placed, on_grid, place, shown_time
+from pysem.data.source import Data
+from pysem.data.table import Table, plain_label
+from pysem.data.time.snapping import note_of_moves
+from pysem.errors import DataError, listing, quietly
+
+_FEWEST = 3  # answers, for a subject to count as constant
+_NEAR = 0.05  # a gap, as a share of the usual one
+_COLUMNS = ["n", "missing", "mean", "sd", "min", "max", "icc", "constant"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
+class Description:
+    """What `Data.describe` finds.
+
+    Attributes
+    ----------
+    counts : Series
+        `subjects`, `rows`, `answered`, `occasions`, `compliance`, `series`, `gaps`, `longest_gap`, `median_interval`,
+        `ties` and `constant_responders`, as far as the data's options give them a meaning.
+    columns : DataFrame
+        For each numeric column its values' number, the share of rows that lack one, their mean, sd and range, their
+        intraclass correlation, and the number of subjects who always give the same one.
+    subjects : DataFrame
+        For each subject the rows, answered occasions, all occasions, compliance, and columns that never change.
+    notes : tuple of str
+        What deserves a look before fitting.
+    """
+
+    counts: pd.Series
+    columns: pd.DataFrame
+    subjects: pd.DataFrame
+    notes: tuple[str, ...]
+    _lines: tuple[str, ...]
+
+    def _shown(self) -> pd.DataFrame:
+        formats = {"n": ",.0f", "missing": ".0%", "icc": ".2f", "constant": ".0f"}
+        return self.columns.dropna(axis=1, how="all").apply(
+            lambda x: x.map(lambda value: "" if pd.isna(value) else format(value, formats.get(str(x.name), ".4g")))
+        )
+
+    def __repr__(self) -> str:
+        lines, notes = (
+            "\n".join(textwrap.fill(text, 110, subsequent_indent="  ") for text in part)
+            for part in (self._lines, self.notes)
+        )
+        return "\n\n".join(filter(None, [lines, self._shown().to_string() if len(self.columns) else "", notes]))
+
+    def _repr_html_(self) -> str:
+        lines, notes = ("".join(f"<p>{escape(text)}</p>" for text in part) for part in (self._lines, self.notes))
+        return f"<div>{lines}{self._shown().to_html(escape=True, border=0)}{notes}</div>"
+
+
+def _intraclass(values: pd.Series, subject: np.ndarray) -> float:
+    """ICC(1) by the one-way analysis of variance, for groups of unequal size (Donner and Koval 1980)."""
+    groups = values[subject >= 0].groupby(subject[subject >= 0]).agg(["count", "mean", "var"]).query("count > 0")
+    n, total, k = groups["count"], groups["count"].sum(), len(groups)
+    if k < 2 or total == k or values.nunique() < 2:
+        return np.nan
+    between = (n * (groups["mean"] - np.average(groups["mean"], weights=n)) ** 2).sum() / (k - 1)
+    within, size = ((n - 1) * groups["var"]).sum() / (total - k), (total - (n**2).sum() / total) / (k - 1)
+    return float((between - within) / (between + (size - 1) * within))
+
+
+def _numeric(table: Table, names: Sequence[Any], asked: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The columns that are numbers, and notes on the others."""
+    found, texts, notes, data = {}, [], [], table.options
+    for name in dict.fromkeys(names):
+        try:
+            found[name] = table.numbers([name], "to describe in")[:, 0]
+        except DataError as error:
+            if asked:
+                raise DataError(str(error).replace(", to describe in model ''", "")) from None
+            if data._sheet and name in data._sheet.doubts:
+                notes.append(str(error))
+            else:
+                texts.append(name)
+    notes += [doubt for name, values in found.items() if (doubt := doubt_of_codes(name, values))]
+    return pd.DataFrame(found, pd.RangeIndex(len(table))), notes + (
+        [f"Not numbers: {listing(texts)}."] if texts else []
+    )
+
+
+def _answers(values: pd.DataFrame, varying: list[Any]) -> list[Any]:
+    """The columns that show whether a prompt was answered. A few that are never missing are counters or time stamps."""
+    gappy = [name for name in varying if values[name].isna().any()]
+    return gappy if len(gappy) > len(varying) / 2 else varying or list(values)
+
+
+def _occasions(table: Table, answered: np.ndarray) -> tuple[Placed, bool, list[str]]:
+    """The rows' places, whether those are on a grid, and notes."""
+    data, nobody = table.options, np.zeros(len(table), bool)
+    placed, notes = place(table, nobody, True, False), []
+    if len(lost := np.setdiff1d(np.flatnonzero(answered), placed.source)):
+        notes.append(
+            f"{len(lost):,} answered rows lack their {' or '.join(data._keys)}, the first being {table.place(lost[0])}."
+        )
+    if placed.clock is None:
+        return placed, True, notes
+    if data.step is None and placed.clock.dated:
+        return placed, False, [*notes, "With a `step`, skipped occasions are counted too."]
+    try:
+        placed = on_grid(table, place(table, nobody, True, True))
+    except DataError:
+        return (
+            placed,
+            False,
+            [*notes, "The times are off any grid of steps: use continuous time, or snap=True with a `step`."],
+        )
+    assert placed.clock is not None
+    return placed, True, notes + ([] if placed.clock.moves is None else [note_of_moves(placed.clock, placed.source)])
+
+
+def _spacing(table: Table, placed: Placed, gridded: bool, answered: np.ndarray) -> tuple[dict[str, float], list[str]]:
+    """Counts and sentences on the distances between a series' answered rows."""
+    seen = np.flatnonzero(answered[placed.source])
+    paired = np.flatnonzero(np.diff(placed.series[seen]) == 0)
+    intervals, later = np.diff(placed.time[seen])[paired], placed.source[seen[paired + 1]]
+    if not (intervals > 0).any():
+        return {"ties": len(intervals)}, [f"Ties: {len(intervals):,}."] if len(intervals) else []
+    usual, unit = float(np.median(intervals[intervals > 0])), "a row" if placed.clock is None else placed.clock.unit
+    counts: dict[str, Any] = {"median_interval": usual, "ties": np.count_nonzero(placed.tied)}
+    if gridded:
+        counts |= {"gaps": np.count_nonzero(intervals > 1), "longest_gap": intervals.max() - 1}
+        longest = f", the longest of {counts['longest_gap']:,.0f} occasions" if counts["gaps"] else ""
+        lines = [
+            f"Gaps: {counts['gaps']:,}{longest}. Of {len(intervals):,} successive answers, {np.mean(intervals == 1):.0%} are one "
+            f"step apart; a step is {unit}."
+        ]
+    else:
+        counts |= {"gaps": np.count_nonzero(intervals > 2 * usual), "longest_gap": intervals.max()}
+        lines = [
+            f"Intervals between answers: {usual:.3g} in the median, from {intervals.min():.3g} to {intervals.max():.3g}, in "
+            f"units of {unit}. Gaps of over twice the median: {counts['gaps']:,}."
+        ]
+    if counts["ties"]:
+        row, how = placed.source[placed.tied][0], table.options.duplicates
+        advice = f"A fit uses duplicates={how!r}." if how else "Discrete time needs `duplicates` or `restart` for them."
+        lines.append(
+            f"Ties: {counts['ties']:,} rows repeat the time of another, as {table.place(row)} does at {shown_time(table, row)}. {advice}"
+        )
+    elif placed.clock is not None:
+        lines.append("Ties: none.")
+    if len(close := later[(intervals > 0) & (intervals < _NEAR * usual)]):
+        lines.append(f"Near ties: {len(close):,} answers come just after another, as in {table.place(close[0])}.")
+    return counts, lines
+
+
+def _by_subject(table: Table, placed: Placed, gridded: bool, answered: np.ndarray) -> pd.DataFrame:
+    """A series has all the occasions from its first row to its last. Off a grid, they are its distinct times."""
+    steps = np.where(placed.fresh, 1.0, np.diff(placed.time, prepend=0.0))
+    who, occasion = table.subject[placed.source], np.cumsum(~placed.tied)
+    met = pd.Series(answered[placed.source]).groupby(occasion).transform("any").to_numpy() & ~placed.tied
+    frame = pd.DataFrame({"answered": met, "occasions": steps if gridded else steps > 0}).groupby(who).sum()
+    rows = pd.Series(table.subject[table.subject >= 0]).value_counts().sort_index()
+    frame = frame.reindex(rows.index, fill_value=0).astype(int)
+    return pd.concat([rows.rename("rows"), frame], axis=1).assign(compliance=frame["answered"] / frame["occasions"])
+
+
+def describe(data: Data, columns: Sequence[str] | None) -> Description:
+    """See Data.describe."""
+    if data._moments is not None:
+        raise DataError("These data are a covariance matrix, so they have no rows to describe.")
+    with quietly() as heard:
+        table, names = Table([data], [""], False), [columns] if isinstance(columns, str) else columns
+        values, notes = _numeric(
+            table, [c for c in data._frame if c not in data._keys] if names is None else names, names is not None
+        )
+        subject, known = table.subject, values[table.subject >= 0]
+        by_subject = known.groupby(subject[subject >= 0])
+        constant = (by_subject.count() >= _FEWEST) & (by_subject.nunique() == 1)
+        varying = [name for name in values if by_subject[name].nunique().max() > 1]
+        answers = list(values) if names is not None else _answers(values, varying)
+        answered = values[answers].notna().any(axis=1).to_numpy()
+        placed, gridded, on_times = _occasions(table, answered)
+    summary = (
+        values.agg(["count", "mean", "std", "min", "max"]).T if len(values.columns) else pd.DataFrame(columns=range(5))
+    )
+    summary = summary.set_axis(["n", "mean", "sd", "min", "max"], axis=1).assign(missing=values.isna().mean())
+    subjects, constant = _by_subject(table, placed, gridded, answered), constant[varying]
+    counts: dict[str, float] = {"rows": len(table), "answered": int(answered.sum())}
+    lines = [
+        f"{len(table):,} rows, of which {counts['answered']:,} have a value in {listing(answers, 4) or 'a numeric column'}."
+    ]
+    if data.subject is not None:
+        ids = pd.Series(table.raw(data.subject).array, subject)[subject >= 0].groupby(level=0).first()
+        summary["icc"], summary["constant"] = [_intraclass(values[name], subject) for name in values], constant.sum()
+        subjects = subjects.assign(constant=constant.sum(axis=1)).set_axis(
+            pd.Index(ids[subjects.index], name=data.subject)
+        )
+        counts, each = {"subjects": len(subjects)} | counts, subjects["answered"]
+        lines.insert(
+            0,
+            f"{len(subjects):,} subjects, with {each.min():,} to {each.max():,} answers each (median {each.median():g}).",
+        )
+        stuck = [
+            f"{plain_label(ids[number])} ({listing(row.index[row], 3)})"
+            for number, row in constant.iterrows()
+            if row.any()
+        ]
+        counts["constant_responders"] = len(stuck)
+        if traits := [name for name in values if name not in varying and len(subjects) < len(table)]:
+            notes.append(f"The same throughout each subject: {listing(traits)}.")
+    if data._keys and (data.time is not None or len(subjects) < len(table)):
+        counts |= {"series": int(placed.fresh.sum()), "occasions": int(subjects["occasions"].sum())}
+        counts["compliance"], shares = subjects["answered"].sum() / counts["occasions"], subjects["compliance"]
+        spread = (
+            f" By subject it runs from {shares.min():.0%} to {shares.max():.0%}; {np.sum(shares < 0.5)} are below half."
+            if len(shares) > 1
+            else ""
+        )
+        series = f" in {counts['series']:,} series" if data.restart else ""
+        lines.append(
+            f"Compliance: {counts['compliance']:.0%} of {counts['occasions']:,} occasions{series} are answered.{spread}"
+        )
+        spacing, sentences = _spacing(table, placed, gridded, answered)
+        counts, lines = counts | spacing, lines + sentences
+        if data.subject is not None:
+            lines.append(f"Constant responders: {f'{len(stuck):,}, namely {listing(stuck, 5)}' if stuck else 'none'}.")
+    return Description(
+        counts=pd.Series(counts, dtype=object),
+        columns=summary.reindex(columns=_COLUMNS).astype(float),
+        subjects=subjects,
+        notes=tuple(dict.fromkeys([*on_times, *heard, *notes])),
+        _lines=tuple(lines),
+    )

@@ -1,0 +1,1 @@
+"""Times as people record them, and as numbers of steps."""
