@@ -27,7 +27,8 @@ def doubt_of_codes(column: str, values: np.ndarray) -> str | None:
     far, low, high = _far(values, _USUAL)
     wider, *bulk = _far(values, np.array(list(_ENDS)))
     # The rarer codes are ordinary numbers too, so they must be of another size, and more than one outlier.
-    wider &= (np.abs(values) > 2 * np.abs(bulk).max()) | (values * bulk[0] <= 0) & (values * bulk[1] < 0)
+    unlike = (np.abs(values) > 2 * np.abs(bulk).max()) | (values * bulk[0] <= 0) & (values * bulk[1] < 0)
+    wider = unlike & (wider | wider.any())
     if bulk[0] < bulk[1] and (wider.sum() > 1 or np.isin(values[wider], _USUAL).any()) and (wider & ~far).any():
         far, (low, high) = far | wider, bulk
     if not far.any():

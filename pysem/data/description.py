@@ -46,9 +46,15 @@ class Description:
     _lines: tuple[str, ...]
 
     def _shown(self) -> pd.DataFrame:
-        formats = {"n": ",.0f", "missing": ".0%", "icc": ".2f", "constant": ".0f"}
+        formats = {"n": ",.0f", "missing": ".0%", "icc": "z.2f", "constant": ".0f"}
         return self.columns.dropna(axis=1, how="all").apply(
-            lambda x: x.map(lambda value: "" if pd.isna(value) else format(value, formats.get(str(x.name), ".4g")))
+            lambda x: x.map(
+                lambda value: (
+                    ""
+                    if pd.isna(value)
+                    else format(value, formats.get(str(x.name), ".4g" if abs(value) < 1e4 else ",.0f"))
+                )
+            )
         )
 
     def __repr__(self) -> str:
@@ -104,9 +110,8 @@ def _occasions(table: Table, answered: np.ndarray) -> tuple[Placed, bool, list[s
     data, nobody = table.options, np.zeros(len(table), bool)
     placed, notes = place(table, nobody, True, False), []
     if len(lost := np.setdiff1d(np.flatnonzero(answered), placed.source)):
-        notes.append(
-            f"{len(lost):,} answered rows lack their {' or '.join(data._keys)}, the first being {table.place(lost[0])}."
-        )
+        lacking = [name for name in data._keys if (table.codes(name)[lost] < 0).any()] or data._keys
+        notes.append(f"Answered rows with no {listing(lacking)}: {len(lost):,}, such as {table.place(lost[0])}.")
     if placed.clock is None:
         return placed, True, notes
     if data.step is None and placed.clock.dated:
@@ -154,7 +159,7 @@ def _spacing(table: Table, placed: Placed, gridded: bool, answered: np.ndarray) 
     elif placed.clock is not None:
         lines.append("Ties: none.")
     if len(close := later[(intervals > 0) & (intervals < _NEAR * usual)]):
-        lines.append(f"Near ties: {len(close):,} answers come just after another, as in {table.place(close[0])}.")
+        lines.append(f"Answers just after another: {len(close):,}, such as {table.place(close[0])}.")
     return counts, lines
 
 
@@ -169,70 +174,86 @@ def _by_subject(table: Table, placed: Placed, gridded: bool, answered: np.ndarra
     return pd.concat([rows.rename("rows"), frame], axis=1).assign(compliance=frame["answered"] / frame["occasions"])
 
 
+def _summary(values: pd.DataFrame) -> pd.DataFrame:
+    parts = values.count(), values.isna().mean(), values.mean(), values.std(), values.min(), values.max()
+    return pd.DataFrame(dict(zip(_COLUMNS, parts, strict=False)), columns=_COLUMNS, dtype=float)
+
+
+def _compliance(subjects: pd.DataFrame, placed: Placed, answered: np.ndarray) -> tuple[dict[str, Any], str]:
+    n_series, occasions, shares = int(placed.fresh.sum()), int(subjects["occasions"].sum()), subjects["compliance"]
+    counts = {"series": n_series, "occasions": occasions, "compliance": subjects["answered"].sum() / occasions}
+    text = f"Compliance: {counts['compliance']:.0%} of {occasions:,} occasions are answered."
+    if shares.min() < shares.max():
+        text += f" By subject it runs from {shares.min():.0%} to {shares.max():.0%}."
+        text += f" Subjects below half: {low}." if (low := np.sum(shares < 0.5)) else ""
+    if n_series > len(subjects):
+        idle = n_series - len(np.unique(placed.series[answered[placed.source]]))
+        text += f" There are {n_series:,} series{f', {idle:,} of them with no answer' if idle else ''}."
+    return counts, text
+
+
+def _constant_responders(constant: pd.DataFrame) -> tuple[int, str]:
+    """`constant` flags each subject's columns."""
+    stuck = [
+        f"{plain_label(who)} ({listing(row.index[row], 3)})" for who, row in constant[constant.any(axis=1)].iterrows()
+    ]
+    return len(stuck), f"Constant responders: {f'{len(stuck):,}, namely {listing(stuck, 5)}' if stuck else 'none'}."
+
+
 def describe(data: Data, columns: Sequence[str] | None) -> Description:
     """See Data.describe."""
     if data._moments is not None:
         raise DataError("These data are a covariance matrix, so they have no rows to describe.")
+    table, asked = Table([data], [""], False), columns is not None
+    names = (
+        [columns]
+        if isinstance(columns, str)
+        else [c for c in data._frame if c not in data._keys]
+        if columns is None
+        else columns
+    )
     with quietly() as heard:
-        table, names = Table([data], [""], False), [columns] if isinstance(columns, str) else columns
-        values, notes = _numeric(
-            table, [c for c in data._frame if c not in data._keys] if names is None else names, names is not None
-        )
-        subject, known = table.subject, values[table.subject >= 0]
-        by_subject = known.groupby(subject[subject >= 0])
-        constant = (by_subject.count() >= _FEWEST) & (by_subject.nunique() == 1)
+        (values, notes), subject = _numeric(table, names, asked), table.subject
+        by_subject = values[subject >= 0].groupby(subject[subject >= 0])
         varying = [name for name in values if by_subject[name].nunique().max() > 1]
-        answers = list(values) if names is not None else _answers(values, varying)
+        answers = list(values) if asked else _answers(values, varying)
         answered = values[answers].notna().any(axis=1).to_numpy()
         placed, gridded, on_times = _occasions(table, answered)
-    summary = (
-        values.agg(["count", "mean", "std", "min", "max"]).T if len(values.columns) else pd.DataFrame(columns=range(5))
-    )
-    summary = summary.set_axis(["n", "mean", "sd", "min", "max"], axis=1).assign(missing=values.isna().mean())
-    subjects, constant = _by_subject(table, placed, gridded, answered), constant[varying]
-    counts: dict[str, float] = {"rows": len(table), "answered": int(answered.sum())}
+    summary, subjects = _summary(values), _by_subject(table, placed, gridded, answered)
+    counts: dict[str, Any] = {"rows": len(table), "answered": int(answered.sum())}
     lines = [
-        f"{len(table):,} rows, of which {counts['answered']:,} have a value in {listing(answers, 4) or 'a numeric column'}."
+        f"{len(table):,} rows, of which {answered.sum():,} have a value in {listing(answers, 4) or 'a numeric column'}."
     ]
+    repeated = data.time is not None or (bool(data._keys) and len(subjects) < len(table))
+    if repeated:
+        (overall, line), (spacing, more) = (
+            _compliance(subjects, placed, answered),
+            _spacing(table, placed, gridded, answered),
+        )
+        counts, lines = counts | overall | spacing, [*lines, line, *more]
     if data.subject is not None:
         ids = pd.Series(table.raw(data.subject).array, subject)[subject >= 0].groupby(level=0).first()
-        summary["icc"], summary["constant"] = [_intraclass(values[name], subject) for name in values], constant.sum()
-        subjects = subjects.assign(constant=constant.sum(axis=1)).set_axis(
-            pd.Index(ids[subjects.index], name=data.subject)
-        )
-        counts, each = {"subjects": len(subjects)} | counts, subjects["answered"]
+        subjects, each = subjects.set_axis(pd.Index(ids, name=data.subject)), subjects["answered"]
+        counts = {"subjects": len(subjects)} | counts
+        answers_each = f"{each.min():,} to {each.max():,} answers each (median {each.median():g})"
         lines.insert(
-            0,
-            f"{len(subjects):,} subjects, with {each.min():,} to {each.max():,} answers each (median {each.median():g}).",
+            0, f"{len(ids):,} subjects, with {answers_each if each.nunique() > 1 else f'{each.min():,} answers each'}."
         )
-        stuck = [
-            f"{plain_label(ids[number])} ({listing(row.index[row], 3)})"
-            for number, row in constant.iterrows()
-            if row.any()
-        ]
-        counts["constant_responders"] = len(stuck)
-        if traits := [name for name in values if name not in varying and len(subjects) < len(table)]:
+    if data.subject is not None and repeated:
+        constant = ((by_subject.count() >= _FEWEST) & (by_subject.nunique() == 1))[varying].set_axis(subjects.index)
+        summary["icc"], summary["constant"] = [_intraclass(values[name], subject) for name in values], constant.sum()
+        subjects["constant"], (counts["constant_responders"], line) = (
+            constant.sum(axis=1),
+            _constant_responders(constant),
+        )
+        lines.append(line)
+        if traits := [name for name in values if name not in varying and values[name].notna().any()]:
             notes.append(f"The same throughout each subject: {listing(traits)}.")
-    if data._keys and (data.time is not None or len(subjects) < len(table)):
-        counts |= {"series": int(placed.fresh.sum()), "occasions": int(subjects["occasions"].sum())}
-        counts["compliance"], shares = subjects["answered"].sum() / counts["occasions"], subjects["compliance"]
-        spread = (
-            f" By subject it runs from {shares.min():.0%} to {shares.max():.0%}; {np.sum(shares < 0.5)} are below half."
-            if len(shares) > 1
-            else ""
-        )
-        series = f" in {counts['series']:,} series" if data.restart else ""
-        lines.append(
-            f"Compliance: {counts['compliance']:.0%} of {counts['occasions']:,} occasions{series} are answered.{spread}"
-        )
-        spacing, sentences = _spacing(table, placed, gridded, answered)
-        counts, lines = counts | spacing, lines + sentences
-        if data.subject is not None:
-            lines.append(f"Constant responders: {f'{len(stuck):,}, namely {listing(stuck, 5)}' if stuck else 'none'}.")
+    notes = list(dict.fromkeys([*on_times, *heard, *notes]))
     return Description(
         counts=pd.Series(counts, dtype=object),
-        columns=summary.reindex(columns=_COLUMNS).astype(float),
+        columns=summary,
         subjects=subjects,
-        notes=tuple(dict.fromkeys([*on_times, *heard, *notes])),
+        notes=tuple(notes),
         _lines=tuple(lines),
     )

@@ -9,10 +9,11 @@ from pysem.data.table import Table, plain_label
 from pysem.data.time.clock import Clock, make_clock
 from pysem.data.time.reading import read_times
 from pysem.data.time.snapping import snapped
-from pysem.errors import DataError
+from pysem.errors import DataError, warn
 
 _ON_GRID = 1e-6  # of a step
 _LISTED = 60  # lines
+_LARGE, _STRAY = 1000, 0.004  # from so many answered rows, this share of them may lack a time
 
 
 class Placed(NamedTuple):
@@ -47,17 +48,23 @@ def changes(*keys: np.ndarray) -> np.ndarray:
     return out
 
 
-def _refuse_missing(table: Table, lacking: np.ndarray, column: str | None, what: str) -> None:
-    if not len(rows := np.flatnonzero(lacking)):
-        return
-    lines = table.lines(rows) if len(rows) <= _LISTED else None
-    advice = "Fill it in, or drop the row." if lines is None else f"Fill it in, or leave out skip={lines} in Data."
+def _lacking(table: Table, rows: np.ndarray, column: str | None, what: str) -> str:
+    """Where a column that places the rows is missing, and what to do."""
+    lines, sheet = table.lines(rows) if len(rows) <= _LISTED else None, table.options._sheet
+    advice = "Fill it in, or drop the row."
+    if lines and sheet:
+        advice = f"Fill it in, or pass skip={sorted([*sheet.skipped, *lines])} to Data."
     if what != "time":
         advice += f" If it is only written where it changes, pass fill={{{column!r}: 'hold'}}."
     elif table.options.restart:
         advice += " If every occasion has a row, in order, you need no `time`."
     more = f", and in {len(rows) - 1:,} more" if len(rows) > 1 else ""
-    raise DataError(f"The {what} column {column!r} is missing in {table.place(rows[0])}{more}. {advice}")
+    return f"The {what} column {column!r} is missing in {table.place(rows[0])}{more}. {advice}"
+
+
+def _refuse_missing(table: Table, lacking: np.ndarray, column: str | None, what: str) -> None:
+    if lacking.any():
+        raise DataError(_lacking(table, np.flatnonzero(lacking), column, what))
 
 
 def _ordered_codes(table: Table, column: str) -> np.ndarray:
@@ -116,7 +123,11 @@ def place(table: Table, answered: np.ndarray, timed: bool, discrete: bool, resta
         time = clock.numbers(times)
     _refuse_missing(table, answered & (table.subject < 0), options.subject, "subject")
     day = _days(table, answered) if restarts else np.zeros(len(table), np.intp)
-    _refuse_missing(table, answered & np.isnan(time), options.time, "time")
+    untimed = answered & np.isnan(time)
+    if 0 < untimed.sum() <= _STRAY * answered.sum() >= _STRAY * _LARGE:
+        warn(f"Rows with data are left out. {_lacking(table, np.flatnonzero(untimed), options.time, 'time')}")
+    else:
+        _refuse_missing(table, untimed, options.time, "time")
     kept = np.flatnonzero((table.subject >= 0) & (day >= 0) & ~np.isnan(time))
     if not len(kept):
         raise DataError(f"No row of the data of model {table.groups[0]!r} has both a subject and a time.")

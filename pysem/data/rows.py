@@ -182,19 +182,22 @@ def with_rows(
     return wider, np.searchsorted(wider.series + 1j * wider.time, series + 1j * time, side="right") - 1
 
 
-def _left_out(table: Table, placed: Placed, values: np.ndarray, columns: Sequence[str]) -> list[str]:
+def _left_out(
+    table: Table, placed: Placed, answered: np.ndarray, values: np.ndarray, columns: Sequence[str]
+) -> list[str]:
     """A note on the rows that have no place, and a warning if one has an input that its subject has nowhere else."""
     lost = np.setdiff1d(np.arange(len(table)), placed.source)
     for name, column in zip(columns, values.T, strict=True) if len(lost) else ():
         pairs = table.subject + 1j * column
         own = (np.nan_to_num(column[lost]) != 0) & ~np.isin(pairs[lost], pairs[placed.source])
-        if len(rows := lost[own & np.isin(table.subject[lost], table.subject[placed.source])]):
+        if len(rows := lost[own & ~answered[lost] & np.isin(table.subject[lost], table.subject[placed.source])]):
             warn(
                 f"Column {name!r} is {column[rows[0]]:g} in {table.place(rows[0])}, which has no time and no observed "
                 "value, and so is left out. If that input matters, give the row its time."
             )
-    rows_left = f"{len(lost):,} row{'s' if len(lost) > 1 else ''}"
-    return [f"Left out: {rows_left} with no place in time and no observed value."] if len(lost) else []
+    rows_left = f"{len(lost):,} row{'s' if len(lost) > 1 else ''} with no place in time"
+    with_data = f", {count} of them with data" if (count := answered[lost].sum()) else " and no observed value"
+    return [f"Left out: {rows_left}{with_data}."] if len(lost) else []
 
 
 def _warn_of_spacing(rows: Rows) -> None:
@@ -226,7 +229,7 @@ def arrange(table: Table, y: np.ndarray, columns: Sequence[str], timing: Timing,
     # An empty row with no place in time is a skipped occasion. Without times, though, its position is its time.
     needed = ~np.isnan(y).all(axis=1) | (not timed and not static)
     placed = place(table, needed, timed, timing == "discrete", not static or bool(options.duplicates))
-    notes = [] if static else _left_out(table, placed, values, columns)
+    notes = [] if static else _left_out(table, placed, needed, values, columns)
     if on_steps := timed and timing == "discrete":
         placed = on_grid(table, placed)
     y, values = y[placed.source], values[placed.source]

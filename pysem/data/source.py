@@ -224,7 +224,7 @@ class Data:
             wide._require(column, "named in `columns`")
         frame, codes = lengthened(wide._frame, parts, subject, time), [*wide._missing, *_codes(missing)]
         long = cls(frame, subject=subject, time=time, step=step, missing=list(dict.fromkeys(codes)), fill=fill)
-        return long._with_frame(long._frame, _sheet=wide._sheet and replace(wide._sheet, lines=np.zeros(0, int)))
+        return long._with_frame(long._frame, _sheet=wide._unlined())
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -284,6 +284,10 @@ class Data:
             raise DataError(
                 "This needs the data, which were not saved with the result. Pass them, as in ps.load(path, data=frame)."
             )
+
+    def _unlined(self) -> Sheet | None:
+        """What its file said, for rows that are no longer the file's."""
+        return self._sheet and replace(self._sheet, lines=np.zeros(0, int), unmarked={})
 
     def _spelt(self, wanted: Iterable[Any]) -> "Data":
         """See `Sheet.for_columns`."""

@@ -53,15 +53,16 @@ class Table:
         text = f"row {plain_label(frame.index[position])!r}"
         if not frame.index.is_unique:
             text += f" (position {position})"
-        return text + self.whose(row)
+        lines = self.lines(np.array([row]))
+        return text + self.whose(row) + (f" (line {lines[0]})" if lines else "")
 
     def lines(self, rows: np.ndarray) -> list[int] | None:
-        """The lines of the file that hold these rows, and those that were skipped in reading it; if that is known."""
+        """The lines of the file that hold these rows, if that is known."""
         sheet = self.options._sheet
         if sheet is None or not len(sheet.lines) or any(data._sheet is not sheet for data in self.datas):
             return None
         labels = np.concatenate([data._frame.index for data in self.datas])[rows]
-        return sorted([*sheet.skipped, *sheet.lines[labels].tolist()])
+        return sheet.lines[labels].tolist() if labels.max() < len(sheet.lines) else None
 
     def whose(self, row: int) -> str:
         """' of subject 3 in group 'a'', as far as there are subjects and groups."""

@@ -231,7 +231,9 @@ def design(
         timed = rng is not None and form.timing == "continuous"
         lacking = set(needed) - {data.time, *as_frame(inputs, 1)}
         if (n is None or lacking or restarts or timed) and (frame := _borrowed(data, ids, n, form, rng)) is not None:
-            return _with_inputs(data._with_frame(frame, subject=data.subject or (ids and "id")), inputs, needed)
+            return _with_inputs(
+                data._with_frame(frame, subject=data.subject or (ids and "id"), _sheet=data._unlined()), inputs, needed
+            )
         if timed:
             raise SpecificationError(f"Some subject in the data has fewer than {n} times to copy. Pass `times`.")
         if restarts:

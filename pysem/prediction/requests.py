@@ -354,6 +354,8 @@ def time_column(term: StateInference) -> str:
 def as_times(times: Any) -> Any:
     """One time or many, as an array."""
     listed = pd.api.types.is_list_like
+    if isinstance(times, range):
+        need_memory(400 * len(times), f"A request for {len(times):,} times", "Ask for fewer.")
     if isinstance(times, Mapping | Set) or (listed(times) and any(map(listed, times))):
         raise DataError("Give the times as one flat list, or as a DataFrame with the data's subject and time columns.")
     return pd.Series(times if listed(times) else [times]).array

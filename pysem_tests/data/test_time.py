@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysem as ps
+from pysem.data.time.reading import read_times
 from pysem_tests.examples import autoregression, noise
 
 STEPS = np.array([0, 1, 2, 4, 5, 12, 13, 15])
@@ -183,3 +184,59 @@ def test_days_that_begin_at_different_beeps_are_warned_of_under_a_given_start():
     frame = noise(12, day=np.repeat(range(4), 3), beep=[1, 2, 3] * 4).drop(3)
     with pytest.warns(ps.PysemWarning, match="add it as an empty row"):
         autoregression(frame, time="beep", restart="day").update(ps.Matrix("P0", 1)).minus2ll()
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("2024-03-14 09:15:00 CET", "2024-03-14 08:15Z"),
+        ("2024/03/14 9:15:00 PM GMT+1", "2024-03-14 20:15Z"),
+        ("2024-03-14 09:15:00 +03", "2024-03-14 06:15Z"),
+        ("2024-07-14 09:15 Europe/Berlin", "2024-07-14 07:15Z"),
+        ("Thu Mar 14 2024 09:15:00 GMT-0500 (Eastern Standard Time)", "2024-03-14 14:15Z"),
+        ("Thu Mar 14 09:15:00 UTC 2024", "2024-03-14 09:15Z"),
+        ("2024-03-14 09:15 CST", "2024-03-14 09:15"),
+        ("14MAR2024:09:15:00", "2024-03-14 09:15"),
+        ("14mar2024 09:15:00", "2024-03-14 09:15"),
+        ("March 14, 2024 at 12:05 a.m.", "2024-03-14 00:05"),
+        ("Donnerstag, 14. M\u00e4rz 2024", "2024-03-14"),
+        ("14 de marzo de 2024", "2024-03-14"),
+        ("1er ao\u00fbt 2024", "2024-08-01"),
+        ("2024m3", "2024-03-01"),
+        ("2024q2", "2024-04-01"),
+        ("MAR2024", "2024-03-01"),
+        ("9:30 PM", pd.Timedelta(hours=21.5)),
+        ("12:30am", pd.Timedelta(hours=0.5)),
+        ("101:30:00", pd.Timedelta(hours=101.5)),
+        ("2 days 01:00:00", pd.Timedelta(hours=49)),
+    ],
+)
+def test_spellings_of_a_time_in_a_table_and_in_a_file(tmp_path, written, meant):
+    (frame := pd.DataFrame({"t": [written], "y": 1})).to_csv(tmp_path / "d.csv", index=False)
+    for source in (frame, tmp_path / "d.csv"):
+        found = read_times(ps.Data(source, time="t").frame.t, "t")[0]
+        assert found == (pd.Timestamp(meant) if isinstance(meant, str) else meant)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Chicago", "Europe/London"])
+def test_zone_names_across_a_clock_change(zone):
+    local = days("2024-03-25 09:00" if "Europe" in zone else "2024-03-05 09:00", zone)
+    texts = local.strftime("%Y-%m-%d %H:%M %Z")
+    assert_allclose(value(texts, True), value(local, True), rtol=1e-12)
+    assert_allclose([value(times, step="1D") for times in (texts, local.tz_convert("UTC"))], value(STEPS), rtol=1e-12)
+
+
+def test_business_days():
+    workdays = pd.bdate_range("2024-03-06", periods=17)
+    assert_allclose(
+        [value(workdays[STEPS], step=step) for step in ("B", "1 business day", pd.offsets.BDay())], value(STEPS)
+    )
+    model = autoregression(Y[:3].assign(t=workdays[:3]), time="t", step="B").fix(a=0.5, q=1)
+    assert model.fit().forecast(1).mean.index[0] == pd.Timestamp("2024-03-11")
+    with pytest.raises(ps.DataError, match="off the grid"):
+        value(days("2024-03-06"), step="B")
+
+
+def test_unix_time_takes_a_duration_as_its_step():
+    for per_second in (1, 1000):
+        assert_allclose(value((1713434141 + 7200 * STEPS) * per_second, step="2h"), value(STEPS), rtol=1e-12)

@@ -1,14 +1,12 @@
 """Files that read without an error, but not as their owners meant."""
 
-import shutil
-import subprocess
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import pysem as ps
 from pysem.cli.main import main
+from pysem_tests.oracles.r import rscript
 
 
 def test_days_with_a_short_year_first_are_not_read_as_years(tmp_path):
@@ -32,10 +30,9 @@ def test_means_under_the_data_draw_a_warning(tmp_path):
     assert ps.Data(path, skip=[6]).frame.a.count() == ps.Data(path, skip=np.array([6, 7])).frame.a.count() == 3
 
 
-@pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
 def test_a_workspace_may_hold_scaled_columns_functions_and_models(tmp_path):
     code = "d <- data.frame(a=c(1,2,4), b=c(2,4,6)); m <- lm(a~b, d); d$z <- scale(d$b); f <- function(x) x"
-    subprocess.run(["Rscript", "-e", f"{code}; save(m, f, d, file='w.RData')"], cwd=tmp_path, check=True)
+    rscript("-e", f"{code}; save(m, f, d, file='w.RData')", cwd=tmp_path)
     assert ps.Data(tmp_path / "w.RData").frame.to_dict("list") == {"a": [1, 2, 4], "b": [2, 4, 6], "z": [-1, 0, 1]}
 
 

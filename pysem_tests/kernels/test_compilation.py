@@ -8,10 +8,13 @@ from pathlib import Path
 import autograd
 import numba
 import numpy as np
+import pytest
 
+from pysem.cli.main import main
 from pysem.kernels.kalman.adjoint import filter_rev
 from pysem.kernels.kalman.filter import filter_fwd
-from pysem.runtime import jit
+from pysem.runtime import jit, numba_version
+from pysem.runtime.kernel_cache import KernelCache, folders
 from pysem_tests.examples import growth_state_space, hunter, local_level
 from pysem_tests.random_models import random_case
 
@@ -53,6 +56,76 @@ def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
     assert second == ""
 
 
+def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
+    code = "import pysem as ps; from pysem.kernels.dense import invert; import numpy as np;"
+    code += "invert(x := np.full((1, 1, 1), 4.0), np.ones((1, 1)), np.zeros(1)); print(x.item())"
+    right = python(code, NUMBA_CACHE_DIR=str(tmp_path / "a")).stdout
+    (entry,) = (tmp_path / "a").rglob("*.nbc")
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[:5000] + bytes(200) + whole[5200:]):
+        entry.write_bytes(damaged)
+        found = python(code, NUMBA_CACHE_DIR=str(tmp_path / "a"))
+        assert (found.stdout, "compiling" in found.stderr) == (right, True)
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path / "a")).stderr == ""
+    full = python(
+        f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (99, 99)); {code}", NUMBA_CACHE_DIR=str(tmp_path / "b")
+    )
+    assert (full.stdout, "cannot be kept" in full.stderr) == (right, True)
+    assert not [path for path in (tmp_path / "b").rglob("*") if path.is_file()]
+
+
+def test_importing_changes_nothing_outside(tmp_path):
+    code = """
+import csv, gc, locale, logging, os, sys, threading, warnings
+import autograd.numpy, autograd.scipy, numba, numba.extending, numpy as np, pandas, scipy.optimize, scipy.sparse, scipy.special
+from numba.core import event
+def state():
+    return (repr(dict(event._registered)), dict(os.environ), list(warnings.filters), np.geterr(), gc.isenabled(), sys.getrecursionlimit(),
+        csv.field_size_limit(), locale.setlocale(locale.LC_ALL), list(logging.root.handlers), threading.active_count(), sys.excepthook,
+        np.get_printoptions(), np.random.get_state()[1].tolist(), os.listdir(os.environ["NUMBA_CACHE_DIR"]))
+before = state()
+import pysem
+assert state() == before
+exec("def f(x): return x + 1", space := {})
+print(numba.njit(space["f"])(1))
+"""
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "2\n"
+
+
+def test_numba_outside_its_declared_range_is_named():
+    (low, high) = (".".join(map(str, bound)) for bound in (numba_version.OLDEST, numba_version.UNTESTED))
+    assert f"numba>={low},<{high}" in (Path(__file__).parents[2] / "setup.cfg").read_text()
+    code = "import numba; numba.__version__ = '{}'; import pysem"
+    assert f"pysem needs numba>={low},<{high}, but Numba 9.0.1" in python(code.format("9.0.1")).stderr
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        python(code.format("0.58.0"))
+    assert "ImportError: pysem needs numba" in failure.value.stderr
+
+
+def test_compile_warms_what_a_later_process_needs(tmp_path):
+    """With the first of its models; all of them take minutes."""
+    code = "from pysem.cli import main, warming; first = next(warming._models()); warming._models = lambda: [first];"
+    assert str(tmp_path) in python(code + "main.main(['compile'])", NUMBA_CACHE_DIR=str(tmp_path)).stdout
+    code = (
+        "import pysem as ps; ps.Model.from_syntax('x1 ~ x2 + x3', ps.datasets.load('demo_one_factor')).fit().summary()"
+    )
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr == ""
+
+
+@pytest.mark.slow
+def test_compile_reaches_every_kernel():
+    assert main(["compile"]) == 0
+    modules = [module for name, module in sys.modules.items() if name.startswith("pysem.")]
+    kernels = {
+        getattr(value, "compiled", value)
+        for module in modules
+        for value in vars(module).values()
+        if callable(value) and hasattr(getattr(value, "compiled", value), "_cache")
+    }
+    kept = {path.name.partition("-")[0] for folder in folders() for path in folder.glob("*.nbc")}
+    assert {kernel._cache._name for kernel in kernels if isinstance(kernel._cache, KernelCache)} <= kept
+
+
 def test_import_is_light():
     loaded = python("import sys, pysem; print(*sys.modules)").stdout.split()
     assert not {"statsmodels", "matplotlib", "arviz", "joblib", "scipy.stats"} & set(loaded)
@@ -90,4 +163,4 @@ def test_a_fit_needs_no_writable_folder(tmp_path):
     )
     found = python(code, HOME=str(home), XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR="").stdout.split()
     assert found == [str(tmp_path / "pysem" / "__init__.py"), "True"]
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))

@@ -46,7 +46,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             f"{path.name} is not text in the encoding {encoding or marked or bare!r}. Check `encoding`."
         ) from None
     text = text.rstrip("\0\x1a")
-    if "\0" in text and len(_CONTROL.findall(text)) > max(4, len(text) / 100):
+    if "\0" in text and (_CONTROL.search(text.partition("\n")[0]) or len(_CONTROL.findall(text)) > len(text) / 5):
         raise DataError(
             f"{path.name} is not a text file, nor one of Excel, SPSS, Stata, SAS, R or Arrow. Save it as CSV."
         )
@@ -75,9 +75,10 @@ def _score(records: list[Line], separator: str, reading: Reading) -> tuple[float
 
 def _separator(lines: list[str], reading: Reading, skip: set[int]) -> str:
     """The one with the best score, where a header has it too. NUL is for a file of one column."""
-    scores = {}
+    opened = itertools.accumulate(line.count('"') for line in lines)  # the sample must not end within a long note
+    size, scores = next((n for n, marks in enumerate(opened, 1) if n >= _SAMPLE and not marks % 2), _SAMPLE), {}
     for separator in "\t;|, ":
-        records = [line for line in Splitter(lines[:_SAMPLE], separator).records(skip) if line.fields]
+        records = [line for line in Splitter(lines[:size], separator).records(skip) if line.fields]
         if score := _score(records, separator, reading):
             scores[separator] = score[0] + 0.01 * (score[1] > 0) + 0.02 * (len(records[0].fields) > 1)
     best = max(scores, key=scores.__getitem__, default="\0")

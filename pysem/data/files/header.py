@@ -98,4 +98,4 @@ def rows_of_qualtrics(lines: Sequence[Line]) -> int:
     pairs = list(zip(lines[0].fields, lines[1].fields, strict=False))
     known = [below for name, below in pairs if name in _QUALTRICS and not name.startswith("Response")]
     legacy = any(name == "V1" and below in _QUALTRICS for name, below in pairs)
-    return int(legacy or (bool(known) and all(map(is_word, known))))
+    return int(legacy or (bool(known) and all(map(is_word, lines[1].fields))))

@@ -47,4 +47,5 @@ def named_offsets(name: str, beside: Collection[str], year: int) -> list[str]:
     """What an abbreviation may mean, the commonest first. CST beside CDT is not China's."""
     regions = [names for names in _abbreviations(min(max(year, 1970), 2100)) if name in names]
     paired = [names for names in regions if len(names) > 1 and names.keys() <= set(beside)]
-    return [offset for offset, _ in Counter(names[name] for names in paired or regions).most_common()]
+    counts = Counter(names[name] for names in paired or regions).most_common()
+    return [offset for offset, n in counts if not paired or n > counts[0][1] / 5]

@@ -32,7 +32,8 @@ def near_ties(term: BoundSeries) -> Iterator[str]:
             raise EstimationError(
                 f"Column {name!r} is observed twice at the same time, in {rows.place(before[tied[0]])} and "
                 f"{rows.place(after[tied[0]])} ({len(tied)} such pairs), so without measurement error model "
-                f"{term.roles.model!r} has no likelihood. Keep one row of each pair, or give the column an error.{hint}"
+                f"{term.roles.model!r} has no likelihood. Keep one row of each pair, by passing duplicates='first' to "
+                f"Data, or give the column an error.{hint}"
             )
         if len(gaps) < 10 or not (usual := np.median(gaps)) > 0:
             continue
@@ -54,6 +55,6 @@ def near_ties(term: BoundSeries) -> Iterator[str]:
         others = listing((rows.place(later) for _, later in sorted(pairs - {shown})), 5)
         yield (
             f"{example}{f' So it is before {others}.' if others else ''} Without measurement error, such a pair can "
-            "decide the dynamics. If it is a double submission, drop one of the rows; otherwise add measurement error, "
-            "as in `f =~ y; y ~~ NA*y`."
+            "decide the dynamics. If it is a double submission, drop one of the rows, or merge them by `snap` and "
+            "`duplicates` in Data; otherwise add measurement error, as in `f =~ y; y ~~ NA*y`."
         )
