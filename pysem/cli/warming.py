@@ -41,6 +41,10 @@ def _models() -> Iterator[tuple[str, Model]]:
     factor = "f =~ y0 + y1 + y2; f ~ a*lag(f)"
     yield "SEM", text("f =~ y0 + y1 + y2", whole)
     yield "SEM with missing cells", text(f"f =~ {' + '.join(items)}", holed)
+    rng = np.random.default_rng(2)
+    survey = pd.DataFrame(rng.normal(size=(400, 30)) + rng.normal(size=(400, 1))).add_prefix("q")
+    survey = survey.mask(rng.random(survey.shape) < 0.05)
+    yield "large SEM with missing cells", text(f"f =~ {' + '.join(survey)}", survey)
     yield "discrete time", text(factor, diary)
     yield "complete panels", text(factor, regular)
     yield "unit roots", text("f =~ y0 + y1; f ~ 1*lag(f); y0 ~ 0*1", diary)
@@ -56,6 +60,7 @@ def _models() -> Iterator[tuple[str, Model]]:
     yield "levels with a factor", text(factor, diary, random=["means", "lags"])
     yield "two-level SEM", text("level: 1; y0 ~ y1; level: 2; y0 ~~ y1", diary)
     yield "counts", text("n ~ lag(n)", regular, families={"n": "poisson"})
+    yield "ctsem's model", templates.ctsem(timed, ["y0", "y1"])
     ring = pd.DataFrame({"area": range(_SUBJECTS), "neighbour": [*range(1, _SUBJECTS), 0]})
     yield "areas", templates.spatiotemporal(regular, "y0", ring, stationary=True)
 

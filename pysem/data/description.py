@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.codes import doubt_of_codes
-from pysem.data.order import Placed, on_grid, place, shown_time
+from pysem.data.order import Ordering, on_grid, place, shown_time
 from pysem.data.source import Data
 from pysem.data.table import Table, plain_label
 from pysem.data.time.snapping import note_of_moves
@@ -105,7 +105,7 @@ def _answers(values: pd.DataFrame, varying: list[Any]) -> list[Any]:
     return gappy if len(gappy) > len(varying) / 2 else varying or list(values)
 
 
-def _occasions(table: Table, answered: np.ndarray) -> tuple[Placed, bool, list[str]]:
+def _occasions(table: Table, answered: np.ndarray) -> tuple[Ordering, bool, list[str]]:
     """The rows' places, whether those are on a grid, and notes."""
     data, nobody = table.options, np.zeros(len(table), bool)
     placed, notes = place(table, nobody, True, False), []
@@ -128,7 +128,7 @@ def _occasions(table: Table, answered: np.ndarray) -> tuple[Placed, bool, list[s
     return placed, True, notes + ([] if placed.clock.moves is None else [note_of_moves(placed.clock, placed.source)])
 
 
-def _spacing(table: Table, placed: Placed, gridded: bool, answered: np.ndarray) -> tuple[dict[str, float], list[str]]:
+def _spacing(table: Table, placed: Ordering, gridded: bool, answered: np.ndarray) -> tuple[dict[str, float], list[str]]:
     """Counts and sentences on the distances between a series' answered rows."""
     seen = np.flatnonzero(answered[placed.source])
     paired = np.flatnonzero(np.diff(placed.series[seen]) == 0)
@@ -141,20 +141,21 @@ def _spacing(table: Table, placed: Placed, gridded: bool, answered: np.ndarray) 
         counts |= {"gaps": np.count_nonzero(intervals > 1), "longest_gap": intervals.max() - 1}
         longest = f", the longest of {counts['longest_gap']:,.0f} occasions" if counts["gaps"] else ""
         lines = [
-            f"Gaps: {counts['gaps']:,}{longest}. Of {len(intervals):,} successive answers, {np.mean(intervals == 1):.0%} are one "
-            f"step apart; a step is {unit}."
+            f"Gaps: {counts['gaps']:,}{longest}. Of {len(intervals):,} successive answers, "
+            f"{np.mean(intervals == 1):.0%} are one step apart; a step is {unit}."
         ]
     else:
         counts |= {"gaps": np.count_nonzero(intervals > 2 * usual), "longest_gap": intervals.max()}
         lines = [
-            f"Intervals between answers: {usual:.3g} in the median, from {intervals.min():.3g} to {intervals.max():.3g}, in "
-            f"units of {unit}. Gaps of over twice the median: {counts['gaps']:,}."
+            f"Intervals between answers: {usual:.3g} in the median, from {intervals.min():.3g} to "
+            f"{intervals.max():.3g}, in units of {unit}. Gaps of over twice the median: {counts['gaps']:,}."
         ]
     if counts["ties"]:
         row, how = placed.source[placed.tied][0], table.options.duplicates
         advice = f"A fit uses duplicates={how!r}." if how else "Discrete time needs `duplicates` or `restart` for them."
         lines.append(
-            f"Ties: {counts['ties']:,} rows repeat the time of another, as {table.place(row)} does at {shown_time(table, row)}. {advice}"
+            f"Ties: {counts['ties']:,} rows repeat the time of another, as {table.place(row)} does at "
+            f"{shown_time(table, row)}. {advice}"
         )
     elif placed.clock is not None:
         lines.append("Ties: none.")
@@ -163,7 +164,7 @@ def _spacing(table: Table, placed: Placed, gridded: bool, answered: np.ndarray) 
     return counts, lines
 
 
-def _by_subject(table: Table, placed: Placed, gridded: bool, answered: np.ndarray) -> pd.DataFrame:
+def _by_subject(table: Table, placed: Ordering, gridded: bool, answered: np.ndarray) -> pd.DataFrame:
     """A series has all the occasions from its first row to its last. Off a grid, they are its distinct times."""
     steps = np.where(placed.fresh, 1.0, np.diff(placed.time, prepend=0.0))
     who, occasion = table.subject[placed.source], np.cumsum(~placed.tied)
@@ -179,7 +180,7 @@ def _summary(values: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(_COLUMNS, parts, strict=False)), columns=_COLUMNS, dtype=float)
 
 
-def _compliance(subjects: pd.DataFrame, placed: Placed, answered: np.ndarray) -> tuple[dict[str, Any], str]:
+def _compliance(subjects: pd.DataFrame, placed: Ordering, answered: np.ndarray) -> tuple[dict[str, Any], str]:
     n_series, occasions, shares = int(placed.fresh.sum()), int(subjects["occasions"].sum()), subjects["compliance"]
     counts = {"series": n_series, "occasions": occasions, "compliance": subjects["answered"].sum() / occasions}
     text = f"Compliance: {counts['compliance']:.0%} of {occasions:,} occasions are answered."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pysem.data.order import Placed, shown_time
+from pysem.data.order import Ordering, shown_time
 from pysem.data.table import Table, plain_label
 from pysem.errors import DataError, warn
 
@@ -16,13 +16,13 @@ _KEPT = {"first": "the first", "last": "the last", "mean": "their mean"}
 class Merged(NamedTuple):
     """One row for each occasion, with its observed block and its definition variables."""
 
-    placed: Placed
+    placed: Ordering
     y: np.ndarray
     values: np.ndarray
     notes: list[str]
 
 
-def _wave_column(table: Table, placed: Placed, occasion: np.ndarray) -> str | None:
+def _wave_column(table: Table, placed: Ordering, occasion: np.ndarray) -> str | None:
     """A column of few values that changes seldom, and tells all the tied rows apart."""
     for column in table.options._frame.columns if table.options._frame.columns.is_unique else ():
         if all(column in data._frame for data in table.datas):
@@ -33,7 +33,7 @@ def _wave_column(table: Table, placed: Placed, occasion: np.ndarray) -> str | No
     return None
 
 
-def _refusal(table: Table, placed: Placed, occasion: np.ndarray, pair: np.ndarray, n_extra: int) -> DataError:
+def _refusal(table: Table, placed: Ordering, occasion: np.ndarray, pair: np.ndarray, n_extra: int) -> DataError:
     options, (first, second) = table.options, placed.source[pair]
     day = " and ".join(f"{name} {plain_label(table.raw(name).iloc[first])}" for name in options._restarts)
     what = f"Time {shown_time(table, second)} {'falls on a step that ' if options.snap else ''}occurs twice"
@@ -57,7 +57,7 @@ def _refusal(table: Table, placed: Placed, occasion: np.ndarray, pair: np.ndarra
     return DataError(f"{what}, but discrete time has one row for each occasion{count}. {' '.join(advice)}")
 
 
-def merged(table: Table, placed: Placed, y: np.ndarray, values: np.ndarray) -> Merged:
+def merged(table: Table, placed: Ordering, y: np.ndarray, values: np.ndarray) -> Merged:
     """As `duplicates` says. A row with no observed value gives way to any that has one. `y` and `values` are placed."""
     how, tied = table.options.duplicates, placed.tied
     if not tied.any():
@@ -87,4 +87,4 @@ def merged(table: Table, placed: Placed, y: np.ndarray, values: np.ndarray) -> M
             f"{n_shared:,} of {np.count_nonzero(counts):,} occasions have several rows, which `duplicates` makes one. "
             "If time starts again with each day or wave, pass those columns as `restart` to Data."
         )
-    return Merged(Placed(placed.source[kept], placed.fresh[~tied], placed.time[kept], placed.clock), y, values, notes)
+    return Merged(Ordering(placed.source[kept], placed.fresh[~tied], placed.time[kept], placed.clock), y, values, notes)

@@ -16,7 +16,7 @@ _LISTED = 60  # lines
 _LARGE, _STRAY = 1000, 0.004  # from so many answered rows, this share of them may lack a time
 
 
-class Placed(NamedTuple):
+class Ordering(NamedTuple):
     """The rows that have a place, by series and then by time."""
 
     source: np.ndarray  # the table's rows
@@ -102,14 +102,15 @@ def _order(table: Table, subject: np.ndarray, day: np.ndarray, time: np.ndarray,
     if (order == np.argsort(subject, kind="stable")).all():
         options = table.options
         raise DataError(
-            f"In order of {options.time!r}, the values of {options._restart_words} keep recurring. If time starts again "
+            f"In order of {options.time!r}, the values of {options._restart_words} keep recurring. If time starts "
+            "again "
             f"with each {options._restart_words}, sort the rows by that column first. If it runs on, give each stretch "
             "a value of its own."
         )
     return by_day
 
 
-def place(table: Table, answered: np.ndarray, timed: bool, discrete: bool, restarts: bool = True) -> Placed:
+def place(table: Table, answered: np.ndarray, timed: bool, discrete: bool, restarts: bool = True) -> Ordering:
     """Unless `timed`, the rows of a series are consecutive occasions. The `answered` rows must have a place."""
     options = table.options
     time, clock = np.arange(len(table), dtype=float), None
@@ -132,7 +133,7 @@ def place(table: Table, answered: np.ndarray, timed: bool, discrete: bool, resta
     if not len(kept):
         raise DataError(f"No row of the data of model {table.groups[0]!r} has both a subject and a time.")
     order = kept[_order(table, table.subject[kept], day[kept], time[kept], clock is None or clock.dated)]
-    placed = Placed(order, changes(table.subject[order], day[order]), time[order], clock)
+    placed = Ordering(order, changes(table.subject[order], day[order]), time[order], clock)
     if clock is None:
         return placed._replace(time=np.arange(len(order), dtype=float) - placed.heads)
     if not options.snap:
@@ -146,7 +147,7 @@ def shown_time(table: Table, row: int) -> str:
     return str(plain_label(table.raw(str(table.options.time)).iloc[row]))
 
 
-def on_grid(table: Table, placed: Placed) -> Placed:
+def on_grid(table: Table, placed: Ordering) -> Ordering:
     """With time counted in whole steps from each series' first."""
     assert placed.clock is not None
     raw, first, clock = table.raw(str(table.options.time)), placed.heads, placed.clock

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.data.duplicates import merged
-from pysem.data.order import Placed, changes, on_grid, place
+from pysem.data.order import Ordering, changes, on_grid, place
 from pysem.data.table import Table
 from pysem.data.time.clock import Clock
 from pysem.data.time.events import event_values
@@ -183,7 +183,7 @@ def with_rows(
 
 
 def _left_out(
-    table: Table, placed: Placed, answered: np.ndarray, values: np.ndarray, columns: Sequence[str]
+    table: Table, placed: Ordering, answered: np.ndarray, values: np.ndarray, columns: Sequence[str]
 ) -> list[str]:
     """A note on the rows that have no place, and a warning if one has an input that its subject has nowhere else."""
     lost = np.setdiff1d(np.arange(len(table)), placed.source)

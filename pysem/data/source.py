@@ -297,7 +297,7 @@ class Data:
         return self if frame is self._frame else self._with_frame(frame, _sheet=sheet)
 
     def _require(self, column: Any, purpose: str, labels: bool = False) -> None:
-        """Refuse a column that is absent, is there twice, or was in doubt in its file. Any text will do for `labels`."""
+        """Refuse a column that is absent, is there twice, or was in doubt in its file. `labels` may be any text."""
         columns = self._frame.columns
         if not isinstance(column, Hashable) or column not in columns:
             in_index = isinstance(column, str) and column in self._frame.index.names

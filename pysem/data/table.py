@@ -20,13 +20,14 @@ def plain_label(value: Any) -> Any:
 
 
 def warn_of_misspelt(ids: pd.Series, column: str, what: str) -> None:
-    """Labels typed by hand can differ only in case, spacing, a full stop or Unicode form, and so split one of `what`."""
+    """Typed labels can differ only in case, spacing, a full stop or Unicode form, and so split one of `what`."""
     seen: dict[str, Any] = {}
     for written in ids.dropna().unique() if ids.dtype.kind == "O" else ():
         bare = unicodedata.normalize("NFKC", str(written)).casefold().strip(" \t.,;")
         if (other := seen.setdefault(bare, written)) != written:
             warn(
-                f"{other!a} and {written!a} in column {column!r} count as two {what}. If they are one, spell them alike."
+                f"{other!a} and {written!a} in column {column!r} count as two {what}. If they are one, spell them "
+                "alike."
             )
             return
 

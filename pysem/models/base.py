@@ -11,7 +11,7 @@ from autograd.tracer import getval
 
 from pysem.graph.bound import inherited
 from pysem.kernels.gaussian import LOG_2PI
-from pysem.models.guesses import Description, describe, guess_roles, variable_scales
+from pysem.models.guesses import ColumnMoments, describe, guess_roles, variable_scales
 from pysem.protocols import Evaluation, Guess, UnitLikelihood, Unknown
 
 Array = np.ndarray
@@ -26,7 +26,7 @@ class GroupLikelihood(UnitLikelihood):
         return self.rows.y
 
     @inherited
-    def description(self) -> Description:
+    def description(self) -> ColumnMoments:
         return describe(self, self.working)
 
     @inherited

@@ -11,7 +11,7 @@ from pysem.protocols import Guess
 _COMMON = 0.5  # the share of an indicator's variance that is put down to the latent variables
 
 
-class Description(NamedTuple):
+class ColumnMoments(NamedTuple):
     """The observed columns, pooled over subjects and groups."""
 
     counts: np.ndarray
@@ -23,14 +23,14 @@ class Description(NamedTuple):
     signals: np.ndarray  # (n_row, n_obs) the data on their scale
 
 
-def describe(term: BoundMatrices, signals: np.ndarray) -> Description:
+def describe(term: BoundMatrices, signals: np.ndarray) -> ColumnMoments:
     """Rough moments from whatever cells there are; no row need be complete."""
     size = len(term.form.observed)
     if (moments := term.moments) is not None:
         sd = np.sqrt(np.diag(moments.cov))
         mean = np.zeros(size) if moments.means is None else moments.means
         cor = moments.cov / np.outer(sd, sd)
-        return Description(np.full(size, moments.n), mean, sd, cor, np.zeros(size), 1.0, signals)
+        return ColumnMoments(np.full(size, moments.n), mean, sd, cor, np.zeros(size), 1.0, signals)
     rows = term.rows
     count = rows.seen.sum(axis=0)
     mean = np.nansum(signals, axis=0) / np.maximum(count, 1)
@@ -46,10 +46,10 @@ def describe(term: BoundMatrices, signals: np.ndarray) -> Description:
         if paired.any():
             gaps.append(np.median(np.diff(rows.time[seen])[paired]))
     cor = z.T @ z / np.maximum(rows.seen.T.astype(float) @ rows.seen, 1)
-    return Description(count, mean, sd, cor, persistence, float(np.median(gaps)) if gaps else 1.0, signals)
+    return ColumnMoments(count, mean, sd, cor, persistence, float(np.median(gaps)) if gaps else 1.0, signals)
 
 
-def _frequency(term: BoundMatrices, data: Description, column: int) -> float:
+def _frequency(term: BoundMatrices, data: ColumnMoments, column: int) -> float:
     """In radians, from where a column's autocorrelation first crosses zero, which noise does not move; else inf."""
     seen = np.flatnonzero(term.rows.seen[:, column])
     z = (data.signals[seen, column] - data.mean[column]) / data.sd[column]
@@ -65,7 +65,7 @@ def _frequency(term: BoundMatrices, data: Description, column: int) -> float:
 class _PathModel:
     """All the variables, observed and latent, with the paths among them and a scale for each."""
 
-    def __init__(self, term: BoundMatrices, data: Description) -> None:
+    def __init__(self, term: BoundMatrices, data: ColumnMoments) -> None:
         matrix_roles, n = term.form.matrix_roles, len(term.form.matrix_roles.names)
         self.data, self.continuous = data, term.form.timing == "continuous"
         # Each holds the value where it is fixed or the user gave a start, and which cells are fixed.
@@ -168,7 +168,7 @@ class _PathModel:
         return Guess(cor * np.outer(sd, sd), 0.3 * np.outer(sd, sd))
 
 
-def guess_roles(term: BoundMatrices, data: Description) -> dict[str, Guess]:
+def guess_roles(term: BoundMatrices, data: ColumnMoments) -> dict[str, Guess]:
     """By role. The mean structure is guessed only where it is plain; estimation settles the rest in one step."""
     matrix_roles, picture = term.form.matrix_roles, _PathModel(term, data)
     found: dict[str, Guess] = {}
@@ -201,5 +201,5 @@ def guess_roles(term: BoundMatrices, data: Description) -> dict[str, Guess]:
     return found
 
 
-def variable_scales(term: BoundMatrices, data: Description) -> np.ndarray:
+def variable_scales(term: BoundMatrices, data: ColumnMoments) -> np.ndarray:
     return _PathModel(term, data).scale

@@ -238,7 +238,7 @@ def design(
             raise SpecificationError(f"Some subject in the data has fewer than {n} times to copy. Pass `times`.")
         if restarts:
             raise SpecificationError(
-                f"The data restart with each {data._restart_words}, and some subject has fewer than {n} rows to copy that "
-                "from. Make a table of the rows that you want, and simulate from update(ps.Data(table, ...))."
+                f"The data restart with each {data._restart_words}, and some subject has fewer than {n} rows to copy "
+                "that from. Make a table of the rows that you want, and simulate from update(ps.Data(table, ...))."
             )
     return _new_rows(form, needed, data, n, ids, times, inputs)

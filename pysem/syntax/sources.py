@@ -73,8 +73,8 @@ def steady_predictors(outline: Outline, names: Sequence[str], data: Data) -> lis
             advice = (
                 f"Repeat it in each row, or pass fill={{{name!r}: 'hold'}} to Data to carry it forward."
                 if counts[name][table.subject[row]]
-                else "That subject has none: supply it, leave the subject out, or put the predictor in a `level: between` "
-                "block, where it may be missing."
+                else "That subject has none: supply it, leave the subject out, or put the predictor in a "
+                "`level: between` block, where it may be missing."
             )
             raise DataError(
                 f"The predictor {name!r} has one value for each subject, but is missing in {table.place(row)}. {advice}"

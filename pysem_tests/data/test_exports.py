@@ -58,7 +58,8 @@ def test_previews_of_a_survey_are_pointed_out(read):
     [
         "Participant ID,Condition,Mood\nP01,control,NA\nP01,control,3\nP01,control,4\n",
         "Participant ID,Condition,Mood\nP00,waiting,\nP01,control,3\nP01,control,4\n",
-        '"Record ID","Event Name",Sex,Mood,Complete?\nA01,Baseline,Female,,Complete\nA01,Diary,,3,Complete\nA01,Diary,,4,Complete\n',
+        '"Record ID","Event '
+        'Name",Sex,Mood,Complete?\nA01,Baseline,Female,,Complete\nA01,Diary,,3,Complete\nA01,Diary,,4,Complete\n',
         "connectionId;alias;age;Mood\n7;abc;29\n7;abc;;3\n7;abc;;4\n",
         "who,age,Mood,note\n7,29\n7,,3\n7,,4,tired\n",
     ],
@@ -203,20 +204,34 @@ R_COLUMNS = {
     'structure(c(1, 99, 3), na_values=99, class=c("haven_labelled_spss", "haven_labelled"))': [1, None, 3],
     'structure(c("a", NA, "b"), labels=c(A="a"), class=c("haven_labelled", "character"))': ["a", None, "b"],
     'structure(c(19793L, NA, 19794L), class=c("IDate", "Date"))': ["2024-03-11", None, "2024-03-12"],
-    'structure(c(0L, NA, 60L), class=c("POSIXct", "POSIXt"), tzone="UTC")': ["1970-01-01 00:00:00+00:00", None, "1970-01-01 00:01:00+00:00"],
-    'as.POSIXlt(c("2024-03-30 09:00", NA, "2024-03-31 09:00"), tz="Europe/Berlin")': ["2024-03-30 09:00:00+01:00", None, "2024-03-31 09:00:00+02:00"],
-    'structure(readBin(writeBin(c(1L, 0L, 0L, NA, 1L, 4194304L), raw()), "double", 3), class="integer64")': [1, None, 2**54 + 1],
+    'structure(c(0L, NA, 60L), class=c("POSIXct", "POSIXt"), tzone="UTC")': [
+        "1970-01-01 00:00:00+00:00",
+        None,
+        "1970-01-01 00:01:00+00:00",
+    ],
+    'as.POSIXlt(c("2024-03-30 09:00", NA, "2024-03-31 09:00"), tz="Europe/Berlin")': [
+        "2024-03-30 09:00:00+01:00",
+        None,
+        "2024-03-31 09:00:00+02:00",
+    ],
+    'structure(readBin(writeBin(c(1L, 0L, 0L, NA, 1L, 4194304L), raw()), "double", 3), class="integer64")': [
+        1,
+        None,
+        2**54 + 1,
+    ],
     'addNA(factor(c("a", NA, "b")))': ["a", None, "b"],
     "c(TRUE, NA, FALSE)": [True, None, False],
     "list(1, 2:3, NULL)": [None] * 3,
     "c(1i, 2i, 3i)": [None] * 3,
-}  # fmt: skip
+}
 
 
 def test_each_kind_of_r_column(tmp_path):
     code = "".join(f"d[['x{i}']] <- {column};" for i, column in enumerate(R_COLUMNS))
-    groups = 'structure(list(id=1, .rows=structure(list(1:3), class=c("vctrs_list_of", "list"))), row.names=1L, class="data.frame")'
-    ending = f'd$inner <- data.frame(a=4:6); saveRDS(structure(d, groups={groups}, class=c("grouped_df", "data.frame")), "d.rds")'
+    groups = 'structure(list(id=1, .rows=structure(list(1:3), class=c("vctrs_list_of", "list"))),'
+    groups += 'row.names=1L, class="data.frame")'
+    ending = "d$inner <- data.frame(a=4:6);"
+    ending += f'saveRDS(structure(d, groups={groups}, class=c("grouped_df", "data.frame")), "d.rds")'
     rscript("-e", f"d <- data.frame(y=c(1, 3, 2)); {code} {ending}", cwd=tmp_path)
     frame = ps.Data(tmp_path / "d.rds").frame
     assert frame[["y", "inner.a"]].to_numpy().tolist() == [[1, 4], [3, 5], [2, 6]]
@@ -226,13 +241,15 @@ def test_each_kind_of_r_column(tmp_path):
 
 
 def test_nested_r_frames_are_unnested(tmp_path):
-    code = "d <- data.frame(id=1:2); d$data <- list(data.frame(t=1:2, y=c(5, 6)), data.frame(t=1L, y=7)); saveRDS(d, 'd.rds')"
+    code = "d <- data.frame(id=1:2); d$data <- list(data.frame(t=1:2, y=c(5, 6)), data.frame(t=1L, y=7));"
+    code += "saveRDS(d, 'd.rds')"
     rscript("-e", code, cwd=tmp_path)
     assert ps.Data(tmp_path / "d.rds").frame.to_dict("list") == {"id": [1, 1, 2], "t": [1, 2, 1], "y": [5, 6, 7]}
 
 
 def test_rs_local_times_stay_daily_across_a_clock_change(tmp_path):
-    code = 'Sys.setenv(TZ="Europe/Berlin"); saveRDS(data.frame(t=as.POSIXct(paste0("2024-03-", 28:31, " 09:00")), y=c(1, 3, 2, 5)), "d.rds")'
+    code = 'Sys.setenv(TZ="Europe/Berlin");'
+    code += 'saveRDS(data.frame(t=as.POSIXct(paste0("2024-03-", 28:31, " 09:00")), y=c(1, 3, 2, 5)), "d.rds")'
     rscript("-e", code, cwd=tmp_path)
     want = autoregression(pd.DataFrame({"y": [1.0, 3, 2, 5]})).minus2ll()
     assert autoregression(tmp_path / "d.rds", time="t", step="1D").minus2ll() == want

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 import pysem as ps
 from pysem.data.table import Table
 
-MANY = settings(max_examples=300, deadline=None, phases=[Phase.generate], derandomize=True, suppress_health_check=list(HealthCheck))
+MANY = settings(
+    max_examples=300, deadline=None, phases=[Phase.generate], derandomize=True, suppress_health_check=list(HealthCheck)
+)
 N = 8
 USED = {
     "id": [f"P{i // 4}" for i in range(N)],

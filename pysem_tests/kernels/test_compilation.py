@@ -77,11 +77,14 @@ def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
 def test_importing_changes_nothing_outside(tmp_path):
     code = """
 import csv, gc, locale, logging, os, sys, threading, warnings
-import autograd.numpy, autograd.scipy, numba, numba.extending, numpy as np, pandas, scipy.optimize, scipy.sparse, scipy.special
+import autograd.numpy, autograd.scipy, numba, numba.extending, numpy as np, pandas
+import scipy.optimize, scipy.sparse, scipy.special
 from numba.core import event
 def state():
-    return (repr(dict(event._registered)), dict(os.environ), list(warnings.filters), np.geterr(), gc.isenabled(), sys.getrecursionlimit(),
-        csv.field_size_limit(), locale.setlocale(locale.LC_ALL), list(logging.root.handlers), threading.active_count(), sys.excepthook,
+    return (repr(dict(event._registered)), dict(os.environ), list(warnings.filters), np.geterr(), gc.isenabled(),
+        sys.getrecursionlimit(), csv.field_size_limit(), locale.setlocale(locale.LC_ALL),
+        list(logging.root.handlers),
+        threading.active_count(), sys.excepthook,
         np.get_printoptions(), np.random.get_state()[1].tolist(), os.listdir(os.environ["NUMBA_CACHE_DIR"]))
 before = state()
 import pysem

@@ -33,7 +33,7 @@ def is_word(field: Any) -> bool:
     return _key(field) not in _MISSING and _key(field) not in _TRUTH and not is_value(field)
 
 
-class Column:
+class ReadColumn:
     """`values` are what it is read as. It may have a `doubt` or a `caution`, in words to follow its name.
 
     `mark` is the decimal mark that it shows. If either would fit, its text is `unmarked`.
@@ -139,5 +139,6 @@ class Column:
         if self.unmarked is not None and not self.doubt and self._separator != ",":
             self.caution = self._about(
                 next(key for key in self._texts if "." in key),
-                'which was read with a decimal point, though other columns have commas. Pass decimal="." or "," to Data.',
+                'which was read with a decimal point, though other columns have commas. Pass decimal="." or "," to '
+                "Data.",
             )

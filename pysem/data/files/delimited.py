@@ -109,7 +109,8 @@ def read_delimited(path: Path, reading: Reading) -> Sheet:
     records = splitter.records(skip)
     if splitter.rejoined:
         warn(
-            f"A quotation mark in line {listing(splitter.rejoined, 6)} of {path.name} is not closed until a later line. "
+            f"A quotation mark in line {listing(splitter.rejoined, 6)} of {path.name} is not closed until a later "
+            "line. "
             "The lines between look like rows of data, and were read as such. Check that they are not one long note."
         )
     if separator == " " and reading.names is not None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pysem.data.files.columns import Column, is_value
+from pysem.data.files.columns import ReadColumn, is_value
 from pysem.data.files.header import Line, column_name, header_of, is_ragged, rows_of_qualtrics
 from pysem.data.files.reading import Reading, Sheet
 from pysem.data.files.totals import without_totals
@@ -103,7 +103,7 @@ def sheet_of(lines: list[Line], name: str, reading: Reading, row_names: bool = F
         (line.fields + [""] * (len(names) - len(line.fields)) for line in body),
     )
     columns = [
-        Column(fields, numbers, reading, separator) for fields in list(zip(*rows, strict=True)) or [()] * len(names)
+        ReadColumn(fields, numbers, reading, separator) for fields in list(zip(*rows, strict=True)) or [()] * len(names)
     ]
     for position in (position for position in ids if position is not None):
         columns[position].keep_as_names()

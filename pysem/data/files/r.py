@@ -1,4 +1,4 @@
-"""R's files. rdata parses them; each column of a data frame is then converted by itself, so that none spoils the rest."""
+"""R's files. rdata parses them. Each column is then converted by itself, so that none spoils the rest."""
 
 import codecs
 from collections.abc import Iterator

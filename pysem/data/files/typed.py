@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.data.files.columns import Column
+from pysem.data.files.columns import ReadColumn
 from pysem.data.files.header import column_name
 from pysem.data.files.reading import Reading, Sheet
 from pysem.data.time.dates import is_date
@@ -61,7 +61,7 @@ def typed_sheet(columns: Mapping[Any, Any], n_rows: int, path: Path, reading: Re
         if name.casefold() != str(reading.time).casefold() or values.dtype.kind != "O":
             continue
         if all(isinstance(text, str) and is_date(text) for text in values.dropna().unique()):
-            dates = Column(values.astype(object).fillna("").tolist(), range(1, n_rows + 1), reading)
+            dates = ReadColumn(values.astype(object).fillna("").tolist(), range(1, n_rows + 1), reading)
             found[name] = dates.values
             doubts |= {name: f"Column {name!r} of {path.name} {dates.doubt}"} if dates.doubt else {}
             cautions |= {name: f"Column {name!r} of {path.name} {dates.caution}"} if dates.caution else {}

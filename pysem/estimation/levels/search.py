@@ -33,7 +33,13 @@ from pysem.optimize.problem import ConstrainedProblem, Point, scale_of
 
 Array = np.ndarray
 _ROUNDS = 40
-_WEIGHTS = 1.0, 0.1, 1e-2, 1e-3, 1e-4  # of the barrier; the last only where the integral is exact. Less would swamp the Hessian.
+_WEIGHTS = (
+    1.0,
+    0.1,
+    1e-2,
+    1e-3,
+    1e-4,
+)  # of the barrier; the last only where the integral is exact. Less would swamp the Hessian.
 _SHIFT = 0.02  # of the estimates under a finer rule, in standard errors
 _NEAREST = 0.1  # the least reach of a step, in standard errors
 _DRIFT = 0.25  # likewise: how far from its match a stand-in's optimum is believed
