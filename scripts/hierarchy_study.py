@@ -123,7 +123,7 @@ DESIGNS = {
 }
 
 
-def case(number: int, seed: int, levels: bool) -> tuple[dict[str, Any], Callable[..., ps.Model], list[str]]:
+def case(number: int, seed: int, levels: bool = False) -> tuple[dict[str, Any], Callable[..., ps.Model], list[str]]:
     """A description, a function from labels and `correlated` to the model, and the labels that are random."""
     rng, name = np.random.default_rng([seed, number]), list(DESIGNS)[number % len(DESIGNS)]
     design, n, rows = DESIGNS[name], int(rng.choice([15, 30, 50])), int(rng.choice([5, 10, 20]))

@@ -60,7 +60,7 @@ def _models() -> Iterator[tuple[str, Model]]:
     yield "levels with a factor", text(factor, diary, random=["means", "lags"])
     yield "two-level SEM", text("level: 1; y0 ~ y1; level: 2; y0 ~~ y1", diary)
     yield "counts", text("n ~ lag(n)", regular, families={"n": "poisson"})
-    yield "ctsem's model", templates.ctsem(timed, ["y0", "y1"])
+    yield "ctsem's model", templates.ctsem(Data(holed[:100], subject="id", time="when"), ["y0", "y1"], varying=False)
     ring = pd.DataFrame({"area": range(_SUBJECTS), "neighbour": [*range(1, _SUBJECTS), 0]})
     yield "areas", templates.spatiotemporal(regular, "y0", ring, stationary=True)
 

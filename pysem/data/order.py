@@ -103,9 +103,8 @@ def _order(table: Table, subject: np.ndarray, day: np.ndarray, time: np.ndarray,
         options = table.options
         raise DataError(
             f"In order of {options.time!r}, the values of {options._restart_words} keep recurring. If time starts "
-            "again "
-            f"with each {options._restart_words}, sort the rows by that column first. If it runs on, give each stretch "
-            "a value of its own."
+            f"again with each {options._restart_words}, sort the rows by that column first. If it runs on, give each "
+            "stretch a value of its own."
         )
     return by_day
 

@@ -253,3 +253,15 @@ def test_rs_local_times_stay_daily_across_a_clock_change(tmp_path):
     rscript("-e", code, cwd=tmp_path)
     want = autoregression(pd.DataFrame({"y": [1.0, 3, 2, 5]})).minus2ll()
     assert autoregression(tmp_path / "d.rds", time="t", step="1D").minus2ll() == want
+
+
+def test_a_sheet_of_notes_is_passed_over_but_one_of_numbers_is_not(tmp_path):
+    frame, path = pd.DataFrame({"day": [1, 2], "y": [0.5, 1.5]}), tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Read me": ["Exported for the mood study"]}).to_excel(book, sheet_name="Notes", index=False)
+        frame.to_excel(book, sheet_name="Data", index=False)
+    assert ps.Data(path).frame.equals(frame)
+    with pd.ExcelWriter(path, mode="a") as book:
+        frame.to_excel(book, sheet_name="Wave 2", index=False)
+    with pytest.raises(ps.DataError, match="one of 'Data', 'Wave 2' as `table`"):
+        ps.Data(path)

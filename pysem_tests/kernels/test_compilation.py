@@ -81,10 +81,9 @@ import autograd.numpy, autograd.scipy, numba, numba.extending, numpy as np, pand
 import scipy.optimize, scipy.sparse, scipy.special
 from numba.core import event
 def state():
-    return (repr(dict(event._registered)), dict(os.environ), list(warnings.filters), np.geterr(), gc.isenabled(),
+    return (sum(event._registered.values(), []), dict(os.environ), list(warnings.filters), np.geterr(), gc.isenabled(),
         sys.getrecursionlimit(), csv.field_size_limit(), locale.setlocale(locale.LC_ALL),
-        list(logging.root.handlers),
-        threading.active_count(), sys.excepthook,
+        list(logging.root.handlers), threading.active_count(), sys.excepthook,
         np.get_printoptions(), np.random.get_state()[1].tolist(), os.listdir(os.environ["NUMBA_CACHE_DIR"]))
 before = state()
 import pysem

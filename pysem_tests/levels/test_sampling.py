@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 import pysem as ps
 from pysem.bayes.levels import chains
 from pysem.bayes.levels.density import LevelDensity
+from pysem.bayes.posterior.diagnostics import effective_size
 from pysem.bayes.posterior.signs import aligned
 from pysem_tests.levels.panels import autocovariance, long, minus2ll, panel, same
 from pysem_tests.levels.test_nonlinear import by_grid
@@ -31,7 +32,10 @@ def check_moments(posterior, names, axes, log_density):
     sd = np.sqrt((points - mean[:, None]) ** 2 @ weights)
     assert (table.ess_bulk > 500).all()
     assert_allclose((table["mean"] - mean) / sd * np.sqrt(table.ess_bulk), 0, atol=4)
-    assert_allclose(np.log(table.sd / sd) * np.sqrt(table.ess_bulk), 0, atol=4)
+    for name, values, centre in zip(names, points, mean, strict=True):  # a skewed one's sd rests on its tail
+        exact, drawn = (values - centre) ** 2, (posterior.eval(f"`{name}`").reshape(4, -1) - centre) ** 2
+        error = np.sqrt((exact - exact @ weights) ** 2 @ weights / effective_size(drawn))
+        assert effective_size(drawn) > 300 and abs(drawn.mean() - exact @ weights) < 4 * error, name
 
 
 @pytest.mark.slow

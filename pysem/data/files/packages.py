@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from pysem.data.files.columns import is_value
 from pysem.data.files.grid import sheet_of
 from pysem.data.files.header import Line
 from pysem.data.files.reading import Reading, Sheet, file_bytes
@@ -44,7 +45,11 @@ def read_excel(path: Path, reading: Reading) -> Sheet:
     with reading_as("Excel", path), path.open("rb") as file:
         book = calamine.load_workbook(file)
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
-    rows = chosen({name: rows for name, rows in sheets.items() if rows}, path, reading.table)
+    sheets = {name: rows for name, rows in sheets.items() if rows}
+    if reading.table is None:  # a sheet with no number or date is one of notes
+        data = {name: rows for name, rows in sheets.items() if any(is_value(x) for row in rows for x in row)}
+        sheets = data or sheets
+    rows = chosen(sheets, path, reading.table)
     timed, skip = (
         [any(map(_has_time, cells)) for cells in zip(*rows, strict=True)],
         () if reading.skip is None else list(reading.skip),

@@ -125,7 +125,10 @@ def make_clock(raw: pd.Series, times: pd.Series, step: Any, column: str, discret
         if (times.dropna() / per_second).between(*_UNIX).all() and (duration := _duration(step)) is not None:
             return Clock(duration.total_seconds() * per_second, unit=f"{_in_words(duration)} of Unix time")
         if isinstance(step, np.timedelta64) or not isinstance(step, Real) or not 0 < float(step) < math.inf:
-            raise DataError(f"Time column {column!r} holds numbers, so `step` must be a positive number, not {step!r}.")
+            hint = " They look like Excel's count of days, in which a day is step=1." if 2e4 < times.min() < 7e4 else ""
+            raise DataError(
+                f"Time column {column!r} holds numbers, so `step` must be a positive number, not {step!r}.{hint}"
+            )
         return Clock(float(step), unit=f"{float(step):g} unit{'' if step == 1 else 's'} of {column!r}")
     dated = times.dtype.kind == "M"
     if step is None and isinstance(raw.dtype, pd.PeriodDtype):
