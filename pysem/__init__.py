@@ -3,6 +3,7 @@
 from pysem import datasets, plot, templates
 from pysem.data.source import Data
 from pysem.errors import DataError, EstimationError, PysemError, PysemWarning, SpecificationError
+from pysem.invariance import measurement_invariance
 from pysem.loading import load
 from pysem.model import Model
 from pysem.posterior import Posterior
@@ -46,6 +47,7 @@ __all__ = [
     "datasets",
     "export_table",
     "load",
+    "measurement_invariance",
     "plot",
     "study",
     "templates",

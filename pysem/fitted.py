@@ -11,11 +11,14 @@ import pandas as pd
 from pysem.graph.nodes import Node
 from pysem.inference.paths import tables
 from pysem.inference.paths.level import PathLevel, path_levels
-from pysem.inference.paths.tables import Networks
+from pysem.inference.paths.networks import Networks, networks
+from pysem.inference.paths.omega import omega
 from pysem.inference.paths.uncertainty import Uncertainty
 from pysem.prediction.bands import Bands, bands, named_matrices
 from pysem.prediction.forecast import Forecast
 from pysem.prediction.scores import Scores
+from pysem.report.document import Document
+from pysem.report.figures import Figures, path_figures
 from pysem.runtime.arguments import count
 from pysem.spec.parts import checked_level
 from pysem.storage.saving import save
@@ -36,6 +39,10 @@ class Fitted(ABC, Generic[Record]):
     def summary(self) -> Any: ...
 
     @abstractmethod
+    def _document(self) -> Document:
+        """The summary, for a report or a table."""
+
+    @abstractmethod
     def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
         """The parameters, with a subject's own in place of the medians if one is named; and the group."""
 
@@ -46,7 +53,7 @@ class Fitted(ABC, Generic[Record]):
     def _subject_table(self, statistic: Any) -> pd.DataFrame: ...
 
     @abstractmethod
-    def _scores(self, times: Any) -> Scores: ...
+    def _scores(self, times: Any, data: Any = None) -> Scores: ...
 
     @abstractmethod
     def _forecast(self, request: tuple[Any, Any, Any], level: float) -> Forecast: ...
@@ -72,6 +79,15 @@ class Fitted(ABC, Generic[Record]):
         table = self._standardized(None, None, cov).set_index("name")
         columns = {"std": "estimate", "std_se": "se", "std_lower": "lower", "std_upper": "upper"}
         return table[[*columns, "path", "level"]].rename(columns=columns)
+
+    def _path_figures(self) -> Figures:
+        if not self._model._structure.from_text:
+            return {}
+        return path_figures(lambda: self._levels("standardised solution", None, None), self._uncertainty())
+
+    def omega(self, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Omega."""
+        return omega(self._levels("omega", group, None), self._uncertainty(), checked_level(level))
 
     def r_squared(self, *, subject: Any = None, group: str | None = None) -> pd.Series:
         """The share of each predicted variable's variance that is explained, at its own level.
@@ -107,7 +123,7 @@ class Fitted(ABC, Generic[Record]):
         Networks
         """
         levels = self._levels("networks", group, subject)
-        return tables.networks(levels, self._uncertainty(), subject is not None, checked_level(level))
+        return networks(levels, self._uncertainty(), subject is not None, checked_level(level))
 
     @property
     def model(self) -> Any:
@@ -143,12 +159,12 @@ class Fitted(ABC, Generic[Record]):
         """
         return self._subject_table(statistic)
 
-    def scores(self, *, times: Any = None) -> Scores:
+    def scores(self, data: Any = None, *, times: Any = None) -> Scores:
         """Predicted, filtered and smoothed states for the input's rows; factor scores in an SEM.
 
         `times` asks for other times instead: a list for every subject, or a DataFrame with subject and time columns.
         """
-        return self._scores(times)
+        return self._scores(times, data)
 
     def forecast(
         self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95

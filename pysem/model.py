@@ -18,10 +18,10 @@ from pysem.bayes.joint import Joint
 from pysem.bayes.levels.joint import LevelJoint
 from pysem.bayes.posterior.signs import aligned
 from pysem.data.disorder import packed_dates
+from pysem.data.source import Data
 from pysem.errors import PysemError, SpecificationError, listing, quietly, suggest, warn
-from pysem.estimation.estimate import Estimate
-from pysem.estimation.first_state import confirmed_start, with_linear_slopes
-from pysem.estimation.fitting import MaximumLikelihood
+from pysem.estimation.estimators import chosen, estimate
+from pysem.estimation.first_state import with_linear_slopes
 from pysem.estimation.identification import unidentified
 from pysem.estimation.levels.design import check_design
 from pysem.estimation.levels.search import LevelSearch
@@ -43,12 +43,13 @@ from pysem.report.outline import outline, outline_html
 from pysem.report.parameters import parameter_table
 from pysem.results import Fit
 from pysem.runtime.arguments import count, generator
+from pysem.runtime.keywords import knowing_lavaan
 from pysem.runtime.progress import watched_fit
 from pysem.runtime.workers import checked_jobs
 from pysem.spec.parameters import with_fixed
 from pysem.spec.parts import checked_level
 from pysem.spec.scope import scopes_of
-from pysem.spec.tree import Tree, with_parts, without_parts
+from pysem.spec.tree import Tree, with_datas, with_parts, without_parts
 from pysem.storage.saving import fingerprint, save
 from pysem.structure import Structure
 from pysem.syntax.outline import Defaults
@@ -94,6 +95,7 @@ class Model:
         return model
 
     @staticmethod
+    @knowing_lavaan
     def from_syntax(
         text: str,
         data: Any = None,
@@ -111,6 +113,10 @@ class Model:
         random: Any = (),
         name: str = "model",
         initial: str | None = None,
+        defaults: str = "sem",
+        orthogonal: bool = False,
+        fixed_x: bool = False,
+        rotation: str = "geomin",
     ) -> "Model":
         """A model from text as in lavaan, with the defaults of its sem(missing="ml", fixed.x=FALSE).
 
@@ -127,8 +133,9 @@ class Model:
         """
         options = {"subject": subject, "time": time, "step": step, "families": families, "random": random}
         options |= {"group": group, "group_equal": group_equal, "group_partial": group_partial, "inputs": inputs}
-        options |= {"initial": initial}
-        return Model._of(text_tree(_checked_name(name), text, data, Defaults(bool(std_lv), bool(growth)), **options))
+        options |= {"initial": initial, "fixed_x": bool(fixed_x)}
+        chosen = Defaults.named(defaults, bool(std_lv), bool(growth), bool(orthogonal), rotation)
+        return Model._of(text_tree(_checked_name(name), text, data, chosen, **options))
 
     @staticmethod
     def from_paths(name: str, *parts: Any, observed: Sequence[str], latent: Sequence[str] = ()) -> "Model":
@@ -276,6 +283,7 @@ class Model:
         starts = PopulationStarts(likelihood) if isinstance(likelihood, MarginalLikelihood) else self._starts
         return unidentified(likelihood, starts)
 
+    @knowing_lavaan
     def fit(
         self,
         *,
@@ -285,6 +293,7 @@ class Model:
         quadrature: int | None = None,
         importance: int = 0,
         progress: bool = True,
+        estimator: str | None = None,
     ) -> Fit:
         """Fit by maximum likelihood. Anything doubtful about the result is warned of, and is in its summary.
 
@@ -303,12 +312,9 @@ class Model:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
         options = StartOptions(n_starts, rng, checked_jobs(n_jobs))
 
-        def fit(likelihood: Likelihood, patient: bool = True) -> Estimate:
-            return MaximumLikelihood(likelihood, None, options, quadrature, draws, patient).run()
-
         with watched_fit(self.name, progress):
-            early = self._screened(refuse=True)
-            tree, result = confirmed_start(self._likelihood, fit(self._likelihood, not early.of_values), fit)
+            name, early = chosen(self._likelihood, estimator), self._screened(refuse=True)
+            tree, result = estimate(self._likelihood, name, options, quadrature, draws, not early.of_values)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:
@@ -359,6 +365,9 @@ class Model:
                 f"There is no sampling method {method!r}.{suggest(method, _SAMPLERS)} Use "
                 f"{listing(map(repr, _SAMPLERS))}."
             )
+        if (plain := self._for_sampling()) is not self:
+            settings = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed, "n_jobs": n_jobs, "ess": ess}
+            return plain.sample(method, progress=progress, target_accept=target_accept, **settings)
         sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
         accept = checked_level(target_accept, "target_accept")
         jobs, wanted = None if n_jobs is None else checked_jobs(n_jobs), None if ess is None else count(ess, "ess")
@@ -383,6 +392,8 @@ class Model:
         The states, the coefficients that enter linearly under normal priors, and linear random effects form a latent
         field. The other parameters are integrated over numerically.
         """
+        if (plain := self._for_sampling()) is not self:
+            return plain.inla()
         self._screened()
         tree = with_linear_slopes(self._likelihood)
         model = self if tree is None else Model._of(tree)
@@ -390,7 +401,24 @@ class Model:
 
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:
         """Draws of the parameters, and of the data's subjects, from the prior. They are read as a posterior's are."""
-        return self._posterior(PriorSampler(self._joint, count(draws, "draws"), generator(seed)).run())
+        model = self._for_sampling(weights=True)
+        return model._posterior(PriorSampler(model._joint, count(draws, "draws"), generator(seed)).run())
+
+    def _for_sampling(self, weights: bool = False) -> "Model":
+        """A posterior cannot have sampling `weights`, nor hold the variances of a correlation matrix at 1."""
+        datas = [tree.data for tree in self._tree.walk() if tree.data is not None]
+        if not weights and any(data.weights is not None for data in datas):
+            raise SpecificationError(
+                f"Model {self.name!r} has sampling weights, under which a posterior would be too narrow. Use fit(), "
+                "whose standard errors allow for them."
+            )
+        if not any(data._moments is not None and data._moments.correlation for data in datas):
+            return self
+        warn(
+            "The posterior treats this correlation matrix as a covariance matrix, so its spread is not exact. fit() "
+            "allows for correlations. To confirm that these are covariances, pass correlation=False."
+        )
+        return Model._of(with_datas(self._tree, Data._as_covariances))
 
     def _posterior(self, draws: Draws) -> Posterior:
         posterior = Posterior(self, aligned(self._structure, draws))

@@ -19,10 +19,14 @@ from pysem.bayes.posterior.summary import remarks, summary
 from pysem.errors import SpecificationError
 from pysem.fitted import Fitted
 from pysem.graph.nodes import Node
+from pysem.inference.new_data import new_scores
 from pysem.inference.paths.uncertainty import OfDraws
 from pysem.prediction.forecast import Forecast
 from pysem.prediction.mixture import mixed_forecast
 from pysem.prediction.scores import Scores
+from pysem.report.document import Document
+from pysem.report.figures import Figures
+from pysem.report.posterior import posterior_document
 from pysem.runtime.arguments import count, generator
 from pysem.spec.parts import checked_level
 
@@ -49,7 +53,18 @@ class Posterior(Fitted[Draws]):
 
     def summary(self) -> pd.DataFrame:
         """By label: mean, sd, quantiles and, if sampled, ESS and R-hat. It prints with the priors and any warnings."""
-        return summary(self._sample)
+        table = summary(self._sample)
+        table._document = self._document if self._sample.structure.from_text else None
+        return table
+
+    @cached_property
+    def _figures(self) -> Figures:
+        if self._draws.remarks is not None and self._draws.remarks.figures:
+            return self._draws.remarks.figures
+        return self._path_figures()
+
+    def _document(self) -> Document:
+        return posterior_document(self._sample, self._figures)
 
     def matrices(
         self,
@@ -111,9 +126,9 @@ class Posterior(Fitted[Draws]):
         """As `Fit.population`, with the posterior mean, sd and quantiles of each quantity."""
         return self._sample.population_table()
 
-    def scores(self, *, times: Any = None, draws: int = 200) -> Scores:
+    def scores(self, data: Any = None, *, times: Any = None, draws: int = 200) -> Scores:
         """As `Fit.scores`, with each subject's own parameters, mixed over this many `draws`."""
-        return self._scores(times, count(draws, "draws"))
+        return self._scores(times, data, count(draws, "draws"))
 
     def marginals(self, of: str = "states", *, times: Any = None, level: float = 0.95) -> pd.DataFrame:
         """After `inla()`: the mean, sd, lower, median and upper of the "states", "signals" or "fitted" values.
@@ -194,7 +209,9 @@ class Posterior(Fitted[Draws]):
     def _subject_table(self, statistic: Any) -> pd.DataFrame:
         return self._sample.subject_params(statistic)
 
-    def _scores(self, times: Any, n: int = 200) -> Scores:
+    def _scores(self, times: Any, data: Any = None, n: int = 200) -> Scores:
+        if data is not None:
+            return new_scores(self._sample.likelihood, self._sample.theta[self._sample.thinned(n)], data, times)
         return self._nested.scores(times, n) if self._draws.nested else predictive.scores(self._sample, times, n)
 
     def _forecast(self, request: tuple[Any, Any, Any], level: float, n: int = 500) -> Forecast:
@@ -207,4 +224,4 @@ class Posterior(Fitted[Draws]):
         return theta[self._sample.thinned(n)], group
 
     def _to_save(self, data: bool) -> Draws:
-        return replace(self._draws, remarks=remarks(self._sample))
+        return replace(self._draws, remarks=remarks(self._sample)._replace(figures=None if data else self._figures))

@@ -136,6 +136,7 @@ class UnitLikelihood(BoundMatrices, ABC):
 
     method: Method = "laplace"  # for columns that are not Gaussian
     dependent: ClassVar[bool] = False  # whether all its series are one unit
+    weighs_rows: ClassVar[bool] = False  # whether `minus2ll` takes account of sampling weights; nothing else does
 
     @property
     def nature(self) -> str:
@@ -152,7 +153,7 @@ class UnitLikelihood(BoundMatrices, ABC):
         if self.moments is None:
             return int(self.rows.seen.sum())
         size = len(self.form.observed)
-        return size * (size + 1) // 2 + (0 if self.moments.means is None else size)
+        return size * (size + 1) // 2 + size * ((self.moments.means is not None) - self.moments.correlation)
 
     # The likelihood and its derivatives.
 
@@ -435,6 +436,7 @@ class SampleMoments(NamedTuple):
     cov: Array
     saturated: Reference
     independence: Reference
+    residual: Array  # the saturated model's covariance given any covariates, with no NaN
     fitted: Array | None = None  # (n, n_column) the saturated model's means, by row
 
 
@@ -455,8 +457,8 @@ class MomentStructure(UnitLikelihood):
 
     @property
     @abstractmethod
-    def spread(self) -> list[Node] | None:
-        """The matrices that make a row's covariance; None unless the rows are independent."""
+    def row_moments(self) -> list[Node] | None:
+        """A row's covariance and its mean; None unless the rows are independent."""
 
     @abstractmethod
     def variances_and_means(self) -> tuple[Node, Node]:

@@ -16,10 +16,11 @@ from pysem.graph.nodes import Node
 from pysem.inference import compare as _compare
 from pysem.inference.bootstrap import Bootstrap, bootstrap
 from pysem.inference.effects import Effects, normal_draws
-from pysem.inference.fit_indices import fit_indices
-from pysem.inference.implied import Moments, moments_of
+from pysem.inference.goodness.implied import Moments, moments_of
+from pysem.inference.goodness.indices import fit_indices
 from pysem.inference.intervals import profile_intervals, wald_intervals
 from pysem.inference.modification import modification_indices
+from pysem.inference.new_data import new_scores
 from pysem.inference.paths import tables
 from pysem.inference.paths.uncertainty import OfFit
 from pysem.inference.solution import Solution
@@ -30,8 +31,11 @@ from pysem.prediction.forecast import Forecast, forecast
 from pysem.prediction.mixture import mixed_forecast, mixed_scores
 from pysem.prediction.scores import Scores, scores
 from pysem.prediction.simulate import simulate
-from pysem.report.summary import Summary, estimates, summary, with_tests
+from pysem.report.document import Document, Summary
+from pysem.report.figures import Figures, available
+from pysem.report.summary import document, estimates, with_tests
 from pysem.runtime.arguments import generator
+from pysem.runtime.keywords import knowing_lavaan
 from pysem.spec.parts import checked_level
 
 _METHODS = ("profile", "wald", "bootstrap")
@@ -69,7 +73,12 @@ class Fit(Fitted[Estimate]):
     @property
     def minus2ll(self) -> float:
         """-2 log-likelihood at the estimates."""
-        return self._estimate.value
+        return self._solution.minus2ll
+
+    @property
+    def estimator(self) -> str:
+        """The estimator."""
+        return self._estimate.estimator
 
     @property
     def n_params(self) -> int:
@@ -96,9 +105,13 @@ class Fit(Fitted[Estimate]):
         """Whether the estimates are a strict local optimum. If not, the summary says why."""
         return self._estimate.failure is None
 
+    @knowing_lavaan
     def summary(self, *, cov: Any = None) -> Summary:
         """Estimates with their cells and standard errors, measures of fit, conventions in force, and warnings."""
-        return summary(self._solution, cov)
+        return self._document(cov).summary()
+
+    def _document(self, cov: Any = None) -> Document:
+        return document(self._solution, self._figures, cov)
 
     def estimates(self, standardized: bool = False, *, cov: Any = None) -> pd.DataFrame:
         """By label: estimate, se, Wald's z and p, and the lower and upper ends of his 95% interval.
@@ -147,6 +160,9 @@ class Fit(Fitted[Estimate]):
                 f"{method.capitalize()} intervals take no option {unknown[0]!r}.{suggest(unknown[0], allowed)}"
             )
         level = checked_level(level)
+        if method == "profile" and self._estimate.robust is not None:
+            wald = wald_intervals(self._solution, targets, level, None)
+            return wald.assign(note=wald["note"].replace("", f"Wald's, with the errors of {self.estimator.upper()}"))
         if method == "profile":
             return profile_intervals(self._solution, targets, level)
         # This also checks the targets, before any refit.
@@ -167,13 +183,13 @@ class Fit(Fitted[Estimate]):
         """
         return bootstrap(self._solution, n, method, seed, n_jobs, progress)
 
-    def modification_indices(self) -> pd.DataFrame:
+    def modification_indices(self, *, cells: bool = False) -> pd.DataFrame:
         """For each fixed cell, and each cell that a label holds equal to others, what freeing it would bring.
 
         `mi` is the expected fall in -2LL and `epc` the cell's expected change; largest first. A cell that would not
         be identified has NaN, and a `note`.
         """
-        return modification_indices(self._solution)
+        return modification_indices(self._solution, bool(cells))
 
     def fit_indices(self, *, saturated: "Fit | None" = None, independence: "Fit | None" = None) -> pd.Series:
         """chi2, df, p, cfi, tli, rmsea with its 90% interval, srmr and more. A time series needs reference fits."""
@@ -186,8 +202,13 @@ class Fit(Fitted[Estimate]):
         Each level is standardised by its own variances. Where slopes or variances are random, that is done within each
         subject and then averaged, or for one `subject`; the rows are then the paths as they were written.
         """
-        levels = self._levels("standardised solution", group, subject) if self._estimate.integration else []
-        if self._solution.structure.levelled or any(len(level.subjects) for level in levels):
+        structure = self._solution.structure
+        levels = (
+            self._levels("standardised solution", group, subject)
+            if structure.from_text or self._estimate.integration
+            else []
+        )
+        if structure.from_text or structure.levelled or any(len(level.subjects) for level in levels):
             return tables.path_table(levels, self._uncertainty(cov))
         if subject is not None:
             self._solution.structure.need_effects()
@@ -271,7 +292,9 @@ class Fit(Fitted[Estimate]):
     def _subject_table(self, statistic: Any) -> pd.DataFrame:
         return self._effects.table(statistic)
 
-    def _scores(self, times: Any) -> Scores:
+    def _scores(self, times: Any, data: Any = None) -> Scores:
+        if data is not None:
+            return new_scores(self._solution.likelihood, self._estimate.theta[None], data, times)
         if self._estimate.integration is None:
             return scores(self._solution.likelihood, self._estimate.theta, times)
         return mixed_scores(self._solution.likelihood, times, self._effects.mixture, self._effects.at_means)
@@ -289,7 +312,18 @@ class Fit(Fitted[Estimate]):
         return self._effects.draws_of(number, thetas, rng), group
 
     def _to_save(self, data: bool) -> Estimate:
-        return self._estimate if data else replace(self._estimate, counts=self._solution.counts)
+        return (
+            self._estimate
+            if data
+            else replace(self._estimate, counts=self._solution.counts._replace(figures=self._figures))
+        )
+
+    @cached_property
+    def _figures(self) -> Figures:
+        if self._estimate.counts is not None:
+            return self._estimate.counts.figures or {}
+        found = self._path_figures()
+        return found | available(indices=lambda: self.fit_indices().to_dict()) if self.converged else found
 
 
 def _solution_of(fit: Any, caller: str) -> Solution:
@@ -298,7 +332,9 @@ def _solution_of(fit: Any, caller: str) -> Solution:
     return fit._solution
 
 
-def compare(*fits: Fit, bootstrap: int = 0, seed: Any = None, n_jobs: int = 1, progress: bool = True) -> pd.DataFrame:
+def compare(
+    *fits: Fit, bootstrap: int = 0, seed: Any = None, n_jobs: int = 1, progress: bool = True, sequential: bool = False
+) -> pd.DataFrame:
     """A row per fit, with the likelihood-ratio test of each against the first, whichever of the two is larger.
 
     The test assumes that one model is nested in the other. With `bootstrap` replications under the smaller model there
@@ -307,4 +343,6 @@ def compare(*fits: Fit, bootstrap: int = 0, seed: Any = None, n_jobs: int = 1, p
     listed = [fit for item in fits for fit in (item if isinstance(item, list | tuple) else [item])]
     if not listed:
         raise SpecificationError("compare() needs at least one fit.")
-    return _compare.compare([_solution_of(fit, "compare") for fit in listed], bootstrap, seed, n_jobs, progress)
+    return _compare.compare(
+        [_solution_of(fit, "compare") for fit in listed], bootstrap, (seed, n_jobs, progress), bool(sequential)
+    )

@@ -71,6 +71,9 @@ class Structure:
             for scope in self.all_scopes.values()
             for constraint in scope.tree.constraints.values()
         ]
+        self.constraints += [
+            (Constraint("0 == 0", name=name), node) for form in self.forms for name, node in form.equalities().items()
+        ]
         equalities = [node for rule, node in self.constraints if rule._relation == "==" and not node.columns]
         if equalities and any(form.timing != "none" for form in self.forms):
             probes = on_equalities([self.function(node, "") for node in equalities], self.table.probes)
@@ -106,6 +109,11 @@ class Structure:
         released = isinstance(getattr(self, "population", None), NormalPopulation)
         variances = variance_labels(self) if released else written_variances(self.forms)
         return LevelledPopulation(parts, forms, self.table, variances)
+
+    @cached_property
+    def from_text(self) -> bool:
+        """Whether every group has its paths in the user's words."""
+        return bool(self.forms) and all(s.tree.text is not None for form in self.forms for s in form.groups.members)
 
     @property
     def levelled(self) -> bool:

@@ -96,6 +96,8 @@ OPERATORS = {
 
 FUNCTIONS = {
     "abs": Function(anp.abs, _same),
+    "arcsin": Function(anp.arcsin, _same),
+    "arctan": Function(anp.arctan, _same),
     "block_diag": Function(stacks.block_diag, lambda *p: (sum(r for r, _ in p), sum(c for _, c in p)), None),
     "chol": Function(linear.chol, _square),
     "cos": Function(anp.cos, _same),
@@ -114,8 +116,11 @@ FUNCTIONS = {
     "logistic": Function(elementwise.logistic, _same),
     "lyapunov": Function(linear.lyapunov, _lyapunov, 2),
     "lyapunov_continuous": Function(linear.lyapunov_continuous, _lyapunov, 2),
+    "maximum": Function(anp.maximum, _broadcast, 2),
+    "minimum": Function(anp.minimum, _broadcast, 2),
     "mvn_prob": Function(rectangle.mvn_prob, _rectangle, 4),
     "normal_cdf": Function(elementwise.normal_cdf, _same),
+    "normal_quantile": Function(elementwise.normal_quantile, _same),
     "sdcor2cov": Function(correlations.sdcor2cov, _square),
     "sin": Function(anp.sin, _same),
     "softplus": Function(elementwise.softplus, _same),

@@ -40,6 +40,7 @@ class Remarks(NamedTuple):
     priors: list[str]  # one for each parameter
     notes: list[str]
     cautions: list[str]
+    figures: dict[str, dict[str, float]] | None = None  # standardised values and the like, in a file that has no data
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

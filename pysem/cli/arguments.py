@@ -48,6 +48,7 @@ def _data_flags(parser: argparse.ArgumentParser) -> None:
     add("--restart", action="append", metavar="COLUMN", help="a change in it starts the series afresh; may be repeated")
     add("--snap", action="store_true", default=None, help="move each time to the nearest step")
     add("--duplicates", choices=["first", "last", "mean"], help="what to use of the rows on one occasion")
+    add("--weights", metavar="COLUMN", help="sampling weights: of each row in an SEM, and else of each subject")
     add("--missing", type=_list, action="extend", metavar="CODES", help="as in --missing=-99,-999")
     add("--fill", type=_pair, action="append", metavar="COLUMN=VALUE", help="for a missing input: a number, or hold")
     add("--separator", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="a character, or tab")
@@ -67,6 +68,10 @@ def _text_flags(parser: argparse.ArgumentParser) -> None:
     add("--group-partial", action="append", default=[], metavar="PATH")
     add("--std-lv", action="store_true", help="fix the factors' variances, not their first loadings")
     add("--growth", action="store_true", help="the defaults of lavaan's growth()")
+    add("--defaults", choices=["sem", "cfa", "growth", "lavaan"], help="which of lavaan's functions adds the paths")
+    add("--orthogonal", action="store_true", help="factors do not correlate unless the text says so")
+    add("--fixed-x", action="store_true", help="condition on the predictors")
+    add("--rotation", choices=["geomin", "oblimin", "quartimin", "varimax"], help="of efa() factors")
     add("--inputs", type=_list, action="extend", default=[], metavar="COLUMNS", help="predictors to condition on")
     add("--family", type=_pair, action="append", default=[], metavar="COLUMN=NAME")
     add("--random", action="append", default=[], metavar="PATH", help="as in --random 'y ~ 1'")
@@ -92,6 +97,7 @@ def parser() -> argparse.ArgumentParser:
         add = command.add_argument
         if name == "compare":
             add("files", nargs="+", metavar="FILE", help=f"the models (each {_MODEL}), and then the data")
+            add("--sequential", action="store_true", help="test each against the one before, not against the first")
         else:
             add("model", help=_MODEL)
             add("data", nargs="?", help=_DATA)
@@ -101,6 +107,7 @@ def parser() -> argparse.ArgumentParser:
             add("--report", metavar="FILE", help="also write an HTML report")
             add("--save", metavar="FILE", help="also save the result, for ps.load()")
         if name in ("fit", "compare"):
+            add("--estimator", help="ml, mlr, mlm, gls, uls, wls, dwls or wlsmv")
             add("--starts", type=int, default=1)
             add("--importance", type=int, default=0, metavar="DRAWS", help="correct the Laplace approximation")
         if name == "sample":

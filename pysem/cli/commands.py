@@ -25,8 +25,20 @@ from pysem.runtime.arguments import generator
 from pysem.spec.hierarchy import Prior
 
 _FILE_FORMAT = ("separator", "decimal", "encoding", "dayfirst", "names", "skip", "blank_lines", "table")
-READING = ("subject", "time", "step", "restart", "missing", "snap", "duplicates", *_FILE_FORMAT)
-_TEXT = ("group", "group_equal", "group_partial", "std_lv", "growth", "inputs", "random")
+READING = ("subject", "time", "step", "restart", "missing", "snap", "duplicates", "weights", *_FILE_FORMAT)
+_TEXT = (
+    "group",
+    "group_equal",
+    "group_partial",
+    "std_lv",
+    "growth",
+    "inputs",
+    "random",
+    "defaults",
+    "orthogonal",
+    "fixed_x",
+    "rotation",
+)
 
 
 class Output(NamedTuple):
@@ -61,8 +73,8 @@ def _like(data: Data, saved: Data | None) -> Data:
     """With the options of a saved model's data, where no flag sets them and the file has their columns."""
     if saved is None:
         return data
-    data = data._spelt([*saved._keys, *saved._fill])
-    columns = {key: getattr(saved, key) for key in ("subject", "time") if getattr(data, key) is None}
+    data = data._spelt([*saved._keys, *saved._fill, saved.weights])
+    columns = {key: getattr(saved, key) for key in ("subject", "time", "weights") if getattr(data, key) is None}
     kept: dict[str, Any] = {key: column for key, column in columns.items() if column in data._frame}
     if data.restart is None and set(saved._restarts) <= set(data._frame):
         kept["restart"] = saved.restart
@@ -76,7 +88,7 @@ def _like(data: Data, saved: Data | None) -> Data:
 
 def _source(options: Namespace, path: str, data: Data | None) -> Any:
     """A model; or a saved result, if no other data are given."""
-    given = {key: getattr(options, key) for key in _TEXT}
+    given = {key: value for key in _TEXT if (value := getattr(options, key)) is not None}
     if not _is_saved(path):
         return Model.from_syntax(
             read_text(Path(path)), data, families=dict(options.family), name=Path(path).stem, **given
@@ -107,16 +119,26 @@ def _model(options: Namespace, path: str, data: Data | None) -> Model:
 
 
 def _fitted(options: Namespace, path: str, data: Data | None) -> Fit:
-    return _model(options, path, data).fit(starts=options.starts, seed=options.seed or 0, importance=options.importance)
+    settings = {key: getattr(options, key) for key in ("starts", "importance", "estimator")}
+    return _model(options, path, data).fit(seed=options.seed or 0, **settings)
 
 
 def _described(result: Any) -> Output:
     shown = contents(result)
     tables = {name: _plain(table) for name, table in shown.tables.items()}
-    status = {"converged": result.converged, "minus2ll": result.minus2ll} if isinstance(result, Fit) else {}
+    status = (
+        {"converged": result.converged, "minus2ll": result.minus2ll if result._estimate.is_likelihood else None}
+        if isinstance(result, Fit)
+        else {}
+    )
     estimates = _plain(shown.estimates)
     document = {"model": result.model.name, **status, "estimates": estimates, **tables, "notes": shown.notes}
-    more = [table.to_string(float_format="{:.4f}".format) for name, table in shown.tables.items() if name != "fit"]
+    if "path" in shown.document.rows:
+        document |= {
+            "paths": _plain(shown.document.rows, "records"),
+            "r_squared": _plain(pd.Series(result._figures.get("r_squared"), dtype=float)),
+        }
+    more = [table.to_string(float_format="{:.4f}".format) for name, table in shown.tables.items() if name == "criteria"]
     return Output("\n\n".join([repr(result), *more]), document, result, bool(status.get("converged", True)))
 
 
@@ -138,7 +160,7 @@ def _unread(model: Model) -> list[Any]:
     structure = model._structure
     datas = [scope.tree.data for scope in structure.scopes.values() if scope.tree.data is not None]
     read: set[Any] = {column for form in structure.forms for column in (*form.observed, *form.columns())}
-    read |= {*structure.population.predictors, *(column for data in datas for column in data._keys)}
+    read |= {*structure.population.predictors, *(column for data in datas for column in (*data._keys, data.weights))}
     if len(datas) > 1:
         read.add("group")
     return [column for data in datas for column in data._frame if column not in read]
@@ -159,13 +181,13 @@ def compare_models(options: Namespace) -> Output:
         raise SpecificationError(
             "compare takes two models or more, and then the data file, unless they were saved with data."
         )
-    refit = data is not None or options.starts != 1 or options.importance
+    refit = data is not None or options.starts != 1 or options.importance or options.estimator
     saved = [_source(options, path, None) if not refit and _is_saved(path) else None for path in paths]
     fits = [
         result if isinstance(result, Fit) else _fitted(options, path, data)
         for result, path in zip(saved, paths, strict=True)
     ]
-    table = compare(*fits).set_axis(paths)
+    table = compare(*fits, sequential=options.sequential).set_axis(paths)
     document = {"models": _plain(table.reset_index(names="model"), "records")}
     return Output(table.to_string(na_rep=""), document, None, all(result.converged for result in fits))
 

@@ -1,5 +1,6 @@
 """Summary statistics in place of rows."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -19,6 +20,7 @@ class SummaryData:
     n: int
     means: np.ndarray | None  # (p,)
     names: tuple[str, ...] | None
+    correlation: bool = False  # whether the variables' own sds are unknown
 
     def of(self, observed: Sequence[str], model: str) -> "SummaryData":
         """Those of the observed variables, in their order."""
@@ -48,7 +50,8 @@ class SummaryData:
                 f"The covariance matrix is not positive definite, mainly in {listing(involved)}. Check it for typing "
                 "errors, pairwise deletion, or a variable that is a sum of others."
             )
-        return SummaryData(cov, self.n, None if self.means is None else self.means[positions], tuple(observed))
+        means = None if self.means is None else self.means[positions]
+        return SummaryData(cov, self.n, means, tuple(observed), self.correlation)
 
 
 def _numbers(value: Any, what: str) -> np.ndarray:
@@ -61,8 +64,37 @@ def _numbers(value: Any, what: str) -> np.ndarray:
     return array
 
 
-def checked_moments(cov: Any, n: Any, means: Any, names: Sequence[str] | None) -> SummaryData:
+def _mirrored(cov: Any) -> Any:
+    """A lower triangle, as a paper prints it, as the whole matrix: from text, or from rows of rising length."""
+    if isinstance(cov, str):
+        flat = _numbers(cov.replace(",", " ").split(), "cov")
+    elif isinstance(cov, list | tuple) and [np.size(row) for row in cov] == list(range(1, max(len(cov), 2) + 1)):
+        flat = _numbers([entry for row in cov for entry in np.ravel(row)], "cov")
+    else:
+        return cov
+    if (size := math.isqrt(2 * len(flat))) * (size + 1) != 2 * len(flat):
+        raise DataError(f"`cov` has {len(flat)} numbers, which make no lower triangle. Include the diagonal.")
+    matrix = np.zeros((size, size))
+    matrix[np.tril_indices(size)] = flat
+    return matrix + np.tril(matrix, -1).T
+
+
+def _vector(values: Any, what: str, names: Sequence[str] | None, size: int) -> np.ndarray | None:
+    if isinstance(values, pd.Series) and names is not None and not isinstance(values.index, pd.RangeIndex):
+        if absent := [name for name in names if name not in values.index]:
+            raise DataError(f"`{what}` has no entry for {listing(absent)}.")
+        values = values[list(names)]
+    vector = None if values is None else _numbers(values, what).ravel()
+    if vector is not None and len(vector) != size:
+        raise DataError(f"`{what}` has {len(vector)} entries, but `cov` has {size} rows.")
+    return vector
+
+
+def checked_moments(
+    cov: Any, n: Any, means: Any, names: Sequence[str] | None, sd: Any, correlation: Any
+) -> SummaryData:
     """The arguments of Data.from_moments."""
+    cov = _mirrored(cov)
     if isinstance(cov, pd.DataFrame):
         labelled = all(isinstance(column, str) for column in cov.columns)
         if labelled and names is not None and set(names) == set(cov.columns) and list(names) != list(cov.columns):
@@ -86,11 +118,21 @@ def checked_moments(cov: Any, n: Any, means: Any, names: Sequence[str] | None) -
         )
     if not isinstance(n, Real) or not float(n).is_integer() or float(n) < 2:
         raise DataError(f"`n` must be the number of rows, at least 2, not {n!r}.")
-    if isinstance(means, pd.Series) and names is not None and not isinstance(means.index, pd.RangeIndex):
-        if absent := [name for name in names if name not in means.index]:
-            raise DataError(f"`means` has no entry for {listing(absent)}.")
-        means = means[list(names)]
-    vector = None if means is None else _numbers(means, "means").ravel()
-    if vector is not None and len(vector) != size:
-        raise DataError(f"`means` has {len(vector)} entries, but `cov` has {size} rows.")
-    return SummaryData(0.5 * (matrix + matrix.T), int(float(n)), vector, None if names is None else tuple(names))
+    means, sd, unit = (
+        _vector(means, "means", names, size),
+        _vector(sd, "sd", names, size),
+        np.allclose(scale, 1, 0, 1e-8),
+    )
+    if correlation not in (None, True, False):
+        raise DataError(f"`correlation` must be True or False, not {correlation!r}.")
+    if (correlation or sd is not None) and not unit:
+        raise DataError(
+            f"`{'correlation' if sd is None else 'sd'}` is for a correlation matrix, with 1 on its diagonal."
+        )
+    if sd is not None and not (sd > 0).all():
+        raise DataError("Every entry of `sd` must be positive.")
+    if correlation and sd is None and means is not None:
+        raise DataError("Means have no scale beside correlations. Pass the variables' `sd` too, or leave `means` out.")
+    only = sd is None and means is None and unit and size > 1 and correlation in (None, True)
+    matrix = 0.5 * (matrix + matrix.T) * (1.0 if sd is None else np.outer(sd, sd))
+    return SummaryData(matrix, int(float(n)), means, None if names is None else tuple(names), only)

@@ -37,6 +37,7 @@ class Rows:
     notes: Sequence[str] = ()  # on the rows that were moved, merged or left out
     steady: Mapping[str, np.ndarray] = field(default_factory=dict)  # (n_series,) inputs that never change in a series
     implied: Mapping[str, np.ndarray] = field(default_factory=dict)  # bool: where one of those had been missing
+    weights: np.ndarray | None = None  # (n_series,) sampling weights
 
     def __len__(self) -> int:
         return len(self.source)
@@ -53,6 +54,11 @@ class Rows:
     def seen(self) -> np.ndarray:
         """(n_row, n_obs) which cells are observed."""
         return ~np.isnan(self.y)
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """Ones, if there are no sampling weights."""
+        return np.ones(len(self)) if self.weights is None else self.weights[self.series]
 
     @cached_property
     def interval(self) -> np.ndarray:

@@ -26,6 +26,7 @@ _FIELDS = (
     "restart",
     "snap",
     "duplicates",
+    "weights",
     "_missing",
     "_fill",
     "_moments",
@@ -111,6 +112,7 @@ class Data:
     restart: str | tuple[str, ...] | None
     snap: bool
     duplicates: str | None
+    weights: str | None
     _frame: pd.DataFrame
     _missing: tuple[Any, ...]
     _fill: dict[str, float | str]
@@ -138,6 +140,7 @@ class Data:
         table: str | None = None,
         snap: bool = False,
         duplicates: str | None = None,
+        weights: str | None = None,
     ) -> None:
         codes, fills, restarts = _codes(missing), _fills(fill), _restarts(restart)
         _check_occasions(time, step, snap, duplicates)
@@ -150,7 +153,7 @@ class Data:
         elif isinstance(source, str | os.PathLike):
             texts = [code for code in codes if isinstance(code, str)]
             read = read_file(source, Reading(**form, ids=[subject], time=time, missing=texts))
-            frame, sheet = read.for_columns([subject, time, *restarts, *fills])
+            frame, sheet = read.for_columns([subject, time, *restarts, *fills, weights])
         else:
             raise DataError(
                 f"Data takes a pandas DataFrame or the path of a file, not {type(source).__name__}. "
@@ -162,8 +165,9 @@ class Data:
             raise DataError("The data have no rows.")
         restart = restarts if len(restarts) > 1 else next(iter(restarts), None)
         self._set(subject=subject, time=time, step=step, restart=restart, snap=bool(snap), duplicates=duplicates)
+        self._set(weights=weights)
         self._set(_frame=frame, _sheet=sheet, _missing=codes, _fill=fills, _moments=None, _withheld=False)
-        named = [("subject", subject), ("time", time), *(("restart", c) for c in restarts)]
+        named = [("subject", subject), ("time", time), ("weights", weights), *(("restart", c) for c in restarts)]
         named += [("fill", column) for column in fills if column not in (subject, *restarts)]
         for option, column in named:
             if not isinstance(column, str | None):
@@ -188,13 +192,22 @@ class Data:
         return data
 
     @classmethod
-    def from_moments(cls, cov: Any, *, n: int, means: Any = None, names: Sequence[str] | None = None) -> "Data":
+    def from_moments(
+        cls,
+        cov: Any,
+        *,
+        n: int,
+        means: Any = None,
+        names: Sequence[str] | None = None,
+        sd: Any = None,
+        correlation: bool | None = None,
+    ) -> "Data":
         """A covariance matrix with divisor n - 1, and optionally the means, of `n` complete rows.
 
         The variables' names come from `names`, or from `cov` if it is a DataFrame; else they are the expectation's.
         """
         data = cls(pd.DataFrame(index=[0]))
-        data._set(_moments=checked_moments(cov, n, means, names))
+        data._set(_moments=checked_moments(cov, n, means, names, sd, correlation))
         return data
 
     @classmethod
@@ -223,7 +236,8 @@ class Data:
         for column in needed:
             wide._require(column, "named in `columns`")
         frame, codes = lengthened(wide._frame, parts, subject, time), [*wide._missing, *_codes(missing)]
-        long = cls(frame, subject=subject, time=time, step=step, missing=list(dict.fromkeys(codes)), fill=fill)
+        codes = list(dict.fromkeys(codes))
+        long = cls(frame, subject=subject, time=time, step=step, missing=codes, fill=fill, weights=wide.weights)
         return long._with_frame(long._frame, _sheet=wide._unlined())
 
     @property
@@ -276,7 +290,7 @@ class Data:
         """The options that are not about a file's form, as they would be passed."""
         options = {name: getattr(self, name) for name in ("subject", "time", "step", "restart")}
         options |= {"missing": list(self._missing) or None, "fill": self._fill or None}
-        options |= {"snap": self.snap or None, "duplicates": self.duplicates}
+        options |= {"snap": self.snap or None, "duplicates": self.duplicates, "weights": self.weights}
         return {name: value for name, value in options.items() if value is not None}
 
     def _need_rows(self) -> None:
@@ -293,7 +307,9 @@ class Data:
         """See `Sheet.for_columns`."""
         if self._sheet is None:
             return self
-        frame, sheet = replace(self._sheet, frame=self._frame).for_columns(wanted, [*self._keys, *self._fill])
+        frame, sheet = replace(self._sheet, frame=self._frame).for_columns(
+            wanted, [*self._keys, *self._fill, self.weights]
+        )
         return self if frame is self._frame else self._with_frame(frame, _sheet=sheet)
 
     def _require(self, column: Any, purpose: str, labels: bool = False) -> None:
@@ -316,11 +332,14 @@ class Data:
         """The same options on other rows."""
         return Data._of(**{name: getattr(self, name) for name in _FIELDS} | {"_frame": frame, **options})
 
+    def _as_covariances(self) -> "Data":
+        return self._with_frame(self._frame, _moments=self._moments and replace(self._moments, correlation=False))
+
     def _options(self) -> Hashable:
         """Equal for tables that are read in the same way."""
         kinds = [None if column is None else _kind(self._frame[column]) for column in (self.time, *self._restarts)]
         occasions = self.time, self.step, self.restart, self.snap, self.duplicates
-        return self.subject, *occasions, self._missing, tuple(self._fill.items()), *kinds
+        return self.subject, self.weights, *occasions, self._missing, tuple(self._fill.items()), *kinds
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Data cannot be changed. Make a new one and pass it to Model.update().")

@@ -1,7 +1,8 @@
 """The columns that a model uses, from one or more groups' data, as checked arrays in the input's order."""
 
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -30,6 +31,17 @@ def warn_of_misspelt(ids: pd.Series, column: str, what: str) -> None:
                 "alike."
             )
             return
+
+
+def factors_of(name: str, columns: Collection[Any]) -> list[tuple[str, str | None]]:
+    """If a name such as `x:day[Tue]` is made of these columns: each with its category, if it has one."""
+    if ":" not in name and "[" not in name:
+        return []
+    columns = set(columns) - {name}
+    parts = [re.fullmatch(r"(.+?)(?:\[(.*)\])?", part, re.DOTALL) for part in re.split(r":(?![^\[]*\])", name)]
+    found = [(part[0], None) if part[0] in columns else (part[1], part[2]) for part in parts if part]
+    is_made = len(found) == len(parts) and all(column in columns for column, _ in found)
+    return found if is_made else []
 
 
 class Table:
@@ -122,6 +134,7 @@ class Table:
                     block[:, j] = self._convert(frame[column], column, self.offsets[group])
         if codes := [code for code in self.options._missing if not isinstance(code, str)]:
             coded = np.isin(out, codes) | np.isin(out, np.array(codes, np.float32))  # as single precision stores them
+            coded &= [not factors_of(str(column), self.options._frame.columns) for column in columns]
             out[coded & ((out < 0) | (np.array(columns) != self.options.time))] = np.nan
         if len(infinite := np.argwhere(np.isinf(out))):
             row, j = infinite[0]
@@ -130,6 +143,11 @@ class Table:
                 "is missing."
             )
         return out
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(n_row,) the sampling weights as they were given."""
+        return self.numbers([str(self.options.weights)], "named in `weights` of")[:, 0]
 
     def _convert(self, values: pd.Series, column: str, offset: int) -> np.ndarray:
         if values.dtype.kind in "fiub":
@@ -155,3 +173,19 @@ class Table:
                 f"Column {column!r} is not numeric: it holds numbers as text. Convert it with pd.to_numeric."
             )
         return parsed
+
+
+def split_by(data: Data, column: Any) -> dict[str, Data]:
+    """The groups, in order of appearance, named by any labels of the column's values."""
+    data._require(column, "named in `group`", labels=True)
+    table, labels = Table([data], [""], False), data.value_labels.get(column, {})
+    codes = table.codes(column)
+    warn_of_misspelt(data._frame[column], column, "groups")
+    if (missing := (codes < 0) & data._frame.notna().any(axis=1).to_numpy()).any():
+        row = np.flatnonzero(missing)[0]
+        raise DataError(f"The group column {column!r} is missing in {table.place(row)}. Fill it in, or drop the row.")
+    frames = [data._frame[codes == code] for code in np.unique(codes[codes >= 0])]
+    values = [plain_label(frame[column].iloc[0]) for frame in frames]
+    names = [str(labels.get(value, value)) for value in values]
+    keys = names if len(set(names)) == len(names) else list(map(repr, values))
+    return dict(zip(keys, map(data._with_frame, frames), strict=True))

@@ -19,6 +19,7 @@ class Counts(NamedTuple):
     n_rows: int
     n_statistics: int
     notes: list[str]
+    figures: dict[str, dict[str, float]] | None = None  # fit indices and the like, in a file that has no data
 
 
 class Integration(NamedTuple):
@@ -27,6 +28,20 @@ class Integration(NamedTuple):
     modes: AllModes
     level: int
     matched: bool = False  # the modes are then the one set of quadratics of multilevel/matching.py
+
+
+class Robust(NamedTuple):
+    """Of an estimator other than plain maximum likelihood. The covariance is root @ `middle` @ root'."""
+
+    estimator: str
+    middle: np.ndarray | None
+
+
+class Settings(NamedTuple):
+    """What a refit must repeat."""
+
+    importance: int
+    estimator: str
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +62,20 @@ class Estimate:
     importance: int = 0  # draws
     counts: Counts | None = None  # if the data were not saved
     n_redundant: int = 0  # parameters that cost no degree of freedom, as their columns are never observed together
+    robust: Robust | None = None
+
+    @property
+    def estimator(self) -> str:
+        return "ml" if self.robust is None else self.robust.estimator
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether `value` is a -2LL, and no sum of squares."""
+        return self.estimator in ("ml", "mlr", "mlm")
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(self.importance, self.estimator)
 
     @property
     def theta(self) -> np.ndarray:

@@ -31,13 +31,13 @@ def covariance_tests(likelihood: QuadratureLikelihood, optimum: OptimizeResult) 
     steps = np.diag(_STEP * subject_units(slope))
     changes = {j: shifted_scores(likelihood, vector, steps[j]) - here for j in np.unique(pairs)}
     W = {j: 0.5 * change[:, medians] / steps[j, j] for j, change in changes.items()}  # columns, by subject
-    found = {}
+    found, w = {}, marginal.subjects.weights
     for j, k in pairs:
-        score = 2 * (slope[:, j] * slope[:, k] - W[j][:, k]).sum()  # of -2LL, with its sign turned
+        score = 2 * w @ (slope[:, j] * slope[:, k] - W[j][:, k])  # of -2LL, with its sign turned
         # Expected second derivatives: in the covariance alone, and across it and each parameter.
-        alone = 2 * (W[j][:, j] * W[k][:, k] + W[j][:, k] ** 2).sum()
+        alone = 2 * w**2 @ (W[j][:, j] * W[k][:, k] + W[j][:, k] ** 2)
         mixed = shifted_scores(likelihood, vector, steps[j] + steps[k]) - here - changes[j] - changes[k]
-        across = mixed.sum(axis=0) / (steps[j, j] * steps[k, k])
+        across = w @ mixed / (steps[j, j] * steps[k, k])
         across[medians] /= population.slopes(population.linked(population.full(vector))[medians])
         explained = 0.5 * ((across @ optimum.curvature.root) ** 2).sum()
         found[j, k] = float(score / np.sqrt(2 * max(alone - explained, _LEAST_SHARE * alone)))

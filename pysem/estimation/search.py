@@ -26,6 +26,7 @@ class DirectSearch(Search):
 
     def __init__(self, likelihood: Likelihood, given: np.ndarray | None = None, seed: Any = 0) -> None:
         self.likelihood, self.problem = likelihood, likelihood.constrained()
+        self._alike = likelihood.alike
         self.starts = Starts(likelihood.table, likelihood.terms, given)
         self._baseline, self._scattered = sum(term.baseline for term in likelihood.terms), self.starts.scattered(seed)
         self._astray = self._baseline + 2 * likelihood.n_statistics  # as if every mean were off by 1.4 sd
@@ -35,7 +36,7 @@ class DirectSearch(Search):
         return self.problem.evaluations
 
     def portable(self) -> Callable[[Likelihood], Search]:
-        return partial(DirectSearch, given=self.starts.stated)
+        return partial(_rebuilt, self._alike, self.starts.stated)
 
     def _ready(self, theta: np.ndarray) -> Point:
         """The point at a start; if that is far astray, with its means moved to the data first."""
@@ -127,3 +128,7 @@ class DirectSearch(Search):
             return not self._on_fold(best)
         agreed = sum(abs(attempt.optimum.point.value - best.point.value) < 0.01 for attempt in attempts) > 2
         return agreed or (best.stationary and bool(self.unidentified))  # no restart can mend those
+
+
+def _rebuilt(alike: Callable[[Likelihood], Likelihood], given: np.ndarray, likelihood: Likelihood) -> DirectSearch:
+    return DirectSearch(alike(likelihood), given)

@@ -72,7 +72,8 @@ def _best_covariance(derivatives: MeanDerivatives, current: np.ndarray, cells: n
     # A concave quadratic would promise an endless fall. It is made convex, and the excess is taken off as b b' is.
     W = (vectors * np.abs(values)[:, None, :]) @ vectors.mT
     W += 0.1 * W.mean(axis=0) if values.min() < -1e-3 else 0.0
-    excess = (W - derivatives.precision * outer).sum(axis=0)
+    w = derivatives.weights[:, None, None]
+    excess = (w * (W - derivatives.precision * outer)).sum(axis=0)
     T = _matrix_power(np.where(cells, W.mean(axis=0), identity) + 1e-10 * identity, -0.5)
     W, excess, b = T @ W @ T, T @ excess @ T, ((derivatives.slope * units) @ T)[:, :, None]
     start, typical = np.linalg.solve(T, np.linalg.solve(T, current * cells / outer).T), W.mean(axis=0)
@@ -85,8 +86,8 @@ def _best_covariance(derivatives: MeanDerivatives, current: np.ndarray, cells: n
             return np.inf, np.zeros(flat.shape)
         shrink, common = np.linalg.inv(system), np.linalg.inv(identity + typical @ D)
         shrunk = shrink @ b
-        value = log_det.sum() - (b.mT @ D @ shrunk).sum() - np.trace(D @ common @ excess)
-        gradient = (shrink @ W - shrunk @ shrunk.mT).sum(axis=0) - common @ excess @ common.T
+        value = w.ravel() @ log_det - (w * b.mT @ D @ shrunk).sum() - np.trace(D @ common @ excess)
+        gradient = (w * (shrink @ W - shrunk @ shrunk.mT)).sum(axis=0) - common @ excess @ common.T
         return value / len(b), (2 * gradient @ root * cells).ravel() / len(b)
 
     first = _matrix_power(start + _NUDGE * identity, 0.5) * cells

@@ -47,11 +47,12 @@ class Component(NamedTuple):
     signals: Skewed  # (n_row, n_obs)
     errors: Array  # (n_row, n_obs) the variances of the Gaussian columns' errors
     values: Mapping[int, Array]  # (n_row, k) of the other columns' families
+    cov: Array  # (n_row, n_shown, n_shown) of the states
 
     def picked(self, rows: Array) -> "Component":
         states, signals = (Skewed(*(part[rows] for part in skewed)) for skewed in (self.states, self.signals))
         values = {column: x[rows] for column, x in self.values.items()}
-        return Component(self.weight[rows], states, signals, self.errors[rows], values)
+        return Component(self.weight[rows], states, signals, self.errors[rows], values, self.cov[rows])
 
 
 def stacked(parts: Sequence[Skewed]) -> Skewed:
@@ -65,6 +66,14 @@ def average(weights: Array, values: Array) -> Array:
 
 def mixed_moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
     return (mean := average(weights, means)), average(weights, variances + (means - mean) ** 2)
+
+
+@np.errstate(all="ignore")
+def state_covariances(components: Sequence[Component]) -> Array:
+    """Of the mixture."""
+    weights, means = np.array([c.weight for c in components]), np.array([c.states.mean for c in components])
+    away = means - average(weights, means)
+    return average(weights[..., None], np.array([c.cov for c in components]) + away[..., None] * away[..., None, :])
 
 
 def _bisect(cdf: Callable[[Array], Array], low: Array, high: Array, level: float, whole: bool = False) -> Array:

@@ -11,7 +11,7 @@ from pysem.data.table import Table
 from pysem.families import DISTRIBUTIONS
 from pysem.families.base import ResponseDistribution
 from pysem.graph.groups import GroupSet
-from pysem.graph.nodes import Cells
+from pysem.graph.nodes import Cells, Node
 from pysem.graph.roles import ONE
 from pysem.spec.families import categories_of, matrix_name, values_of
 from pysem.spec.matrix import Matrix
@@ -79,6 +79,10 @@ class ModelMatrices:
     def added_parameters(self) -> list[str]:
         """Parameters that the expectation adds to the user's."""
         return []
+
+    def equalities(self) -> dict[str, Node]:
+        """What the expectation holds at 0, beside the user's constraints, by what that means."""
+        return {}
 
     def columns(self) -> list[str]:
         """The definition variables."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pysem.display import Tabular
 from pysem.errors import EstimationError, warn
+from pysem.estimation.estimate import Settings
 from pysem.inference.intervals import interval_table, quantities
 from pysem.inference.replicates import replicate
 from pysem.inference.resampling import choose_scheme, refit, resampled
@@ -19,12 +20,12 @@ from pysem.spec.tree import Tree
 
 
 def _prepare(
-    tree: Tree, theta: np.ndarray, method: str, importance: int
+    tree: Tree, theta: np.ndarray, method: str, settings: Settings
 ) -> Callable[[np.random.Generator], np.ndarray]:
     likelihood = Likelihood.of(tree)
 
     def once(rng: np.random.Generator) -> np.ndarray:
-        result = refit(likelihood, theta, resampled(likelihood, theta, method, rng), importance)
+        result = refit(likelihood, theta, resampled(likelihood, theta, method, rng), settings)
         return np.full(len(theta), np.nan) if result is None else result.theta
 
     return once
@@ -89,7 +90,7 @@ def bootstrap(solution: Solution, n: int, method: str | None, seed: Any, n_jobs:
             f"Model {solution.name!r} cannot be bootstrapped, as its fit did not converge: {solution.estimate.failure}."
         )
     method = choose_scheme(likelihood, method)
-    args = likelihood.structure.tree, solution.theta, method, solution.estimate.importance
+    args = likelihood.structure.tree, solution.theta, method, solution.estimate.settings
     result = Bootstrap(solution, np.array(replicate(_prepare, args, n, seed, n_jobs, progress)), method)
     if (n_good := n - result.n_failed) < 2:
         raise EstimationError(f"Only {n_good} of {n} bootstrap replications converged; at least 2 are needed.")

@@ -31,6 +31,7 @@ class Candidate(NamedTuple):
     kind: str  # "fixed" or "equality"
     position: int  # in the released parameter vector
     reaches_diffuse: bool  # it is in A or C of a model with diffuse states
+    path: str = ""  # as model text would have it
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,6 +86,16 @@ def _diffuse_difference(a: Solution, b: Solution) -> str | None:
 def check_comparable(a: Solution, b: Solution) -> None:
     """Refuse fits whose -2LL are not on one scale."""
     pair = f"{a.likelihood.name!r} and {b.likelihood.name!r}"
+    if a.estimate.estimator != b.estimate.estimator:
+        raise SpecificationError(
+            f"{pair} were fitted by {a.estimate.estimator!r} and {b.estimate.estimator!r}. Fit both by one estimator."
+        )
+    weights = [
+        np.sort(np.concatenate([t.rows.row_weights[t.rows.seen.nonzero()[0]] for t in s.likelihood.terms]))
+        for s in (a, b)
+    ]
+    if weights[0].shape == weights[1].shape and not np.allclose(weights[0], weights[1]):
+        raise SpecificationError(f"{pair} have different sampling weights, so they cannot be compared.")
     if not _same_data(a.likelihood, b.likelihood):
         sizes = a.likelihood.n_statistics, b.likelihood.n_statistics
         detail = f"{sizes[0]} and {sizes[1]} observed values" if sizes[0] != sizes[1] else "the observed values differ"

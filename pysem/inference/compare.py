@@ -9,7 +9,9 @@ from scipy.special import chdtrc
 
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, warn
+from pysem.estimation.estimate import Settings
 from pysem.inference.comparable import check_comparable, on_boundary
+from pysem.inference.goodness.scaled import difference_correction, unit_of
 from pysem.inference.replicates import replicate
 from pysem.inference.resampling import refit, resampled
 from pysem.inference.solution import Solution
@@ -41,7 +43,7 @@ def _paired(small: Likelihood, large: Likelihood) -> dict[str, str]:
 
 
 def _prepare(
-    trees: Sequence[Tree], thetas: Sequence[np.ndarray], importance: int
+    trees: Sequence[Tree], thetas: Sequence[np.ndarray], settings: Settings
 ) -> Callable[[np.random.Generator], float]:
     small, large = (Likelihood.of(tree) for tree in trees)
     pairs = _paired(small, large)
@@ -56,9 +58,9 @@ def _prepare(
 
     def once(rng: np.random.Generator) -> float:
         datas = resampled(small, thetas[0], "parametric", rng)
-        null = refit(small, thetas[0], datas, importance)
+        null = refit(small, thetas[0], datas, settings)
         large_datas = {name: transplanted(name, datas[theirs]) for name, theirs in pairs.items()}
-        other = refit(large, thetas[1], large_datas, importance)
+        other = refit(large, thetas[1], large_datas, settings)
         return np.nan if null is None or other is None else null.value - other.value
 
     return once
@@ -66,7 +68,7 @@ def _prepare(
 
 def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, int, bool]) -> float:
     _paired(small.likelihood, large.likelihood)
-    args = [s.likelihood.structure.tree for s in (small, large)], [small.theta, large.theta], large.estimate.importance
+    args = [s.likelihood.structure.tree for s in (small, large)], [small.theta, large.theta], large.estimate.settings
     draws = np.array(replicate(_prepare, args, n, *options))
     good = draws[~np.isnan(draws)]
     if len(good) < n:
@@ -87,7 +89,20 @@ def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool
             "nested, or the larger is at a local optimum: refit it with fit(starts=20)."
         )
         return {"chi2": chi2, "chi2_df": df}
-    row = {"chi2": max(chi2, 0.0), "chi2_df": df, "p": chdtrc(df, max(chi2, 0.0))}
+    row = {"chi2": (chi2 := max(chi2, 0.0) * unit_of(large)), "chi2_df": df, "p": chdtrc(df, chi2)}
+    if large.estimate.robust is not None:
+        correction = difference_correction(small, large, df)
+        row = {
+            "chi2": correction(chi2),
+            "chi2_df": df,
+            "p": chdtrc(df, max(correction(chi2), 0.0)),
+            "chi2_unscaled": chi2,
+        }
+        if np.isnan(correction.factor):
+            warn(
+                f"The test of {names[0]} against {names[1]} cannot be corrected, as its scaling factor is not "
+                "positive. Test the restrictions in the larger fit with wald_test()."
+            )
     if n:
         row["p_bootstrap"] = _bootstrap_p(small, large, n, options)
     elif tested := on_boundary(small, large):
@@ -98,8 +113,10 @@ def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool
     return row
 
 
-def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: int, progress: bool) -> pd.DataFrame:
-    """See pysem.compare."""
+def compare(
+    solutions: Sequence[Solution], bootstrap: int, options: tuple[Any, int, bool], sequential: bool
+) -> pd.DataFrame:
+    """See pysem.compare. `options` are the seed, the workers and the progress of a bootstrap."""
     n, base = count(bootstrap, "bootstrap") if bootstrap else 0, solutions[0]
     for solution in solutions[1:]:
         check_comparable(base, solution)
@@ -115,9 +132,9 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
         name = solution.name
         index.append(name if name not in index else f"{name} ({i + 1})")
         rows.append({
-            "n_params": solution.table.n_estimated, "minus2ll": solution.estimate.value, "df": solution.df,
+            "n_params": solution.table.n_estimated, "minus2ll": solution.minus2ll, "df": solution.df,
             "aic": solution.criterion(2), "bic": solution.criterion(np.log(base.likelihood.n_rows)),
-            **(_test(base, solution, n, (seed, n_jobs, progress)) if i else {}),
+            **(_test(solutions[i - 1] if sequential else base, solution, n, options) if i else {}),
         })  # fmt: skip
     if len({solution.likelihood.n_rows for solution in solutions}) > 1:
         warn(
@@ -125,4 +142,4 @@ def compare(solutions: Sequence[Solution], bootstrap: int, seed: Any, n_jobs: in
             f"{base.likelihood.n_rows}."
         )
     columns = ["n_params", "minus2ll", "df", "aic", "bic", "chi2", "chi2_df", "p"] + (["p_bootstrap"] if n else [])
-    return pd.DataFrame(rows, index, columns)
+    return pd.DataFrame(rows, index, columns + (["chi2_unscaled"] if base.estimate.robust else []))

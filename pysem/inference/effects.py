@@ -41,7 +41,7 @@ def _by_quadrature(
     return np.where(weights[..., None] > 1e-12, eta, likeliest), weights
 
 
-def _by_matching(searched: StandInLikelihood, u: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
+def by_matching_nodes(searched: StandInLikelihood, u: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
     """Likewise. Nodes that were spread out in a direction with no variance are drawn in again."""
     hierarchy, unit = searched.hierarchy, searched.stand_in.quadratics.unit
     found = hierarchy.evaluate(u, StandIn(searched.stand_in.quadratics), False).integrated
@@ -66,7 +66,7 @@ class Effects:
         if isinstance(searched, StandInLikelihood):
             self.subjects: Subjects = searched.hierarchy.clusters
             self._points, cheap = (
-                partial(_by_matching, searched, u),
+                partial(by_matching_nodes, searched, u),
                 searched.hierarchy.matcher.cost(searched.level + 1) < CHEAP,
             )
             self._levels = -1, searched.level + cheap
@@ -146,5 +146,6 @@ def normal_draws(solution: Solution, n: int, rng: np.random.Generator) -> np.nda
     optimum, table = solution.estimate.optimum, solution.table
     if optimum.curvature is None or solution.estimate.failure is not None:
         raise EstimationError(f"Bands need standard errors, but the fit did not converge: {solution.estimate.failure}.")
-    moves = rng.standard_normal(((n + 1) // 2, optimum.curvature.root.shape[1])) @ optimum.curvature.root.T
+    root, middle = optimum.curvature.root, None if solution.middle is None else covariance_root(solution.middle[None])
+    moves = rng.standard_normal(((n + 1) // 2, root.shape[1])) @ (root if middle is None else root @ middle[0]).T
     return (solution.theta + np.vstack([moves, -moves])[:n]).clip(table.lower, table.upper)

@@ -71,13 +71,14 @@ def _obstacle(solution: Solution, jacobian: np.ndarray) -> str:
 def wald_intervals(solution: Solution, targets: Sequence[Any], level: float, cov: Any) -> pd.DataFrame:
     """The estimate plus and minus z standard errors."""
     rows, table = [], solution.table
+    advice = f'use method="{"profile" if solution.estimate.robust is None else "bootstrap"}"'
     for name, function, position in quantities(solution, targets):
         (value,), jacobian = value_and_jacobian(function, solution.theta)
         reach, note = ndtri(0.5 + level / 2) * solution.standard_errors(function, cov)[0], ""
         if not np.isfinite(reach):
-            note = _obstacle(solution, jacobian) or 'no valid standard error; use method="profile"'
+            note = _obstacle(solution, jacobian) or f"no valid standard error; {advice}"
         elif position is not None and (value - reach < table.lower[position] or value + reach > table.upper[position]):
-            note = 'reaches beyond a bound; use method="profile"'
+            note = f"reaches beyond a bound; {advice}"
         rows.append((name, value - reach, value, value + reach, note))
     return interval_table(rows)
 
@@ -104,6 +105,10 @@ def _mirrored(solution: Solution, natural: Callable[[Any], Any], ends: Sequence[
 
 def _profile(solution: Solution, rise: float) -> tuple[Profile, Callable[[Any], Any]]:
     """The profile, and the map from its vector to the parameters."""
+    if solution.estimate.robust is not None:
+        raise SpecificationError(
+            f"A fit by {solution.estimate.estimator!r} has no valid profile likelihood. Use confint(), or bootstrap()."
+        )
     likelihood, estimate = solution.searched.with_margin(), solution.estimate
     if (searched := estimate.searched) is not None:
         point = searched.point._replace(value=likelihood.minus2ll(searched.point.theta))

@@ -12,8 +12,12 @@ from scipy.special import chdtrc
 from pysem.autodiff.finite_differences import differences
 from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import EstimationError
+from pysem.estimation.estimators import as_quadratic, is_efficient, moment_groups_of
 from pysem.inference.candidates import Candidate, Released, release
+from pysem.inference.paths.level import path_levels
+from pysem.inference.paths.writable import as_paths
 from pysem.inference.solution import Solution
+from pysem.objectives.ml import Likelihood
 from pysem.optimize.curvature import Curvature
 
 _REDUNDANT = 1e-7  # a cell is not identified if the parameters explain all but this share of its curvature
@@ -31,8 +35,8 @@ class _Score(NamedTuple):
 class _Scorer:
     """Works in the released parameters. `basis` spans the moves that the fitted parameters are free to make."""
 
-    def __init__(self, released: Released, curvature: Curvature) -> None:
-        self.released, self._multipliers = released, curvature.multipliers
+    def __init__(self, released: Released, objective: Likelihood, curvature: Curvature) -> None:
+        self.released, self._objective, self._multipliers = released, objective, curvature.multipliers
         self.basis = released.tie @ curvature.root
         self._gradient: Callable[[np.ndarray], np.ndarray] = grad(self._lagrangian)
         self._times_hessian, self._slopes = make_vjp(self._gradient)(released.phi)
@@ -49,7 +53,7 @@ class _Scorer:
         return anp.concatenate([constraint.function(phi) for constraint in self.released.constraints])
 
     def _lagrangian(self, phi: Any) -> Any:
-        value = self.released.likelihood.minus2ll(phi)
+        value = self._objective.minus2ll(phi)
         return value - anp.dot(self._multipliers, self._excess(phi)) if self._multipliers.any() else value
 
     def direction(self, cell: Candidate) -> np.ndarray:
@@ -73,7 +77,7 @@ class _Scorer:
 
     def expected(self, cells: list[Candidate]) -> np.ndarray:
         """Each cell's curvature by the expected information, which is never negative; 0 if it is not identified."""
-        G = self.released.likelihood.information_root(self.released.phi)
+        G = self._objective.information_root(self.released.phi)
         span = np.linalg.qr(G @ self.basis)[0]
         out = np.zeros(len(cells))
         for i, cell in enumerate(cells):
@@ -84,9 +88,22 @@ class _Scorer:
             out[i] = left @ left if left @ left > _REDUNDANT * (column @ column) else 0.0
         return out
 
+    def score_variances(self, cells: list[Candidate], estimator: str) -> np.ndarray:
+        """Of each cell's slope, by the sandwich, for the generalised score test (Boos 1992)."""
+        objective, phi = self._objective, self.released.phi
+        along = np.array([self.direction(cell) for cell in cells]).T
+        if estimator == "mlr":
+            cross = np.array([self._times_hessian(move) for move in self.basis.T]).reshape(self.basis.T.shape) @ along
+            return ((objective.unit_scores(phi) @ (along - self.basis @ self._inverse @ cross)) ** 2).sum(axis=0)
+        groups = moment_groups_of(objective, estimator)
+        fit = as_quadratic(objective, groups, phi, self.basis)
+        return 4 * fit.score_variances(
+            [group.jacobian(phi) @ along for group in groups], is_efficient(estimator, groups)
+        )
+
 
 @np.errstate(all="ignore")
-def modification_indices(solution: Solution) -> pd.DataFrame:
+def modification_indices(solution: Solution, every_cell: bool = False) -> pd.DataFrame:
     """See Fit.modification_indices."""
     solution.moment_terms("modification indices")
     optimum = solution.estimate.optimum
@@ -96,8 +113,10 @@ def modification_indices(solution: Solution) -> pd.DataFrame:
         )
     released = release(solution.likelihood, solution.theta)
     cells, (slope, observed, expected) = released.candidates, np.zeros((3, 0))
+    if solution.structure.from_text:
+        cells = as_paths(cells, path_levels(solution.likelihood, "modification indices", None, None), every_cell)
     if cells:
-        scorer = _Scorer(released, optimum.curvature)
+        scorer = _Scorer(released, solution.objective.alike(released.likelihood), optimum.curvature)
         (slope, observed), expected = np.array([scorer.observed(cell) for cell in cells]).T, scorer.expected(cells)
     lost = (observed == 0) | (expected == 0)
     # Far from its best value a cell's observed curvature depends on how the change is written, and can be near 0.
@@ -109,4 +128,10 @@ def modification_indices(solution: Solution) -> pd.DataFrame:
     table = table.assign(mi=slope**2 / (2 * curvature), epc=-slope / curvature, p=lambda t: chdtrc(1, t["mi"]))
     mi_expected = np.where(lost, np.nan, slope**2 / (2 * expected))
     table = table.assign(mi_expected=mi_expected, kind=[cell.kind for cell in cells], note=notes)
+    if solution.structure.from_text:
+        table["path"] = [cell.path for cell in cells]
+    if solution.estimate.robust is not None:
+        spread = scorer.score_variances(cells, solution.estimate.estimator) if cells else np.zeros(0)
+        table["mi_robust"] = np.where(lost, np.nan, slope**2 / spread)
+        table["p"] = chdtrc(1, table["mi_robust"])
     return table.sort_values("mi", ascending=False, kind="stable", ignore_index=True)

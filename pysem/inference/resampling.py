@@ -7,7 +7,8 @@ import numpy as np
 
 from pysem.data.source import Data
 from pysem.errors import DataError, EstimationError, SpecificationError, suggest
-from pysem.estimation.estimate import Estimate
+from pysem.estimation.estimate import Estimate, Settings
+from pysem.estimation.estimators import objective_of
 from pysem.estimation.fitting import MaximumLikelihood
 from pysem.kernels.gaussian import covariance_root
 from pysem.multilevel.clusters import subjects_in
@@ -57,7 +58,10 @@ def _parametric(term: UnitLikelihood, theta: np.ndarray, rng: np.random.Generato
         assert root is not None  # the data have a density at the estimates
         y = mean + rng.standard_normal((moments.n, len(moments.cov))) @ root[0].T
         means = None if moments.means is None else y.mean(axis=0)
-        return [Data.from_moments(np.atleast_2d(np.cov(y.T)), n=moments.n, means=means, names=moments.names)]
+        matrix = np.atleast_2d(np.corrcoef(y.T) if moments.correlation else np.cov(y.T))
+        return [
+            Data.from_moments(matrix, n=moments.n, means=means, names=moments.names, correlation=moments.correlation)
+        ]
     refuse_lagged(term.form.observed, term.rows.columns)
     y = np.where(term.rows.seen, term.draw(theta, rng)[0], np.nan)
     frames = filled_in(term, term.rows.table.datas, dict(zip(term.form.observed, y.T, strict=True)))
@@ -138,13 +142,13 @@ def _with_data(tree: Tree, datas: Mapping[str, Data]) -> Tree:
     return replace(tree, data=datas.get(tree.name), groups=groups)
 
 
-def refit(likelihood: Likelihood, theta: np.ndarray, datas: Mapping[str, Data], importance: int) -> Estimate | None:
+def refit(likelihood: Likelihood, theta: np.ndarray, datas: Mapping[str, Data], settings: Settings) -> Estimate | None:
     """The model fitted to other data, starting at `theta`; None unless that converges."""
     try:
         other = Likelihood.of(_with_data(likelihood.structure.tree, datas))
         if other.table.names != likelihood.table.names:  # a group has lost a column, and with it a saturated mean
             return None
-        result = MaximumLikelihood(other, theta, importance=importance).run()
+        result = MaximumLikelihood(objective_of(other, settings.estimator), theta, importance=settings.importance).run()
     except (DataError, EstimationError):  # a column may have become constant
         return None
     return result if result.failure is None else None

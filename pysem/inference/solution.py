@@ -12,8 +12,10 @@ from scipy.special import chdtrc
 from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import EstimationError, SpecificationError, listing, warn
 from pysem.estimation.estimate import Counts, Estimate
+from pysem.estimation.estimators import moment_groups_of, objective_of
 from pysem.estimation.fitting import searched_likelihood
-from pysem.inference.sandwich import sandwich
+from pysem.estimation.sandwich import sandwich
+from pysem.moments.groups import MomentGroup
 from pysem.multilevel.clusters import Clusters
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 from pysem.protocols import MomentStructure, all_offering
@@ -35,6 +37,24 @@ class Solution:
     @cached_property
     def likelihood(self) -> Likelihood:
         return self.bind().approximated("ep" if self.estimate.importance else "laplace")
+
+    @cached_property
+    def objective(self) -> Likelihood:
+        """The likelihood, or the sum of squares that stood in its place."""
+        return objective_of(self.likelihood, self.estimate.estimator)
+
+    @cached_property
+    def moment_groups(self) -> list[MomentGroup]:
+        return moment_groups_of(self.objective, self.estimate.estimator)
+
+    @property
+    def minus2ll(self) -> float:
+        return self.estimate.value if self.estimate.is_likelihood else np.nan
+
+    @property
+    def middle(self) -> np.ndarray | None:
+        """See `Estimate.propagate`."""
+        return None if self.estimate.robust is None else self.estimate.robust.middle
 
     @cached_property
     def counts(self) -> Counts:
@@ -72,7 +92,7 @@ class Solution:
 
     def criterion(self, penalty: float) -> float:
         """-2LL plus a penalty for each parameter."""
-        return self.estimate.value + penalty * self.n_free
+        return self.minus2ll + penalty * self.n_free
 
     def function(self, expr: Any, covariates: Mapping[str, float] | None = None) -> Callable[[Any], Any]:
         """An expression as a function from the parameters to a 2-D array."""
@@ -101,11 +121,18 @@ class Solution:
         return sandwich(self.searched, optimum.point.theta, optimum.curvature.root)
 
     def covariance(self, jacobian: np.ndarray, cov: Any = None) -> np.ndarray:
-        """Of quantities with this Jacobian. `cov` is None for the Hessian's, "sandwich", or the user's own."""
+        """Of quantities with this Jacobian. See Fit for `cov`."""
         if cov is None or isinstance(cov, str):
             if cov not in (None, "hessian", "sandwich"):
                 raise SpecificationError(f'The covariance must be "hessian", "sandwich" or a matrix, not {cov!r}.')
-            return self.estimate.propagate(jacobian, self._sandwich if cov == "sandwich" else None)
+            if cov is not None and not self.estimate.is_likelihood:
+                raise SpecificationError(
+                    f"A fit by {self.estimate.estimator!r} has its own covariance. Leave `cov` out."
+                )
+            if cov == "hessian" and self.estimate.robust and self.likelihood.weighted:
+                raise SpecificationError("With sampling weights the Hessian gives no valid errors. Leave `cov` out.")
+            middle = self.middle if cov is None else self._sandwich if cov == "sandwich" else None
+            return self.estimate.propagate(jacobian, middle)
         matrix = self._checked_cov(cov)
         out = jacobian @ np.nan_to_num(matrix) @ jacobian.T
         void = (jacobian[:, np.isnan(np.diag(matrix))] != 0).any(axis=1)

@@ -93,11 +93,11 @@ class LevelBars(NamedTuple):
     weight: Array
     effects: Array
 
-    def of_cov(self, index: Array, n: int) -> Array:
-        """The gradient in each of n covariances, which the units have by this `index`."""
+    def of_cov(self, index: Array, n: int, counts: Array) -> Array:
+        """The gradient in each of n covariances, which the units have by this `index`. Each counts so many times."""
         if n == 1:
-            return (self.weight.sum(axis=0) - self.pull.T @ self.pull)[None]
-        return by_slice(self.weight - self.pull[:, :, None] * self.pull[:, None, :], index, n)
+            return (np.tensordot(counts, self.weight, 1) - counts * self.pull.T @ self.pull)[None]
+        return by_slice(counts[:, None, None] * (self.weight - self.pull[:, :, None] * self.pull[:, None, :]), index, n)
 
 
 class Integrated(NamedTuple):

@@ -50,6 +50,9 @@ class Subjects:
         self.members = np.concatenate([self._members(i) for i in range(len(terms))])  # (n, n_effect) who has which
         observed = [numbers[term.rows.seen.any(axis=1)] for term, numbers in zip(terms, self.of_rows, strict=True)]
         self.has_data = np.bincount(np.concatenate([np.zeros(0, int), *observed]), minlength=self.n) > 0
+        self.weights = np.ones(self.n)
+        for term, numbers in zip(terms, self.of_rows, strict=True):
+            self.weights[numbers] = term.rows.row_weights
         self.predictors = np.concatenate([self._predictors(i) for i in range(len(terms))])  # (n, n_beta)
 
     def numbers(self, term: UnitLikelihood) -> np.ndarray:

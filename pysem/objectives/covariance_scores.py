@@ -19,19 +19,20 @@ class MeanDerivatives(NamedTuple):
 
     slope: np.ndarray  # (n_subject, n_effect)
     precision: np.ndarray  # (n_subject, n_effect, n_effect)
+    weights: np.ndarray  # (n_subject,) sampling weights, which are not in the others
 
     @property
     def covariance_scores(self) -> np.ndarray:
         """(n_subject, n_effect, n_effect) the derivatives of -2LL in the covariance matrix."""
-        return self.precision - self.slope[:, :, None] * self.slope[:, None, :]
+        return self.weights[:, None, None] * (self.precision - self.slope[:, :, None] * self.slope[:, None, :])
 
 
 def shifted_scores(likelihood: QuadratureLikelihood, vector: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
-    """(n_subject, n_free) the gradients with the means moved by `shift`. It and their columns are on the link scale."""
+    """(n_subject, n_free) unweighted gradients with the means moved by `shift`; all on the link scale."""
     population, moved = likelihood.marginal.population, vector.copy()
     means = population.linked(population.full(vector))[population.median] + shift
     moved[population.median] = np.where(shift == 0, vector[population.median], population.natural(means))
-    scores = likelihood.by_subject(moved).scores.copy()
+    scores = likelihood.by_subject(moved).scores / likelihood.marginal.subjects.weights.clip(1e-300)[:, None]
     scores[:, population.median] *= population.slopes(means)
     return scores
 
@@ -62,4 +63,4 @@ def mean_derivatives(likelihood: QuadratureLikelihood, vector: np.ndarray, effec
         effects, differences(slopes, 0.0, steps[effects], slope, central=not smooth).first, strict=True
     ):
         precision[:, effects, j] = change[:, effects] / steps[j, j]
-    return MeanDerivatives(slope, 0.5 * (precision + precision.mT))
+    return MeanDerivatives(slope, 0.5 * (precision + precision.mT), likelihood.marginal.subjects.weights)

@@ -14,6 +14,7 @@ import scipy.linalg
 from autograd.tracer import getval
 
 from pysem.autodiff.finite_differences import Slope, differenced, differences
+from pysem.errors import SpecificationError
 from pysem.graph.program import Run
 from pysem.graph.written import written_parameters
 from pysem.kernels.gaussian import covariance_root
@@ -49,7 +50,7 @@ def _has_only_intercepts(terms: Sequence[UnitLikelihood], labels: Sequence[str])
     of its own, and an improper population could make one of them singular, where the likelihood is infinite.
     """
     means = {entry[0] for term in terms for entry in written_parameters(term.form) if entry[1].kind == "means"}
-    return means.issuperset(labels) and all(isinstance(t, MomentStructure) and t.spread is not None for t in terms)
+    return means.issuperset(labels) and all(isinstance(t, MomentStructure) and t.row_moments is not None for t in terms)
 
 
 class StandIn(NamedTuple):
@@ -80,11 +81,14 @@ class Hierarchy:
     """A model with its levels bound to the data. Building one raises every error in the random effects."""
 
     @np.errstate(all="ignore")
-    def __init__(self, likelihood: Likelihood, improper: bool = True) -> None:
-        """If `improper`, a two-level SEM may have the negative variances that lavaan's may."""
+    def __init__(self, likelihood: Likelihood, improper: bool = True, estimable: bool = True) -> None:
+        """If `improper`, a two-level SEM may have the negative variances that lavaan's may. Unless the population
+        must be `estimable` from these data, one subject will do.
+        """
         self.pooled, self.population = likelihood, likelihood.structure.in_levels
         self.clusters, self.table = Clusters(self.population, likelihood.terms), likelihood.table.estimated
-        self.clusters.check()
+        if estimable:
+            self.clusters.check()
         self.local = LocalLikelihood(self.clusters)
         self.matcher, self.integral, self.exact = (
             Matcher(self.local),
@@ -94,7 +98,12 @@ class Hierarchy:
         free = improper and self.exact and _has_only_intercepts(likelihood.terms, self.population.labels)
         kept = [block for level in self.population.levels for block in level.blocks if not (free and block.form)]
         self.barrier = Barrier([node for block in kept for node in block.spreads], likelihood.table)
-        self.size = len(self.table.names)
+        self.size, self.weights = len(self.table.names), self.clusters.weights
+        if likelihood.weighted and self.integral.further:
+            raise SpecificationError(
+                f"Model {likelihood.name!r} has a third or a crossed level, so its subjects are not independent, and "
+                "cannot have `weights`."
+            )
         self._medians = np.flatnonzero(self.population.has_median & (self.population.median < self.size))
 
     def evaluate(self, u: Array, stand_in: StandIn, check: bool = True) -> Evaluated:
@@ -111,17 +120,17 @@ class Hierarchy:
         # A linear term would outrun the likelihood as a variance grows, so what it can gain levels off.
         tilt = sum((slopes * (run.stacks[1] - cov)).sum() for slopes, run, cov in tilted)
         spent = np.tanh(min(tilt, 0.0) / _MOST_TILT)
-        total = found.values.sum() + max(tilt, 0.0) + _MOST_TILT * spent
+        total = self.weights @ found.values + max(tilt, 0.0) + _MOST_TILT * spent
         for i, (bound, run, level) in enumerate(zip(self.clusters.levels, runs, found.levels, strict=True)):
             (means, covs), (mean, cov) = bound.program.axes, run.stacks
-            bars.append(
-                [by_slice(2 * level.pull[..., None], means.index, len(mean)), level.of_cov(covs.index, len(cov))]
-            )
+            counts = self._counts(bound.n)
+            pull = 2 * counts[:, None, None] * level.pull[..., None]
+            bars.append([by_slice(pull, means.index, len(mean)), level.of_cov(covs.index, len(cov), counts)])
             if stand_in.tilts:
                 bars[-1][1] = bars[-1][1] + (1 - spent**2) * stand_in.tilts[i]
             gradient += run.vjp(bars[-1])
         gradient[population.median] += (
-            2 * found.slope[:, : len(medians)].sum(axis=0) * population.median_slopes(medians)
+            2 * self.weights @ found.slope[:, : len(medians)] * population.median_slopes(medians)
         )
         gradient[self.local.common] += self._common_scores(quadratics, found).sum(axis=0)
         if stand_in.bend is not None:
@@ -136,7 +145,12 @@ class Hierarchy:
         return Evaluated(float(total), gradient[: self.size], found, runs, bars)
 
     def _common_scores(self, quadratics: Quadratics, found: Integrated) -> Array:
-        return 2 * (quadratics.common_slope + ((found.mean - quadratics.location)[:, None] @ quadratics.cross)[:, 0])
+        slopes = quadratics.common_slope + ((found.mean - quadratics.location)[:, None] @ quadratics.cross)[:, 0]
+        return 2 * self.weights[:, None] * slopes
+
+    def _counts(self, n_units: int) -> Array:
+        """The sampling weights of a level's units. Only subjects have any."""
+        return self.weights if self.pooled.weighted else np.ones(n_units)
 
     def first_stand_in(self, u: Array) -> StandIn:
         """From the subjects' modes. Raises LinAlgError."""
@@ -224,7 +238,7 @@ class Hierarchy:
             missed[uneven] = matcher.nodes(
                 old.of_subjects(uneven), common, found.mean[uneven], found.cov[uneven], finer
             )[1]
-        return nodes, found.values + missed
+        return nodes, self.weights * (found.values + missed)
 
     def _tangents(self, u: Array) -> list[tuple[Array, Array]]:
         """For each level the derivatives of its units' means (n, size, p), and of its covariances (p, n_slice, ...).
@@ -289,7 +303,7 @@ class Hierarchy:
                 if cov.shape[1] == 1
                 else np.einsum("nc,pnc->np", bars, cells[:, bound.program.axes[1].index])
             )
-            np.add.at(out, home, 2 * (level.pull[:, None] @ mean)[:, 0] + by_cov)
+            np.add.at(out, home, self._counts(bound.n)[:, None] * (2 * (level.pull[:, None] @ mean)[:, 0] + by_cov))
             informed[home[np.isfinite(bound.values).any(axis=1)]] = True
         return out[informed]
 
@@ -370,7 +384,9 @@ class StandInLikelihood(ModelLikelihood):
         if hierarchy.exact:
             return n_common
         most, sampled = AFFORDABLE // hierarchy.matcher.cost(self.level), rule(hierarchy.clusters.width, 0).sampled
-        return hierarchy.size if hierarchy.size <= most and not sampled else n_common * (n_common <= most)
+        return (
+            hierarchy.size if hierarchy.size <= most and not sampled else n_common * (n_common <= most or self.weighted)
+        )
 
     @np.errstate(all="ignore")
     def hessian(self, x: Array) -> Array:
@@ -468,9 +484,9 @@ def why_infeasible(hierarchy: Hierarchy, u: Array) -> str:
 class LevelledLikelihood(ModelLikelihood):
     """Of all the parameters, with everything found afresh at each point. The tied medians have no effect."""
 
-    def __init__(self, likelihood: Likelihood, improper: bool = True) -> None:
+    def __init__(self, likelihood: Likelihood, improper: bool = True, estimable: bool = True) -> None:
         super().__init__(likelihood.structure, likelihood.terms, likelihood.table)
-        self.hierarchy = Hierarchy(likelihood, improper)
+        self.hierarchy = Hierarchy(likelihood, improper, estimable)
 
     @cached_property
     def level(self) -> int:

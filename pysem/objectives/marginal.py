@@ -127,7 +127,7 @@ class MarginalLikelihood(ModelLikelihood):
 
 
 class Subjectwise(NamedTuple):
-    """-2LL (n_subject,), its gradient (n_subject, n_free), and the integrators' results."""
+    """-2LL (n_subject,) and its gradient (n_subject, n_free), with any sampling weights; and the integrals."""
 
     values: np.ndarray
     scores: np.ndarray
@@ -182,6 +182,9 @@ class QuadratureLikelihood(ModelLikelihood):
             out.values[:] = np.inf
         out.scores[:, population.median] /= population.slopes(raw[population.median])
         out.scores[~np.isfinite(out.values)] = np.nan
+        if self.weighted:
+            out.values[np.isfinite(out.values)] *= self.marginal.subjects.weights[np.isfinite(out.values)]
+            out.scores[:] *= self.marginal.subjects.weights[:, None]
         self._latest = theta.tobytes(), gradient, out
         return out
 

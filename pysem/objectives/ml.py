@@ -1,7 +1,7 @@
 """A model bound to its data: the likelihood to maximise."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +10,15 @@ import numpy as np
 
 from pysem.autodiff.primitive import times_hessian, value_and_gradient
 from pysem.data.codes import warn_of_codes
+from pysem.data.rows import Rows
+from pysem.data.source import ROW_IDS, Data
 from pysem.data.table import Table
+from pysem.data.weights import with_weights
 from pysem.errors import DataError, SpecificationError
 from pysem.graph.matrices import ModelMatrices
 from pysem.laplace.solver import Method
 from pysem.objectives.constraints import constraints_of
+from pysem.objectives.weights import weighted, weighted_scores
 from pysem.optimize.problem import ConstrainedProblem, VectorConstraint
 from pysem.protocols import Objective, UnitLikelihood
 from pysem.spec.parameters import ParameterTable
@@ -33,6 +37,19 @@ def subjects_of(term: UnitLikelihood) -> np.ndarray | None:
     return np.unique(table.subject[term.rows.source], return_inverse=True)[1]
 
 
+def clusters_of(term: UnitLikelihood) -> np.ndarray:
+    """(n_row,) the independent units: subjects or, without those, rows."""
+    return np.arange(len(term.rows)) if (subjects := subjects_of(term)) is None else subjects
+
+
+def _note_of_weights(terms: Sequence[UnitLikelihood]) -> str:
+    weights = np.concatenate([term.rows.row_weights[term.rows.seen.any(axis=1)] for term in terms])
+    return (
+        f"The data are weighted by {terms[0].rows.table.options.weights!r}, scaled to a mean of 1, from "
+        f"{weights.min():.3g} to {weights.max():.3g}."
+    )
+
+
 class ModelLikelihood(Objective):
     """Some -2LL of a model with its data. `table` has the bounds of the vector that it takes."""
 
@@ -40,6 +57,7 @@ class ModelLikelihood(Objective):
         self.structure, self.terms, self.table, self.name = structure, terms, table, structure.tree.name
         self.lower, self.upper = table.lower, table.upper
         self.approximate = any(term.form.distributions for term in terms)  # whether some column is not Gaussian
+        self.weighted = any(term.rows.weights is not None for term in terms)
         self.method = next((term.method for term in terms if term.form.distributions), "laplace")
         self.concave = all(family.concave for term in terms for family in term.form.distributions.values())
         self.noise = 0.0 if self.method == "laplace" else 1e-4 if self.concave else 2e-2
@@ -98,6 +116,10 @@ class ModelLikelihood(Objective):
             raise DataError(f"Observed column {empty[0]!r} has no values. Leave it out of `observed`.")
 
 
+def _as_it_is(likelihood: "Likelihood") -> "Likelihood":
+    return likelihood
+
+
 def _pooled_columns(terms: Sequence[UnitLikelihood]) -> dict[str, np.ndarray]:
     """Each observed column's values. Those of which there are only moments stand as two that differ."""
     columns: dict[str, list[np.ndarray]] = {}
@@ -107,9 +129,10 @@ def _pooled_columns(terms: Sequence[UnitLikelihood]) -> dict[str, np.ndarray]:
     return {name: np.concatenate(parts) for name, parts in columns.items()}
 
 
-def _term_of(form: ModelMatrices, structure: Structure) -> UnitLikelihood:
+def _rows_of(form: ModelMatrices, structure: Structure, given: Mapping[str, Data] | None) -> Rows:
     members = form.groups.members
-    if not (datas := [scope.tree.data for scope in members if scope.tree.data is not None]):
+    found = (scope.tree.data if given is None else given[scope.name] for scope in members)
+    if not (datas := [data for data in found if data is not None]):
         raise SpecificationError(f"Model {members[0].name!r} has no data. Add them with update(ps.Data(...)).")
     table = Table(datas, [scope.name for scope in members], len(structure.scopes) > 1)
     raw = table.options._moments is None
@@ -119,7 +142,11 @@ def _term_of(form: ModelMatrices, structure: Structure) -> UnitLikelihood:
             f"`fill` names {filled[0]!r}, an observed column. Those are never filled: missing values are handled by "
             "full-information maximum likelihood."
         )
-    term = structure.bind(form, form.arrange(table, y))
+    return form.arrange(table, y)
+
+
+def _term_of(form: ModelMatrices, structure: Structure, rows: Rows) -> UnitLikelihood:
+    term, table = structure.bind(form, rows), rows.table
     term.check_inputs()
     term.check_responses()
     for name, values in term.rows.columns.items():
@@ -129,8 +156,15 @@ def _term_of(form: ModelMatrices, structure: Structure) -> UnitLikelihood:
     return term
 
 
+def _weighs_subjects(structure: Structure, form: ModelMatrices, rows: Rows) -> bool:
+    """Or else rows, which an SEM that is laid out as a state space has as series of their own."""
+    return bool(structure.population.labels) or (form.timing != "none" and rows.table.options.restart not in ROW_IDS)
+
+
 class Likelihood(ModelLikelihood):
     """The sum of the terms. With random effects, it takes everyone for the median subject."""
+
+    hidden: Collection[str] = ()  # groups whose rows are not shown
 
     @staticmethod
     def of(model: Structure | Tree) -> "Likelihood":
@@ -142,7 +176,11 @@ class Likelihood(ModelLikelihood):
                     f"Model {scope.name!r} has no expectation. Add one, such as ps.StateSpace(observed=[...]) or "
                     "ps.RAM(observed=[...]); with groups, each group needs its own expectation and its own Data."
                 )
-        terms = [_term_of(form, structure) for form in structure.forms]
+        parts = [_rows_of(form, structure, None) for form in structure.forms]
+        parts = with_weights(
+            parts, [_weighs_subjects(structure, *pair) for pair in zip(structure.forms, parts, strict=True)]
+        )
+        terms = [_term_of(form, structure, rows) for form, rows in zip(structure.forms, parts, strict=True)]
         for name, values in _pooled_columns(terms).items():
             warn_of_codes(name, values)
             if len(values) > 1 and values.min() == values.max():
@@ -151,6 +189,23 @@ class Likelihood(ModelLikelihood):
                     "variance the likelihood has no maximum, so leave it out of `observed`."
                 )
         return Likelihood(structure, terms, structure.table)
+
+    def on_data(self, datas: Mapping[str, Data], hidden: Collection[str]) -> "Likelihood":
+        """For scores: the same parameters and categories, with new rows for each group. A few will do."""
+        forms, structure = self.structure.forms, self.structure
+        terms = [
+            _term_of(form, structure, _rows_of(form, structure, datas)).approximated(self.method) for form in forms
+        ]
+        for name, values in _pooled_columns(terms).items():
+            warn_of_codes(name, values)
+        found = Likelihood(structure, terms, self.table)
+        found.hidden = hidden
+        return found
+
+    @property
+    def alike(self) -> Callable[["Likelihood"], "Likelihood"]:
+        """What makes an objective of this kind from a plain likelihood, as in a worker."""
+        return _as_it_is
 
     def approximated(self, method: Method) -> "Likelihood":
         """With another approximation for the columns that are not Gaussian."""
@@ -164,10 +219,16 @@ class Likelihood(ModelLikelihood):
         everywhere = {note for _, note in notes if sum(note == other for _, other in notes) == len(self.terms)}
         groups = sum(len(term.rows.table.groups) for term in self.terms)
         lines = [note if note in everywhere else f"{term.roles.model}: {note}" for term, note in notes]
+        if self.weighted:
+            lines.append(_note_of_weights(self.terms))
         return [*lines, f"{groups} groups."] if groups > 1 else lines
 
+    @cached_property
+    def _weighted(self) -> dict[UnitLikelihood, Callable[[Any], Any]]:
+        return {term: weighted(term) for term in self.terms if term.rows.weights is not None and not term.weighs_rows}
+
     def summands(self) -> list[Callable[[Any], Any]]:
-        return [summand for term in self.terms for summand in term.summands]
+        return [f for term in self.terms for f in ([self._weighted[term]] if term in self._weighted else term.summands)]
 
     def unit_scores(self, x: np.ndarray) -> np.ndarray:
         """A unit is a subject or, without subjects, a row."""
@@ -177,13 +238,13 @@ class Likelihood(ModelLikelihood):
                 raise DataError(
                     f"Sandwich standard errors need raw data, but model {term.roles.model!r} has only moments."
                 )
-            clusters = np.arange(len(term.rows)) if (subjects := subjects_of(term)) is None else subjects
-            blocks.append(term.unit_scores(x, clusters)[np.unique(clusters[term.rows.seen.any(axis=1)])])
+            clusters = clusters_of(term)
+            blocks.append(weighted_scores(term, x, clusters)[np.unique(clusters[term.rows.seen.any(axis=1)])])
         return np.vstack(blocks)
 
     def minus2ll(self, theta: Any) -> Any:
         with np.errstate(all="ignore"):
-            first, *others = (term.minus2ll(theta) for term in self.terms)
+            first, *others = (self._weighted.get(term, term.minus2ll)(theta) for term in self.terms)
             return sum(others, first)
 
     def why_infeasible(self, theta: np.ndarray) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.inference.paths.tables import Networks
+from pysem.inference.paths.networks import Networks
 from pysem.plot._canvas import GREY, LINE, SECOND, chosen, matplotlib, need, panels
 
 _NODE, _LOOP = 0.11, 0.09  # radii

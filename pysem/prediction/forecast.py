@@ -9,7 +9,7 @@ import pandas as pd
 
 from pysem.display import Tabular
 from pysem.errors import DataError, SpecificationError, listing
-from pysem.families.predictive import Component, predicted, standard_deviation
+from pysem.families.predictive import Component, predicted, standard_deviation, state_covariances
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import Layout
 from pysem.prediction.requests import (
@@ -38,6 +38,7 @@ class Forecast(Tabular):
     states: pd.DataFrame
     states_sd: pd.DataFrame
     level: float
+    states_cov: np.ndarray  # (row, state, state)
 
     def _title(self) -> str:
         return f"Forecast with {100 * self.level:g}% intervals"
@@ -105,15 +106,16 @@ def forecast_from(
     terms: Sequence[StateInference], layout: Layout, components: Sequence[Iterable[Component]], level: float
 ) -> Forecast:
     """From each term's mixture."""
-    parts = [
-        predicted(term.form.distributions, [component.picked(rows) for component in mixture], level)
-        for term, rows, mixture in zip(terms, layout.sources, components, strict=True)
-    ]
+    picked = [[part.picked(rows) for part in mixture] for rows, mixture in zip(layout.sources, components, strict=True)]
+    parts = [predicted(term.form.distributions, mixture, level) for term, mixture in zip(terms, picked, strict=True)]
     layout = replace(layout, sources=[np.arange(len(rows)) for rows in layout.sources])
     names = [[term.form.observed for term in terms]] * 4 + [[term.state_names for term in terms]] * 2
     mean, variance, lower, upper, states, spread = map(layout.frame, zip(*parts, strict=True), names)
     sd, states_sd = variance.apply(standard_deviation), spread.apply(standard_deviation)
-    return Forecast(mean=mean, sd=sd, lower=lower, upper=upper, states=states, states_sd=states_sd, level=level)
+    cov = layout.array(list(map(state_covariances, picked)), names[-1])[0]
+    return Forecast(
+        mean=mean, sd=sd, lower=lower, upper=upper, states=states, states_sd=states_sd, states_cov=cov, level=level
+    )
 
 
 def forecast(likelihood: Likelihood, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:

@@ -41,14 +41,16 @@ def group_order(likelihood: Likelihood) -> dict[str, int]:
 
 def input_layout(likelihood: Likelihood, terms: Sequence[UnitLikelihood]) -> Layout:
     """The input's rows with its index. With groups they follow one another, under a first level `group`."""
-    datas = {name: scope.tree.data for name, scope in likelihood.structure.scopes.items()}
-    frames = {name: data._frame for name, data in datas.items() if data is not None}
+    datas = {name: data for t in terms for name, data in zip(t.rows.table.groups, t.rows.table.datas, strict=True)}
+    frames = {
+        name: datas[name]._frame for name in group_order(likelihood) if name in datas and name not in likelihood.hidden
+    }
     offsets = dict(zip(frames, np.cumsum([0, *map(len, frames.values())]), strict=False))
     targets, sources = [], []
     for term in terms:
         rows, table = term.rows, term.rows.table
-        shift = np.array([offsets[name] for name in table.groups]) - table.offsets[:-1]
-        sources.append(np.flatnonzero(~rows.skipped))
+        shift = np.array([offsets.get(name, 0) for name in table.groups]) - table.offsets[:-1]
+        sources.append(np.flatnonzero(~rows.skipped & np.isin(table.groups, list(frames))[rows.group]))
         targets.append((rows.source + shift[rows.group])[sources[-1]])
     if len(likelihood.structure.scopes) == 1:
         return Layout(next(iter(frames.values())).index, targets, sources)

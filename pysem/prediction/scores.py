@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pysem.display import Tabular
-from pysem.errors import DataError, listing
+from pysem.errors import DataError, SpecificationError, listing
 from pysem.families.predictive import standard_deviation
 from pysem.objectives.ml import Likelihood
+from pysem.prediction.bartlett import bartlett_scores
 from pysem.prediction.layout import Layout, input_layout
 from pysem.prediction.requests import at_times
 from pysem.prediction.residuals import residual_checks
@@ -52,8 +53,10 @@ class Scores(Tabular):
     uncertainty of the estimates.
     """
 
-    def __init__(self, terms: Sequence[StateInference], estimates: Sequence[StateEstimates], layout: Layout) -> None:
-        self._terms, self._estimates, self._layout = terms, estimates, layout
+    def __init__(
+        self, terms: Sequence[StateInference], estimates: Sequence[StateEstimates], layout: Layout, theta: Any = None
+    ) -> None:
+        self._terms, self._estimates, self._layout, self._theta = terms, estimates, layout, theta
         self._names = list(dict.fromkeys(name for term in terms for name in term.state_names))
 
     predicted = _states("predicted", "mean", "The states given the earlier rows.")
@@ -72,6 +75,26 @@ class Scores(Tabular):
         "predicted", lambda y, _, variance: standard_deviation(variance), "With the measurement error included."
     )
     standardized_innovations = _outputs("predicted", standardized, "(y - predicted_y) / predicted_y_sd.")
+
+    @cached_property
+    def _bartlett(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        if self._theta is None:
+            raise SpecificationError(
+                "Bartlett scores are for the fit of an SEM with no random effects. Use `smoothed`."
+            )
+        found = (bartlett_scores(*pair, self._theta) for pair in zip(self._terms, self._estimates, strict=True))
+        means, variances, names = zip(*found, strict=True)
+        return self._layout.frame(means, names), self._layout.frame(list(map(standard_deviation, variances)), names)
+
+    @property
+    def bartlett(self) -> pd.DataFrame:
+        """In an SEM, Bartlett's factor scores, which are not shrunk towards the mean. NaN without an indicator."""
+        return self._bartlett[0]
+
+    @property
+    def bartlett_sd(self) -> pd.DataFrame:
+        """The standard errors of `bartlett`."""
+        return self._bartlett[1]
 
     def _set_smoothed(self, mean: np.ndarray, sd: np.ndarray) -> None:
         self.smoothed, self.smoothed_sd = (pd.DataFrame(x.copy(), self._layout.index, self._names) for x in (mean, sd))
@@ -111,4 +134,4 @@ def scored_rows(likelihood: Likelihood, times: Any) -> tuple[Sequence[StateInfer
 def scores(likelihood: Likelihood, theta: np.ndarray, times: Any = None) -> Scores:
     """For the input's rows or, if given, at `times`."""
     terms, layout = scored_rows(likelihood, times)
-    return Scores(terms, [term.estimate_states(theta) for term in terms], layout)
+    return Scores(terms, [term.estimate_states(theta) for term in terms], layout, theta)

@@ -23,13 +23,14 @@ _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccd3dc }
 table { border-collapse: collapse } th, td { padding: .15rem .7rem; text-align: left }
-th { border-bottom: 1px solid #1c2430 } tbody tr:nth-child(even) { background: #f3f5f8 }
+th { border-bottom: 1px solid #1c2430; padding-top: .9rem } th.block { border: none; font-size: 1.1rem }
+td { white-space: nowrap; font-variant-numeric: tabular-nums } tr:nth-child(even) td { background: #f3f5f8 }
 .number { text-align: right; font-variant-numeric: tabular-nums }
 .wide, pre { overflow-x: auto } img { max-width: 100% }
 .warning { background: #fff4e0; border-left: 4px solid #d9822b; padding: .5rem .8rem }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_HEADINGS = {"fit": "Fit", "fit_indices": "Fit indices", "criteria": "Criteria"}
+_HEADINGS = {"fit_indices": "Fit indices", "criteria": "Criteria"}
 
 
 def _table(source: Any) -> str:
@@ -92,17 +93,24 @@ def page(result: Any, raised: Sequence[str] = ()) -> str:
         report, pictures = contents(result), {"Diagram": "".join(_diagrams(result)), "Plots": "".join(_plots(result))}
     cautions = [*report.warnings, *raised, *(str(w.message) for w in caught if issubclass(w.category, PysemWarning))]
     sections = {"Warnings": _paragraphs(cautions, "warning") or "<p>None.</p>"}
-    sections["Estimates"] = _table(report.estimates) + _paragraphs(report.notes)
-    for name, table in report.tables.items():
-        sections[_HEADINGS[name]] = _table(pd.Series([int(x) if x % 1 == 0 else x for x in table], table.index, object))
+    document = report.document
+    sections["Estimates"] = f'<div class="wide">{document.rows_as_html()}</div>' if len(document.rows) else ""
+    sections |= {heading or "Likelihood": document.table_as_html(heading) for heading in document.tables}
+    for name, heading in _HEADINGS.items():
+        if (table := report.tables.get(name)) is not None:
+            whole = _table(pd.Series([int(x) if x % 1 == 0 else x for x in table], table.index, object))
+            sections[heading] = (
+                f"<details><summary>Show the table</summary>{whole}</details>" if name == "fit_indices" else whole
+            )
+    sections["Notes"] = _paragraphs(report.notes)
     sections |= pictures | {"Versions": _paragraphs([", ".join(map(" ".join, versions().items()))])}
     body = "\n".join(f"<h2>{name}</h2>\n{text}" for name, text in sections.items() if text)
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(report.title)}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{escape(report.title)}</h1>\n{body}</body></html>\n"
+        f"<title>{escape(document.title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{escape(document.title)}</h1>\n{body}</body></html>\n"
     )
 
 

@@ -1,7 +1,6 @@
 """The summary of a fit."""
 
-import textwrap
-from html import escape
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,38 +8,14 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from pysem.errors import quietly
+from pysem.estimation.estimators import TITLES
 from pysem.estimation.multistart import STATED
 from pysem.inference.solution import Solution
-from pysem.spec.parameters import Entry
+from pysem.report.document import Document, p_value, shares
+from pysem.report.figures import Figures
+from pysem.report.sections import cell_rows, path_rows
 
-
-class Summary(str):
-    """Text, which a notebook shows as tables."""
-
-    _html: str
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self._html
-
-
-def _numbers(values: np.ndarray) -> list[str]:
-    """Four decimals, or four significant digits where those would hide the number."""
-    return ["-" if np.isnan(v) else f"{v:.4f}" if v == 0 or 1e-3 <= abs(v) < 1e7 else f"{v:.3e}" for v in values]
-
-
-def _where(entry: Entry) -> tuple[str, str, str]:
-    if not entry.places:
-        return "", "", ""
-    scope, matrix, row, col = entry.places[0]
-    more = f" (+{len(entry.places) - 1})" if len(entry.places) > 1 else ""
-    return (
-        scope.prefix + matrix.name + more,
-        matrix.rows[row] if matrix.rows else str(row),
-        matrix.cols[col] if matrix.cols else str(col),
-    )
+_COUNTS_OF_CELLS = "Degrees of freedom", "Observed statistics"  # OpenMx's, which are not the chi-square's
 
 
 def estimates(solution: Solution, cov: Any = None) -> pd.DataFrame:
@@ -64,23 +39,18 @@ def with_tests(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(z=z, p=2 * ndtr(-np.abs(z)))[[*table.columns[:2], "z", "p", *table.columns[2:]]]
 
 
-def _estimates(solution: Solution, cov: Any) -> pd.DataFrame:
-    table, optimum, numbers = solution.table, solution.estimate.optimum, estimates(solution, cov)
-    places = [_where(table.free[name]) if name in table.free else (":=", "", "") for name in numbers.index]
-    rows = [(name, *place) for name, place in zip(numbers.index, places, strict=True)]
-    frame = pd.DataFrame(rows, columns=["name", "matrix", "row", "col"])
-    frame = frame.assign(estimate=_numbers(numbers["estimate"]), se=_numbers(numbers["se"]))
-    if (curvature := optimum.curvature) is not None and optimum.stationary:
-        flags = [curvature.at_bound, curvature.involved(curvature.ridges), optimum.runaway]
-        if np.any(flags):
-            notes = np.select(flags, ["at bound", "not identified", "no finite optimum"], "")
-            frame["note"] = [*notes[: (shown := len(table.names) - len(table.held))], *[""] * (len(frame) - shown)]
-    return frame
+def _with_flags(solution: Solution, numbers: pd.DataFrame) -> pd.DataFrame:
+    optimum = solution.estimate.optimum
+    if (curvature := optimum.curvature) is None or not optimum.stationary:
+        return numbers.assign(note="")
+    flags = [curvature.at_bound, curvature.involved(curvature.ridges), optimum.runaway]
+    notes = pd.Series(np.select(flags, ["at bound", "not identified", "no finite optimum"], ""), solution.table.names)
+    return numbers.assign(note=notes.reindex(numbers.index).fillna(""))
 
 
 def statistics(solution: Solution) -> dict[str, float]:
     n = solution.counts.n_rows
-    found = {"-2LL": solution.estimate.value, "Parameters": solution.table.n_estimated}
+    found = {"-2LL": solution.minus2ll, "Parameters": solution.table.n_estimated}
     if solution.estimate.n_equalities:
         found["Equality constraints"] = solution.estimate.n_equalities
     if solution.estimate.n_redundant:
@@ -92,11 +62,6 @@ def statistics(solution: Solution) -> dict[str, float]:
     }
     penalties = {"AIC": 2.0, "BIC": np.log(n), "Sample-size-adjusted BIC": np.log((n + 2) / 24)}
     return found | {name: float(solution.criterion(penalty)) for name, penalty in penalties.items()}
-
-
-def title(solution: Solution) -> str:
-    kind = "marginal " if solution.estimate.integration else ""
-    return f"Model {solution.name!r}, fitted by {kind}maximum likelihood"
 
 
 def verdict(solution: Solution) -> str:
@@ -117,29 +82,53 @@ def remarks(solution: Solution, cov: Any = None) -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def _aligned(frame: pd.DataFrame) -> list[str]:
-    columns = []
-    for name in frame:
-        cells = [name, *frame[name]]
-        pad = str.rjust if name in ("estimate", "se") else str.ljust
-        columns.append([pad(cell, max(map(len, cells))) for cell in cells])
-    return ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
+def _interval(indices: Mapping[str, float], name: str) -> str:
+    return f"{indices[name]:.3f}, 90% interval [{indices[name + '_lower']:.3f}, {indices[name + '_upper']:.3f}]"
 
 
-def summary(solution: Solution, cov: Any = None) -> Summary:
-    """See Fit.summary."""
-    table = _estimates(solution, cov)
-    lines = [*remarks(solution, cov), *(f"Warning: {text}" for text in solution.estimate.cautions)]
-    numbers = {name: f"{x:.4f}" if isinstance(x, float) else str(x) for name, x in statistics(solution).items()}
-    width = max(map(len, numbers.values()))
-    blocks = [
-        [title(solution)],
-        _aligned(table) if len(table) else [],
-        [f"{name:<25} {value:>{width}}" for name, value in numbers.items()],
-        [textwrap.fill(line, 110, subsequent_indent="  ", break_on_hyphens=False) for line in lines],
-    ]
-    text = Summary("\n\n".join("\n".join(block) for block in blocks if block))
-    tables = table.to_html(index=False, border=0), pd.Series(numbers).to_frame().to_html(header=False, border=0)
-    paragraphs = "".join(f"<p>{escape(remark)}</p>" for remark in lines)
-    text._html = f"<div><p><strong>{escape(title(solution))}</strong></p>{''.join(tables)}{paragraphs}</div>"
-    return text
+def _test(chi2: float, df: float, p: float) -> str:
+    shown = p_value(p)
+    return f"{chi2:.3f} on {df:.0f} df" + (f", p {'< .001' if '<' in shown else '= ' + shown}" if shown else "")
+
+
+def fit_measures(indices: Mapping[str, float]) -> dict[str, str]:
+    """Those to report: with a corrected test the robust indices or, if there are none, the scaled ones."""
+    kind = next((kind for kind in ("robust", "scaled") if f"cfi_{kind}" in indices), "")
+    suffix, word = (f"_{kind}", f" ({kind})") if kind else ("", "")
+    found = {"Chi-square": _test(indices["chi2"], indices["df"], indices["p"])}
+    if kind and indices["df"]:
+        test = _test(indices["chi2_scaled"], indices["df"], indices["p_scaled"])
+        found = {"Chi-square (scaled)": test, "Scaling factor": f"{indices['chi2_scaling_factor']:.3f}"}
+    found |= shares({f"{name.upper()}{word}": indices[name + suffix] for name in ("cfi", "tli")})
+    found[f"RMSEA{word}"] = _interval(indices, "rmsea" + (suffix or "_lavaan" * ("rmsea_lavaan" in indices)))
+    levels = [name for name in ("within", "between") if f"srmr_{name}" in indices]
+    return found | shares({f"SRMR {name}": indices[f"srmr_{name}"] for name in levels} or {"SRMR": indices["srmr"]})
+
+
+def document(solution: Solution, figures: Figures, cov: Any = None) -> Document:
+    structure, estimate, numbers = (
+        solution.structure,
+        solution.estimate,
+        _with_flags(solution, estimates(solution, cov)),
+    )
+    counts = {
+        name: f"{x:.{3 if structure.from_text else 4}f}" if isinstance(x, float) else str(x)
+        for name, x in statistics(solution).items()
+        if x == x and not (name in _COUNTS_OF_CELLS and (structure.from_text or "indices" in figures))
+    }
+    tables = {"Fit": fit_measures(figures["indices"])} if "indices" in figures else {}
+    tables |= {"Likelihood" * (structure.from_text or bool(tables)) if estimate.is_likelihood else "Size": counts}
+    if figures.get("r_squared"):
+        tables["R-squared"] = shares(figures["r_squared"])
+    kind = "marginal " if estimate.integration else ""
+    notes = remarks(solution, cov)
+    return Document(
+        title=f"Model {solution.name!r}, fitted by {kind}{TITLES[estimate.estimator]}",
+        rows=path_rows(structure, solution.theta, numbers, figures)
+        if structure.from_text
+        else cell_rows(structure, numbers),
+        tables=tables,
+        notes=notes[estimate.failure is not None :],
+        warnings=[text for text in dict.fromkeys(estimate.cautions) if text not in notes],
+        failure=notes[0] if estimate.failure is not None else "",
+    )

@@ -1,10 +1,11 @@
 """A model as a tree of parts, and the edits that give a new one."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from pysem.data.derived import with_derived
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.expectations import Expectation
@@ -12,6 +13,7 @@ from pysem.spec.families import family_matrix, matrix_name
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Constraint, Parameter, Part
+from pysem.spec.text import ModelText, Rotation
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class Tree:
     priors: dict[str, Prior] = field(default_factory=dict)  # by target, the latest last
     expectation: Expectation | None = None
     data: Data | None = None
+    text: ModelText | None = None  # as long as the matrices are those of the text
+    rotations: tuple[Rotation, ...] = ()
 
     def walk(self) -> Iterator["Tree"]:
         """This model, then every group below it."""
@@ -94,20 +98,26 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
                 f"Each group of model {tree.name!r} keeps its own {key!r}. To replace it, update the groups themselves."
             )
         shelves[shelf][key] = part
-    new = replace(tree, **shelves, effects=tuple(effects), priors=priors)
+    text = (
+        None
+        if any(shelf == "named" and isinstance(tree.named.get(key or ""), Matrix) for shelf, key in given)
+        else tree.text
+    )
+    new = replace(tree, **shelves, effects=tuple(effects), priors=priors, text=text)
     return _with_spelling(_with_families(_with_spelling(new), tree))
 
 
 def _with_spelling(tree: Tree) -> Tree:
-    """With the columns of a file in the case in which the model names them."""
-    if tree.data is None or tree.data._sheet is None:
+    """With the columns of a file in the case in which the model names them, and with those that text derives."""
+    if tree.data is None or (tree.data._sheet is None and tree.text is None):
         return tree
     leaves = [leaf for part in tree.named.values() for formula in part._expressions() for leaf in formula.leaves()]
     wanted = [*getattr(tree.expectation, "observed", ()), *(leaf.detail for leaf in leaves if leaf.op == "data")]
     for part in tree.effects:
         wanted += [*(column for _, column in part.predictors), *filter(None, [part.by])]
         wanted += [] if part._between is None else part._between.expectation.observed
-    return replace(tree, data=tree.data._spelt(wanted))
+    data = tree.data._spelt([*wanted, *(part.partition("[")[0] for name in wanted for part in str(name).split(":"))])
+    return replace(tree, data=data if tree.text is None else with_derived(data, wanted))
 
 
 def _with_families(tree: Tree, before: Tree) -> Tree:
@@ -146,6 +156,8 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     kept: dict[str, Any] = {
         kind: {k: part for k, part in shelf.items() if k not in names} for kind, shelf in shelves.items()
     }
+    kept["text"] = None if any(isinstance(tree.named.get(name), Matrix) for name in names) else tree.text
+    kept["rotations"] = tuple(rotation for rotation in tree.rotations if rotation.name not in names)
     if RandomEffects.name not in names:
         return replace(tree, **kept)
     gone = {"cor"} | {name for part in tree.effects for name, *_ in part._added()}  # with them go their priors
@@ -155,3 +167,9 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     kept["named"] = {name: part for name, part in kept["named"].items() if gone.isdisjoint(_read_names(part))}
     kept["parameters"] = {name: part for name, part in kept["parameters"].items() if name not in gone - {"cor"}}
     return replace(tree, **kept, effects=())
+
+
+def with_datas(tree: Tree, change: Callable[[Data], Data]) -> Tree:
+    """With a change to the data of every model that has any."""
+    groups = {name: with_datas(group, change) for name, group in tree.groups.items()}
+    return replace(tree, groups=groups, data=tree.data and change(tree.data))

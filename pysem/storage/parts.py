@@ -132,7 +132,7 @@ def encode_tree(tree: Tree, arrays: Arrays, outer: Sequence[dict[str, Any]] = ()
         "expectation": _with_past_inputs(expectation, [*outer, *matrices], None),
         "data": tree.data and encode_data(tree.data, arrays),
         "groups": [encode_tree(group, arrays, [*outer, *matrices]) for group in tree.groups.values()],
-    }
+    } | {key: encode(value, arrays) for key in ("text", "rotations") if (value := getattr(tree, key))}
 
 
 def decode_tree(entry: dict[str, Any], arrays: Arrays, outer: Sequence[dict[str, Any]] = ()) -> Tree:
@@ -152,4 +152,5 @@ def decode_tree(entry: dict[str, Any], arrays: Arrays, outer: Sequence[dict[str,
         priors={part["target"]: Prior(**part) for part in entry["priors"]},
         expectation=expectation and _read_expectation(expectation, arrays),
         data=entry["data"] and decode_data(entry["data"], arrays),
+        **{key: decode(entry[key], arrays) for key in ("text", "rotations") if key in entry},
     )

@@ -11,12 +11,13 @@ from pysem.bayes.draws import Draws, HyperIntegral, LinearPriors, Remarks
 from pysem.data.files.reading import Sheet
 from pysem.data.moments import SummaryData
 from pysem.data.source import Data
-from pysem.estimation.estimate import Counts, Estimate, Integration
+from pysem.estimation.estimate import Counts, Estimate, Integration, Robust
 from pysem.multilevel.adaptive_quadrature import SubjectModes
 from pysem.optimize.curvature import Curvature
 from pysem.optimize.newton import OptimizeResult
 from pysem.optimize.problem import Point
 from pysem.spec.cells import Cell
+from pysem.spec.text import ModelText, Rotation, Statement
 
 
 class Record(NamedTuple):
@@ -46,10 +47,10 @@ RESULTS = {
         Estimate,
         _keys(
             "outcome start failure structural cautions n_equalities evaluations attempts notes searched integration "
-            "importance counts n_redundant",
+            "importance counts n_redundant robust",
             outcome="optimum",
         ),
-        optional=("n_redundant",),
+        optional=("n_redundant", "robust"),
     ),
     "outcome": Record(OptimizeResult, _keys("point curvature stationary runaway")),
     "point": Record(Point, _keys("theta value gradient excess jacobian")),
@@ -62,22 +63,30 @@ RESULTS = {
     ),
     "integration": Record(Integration, _keys("sites level matched", sites="modes"), optional=("matched",)),
     "sites": Record(SubjectModes, _keys("location slope precision cross common")),
-    "counts": Record(Counts, _keys("n_rows n_statistics notes")),
+    "counts": Record(Counts, _keys("n_rows n_statistics notes figures"), optional=("figures",)),
+    "robust": Record(Robust, _keys("estimator middle")),
     "draws": Record(Draws, _keys("method theta eta warmup planned stats states nested remarks")),
     "nested": Record(HyperIntegral, _keys("linear points weights log_evidence notes cautions")),
     "linear": Record(LinearPriors, _keys("positions mean precision")),
-    "remarks": Record(Remarks, _keys("priors notes cautions")),
+    "text": Record(ModelText, _keys("statements group")),
+    "statement": Record(
+        Statement, _keys("left operator right kind label value formula"), optional=("label", "formula")
+    ),
+    "rotation": Record(Rotation, _keys("name method orthogonal group")),
+    "remarks": Record(Remarks, _keys("priors notes cautions figures"), optional=("figures",)),
 }
 CELL = Record(Cell, _keys("value free label lower upper formula bare"))
-MOMENTS = Record(SummaryData, _keys("cov n means names"))  # saved as a list, in this order
+MOMENTS = Record(
+    SummaryData, _keys("cov n means names correlation"), optional=("correlation",)
+)  # saved as a list, in this order
 FILE_NOTES = Record(Sheet, _keys("doubts blank labels value_labels cautions"), optional=("cautions",))
 DATA_OPTIONS = Record(
     Data,
     _keys(
-        "subject time step restart missing fill withheld snap duplicates",
+        "subject time step restart missing fill withheld snap duplicates weights",
         missing="_missing",
         fill="_fill",
         withheld="_withheld",
     ),
-    optional=("snap", "duplicates"),
+    optional=("snap", "duplicates", "weights"),
 )

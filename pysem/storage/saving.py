@@ -33,7 +33,13 @@ def _stand_in(tree: Tree) -> Data:
     """With only what shapes the parameters: which columns have values, and the categories of ordinal ones."""
     assert tree.data is not None
     ordinal = [c for c, family in getattr(tree.expectation, "_families", ()) if family.name == "ordinal"]
-    kept = [tree.data.subject, tree.data.time, *tree.data._restarts, *getattr(tree.expectation, "observed", ())]
+    kept = [
+        tree.data.subject,
+        tree.data.time,
+        *tree.data._restarts,
+        tree.data.weights,
+        *getattr(tree.expectation, "observed", ()),
+    ]
     columns = {
         c: pd.Series([np.nan if tree.data._frame[c].isna().all() else 0.0]) for c in kept if c in tree.data._frame
     }
@@ -46,6 +52,7 @@ def fingerprint(likelihood: Likelihood) -> str:
     digest = hashlib.sha256()
     for rows in (term.rows for term in likelihood.terms):
         stated = [np.where(rows.implied.get(name, False), np.nan, rows.columns[name]) for name in sorted(rows.columns)]
+        stated += [] if rows.table.options.weights is None else [rows.table.weights[rows.source]]
         for values in (rows.y, *stated, rows.time, rows.starts):
             digest.update((np.nan_to_num(values, nan=-1e30) + 0.0).astype("<f4").tobytes())
     return digest.hexdigest()

@@ -92,9 +92,9 @@ def decode_data(entry: dict[str, Any], arrays: Arrays) -> Data:
 
     moments = sheet = None
     if entry["moments"]:
-        moments = SummaryData(**arguments(MOMENTS, dict(zip(MOMENTS.attributes, entry["moments"], strict=True))))
+        moments = SummaryData(**arguments(MOMENTS, dict(zip(MOMENTS.attributes, entry["moments"], strict=False))))
     if entry["file"]:
         sheet = Sheet(pd.DataFrame(), **arguments(FILE_NOTES, entry["file"]))
     frame = _table(entry["table"], arrays)
-    options = {"snap": False, "duplicates": None} | arguments(DATA_OPTIONS, entry)
+    options = {"snap": False, "duplicates": None, "weights": None} | arguments(DATA_OPTIONS, entry)
     return Data._of(_frame=frame, _moments=moments, _sheet=sheet, **options)

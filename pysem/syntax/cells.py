@@ -6,15 +6,16 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from pysem.errors import SpecificationError, suggest
+from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.cells import Cell
 from pysem.spec.expression import Expression
+from pysem.spec.text import ModelText, Statement
 from pysem.syntax.outline import Defaults, Outline
-from pysem.syntax.statements import PathStatement
+from pysem.syntax.statements import ONE, PathStatement
 
 EQUALITIES = (
     "loadings", "intercepts", "means", "thresholds", "regressions", "residuals", "residual.covariances", "lv.variances",
-    "lv.covariances",
+    "lv.covariances", "composite.loadings",
 )  # fmt: skip
 Filled = list[tuple[PathStatement, Cell]]
 
@@ -72,27 +73,33 @@ def _cell(path: PathStatement, default: float | None, modifiers: dict[str, Any],
 
 
 def cells(
-    outline: Outline, defaults: Defaults, n_groups: int, equal: Collection[str], partial: Sequence[Any]
+    outlines: Sequence[Outline], defaults: Defaults, equal: Collection[str], partial: Sequence[Any]
 ) -> list[Filled]:
-    """`partial` are the keys of the paths that are left out of the equalities."""
-    entries: list[_Entry] = []
-    paths = outline.paths(defaults)
-    freed = {
-        "means": ("intercepts" in equal or "thresholds" in equal) and not outline.split,
-        "lv.variances": "loadings" in equal,
-    }
-    for group in range(n_groups):
-        for position, (path, default) in enumerate(paths):
+    """From an outline for each group. `partial` are the keys of the paths that are left out of the equalities."""
+    entries, n_groups = list[_Entry](), len(outlines)
+    by_outline = {outline: outline.paths(defaults) for outline in dict.fromkeys(outlines)}
+    earliest: dict[Any, str] = {}  # by key, the name in the first group that has the path
+    for group, outline in enumerate(outlines):
+        freed = {
+            "means": ("intercepts" in equal or "thresholds" in equal) and not outline.split,
+            "lv.variances": "loadings" in equal,
+        }
+        for path, default in by_outline[outline]:
             kind, modifiers = outline.kind(path), _modifiers(path, group, n_groups)
-            if group and path.token is None and freed.get(str(kind)) and kind not in equal:
+            sets = {outline.exploratory.get(side.name) for side in (path.left, path.right)}
+            rotated = kind == "lv.covariances" and len(sets) == 1 and None not in sets and "loadings" in equal
+            scaled = path.left.name not in outline.composites and not (
+                defaults.bare and default == 0 and kind != "means"
+            )
+            if group and path.token is None and (freed.get(str(kind)) or rotated) and kind not in equal and scaled:
                 default = None
             name = in_group(path.name, group) + outline.suffix
-            if group and kind in equal and path.key not in partial:
-                first = entries[position].cell
-                name = first.label if first.free and first.label else path.name + outline.suffix
+            if kind in equal and path.key not in partial:
+                name = earliest.get(path.key, name)
             variance = path.left == path.right and path.operator == "~~"
             least = 0.0 if variance and (outline.timing != "none" or outline.outcomes) else -math.inf
             cell = _cell(path, default, modifiers, name, least)
+            earliest.setdefault(path.key, cell.label if cell.free and cell.label else name)
             entries.append(_Entry(group, path, modifiers, cell))
     entries = _shared(_with_references(entries))
     for key in partial:
@@ -206,6 +213,44 @@ def warn_of_products(outline: Outline, columns: Collection[Any], mentioned: Coll
         if plain and label in columns and label not in (path.left.name, path.right.name):
             path.warn(
                 f"{label} is a column of the data, but here it is only the label of {path.name}. For an interaction "
-                f"put the product in the data, and for a definition variable write data.{label}. If it is meant as a "
+                f"write {label}:{path.right}, and for a definition variable write data.{label}. If it is meant as a "
                 "label, choose another."
             )
+
+
+def warn_of_lost_means(outline: Outline, filled: Filled) -> None:
+    """lavaan() fixes every intercept that is not written, once one is. That is meant only if factors have means."""
+    means = [(path, cell) for path, cell in filled if path.right == ONE]
+    lost = [path.left.name for path, cell in means if not (path.token or cell.free or path.left.name in outline.latent)]
+    if lost and not any(cell != Cell() for path, cell in means if path.left.name in outline.latent):
+        warn(
+            f'With defaults="lavaan", the intercepts that are not written are fixed at 0: {listing(lost)}. To free '
+            "them, "
+            f"add `{lost[0]} ~ 1` and so on."
+        )
+
+
+def _kind(path: PathStatement) -> str:
+    if path.operator == "~~":
+        return "variances" if path.left == path.right else "covariances"
+    if path.operator != "~":
+        return "loadings" if path.operator == "=~" else "weights"
+    return "drift" if path.left.kind else "means" if path.right == ONE else "lags" if path.right.lag else "regressions"
+
+
+def model_text(filled: Filled, correlations: Collection[Any] = ()) -> ModelText:
+    """The paths that were written, and those added that are not 0. The keys of some are in `correlations`."""
+    statements = [
+        Statement(
+            str(path.left),
+            path.operator,
+            str(path.right),
+            "correlations" if path.key in correlations else _kind(path),
+            cell.label or "",
+            math.nan if cell.free or cell.formula else cell.value,
+            str(cell.formula or ""),
+        )
+        for path, cell in filled
+        if path.token is not None or cell != Cell()
+    ]
+    return ModelText(tuple(statements))

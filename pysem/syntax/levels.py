@@ -8,7 +8,7 @@ from pysem.data.source import Data
 from pysem.errors import DataError, SpecificationError, suggest
 from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.tree import Tree, with_parts
-from pysem.syntax.cells import Filled, in_group
+from pysem.syntax.cells import Filled, in_group, model_text
 from pysem.syntax.matrices import lisrel, ram
 from pysem.syntax.outline import Outline
 from pysem.syntax.statements import ONE, PathStatement, Variable
@@ -146,6 +146,7 @@ def between_effects(
         def renamed(variable: Variable, labels: Mapping[str, str] = labels) -> Variable:
             return variable._replace(name=labels.get(variable.name, variable.name))
 
+        text = model_text(filled)
         filled = [(replace(path, left=renamed(path.left), right=renamed(path.right)), cell) for path, cell in filled]
         observed, exogenous = (
             [labels.get(name, name) for name in names] for names in (outline.observed, outline.exogenous)
@@ -155,6 +156,6 @@ def between_effects(
             parts = lisrel(observed, outline.latent, outline.inputs, filled, taken)
         else:
             parts = ram(observed, outline.latent, filled, taken, exogenous)
-        tree = with_parts(Tree(in_group("between" if by is None else f"between_{by}", group)), parts)
+        tree = with_parts(Tree(in_group("between" if by is None else f"between_{by}", group), text=text), parts)
         found.append(RandomEffects(list(labels.values()), between=tree, by=by))
     return found

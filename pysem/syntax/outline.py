@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pysem.errors import SpecificationError
+from pysem.runtime.arguments import one_of
 from pysem.runtime.limits import STATES
 from pysem.syntax.statements import ONE, PathStatement, Variable
 
@@ -13,7 +14,23 @@ from pysem.syntax.statements import ONE, PathStatement, Variable
 class Defaults(NamedTuple):
     std_lv: bool = False
     growth: bool = False
-    lavaan: bool = True  # else no covariance is added, and a lone indicator keeps its error
+    covariances: bool = True  # else none is added, and a lone indicator keeps its error
+    orthogonal: bool = False
+    bare: bool = False  # as in lavaan(): no marker, and no variance that is not written
+    rotation: str = "geomin"
+
+    @staticmethod
+    def named(name: Any, std_lv: bool, growth: bool, orthogonal: bool, rotation: Any) -> "Defaults":
+        """From the arguments of Model.from_syntax."""
+        one_of(name, "defaults", ("sem", "cfa", "growth", "lavaan"))
+        if growth and name == "lavaan":
+            raise SpecificationError('growth=True adds paths, and defaults="lavaan" adds none. Pass one of them.')
+        rotation = one_of(rotation, "rotation", ("geomin", "oblimin", "quartimin", "varimax"))
+        return Defaults(std_lv, growth or name == "growth", name != "lavaan", orthogonal, name == "lavaan", rotation)
+
+    @property
+    def orthogonal_rotation(self) -> bool:
+        return self.orthogonal or self.rotation == "varimax"
 
 
 def _distinct(names: Iterable[str], without: Collection[str] = ()) -> list[str]:
@@ -33,10 +50,12 @@ class Outline:
     def __init__(
         self, paths: Sequence[PathStatement], inputs: Collection[str] = (), outcomes: Collection[str] = ()
     ) -> None:
-        self.latent = _distinct(path.left.name for path in paths if path.operator == "=~")
+        self.latent = _distinct(path.left.name for path in paths if path.operator in ("=~", "<~"))
+        self.composites = _distinct(path.left.name for path in paths if path.operator == "<~")
+        self.exploratory = {path.left.name: path.efa for path in paths if path.efa}  # each such factor's set
         self.stated = [path for path in paths if (path.operator, path.right) != ("=~", ONE)]
         self.loadings = [path for path in self.stated if path.operator == "=~"]
-        self.regressions = [path for path in self.stated if path.operator == "~" and path.right != ONE]
+        self.regressions = [path for path in self.stated if path.operator in ("~", "<~") and path.right != ONE]
         sides = [
             (path.right for path in self.loadings),
             (path.left for path in self.regressions),
@@ -66,7 +85,7 @@ class Outline:
             raise path.error("lag() is for discrete time and d() for continuous time, so a model has only one of them.")
         if path.right.kind == "impulse" and (path.left.kind != "d" or path.right.name not in self.inputs):
             raise path.error("impulse() takes an input, in an equation for d().")
-        predicts_now = path.operator == "~" and not path.right.lag
+        predicts_now = path.operator in ("~", "<~") and not path.right.lag
         if path.left.name in self.inputs or (path.right.name in self.inputs and not predicts_now):
             raise path.error(
                 "An input only predicts, and at the same time. Leave it out of `inputs`, and it is modelled."
@@ -83,44 +102,78 @@ class Outline:
             path.left.name for path in self.stated if path.left == path.right and path.modifiers.get("value") == [0]
         }
         noiseless = silent.intersection(self.moving) | self.outcomes.difference(self.moving)
-        last = _distinct(self.targets, {*now, *self.indicators, *noiseless})
+        last = _distinct(self.targets, {*now, *self.indicators, *noiseless, *self.composites})
         yield _distinct(self.latent, {*self.indicators, *self.targets})
         yield sorted(last, key=lambda name: name not in self.latent)
         yield self.exogenous
 
+    def _scales(self, defaults: Defaults) -> dict[Any, float]:
+        """The paths that are fixed so that each latent variable has a scale."""
+
+        def variance(name: str) -> Any:
+            return PathStatement(Variable(name), "~~", Variable(name)).key
+
+        unit = self.latent if defaults.std_lv else list(self.exploratory)
+        fixed = dict.fromkeys(map(variance, _distinct(unit, self.composites)), 1.0)
+        if defaults.bare:
+            return fixed
+        first = {path.left.name: path.key for path in reversed(self.loadings)}
+        fixed |= {key: 1.0 for name, key in first.items() if name not in unit}
+        for name in _distinct(self.composites, first):
+            own = [path for path in self.regressions if name in (path.left.name, path.right.name)]
+            if not any(value for path in own for value in path.modifiers.get("value", ())):
+                fixed[next(path.key for path in own if path.operator == "<~")] = 1.0
+        return fixed
+
     def paths(self, defaults: Defaults) -> list[tuple[PathStatement, float | None]]:
         """Those stated and those added, each with the value at which it is fixed by default, if any."""
-        found = {path.key: path for path in self.stated}
-        first = {path.left: path.key for path in reversed(self.loadings)}
-        variances = [PathStatement(Variable(name), "~~", Variable(name)).key for name in self.latent]
-        fixed = dict.fromkeys(variances if defaults.std_lv else first.values(), 1.0)
+        found, fixed = {path.key: path for path in self.stated}, self._scales(defaults)
 
-        def add(left: Variable, operator: str, right: Variable, value: float | None = None) -> None:
-            if (path := PathStatement(left, operator, right)).key not in found:
+        def add(left: str, operator: str, right: Variable, value: float | None = None) -> None:
+            if (path := PathStatement(Variable(left), operator, right)).key not in found:
                 found[path.key] = path
                 if value is not None:
-                    fixed[path.key] = value
+                    fixed.setdefault(path.key, value)
 
         factors, items = Counter(path.left for path in self.loadings), Counter(path.right for path in self.loadings)
         lone = {path.right.name for path in self.loadings if factors[path.left] == 1 == items[path.right]}
-        exact = (lone if defaults.lavaan else set()) | self.outcomes.difference(self.moving)
-        for name in self.observed:
-            add(Variable(name), "~~", Variable(name), 0.0 if name in exact else None)
-        for name in self.latent:
-            add(Variable(name), "~~", Variable(name))
-        for names in self._covarying() if defaults.lavaan else ():
+        exact = {*(lone if defaults.covariances else ()), *self.outcomes.difference(self.moving), *self.composites}
+        for name in (*self.observed, *self.latent):
+            silent = name in exact and (name in self.observed or name in self.composites)
+            add(name, "~~", Variable(name), 0.0 if silent or (defaults.bare and name not in self.exogenous) else None)
+        for a, b in combinations(self.exploratory, 2):
+            if self.exploratory[a] == self.exploratory[b]:
+                add(a, "~~", Variable(b), 0.0 if defaults.orthogonal_rotation else None)
+        for names in self._covarying() if defaults.covariances else [self.exogenous] if defaults.bare else ():
             for a, b in combinations(names, 2):
-                add(Variable(a), "~~", Variable(b))
+                add(a, "~~", Variable(b), 0.0 if defaults.orthogonal and {a, b} <= set(self.latent) else None)
+        # Without any intercept in its text, lavaan() leaves the means alone.
+        no_intercepts = defaults.growth or (defaults.bare and any(p.right == ONE and p.token for p in self.stated))
         for name in self.observed:
-            held = bool(self.suffix) if name in self.split else defaults.growth and name not in self.exogenous
-            add(Variable(name), "~", ONE, 0.0 if held else None)
+            held = bool(self.suffix) if name in self.split else no_intercepts and name not in self.exogenous
+            add(name, "~", ONE, 0.0 if held else None)
         for name in self.latent:
-            add(Variable(name), "~", ONE, None if defaults.growth and not self.split else 0.0)
+            add(name, "~", ONE, None if defaults.growth and not self.split else 0.0)
         return [(path, fixed.get(key)) for key, path in found.items()]
+
+    def numbered(self, defaults: Defaults) -> list[PathStatement]:
+        """Its paths in the order of lavaan's table, which gives the labels .p1., .p2. and so on."""
+        position = {name: i for i, name in enumerate(self.exogenous)}
+
+        def rank(path: PathStatement) -> tuple[int, ...]:
+            if path.token is not None:
+                return (0,)
+            if path.right != ONE and path.left.name in position:
+                return 2, position[path.left.name], position[path.right.name]
+            return (1,) if path.right != ONE else (3,)
+
+        return sorted((path for path, _ in self.paths(defaults)), key=rank)
 
     def kind(self, path: PathStatement) -> str | None:
         """Its name in `group_equal`."""
         names = {path.left.name, path.right.name}
+        if path.operator == "<~":
+            return "composite.loadings"
         if path.operator == "=~" or (path.operator == "~" and path.right != ONE):
             return "loadings" if path.operator == "=~" else "regressions"
         if not names.isdisjoint(self.exogenous) or (path.right == ONE and path.left.name in self.split):

@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.spec.hierarchy import RandomEffects
+from pysem.syntax import sources
 from pysem.syntax.cells import Filled, in_group
+from pysem.syntax.matrices import has_only_current_states
 from pysem.syntax.outline import Outline
 from pysem.syntax.statements import ONE, PathStatement, parse_text
 
 _KEYWORDS = ("means", "lags", "variances", "all")
+_MANY_SERIES, _SHORT_SERIES = 30, 20  # series; rows in each
 
 
 def texts_of(value: Any, argument: str) -> list[str]:
@@ -143,6 +147,45 @@ def resolved_effects(
         modelled = {label for level in levels if level.by == part.by for label in level.labels}
         found += [part] if part._between is not None else _resolved(part, groups, outline, modelled)
     return found
+
+
+def with_correlations(groups: list[Filled], random: set[str]) -> tuple[list[Filled], dict[str, str]]:
+    """A covariance that is random, or lies between variances that are, becomes a correlation; and the new labels.
+
+    A variance that is random gets its log link.
+    """
+    found, renamed = list[Filled](), dict[str, str]()
+    for filled in groups:
+        varying = {path.left for path, cell in filled if path.left == path.right and cell.label in random}
+        found.append([])
+        for path, cell in filled:
+            if path.operator == "~~" and path.left == path.right and cell.label in random:
+                cell = cell._replace(lower=max(cell.lower, 0.0))
+            elif path.operator == "~~" and cell.free and (cell.label in random or varying & {path.left, path.right}):
+                label = str(cell.label)
+                renamed[label] = label.replace(path.name, f"cor({path.left},{path.right})")
+                start = cell.value if abs(cell.value) < 1 else 0.0
+                cell = cell._replace(
+                    value=start, label=renamed[label], lower=max(cell.lower, -1.0), upper=min(cell.upper, 1.0)
+                )
+            found[-1].append((path, cell))
+    return found, renamed
+
+
+def first_state(outline: Outline, groups: list[Filled], random: set[str], datas: dict[str, Data]) -> str | None:
+    """Which matrix estimates it, if subjects' dynamics differ and their series are many and short."""
+    varying = [path for filled in groups for path, cell in filled if cell.label in random]
+    if not datas or outline.outcomes or not any(path.right.lag or path.left.kind for path in varying):
+        return None
+    unit_root = any(
+        path.right.lag and not cell.free and abs(cell.value) >= 1 for filled in groups for path, cell in filled
+    )
+    if unit_root or not (size := has_only_current_states(outline, groups[0])):
+        return None
+    lengths = sources.series_lengths(outline.observed, datas)
+    if len(lengths) < len(groups) * max(_MANY_SERIES, 10 * size) or lengths.mean() > _SHORT_SERIES:
+        return None
+    return "first_scale" if any(path.operator == "~~" for path in varying) else "P0"
 
 
 def frees_dynamics(asked: Sequence[RandomEffects], groups: list[Filled]) -> bool:

@@ -1,24 +1,35 @@
 """From model text and its options to a model's parts."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from pysem.data.source import ROW_IDS, Data
+from pysem.data.source import Data
+from pysem.data.table import split_by
 from pysem.errors import SpecificationError, listing, suggest, warn
 from pysem.spec.families import Family, categories_of, checked_families, values_of, word
+from pysem.spec.text import ModelText
 from pysem.spec.tree import Tree, with_parts
 from pysem.syntax import sources
-from pysem.syntax.cells import EQUALITIES, Filled, cells, warn_of_products
-from pysem.syntax.formulas import bound_of, defined_names, part_of
+from pysem.syntax.cells import EQUALITIES, Filled, cells, model_text, warn_of_lost_means, warn_of_products
+from pysem.syntax.exploratory import rotations_of
+from pysem.syntax.formulas import bound_of, defined_names, parts_of
+from pysem.syntax.groups import Numbering, paths_by_group
 from pysem.syntax.levels import between_effects, blocks_of, effect_labels, outlines_of, within_paths
-from pysem.syntax.matrices import has_only_current_states, ram, state_space
+from pysem.syntax.matrices import ram, state_space
 from pysem.syntax.outline import Defaults, Outline
-from pysem.syntax.random import asked_effects, frees_dynamics, labels_of, latent_means, resolved_effects, texts_of
+from pysem.syntax.predictors import with_predictors
+from pysem.syntax.random import (
+    asked_effects,
+    first_state,
+    frees_dynamics,
+    labels_of,
+    latent_means,
+    resolved_effects,
+    texts_of,
+    with_correlations,
+)
 from pysem.syntax.statements import ONE, Formula, PathStatement, parse_text
-
-_MANY_SERIES, _SHORT_SERIES = 30, 20  # series; rows in each
 
 
 def _with_bounds(groups: list[Filled], formulas: Sequence[Formula]) -> tuple[list[Filled], list[Formula]]:
@@ -56,7 +67,13 @@ def _family_in(
 
 
 def _outline(
-    paths: list[PathStatement], datas: dict[str, Data], inputs: list[str], families: Any, random: bool, named: set[str]
+    paths: list[PathStatement],
+    datas: dict[str, Data],
+    inputs: list[str],
+    families: Any,
+    random: bool,
+    named: set[str],
+    fixed_x: bool,
 ) -> tuple[Outline, dict[str, Family], list[str]]:
     """And the inputs that are the same throughout a subject. The `named` variables are at a higher level too."""
     whole, moderators = next(iter(datas.values()), None), {path.right.moderator for path in paths}
@@ -83,60 +100,57 @@ def _outline(
         others = [name for name in outline.observed if name not in now]
         wanted = {path.right.name for path in slopes}.intersection(now) - named
         given += [name for name in wanted if datas and sources.is_complete(name, others, datas)]
+    if fixed_x and all(data._moments is None for data in datas.values()):  # moments cannot be conditioned on
+        given += (fixed := [name for name in now if name not in named])
+        if datas and outline.timing == "none":
+            sources.check_fixed_predictors(outline, fixed, datas)
     outline = Outline(paths, {*inputs, *outline.inputs, *steady, *given}, outcomes)
     outline.split, outline.traits = named.intersection(outline.observed), steady
     return outline, outcomes, steady
 
 
-def _with_correlations(groups: list[Filled], random: set[str]) -> tuple[list[Filled], dict[str, str]]:
-    """A covariance that is random, or lies between variances that are, becomes a correlation; and the new labels.
-
-    A variance that is random gets its log link.
-    """
-    found, renamed = list[Filled](), dict[str, str]()
-    for filled in groups:
-        varying = {path.left for path, cell in filled if path.left == path.right and cell.label in random}
-        found.append([])
-        for path, cell in filled:
-            if path.operator == "~~" and path.left == path.right and cell.label in random:
-                cell = cell._replace(lower=max(cell.lower, 0.0))
-            elif path.operator == "~~" and cell.free and (cell.label in random or varying & {path.left, path.right}):
-                label = str(cell.label)
-                renamed[label] = label.replace(path.name, f"cor({path.left},{path.right})")
-                start = cell.value if abs(cell.value) < 1 else 0.0
-                cell = cell._replace(
-                    value=start, label=renamed[label], lower=max(cell.lower, -1.0), upper=min(cell.upper, 1.0)
-                )
-            found[-1].append((path, cell))
-    return found, renamed
+def _datas(name: str, data: Any, paths: list[PathStatement], group: Any, options: dict[str, Any]) -> dict[str, Data]:
+    sides = [side for path in paths for side in (path.left, path.right)]
+    names = [*(n for side in sides for n in (side.name, side.moderator, *side.factors)), *(p.level for p in paths)]
+    given = data if isinstance(data, Mapping) else {} if data is None else {name: data}
+    if data is None and (unused := [f"`{key}`" for key, value in options.items() if value is not None]):
+        warn(f"Without data, from_syntax does not keep {listing(unused)}. Pass that to the Data that you add later.")
+    return {str(key): sources.as_data(source, **options)._spelt([*names, group]) for key, source in given.items()}
 
 
-def _first_state(outline: Outline, groups: list[Filled], random: set[str], datas: dict[str, Data]) -> str | None:
-    """Which matrix estimates it, if subjects' dynamics differ and their series are many and short."""
-    varying = [path for filled in groups for path, cell in filled if cell.label in random]
-    if not datas or outline.outcomes or not any(path.right.lag or path.left.kind for path in varying):
-        return None
-    unit_root = any(
-        path.right.lag and not cell.free and abs(cell.value) >= 1 for filled in groups for path, cell in filled
-    )
-    if unit_root or not (size := has_only_current_states(outline, groups[0])):
-        return None
-    lengths = sources.series_lengths(outline.observed, datas)
-    if len(lengths) < len(groups) * max(_MANY_SERIES, 10 * size) or lengths.mean() > _SHORT_SERIES:
-        return None
-    return "first_scale" if any(path.operator == "~~" for path in varying) else "P0"
+def _equalities(group: Any, group_equal: Any, n_tables: int) -> list[str]:
+    equal = texts_of(group_equal, "group_equal")
+    if (group is not None and n_tables != 1) or (equal and group is None and n_tables < 2):
+        raise SpecificationError(
+            "Groups need a table with its `group` column, or a mapping from each group's name to its data."
+        )
+    if unknown := [kind for kind in equal if kind not in EQUALITIES]:
+        raise SpecificationError(
+            f"`group_equal` has {unknown[0]!r}.{suggest(unknown[0], EQUALITIES)} There are: {listing(EQUALITIES)}."
+        )
+    return equal
 
 
-def _for_state_space(data: Data, outline: Outline, steady: list[str], effects: bool) -> Data:
-    if outline.timing != "none":
-        return data._with_frame(data._frame, _fill=dict.fromkeys(steady, "hold") | data._fill) if steady else data
-    if data.duplicates:  # only the times show them
-        return data
-    if effects or data.subject:
-        return data._with_frame(data._frame, time=None, step=None, snap=False)
-    row = next(name for name in ROW_IDS if name not in data._frame)  # each is a series of its own
-    frame = data._frame.assign(**{row: np.arange(len(data._frame))})
-    return data._with_frame(frame, subject=row, time=None, step=None, snap=False, restart=None)
+def _without_means(groups: list[Filled], equal: Sequence[str]) -> list[Filled]:
+    if means := [path for filled in groups for path, _ in filled if path.right == ONE and path.token]:
+        raise means[0].error("The data have no means. Pass `means` to Data.from_moments.")
+    if not {"intercepts", "means"}.isdisjoint(equal):
+        raise SpecificationError("The data have no means for `group_equal`. Pass `means` to Data.from_moments.")
+    return [[(path, cell) for path, cell in filled if path.right != ONE] for filled in groups]
+
+
+def _check_combination(paths: list[PathStatement], apart: bool, varies: bool, families: Any) -> None:
+    """`apart` says that the groups have different paths, and `varies` that there are random effects."""
+    if apart and varies:
+        raise SpecificationError(
+            "With levels or random effects, every group's block needs the same paths, in the same order. Fix a path "
+            "at 0 in the groups that lack it, as in y ~ 0*x."
+        )
+    if (varies or families) and (exploratory := [path for path in paths if path.efa]):
+        raise exploratory[0].error(
+            "efa() does not work with levels, random effects or families. Explore without them, and then write the "
+            "factors that you found."
+        )
 
 
 def text_tree(
@@ -152,66 +166,72 @@ def text_tree(
     random: Any = None,
     inputs: Any = None,
     initial: Any = None,
+    fixed_x: bool = False,
     **options: Any,
 ) -> Tree:
     """See Model.from_syntax. `options` are those of Data."""
     paths, formulas = parse_text(text)
-    names = [name for path in paths for name in (path.left.name, path.right.name, path.right.moderator, path.level)]
-    given = data if isinstance(data, Mapping) else {} if data is None else {name: data}
-    datas = {str(key): sources.as_data(source, **options)._spelt([*names, group]) for key, source in given.items()}
-    if data is None and (unused := [f"`{key}`" for key, value in options.items() if value is not None]):
-        warn(f"Without data, from_syntax does not keep {listing(unused)}. Pass that to the Data that you add later.")
-    paths, datas, dummies = sources.with_dummies(paths, datas)
-    whole, equal = next(iter(datas.values()), None), texts_of(group_equal, "group_equal")
-    blocks, asked = blocks_of(paths, whole), asked_effects(random, paths)
-    by_group = sources.grouped(whole, group) if group is not None and whole is not None and len(datas) == 1 else datas
-    size, named = max(len(by_group), 1), blocks.named()
-    within = within_paths(blocks, size)
-    conditioned = [name for given in texts_of(inputs, "inputs") for name in dummies.get(given, [given])]
-    conditioned += [name for names in dummies.values() for name in names]
-    below = [name for name in conditioned if name not in named or any(path.right.name == name for path in within)]
-    outline, outcomes, steady = _outline(
-        within + list(latent_means(within, asked)), datas, below, families, bool(asked or named), named
-    )
+    paths, tables, made, categorical = with_predictors(paths, _datas(name, data, paths, group, options))
+    whole, equal = next(iter(tables.values()), None), _equalities(group, group_equal, len(tables))
+    datas = tables if group is None or whole is None else split_by(whole, group)
+    (paths, *others), size = paths_by_group(paths, list(datas)), max(len(datas), 1)
+    blocks, asked = blocks_of(paths, whole), asked_effects(random, [p for own in (paths, *others) for p in own])
+    named, conditioned = blocks.named(), texts_of(inputs, "inputs")
+    varies = bool(asked or named)
+    _check_combination([p for own in (paths, *others) for p in own], bool(others), varies, families)
+    if conditioned or varies or families or any(path.right.lag or path.left.kind for path in paths):
+        predictors = {path.right.name for own in (paths, *others) for path in own}
+        products = [column for given in conditioned for column in made.get(given, ())]
+        conditioned = [given for given in conditioned if given in predictors or given not in made]
+        conditioned += [*products, *categorical]
+
+    def outline_of(
+        own: list[PathStatement], its_datas: dict[str, Data]
+    ) -> tuple[Outline, dict[str, Family], list[str]]:
+        sources_here = {path.right.name for path in own}
+        below = [name for name in conditioned if name in sources_here or not (name in named or others)]
+        return _outline(own + list(latent_means(own, asked)), its_datas, below, families, varies, named, fixed_x)
+
+    if others:
+        found = [outline_of(own, {key: datas[key]}) for own, key in zip((paths, *others), datas, strict=True)]
+    else:
+        found = [outline_of(within_paths(blocks, size), tables)] * size
+    outlines = [outline for outline, _, _ in found]
+    outline, outcomes = outlines[0], {column: family for _, own, _ in found for column, family in own.items()}
     if initial is not None and (outline.timing == "none" or initial not in ("stationary", "diffuse")):
         raise SpecificationError(
             f'`initial` is "stationary" or "diffuse", for a model with lag() or d(), but it is {initial!r}'
             f"{' and this model has neither' if outline.timing == 'none' else ''}."
         )
-    if (group is not None and (len(datas) != 1 or whole is None)) or (equal and group is None and len(datas) < 2):
-        raise SpecificationError(
-            "Groups need a table with its `group` column, or a mapping from each group's name to its data."
-        )
-    datas = by_group
-    if unknown := [kind for kind in equal if kind not in EQUALITIES]:
-        raise SpecificationError(
-            f"`group_equal` has {unknown[0]!r}.{suggest(unknown[0], EQUALITIES)} There are: {listing(EQUALITIES)}."
-        )
-    partial = texts_of(group_partial, "group_partial")
+    numbering, partial = (
+        Numbering([] if named else outlines, defaults, formulas),
+        texts_of(group_partial, "group_partial"),
+    )
     if partial and not named and not any(len(x) > 1 for p in outline.stated for x in p.modifiers.values()):
-        loose = cells(outline, defaults, 1, (), ())
+        loose = cells(outlines, defaults, (), ())
         for line in partial:
             labels_of(line, loose, "group_partial")
     free_keys = [path.key for line in partial for path in parse_text(line)[0]]
 
-    def cells_of(level: Outline) -> list[Filled]:
-        keys = {path.key for path, _ in level.paths(defaults)}
-        return cells(level, defaults, size, equal, [key for key in free_keys if key in keys or not named])
+    def cells_of(level: Sequence[Outline]) -> list[Filled]:
+        keys = {path.key for path, _ in level[0].paths(defaults)} if named else free_keys
+        return cells(level, defaults, equal, [key for key in free_keys if key in keys])
 
-    groups = cells_of(outline)
     markers = {path.left.name for path in outline.stated if path.token is None}
     ordinal = {column for column, family in outcomes.items() if family.name == "ordinal"}
-    groups = [[(p, c) for p, c in pairs if p.token or p.right != ONE or p.left.name not in ordinal] for pairs in groups]
+    groups = [
+        [(path, cell) for path, cell in filled if path.token or path.right != ONE or path.left.name not in ordinal]
+        for filled in cells_of(outlines)
+    ]
+    if defaults.bare:
+        warn_of_lost_means(outline, groups[0])
     if whole is not None and whole._moments is not None and whole._moments.means is None:
-        if means := [path for path in outline.stated if path.right == ONE]:
-            raise means[0].error("The data have no means. Pass `means` to Data.from_moments.")
-        if not {"intercepts", "means"}.isdisjoint(equal):
-            raise SpecificationError("The data have no means for `group_equal`. Pass `means` to Data.from_moments.")
-        groups = [[(path, cell) for path, cell in filled if path.right != ONE] for filled in groups]
+        groups = _without_means(groups, equal)
     effect_names = effect_labels(named, outline, groups)
     higher = outlines_of(blocks, outline, effect_names, conditioned, whole)
     stacked, formulas = _with_bounds(
-        [*groups, *(filled for level in higher.values() for filled in cells_of(level))], formulas
+        [*groups, *(filled for level in higher.values() for filled in cells_of([level] * size))],
+        [numbering.resolved(formula, groups) for formula in formulas],
     )
     groups, defined = stacked[:size], defined_names(formulas)
     labels = {cell.label for filled in stacked for _, cell in filled if cell.label}
@@ -224,35 +244,38 @@ def text_tree(
     if levels or frees_dynamics(asked, groups):
         varying = {label for part in effects for label in part.labels}
         if not any(path.right.kind == "noise" for path in outline.regressions):
-            groups, renamed = _with_correlations(groups, varying)
+            groups, renamed = with_correlations(groups, varying)
         effects = [part._renamed(renamed) for part in effects]
         if outline.timing != "none" and all(part.stationary is None for part in effects):
             effects = [part._with(stationary=initial == "stationary") for part in effects]
         if initial is None and not any(part.stationary for part in effects):
-            first = _first_state(outline, groups, varying, datas)
+            first = first_state(outline, groups, varying, datas)
     correlations = {path.key for filled in groups for path, cell in filled if cell.label in renamed.values()}
     labels |= {*renamed.values(), *(added for part in effects for added, *_ in part._added())}
-    shared = [*(part_of(formula, labels, defined) for formula in formulas), *effects]
+    taken, trees = {*labels, *defined.values()}, []
+    conditions, rotations = rotations_of(outlines, groups, list(datas) or [name], defaults, taken)
+    shared = [*parts_of(formulas, labels, defined), *effects, *conditions]
     mentioned = {token.value for formula in formulas for token in (*formula.left, *formula.right)}
     mentioned |= {label for part in effects for label in part.labels}
-    warn_of_products(outline, outline.observed if whole is None else whole._frame.columns, mentioned)
-    static = outline.timing == "none" and not outcomes and not outline.inputs and not levels and not correlations
-    taken, trees = {*labels, *defined.values()}, []
+    for own in dict.fromkeys(outlines):
+        warn_of_products(own, own.observed if whole is None else whole._frame.columns, mentioned)
     if outline.timing == "discrete" and outline.exogenous and datas:
-        sources.warn_of_persistence(outline.exogenous, datas)
-    for number, (filled, (key, group_data)) in enumerate(zip(groups, datas.items() or [(name, None)], strict=True)):
-        if static:
-            parts = ram(outline.observed, outline.latent, filled, taken, outline.exogenous)
+        sources.warn_of_persistence(outline.exogenous, datas if not others else dict(list(datas.items())[:1]))
+    for number, (key, group_data) in enumerate(datas.items() or [(name, None)]):
+        (own, kinds, steady), filled = found[number], groups[number]
+        if own.timing == "none" and not kinds and not own.inputs and not levels and not correlations:
+            parts = ram(own.observed, own.latent, filled, taken, own.exogenous)
         else:
             if group_data is not None:
-                group_data = _for_state_space(group_data, outline, steady, any(part.by is None for part in effects))
+                group_data = sources.for_state_space(group_data, own, steady, any(part.by is None for part in effects))
             kinds = {
-                c: _family_in(family, c, number, equal, list(datas.values()), c in markers)
-                for c, family in outcomes.items()
+                c: _family_in(kind, c, number, equal, list(datas.values()), c in markers) for c, kind in kinds.items()
             }
-            everyone = [pair for pairs in groups for pair in pairs]
-            parts = state_space(outline, filled, everyone, kinds, taken, steady, initial, correlations, first, number)
-        trees.append(with_parts(Tree(key), parts if group_data is None else [*parts, group_data]))
+            everyone = filled if others else [pair for pairs in groups for pair in pairs]
+            parts = state_space(own, filled, everyone, kinds, taken, steady, initial, correlations, first, number)
+        blank = Tree(key, text=model_text(filled, correlations))
+        trees.append(with_parts(blank, parts if group_data is None else [*parts, group_data]))
     if group is None and not isinstance(data, Mapping):
-        return with_parts(trees[0], shared)
-    return with_parts(Tree(name if name not in datas else f"{name}_all"), [*trees, *shared])
+        return replace(with_parts(trees[0], shared), rotations=rotations)
+    root = Tree(name if name not in datas else f"{name}_all", text=ModelText((), group), rotations=rotations)
+    return with_parts(root, [*trees, *shared])

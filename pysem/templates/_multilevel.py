@@ -146,4 +146,4 @@ def riclpm(data: Data | None, observed: Any, *, equal_lags: bool = False, name: 
                 label = f"`{word(target)}~lag({word(source)})`*" if equal_lags else ""
                 lines.append(f"{deviation} ~ {label}{earlier}")
     lines += [f"{a} ~~ {b}" for names in (levels, *deviations) for a, b in combinations(names, 2)]
-    return Model._of(text_tree(name, "\n".join(lines), data, Defaults(lavaan=False)))
+    return Model._of(text_tree(name, "\n".join(lines), data, Defaults(covariances=False)))

@@ -75,7 +75,9 @@ def varma(
         lines.append(f"{pair[1]} ~ {pair[0]}")
     if innovations == "full" or (innovations is None and not contemporaneous):
         lines += [f"{a} ~~ {b}" for a, b in combinations(processes, 2)]
-    return Model._of(text_tree(name, "\n".join(lines), data, Defaults(lavaan=False), inputs=names_of(inputs, "inputs")))
+    return Model._of(
+        text_tree(name, "\n".join(lines), data, Defaults(covariances=False), inputs=names_of(inputs, "inputs"))
+    )
 
 
 def dynamic_factor(
@@ -112,7 +114,7 @@ def dynamic_factor(
         error = f"{column[:-1]}_error`"
         lines += _lines({error: [f"1*{column}"]}, error_lags, 0, ())
         lines += [f"{error} ~~ NA*{error}", f"{column} ~~ 0*{column}"]
-    defaults = Defaults(std_lv=True, lavaan=False)
+    defaults = Defaults(std_lv=True, covariances=False)
     return Model._of(
         text_tree(name, "\n".join(lines), data, defaults, inputs=names_of(inputs, "inputs"), families=families)
     )

@@ -33,6 +33,8 @@ VALUES = {
     "exp(X) + log(v) + sqrt(v) + abs(X)": np.exp(X) + np.log(v) + np.sqrt(v) + abs(X),
     "sin(X) * cos(S) * tanh(v)": np.sin(X) * np.cos(S) * np.tanh(v),
     "softplus(X) + logistic(S) + normal_cdf(v)": np.log1p(np.exp(X)) + special.expit(S) + stats.norm.cdf(v),
+    "arcsin(X) + arctan(v) + normal_quantile(v / 4)": np.arcsin(X) + np.arctan(v) + stats.norm.ppf(v / 4),
+    "maximum(X, v.T / 7) * minimum(S, 0.55)": np.maximum(X, v.T / 7) * np.minimum(S, 0.55),
     "diag(X)": np.diag(X)[:, None],
     "diag(v) + diag(v.T)": 2 * np.diag(v[:, 0]),
     "sqrt(diag(v)) @ S": np.diag(np.sqrt(v[:, 0])) @ S,

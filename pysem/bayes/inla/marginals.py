@@ -88,7 +88,7 @@ class Marginals:
         signals = Skewed(mean.signals + unknown[1], variance.signals.clip(0) + unknown[1] + endless, skewness[1])
         bound, weight = term.system, np.full((len(cov), 1), self._nested.weights[point])
         errors = term.error_variances(bound.stacks(vector).R, bound.panel.index[:, 5])
-        return PointMarginal(Component(weight, states, signals, errors, term.family_values(vector)), cov, sites)
+        return PointMarginal(Component(weight, states, signals, errors, term.family_values(vector), cov), cov, sites)
 
     def __iter__(self) -> Iterator[PointMarginal]:
         return map(self.marginal, range(len(self._nested.points)))

@@ -95,7 +95,11 @@ class PosteriorSample:
     @cached_property
     def whole_table(self) -> pd.DataFrame:
         """With the defined quantities of a hierarchy that was sampled as levels."""
-        if self.draws.method != "levels" or not self.derived:
+        return self.with_derived if self.draws.method == "levels" else self.table
+
+    @cached_property
+    def with_derived(self) -> pd.DataFrame:
+        if not self.derived:
             return self.table
         return pd.concat(
             [self.table, self._described(np.column_stack(list(self.derived.values())), list(self.derived))]

@@ -22,17 +22,22 @@ _HEADINGS = {
 class PosteriorSummary(pd.DataFrame):
     """Anything computed from it is an ordinary DataFrame."""
 
-    _metadata = ["_heading", "_priors", "_notes", "_remarks"]  # noqa: RUF012
+    _metadata = ["_heading", "_priors", "_notes", "_remarks", "_document"]  # noqa: RUF012
+    _document: Any = None  # for a model from text, what gives its sections
 
     def _shown(self, method: str, **options: Any) -> str:
         table = pd.DataFrame(self).assign(prior=self.index.map(self._priors).fillna(""))
         return getattr(table, method)(formatters=_FORMATS, float_format="{:.4g}".format, **options)
 
     def __repr__(self) -> str:
+        if self._document is not None:
+            return self._document().text()
         notes = [textwrap.fill(note, 110) for note in self._notes]
         return "\n\n".join([self._heading, self._shown("to_string"), *notes])
 
     def _repr_html_(self) -> str:
+        if self._document is not None:
+            return self._document().html()
         notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes)
         table = self._shown("to_html", escape=True, border=0)
         return f"<div><p><strong>{escape(self._heading)}</strong></p>{table}{notes}</div>"

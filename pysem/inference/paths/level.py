@@ -1,5 +1,6 @@
 """One level of one group: its paths as they were written, and its variables' variances, at many parameter values."""
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from pysem.multilevel.clusters import subjects_in
 from pysem.multilevel.subjects import Subjects
 from pysem.objectives.ml import Likelihood
 from pysem.protocols import LinearDynamics, MomentMatrices, MomentStructure, UnitLikelihood, all_offering
+from pysem.spec.text import Statement, path_key
 from pysem.structure import Structure
 
 Array = np.ndarray
@@ -95,8 +97,10 @@ class PathLevel:
             self.structure.table.probes[0]
         )[0][..., 0]
 
-    def _state_variances(self) -> Node:
-        """Stationary ones. Inputs count as independent from one row to the next, and in continuous time only in D."""
+    def _stationary(self) -> tuple[Node, Node]:
+        """The covariances of the columns and of the states. Inputs count as independent from one row to the next, and
+        in continuous time only in D.
+        """
         assert isinstance(self.form, LinearDynamics)
         roles, unit, continuous = self.form.roles, self.form.unit, self.form.continuous
         C, B, D, spread = roles["C"], None if continuous else roles.get("B"), roles.get("D"), Cells(self.input_cov)
@@ -107,18 +111,29 @@ class PathLevel:
         cov = C @ P @ C.T + roles["R"]
         if D is not None:
             cov = cov + (D if B is None else D + C @ B + C @ B) @ spread @ D.T
-        return call("vstack", call("diag", cov), call("diag", P))
+        return cov, P
+
+    def _over_rows(self, spread: Node, means: Node, thetas: Array, eta: Array | None) -> Array:
+        """An SEM's variances, with those of its means over the rows."""
+        every_row = eta is None and bool(spread.columns or means.columns)
+        variances, centres = (stack[..., 0] for stack in self.values([spread, means], thetas, eta, every_row))
+        return variances.mean(axis=1, keepdims=True) + centres.var(axis=1, keepdims=True) if every_row else variances
+
+    def composite_variances(self, weights: Array, thetas: Array, eta: Array | None) -> Array:
+        """(n_draw, n, k) of some weighted sums (k, n_obs) of the columns."""
+        W = Cells(weights)
+        if self.dynamic:
+            return self.values([call("diag", W @ self._stationary()[0] @ W.T)], thetas, eta)[0][..., 0]
+        assert isinstance(self.form, MomentMatrices)
+        return self._over_rows(call("diag", W @ self.form.cov @ W.T), W @ self.form.mean, thetas, eta)
 
     def variances(self, thetas: Array, eta: Array | None) -> Array:
         """(n_draw, n, n_variable); NaN for dynamics that are not stable."""
         if self.dynamic:
-            return self.values([self._state_variances()], thetas, eta)[0][..., 0]
+            both = call("vstack", *(call("diag", cov) for cov in self._stationary()))
+            return self.values([both], thetas, eta)[0][..., 0]
         assert isinstance(self.form, MomentMatrices)
-        meaning, nodes = self.form.matrix_roles, self.form.variable_moments()
-        every_row = eta is None and any(node.columns for node in nodes)
-        variances, means = (stack[..., 0] for stack in self.values(nodes, thetas, eta, every_row))
-        if every_row:
-            variances = variances.mean(axis=1, keepdims=True) + means.var(axis=1, keepdims=True)
+        meaning, variances = self.form.matrix_roles, self._over_rows(*self.form.variable_moments(), thetas, eta)
         latent = np.setdiff1d(np.arange(len(meaning.names)), meaning.observed)
         return variances[..., np.argsort(np.concatenate([meaning.observed, latent]))]
 
@@ -132,26 +147,55 @@ class PathLevel:
         leaf = plain_part(matrix.node)
         return (self.form.roles.parts[matrix.role] if leaf is None else leaf.source[1]).name
 
-    def _text(self, matrix: WrittenMatrix, i: int, j: int) -> str:
+    @cached_property
+    def statements(self) -> dict[tuple[str, str, str], Statement]:
+        """By key; none unless the model is from text."""
+        text = self.form.groups.members[self.group].tree.text
+        return {} if text is None else {statement.key: statement for statement in text.statements}
+
+    @cached_property
+    def indicators(self) -> set[str]:
+        """The variables that measure a latent one."""
+        if self.statements:
+            return {statement.right for statement in self.statements.values() if statement.kind == "loadings"}
+        return {
+            name
+            for i, name in enumerate(self.form.matrix_roles.names)
+            if name in self.form.observed and i not in self._predicted
+        }
+
+    def earlier(self, state: str) -> tuple[str, str, int] | None:
+        """If a state only carries an earlier value: "lag" or "noise", of which variable, and by how many steps."""
+        found = re.fullmatch(r"(.+?)(_noise)?(?:_lag(\d+))?", state)
+        if not found or found[1] == state or found[1] not in self.variables or state in self.form.observed:
+            return None
+        return "noise" if found[2] else "lag", found[1], int(found[3] or 0)
+
+    def _sides(self, matrix: WrittenMatrix, i: int, j: int) -> tuple[str, str, str]:
         target, meaning = self.variables[i], self.form.matrix_roles
+        left = (
+            f"d({target})"
+            if self.form.continuous and matrix.role in ("A", "B", "impulse", "state_intercept")
+            else target
+        )
         if matrix.kind == "means":
-            return f"{target}~1"
+            return left, "~", "1"
         source = self.inputs[0][j] if matrix.kind == "effects" else self.variables[j]
         if matrix.kind == "covariances":
-            return f"{source}~~{target}"
-        if self.form.continuous and (matrix.kind == "lags" or matrix.role == "B"):
-            return f"d({target})~{source}"
-        if matrix.kind == "lags":
-            stem, copy, steps = source.rpartition("_lag")
-            lag = (
-                f"lag({stem},{int(steps) + 1})"
-                if copy and steps.isdigit() and stem in self.variables
-                else f"lag({source})"
-            )
-            return f"{target}~{matrix.moderator}:{lag}" if matrix.moderator else f"{target}~{lag}"
-        latent = matrix.kind == "paths" and meaning.names[j] not in self.form.observed
-        measures = latent and meaning.names[i] in self.form.observed and i not in self._predicted
-        return f"{source}=~{target}" if measures else f"{target}~{source}"
+            return source, "~~", target
+        if matrix.kind == "lags" and not self.form.continuous:
+            kind, stem, steps = self.earlier(source) or ("lag", source, 0)
+            source = f"{kind}({stem},{steps + 1})" if steps else f"{kind}({stem})"
+            source = f"{matrix.moderator}:{source}" if matrix.moderator else source
+        if matrix.kind == "paths" and meaning.names[j] not in self.form.observed and target in self.indicators:
+            return source, "=~", target
+        return left, "~", f"impulse({source})" if matrix.role == "impulse" else source
+
+    def written(self, matrix: WrittenMatrix, i: int, j: int) -> tuple[str, str, str]:
+        """The left side, the operator and the right side of the path between two variables, as the text has it."""
+        sides = self._sides(matrix, i, j)
+        plain = (re.sub(r"\.g\d+$", "", side) if self.name != "within" else side for side in sides)
+        return statement[:3] if (statement := self.statements.get(path_key(*plain))) else sides
 
     @cached_property
     def _predicted(self) -> set[int]:
@@ -176,7 +220,11 @@ class PathLevel:
 
     def _found(self) -> Iterator[WrittenPath]:
         probes, names = np.array(self.structure.table.probes), self.form.matrix_roles.names
-        for matrix in (matrix for matrix in self.matrices if matrix.role not in ("P0", "x0")):
+        for matrix in self.matrices:
+            if matrix.role in ("P0", "x0") or (
+                self.statements and matrix.kind == "means" and not plain_part(matrix.node)
+            ):
+                continue
             (stack,), labels = self.values([matrix.node], probes, None), self._labels(matrix)
             for row, col in np.argwhere((stack != 0).any(axis=(0, 1))).tolist():
                 i, j = matrix.variables(cell := row * matrix.node.shape[1] + col)
@@ -194,12 +242,9 @@ class PathLevel:
                 if not (
                     layout or is_split or (matrix.kind == "covariances" and (col > row or names[i].endswith("_noise")))
                 ):
-                    text = self._text(matrix, i, j)
-                    name = labels.get(cell, "")
+                    text, name = "".join(self.written(matrix, i, j)), labels.get(cell, "")
                     spelt = matrix.kind == "paths" and f"{self.variables[i]}~{self.variables[j]}" in name
                     text = f"{self.variables[i]}~{self.variables[j]}" if spelt else text
-                    if matrix.kind in ("lags", "effects") and any(call in name for call in ("noise(", "impulse(")):
-                        text = name[: name.rindex(")") + 1]
                     yield WrittenPath(matrix, row, col, i, j, text, name or text + self.suffix)
 
     @property
@@ -244,10 +289,10 @@ def _within(likelihood: Likelihood, term: UnitLikelihood, group: int, subjects: 
     columns = pd.DataFrame({name: term.batch.columns[name][rows] for name in term.rows.columns}, range(rows.sum()))
     level, owner = PathLevel(structure, form, group, columns, "within"), subjects.of_rows[index][rows]
     if inputs := level.inputs[1].shape[1]:
-        values = pd.DataFrame(level.inputs[1])
-        static = isinstance(term, MomentStructure) and term.spread is not None
+        values, weights = pd.DataFrame(level.inputs[1]), term.rows.row_weights[rows]
+        static = isinstance(term, MomentStructure) and term.row_moments is not None
         centre = values.mean() if static else values.groupby(owner).transform("mean")
-        level.input_cov = np.cov((values - centre).to_numpy().T, ddof=0).reshape(inputs, inputs)
+        level.input_cov = np.cov((values - centre).to_numpy().T, ddof=0, aweights=weights).reshape(inputs, inputs)
     slopes = [matrix.node for matrix in level.matrices if matrix.kind != "means"]
     if any(reads(node, structure.population.labels, form.groups.variants) for node in slopes):
         level.subjects = np.unique(owner)

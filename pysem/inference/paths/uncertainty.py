@@ -86,7 +86,8 @@ class OfFit(Uncertainty):
     def _by_delta_method(self, function: Quantities) -> Array:
         curvature = self._solution.estimate.optimum.curvature
         steps = _STEP / curvature.scale if curvature is not None else np.zeros(len(self._theta))
-        above, below = (function(self._theta + side * np.diag(steps), None) for side in (1, -1))
+        pieces = np.array_split(np.diag(steps), 1 + len(steps) // 60)  # each row has matrices of its own
+        above, below = (np.vstack([function(self._theta + side * piece, None) for piece in pieces]) for side in (1, -1))
         change = np.where(np.abs(above - below) < 1e-14 * np.abs(above), 0.0, above - below)
         jacobian = np.nan_to_num(change / (2 * steps[:, None])).T
         jacobian[:, np.zeros(len(steps), bool) if curvature is None else curvature.at_bound] = 0.0
@@ -105,6 +106,6 @@ class OfFit(Uncertainty):
     @np.errstate(all="ignore")
     def table(self, function: Quantities, of_subjects: bool, level: float = 0.95) -> pd.DataFrame:
         estimate = self.estimate(function, of_subjects)
-        se = self._by_draws(function) if of_subjects else self._by_delta_method(function)
+        se = self._by_draws(function) if of_subjects else self._by_delta_method(function) if len(self._theta) else 0.0
         se, z = np.where(np.isnan(estimate), np.nan, se), ndtri(0.5 + level / 2)
         return pd.DataFrame({"estimate": estimate, "se": se, "lower": estimate - z * se, "upper": estimate + z * se})

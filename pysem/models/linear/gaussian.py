@@ -57,8 +57,9 @@ class GaussianLikelihood(LinearLikelihood, MomentStructure):
             name = self.rows.table.groups[group]
             raise EstimationError(f"No row of model {name!r} has all its definition variables.")
         means, within = self.mean_and_covariance(theta, rows)
-        centred = means - means.mean(axis=0)
-        return means.mean(axis=0), within + centred.T @ centred / len(rows)
+        shares = self.rows.row_weights[rows] / self.rows.row_weights[rows].sum()
+        centred = means - shares @ means
+        return shares @ means, within + shares * centred.T @ centred
 
     def sample(self, group: int, covariates: bool = False, columns: Sequence[str] | None = None) -> SampleMoments:
         name, rows = self.rows.table.groups[group], self.rows.group == group
@@ -66,4 +67,4 @@ class GaussianLikelihood(LinearLikelihood, MomentStructure):
             return of_moments(self.moments if columns is None else self.moments.of(columns, name))
         y = self.rows.y[rows][:, slice(None) if columns is None else list(map(self.form.observed.index, columns))]
         X = [values[rows] for values in self.rows.columns.values()] if covariates else []
-        return of_rows(y, np.reshape(X, (len(X), rows.sum())).T, name)
+        return of_rows(y, np.reshape(X, (len(X), rows.sum())).T, self.rows.row_weights[rows], name)

@@ -19,12 +19,12 @@ def _pattern_codes(seen: np.ndarray) -> np.ndarray:
 
 
 def from_rows(
-    y: np.ndarray, cov_slice: np.ndarray, mean_slice: np.ndarray, compress: bool
+    y: np.ndarray, cov_slice: np.ndarray, mean_slice: np.ndarray, compress: bool, weights: np.ndarray | None = None
 ) -> tuple[Patterns, np.ndarray]:
     """The blocks, and the order in which they take y's rows. Empty rows are left out.
 
     With `compress`, n rows that share everything become sqrt(n) times their mean, and the triangular factor of their
-    deviations from it: the same sums of squares in at most n_obs + 1 rows.
+    deviations from it: the same sums of squares in at most n_obs + 1 rows. A row counts as often as its weight says.
     """
     seen = ~np.isnan(y)
     pattern = _pattern_codes(seen)
@@ -35,27 +35,31 @@ def from_rows(
     if not seen.all():
         packed = np.nan_to_num(np.take_along_axis(packed, columns, axis=1))
     weight, kept = np.ones(len(order)), np.ones(len(order), bool)
+    times = np.ones(len(order)) if weights is None else weights[order]
+    if weights is not None:
+        weight = np.sqrt(times)
+        packed = packed * weight[:, None]
     if compress:
         starts = _run_starts(cov_slice, pattern, mean_slice)
         counts = np.diff(starts, append=len(order))
         large = counts > 2 * (sizes[starts] + 1)
         for first, count in zip(starts[large], counts[large], strict=True):
             size = sizes[first]
-            rows = packed[first : first + count, :size]
-            mean = rows.mean(axis=0)
-            rows[1 : size + 1] = np.linalg.qr(rows - mean, mode="r")
-            rows[0], weight[first] = np.sqrt(count) * mean, np.sqrt(count)
+            rows, roots = packed[first : first + count, :size], weight[first : first + count]
+            mean = roots @ rows / ((total := roots @ roots) or 1.0)
+            rows[1 : size + 1] = np.linalg.qr(rows - roots[:, None] * mean, mode="r")
+            rows[0], weight[first] = np.sqrt(total) * mean, np.sqrt(total)
             weight[first + 1 : first + count], kept[first + size + 1 : first + count] = 0.0, False
     starts = _run_starts(cov_slice, pattern)
     bounds = np.concatenate([[0], np.cumsum(kept)])[np.append(starts, len(order))]
     patterns = Patterns(
         blocks=plain(np.column_stack([bounds[:-1], bounds[1:], cov_slice[starts], sizes[starts]]), np.int64),
         columns=plain(columns[starts], np.int64),
-        counts=plain(np.diff(starts, append=len(order))),
+        counts=plain(np.add.reduceat(times, starts) if len(order) else times),
         y=plain(packed[kept]),
         mean_slice=plain(mean_slice[kept], np.int64),
         mean_weight=weight[kept],
-        constant=float(sizes.sum()) * LOG_2PI,
+        constant=float(sizes @ times) * LOG_2PI,
     )
     return patterns, order
 

@@ -15,22 +15,24 @@ _MAX_STEPS = 50_000
 def of_moments(moments: SummaryData) -> SampleMoments:
     """On the scale of -2LL for moments, which has no constant."""
     n, size = moments.n, len(moments.cov)
-    cov, n_means = moments.cov * (n - 1) / n, 0 if moments.means is None else size
+    cov, n_means = moments.cov * (n - 1) / n, -size if moments.correlation else 0 if moments.means is None else size
     saturated = Reference(n * (np.linalg.slogdet(cov)[1] + size), size * (size + 1) // 2 + n_means)
-    return SampleMoments(
-        n, moments.means, cov, saturated, Reference(n * (np.log(np.diag(cov)).sum() + size), size + n_means)
-    )
+    independence = Reference(n * (np.log(np.diag(cov)).sum() + size), size + n_means)
+    cov = moments.cov if moments.correlation else cov
+    return SampleMoments(n, moments.means, cov, saturated, independence, cov)
 
 
-def _expectation_maximisation(z: np.ndarray, X: np.ndarray, name: str) -> tuple[float, np.ndarray, np.ndarray]:
+def _expectation_maximisation(
+    z: np.ndarray, X: np.ndarray, w: np.ndarray, name: str
+) -> tuple[float, np.ndarray, np.ndarray]:
     """-2LL, the fitted means by row, and the residual covariance of the regression of standardised z on X.
 
     The E step needs no code of its own: the expected sums of squares are linear in the likelihood's gradient.
     """
-    n, size = z.shape
+    n, size = w.sum(), z.shape[1]
     distinct, index = np.unique(X, axis=0, return_inverse=True)
-    patterns = from_rows(z, np.zeros(n, np.intp), index, compress=True)[0]
-    counts = np.bincount(index)[:, None]
+    patterns = from_rows(z, np.zeros(len(z), np.intp), index, True, w)[0]
+    counts = np.bincount(index, w)[:, None]
     solver = np.linalg.pinv(distinct.T @ (counts * distinct)) @ distinct.T
     mean, cov, last, gain = np.zeros((len(distinct), size)), np.eye(size), np.inf, np.inf
     for _ in range(_MAX_STEPS):
@@ -50,23 +52,25 @@ def _expectation_maximisation(z: np.ndarray, X: np.ndarray, name: str) -> tuple[
     )
 
 
-def of_rows(y: np.ndarray, covariates: np.ndarray, name: str) -> SampleMoments:
+def of_rows(y: np.ndarray, covariates: np.ndarray, w: np.ndarray, name: str) -> SampleMoments:
     """The saturated model regresses every column on the covariates (n_row, n_covariate); the other ignores them."""
-    rows, columns = ~np.isnan(y).all(axis=1), np.flatnonzero(~np.isnan(y).all(axis=0))
-    size, y, covariates = y.shape[1], y[np.ix_(rows, columns)], covariates[rows]
-    seen, centre, sd = ~np.isnan(y), np.nanmean(y, axis=0), np.nanstd(y, axis=0)
-    if not sd.all():
+    rows, columns = ~np.isnan(y).all(axis=1), np.flatnonzero(~np.isnan(y[w > 0]).all(axis=0))
+    size, y, covariates, w = y.shape[1], y[np.ix_(rows, columns)], covariates[rows], w[rows]
+    seen, block = ~np.isnan(y), np.ix_(columns, columns)
+    counts = w @ seen
+    centre = w @ np.nan_to_num(y) / counts
+    if not (sd := np.sqrt(w @ np.nan_to_num(y - centre) ** 2 / counts)).all():
         raise EstimationError(f"The saturated model of {name!r} has no maximum: a column is constant there.")
     spread = covariates.std(axis=0)
     X = np.column_stack([np.ones(len(y)), (covariates - covariates.mean(axis=0)) / np.where(spread > 0, spread, 1.0)])
-    value, fitted, residual = _expectation_maximisation((y - centre) / sd, X, name)
-    together, units = seen.T.astype(float) @ seen > 0, 2 * seen.sum(axis=0) @ np.log(sd)
-    mean, cov = np.full(size, np.nan), np.full((size, size), np.nan)
-    mean[columns] = centre + sd * fitted.mean(axis=0)
-    total = residual + np.atleast_2d(np.cov(fitted.T, ddof=0))
-    cov[np.ix_(columns, columns)] = np.where(together, total * np.outer(sd, sd), np.nan)
+    value, fitted, residual = _expectation_maximisation((y - centre) / sd, X, w, name)
+    together, units = seen.T.astype(float) @ seen > 0, 2 * counts @ np.log(sd)
+    mean, cov, left = np.full(size, np.nan), np.full((size, size), np.nan), np.eye(size)
+    mean[columns], left[block] = centre + sd * np.average(fitted, axis=0, weights=w), residual * np.outer(sd, sd)
+    total = residual + np.atleast_2d(np.cov(fitted.T, ddof=0, aweights=w))
+    cov[block] = np.where(together, total * np.outer(sd, sd), np.nan)
     n_params = int(np.triu(together).sum() + sum(np.linalg.matrix_rank(X[column]) for column in seen.T))
-    independence = Reference(units + seen.sum() * (1 + LOG_2PI), 2 * len(columns))
+    independence = Reference(units + counts.sum() * (1 + LOG_2PI), 2 * len(columns))
     by_row = np.full((len(y), size), np.nan)
     by_row[:, columns] = centre + sd * fitted
-    return SampleMoments(len(y), mean, cov, Reference(value + units, n_params), independence, by_row)
+    return SampleMoments(len(y), mean, cov, Reference(value + units, n_params), independence, left, by_row)

@@ -179,10 +179,11 @@ class StateMoments(StateEstimates):
             Skewed(mean, variance, np.zeros(mean.shape)),
             self.term.error_variances(system.R, index[:, 5]),
             self.term.family_values(self._theta),
+            cov,
         )
 
     def outputs(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        _, _, signals, errors, values = self.component(getattr(self, kind))
+        _, _, signals, errors, values, _ = self.component(getattr(self, kind))
         mean, variance = signals.mean, signals.variance + errors
         for column, distribution in self.term.form.distributions.items():
             signal = Skewed(mean[:, column], np.maximum(signals.variance[:, column], 0.0), np.zeros(len(mean)))

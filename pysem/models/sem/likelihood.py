@@ -1,7 +1,7 @@
 """The likelihood of independent rows with an implied mean and covariance."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pysem.autodiff.primitive import Primitive
 from pysem.errors import listing
 from pysem.graph.bound import inherited, touched
 from pysem.graph.nodes import Node
-from pysem.graph.program import Program
+from pysem.graph.program import Program, composed
 from pysem.graph.system import BoundSystem, correlated_columns
 from pysem.kernels.gaussian import covariance_root
 from pysem.kernels.kalman.information import joined, short
@@ -20,6 +20,7 @@ from pysem.models.guesses import guess_roles
 from pysem.models.linear.gaussian import GaussianLikelihood
 from pysem.models.linear.likelihood import normal_draws_by_slice
 from pysem.models.linear.patterns import from_moments, from_rows
+from pysem.models.sem.correlations import at_best_scales, without_scales
 from pysem.models.sem.matrices import SemMatrices
 from pysem.protocols import Guess, Unknown
 
@@ -28,6 +29,7 @@ class SemLikelihood(GaussianLikelihood):
     """For its states, it is a state space in which every row is a series of its own."""
 
     form: SemMatrices
+    weighs_rows = True
 
     @inherited
     def seen(self) -> np.ndarray:
@@ -37,7 +39,8 @@ class SemLikelihood(GaussianLikelihood):
     def patterns(self) -> Patterns:
         if self.moments is not None:
             return from_moments(self.moments)
-        return from_rows(self.rows.y, self.program.axes[0].index, self.program.axes[1].index, compress=True)[0]
+        cov, mean = self.program.axes
+        return from_rows(self.rows.y, cov.index, mean.index, True, self.rows.weights)[0]
 
     @cached_property
     def program(self) -> Program:
@@ -45,6 +48,12 @@ class SemLikelihood(GaussianLikelihood):
 
     def loss(self) -> Primitive:
         return (precision_minus2ll if repays(self.patterns) else patterns_minus2ll)(self.patterns)
+
+    @cached_property
+    def minus2ll(self) -> Callable[[Any], Any]:
+        if self.moments is None or not self.moments.correlation:
+            return composed(self.loss(), self.program)
+        return partial(at_best_scales, self.loss(), self.program, self.moments)
 
     @cached_property
     def _row_by_row(self) -> tuple[Patterns, np.ndarray]:
@@ -90,7 +99,7 @@ class SemLikelihood(GaussianLikelihood):
             parts = by_cov @ np.where(self.together, d_cov, 0.0) @ by_cov.mT, by_mean @ np.where(mean_seen, d_mean, 0.0)
             return np.hstack([part.reshape(len(d_cov), -1) for part in parts])
 
-        return whitened
+        return without_scales(whitened, cov[0]) if self.moments is not None and self.moments.correlation else whitened
 
     def information_root(self, vector: np.ndarray, directions: np.ndarray, rough: bool = False) -> np.ndarray:
         whitened, rows = self._whitener(vector), []
@@ -125,6 +134,11 @@ class SemLikelihood(GaussianLikelihood):
 
     def notes(self) -> list[str]:
         notes = ["The model has no means, so they are saturated."] if self.form.added_parameters() else []
+        if self.moments is not None and self.moments.correlation:
+            notes.append(
+                "The data are correlations, so the model's variances are held at 1, and the standard errors allow for "
+                "that. To treat the matrix as covariances, pass correlation=False to Data.from_moments."
+            )
         return notes + ([] if self.moments is None else ["For a covariance matrix, -2LL leaves out n p log(2 pi)."])
 
     @inherited
@@ -143,8 +157,8 @@ class SemLikelihood(GaussianLikelihood):
         return mean[mean_axis.index[rows], :, 0], within
 
     @property
-    def spread(self) -> list[Node]:
-        return [self.form.cov]
+    def row_moments(self) -> list[Node]:
+        return self.form.moments(self.batch.variants)
 
     def variances_and_means(self) -> tuple[Node, Node]:
         return self.form.variable_moments()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError, listing
-from pysem.graph.nodes import Cells, Node, call, total, zeros
+from pysem.graph.nodes import Cells, Node, call, eye, total, zeros
 from pysem.kernels.kalman.arrays import System
 from pysem.protocols import MomentMatrices
 
@@ -69,6 +69,13 @@ class SemMatrices(MomentMatrices):
             return call("diag", self.cov), self.mean
         variances = call("vstack", call("diag", self.cov), call("diag", nodes.P0).block(shown))
         return variances, call("vstack", self.mean, nodes.x0.block(shown))
+
+    def equalities(self) -> dict[str, Node]:
+        scope = self.groups.members[0]
+        if scope.tree.data is None or not getattr(scope.tree.data._moments, "correlation", False):
+            return {}
+        name = f"the variances of {scope.name!r} are 1, as its data are correlations"
+        return {name: call("diag", self.cov - eye(len(self.observed)))}
 
     def added_parameters(self) -> list[str]:
         return [name for cells in self._saturated for name in cells.names.values()]

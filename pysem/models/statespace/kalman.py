@@ -11,7 +11,7 @@ from pysem.algebra.linear import solve_lyapunov
 from pysem.autodiff.primitive import Primitive
 from pysem.errors import EstimationError
 from pysem.graph.bound import inherited
-from pysem.graph.nodes import Call, Node, call, zeros
+from pysem.graph.nodes import Call, Node, call, product, total, zeros
 from pysem.graph.program import Program, complex_steps, composed
 from pysem.kernels.gaussian import prediction_error
 from pysem.kernels.kalman.arrays import System
@@ -132,8 +132,10 @@ class KalmanLikelihood(SeriesLikelihood, GaussianLikelihood):
         return means, (C @ moments.filtered.cov[rows] @ C.mT + system.R[index[:, 5]]).mean(axis=0)
 
     @property
-    def spread(self) -> list[Node] | None:
-        return [self.roles[role] for role in "CQR"] if self.is_static else None
+    def row_moments(self) -> list[Node] | None:
+        C, Q, R = (self.roles[role] for role in "CQR")
+        mean = total(product(C, total(self.form.unit.c, self.form.kick)), self.form.offset)
+        return [C @ Q @ C.T + R, mean] if self.is_static and mean is not None else None
 
     def variances_and_means(self) -> tuple[Node, Node]:
         """The stationary variances given the inputs, so the means play no part."""

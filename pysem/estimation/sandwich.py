@@ -8,12 +8,15 @@ from pysem.protocols import Objective
 _FEW_CLUSTERS = 30
 
 
-def sandwich(objective: Objective, theta: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """root' (the sum of the clusters' squared scores) root. A cluster is a subject or, without subjects, a row."""
+def sandwich(
+    objective: Objective, theta: np.ndarray, root: np.ndarray, factors: np.ndarray | None = None
+) -> np.ndarray:
+    """root' (the sum of the clusters' squared scores, times any `factors`) root. A cluster is a subject, or a row."""
     scores = objective.unit_scores(theta) / -2
     if len(scores) < max(_FEW_CLUSTERS, len(theta) + 1):
         warn(
             f"The sandwich rests on only {len(scores)} independent units for {len(theta)} parameters, so its standard "
             'errors are likely to be too small. Consider bootstrap(method="parametric").'
         )
-    return (whitened := scores @ root).T @ whitened
+    whitened = scores @ root
+    return (whitened.T if factors is None else factors * whitened.T) @ whitened

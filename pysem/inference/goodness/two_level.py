@@ -23,6 +23,7 @@ class TwoLevelReferences(NamedTuple):
     saturated: Reference
     independence: Reference
     srmr: tuple[float, float]  # within and between
+    traces: tuple[float, float]  # for MLR: of the sandwich's middle, in each reference model
 
 
 def _pairs(solution: Solution) -> list[tuple[PathLevel, PathLevel]]:
@@ -31,7 +32,7 @@ def _pairs(solution: Solution) -> list[tuple[PathLevel, PathLevel]]:
     for name in (scope.name for form in solution.structure.forms for scope in form.groups.members):
         levels = path_levels(likelihood, "fit indices", name, None)
         within, names = levels[0], [level.name for level in levels]
-        static = all(isinstance(term, MomentStructure) and term.spread is not None for term in likelihood.terms)
+        static = all(isinstance(term, MomentStructure) and term.row_moments is not None for term in likelihood.terms)
         effects = {label for part in solution.structure.population.parts for label in part._plain}
         if not static or names != ["within", "between"] or len(within.subjects) or effects or not within.dynamic:
             raise SpecificationError(
@@ -64,8 +65,8 @@ def _block(level: PathLevel, within: PathLevel, saturated: bool) -> str:
 
 
 def _fitted(
-    build: FromText, levels: tuple[PathLevel, PathLevel], saturated: bool
-) -> tuple[Reference, Likelihood, Array]:
+    build: FromText, levels: tuple[PathLevel, PathLevel], saturated: bool, robust: bool
+) -> tuple[Reference, float, Likelihood, Array]:
     within = levels[0]
     text, data = (
         "\n".join(_block(level, within, saturated) for level in levels),
@@ -78,7 +79,11 @@ def _fitted(
         if (first := search.first_position()) is None:
             raise EstimationError(f"The reference models of {within.model!r} have no likelihood.")
         u, searched = search.descent.settle(search.descent.lowered(first[1]), 1e-5)
-    return Reference(searched.with_weight(0.0).value(u), len(u)), likelihood, searched.natural(u)
+        plain, trace = searched.with_weight(0.0), np.nan
+        if robust:
+            scores = plain.unit_scores(u)
+            trace = 0.5 * np.trace(np.linalg.solve(searched.hessian(u), scores.T @ scores))
+    return Reference(plain.value(u), len(u)), trace, likelihood, searched.natural(u)
 
 
 def _correlations(level: PathLevel, within: PathLevel, theta: Array) -> tuple[list[str], Array]:
@@ -109,10 +114,12 @@ def _correlations(level: PathLevel, within: PathLevel, theta: Array) -> tuple[li
 
 def two_level_references(solution: Solution, build: FromText) -> TwoLevelReferences:
     """The SRMR is that of the correlations, on average over the groups' rows."""
-    references, srmr, sizes = [], [], []
+    references, srmr, sizes, traces, robust = [], [], [], np.zeros(2), solution.estimate.robust is not None
     for levels in _pairs(solution):
-        best, likelihood, theta = _fitted(build, levels, True)
-        references.append((best, _fitted(build, levels, False)[0]))
+        best, trace, likelihood, theta = _fitted(build, levels, True, robust)
+        worst, other_trace, *_ = _fitted(build, levels, False, robust)
+        references.append((best, worst))
+        traces += trace, other_trace
         saturated, roots = path_levels(likelihood, "", None, None), []
         for level, other in zip(levels, saturated, strict=True):
             (names, implied), (order, found) = (
@@ -124,4 +131,4 @@ def two_level_references(solution: Solution, build: FromText) -> TwoLevelReferen
         srmr.append(roots)
         sizes.append(likelihood.n_rows)
     best, worst = (Reference(*map(sum, zip(*kind, strict=True))) for kind in zip(*references, strict=True))
-    return TwoLevelReferences(best, worst, tuple(np.average(srmr, axis=0, weights=sizes)))
+    return TwoLevelReferences(best, worst, tuple(np.average(srmr, axis=0, weights=sizes)), (traces[0], traces[1]))

@@ -1,0 +1,91 @@
+"""Measurement invariance across groups, as a sequence of ever stricter models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pysem.display import Tabular
+from pysem.errors import SpecificationError
+from pysem.model import Model
+from pysem.report.figures import available
+from pysem.results import Fit, compare
+from pysem.runtime.arguments import one_of
+
+_STEPS = {
+    "configural": [],
+    "metric": ["loadings"],
+    "scalar": ["loadings", "intercepts"],
+    "strict": ["loadings", "intercepts", "residuals"],
+    "means": ["loadings", "intercepts", "residuals", "means"],
+}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
+class Invariance(Tabular):
+    """What `measurement_invariance` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each step its `chi2`, `df`, `cfi`, `rmsea`, `srmr`, `aic` and `bic`; and against the step before,
+        `chi2_diff`, `df_diff`, `p`, `cfi_diff` and `rmsea_diff`. With a robust estimator, the chi-squares are scaled
+        and the indices are the robust ones.
+    fits : dict
+        The Fit of each step, by its name.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+
+    def _title(self) -> str:
+        return "Measurement invariance; each step is tested against the one before"
+
+    def _table(self) -> pd.DataFrame:
+        return self.table
+
+    def __repr__(self) -> str:
+        formats = dict.fromkeys(("df", "df_diff"), "{:.0f}".format) | dict.fromkeys(("aic", "bic"), "{:.1f}".format)
+        return f"{self._title()}\n{self.table.to_string(float_format='{:.3f}'.format, formatters=formats, na_rep='')}"
+
+
+def _measures(fit: Fit) -> dict[str, float]:
+    indices = available(indices=fit.fit_indices).get("indices", {})  # a time series has none
+    names = {
+        name: [f"{name}_robust", f"{name}_scaled", f"{name}_lavaan", name]
+        for name in ("chi2", "df", "cfi", "rmsea", "srmr")
+    }
+    return {name: next((indices[key] for key in keys if key in indices), float("nan")) for name, keys in names.items()}
+
+
+def measurement_invariance(
+    text: str,
+    data: Any,
+    *,
+    group: str | None = None,
+    steps: Sequence[str] = ("configural", "metric", "scalar", "strict"),
+    estimator: str | None = None,
+    group_partial: Sequence[str] = (),
+    **options: Any,
+) -> Invariance:
+    """Invariance."""
+    names = [one_of(step, "steps", list(_STEPS)) for step in ([steps] if isinstance(steps, str) else steps)]
+    if "group_equal" in options or not names:
+        raise SpecificationError("`steps` lists the models, such as 'metric', and they set `group_equal` themselves.")
+    if "=~" not in str(text).replace(" ", "") or (group is None and not isinstance(data, dict)):
+        raise SpecificationError("Measurement invariance needs a factor (=~) in the text, and a `group` column.")
+    fits = {}
+    for name in sorted(set(names), key=list(_STEPS).index):
+        equal = [kind for kind in _STEPS[name] if kind != "residuals" or "strict" in names]
+        settings: dict[str, Any] = options | {
+            "group": group,
+            "group_equal": equal,
+            "group_partial": group_partial,
+            "name": name,
+        }
+        fits[name] = Model.from_syntax(text, data, **settings).fit(estimator=estimator)
+    tests = compare(*fits.values(), sequential=True).set_axis(pd.Index(fits, name="step"))
+    table = pd.DataFrame(map(_measures, fits.values()), tests.index).join(tests[["aic", "bic"]])
+    table = table.assign(chi2_diff=tests["chi2"], df_diff=tests["chi2_df"], p=tests["p"])
+    return Invariance(table=table.assign(cfi_diff=table["cfi"].diff(), rmsea_diff=table["rmsea"].diff()), fits=fits)

@@ -1,0 +1,1 @@
+"""From the characters of model text to the terms of its statements."""

@@ -1,0 +1,144 @@
+"""Robust tests, sampling weights, least squares and exploratory factors, beside a live lavaan."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+import pysem as ps
+from pysem_tests.oracles import lavaan
+from pysem_tests.oracles.lavaan import DEMOCRACY, GROWTH, HS, Case
+
+pytestmark = pytest.mark.filterwarnings("ignore:Negative variance")
+
+WHOLE, SCHOOLS, METRIC = (
+    'missing = "listwise", meanstructure = TRUE',
+    {"group": "school"},
+    {"group": "school", "group_equal": ["loadings"]},
+)
+MIMIC, PATHS = HS + "\nvisual + textual + speed ~ ageyr + sex", "x4 ~ a*x1 + x2; x5 ~ b*x4 + x3; ab := a*b"
+LEVELS = "level: 1\nfw =~ y1 + y2 + y3 + y4\nlevel: 2\nfb =~ y1 + y2 + y3 + y4"
+SCALED = [
+    "chi2",
+    "df",
+    "chi2_scaled",
+    "p_scaled",
+    "chi2_scaling_factor",
+    "baseline_chi2_scaled",
+    "cfi_scaled",
+    "tli_scaled",
+]
+SCALED += ["rmsea_scaled", "rmsea_scaled_lower", "rmsea_scaled_upper"]
+ROBUST = ["cfi_robust", "tli_robust", "rmsea_robust", "rmsea_robust_lower", "rmsea_robust_upper", "srmr"]
+MODELS = {
+    "cfa": ("hs", HS, {}), "sem": ("democracy", DEMOCRACY, {}), "growth": ("growth", GROWTH, {"defaults": "growth"}),
+    "paths": ("hs", PATHS, {}), "fixed predictors": ("hs", MIMIC, {"fixed_x": True}), "groups": ("hs", HS, SCHOOLS),
+    "metric": ("hs", HS, METRIC), "clusters": ("hs", HS, {"subject": "class"}), "holes": ("holes", MIMIC, {}),
+    "groups with holes": ("holes", HS, METRIC), "clusters with holes": ("holes", HS, {"subject": "class"}),
+}  # fmt: skip
+
+
+def cases(word, options, names=MODELS):
+    for name in names:
+        table, text, own = MODELS[name]
+        yield f"{word} {name}", Case(table, text, own | options, "" if table == "holes" else WHOLE)
+
+
+def exploratory(n_factors, items, block="a", stem="f"):
+    return " + ".join(f'efa("{block}")*{stem}{k + 1}' for k in range(n_factors)) + " =~ " + " + ".join(items)
+
+
+COMPLETE = ["cfa", "sem", "growth", "paths", "groups", "metric"]
+MLR = dict(cases("mlr", {"estimator": "mlr"}))
+MLM = dict(cases("mlm", {"estimator": "mlm"}, COMPLETE))
+WEIGHTED = dict(cases("weights", {"estimator": "mlr", "weights": "w"}))
+SQUARES = {
+    name: case
+    for estimator in ("gls", "wls", "uls", "dwls")
+    for name, case in cases(estimator, {"estimator": estimator}, ["cfa", "growth", "paths", "metric"])
+}
+ADJUSTED = 'se = "robust.sem", test = "scaled.shifted"'
+SQUARES |= {
+    name: case._replace(more=f"{WHOLE}, {ADJUSTED}") for name, case in SQUARES.items() if name[:3] in ("uls", "dwl")
+}
+for name in ("wls cfa", "wls paths", "wls metric"):  # with free means, lavaan's search fails
+    SQUARES[name] = SQUARES[name]._replace(more='missing = "listwise", meanstructure = FALSE')
+X, Y = [f"x{k}" for k in range(1, 10)], [f"y{k}" for k in range(1, 9)]
+# The default errors of lavaan 0.6-14 standardise as if the factors were uncorrelated. Its delta method does not.
+PRECISE = 'rotation.se = "delta", rotation.args = list(gpa.tol = 1e-7, rstarts = 10, max.iter = 500)'
+EFA = {
+    name: case._replace(more=PRECISE)
+    for name, case in {
+        "geomin": Case("hs", exploratory(3, X)),
+        "oblimin": Case("hs", exploratory(3, X), {"rotation": "oblimin"}),
+        "varimax": Case("hs", exploratory(3, X), {"rotation": "varimax"}),
+        "two of three": Case("hs", exploratory(2, X)),
+        "varimax with holes": Case("holes", exploratory(2, X[:6]), {"rotation": "varimax"}),
+        "robust": Case("holes", exploratory(3, X), {"estimator": "mlr"}),
+        "democracy": Case("democracy", exploratory(2, [*X[:3], *Y]), {"rotation": "oblimin"}),
+        "one factor": Case("hs", exploratory(1, X[:4])),
+        "esem": Case("hs", exploratory(2, X[:6]) + "\nspeed =~ x7 + x8 + x9; speed ~ f1 + f2"),
+        "covariates": Case("hs", exploratory(2, X[:6]) + "\nf1 + f2 ~ ageyr + sex"),
+        "beside another": Case("hs", exploratory(2, X[:6]) + "\ng =~ x7 + x8 + x9"),
+        "in groups": Case("hs", exploratory(2, X[:6]), SCHOOLS),
+        "equal in groups": Case("hs", exploratory(3, X), METRIC),
+    }.items()
+}
+CASES = MLR | MLM | WEIGHTED | SQUARES | EFA
+CASES["levels"] = Case("twolevel", LEVELS, {"subject": "cluster", "estimator": "mlr"}, 'missing = "listwise"')
+TESTS = {
+    "mlr": ("mlr groups", "mlr metric"),
+    "mlm": ("mlm groups", "mlm metric"),
+    "weights": ("weights groups", "weights metric"),
+    "dwls": ("dwls cfa", "dwls orthogonal"),
+    "gls": ("gls cfa", "gls orthogonal"),
+}
+for estimator in ("dwls", "gls"):
+    free = CASES[f"{estimator} cfa"]
+    CASES[f"{estimator} orthogonal"] = free._replace(options=free.options | {"orthogonal": True})
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    script = "\n".join(f"keep('{name}', lavTestLRT(`{a}`, `{b}`))" for name, (a, b) in TESTS.items())
+    return lavaan.run(tmp_path_factory.mktemp("lavaan"), CASES, script)
+
+
+@pytest.mark.parametrize("name", [*MLR, *MLM, *WEIGHTED])
+def test_robust_maximum_likelihood(folder, name):
+    fit = CASES[name].fit(folder)
+    lavaan.check_estimates(fit, folder, name)
+    lavaan.check_indices(fit, folder, name, SCALED, 1e-3)
+    # For "as if complete", lavaan 0.6-14 leaves out the missing predictors' moments, and a group's total weight.
+    differs = name in ("mlr holes", "weights holes", "weights groups with holes")
+    lavaan.check_indices(fit, folder, name, ROBUST, 1e-2 if differs else 1e-3)
+
+
+def test_robust_errors_in_two_levels(folder):
+    fit = CASES["levels"].fit(folder)
+    lavaan.check_estimates(fit, folder, "levels", 5e-3)
+    lavaan.check_indices(
+        fit, folder, "levels", ["chi2_scaled", "chi2_scaling_factor", "cfi_robust", "rmsea_robust"], 1e-2
+    )
+
+
+@pytest.mark.parametrize("name", SQUARES)
+def test_least_squares(folder, name):
+    fit = CASES[name].fit(folder)
+    lavaan.check_estimates(fit, folder, name, 5e-3)
+    names = ["chi2", "df", "cfi", "tli", "rmsea", *["srmr"] * ("FALSE" not in CASES[name].more)]
+    lavaan.check_indices(fit, folder, name, names + (SCALED if ADJUSTED in CASES[name].more else []), 2e-3)
+
+
+@pytest.mark.parametrize("name", TESTS)
+def test_difference_tests(folder, name):
+    ours, theirs = ps.compare(*(CASES[case].fit(folder) for case in TESTS[name])), lavaan.kept(folder, name)
+    assert_allclose(
+        ours[["chi2", "chi2_df", "p"]].iloc[1], theirs[["Chisq diff", "Df diff", "Pr(>Chisq)"]].iloc[1], 2e-3, 1e-6
+    )
+
+
+@pytest.mark.parametrize("name", EFA)
+def test_exploratory_factors(folder, name):
+    fit = CASES[name].fit(folder)
+    if name != "equal in groups":  # where lavaan 0.6-14 rotates each group by itself, so that the loadings differ again
+        lavaan.check_estimates(fit, folder, name, 5e-3)
+    lavaan.check_indices(fit, folder, name, ["chi2", "df", "cfi", "rmsea", "aic"])
