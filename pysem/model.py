@@ -18,7 +18,6 @@ from pysem.bayes.joint import Joint
 from pysem.bayes.levels.joint import LevelJoint
 from pysem.bayes.posterior.signs import aligned
 from pysem.data.disorder import packed_dates
-from pysem.data.source import Data
 from pysem.errors import PysemError, SpecificationError, listing, quietly, suggest, warn
 from pysem.estimation.estimators import chosen, estimate
 from pysem.estimation.first_state import with_linear_slopes
@@ -26,8 +25,8 @@ from pysem.estimation.identification import unidentified
 from pysem.estimation.levels.design import check_design
 from pysem.estimation.levels.search import LevelSearch
 from pysem.estimation.levels.starts import start_without_data
+from pysem.estimation.marginal.starts import PopulationStarts
 from pysem.estimation.multistart import StartOptions
-from pysem.estimation.population_starts import PopulationStarts
 from pysem.estimation.screening import screen
 from pysem.estimation.starts import Starts
 from pysem.multilevel.quadrature import N_LEVELS
@@ -49,7 +48,7 @@ from pysem.runtime.workers import checked_jobs
 from pysem.spec.parameters import with_fixed
 from pysem.spec.parts import checked_level
 from pysem.spec.scope import scopes_of
-from pysem.spec.tree import Tree, with_datas, with_parts, without_parts
+from pysem.spec.tree import Tree, with_parts, without_parts
 from pysem.storage.saving import fingerprint, save
 from pysem.structure import Structure
 from pysem.syntax.outline import Defaults
@@ -365,9 +364,7 @@ class Model:
                 f"There is no sampling method {method!r}.{suggest(method, _SAMPLERS)} Use "
                 f"{listing(map(repr, _SAMPLERS))}."
             )
-        if (plain := self._for_sampling()) is not self:
-            settings = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed, "n_jobs": n_jobs, "ess": ess}
-            return plain.sample(method, progress=progress, target_accept=target_accept, **settings)
+        self._check_posterior()
         sizes = count(chains, "chains"), count(draws, "draws"), count(warmup, "warmup", least=0)
         accept = checked_level(target_accept, "target_accept")
         jobs, wanted = None if n_jobs is None else checked_jobs(n_jobs), None if ess is None else count(ess, "ess")
@@ -392,8 +389,7 @@ class Model:
         The states, the coefficients that enter linearly under normal priors, and linear random effects form a latent
         field. The other parameters are integrated over numerically.
         """
-        if (plain := self._for_sampling()) is not self:
-            return plain.inla()
+        self._check_posterior()
         self._screened()
         tree = with_linear_slopes(self._likelihood)
         model = self if tree is None else Model._of(tree)
@@ -401,24 +397,16 @@ class Model:
 
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:
         """Draws of the parameters, and of the data's subjects, from the prior. They are read as a posterior's are."""
-        model = self._for_sampling(weights=True)
-        return model._posterior(PriorSampler(model._joint, count(draws, "draws"), generator(seed)).run())
+        return self._posterior(PriorSampler(self._joint, count(draws, "draws"), generator(seed)).run())
 
-    def _for_sampling(self, weights: bool = False) -> "Model":
-        """A posterior cannot have sampling `weights`, nor hold the variances of a correlation matrix at 1."""
-        datas = [tree.data for tree in self._tree.walk() if tree.data is not None]
-        if not weights and any(data.weights is not None for data in datas):
-            raise SpecificationError(
-                f"Model {self.name!r} has sampling weights, under which a posterior would be too narrow. Use fit(), "
-                "whose standard errors allow for them."
-            )
-        if not any(data._moments is not None and data._moments.correlation for data in datas):
-            return self
-        warn(
-            "The posterior treats this correlation matrix as a covariance matrix, so its spread is not exact. fit() "
-            "allows for correlations. To confirm that these are covariances, pass correlation=False."
-        )
-        return Model._of(with_datas(self._tree, Data._as_covariances))
+    def _check_posterior(self) -> None:
+        for data in (tree.data for tree in self._tree.walk() if tree.data is not None):
+            if data.weights is not None or (data._moments is not None and data._moments.correlation):
+                what = "a correlation matrix" if data.weights is None else "sampling weights"
+                raise SpecificationError(
+                    f"Model {self.name!r} has {what}, for which a posterior would have the wrong spread. Use fit(), "
+                    "whose standard errors allow for that."
+                )
 
     def _posterior(self, draws: Draws) -> Posterior:
         posterior = Posterior(self, aligned(self._structure, draws))

@@ -183,13 +183,13 @@ class Fit(Fitted[Estimate]):
         """
         return bootstrap(self._solution, n, method, seed, n_jobs, progress)
 
-    def modification_indices(self, *, cells: bool = False) -> pd.DataFrame:
+    def modification_indices(self) -> pd.DataFrame:
         """For each fixed cell, and each cell that a label holds equal to others, what freeing it would bring.
 
         `mi` is the expected fall in -2LL and `epc` the cell's expected change; largest first. A cell that would not
         be identified has NaN, and a `note`.
         """
-        return modification_indices(self._solution, bool(cells))
+        return modification_indices(self._solution)
 
     def fit_indices(self, *, saturated: "Fit | None" = None, independence: "Fit | None" = None) -> pd.Series:
         """chi2, df, p, cfi, tli, rmsea with its 90% interval, srmr and more. A time series needs reference fits."""

@@ -1,6 +1,5 @@
-"""The examples of the README and the manual run, page by page. A comment on a print() is part of its output."""
+"""The examples of the README and the manual run, page by page, and print what the page shows."""
 
-import ast
 import re
 import runpy
 from pathlib import Path
@@ -10,13 +9,10 @@ import pandas as pd
 import pytest
 
 from pysem.bayes.posterior.diagnostics import effective_size
+from pysem_tests.manual import agrees, code_of, differences, resized, run
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
 # The pages with a long run, and the sizes that replace theirs. scripts/sampling_study.py runs them as they stand.
@@ -25,26 +21,11 @@ BRIEF = {"ctsem.md": FEW_DRAWS, "two_groups.md": FEW_DRAWS | {"n_healthy": 8, "n
 UNSETTLED = pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
 
 
-def resized(code, sizes):
-    """With other values for some names, each of which the code must set once: as a variable or a keyword argument."""
-    tree, places = ast.parse(code), {name: [] for name in sizes}
-    for node in ast.walk(tree):
-        name = ast.unparse(node.targets[0]) if isinstance(node, ast.Assign) else None
-        places.get(node.arg if isinstance(node, ast.keyword) else name, []).append(node)
-    for name, nodes in places.items():
-        assert len(nodes) == 1, f"The page sets {name} {len(nodes)} times, but must do so once for it to be replaced."
-        nodes[0].value = ast.Constant(sizes[name])
-    return ast.unparse(tree)
-
-
 def run_page(page, folder, **sizes):
-    """Check what the page prints, and return its variables."""
-    code, printed = code_of(page), []
-    (script := folder / "page.py").write_text(resized(code, sizes) if sizes else code)
-    variables = runpy.run_path(str(script), {"print": lambda *values: printed.append(" ".join(map(str, values)))})
-    promised = re.findall(r"^print\(.*?(?:  # (.*))?$", code, re.MULTILINE)
-    for output, comment in zip(printed, promised, strict=True):
-        assert comment in " ".join(output.split())
+    """Check what the page prints, unless it runs at other sizes, and return its variables."""
+    variables, printed = run(page, folder, **sizes)
+    for block, output in () if sizes else differences(page, printed):
+        pytest.fail(f"{page.name}:\n{block[0]}\nprints\n{output}")
     return variables
 
 
@@ -61,6 +42,20 @@ def cases():
 def test_examples(page, sizes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_page(page, tmp_path, **sizes)
+
+
+def test_an_output_that_differs_is_noticed():
+    printed = "chi2  85.306\ndf 24\np <.001\nx1 1.0e-03"
+    assert agrees("chi2 85.307\n...\nx1 1.1e-03", printed) and agrees("...\ndf 24\n...", printed)
+    for wrong in (
+        "chi2 85.309\n...",
+        "...\ndf 25\n...",
+        "chi2 85.306",
+        "...\nx2 1.0e-03",
+        "...\ndf 24\nchi2 85.306\n...",
+    ):
+        assert not agrees(wrong, printed)
+    assert agrees("chi2 80.0\n...", printed, random=True) and not agrees("chi2 70.0\n...", printed, random=True)
 
 
 def test_a_size_must_be_set_once_to_be_replaced():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysem.errors import DataError, listing, suggest
+from pysem.errors import DataError, listing, suggest, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +133,12 @@ def checked_moments(
         raise DataError("Every entry of `sd` must be positive.")
     if correlation and sd is None and means is not None:
         raise DataError("Means have no scale beside correlations. Pass the variables' `sd` too, or leave `means` out.")
-    only = sd is None and means is None and unit and size > 1 and correlation in (None, True)
+    if correlation is None and sd is None and means is None and unit and size > 1:
+        warn(
+            "`cov` has 1 all along its diagonal. If it is a correlation matrix, pass correlation=True, or the "
+            "variables' "
+            "`sd`: as covariances it gives wrong standard errors. If it does hold covariances, pass correlation=False."
+        )
+    only = bool(correlation) and sd is None
     matrix = 0.5 * (matrix + matrix.T) * (1.0 if sd is None else np.outer(sd, sd))
     return SummaryData(matrix, int(float(n)), means, None if names is None else tuple(names), only)

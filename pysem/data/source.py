@@ -332,9 +332,6 @@ class Data:
         """The same options on other rows."""
         return Data._of(**{name: getattr(self, name) for name in _FIELDS} | {"_frame": frame, **options})
 
-    def _as_covariances(self) -> "Data":
-        return self._with_frame(self._frame, _moments=self._moments and replace(self._moments, correlation=False))
-
     def _options(self) -> Hashable:
         """Equal for tables that are read in the same way."""
         kinds = [None if column is None else _kind(self._frame[column]) for column in (self.time, *self._restarts)]

@@ -9,7 +9,7 @@ from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import listing
 from pysem.estimation.estimate import Estimate
 from pysem.estimation.levels.search import LevelSearch, restored
-from pysem.estimation.marginal_search import MarginalSearch
+from pysem.estimation.marginal.search import MarginalSearch
 from pysem.estimation.multistart import Search, StartOptions, maximize
 from pysem.estimation.search import DirectSearch
 from pysem.estimation.starts import Starts

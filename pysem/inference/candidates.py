@@ -32,6 +32,7 @@ class Candidate(NamedTuple):
     position: int  # in the released parameter vector
     reaches_diffuse: bool  # it is in A or C of a model with diffuse states
     path: str = ""  # as model text would have it
+    usual: bool = False  # whether lavaan would list it
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,7 +103,7 @@ class _Scorer:
 
 
 @np.errstate(all="ignore")
-def modification_indices(solution: Solution, every_cell: bool = False) -> pd.DataFrame:
+def modification_indices(solution: Solution) -> pd.DataFrame:
     """See Fit.modification_indices."""
     solution.moment_terms("modification indices")
     optimum = solution.estimate.optimum
@@ -114,7 +114,7 @@ def modification_indices(solution: Solution, every_cell: bool = False) -> pd.Dat
     released = release(solution.likelihood, solution.theta)
     cells, (slope, observed, expected) = released.candidates, np.zeros((3, 0))
     if solution.structure.from_text:
-        cells = as_paths(cells, path_levels(solution.likelihood, "modification indices", None, None), every_cell)
+        cells = as_paths(cells, path_levels(solution.likelihood, "modification indices", None, None))
     if cells:
         scorer = _Scorer(released, solution.objective.alike(released.likelihood), optimum.curvature)
         (slope, observed), expected = np.array([scorer.observed(cell) for cell in cells]).T, scorer.expected(cells)
@@ -129,7 +129,7 @@ def modification_indices(solution: Solution, every_cell: bool = False) -> pd.Dat
     mi_expected = np.where(lost, np.nan, slope**2 / (2 * expected))
     table = table.assign(mi_expected=mi_expected, kind=[cell.kind for cell in cells], note=notes)
     if solution.structure.from_text:
-        table["path"] = [cell.path for cell in cells]
+        table = table.assign(path=[cell.path for cell in cells], usual=np.array([cell.usual for cell in cells], bool))
     if solution.estimate.robust is not None:
         spread = scorer.score_variances(cells, solution.estimate.estimator) if cells else np.zeros(0)
         table["mi_robust"] = np.where(lost, np.nan, slope**2 / spread)

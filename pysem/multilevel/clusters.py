@@ -243,7 +243,7 @@ class Clusters(Subjects):
             counts.append(
                 f"{self.count(bound)} {'subjects' if bound.level.by is None else f'values of {bound.level.by!r}'}"
             )
-        notes = [f"Random effects vary over {' and '.join(counts)}. The label of one is the median subject."]
+        notes = [f"Random effects vary over {' and '.join(counts)}. The estimate of one is the median subject's."]
         pairs = zip(population.labels, population.links, strict=True)
         if linked := listing(f"{label} ({link.name})" for label, link in pairs if link.name != "identity"):
             notes[0] += f" The between level is on the link scale for {linked}; see population()."

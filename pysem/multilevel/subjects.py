@@ -238,16 +238,19 @@ class Subjects:
         pairs = zip(self.population.labels, self.population.links, strict=True)
         linked = listing(f"{label} ({link.name})" for label, link in pairs if link.name != "identity")
         n = np.count_nonzero(self.has_data)
-        note = f"The label of a random effect is the median subject, at predictors of zero; there are {n} subjects."
+        note = f"For a parameter that varies over the {n} subjects, the estimate is the median subject's"
+        note += ", at predictors of zero." if len(self.population.predictors) else "."
         if linked:
-            note += f" sd_, cor_ and beta_ are on the link scale for {linked}; see population()."
+            note += f" The spread of {linked} is on that link's scale; population() has it on the natural one."
         notes = [note] if self.population.labels else []
         if apart := self.uncorrelated_pairs():
             names = listing(self.population.labels[effect] for effect in np.unique(apart))
             exception = ", except where they have a cor_" if len(self.population.cor) else ""
             notes.append(f"The random effects {names} are assumed to be uncorrelated{exception}.")
-        if cut_share is not None:
-            notes.append(f"Share of the population cut by the stationarity restriction: {cut_share:.1%}.")
+        if cut_share is not None and cut_share >= 0.0005:
+            notes.append(
+                f"Subjects must have stable dynamics, which rules out {cut_share:.1%} of the normal population."
+            )
         return notes
 
     def uncorrelated_pairs(self) -> list[tuple[int, int]]:

@@ -1,5 +1,6 @@
 """Panels, colours and checks that the plots share."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pysem.errors import SpecificationError, listing, suggest
+from pysem.errors import SpecificationError, listing, suggest, warn
+from pysem.plot._fonts import with_fallback_fonts
 from pysem.posterior import Posterior
 from pysem.results import Fit
 from pysem.runtime.extras import optional
@@ -32,21 +34,32 @@ def detached() -> Iterator[None]:
 
 
 @contextmanager
-def panels(n: int, ax: Any, cols: int = 1, size: tuple[float, float] = (8.0, 2.3)) -> Iterator[np.ndarray]:
-    """`size` is each one's. Within this, a name with dollar signs is not read as mathematics."""
+def panels(
+    n: int, ax: Any, cols: int = 1, size: tuple[float, float] = (8.0, 2.3), shown: Sequence["Selection"] = ()
+) -> Iterator[np.ndarray]:
+    """`size` is each one's, and a caption says what the `shown` leave out. Here a dollar sign is no mathematics."""
     with matplotlib().rc_context({"text.parse_math": False, "text.usetex": False, "axes.titlesize": "medium"}):
         if ax is not None:
             if len(axes := np.ravel(ax)) != n or not all(hasattr(panel, "plot") for panel in axes):
                 raise SpecificationError(f"This plot has {n} panels, so `ax` needs as many of matplotlib's axes.")
-            yield axes
-            return
-        cols = min(cols, n)
-        make = matplotlib("figure").Figure if _DETACHED.get() else matplotlib("pyplot").figure
-        figure = make(figsize=(size[0] * cols, size[1] * -(-n // cols) + 0.3), layout="constrained")
-        axes = np.array([figure.add_subplot(-(-n // cols), cols, i + 1) for i in range(n)])
-        for panel in axes:
-            panel.spines[["top", "right"]].set_visible(False)
+        else:
+            cols = min(cols, n)
+            make = matplotlib("figure").Figure if _DETACHED.get() else matplotlib("pyplot").figure
+            figure = make(figsize=(size[0] * cols, size[1] * -(-n // cols) + 0.3), layout="constrained")
+            axes = np.array([figure.add_subplot(-(-n // cols), cols, i + 1) for i in range(n)])
+            for panel in axes:
+                panel.spines[["top", "right"]].set_visible(False)
         yield axes
+        if omitted := " ".join(dict.fromkeys(part.omission for part in shown if part.omission)):
+            if ax is None:
+                axes[0].figure.supxlabel(textwrap.fill(omitted, int(16 * size[0] * cols)), fontsize="small", color=GREY)
+            else:
+                warn(omitted)
+        with_fallback_fonts([text for panel in axes for text in _texts(panel)] + axes[0].figure.texts)
+
+
+def _texts(panel: Any) -> list[Any]:
+    return [*panel.findobj(matplotlib("text").Text), *panel.get_xticklabels(), *panel.get_yticklabels()]
 
 
 def band(ax: Any, x: Any, centre: Any, lower: Any, upper: Any, label: str | None = None) -> None:
@@ -58,9 +71,20 @@ def band(ax: Any, x: Any, centre: Any, lower: Any, upper: Any, label: str | None
     ax.plot(x, centre, color=LINE, label=label)
 
 
-def chosen(wanted: Any, known: Sequence[Any], what: str, most: int = MOST) -> list[Any]:
+class Selection(list[Any]):
+    """Names to plot, with a sentence on those that there was no room for."""
+
+    omission = ""
+
+
+def chosen(wanted: Any, known: Sequence[Any], what: str, most: int = MOST, argument: str = "`names`") -> Selection:
     """By default the first few."""
-    names = list(known)[:most] if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    names = Selection(list(known)[:most] if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
+    if wanted is None and len(known) > most:
+        names.omission = (
+            f"This shows {most} of {len(known)} {what}s, and leaves out {listing(list(known)[most:], 6)}. Choose "
+            f"others with {argument}."
+        )
     for name in names:
         if name not in known:
             raise SpecificationError(f"There is no {what} {name!r}.{suggest(name, known)} There are: {listing(known)}.")

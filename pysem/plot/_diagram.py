@@ -2,7 +2,6 @@
 
 import subprocess
 from collections.abc import Iterator
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from pysem.errors import PysemError, SpecificationError
 from pysem.graph.matrices import ModelMatrices
 from pysem.model import Model
 from pysem.plot._canvas import need
+from pysem.plot._dot import Arrow, Box, Graph, dot_text
 from pysem.posterior import Posterior
 from pysem.results import Fit
 from pysem.runtime.extras import optional
@@ -61,11 +61,6 @@ class Diagram:
             return self.render().decode()
         except (ImportError, PysemError):
             return None
-
-
-def _quoted(text: str) -> str:
-    plain = "".join(sign if sign.isprintable() else " " for sign in text)
-    return '"' + escape(plain, quote=False).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 class _Cell(NamedTuple):
@@ -119,7 +114,7 @@ class _Picture:
                 and cell.label in self._structure.population.labels
                 and self._scope.between is False
             ):
-                value = "" if self._theta is None else f"{shown[i, j]:.{self._digits}f}"
+                value = "" if self._theta is None else f"{shown[i, j]:z.{self._digits}f}"
                 yield _Cell(
                     i, j, " ".join(filter(None, [_RANDOM, "" if "~" in cell.label else cell.label, value])), True
                 )
@@ -127,7 +122,7 @@ class _Picture:
                 label = "" if cell is None else str(cell.formula or cell.label or "")
                 yield _Cell(i, j, "" if "~" in label else label, free)
             else:
-                yield _Cell(i, j, f"{shown[i, j]:.{self._digits}f}" if free else f"{shown[i, j]:.3g}", free)
+                yield _Cell(i, j, f"{shown[i, j]:z.{self._digits}f}" if free else f"{shown[i, j]:.3g}", free)
 
     def between_levels(self) -> list[tuple[str, ModelMatrices]]:
         """The between models of its group, each with its title."""
@@ -166,7 +161,7 @@ def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[An
     for role, states in matrix_roles.lags.items():
         for cell in (cell for cell in picture.cells(role) if not node[states[cell.row]][1]):
             variable, back = node[states[cell.col]]
-            yield (variable, back + 1), node[states[cell.row]], cell, ', color="#1f5fa8", fontcolor="#1f5fa8"'
+            yield (variable, back + 1), node[states[cell.row]], cell, "lag"
     inputs = roles.names("u", 0) or [
         str(entry.formula or entry.value).removeprefix("data.") for entry in getattr(roles.parts.get("u"), "_cells", ())
     ]
@@ -180,35 +175,27 @@ def _edges(picture: _Picture, means: bool, variances: bool) -> Iterator[tuple[An
         if role == "P0" and any(picture.cells("Q")):
             continue
         for cell in (cell for cell in picture.cells(role) if cell.col < cell.row + variances):
-            style = ', dir=both, constraint=false, color="#6b7480", fontcolor="#6b7480", arrowsize=0.5'
-            yield node[rows[cell.col]], node[rows[cell.row]], cell, style
+            yield node[rows[cell.col]], node[rows[cell.row]], cell, "covariance"
 
 
-def _statements(picture: _Picture, means: bool, variances: bool, prefix: str) -> list[str]:
-    """The nodes and edges of one level, whose names in DOT start with `prefix`."""
+def _graph(picture: _Picture, means: bool, variances: bool) -> Graph:
     edges, matrix_roles, timing = list(_edges(picture, means, variances)), picture.matrix_roles, picture.form.timing
-    nodes = [*((int(i), 0) for i in matrix_roles.observed), *(node for edge in edges for node in edge[:2])]
-    numbers, lines = {node: i for i, node in enumerate(dict.fromkeys(nodes))}, []
-    for node, number in numbers.items():
-        if node is None:
-            name, shape = "1", "triangle"
-        elif isinstance(node, str):
-            name, shape = node, "box, style=rounded"
-        else:
-            variable, back = node
-            name, shape = matrix_roles.names[variable], "box" if variable in matrix_roles.observed else "ellipse"
-            if picture.is_effect(name):
-                name, shape = f"mean {name[: name.rindex('~1')]}" if "~1" in name else name, "ellipse"
-            if back:
-                name += " (t-dt)" if timing == "continuous" else f" (t-{back})"
-        lines.append(f"{prefix}{number} [label={_quoted(name)}, shape={shape}]")
-    for source, target, cell, style in edges:
-        # Ports would keep a covariance clear of the variances' loops, but with them Graphviz drops an arrowhead.
-        beside = timing != "none" and "dir=both" in style and source != target
-        label = f"{'xlabel' if beside else 'label'}={_quoted(f' {cell.text} ')}"
-        dashed = "" if cell.free else ", style=dashed"
-        lines.append(f"{prefix}{numbers[source]} -> {prefix}{numbers[target]} [{label}{style}{dashed}]")
-    return lines
+    keys = dict.fromkeys(
+        [*((int(i), 0) for i in matrix_roles.observed), *(node for edge in edges for node in edge[:2])]
+    )
+    numbers, boxes = {key: i for i, key in enumerate(keys)}, []
+    for key in keys:
+        if key is None or isinstance(key, str):
+            boxes.append(Box(key or "1", "triangle" if key is None else "box, style=rounded", True))
+            continue
+        variable, back = key
+        name, shape = matrix_roles.names[variable], "box" if variable in matrix_roles.observed else "ellipse"
+        if picture.is_effect(name):
+            name, shape = f"mean {name[: name.rindex('~1')]}" if "~1" in name else name, "ellipse"
+        earlier = " (t-dt)" if timing == "continuous" else f" (t-{back})"
+        boxes.append(Box(name + earlier * bool(back), shape, bool(back)))
+    arrows = [Arrow(numbers[a], numbers[b], cell.text, kind, cell.free) for a, b, cell, kind in edges]
+    return Graph(boxes, arrows)
 
 
 def diagram(
@@ -221,18 +208,7 @@ def diagram(
     """
     need(source, Model, Fit, Posterior)
     picture = _Picture(source, group, digits)
-    lines = [
-        f"rankdir={'TB' if picture.form.timing == 'none' else 'LR'}; nodesep=0.35; ranksep=0.7",
-        'node [fontname="Helvetica", fontsize=12]',
-        'edge [fontname="Helvetica", fontsize=10, arrowsize=0.7]',
-    ]
-    if not (above := picture.between_levels()):
-        lines += _statements(picture, means, variances, "n")
-    levels = [("Within", picture), *((title, _Picture(source, None, digits, form)) for title, form in above)]
-    for number, (title, level) in enumerate(levels if above else ()):
-        inner = [
-            f'label={_quoted(title)}; fontname="Helvetica"; color="#6b7480"',
-            *_statements(level, means, variances, f"l{number}_"),
-        ]
-        lines.append(f"subgraph cluster{number} {{\n" + "".join(f"    {line};\n" for line in inner) + "  }")
-    return Diagram("digraph model {\n" + "".join(f"  {line};\n" for line in lines) + "}\n")
+    levels = {title: _Picture(source, None, digits, form) for title, form in picture.between_levels()}
+    levels = {"Within" if levels else "": picture} | levels
+    graphs = {title: _graph(level, means, variances) for title, level in levels.items()}
+    return Diagram(dot_text(graphs, picture.form.timing != "none"))

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from pysem.errors import SpecificationError, quietly
 from pysem.inference.intervals import profile_curves
-from pysem.plot._canvas import GREY, LINE, SECOND, chosen, need, panels
+from pysem.plot._canvas import GREY, LINE, SECOND, Selection, chosen, need, panels
 from pysem.posterior import Posterior
 from pysem.results import Fit
 from pysem.spec.parts import checked_level
@@ -18,13 +18,13 @@ _SIZE = (3.3, 2.4)
 def estimates(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
     """The parameters with Wald or posterior intervals, one under another."""
     need(result)
-    names, tail = chosen(names, result.model._structure.table.names, "parameter", 60), 0.5 - checked_level(level) / 2
+    names, tail = chosen(names, result.model._structure.table.names, "parameter", 80), 0.5 - checked_level(level) / 2
     if isinstance(result, Fit):
         intervals = result.confint(names, level=level, method="wald")
         lower, centre, upper = intervals[["lower", "estimate", "upper"]].T.to_numpy()
     else:
         lower, centre, upper = np.quantile([result.eval(name).ravel() for name in names], [tail, 0.5, 1 - tail], axis=1)
-    with panels(1, ax, size=(7.0, 0.8 + 0.22 * len(names))) as axes:
+    with panels(1, ax, size=(7.0, 1.0 + 0.22 * len(names)), shown=[names]) as axes:
         axes[0].axvline(0, color=GREY, linewidth=0.6)
         margins = [centre - lower, upper - centre]
         axes[0].errorbar(centre, range(len(names)), xerr=margins, fmt="o", color=LINE, markersize=4)
@@ -37,8 +37,9 @@ def profile(fit: Fit, *targets: Any, level: float = 0.95, ax: Any = None) -> np.
     """The rise in -2LL over each label or expression, with the parabola that its standard error implies."""
     need(fit, Fit)
     rise = ndtri(0.5 + checked_level(level) / 2) ** 2
-    curves = profile_curves(fit._solution, targets or chosen(None, list(fit.params.index), "parameter", 6), 1.7 * rise)
-    with panels(len(curves), ax, 3, _SIZE if len(curves) > 1 else (5.0, 3.2)) as axes:
+    names = Selection(targets) or chosen(None, list(fit.params.index), "parameter", 6, "further arguments")
+    curves = profile_curves(fit._solution, names, 1.7 * rise)
+    with panels(len(curves), ax, 3, _SIZE if len(curves) > 1 else (5.0, 3.2), [names]) as axes:
         for panel, (curve, estimate, se) in zip(axes, curves, strict=True):
             panel.plot(curve.index, curve, color=LINE, label="profile")
             panel.plot(curve.index, ((curve.index - estimate) / se) ** 2, ":", color=GREY, label="Wald")
@@ -56,7 +57,7 @@ def subjects(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = N
         lower, upper = (means + side * z * result.subject_params("sd") for side in (-1, 1))
     else:
         lower, upper = (result.subject_params(0.5 + side * level / 2) for side in (-1, 1))
-    with panels(len(names := chosen(names, list(means), "random effect")), ax, 2, (4.5, 2.8)) as axes:
+    with panels(len(names := chosen(names, list(means), "random effect")), ax, 2, (4.5, 2.8), [names]) as axes:
         for panel, name in zip(axes, names, strict=True):
             order = np.argsort(means[name].to_numpy())[: means[name].count()]
             centre, sd = (population.iloc[:, 0][kind, name] for kind in ("mean", "sd"))
@@ -88,7 +89,7 @@ def prior_posterior(posterior: Posterior, names: Any = None, *, seed: Any = 0, a
     tied &= set(map(sample.names.index, names))  # these have no density of their own
     with quietly():
         drawn = posterior.model.sample_prior(4000, seed=seed)._sample.theta if tied else None
-    with panels(len(names), ax, 3, _SIZE) as axes:
+    with panels(len(names), ax, 3, _SIZE, [names]) as axes:
         for panel, name in zip(axes, names, strict=True):
             position = sample.names.index(name)
             draws, prior = sample.theta[:, position], priors.scalar[position]
@@ -112,9 +113,10 @@ def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> np.nda
     need(posterior, Posterior)
     if posterior._draws.nested:
         raise SpecificationError("INLA has no chains, and so no traces. Use plot.prior_posterior().")
-    r_hat, known = posterior.summary()["r_hat"], posterior._sample.names
+    known = posterior._sample.names
+    r_hat = posterior.summary()["r_hat"].filter(known)
     worst = chosen(names, list(r_hat.sort_values(ascending=False).index), "parameter")
-    with panels(len(worst), ax, 2, (4.8, 1.9)) as axes:
+    with panels(len(worst), ax, 2, (4.8, 1.9), [worst]) as axes:
         for panel, name in zip(axes, worst if names is not None else sorted(worst, key=known.index), strict=True):
             panel.plot(posterior._draws.theta[:, :, known.index(name)].T, linewidth=0.5, alpha=0.75)
             panel.set(title=f"{name} (R-hat {r_hat[name]:.3f})", xlabel="draw")

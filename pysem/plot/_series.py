@@ -10,12 +10,14 @@ from scipy.special import ndtri
 
 from pysem.data.time.reading import read_times
 from pysem.errors import SpecificationError
+from pysem.graph.program import Program
 from pysem.models.spatial.likelihood import AreaLikelihood
 from pysem.multilevel.clusters import subjects_in
-from pysem.plot._canvas import GREY, LINE, SECOND, band, chosen, matplotlib, need, panels
+from pysem.plot._canvas import GREY, LINE, SECOND, Selection, band, chosen, matplotlib, need, panels
 from pysem.prediction.dynamics import Dynamics
 from pysem.prediction.layout import input_layout
 from pysem.prediction.requests import dynamic_terms
+from pysem.prediction.scores import Scores
 from pysem.protocols import UnitLikelihood
 from pysem.results import Fit
 from pysem.runtime.arguments import count
@@ -60,7 +62,9 @@ def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
     if options.time is not None:
         times = _axis(read_times(term.rows.table.raw(options.time).iloc[term.rows.source[rows]], options.time))
         x, axis = (times, options.time) if (times[1:] >= times[:-1]).all() else (x, axis)
-    suffix = "" if subjects.n == 1 else f": {options.subject or 'group'} {key[1]}"
+    x = x.astype(float) if x.dtype.kind in "iu" else x
+    others = f" (the first of {subjects.n})" if subject is None else ""
+    suffix = "" if subjects.n == 1 else f": {options.subject or 'group'} {key[1]}{others}"
     return _Series(term, key, rows, layout.targets[term_index][selected], x, axis, suffix)
 
 
@@ -89,15 +93,54 @@ def states(
     series, z = _series(result, subject, group), ndtri(0.5 + checked_level(level) / 2)
     kind = chosen(kind, ("smoothed", "filtered", "predicted"), "kind")[0]
     scores, known = result.scores(), series.term.state_names
-    names = chosen(_main(known)[:8] if names is None else names, known, "state")
-    with panels(len(names), ax) as axes:
+    names = chosen(names, known if names is not None else _main(known), "state")
+    values = series.term.rows.series[series.rows]
+    breaks, measured = np.flatnonzero(np.diff(values)) + 1, _on_states(result, series, scores)
+    with panels(len(names), ax, shown=[names]) as axes:
         for panel, name in zip(axes, names, strict=True):
             mean, sd = (getattr(scores, kind + part)[name].to_numpy()[series.places] for part in ("", "_sd"))
-            band(panel, series.x, mean, mean - z * sd, mean + z * sd)
-            panel.set_ylabel(name)
+            x, mean, sd = (_broken(curve, breaks) for curve in (series.x, mean, sd))
+            band(panel, x, mean, mean - z * sd, mean + z * sd)
+            for number, (column, points) in enumerate(measured.get(name, {}).items()):
+                color = GREY if len(measured[name]) == 1 else f"C{number + 1}"
+                panel.plot(series.x, points, ".", color=color, markersize=4, alpha=0.8, label=column)
+            if 1 < len(measured.get(name, ())) <= 8 or list(measured.get(name, [name])) != [name]:
+                panel.legend(
+                    frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0
+                )
+            for after in breaks:
+                middle = series.x[after - 1] + (series.x[after] - series.x[after - 1]) / 2
+                panel.axvline(middle, color=GREY, linewidth=0.5, linestyle=":")
+            shifted = name in measured.get(name, ()) and bool(
+                series.term.roles.get("intercept") or series.term.roles.get("D")
+            )
+            panel.set_ylabel(f"{name}\n(less its mean)" if shifted else name)
             _label_time(panel, series)
-        axes[0].set_title(f"{kind.capitalize()} states with {100 * level:g}% bands{series.title_suffix}")
+        title = f"{kind.capitalize()} states with {100 * level:g}% bands{', and the data' * bool(measured)}"
+        restarts = series.term.rows.table.options._restart_words
+        axes[0].set_title(
+            title + series.title_suffix + (f"\nDotted lines mark a new {restarts}" if len(breaks) else "")
+        )
     return axes
+
+
+def _broken(values: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """With a gap before each of the `breaks`: a missing value or, on the time axis, a repeated one."""
+    return np.insert(values, breaks, np.nan if values.dtype.kind == "f" else values[breaks])
+
+
+def _on_states(result: Any, series: _Series, scores: Scores) -> dict[str, dict[str, np.ndarray]]:
+    """For each state, the Gaussian columns that it loads on, on its own scale: less all else, and over the loading."""
+    term, found = series.term, dict[str, dict[str, np.ndarray]]()
+    theta = np.atleast_2d(result._theta_of(series.key if result.model._structure.population.labels else None)[0])
+    loadings = Program([term.roles["C"]], term.batch.subset(series.rows)).by_row(np.median(theta, axis=0))[0]
+    for i, j in np.argwhere(loadings.any(axis=0)).tolist():
+        column, state = term.form.observed[i], term.state_names[j]
+        if i not in term.form.distributions:
+            left = term.rows.y[series.rows, i] - scores.smoothed_y[column].to_numpy()[series.places]
+            own = np.where(loadings[:, i, j] != 0, loadings[:, i, j], np.nan)
+            found.setdefault(state, {})[column] = scores.smoothed[state].to_numpy()[series.places] + left / own
+    return found
 
 
 def forecast(
@@ -123,7 +166,9 @@ def forecast(
         x = series.x[-1] + np.arange(1, selected.sum() + 1)
     else:
         x = _axis(read_times(pd.Series(index.get_level_values(-1)[selected]), series.axis))
-    with panels(len(columns := chosen(columns, observed, "observed column", 8)), ax) as axes:
+    with panels(
+        len(columns := chosen(columns, observed, "observed column", 8, "`columns`")), ax, shown=[columns]
+    ) as axes:
         for panel, name in zip(axes, columns, strict=True):
             past = series.term.rows.y[series.rows[last], observed.index(name)]
             panel.plot(series.x[last], past, ".-", color=GREY, linewidth=0.7)
@@ -139,11 +184,11 @@ def residuals(result: Any, columns: Any = None, *, lags: int = 15, ax: Any = Non
     need(result)
     likelihood, table = result.model._likelihood, result.scores().standardized_innovations
     layout = input_layout(likelihood, likelihood.terms)
-    columns, lags = chosen(columns, list(table), "observed column", 6), count(lags, "lags")
+    columns, lags = chosen(columns, list(table), "observed column", 8, "`columns`"), count(lags, "lags")
     places = np.concatenate(layout.targets)
     by_term = [term.rows.series[rows] for term, rows in zip(likelihood.terms, layout.sources, strict=True)]
     series = np.concatenate([numbers * len(by_term) + i for i, numbers in enumerate(by_term)])
-    with panels(3 * len(columns), ax, 3, (3.2, 2.4)) as axes:
+    with panels(3 * len(columns), ax, 3, (3.2, 2.4), [columns]) as axes:
         for (order, correlation, normal), name in zip(axes.reshape(-1, 3), columns, strict=True):
             z = table[name].to_numpy()[places]
             z, whose = z[~np.isnan(z)], series[~np.isnan(z)]
@@ -177,12 +222,16 @@ def _responses(result: Any, method: str, times: Any, names: Any, ax: Any, option
     bands = getattr(result, method)(times, **{"draws": 300} | options)
     sides = [bands.median.columns.unique(side).tolist() for side in ("from", "to")]
     wanted = None if names is None else chosen(names, list(dict.fromkeys(sides[0] + sides[1])), "variable")
-    sources, targets = ([name for name in side if name in (wanted or ())] or _main(side)[:5] for side in sides)
-    with panels(len(sources) * len(targets), ax, len(sources), (3.2, 2.3) if len(sources) > 1 else (5.0, 3.0)) as axes:
+    sources, targets = (
+        Selection(name for name in side if name in (wanted or ())) or chosen(None, _main(side), "variable", 8)
+        for side in sides
+    )
+    size = (5.0, 3.0) if len(sources) == 1 else (3.2, 2.3) if len(sources) < 5 else (2.3, 1.8)
+    with panels(len(sources) * len(targets), ax, len(sources), size, [sources, targets]) as axes:
         for panel, pair in zip(axes, [(a, b) for b in targets for a in sources], strict=True):
             band(panel, bands.median.index, bands.median[pair], bands.lower[pair], bands.upper[pair])
             panel.axhline(0, color=GREY, linewidth=0.6)
-            panel.set(title=" \u2192 ".join(pair), xlabel=bands.median.index.name)
+            panel.set(title=" \u2192 ".join(pair), xlabel=bands.median.index.name if pair[1] == targets[-1] else "")
     return axes
 
 
@@ -209,7 +258,7 @@ def field(result: Any, names: Any = None, *, ax: Any = None) -> np.ndarray:
     options, smoothed = term.rows.table.options, result.scores().smoothed
     times = _axis(read_times(term.rows.table.raw(str(options.time)), str(options.time)))
     index = pd.MultiIndex.from_arrays([term.rows.table.raw(str(options.subject)), times])
-    with panels(len(names := chosen(names, list(smoothed), "state")), ax, size=(8.0, 4.0)) as axes:
+    with panels(len(names := chosen(names, list(smoothed), "state")), ax, 1, (8.0, 4.0), [names]) as axes:
         for panel, name in zip(axes, names, strict=True):
             table = smoothed[name].set_axis(index).dropna().unstack()
             heights = np.arange(len(table))

@@ -55,6 +55,8 @@ def _image(content: bytes, kind: str, text: str) -> str:
 
 def _diagrams(result: Any) -> Iterator[str]:
     groups = [tree.name for tree in result.model._tree.walk() if tree.expectation is not None]
+    if len(groups) > 4:
+        yield f"<p>These are the first 4 of {len(groups)} groups. For another, use plot.diagram(group=...).</p>"
     for group in groups[:4]:
         diagram = plot.diagram(result, group=group)
         if len(groups) > 1:

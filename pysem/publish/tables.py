@@ -1,4 +1,4 @@
-"""Tables as Markdown, LaTeX and CSV."""
+"""Tables as Markdown, LaTeX and CSV, and the way to those for Word and Excel."""
 
 import csv
 import io
@@ -11,11 +11,13 @@ import pandas as pd
 from pysem.display import Tabular
 from pysem.errors import SpecificationError
 from pysem.posterior import Posterior
+from pysem.publish.office import excel_file, of_document, of_frame, plain_text, word_file
 from pysem.results import Fit
 from pysem.runtime.arguments import count
-from pysem.runtime.writing import as_path, write_text
+from pysem.runtime.writing import as_path, replacing, write_text
 
 _SUFFIXES = {".md": "markdown", ".tex": "latex", ".csv": "csv"}
+_OFFICE = {".docx": word_file, ".xlsx": excel_file}
 _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\textquotedbl{}", "[": "{[}", "]": "{]}", "*": "{*}",
@@ -92,19 +94,37 @@ def _text(frame: pd.DataFrame, kind: str, digits: int) -> str:
     return "\n".join(lines) + "\n"
 
 
-def export_table(table: Any, to: Any = "markdown", *, digits: int = 3) -> str:
+def export_table(
+    table: Any, to: Any = "markdown", *, digits: int = 3, title: str | None = None, note: str | None = None
+) -> str:
     """A table as text, for a DataFrame, a Series, a forecast and the like, or the estimates of a fit or posterior.
 
     to: "markdown", "latex" or "csv"; or a path that ends in .md, .tex or .csv, to which the text is also written.
     digits: after the decimal point. CSV keeps them all.
     """
-    named = isinstance(to, str) and to in _SUFFIXES.values()
+    named, digits = isinstance(to, str) and to in _SUFFIXES.values(), count(digits, "digits", least=0)
+    if not named and (suffix := as_path(to).suffix.lower()) in _OFFICE:
+        apa = (
+            of_document(table._document(), digits)
+            if isinstance(table, Fit | Posterior)
+            else of_frame(table_of(table), digits)
+        )
+        changes: dict[str, Any] = {
+            key: plain_text(text) for key, text in (("title", title), ("note", note)) if text is not None
+        }
+        content = _OFFICE[suffix](apa._replace(**changes))
+        with replacing(to) as file:
+            file.write(content)
+        return _text(table_of(table), "markdown", digits)
     if not named and as_path(to).suffix.lower() not in _SUFFIXES:
         raise SpecificationError(
-            f'`to` must be "markdown", "latex" or "csv", or a path that ends in .md, .tex or .csv, not {to!r}.'
+            '`to` must be "markdown", "latex" or "csv", or a path that ends in .docx, .xlsx, .md, .tex or .csv, not '
+            f"{to!r}."
         )
+    if title is not None or note is not None:
+        raise SpecificationError("Only a table for Word (.docx) or Excel (.xlsx) takes a `title` or a `note`.")
     kind = to if named else _SUFFIXES[as_path(to).suffix.lower()]
-    text = _text(table_of(table), kind, count(digits, "digits", least=0))
+    text = _text(table_of(table), kind, digits)
     if not named:  # Excel needs the byte-order mark to read UTF-8
         write_text(to, text, "utf-8-sig" if kind == "csv" and not text.isascii() else "utf-8")
     return text

@@ -19,7 +19,7 @@ def available(**sources: Callable[[], Any]) -> dict[str, Any]:
     """Not every model has each."""
     found = {}
     for name, source in sources.items():
-        with suppress(PysemError, np.linalg.LinAlgError), quietly():
+        with suppress(PysemError, np.linalg.LinAlgError), quietly(), np.errstate(all="ignore"):
             found[name] = source()
     return found
 

@@ -1,12 +1,15 @@
 """The rows of a summary: for a model from text its paths by kind, and for any other its parameters with their cells."""
 
+import re
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from pysem.inference.paths.tables import value_of
 from pysem.report.figures import Figures
+from pysem.spec.hierarchy import RandomEffects
 from pysem.spec.parameters import Entry
 from pysem.spec.parts import LONG_RUN, Algebra
 from pysem.spec.scope import Scope, random_effects
@@ -59,6 +62,26 @@ def _level_title(by: str | None) -> str:
     return "Between subjects" if by is None else f"Between values of {by!r}"
 
 
+def _effect(label: str) -> str:
+    """A random effect: a mean as that, and another path in brackets."""
+    path = re.sub(r"\.g\d+$", "", label)
+    if path.endswith("~1"):
+        return f"mean({path[:-2]})"
+    return f"({re.sub('(=~|~~|~)', _spaced, path, count=1)})" if "~" in path else label
+
+
+def _spaced(operator: re.Match[str]) -> str:
+    return f" {operator[0]} "
+
+
+def _population(part: RandomEffects) -> dict[str, str]:
+    """The parameters that it adds, by name, as they are shown."""
+    pairs = [pair for block in part._correlated for pair in combinations(block, 2)]
+    shown = [*map(_effect, part._plain), *(f"{_effect(a)} ~~ {_effect(b)}" for a, b in pairs)]
+    shown += [f"{_effect(label)} ~ {column}" for label, column in part.predictors]
+    return dict(zip((name for name, *_ in part._added()), shown, strict=True))
+
+
 def _from_text(structure: Structure, theta: np.ndarray) -> Iterator[Row]:
     forms = {scope.name: form for form in structure.forms for scope in form.groups.members}
     members = [scope for name, scope in structure.scopes.items() if name in forms]
@@ -77,9 +100,9 @@ def _from_text(structure: Structure, theta: np.ndarray) -> Iterator[Row]:
             block = f"{group}, b{_level_title(part.by)[1:]}" if group else _level_title(part.by)
             if part._between is not None and part._between.text is not None:
                 yield from _stated(structure, structure.all_scopes[part._between.name], block, False, theta)
-            for name, *_ in part._added():
+            for name, shown_as in _population(part).items():
                 if name in structure.table.free:
-                    yield block, _ADDED[name.partition("_")[0]], name, name, np.nan, "", ""
+                    yield block, _ADDED[name.partition("_")[0]], shown_as, name, np.nan, "", ""
 
 
 def _defined(structure: Structure) -> Iterator[Row]:

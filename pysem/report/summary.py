@@ -1,5 +1,6 @@
 """The summary of a fit."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -79,7 +80,10 @@ def remarks(solution: Solution, cov: Any = None) -> list[str]:
     lines = [verdict(solution), *solution.counts.notes, *solution.estimate.notes]
     if cov is not None and not (isinstance(cov, str) and cov == "hessian"):
         lines.append(f"Standard errors are from {'the sandwich' if isinstance(cov, str) else 'the given'} covariance.")
-    return list(dict.fromkeys(lines))
+    counted = [
+        line for line in lines if re.fullmatch(r"\d+ subjects\.", line) and sum(line[:-1] in x for x in lines) > 1
+    ]
+    return [line for line in dict.fromkeys(lines) if line not in counted]
 
 
 def _interval(indices: Mapping[str, float], name: str) -> str:

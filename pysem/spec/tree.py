@@ -1,7 +1,7 @@
 """A model as a tree of parts, and the edits that give a new one."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -167,9 +167,3 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     kept["named"] = {name: part for name, part in kept["named"].items() if gone.isdisjoint(_read_names(part))}
     kept["parameters"] = {name: part for name, part in kept["parameters"].items() if name not in gone - {"cor"}}
     return replace(tree, **kept, effects=())
-
-
-def with_datas(tree: Tree, change: Callable[[Data], Data]) -> Tree:
-    """With a change to the data of every model that has any."""
-    groups = {name: with_datas(group, change) for name, group in tree.groups.items()}
-    return replace(tree, groups=groups, data=tree.data and change(tree.data))

@@ -71,7 +71,9 @@ def _true_values(source: Model | Fit, model: Model, params: Any, designs: Sequen
 
 
 def _bare(tree: Tree) -> Tree:
-    return replace(tree, data=None, groups={name: _bare(group) for name, group in tree.groups.items()})
+    effects = tuple(part._with(between=_bare(part._between)) if part._between else part for part in tree.effects)
+    groups = {name: _bare(group) for name, group in tree.groups.items()}
+    return replace(tree, data=None, text=None, groups=groups, effects=effects)
 
 
 def _about(plan: Plan) -> dict[str, Any]:
@@ -83,6 +85,7 @@ def _about(plan: Plan) -> dict[str, Any]:
     datas = [tree.data for model in models for tree in model._tree.walk() if tree.data]
     options = [(data.subject, data.time, str(data.step), data.restart, data._fill) for data in datas]
     options += [(data.snap, data.duplicates) for data in datas if data.snap or data.duplicates]  # type: ignore[misc]
+    options += [(data.weights,) for data in datas if data.weights]  # type: ignore[misc]
     digest.update(repr(options).encode())
     for array in arrays.added:
         digest.update(array.tobytes())

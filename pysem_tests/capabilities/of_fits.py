@@ -56,6 +56,16 @@ def params(fit, case):
     assert np.abs(slope * fit.se()[: fit.n_params]).max() < 1e-2
 
 
+def estimator(fit, case):
+    assert fit.estimator == "ml"
+
+
+def omega(fit, case):
+    p = fit.params
+    common = (1 + p.a + p["f=~z"] + p["f=~w"]) ** 2 * p["f~~f"]
+    assert fit.omega().estimate.f == pytest.approx(common / (common + sum(p[f"{x}~~{x}"] for x in "xyzw")))
+
+
 def minus2ll(fit, case):
     assert fit.minus2ll == pytest.approx(case.model.minus2ll(fit.params), abs=1e-6)
 
@@ -96,7 +106,10 @@ def estimates(fit, case):
 
 
 def summary(fit, case):
-    assert all(f"{number:.4f}" in fit.summary() for number in (fit.minus2ll, fit.params[case.slope]))
+    assert all(
+        f"{number:.{3 if fit.model._structure.from_text else 4}f}" in fit.summary()
+        for number in (fit.minus2ll, fit.params[case.slope])
+    )
 
 
 def optima(fit, case):

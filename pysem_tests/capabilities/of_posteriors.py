@@ -115,3 +115,9 @@ def cpo(posterior, case):
 
 def pit(posterior, case):
     assert stats.kstest(posterior.pit().y, "uniform").statistic < 0.12
+
+
+def omega(posterior, case):
+    assert_allclose(
+        posterior.omega().iloc[:, :4].to_numpy(float), case.fit.omega().iloc[:, :4].to_numpy(float), atol=0.02
+    )

@@ -16,6 +16,7 @@ NOT_ROWS = NOT_MOMENTS | dict.fromkeys(HIERARCHIES, "has RandomEffects")
 SHARED = dict.fromkeys(["forecast", "lagged_effects", "impulse_response"], NO_DYNAMICS)
 SHARED |= dict.fromkeys(["population", "subject_params"], NO_EFFECTS)
 SHARED |= dict.fromkeys(["standardized", "r_squared"], NOT_MOMENTS) | {"networks": NOT_MOMENTS | {"SEM": "no lags"}}
+SHARED["omega"] = {kind: "no factor" for kind in KINDS if kind != "SEM"} | NOT_MOMENTS
 REFUSED = {
     "fit": SHARED
     | dict.fromkeys(["modification_indices", "implied_moments", "residuals"], NOT_ROWS)

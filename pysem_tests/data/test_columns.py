@@ -87,7 +87,9 @@ def test_observed_columns_are_never_filled(frame):
 )
 def test_bad_moments(arguments, message):
     with pytest.raises(ps.DataError, match=message):
-        data = ps.Data.from_moments(**{"cov": np.eye(2), "n": 50, "names": ["a", "b"]} | arguments)
+        data = ps.Data.from_moments(
+            **{"cov": np.eye(2), "n": 50, "names": ["a", "b"], "correlation": False} | arguments
+        )
         ps.Model("m", ps.Matrix("cov", np.eye(2)), ps.Normal(["a", "b"]), data).fit()
 
 

@@ -124,7 +124,7 @@ def heywood(**bounds):
         ps.Matrix("Psi", 1),
         ps.Matrix("Theta", ["e1", "e2", "e3"], kind="diag", **bounds),
     )
-    return ps.Model("heywood", *parts, ps.LISREL(["a", "b", "c"]), ps.Data.from_moments(cov, n=100))
+    return ps.Model("heywood", *parts, ps.LISREL(["a", "b", "c"]), ps.Data.from_moments(cov, n=100, correlation=False))
 
 
 def test_a_negative_variance_is_named():

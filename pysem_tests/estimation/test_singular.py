@@ -11,10 +11,10 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 import pysem as ps
-from pysem.estimation.independence import covariance_tests
-from pysem.estimation.marginal_search import MarginalSearch
-from pysem.estimation.population_starts import PopulationStarts
-from pysem.estimation.singular import ways_on
+from pysem.estimation.marginal.independence import covariance_tests
+from pysem.estimation.marginal.search import MarginalSearch
+from pysem.estimation.marginal.singular import ways_on
+from pysem.estimation.marginal.starts import PopulationStarts
 from pysem.objectives.covariance_scores import mean_derivatives
 from pysem.objectives.marginal import MarginalLikelihood
 

@@ -1,7 +1,11 @@
 """Robust tests, sampling weights, least squares and exploratory factors, beside a live lavaan."""
 
+import autograd.numpy as anp
+import numpy as np
 import pytest
+from autograd import grad
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import pysem as ps
 from pysem_tests.oracles import lavaan
@@ -62,8 +66,7 @@ SQUARES |= {
 for name in ("wls cfa", "wls paths", "wls metric"):  # with free means, lavaan's search fails
     SQUARES[name] = SQUARES[name]._replace(more='missing = "listwise", meanstructure = FALSE')
 X, Y = [f"x{k}" for k in range(1, 10)], [f"y{k}" for k in range(1, 9)]
-# The default errors of lavaan 0.6-14 standardise as if the factors were uncorrelated. Its delta method does not.
-PRECISE = 'rotation.se = "delta", rotation.args = list(gpa.tol = 1e-7, rstarts = 10, max.iter = 500)'
+PRECISE = "rotation.args = list(gpa.tol = 1e-6, rstarts = 10, max.iter = 2000)"
 EFA = {
     name: case._replace(more=PRECISE)
     for name, case in {
@@ -82,6 +85,9 @@ EFA = {
         "equal in groups": Case("hs", exploratory(3, X), METRIC),
     }.items()
 }
+EFA["by the delta method"] = Case(
+    "hs", exploratory(2, X[:6]), {"rotation": "oblimin"}, f'rotation.se = "delta", {PRECISE}'
+)
 CASES = MLR | MLM | WEIGHTED | SQUARES | EFA
 CASES["levels"] = Case("twolevel", LEVELS, {"subject": "cluster", "estimator": "mlr"}, 'missing = "listwise"')
 TESTS = {
@@ -140,5 +146,48 @@ def test_difference_tests(folder, name):
 def test_exploratory_factors(folder, name):
     fit = CASES[name].fit(folder)
     if name != "equal in groups":  # where lavaan 0.6-14 rotates each group by itself, so that the loadings differ again
-        lavaan.check_estimates(fit, folder, name, 5e-3)
+        # Its default errors also standardise as if the factors were uncorrelated; the next test has the oblique ones.
+        valid = "varimax" in name or name in ("one factor", "by the delta method")
+        lavaan.check_estimates(fit, folder, name, 1e-2 if "delta" in name else 5e-3, errors=valid)
     lavaan.check_indices(fit, folder, name, ["chi2", "df", "cfi", "rmsea", "aic"])
+
+
+@pytest.mark.parametrize(("rotation", "estimator"), [("geomin", "ml"), ("oblimin", "mlr")])
+def test_oblique_errors_are_those_of_the_unrotated_fit_carried_through_the_rotation(folder, rotation, estimator):
+    fit = ps.Model.from_syntax(exploratory(3, X), folder / "holes.csv", rotation=rotation).fit(estimator=estimator)
+    text = "\n".join(f"f{k + 1} =~ " + " + ".join(X[k:]) for k in range(3))
+    plain = ps.Model.from_syntax(text, folder / "holes.csv", std_lv=True, orthogonal=True).fit(estimator=estimator)
+    names = [f"f{k}=~{x}" for x in X for k in (1, 2, 3)]
+
+    def turned(params, start):
+        A = params.reindex(names).fillna(0).to_numpy().reshape(9, 3)
+        sd = np.sqrt((A**2).sum(axis=1) + params[[f"{x}~~{x}" for x in X]].to_numpy())[:, None]
+
+        def loadings(flat):
+            T = flat.reshape(3, 3)
+            return A @ anp.linalg.inv(T / anp.sqrt((T**2).sum(axis=0))).T
+
+        def criterion(flat):
+            squares, lengths = (loadings(flat) / sd) ** 2, (flat.reshape(3, 3) ** 2).sum(axis=0)
+            geomin, oblimin = (
+                anp.prod(squares + 1e-3, axis=1) ** (1 / 3),
+                squares.sum(axis=1) ** 2 - (squares**2).sum(axis=1),
+            )
+            return (geomin if rotation == "geomin" else oblimin).sum() + ((lengths - 1) ** 2).sum()
+
+        return loadings(optimize.root(grad(criterion), start, tol=1e-13).x).ravel()
+
+    A = plain.params.reindex(names).fillna(0).to_numpy().reshape(9, 3)
+    start = np.linalg.lstsq(fit.params[names].to_numpy().reshape(9, 3), A)[0].T.ravel()
+    assert_allclose(centre := turned(plain.params, start), fit.params[names], atol=1e-5)
+    steps = 1e-6 * np.eye(len(plain.params))
+    J = (
+        np.array(
+            [
+                0 * centre if "~1" in name else turned(plain.params + step, start) - centre
+                for name, step in zip(plain.params.index, steps, strict=True)
+            ]
+        ).T
+        / 1e-6
+    )
+    assert_allclose(fit.se()[names], np.sqrt(np.diag(J @ plain.cov_params().to_numpy() @ J.T)), rtol=2e-3)

@@ -139,9 +139,14 @@ class Page(HTMLParser):
 def test_a_report_is_whole_and_odd_names_stay_text(odd, tmp_path):
     ps.write_report(odd, path := tmp_path / "report.html")
     page = Page(path)
-    assert {f"{name}~1" for name in ODD} | {"Warnings", "Estimates", "Fit", "Diagram", "Residuals", "Versions"} <= set(
-        page.texts
-    )
+    assert {f"{name} ~ 1" for name in ODD} | {
+        "Warnings",
+        "Estimates",
+        "Likelihood",
+        "Diagram",
+        "Residuals",
+        "Versions",
+    } <= set(page.texts)
     assert not {"b", "script", "link"} & {tag for tag, _ in page.tags}
     assert all(own["src"].startswith("data:") for tag, own in page.tags if tag == "img") and not plt.get_fignums()
 

@@ -75,7 +75,7 @@ def test_equal_follows_a_fixed_path_and_a_covariance_written_the_other_way():
         ("y ~ lower(1)?x", "follows a starting value"),
         ("y ~ c(1, 2)*c(1, 2, 3)*x", "3 entries, but the one before it has 2"),
         ("y ~ 1e200*1e200*x", "not a finite number"),
-        ("y ~ 2/*x", "Expected a number"),
+        ("y ~ 2/*x", "Expected a name or a number"),
         ("y ~ label(2)*x", "takes names"),
         ("y ~ x + a*0", "0 takes no modifier"),
         ("f =~ 2*0; y ~ f", "0 takes no modifier"),

@@ -198,7 +198,7 @@ def test_paths_give_the_ram_model():
     [
         ("y ~ x\nf =~ y + + z", r"Expected a name or a number here.\nLine 2, column 10:\n  f =~ y \+ \+ z\n {11}\^$"),
         ("y ~ lag(y, 0)", "A lag is a whole number"),
-        ("y ~ x:z", "a column and a lag"),
+        ("y ~ lag(x):lag(z)", "one column and one lag"),
         ("y ~ x z", "Expected \\+"),
         ("y ~ y", r"lag\(y\)"),
         ("y ~ lag(y); d(x) ~ x", "only one of them"),

@@ -14,8 +14,8 @@ from pysem.bayes.levels import trajectory
 from pysem.bayes.nuts.sampler import MAX_DEPTH
 from pysem.bayes.posterior.diagnostics import diagnostics
 from pysem.errors import SpecificationError, listing
-from pysem.estimation.independence import rejected_independence
 from pysem.estimation.invertibility import invertible
+from pysem.estimation.marginal.independence import rejected_independence
 from pysem.graph.nodes import Node, parameters_of
 from pysem.multilevel.natural_scale import natural_index, natural_moments
 from pysem.multilevel.subjects import Subjects, cut_caution

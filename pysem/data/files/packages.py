@@ -78,9 +78,12 @@ def read_statistical(suffix: str, kind: str, path: Path, reading: Reading) -> Sh
             if all(isinstance(values, str) for values in columns.values()):
                 raise
         usable = {name: values for name, values in columns.items() if not isinstance(values, str)}
-        # A duration comes as a time of day, which has lost its days.
+        # A duration comes as a time of day, which has lost its days; or, from older readers, as plain seconds.
         if durations := [
-            name for name, values in usable.items() if isinstance(next(iter(values.dropna()), None), datetime.time)
+            name
+            for name, values in usable.items()
+            if isinstance(next(iter(values.dropna()), None), datetime.time)
+            or str(about.original_variable_types.get(name)).startswith("DTIME")
         ]:
             counts = read(usecols=durations, disable_datetime_conversion=True)[0]
             columns |= {name: pd.to_timedelta(counts[name], "ms" if suffix == "dta" else "s") for name in durations}

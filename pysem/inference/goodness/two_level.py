@@ -108,8 +108,8 @@ def _correlations(level: PathLevel, within: PathLevel, theta: Array) -> tuple[li
         )
         slopes = np.linalg.lstsq(rows - rows.mean(axis=0), means - means.mean(axis=0))[0].T
     whole = np.block([[cov + slopes @ spread @ slopes.T, slopes @ spread], [spread @ slopes.T, spread]])
-    sd = np.sqrt(np.diag(whole).clip(1e-300))
-    return [*_observed(level, within), *inputs], whole / np.outer(sd, sd)
+    sd = np.sqrt(np.where(np.diag(whole) > 0, np.diag(whole), np.inf))  # with no variance, it correlates with nothing
+    return [*_observed(level, within), *inputs], np.where(np.eye(len(sd)) > 0, 1.0, whole / np.outer(sd, sd))
 
 
 def two_level_references(solution: Solution, build: FromText) -> TwoLevelReferences:

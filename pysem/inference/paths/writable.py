@@ -9,8 +9,8 @@ from pysem.spec.text import path_key
 
 
 class _Writable:
-    """As in lavaan: loadings of indicators, regressions among the variables that are in one, and covariances among
-    the columns or among the latent variables. In a time series, also every lag and every effect within the occasion.
+    """Usual paths are as in lavaan: loadings of indicators, regressions among the variables that are in one, and
+    covariances among the columns or among the latent variables. A time series adds every lag and same-occasion effect.
     """
 
     def __init__(self, level: PathLevel) -> None:
@@ -34,33 +34,31 @@ class _Writable:
             return matrix.role != "state_intercept"
         return matrix.role != "C" if self._over_time else {left, right} <= self._structural
 
-    def path(self, cell: Candidate) -> str:
-        """Empty if there is none."""
+    def path(self, cell: Candidate) -> tuple[str, bool]:
+        """Empty if there is none; and whether it is a usual one."""
         level = self._level
         if (matrix := self.matrices.get(cell.matrix)) is None:
-            return ""
+            return "", False
         i, j = matrix.variables(cell.row * matrix.node.shape[1] + cell.col)
         sides = [i] if matrix.cols is None or matrix.kind == "lags" else [i, j]
         names = [level.variables[side] for side in sides]
         outer = matrix.role in ("C", "R", "D") or (matrix.role == "intercept" and not self._over_time)
         twice = outer and not self._states.isdisjoint(names[: 1 if matrix.role == "C" else 2])  # its state has the path
+        if twice and matrix.role == "R" and i == j and self._over_time:
+            return f"{names[0]}~~{names[0]} (measurement error)", True
         if twice or any(map(level.earlier, names)) or "none" in self._states.intersection(names):
-            return ""
+            return "", False
         if (matrix.kind == "paths" and names[0] == names[1]) or (matrix.kind == "lags" and not self._over_time):
-            return ""
+            return "", False
         written = level.written(matrix, i, j)
-        return "".join(written) if path_key(*written) in level.statements or self._is_usual(matrix, *written) else ""
+        return "".join(written), path_key(*written) in level.statements or self._is_usual(matrix, *written)
 
 
-def as_paths(cells: Sequence[Candidate], levels: Sequence[PathLevel], every_cell: bool) -> list[Candidate]:
-    """Each with its path. A fixed one takes that for its name; one that has none is left out, unless `every_cell`."""
+def as_paths(cells: Sequence[Candidate], levels: Sequence[PathLevel]) -> list[Candidate]:
+    """Those that are paths. One with no label takes its path for its name."""
     writable, found = {level.model: _Writable(level) for level in levels}, []
     for cell in cells:
-        path = writable.get(cell.model, writable[levels[0].model]).path(cell)
-        if path or every_cell:
-            found.append(
-                cell._replace(
-                    path=path, name=path if path and cell.name.endswith("]") and cell.kind == "fixed" else cell.name
-                )
-            )
+        path, usual = writable.get(cell.model, writable[levels[0].model]).path(cell)
+        unlabelled = cell.name.endswith(f"{cell.matrix}[{cell.row},{cell.col}]")
+        found += [cell._replace(path=path, usual=usual, name=path if unlabelled else cell.name)] if path else []
     return found

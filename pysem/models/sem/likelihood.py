@@ -135,10 +135,7 @@ class SemLikelihood(GaussianLikelihood):
     def notes(self) -> list[str]:
         notes = ["The model has no means, so they are saturated."] if self.form.added_parameters() else []
         if self.moments is not None and self.moments.correlation:
-            notes.append(
-                "The data are correlations, so the model's variances are held at 1, and the standard errors allow for "
-                "that. To treat the matrix as covariances, pass correlation=False to Data.from_moments."
-            )
+            notes.append("The data are correlations, so the variances that the model implies are held at 1.")
         return notes + ([] if self.moments is None else ["For a covariance matrix, -2LL leaves out n p log(2 pi)."])
 
     @inherited

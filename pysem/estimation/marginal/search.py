@@ -12,8 +12,10 @@ from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import listing
 from pysem.estimation.diagnosis import uncentred
 from pysem.estimation.estimate import SAME, Integration
-from pysem.estimation.independence import covariance_tests, rejected_independence
-from pysem.estimation.marginal_descent import LARGE_SHIFT, SINGULAR, MarginalDescent, Position
+from pysem.estimation.marginal.descent import LARGE_SHIFT, SINGULAR, MarginalDescent, Position
+from pysem.estimation.marginal.independence import covariance_tests, rejected_independence
+from pysem.estimation.marginal.singular import near_singular
+from pysem.estimation.marginal.starts import PopulationStarts
 from pysem.estimation.multistart import (
     AUTOMATIC,
     RANDOM,
@@ -24,8 +26,6 @@ from pysem.estimation.multistart import (
     Start,
     best_of,
 )
-from pysem.estimation.population_starts import PopulationStarts
-from pysem.estimation.singular import near_singular
 from pysem.multilevel.quadrature import N_LEVELS, rule
 from pysem.multilevel.subjects import cut_caution
 from pysem.objectives.marginal import MarginalLikelihood, QuadratureLikelihood

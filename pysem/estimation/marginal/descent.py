@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysem.estimation.marginal.singular import near_singular, ways_on, with_zero_sds
 from pysem.estimation.multistart import Attempt
-from pysem.estimation.singular import near_singular, ways_on, with_zero_sds
 from pysem.objectives.marginal import CHEAP, MarginalLikelihood, QuadratureLikelihood
 from pysem.optimize.descent import one_round, whitening
 from pysem.optimize.newton import OptimizeResult, polish

@@ -1,0 +1,1 @@
+"""The search of a likelihood whose random effects are integrated out by quadrature."""
