@@ -2,7 +2,8 @@
 
 A ```text block that directly follows a ```python block is that block's output, in which a line "..." stands for any
 lines. Words must be the same, and numbers the same to within two units of their last digit. After the comment
-<!-- Monte Carlo -->, numbers may differ by 0.05 plus a tenth of their size. A comment on a print() is part of its output.
+<!-- Monte Carlo -->, numbers may differ by 0.05 plus a tenth of their size. A comment on a print() is part of its
+output.
 
     python -m pysem_tests.manual docs/tutorial.md    rewrites the page's outputs that differ, unless they hold "..."
 """
@@ -16,7 +17,8 @@ import tempfile
 from pathlib import Path
 
 BLOCK = re.compile(
-    r"```python\n(?P<code>(?:(?!```).)*)```\n(?:\n(?P<random><!-- Monte Carlo -->\n)?```text\n(?P<shown>(?:(?!```).)*)```)?",
+    r"```python\n(?P<code>(?:(?!```).)*)```\n"
+    r"(?:\n(?P<random><!-- Monte Carlo -->\n)?```text\n(?P<shown>(?:(?!```).)*)```)?",
     re.DOTALL,
 )
 NUMBER = re.compile(r"(?<![\w.])(-?\d*\.\d+(?:e[+-]?\d+)?|-?\d+(?:e[+-]?\d+)?)(?!\w)")
