@@ -18,14 +18,34 @@ def _indicator(data: Data, column: str, category: str) -> np.ndarray:
     return np.where(known, values.astype(str) == category, np.nan)
 
 
+def _present(data: Data, column: str) -> set[str]:
+    values = data._frame[column]
+    return set(values[values.notna() & ~values.isin(data._missing)].astype(str))
+
+
 def _check_categories(data: Data, column: str, wanted: set[str]) -> None:
     """One category has no column of its own. A second would silently count as that one."""
-    values = data._frame[column]
-    if len(others := sorted(set(values[values.notna() & ~values.isin(data._missing)].astype(str)) - wanted)) > 1:
+    if len(others := sorted(_present(data, column) - wanted)) > 1:
         raise DataError(
             f"The model has effects for {listing(sorted(wanted))} in column {column!r}, against one more category, "
             f"but these data have {listing(map(repr, others))}. Spell the categories as in the model's data."
         )
+
+
+def check_known_categories(data: Data, fitted: Iterable[Data]) -> None:
+    """A category that the fitted data lack would silently count as the one that has no column."""
+    known: dict[str, set[str]] = {}
+    for old in fitted:
+        names = [name for name in old._frame if isinstance(name, str)]
+        categorical = {part.partition("[")[0] for name in names for part in name.split(":") if part.endswith("]")}
+        for column in (column for column in names if column in categorical):
+            known.setdefault(column, set()).update(_present(old, column))
+    for column in (column for column in known if column in data._frame):
+        if unknown := sorted(_present(data, column) - known[column]):
+            raise DataError(
+                f"Column {column!r} has {listing(map(repr, unknown))}, for which the model has no effect. Its "
+                f"categories are {listing(map(repr, sorted(known[column])))}."
+            )
 
 
 def with_derived(data: Data, names: Iterable[Any]) -> Data:

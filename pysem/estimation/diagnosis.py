@@ -73,7 +73,8 @@ def improper(likelihood: ModelLikelihood, theta: np.ndarray) -> Iterator[str]:
                 cells = {_cell_or_label(term, role, k, i): variances[k, i] for k, i in negative[:50]}
                 yield (
                     f"Negative variance: {listing(f'{cell} = {value:.4g}' for cell, value in cells.items())}. The "
-                    "model may be misspecified or the sample small; consider lower=0."
+                    "model may be misspecified or the sample small. To rule this out, give the variance a lower bound "
+                    "of 0."
                 )
                 continue
             floor = np.maximum(variances.max(axis=1, keepdims=True) * 1e-12, 1e-150)
@@ -101,7 +102,9 @@ def _unseen_pairs(likelihood: ModelLikelihood) -> tuple[int, list[str]]:
             count += len(apart) + sum(i == j for i, j in apart)  # a column with no values has no mean either
             if len(apart) and len(cautions) == first:
                 pairs = listing((observed[i] if i == j else f"{observed[i]} with {observed[j]}" for i, j in apart), 6)
-                cautions.append(f"Never observed together in model {name!r}: {pairs}.")
+                cautions.append(
+                    f"Never observed together in model {name!r}: {pairs}. The data say nothing of their covariance."
+                )
     return int(count), cautions
 
 
@@ -144,11 +147,14 @@ def edges(table: ParameterTable, problem: ConstrainedProblem, optimum: OptimizeR
     if curvature.at_bound.any():
         theta = optimum.point.theta
         held = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound))
-        yield f"At a bound: {held}. These have no standard error, and the others' treat them as fixed; use confint()."
+        yield (
+            f"At a bound: {held}. A parameter at a bound has no standard error, and the other standard errors treat it "
+            "as fixed. Use confint() for intervals that allow for the bound."
+        )
     if len(active := problem.constraint_names[curvature.binding & ~problem.equality]) and optimum.stationary:
         yield (
             f"The estimates rest on the inequality {listing(map(repr, dict.fromkeys(active.tolist())))}. Standard "
-            "errors treat it as an equality; use confint()."
+            "errors treat it as an equality. Use confint() for intervals that allow for it."
         )
 
 

@@ -115,5 +115,5 @@ def confirmed_start(
             f"{found} A fit with the first state estimated did not converge. Give the model x0 and P0 of your own."
         )
         return kept[0], replace(result, cautions=(*result.cautions, caution))
-    note = f"{found} So the first state is estimated, by the first_ parameters."
+    note = f"{found} So the first state is estimated, by the parameters whose names begin with first_."
     return tree, replace(other, notes=(*other.notes, note))

@@ -15,8 +15,8 @@ def sandwich(
     scores = objective.unit_scores(theta) / -2
     if len(scores) < max(_FEW_CLUSTERS, len(theta) + 1):
         warn(
-            f"The sandwich rests on only {len(scores)} independent units for {len(theta)} parameters, so its standard "
-            'errors are likely to be too small. Consider bootstrap(method="parametric").'
+            f"The robust (sandwich) standard errors rest on only {len(scores)} independent units for {len(theta)} "
+            'parameters, so they are likely to be too small. Consider bootstrap(method="parametric").'
         )
     whitened = scores @ root
     return (whitened.T if factors is None else factors * whitened.T) @ whitened

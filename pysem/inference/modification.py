@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 
 from pysem.autodiff.finite_differences import differences
 from pysem.autodiff.primitive import value_and_jacobian
+from pysem.display import PathTable
 from pysem.errors import EstimationError
 from pysem.estimation.estimators import as_quadratic, is_efficient, moment_groups_of
 from pysem.inference.candidates import Candidate, Released, release
@@ -134,4 +135,5 @@ def modification_indices(solution: Solution) -> pd.DataFrame:
         spread = scorer.score_variances(cells, solution.estimate.estimator) if cells else np.zeros(0)
         table["mi_robust"] = np.where(lost, np.nan, slope**2 / spread)
         table["p"] = chdtrc(1, table["mi_robust"])
-    return table.sort_values("mi", ascending=False, kind="stable", ignore_index=True)
+    table = table.sort_values("mi", ascending=False, kind="stable", ignore_index=True)
+    return PathTable(table) if solution.structure.from_text else table

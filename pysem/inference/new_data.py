@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pysem.data.derived import check_known_categories
 from pysem.data.source import ROW_IDS, Data
 from pysem.data.table import split_by
 from pysem.errors import DataError, listing
@@ -56,6 +57,8 @@ def _by_group(likelihood: Likelihood, source: Any, trees: Mapping[str, Tree]) ->
         given = {first.name: _read(source, first.data, is_series)}
     if unknown := [name for name in given if name not in trees]:
         raise DataError(f"The model has no group {unknown[0]!r}. It has: {listing(map(repr, trees))}.")
+    for data in given.values():
+        check_known_categories(data, [tree.data for tree in trees.values() if tree.data is not None])
     spelt = {name: with_parts(replace(trees[name], data=None), [data]).data for name, data in given.items()}
     return {name: data for name, data in spelt.items() if data is not None}
 

@@ -243,14 +243,22 @@ class Clusters(Subjects):
             counts.append(
                 f"{self.count(bound)} {'subjects' if bound.level.by is None else f'values of {bound.level.by!r}'}"
             )
-        notes = [f"Random effects vary over {' and '.join(counts)}. The estimate of one is the median subject's."]
+        notes = [
+            f"Random effects vary over {' and '.join(counts)}. Where a parameter varies, its row gives the value of "
+            "the median subject."
+        ]
         pairs = zip(population.labels, population.links, strict=True)
         if linked := listing(f"{label} ({link.name})" for label, link in pairs if link.name != "identity"):
-            notes[0] += f" The between level is on the link scale for {linked}; see population()."
+            notes[0] += (
+                f" At the between level, {linked} is on the scale in brackets. Use population() for the parameter's "
+                "own scale."
+            )
         for level in population.levels:
             alone = [a for b in level.blocks if not (b.form or b.part.correlated) for a in b.part.labels]
             if alone and level.n_effects > 1:
-                notes.append(f"{listing(alone)}: assumed to be uncorrelated with the other effects of a {level.noun}.")
+                notes.append(
+                    f"The model takes {listing(alone)} to be uncorrelated with a {level.noun}'s other effects."
+                )
         return notes
 
     def uncorrelated_pairs(self) -> list[tuple[int, int]]:

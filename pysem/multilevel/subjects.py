@@ -23,8 +23,10 @@ def cut_caution(share: float | None) -> list[str]:
     if share is None or share <= _CUT_LIMIT:
         return []
     return [
-        f"The stationarity restriction cuts {share:.0%} of the population, so the medians and sds of the dynamics "
-        "describe the normal distribution before the cut, not the subjects that remain."
+        f"The stationarity restriction cuts {share:.0%} of the population, as its dynamics would be unstable. The "
+        "medians and sds of the dynamics are those of the whole normal distribution, with that part in it. So the "
+        "subjects vary less than the sds say, and their typical dynamics are less persistent. For the subjects' "
+        "own values use subject_params()."
     ]
 
 
@@ -238,14 +240,16 @@ class Subjects:
         pairs = zip(self.population.labels, self.population.links, strict=True)
         linked = listing(f"{label} ({link.name})" for label, link in pairs if link.name != "identity")
         n = np.count_nonzero(self.has_data)
-        note = f"For a parameter that varies over the {n} subjects, the estimate is the median subject's"
+        note = f"Where a parameter varies over the {n} subjects, its row gives the value of the median subject"
         note += ", at predictors of zero." if len(self.population.predictors) else "."
         if linked:
-            note += f" The spread of {linked} is on that link's scale; population() has it on the natural one."
+            note += (
+                f" The spread of {linked} is on the scale in brackets. Use population() for the parameter's own scale."
+            )
         notes = [note] if self.population.labels else []
         if apart := self.uncorrelated_pairs():
             names = listing(self.population.labels[effect] for effect in np.unique(apart))
-            exception = ", except where they have a cor_" if len(self.population.cor) else ""
+            exception = ", except for the pairs that have a cor_ parameter" if len(self.population.cor) else ""
             notes.append(f"The random effects {names} are assumed to be uncorrelated{exception}.")
         if cut_share is not None and cut_share >= 0.0005:
             notes.append(

@@ -478,7 +478,7 @@ def why_infeasible(hierarchy: Hierarchy, u: Array) -> str:
             return f"the median of the random effect {str(outside[0])!r} must lie strictly within its bounds"
         if np.isfinite(hierarchy.pooled.minus2ll(theta)):
             return "the variances and covariances at the between level are impossible together"
-    return f"some subject has none; for the median one, {hierarchy.pooled.why_infeasible(theta)}"
+    return f"some subject has no likelihood. For the median subject, {hierarchy.pooled.why_infeasible(theta)}"
 
 
 class LevelledLikelihood(ModelLikelihood):

@@ -123,7 +123,7 @@ class MarginalLikelihood(ModelLikelihood):
             return f"the median of the random effect {str(outside[0])!r} must lie strictly within its bounds"
         if np.linalg.eigvalsh(population.correlations(full))[0] < -1e-12:
             return "the correlations of the random effects are impossible together"
-        return f"some subject has none; for the median one, {self.pooled.why_infeasible(theta)}"
+        return f"some subject has no likelihood. For the median subject, {self.pooled.why_infeasible(theta)}"
 
 
 class Subjectwise(NamedTuple):

@@ -192,7 +192,10 @@ def study(
     except KeyboardInterrupt:
         if not done.keys() & keys:
             raise
-        warn(f"The study was interrupted after {len(done.keys() & keys)} of {len(keys)} replications. These are those.")
+        warn(
+            f"The study was interrupted after {len(done.keys() & keys)} of {len(keys)} replications. Its results are "
+            "from the finished ones."
+        )
     result = Study([done[key] for key in keys if key in done], list(plan.models), plan.level, method)
     if failed := (fits := result.fits())["message"][~fits["converged"]].tolist():
         warn(

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -33,6 +34,20 @@ def test_fit_saves_reports_and_simulates(capsys):
     )
     assert main(["simulate", "fit.pysem", "-n", "5", "--subjects", "3", "--seed", "1", "-o", "new.csv"]) == 0
     assert pd.read_csv("new.csv")["y"].tolist() == pytest.approx(fit.simulate(5, subjects=3, seed=1)["y"].tolist())
+
+
+def test_the_options_of_a_text_and_its_estimator(capsys):
+    frame = ps.datasets.load("demo_one_factor").assign(w=[1, 2] * 250)
+    frame.to_csv("items.csv", index=False)
+    Path("f.txt").write_text(text := "f =~ x1 + x2 + x3 + x4\nf ~ x5")
+    for flags, options, data, estimator in [
+        (["--estimator", "mlm", "--fixed-x"], {"fixed_x": True}, frame, "mlm"),
+        (["--weights", "w", "--defaults", "cfa"], {"defaults": "cfa"}, ps.Data(frame, weights="w"), None),
+    ]:
+        assert main(["fit", "f.txt", "items.csv", *flags, "--format", "json"]) == 0
+        found = json.loads(capsys.readouterr().out)["estimates"]
+        fit = ps.Model.from_syntax(text, data, **options).fit(estimator=estimator)
+        assert {name: row["se"] for name, row in found.items()} == pytest.approx(fit.se().to_dict())
 
 
 def test_compare_and_sample(capsys):

@@ -39,3 +39,14 @@ def test_everything_prints_and_names_stay_text():
         assert name in repr(shown)
         assert "&lt;b&gt;x" in shown._repr_html_() and name not in shown._repr_html_()
     assert "half_life" in repr(fit.dynamics())
+
+
+def test_a_table_of_paths_prints_them_and_keeps_its_columns():
+    fit = ps.Model.from_syntax("f =~ x1 + x2 + x3 + x4 + x5", ps.datasets.load("demo_one_factor")).fit()
+    for table, figure in ((fit.modification_indices(), "mi"), (fit.standardized(), "std")):
+        assert table.columns[:5].tolist() == ["model", "matrix", "row", "col", "name"]
+        top = table.nlargest(3, figure)
+        header, first, *_ = repr(top).splitlines()
+        assert header.split()[0] == "path" and figure in header.split() and first.split()[1] == top["path"].iloc[0]
+        assert repr(top[["matrix", figure]]).split()[:2] == ["matrix", figure]
+        assert "<th>path</th>" in top._repr_html_()

@@ -117,7 +117,7 @@ class PosteriorSample:
             cause = harmless if self.subjects.dynamics else ""
             found.append(
                 f"{n} of {self.n} transitions diverged, so part of the posterior may have been missed. {cause}Raise "
-                "`target_accept`, as to 0.95; if they remain, simplify the model or tighten its priors."
+                "`target_accept`, say to 0.95. If they remain, simplify the model or tighten its priors."
             )
         if stats and (share := float((stats["tree_depth"] >= deepest).mean())) > 0.1:
             found.append(

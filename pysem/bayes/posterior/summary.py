@@ -13,7 +13,7 @@ _FORMATS = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "
 _HEADINGS = {
     "gibbs": "Posterior of {!r} by Gibbs sampling",
     "nuts": "Posterior of {!r} by NUTS",
-    "levels": "Posterior of {!r} by NUTS, in turn with the subjects",
+    "levels": "Posterior of {!r} by NUTS within Gibbs",
     "inla": "Posterior of {!r} by INLA",
     "prior": "Prior of {!r}",
 }

@@ -49,8 +49,9 @@ def _edges(searched: StandInLikelihood, optimum: OptimizeResult) -> tuple[Array,
         covs = [tangents_of(bound.program, padded(u), len(u))[1] for bound in hierarchy.clusters.levels]
         void |= np.char.startswith(names, "cor_") & ~np.any([cov.any(axis=(1, 2, 3)) for cov in covs], axis=0)
         cautions.append(
-            f"At the edge, where a between variance is 0: {listing(zeros)}. These have no standard error, and the "
-            "others' treat them as known. The data show no such differences; sample() gives an interval for them."
+            f"At the edge, where a between variance is 0: {listing(zeros)}. The data show no such differences. These "
+            "parameters have no standard error, and the other standard errors treat them as known. Use sample() to get "
+            "intervals for them."
         )
     if (singular := singular & ~void).any():
         cautions.append(
@@ -135,8 +136,8 @@ def _improper(hierarchy: Hierarchy, theta: Array) -> Iterator[str]:
         values = {name: theta[structure.table.position[name]] for name, i, j in cells if i == j}
         if negative := [f"{name} = {value:.4g}" for name, value in values.items() if value < 0]:
             yield (
-                f"Negative variance at the between level: {listing(negative)}. Small ones are common there; consider "
-                "fixing them at 0."
+                f"Negative variance at the between level: {listing(negative)}. Small negative variances are common at "
+                "that level, and mean that the subjects hardly differ there. Consider fixing them at 0."
             )
             continue
         for matrix in as_written(form):

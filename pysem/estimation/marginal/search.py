@@ -82,7 +82,7 @@ def _checked(
     if len(marginal.linear):
         ways.append(f"{listing(labels[marginal.linear])} {'with the states' if marginal.approximate else 'exactly'}")
     if marginal.exact:
-        return optimum.point.value, f"Integrated out: {ways[0]}.", []
+        return optimum.point.value, f"The random effects are integrated out: {ways[0]}.", []
     shift, fine = _shift(likelihood, optimum), marginal.refined(likelihood, u) if descent.level is None else likelihood
     value, size = fine.minus2ll(u), max(integrator.n_nonlinear for integrator in marginal.integrators)
     used, change = rule(size, likelihood.level), fine.finer.minus2ll(u) - value
@@ -96,7 +96,11 @@ def _checked(
     finer = fine.level + 1 if not abs(change) < _LARGE_CHANGE else likelihood.level + 1 if shift > LARGE_SHIFT else None
     advice = f"Refit with fit(quadrature={finer}), or use" if finer and finer + 1 < N_LEVELS else "Use"
     caution = f"The integral over the random effects is not accurate: {check}. {advice} sample()."
-    return value, f"Integrated out: {'; '.join(ways)}. Check: {check}.", [caution] if finer else []
+    return (
+        value,
+        f"The random effects are integrated out: {'; '.join(ways)}. Check: {check}.",
+        [caution] if finer else [],
+    )
 
 
 def _short_panel(marginal: MarginalLikelihood) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysem.display import PathTable
 from pysem.errors import EstimationError, warn
 from pysem.graph.nodes import parameters_of
 from pysem.inference.paths.level import PathLevel
@@ -115,7 +116,8 @@ def path_table(levels: list[PathLevel], uncertainty: Uncertainty, errors: bool =
         table = _joined(table, _summarised(uncertainty, both, bool(len(level.subjects)), errors))
         table = table.assign(path=[path.text for path in level.paths], level=level.name)
         tables.append(_as_stated(table, level, uncertainty) if level.statements else table)
-    return pd.concat([*tables, _defined(levels, uncertainty, errors)], ignore_index=True)
+    table = pd.concat([*tables, _defined(levels, uncertainty, errors)], ignore_index=True)
+    return PathTable(table) if levels[0].structure.from_text else table
 
 
 @np.errstate(all="ignore")

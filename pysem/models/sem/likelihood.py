@@ -133,7 +133,11 @@ class SemLikelihood(GaussianLikelihood):
         return f"the implied covariance matrix of {where} is not positive definite in {names}"
 
     def notes(self) -> list[str]:
-        notes = ["The model has no means, so they are saturated."] if self.form.added_parameters() else []
+        notes = (
+            ["The model does not restrict the means: each column has a free one."]
+            if self.form.added_parameters()
+            else []
+        )
         if self.moments is not None and self.moments.correlation:
             notes.append("The data are correlations, so the variances that the model implies are held at 1.")
         return notes + ([] if self.moments is None else ["For a covariance matrix, -2LL leaves out n p log(2 pi)."])

@@ -56,7 +56,7 @@ def conventions(term: BoundSeries, marginal: bool) -> list[str]:
     if term.form.run_in and "stationary" in term.kinds:
         notes[0] = (
             f"{notes[0][:-1]}, as reached in {RUN_IN} {'typical intervals' if term.form.continuous else 'steps'} from "
-            "the subject's mean, so that a subject may be unstable."
+            "the subject's mean. Such a start also exists for a subject whose dynamics are not stable."
         )
     if term.timeline.past.names:
         notes.append(
@@ -93,7 +93,7 @@ def _counts(term: BoundSeries) -> list[str]:
     if options.subject is None:
         return [f"Restarted by {options._restart_words} into {n_series} series."] if options.restart else []
     text = f"{n_subjects} subject{'s' if n_subjects > 1 else ''}"
-    if options.restart:
+    if options.restart and options.restart not in ROW_IDS:
         text += f", restarted by {options._restart_words} into {n_series} series"
     if empty := len(np.unique(rows.table.subject[rows.source[term.heads]])) - n_subjects:
         text += f"; {empty} more with no data"
