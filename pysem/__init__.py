@@ -1,4 +1,33 @@
-"""Structural equation and state-space models from named matrices, fitted by full-information maximum likelihood."""
+"""Structural equation and state-space models from named matrices, fitted by full-information maximum likelihood.
+
+Examples
+--------
+The examples of every function and class use the objects that are made here, so run these lines first. `cfa` is a factor
+model, and `fit` is its fit.
+
+>>> import pysem as ps
+>>> items = ps.datasets.load("demo_one_factor")
+>>> cfa = ps.Model.from_syntax("f =~ x1 + a*x2 + b*x3 + x4 + x5", items, name="cfa")
+>>> fit = cfa.fit()
+
+`var` is a vector autoregression for the daily diaries of 30 people, each of whom has means of their own.
+
+>>> diary = ps.datasets.load("diary")
+>>> days = ps.Data(diary, subject="id", time="day", step="1D")
+>>> text = "cheerful ~ phi*lag(cheerful) + beta*lag(stress); stress ~ lag(stress)"
+>>> var = ps.Model.from_syntax(text, days, random="means", name="var")
+>>> var_fit = var.fit()
+
+`ar` is an autoregression of stress alone, and `posterior` is a short sample from its posterior.
+
+>>> ar = ps.Model.from_syntax("stress ~ phi*lag(stress) + mu*1", days, random=["mu"], name="ar")
+>>> posterior = ar.sample("gibbs", chains=2, warmup=200, seed=1, n_jobs=1, progress=False)
+
+`nile` is one long series: a level that drifts, measured with error. Its posterior is approximated without sampling.
+
+>>> nile = ps.templates.structural(ps.Data(ps.datasets.load("nile"), time="year"), "flow", name="nile")
+>>> nile_posterior = nile.inla()
+"""
 
 from pysem import datasets, plot, templates
 from pysem.data.source import Data

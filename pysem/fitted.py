@@ -86,41 +86,81 @@ class Fitted(ABC, Generic[Record]):
         return path_figures(lambda: self._levels("standardised solution", None, None), self._uncertainty())
 
     def omega(self, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Omega."""
-        return omega(self._levels("omega", group, None), self._uncertainty(), checked_level(level))
+        """Compute McDonald's omega, the share of a sum score's variance that is due to its factor.
 
-    def r_squared(self, *, subject: Any = None, group: str | None = None) -> pd.Series:
-        """The share of each predicted variable's variance that is explained, at its own level.
+        The score is the sum of a factor's observed indicators, after reversing those that load against the rest. In a
+        model with levels, a factor's omega is that of its own level.
 
         Parameters
         ----------
-        subject : optional
-            An id, for that subject's own. With random slopes or variances the default is the average of all theirs.
         group : str, optional
-            One group alone.
+            The name of one group to report. By default all are reported.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each factor with two or more indicators: the `estimate`, `se`, `lower` and `upper` of omega, the
+            number of `items`, and the names of those that were `reversed`.
+
+        Examples
+        --------
+        >>> fit.omega()[["estimate", "lower", "upper", "items"]].round(3)
+                estimate  lower  upper  items
+        factor
+        f          0.978  0.975  0.981      5
+        """
+        return omega(self._levels("omega", group, None), self._uncertainty(), checked_level(level))
+
+    def r_squared(self, *, subject: Any = None, group: str | None = None) -> pd.Series:
+        """Compute the share of each predicted variable's variance that is explained, at its own level.
+
+        Parameters
+        ----------
+        subject : id or (group, id), optional
+            A subject whose own values are wanted. With random slopes or variances, the default is the average of all
+            the subjects' own.
+        group : str, optional
+            The name of one group to report. By default all are reported.
 
         Returns
         -------
         Series
-            By variable. The between part of a column ends in ``.l2``. In continuous time it is over one unit of time.
+            R-squared by variable. The between part of a column ends in `.l2`. In continuous time it is over one unit of
+            time.
+
+        Examples
+        --------
+        >>> var_fit.r_squared().round(2).to_dict()
+        {'cheerful': 0.19, 'stress': 0.14}
         """
         return tables.r_squared(self._levels("R-squared", group, subject), self._uncertainty())
 
     def networks(self, subject: Any = None, *, group: str | None = None, level: float = 0.95) -> Networks:
-        """The temporal, contemporaneous and between-person networks, for `ps.plot.network`.
+        """Compute the temporal, contemporaneous and between-person networks, which `ps.plot.network` draws.
 
         Parameters
         ----------
-        subject : optional
-            An id, for that subject's own. The default is the average of all the subjects' own.
+        subject : id or (group, id), optional
+            A subject whose own networks are wanted. The default is the average of all the subjects' own.
         group : str, optional
-            Which group, if there are several.
+            The name of the group, if the model has several.
         level : float
-            Of the intervals in `edges`.
+            The coverage of the intervals in `edges`.
 
         Returns
         -------
         Networks
+            The three networks as square tables, and their edges with intervals.
+
+        Examples
+        --------
+        >>> var_fit.networks().temporal.round(2)
+        from      cheerful  stress
+        to
+        cheerful      0.28   -0.26
+        stress        0.00    0.38
         """
         levels = self._levels("networks", group, subject)
         return networks(levels, self._uncertainty(), subject is not None, checked_level(level))
@@ -131,9 +171,28 @@ class Fitted(ABC, Generic[Record]):
         return self._model
 
     def eval(self, expr: Any, *, at: Mapping[str, float] | None = None, subject: Any = None) -> np.ndarray:
-        """An expression as a 2-D array; of a posterior, one for each draw, chain after chain: (draw, row, column).
+        """Evaluate an expression at the estimates or, for a posterior, at every draw.
 
-        `at` gives the values of any definition variables.
+        Parameters
+        ----------
+        expr : str or part
+            An expression in labels, matrices and algebras, such as "a * b".
+        at : mapping, optional
+            The values of any definition variables, by column.
+        subject : id or (group, id), optional
+            A subject whose own parameters are used. The default is the median subject.
+
+        Returns
+        -------
+        ndarray
+            A 2-D array. A posterior gives one for each draw, chain after chain, with the axes (draw, row, column).
+
+        Examples
+        --------
+        >>> fit.eval("b / a").round(2)
+        array([[1.15]])
+        >>> posterior.eval("phi ** 2").shape
+        (2000, 1, 1)
         """
         node, what = self._model._structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr)))
         return self._evaluate(node, what, self._theta_of(subject)[0], {} if at is None else at)
@@ -141,7 +200,29 @@ class Fitted(ABC, Generic[Record]):
     def matrices(
         self, *, subject: Any = None, group: str | None = None, at: Mapping[str, float] | None = None
     ) -> dict[str, pd.DataFrame]:
-        """Every matrix and algebra at the estimates, by name. Those of definition variables are there if `at` is."""
+        """Return every matrix and algebra at the estimates, like lavaan's `lavInspect(fit, "est")`.
+
+        Parameters
+        ----------
+        subject : id or (group, id), optional
+            A subject whose own parameters are used. The default is the median subject.
+        group : str, optional
+            The name of the group, if the model has several.
+        at : mapping, optional
+            The values of the definition variables, by column. Matrices that hold any are left out without it.
+
+        Returns
+        -------
+        dict of DataFrame
+            The matrices and algebras, by name.
+
+        Examples
+        --------
+        >>> var_fit.matrices()["A"].round(2)
+                  cheerful  stress
+        cheerful      0.28   -0.28
+        stress        0.00    0.38
+        """
         return self._matrices(np.asarray, subject, group, at)
 
     def _matrices(self, reduce: Any, subject: Any, group: str | None, definitions: Any) -> dict[str, pd.DataFrame]:
@@ -153,26 +234,90 @@ class Fitted(ABC, Generic[Record]):
         return named_matrices(self._model._structure, group, definitions, value)
 
     def subject_params(self, statistic: str | float = "mean") -> pd.DataFrame:
-        """A row per subject, a column per random effect: its "mean" or "sd" given the data.
+        """Estimate each subject's own values of the parameters that vary over subjects.
 
-        A posterior also takes a quantile, such as 0.975.
+        Parameters
+        ----------
+        statistic : str or float
+            The "mean" or the "sd" of each value, given the data. A posterior also takes a quantile, such as 0.975.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject, and a column for each random effect.
+
+        Examples
+        --------
+        >>> var_fit.subject_params().head(3).round(2)
+            cheerful~1  stress~1
+        id
+        1         1.86      4.35
+        2         3.93      3.20
+        3         4.11      2.57
         """
         return self._subject_table(statistic)
 
     def scores(self, data: Any = None, *, times: Any = None) -> Scores:
-        """Predicted, filtered and smoothed states for the input's rows; factor scores in an SEM.
+        """Estimate the latent variables in each row: factor scores in an SEM, and the states of a time series.
 
-        `times` asks for other times instead: a list for every subject, or a DataFrame with subject and time columns.
+        This is the counterpart of lavaan's `lavPredict()`.
+
+        Parameters
+        ----------
+        data : Data, DataFrame, path or mapping, optional
+            Other rows or people to score, without refitting. With groups it may be a mapping from their names to
+            tables. The default is the model's own data.
+        times : list or DataFrame, optional
+            Times to use instead of the rows': a list for every subject, or a DataFrame with the subject and time
+            columns.
+
+        Returns
+        -------
+        Scores
+            The predicted, filtered and smoothed states with their uncertainty, in the order of the input's rows.
+
+        Examples
+        --------
+        >>> fit.scores().smoothed.head(2).round(2)
+              f
+        0 -0.07
+        1 -0.04
+        >>> fit.scores(items.tail(10)).smoothed.shape
+        (10, 1)
         """
         return self._scores(times, data)
 
     def forecast(
         self, steps: int | None = None, *, times: Any = None, inputs: Any = None, level: float = 0.95
     ) -> Forecast:
-        """For every subject, the next `steps` occasions (one by default), or given `times` after its last row.
+        """Forecast every subject's series beyond its last row.
 
-        `inputs` holds the future definition variables: a mapping or a DataFrame with a row per step. With the data's
-        subject or time column, it also says for whom and when.
+        Parameters
+        ----------
+        steps : int, optional
+            The number of occasions ahead. The default is one.
+        times : list, optional
+            The times to forecast instead, which come after a subject's last row.
+        inputs : mapping or DataFrame, optional
+            The future values of the definition variables, with a row for each step. If it has the data's subject or
+            time column, it also says for whom and when to forecast.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Forecast
+            The means, standard deviations and intervals of the observed columns, and the expected states.
+
+        Examples
+        --------
+        >>> var_fit.forecast(2).mean.head(4).round(2)
+                       cheerful  stress
+        id day
+        1  2024-03-31      2.00    4.18
+           2024-04-01      1.95    4.29
+        2  2024-03-31      3.50    4.00
+           2024-04-01      3.59    3.50
         """
         return self._forecast((steps, times, inputs), checked_level(level))
 
@@ -180,7 +325,37 @@ class Fitted(ABC, Generic[Record]):
         self, intervals: Any = 10, *, standardized: bool = False, subject: Any = None, group: str | None = None,
         at: Mapping[str, float] | None = None, level: float = 0.95, draws: int = 1000,
     ) -> Bands:  # fmt: skip
-        """As `Dynamics.lagged_effects` at this many `draws`, with pointwise bands."""
+        """Compute the auto- and cross-regressions over longer intervals, with pointwise credible bands.
+
+        The effects are those of `Dynamics.lagged_effects`.
+
+        Parameters
+        ----------
+        intervals : int or list of float
+            The lengths of time, in the model's unit. A whole number stands for 1, 2 and so on up to that number.
+        standardized : bool
+            Whether to give the effects in the states' stationary standard deviations.
+        subject : id or (group, id), optional
+            A subject whose own parameters are used. The default is the median subject.
+        group : str, optional
+            The name of the group, if the model has several.
+        at : mapping, optional
+            The values of any definition variables, by column.
+        level : float
+            The coverage of the bands.
+        draws : int
+            The number of the posterior's draws that are used.
+
+        Returns
+        -------
+        Bands
+            Tables with a row for each interval and columns (from, to).
+
+        Examples
+        --------
+        >>> posterior.lagged_effects(2, draws=200).median["stress", "stress"].round(2).to_dict()
+        {1: 0.39, 2: 0.15}
+        """
         read = methodcaller("lagged_effects", intervals, standardized=standardized)
         return self._bands(read, subject, group, at, level, draws)
 
@@ -188,7 +363,39 @@ class Fitted(ABC, Generic[Record]):
         self, times: Any = 10, *, shock: str = "unit", observed: bool = False, subject: Any = None,
         group: str | None = None, at: Mapping[str, float] | None = None, level: float = 0.95, draws: int = 1000,
     ) -> Bands:  # fmt: skip
-        """As `Dynamics.impulse_response` at this many `draws`, with pointwise bands."""
+        """Compute the expected course of a series after a shock, with pointwise credible bands.
+
+        The responses are those of `Dynamics.impulse_response`.
+
+        Parameters
+        ----------
+        times : int or list of float
+            The times since the shock, in the model's unit. A whole number stands for 0, 1 and so on up to that number.
+        shock : str
+            The kind of shock: "unit", "sd", "orthogonal" or "input", as in `Dynamics.impulse_response`.
+        observed : bool
+            Whether to follow the observed columns instead of the states.
+        subject : id or (group, id), optional
+            A subject whose own parameters are used. The default is the median subject.
+        group : str, optional
+            The name of the group, if the model has several.
+        at : mapping, optional
+            The values of any definition variables, by column.
+        level : float
+            The coverage of the bands.
+        draws : int
+            The number of the posterior's draws that are used.
+
+        Returns
+        -------
+        Bands
+            Tables with a row for each time and columns (from, to).
+
+        Examples
+        --------
+        >>> posterior.impulse_response(2, draws=200).median["stress", "stress"].round(2).to_dict()
+        {0: 1.0, 1: 0.39, 2: 0.15}
+        """
         read = methodcaller("impulse_response", times, shock=shock, observed=observed)
         return self._bands(read, subject, group, at, level, draws)
 
@@ -199,7 +406,21 @@ class Fitted(ABC, Generic[Record]):
         return bands(self._model._structure, thetas, group, definitions, checked_level(level), read)
 
     def save(self, path: Any, *, data: bool = True) -> None:
-        """Write it to a file, for `ps.load`. Without its `data` it keeps its estimates or draws, and its summary."""
+        """Write the result to a file, which `ps.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        data : bool
+            Whether the data are saved too. Without them, the result keeps its estimates or draws, and its summary.
+
+        Examples
+        --------
+        >>> fit.save("fit.pysem", data=False)
+        >>> ps.load("fit.pysem").params.equals(fit.params)
+        True
+        """
         save(path, self._model._tree, data, self._to_save(data), lambda: self._model._fingerprint)
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from pysem.display import Tabular
 from pysem.errors import SpecificationError
 from pysem.model import Model
+from pysem.report.document import p_value
 from pysem.report.figures import available
 from pysem.results import Fit, compare
 from pysem.runtime.arguments import one_of
@@ -24,7 +25,7 @@ _STEPS = {
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
 class Invariance(Tabular):
-    """What `measurement_invariance` returns.
+    """The tests of measurement invariance, as `measurement_invariance` returns them.
 
     Attributes
     ----------
@@ -33,7 +34,14 @@ class Invariance(Tabular):
         `chi2_diff`, `df_diff`, `p`, `cfi_diff` and `rmsea_diff`. With a robust estimator, the chi-squares are scaled
         and the indices are the robust ones.
     fits : dict
-        The Fit of each step, by its name.
+        The `Fit` of each step, by its name.
+
+    Examples
+    --------
+    >>> halves = items.assign(half=items.index % 2)
+    >>> result = ps.measurement_invariance("f =~ x1 + x2 + x3 + x4", halves, group="half")
+    >>> {step: own.n_params for step, own in result.fits.items()}
+    {'configural': 24, 'metric': 21, 'scalar': 18, 'strict': 14}
     """
 
     table: pd.DataFrame
@@ -47,6 +55,7 @@ class Invariance(Tabular):
 
     def __repr__(self) -> str:
         formats = dict.fromkeys(("df", "df_diff"), "{:.0f}".format) | dict.fromkeys(("aic", "bic"), "{:.1f}".format)
+        formats["p"] = p_value
         return f"{self._title()}\n{self.table.to_string(float_format='{:.3f}'.format, formatters=formats, na_rep='')}"
 
 
@@ -69,7 +78,46 @@ def measurement_invariance(
     group_partial: Sequence[str] = (),
     **options: Any,
 ) -> Invariance:
-    """Invariance."""
+    """Test whether a factor model measures alike in several groups, by fitting ever stricter models.
+
+    Each model is tested against the one before it.
+
+    Parameters
+    ----------
+    text : str
+        The model, as in `Model.from_syntax`. It needs at least one factor.
+    data : Data, DataFrame, path or dict
+        The data, or a dict from each group's name to its data.
+    group : str, optional
+        The column whose values are the groups. A dict of data needs none.
+    steps : list of str
+        The models to fit, which are always taken in this order. "configural" holds nothing equal, "metric" the
+        loadings, "scalar" also the intercepts, and "strict" also the residual variances. "means" holds the factors'
+        means equal too, with equal residual variances only if "strict" is among the steps.
+    estimator : str, optional
+        The estimator, such as "mlr", as in `Model.fit`.
+    group_partial : list of str
+        The paths that stay free in every step, such as "x2 ~ 1", for partial invariance.
+    **options
+        Further arguments of `Model.from_syntax`, such as `std_lv`. The steps set `group_equal` themselves.
+
+    Returns
+    -------
+    Invariance
+        The `table` of tests and indices, and the `fits`.
+
+    Examples
+    --------
+    >>> halves = items.assign(half=items.index % 2)
+    >>> result = ps.measurement_invariance("f =~ x1 + x2 + x3 + x4", halves, group="half")
+    >>> result.table[["chi2", "df", "chi2_diff", "p"]].round(2)
+                 chi2    df  chi2_diff     p
+    step
+    configural   1.94   4.0        NaN   NaN
+    metric       2.71   7.0       0.77  0.86
+    scalar       7.35  10.0       4.64  0.20
+    strict      11.73  14.0       4.38  0.36
+    """
     names = [one_of(step, "steps", list(_STEPS)) for step in ([steps] if isinstance(steps, str) else steps)]
     if "group_equal" in options or not names:
         raise SpecificationError("`steps` lists the models, such as 'metric', and they set `group_equal` themselves.")

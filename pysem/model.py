@@ -73,10 +73,26 @@ def _checked_name(name: Any) -> str:
 
 
 class Model:
-    """Matrices, algebras, parameters and constraints, with an expectation and data.
+    """A model: named matrices, algebras, parameters and constraints, with an expectation and data.
 
-    Parts may be other models: the groups, whose -2LL add up. The model as a whole is checked when it is first used,
-    so it may be built up in steps.
+    To write one as in lavaan, use `Model.from_syntax`. A model cannot be changed: `update`, `remove` and `fix` return a
+    new one, and `model["A"]` gives a part by its name. The model as a whole is checked when it is first used, so it may
+    be built up in steps.
+
+    Parameters
+    ----------
+    name : str
+        The name of the model.
+    *parts : parts or lists of parts
+        The matrices, algebras, parameters, constraints, random effects and priors, the expectation and the `Data`.
+        Other models among them are the groups, whose -2LL add up.
+
+    Examples
+    --------
+    >>> cov = ps.Matrix("cov", "variance", lower=0)
+    >>> model = ps.Model("one", cov, ps.Matrix("means", "mean"), ps.Normal(["x1"]), ps.Data(items))
+    >>> model.fit().params.round(2).to_dict()
+    {'variance': 0.2, 'mean': -0.04}
     """
 
     _tree: Tree
@@ -117,18 +133,67 @@ class Model:
         fixed_x: bool = False,
         rotation: str = "geomin",
     ) -> "Model":
-        """A model from text as in lavaan, with the defaults of its sem(missing="ml", fixed.x=FALSE).
+        """Build a model from text in lavaan's syntax.
 
-        `y ~ lag(x)` makes it a time series in discrete time, and `d(y) ~ x` one in continuous time.
+        The defaults are those of lavaan's `sem(missing="ml", fixed.x=FALSE)`. A term such as `y ~ lag(x)` makes the
+        model a time series in discrete time, and `d(y) ~ x` makes it one in continuous time.
 
-        data: a Data, a DataFrame or a file; or a mapping from groups' names to those. `subject`, `time` and `step` are
-            as in Data.
-        group, group_equal, group_partial, std_lv: as lavaan's options. `growth` gives the defaults of its growth().
-        inputs: predictors to condition on, which are then not modelled, and must not be missing.
-        families: as in StateSpace.
-        random: the parameters that vary over subjects, as labels, as paths such as "y ~ 1", or as "means", "lags",
-            "variances" or "all"; or RandomEffects of those, one for each `by`.
-        initial: for a time series, "stationary" or "diffuse", as in StateSpace.
+        Parameters
+        ----------
+        text : str
+            The model, with its statements on separate lines or between semicolons.
+        data : Data, DataFrame, path or mapping, optional
+            The data, or a mapping from each group's name to its data.
+        subject : str, optional
+            The column that tells subjects or clusters apart, as in `Data`.
+        time : str, optional
+            The column that orders a subject's rows, as in `Data`.
+        step : number or str, optional
+            The time between occasions, such as "1D", as in `Data`.
+        group : str, optional
+            The column whose values are the groups, in order of appearance.
+        group_equal : list of str
+            The kinds of parameter that are equal across groups, such as "loadings", as in lavaan's `group.equal`.
+        group_partial : list of str
+            The paths that stay free all the same, such as "f =~ x2", as in lavaan's `group.partial`.
+        std_lv : bool
+            Whether to scale each factor by a variance of 1 instead of by its first loading, as in lavaan's `std.lv`.
+        growth : bool
+            Whether to use the defaults of lavaan's `growth()`.
+        inputs : list of str
+            Predictors to condition on. They are then not modelled, and must not be missing.
+        families : mapping, optional
+            A `Family`, or its name, for each column that is not Gaussian, as in `StateSpace`.
+        random : str, list or RandomEffects
+            The parameters that vary over subjects: labels, paths such as "y ~ 1", or the words "means", "lags",
+            "variances" and "all". It also takes `RandomEffects` of those, one for each `by`.
+        name : str
+            The name of the model.
+        initial : str, optional
+            How a time series starts: "stationary" or "diffuse", as in `StateSpace`.
+        defaults : str
+            The function of lavaan whose default paths are added: "sem", "cfa" or "growth". With "lavaan" none is added,
+            but the means stay free unless the text has an intercept.
+        orthogonal : bool
+            Whether the factors are uncorrelated by default. It also makes a rotation orthogonal.
+        fixed_x : bool
+            Whether to condition on the observed predictors, as in lavaan's `fixed.x`. They must not be missing.
+        rotation : str
+            The rotation of an `efa()` block: "geomin", "oblimin", "quartimin" or "varimax".
+
+        Returns
+        -------
+        Model
+            The model, which has not been fitted yet.
+
+        Examples
+        --------
+        >>> model = ps.Model.from_syntax("x3 ~ x1 + x2", items)
+        >>> model.fit().params[["x3~x1", "x3~x2"]].round(2).to_dict()
+        {'x3~x1': 0.5, 'x3~x2': 0.66}
+        >>> model = ps.Model.from_syntax("stress ~ phi*lag(stress)", days, random="means")
+        >>> print(model.fit().params["phi"].round(2))
+        0.39
         """
         options = {"subject": subject, "time": time, "step": step, "families": families, "random": random}
         options |= {"group": group, "group_equal": group_equal, "group_partial": group_partial, "inputs": inputs}
@@ -138,7 +203,32 @@ class Model:
 
     @staticmethod
     def from_paths(name: str, *parts: Any, observed: Sequence[str], latent: Sequence[str] = ()) -> "Model":
-        """A RAM model from Paths, and any other parts. As in OpenMx, it has only the paths that are listed."""
+        """Build a RAM model from a list of paths. As in OpenMx, it has only the paths that are listed.
+
+        Parameters
+        ----------
+        name : str
+            The name of the model.
+        *parts : parts or lists of parts
+            Each `Path`, and any other parts, such as the `Data`.
+        observed : list of str
+            The observed variables, which are columns of the data.
+        latent : list of str
+            The latent variables.
+
+        Returns
+        -------
+        Model
+            The model, with the matrices of `RAM`.
+
+        Examples
+        --------
+        >>> columns = ["x1", "x2"]
+        >>> paths = [ps.Path("x1", "x2", labels="b"), ps.Path(columns, arrows=2), ps.Path("one", columns)]
+        >>> model = ps.Model.from_paths("regression", paths, ps.Data(items), observed=columns)
+        >>> print(model.fit().params["b"].round(2))
+        1.01
+        """
         return Model(name, path_parts(list(_unwrapped(parts)), observed, latent))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -216,18 +306,69 @@ class Model:
     __iter__ = None
 
     def update(self, *parts: Any, name: str | None = None) -> "Model":
-        """A new model with these parts added. Each replaces the one of its name or role."""
+        """Return a new model with parts added or replaced.
+
+        Parameters
+        ----------
+        *parts : parts or lists of parts
+            The parts to add. Each replaces the one that has its name or role, so a `Data` replaces the data.
+        name : str, optional
+            The name of the new model. By default it keeps the name.
+
+        Returns
+        -------
+        Model
+            The new model.
+
+        Examples
+        --------
+        >>> equal = cfa.update(ps.Constraint("a == b"), name="equal")
+        >>> equal.fit().params[["a", "b"]].round(2).to_dict()
+        {'a': 1.35, 'b': 1.35}
+        """
         tree = with_parts(self._tree, _unwrapped(parts))
         return Model._of(tree if name is None else replace(tree, name=_checked_name(name)))
 
     def remove(self, *names: str) -> "Model":
-        """A new model without the parts or groups of these names."""
+        """Return a new model without some of its parts or groups.
+
+        Parameters
+        ----------
+        *names : str
+            The names of the parts or groups to leave out.
+
+        Returns
+        -------
+        Model
+            The new model.
+
+        Examples
+        --------
+        >>> list(ar.start.index)
+        ['phi', 'stress~~stress', 'mu', 'sd_mu']
+        >>> list(ar.remove("random_effects").start.index)
+        ['phi', 'stress~~stress', 'mu']
+        """
         return Model._of(without_parts(self._tree, names))
 
     def fix(self, /, **values: float) -> "Model":
-        """A new model with these parameters held at these values, in every group.
+        """Return a new model with some parameters held at given values, in every group.
 
-        For an unlabelled cell write fix(**{"C[2,0]": 1}).
+        Parameters
+        ----------
+        **values : float
+            The values, by label. For a name that Python does not allow, write `fix(**{"f=~x4": 1})`, or
+            `fix(**{"C[2,0]": 1})` for an unlabelled cell.
+
+        Returns
+        -------
+        Model
+            The new model.
+
+        Examples
+        --------
+        >>> fit.n_params, cfa.fix(a=1).fit().n_params
+        (15, 14)
         """
         if any(part._between for tree in self._tree.walk() for part in tree.effects):
             values = self._structure.in_levels.as_intercepts(values)
@@ -240,11 +381,43 @@ class Model:
         return pd.Series(self._vector(None), table.names, float, name="start").drop(table.held)
 
     def parameter_table(self) -> pd.DataFrame:
-        """A row per label: its first cell, bounds, link and stated prior, and how it varies over subjects."""
+        """List the free parameters as they were specified.
+
+        Returns
+        -------
+        DataFrame
+            A row for each label, with its first cell, its bounds, its link and stated prior, and how it varies over
+            subjects.
+
+        Examples
+        --------
+        >>> ar.parameter_table()[["cell", "lower", "upper", "varies"]]
+                                  cell  lower  upper  varies
+        label
+        phi                     A[0,0]   -inf    inf   False
+        stress~~stress          Q[0,0]    0.0    inf   False
+        mu              intercept[0,0]   -inf    inf    True
+        """
         return parameter_table(self._structure)
 
     def minus2ll(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
-        """-2 log-likelihood at the start, with any `params` put in. Where there is none: inf, and a warning why."""
+        """Compute -2 times the log-likelihood (-2LL) at the starting values, without fitting.
+
+        Parameters
+        ----------
+        params : mapping or Series, optional
+            Values by label, which take the place of the starting values.
+
+        Returns
+        -------
+        float
+            The -2LL. Where there is no likelihood it is inf, and a warning says why.
+
+        Examples
+        --------
+        >>> round(cfa.minus2ll(fit.params), 1)
+        934.1
+        """
         likelihood = self._objective
         theta = self._vector(params)
         value = float(likelihood.minus2ll(theta))
@@ -257,9 +430,19 @@ class Model:
         return value
 
     def objective(self) -> Callable[[Any], Any]:
-        """-2LL as a function of a vector ordered as `start`, for autograd.grad and autograd.hessian.
+        """Return -2LL as a function of the parameters, for an optimiser or a sampler of your own.
 
-        It is inf where there is no likelihood, and takes no notice of bounds and constraints.
+        Returns
+        -------
+        callable
+            A function of a vector that is ordered as `start`, which `autograd.grad` and `autograd.hessian` can
+            differentiate. It is inf where there is no likelihood, and takes no notice of bounds and constraints.
+
+        Examples
+        --------
+        >>> objective = cfa.objective()
+        >>> round(float(objective(fit.params.to_numpy())), 1)
+        934.1
         """
         likelihood = self._objective
 
@@ -275,7 +458,20 @@ class Model:
         return objective
 
     def unidentified(self) -> list[str]:
-        """The parameters that these data could not determine, whatever their values. A check that needs no fit."""
+        """Find the parameters that these data could not determine, whatever their values. This check needs no fit.
+
+        Returns
+        -------
+        list of str
+            Their labels. The list is empty if none is found.
+
+        Examples
+        --------
+        >>> cfa.unidentified()
+        []
+        >>> ps.Model.from_syntax("f =~ x1 + x2", items).unidentified()
+        ['f=~x2', 'x1~~x1', 'x2~~x2', 'f~~f']
+        """
         if by_matching(self._likelihood):
             return LevelSearch(self._likelihood).unidentified
         likelihood = self._objective
@@ -294,17 +490,43 @@ class Model:
         progress: bool = True,
         estimator: str | None = None,
     ) -> Fit:
-        """Fit by maximum likelihood. Anything doubtful about the result is warned of, and is in its summary.
+        """Estimate the parameters, by default by full-information maximum likelihood.
 
-        A fit that fails is restarted by itself. With `starts` above 1, that many are tried in any case, to look for
-        other optima (see `Fit.optima`). `seed` is for the random starts, and `n_jobs` workers share them.
+        A fit that fails is restarted by itself. Anything doubtful about the result is warned of, and is in its summary.
+        Random effects are integrated out. Columns that are not Gaussian get the Laplace approximation, which is
+        checked.
 
-        Random effects are integrated out. `quadrature`, from 0 to 4, sets how finely; by default a check decides.
+        Parameters
+        ----------
+        starts : int
+            The number of starting points. Above 1, that many are tried in any case, to look for other optima, which
+            `Fit.optima` lists.
+        seed : int or numpy.random.Generator
+            The seed of the random starts.
+        n_jobs : int
+            The number of worker processes that share the starts.
+        quadrature : int, optional
+            How finely random effects are integrated out, from 0 to 4. By default a check decides.
+        importance : int
+            The number of draws, such as 1000, with which importance sampling corrects the Laplace approximation.
+        progress : bool
+            Whether to show the progress after five seconds. In a log, the fit says once that it is at work.
+        estimator : str, optional
+            One of lavaan's "ml" (the default), "mlr", "mlm", "gls", "uls", "wls", "dwls" and "wlsmv". The standard
+            errors and tests follow it. With sampling weights "ml" becomes "mlr". A time series, or a model with random
+            effects, takes only those two.
 
-        Columns that are not Gaussian get the Laplace approximation, which is checked. With `importance` draws, such as
-        1000, it is corrected by importance sampling.
+        Returns
+        -------
+        Fit
+            The estimates, with all that follows from them. Print it for a summary.
 
-        After five seconds it shows its progress, or in a log says once that it is at work, unless `progress` is False.
+        Examples
+        --------
+        >>> cfa.fit().params[["a", "b"]].round(2).to_dict()
+        {'a': 1.27, 'b': 1.45}
+        >>> cfa.fit(estimator="mlr").fit_indices()[["chi2", "chi2_scaled"]].round(2).to_dict()
+        {'chi2': 7.4, 'chi2_scaled': 7.36}
         """
         n_starts, rng, draws = count(starts, "starts"), generator(seed), count(importance, "importance", least=0)
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
@@ -349,15 +571,45 @@ class Model:
         target_accept: float = 0.85,
         ess: int | None = None,
     ) -> Posterior:
-        """Sample the posterior: `draws` from each chain, after `warmup` more. Poor convergence is warned of.
+        """Sample the posterior distribution by Markov chain Monte Carlo.
 
-        method: "gibbs", "nuts", "levels", or "auto" for the one that suits the model, among those installed. "levels"
-            takes turns between NUTS for the population and a step for each subject; its chains share the warm-up. A
-            model with a between level or a `by` is always sampled so.
-        ess: in place of `draws`, go on until every parameter has this many effective draws and an R-hat within 1.01.
-        n_jobs: processes; by default one for each chain or core in a long run. A seed gives the same draws with any.
-        target_accept: of NUTS. A higher one takes shorter steps, and has fewer divergences.
-        Ctrl-C returns the draws so far.
+        Poor convergence is warned of. Ctrl-C returns the draws so far.
+
+        Parameters
+        ----------
+        method : str
+            The sampler: "gibbs", "nuts", "levels", or "auto" for the one that suits the model, among those installed.
+            "levels" takes turns between NUTS for the population and a step for each subject, and its chains share the
+            warm-up. A model with a between level or a `by` is always sampled so.
+        chains : int
+            The number of chains.
+        draws : int
+            The number of draws that are kept from each chain.
+        warmup : int
+            The number of draws before those, which are discarded.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random draws. Give one to make the result repeatable.
+        n_jobs : int, optional
+            The number of processes. By default a long run has one for each chain or core. A seed gives the same draws
+            with any number.
+        progress : bool
+            Whether to show the progress of a long run.
+        target_accept : float
+            The acceptance rate that NUTS aims at. A higher one takes shorter steps, and has fewer divergences.
+        ess : int, optional
+            In place of `draws`, go on until every parameter has this many effective draws and an R-hat within 1.01.
+
+        Returns
+        -------
+        Posterior
+            The draws, with all that follows from them.
+
+        Examples
+        --------
+        >>> regression = ps.Model.from_syntax("x2 ~ b*x1", items)
+        >>> drawn = regression.sample("gibbs", chains=2, warmup=200, seed=1, n_jobs=1, progress=False)
+        >>> drawn.summary().loc["b", ["mean", "sd"]].round(2).to_dict()
+        {'mean': 1.0, 'sd': 0.03}
         """
         if not isinstance(method, str) or method not in _SAMPLERS:
             raise SpecificationError(
@@ -384,10 +636,22 @@ class Model:
         return self._posterior(sampler.run())
 
     def inla(self) -> Posterior:
-        """The posterior by integrated nested Laplace approximation: deterministic, and for columns of any family.
+        """Approximate the posterior by integrated nested Laplace approximation (INLA).
 
-        The states, the coefficients that enter linearly under normal priors, and linear random effects form a latent
-        field. The other parameters are integrated over numerically.
+        The method is deterministic, and takes columns of any family. The states, the coefficients that enter linearly
+        under normal priors, and linear random effects form a latent field. The other parameters are integrated over
+        numerically.
+
+        Returns
+        -------
+        Posterior
+            The posterior, which also has `marginals`, `cpo` and `pit`.
+
+        Examples
+        --------
+        >>> lake = ps.Model.from_syntax("level ~ phi*lag(level)", ps.datasets.load("lake_huron"), time="year")
+        >>> lake.inla().summary().loc["phi", ["mean", "sd"]].round(2).to_dict()
+        {'mean': 0.86, 'sd': 0.06}
         """
         self._check_posterior()
         self._screened()
@@ -396,7 +660,26 @@ class Model:
         return model._posterior(Inla(model._joint).run())
 
     def sample_prior(self, draws: int = 1000, *, seed: Any = None) -> Posterior:
-        """Draws of the parameters, and of the data's subjects, from the prior. They are read as a posterior's are."""
+        """Draw the parameters, and those of the data's subjects, from the prior.
+
+        Parameters
+        ----------
+        draws : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random draws. Give one to make the result repeatable.
+
+        Returns
+        -------
+        Posterior
+            The draws, which are read as a posterior's are.
+
+        Examples
+        --------
+        >>> prior = ar.update(ps.Prior("phi", "normal(0.3, 0.1)")).sample_prior(seed=1)
+        >>> prior.summary().loc["phi", ["mean", "sd"]].round(1).to_dict()
+        {'mean': 0.3, 'sd': 0.1}
+        """
         return self._posterior(PriorSampler(self._joint, count(draws, "draws"), generator(seed)).run())
 
     def _check_posterior(self) -> None:
@@ -426,14 +709,39 @@ class Model:
         keep_missing: bool = False,
         params: Mapping[str, float] | pd.Series | None = None,
     ) -> pd.DataFrame:
-        """Data drawn at the starting values, or at `params`; by default shaped like the model's data.
+        """Draw a data set from the model, at its starting values or at `params`.
 
-        n: rows for each subject (in an SEM, for each group).
-        subjects: how many, or their ids.
-        times: one list for all subjects, a list for each, or a mapping by subject.
-        inputs: the definition variables, as a mapping or a DataFrame, for each row or for each of a subject's rows.
-        states: add the true states as columns, and any random effects, which are drawn from their population.
-        keep_missing: leave missing the cells that are missing in the data.
+        By default it is shaped like the model's data. Any random effects are drawn from their population.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of rows for each subject or, in an SEM, for each group.
+        subjects : int or list, optional
+            The number of subjects, or their ids.
+        times : list or mapping, optional
+            The times of the rows: one list for all subjects, a list for each, or a mapping by subject.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random draws. Give one to make the result repeatable.
+        inputs : mapping or DataFrame, optional
+            The values of the definition variables, for each row or for each of a subject's rows.
+        states : bool
+            Whether to add columns with the true states and any random effects.
+        keep_missing : bool
+            Whether the cells that are missing in the data stay missing.
+        params : mapping or Series, optional
+            Values by label, which take the place of the starting values.
+
+        Returns
+        -------
+        DataFrame
+            The simulated rows, in long form.
+
+        Examples
+        --------
+        >>> drawn = ar.simulate(20, subjects=5, params={"phi": 0.5}, seed=1)
+        >>> len(drawn), list(drawn.columns)
+        (100, ['id', 'day', 'stress'])
         """
         return simulate(self._structure, self._vector(params), (n, subjects, times, inputs), seed, states, keep_missing)
 
@@ -444,11 +752,46 @@ class Model:
         group: str | None = None,
         at: Mapping[str, float] | None = None,
     ) -> Dynamics:
-        """As `Fit.dynamics`, at the starting values or at `params`."""
+        """Describe how a time series behaves over time, as `Fit.dynamics` does, at the starting values or at `params`.
+
+        Parameters
+        ----------
+        params : mapping or Series, optional
+            Values by label, which take the place of the starting values.
+        group : str, optional
+            The name of the group, if the model has several.
+        at : mapping, optional
+            The values of any definition variables, by column.
+
+        Returns
+        -------
+        Dynamics
+            The eigenvalues, stationary moments, lagged effects and impulse responses.
+
+        Examples
+        --------
+        >>> ar.dynamics({"phi": 0.5}).eigenvalues[["modulus", "half_life"]].round(2)
+           modulus  half_life
+        0      0.5        1.0
+        """
         return Dynamics(self._structure, self._vector(params), group, at)
 
     def save(self, path: Any, *, data: bool = True) -> None:
-        """Write the model to a file, for `ps.load`; by default with its data."""
+        """Write the model to a file, which `ps.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        data : bool
+            Whether the data are saved too.
+
+        Examples
+        --------
+        >>> cfa.save("cfa.pysem")
+        >>> ps.load("cfa.pysem").name
+        'cfa'
+        """
         save(path, self._tree, data)
 
     def __repr__(self) -> str:

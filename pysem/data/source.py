@@ -83,27 +83,57 @@ def _check_occasions(time: Any, step: Any, snap: Any, duplicates: Any) -> None:
 
 
 class Data:
-    """A table in long form: a DataFrame, which is copied, or the path of a text, Excel, SPSS, R or other file.
+    """A table in long form, with a row for each observation, and the columns that say whose and when it is.
 
-    subject: the column that tells independent series apart.
-    time: the column of numbers or dates that orders the rows. Without it, rows are consecutive occasions.
-    step: the time between occasions in discrete time; the unit of time in continuous time. A number, or for dates a
-        duration such as "1D", "90min" or "1 month".
-    restart: a column, such as the day, whose change starts the series afresh; or several, such as the wave and the day.
-    snap: move each time to the nearest step. A fit's summary says how far they were moved.
-    duplicates: of the rows on one occasion use the "first", the "last", or their "mean". The summary counts them.
-    missing: codes that stand for a missing value.
-    fill: for inputs and definition variables, what to use where one is missing: a number, or "hold" for the last value.
-        So too for the subject, time and restart columns.
+    The form of a file is worked out from the file. Where that is ambiguous, an error names the argument that settles
+    it, from `separator` to `table`.
 
-    The form of a file is worked out from the file. Where that is ambiguous, an error names one of these:
+    Parameters
+    ----------
+    source : DataFrame or path
+        A DataFrame, which is copied, or the path of a text, Excel, SPSS, R or other file.
+    subject : str, optional
+        The column that tells independent series, or clusters, apart.
+    time : str, optional
+        The column of numbers or dates that orders the rows. Without it, rows are consecutive occasions.
+    step : number or str, optional
+        The time between occasions in discrete time, or the unit of time in continuous time. For dates it is a duration,
+        such as "1D", "90min" or "1 month".
+    restart : str or list of str, optional
+        A column, such as the day, whose change starts the series afresh; or several, such as the wave and the day.
+    missing : list, optional
+        The codes that stand for a missing value, such as -999.
+    fill : mapping, optional
+        By column, what to use where an input or a definition variable is missing: a number, or "hold" for the last
+        value. The subject, time and restart columns can be filled in the same way.
+    separator : str, optional
+        The sign between the fields of a text file, such as ";".
+    decimal : str, optional
+        The decimal sign of a text file, such as ",".
+    encoding : str, optional
+        The encoding of a text file, such as "cp1252".
+    dayfirst : bool, optional
+        Whether 03/04/2024 is the third of April.
+    names : list of str, optional
+        The names of the columns, for a file that has no header.
+    skip : list of int, optional
+        The numbers of the lines to leave out, counted from 1.
+    blank_lines : str, optional
+        Whether to "skip" blank lines, or to count each as a "missing" occasion.
+    table : str, optional
+        The sheet of a workbook, the object in an R file, or the file in a zip archive.
+    snap : bool
+        Whether to move each time to the nearest step. A fit's summary says how far they were moved.
+    duplicates : str, optional
+        Which of several rows on one occasion to use: the "first", the "last", or their "mean". The summary counts them.
+    weights : str, optional
+        The column of sampling weights, with one for each row in an SEM and one for each subject otherwise. They are
+        scaled to sum to their number. A third level, a model over areas and a posterior take none.
 
-    separator, decimal, encoding: of a text file, such as ";", "," and "cp1252".
-    dayfirst: whether 03/04/2024 is the third of April.
-    names: of the columns, for a file that has no header.
-    skip: the numbers of lines to leave out, counted from 1.
-    blank_lines: "skip" them, or count each as a "missing" occasion.
-    table: the sheet of a workbook, the object in an R file, or the file in a zip archive.
+    Examples
+    --------
+    >>> ps.Data(diary, subject="id", time="day", step="1D")
+    Data(810 rows x 6 columns, subject='id', time='day', step='1D')
     """
 
     subject: str | None
@@ -202,9 +232,37 @@ class Data:
         sd: Any = None,
         correlation: bool | None = None,
     ) -> "Data":
-        """A covariance matrix with divisor n - 1, and optionally the means, of `n` complete rows.
+        """Use a covariance matrix, and optionally the means, in place of rows, like lavaan's `sample.cov`.
 
-        The variables' names come from `names`, or from `cov` if it is a DataFrame; else they are the expectation's.
+        Parameters
+        ----------
+        cov : DataFrame, array, list or str
+            The covariances, with divisor n - 1, or the correlations. A lower triangle with its diagonal will do, as
+            text or as rows of rising length.
+        n : int
+            The number of complete rows that they come from.
+        means : list or Series, optional
+            The means.
+        names : list of str, optional
+            The names of the variables. By default they come from `cov` if it is a DataFrame, and else they are the
+            expectation's.
+        sd : list or Series, optional
+            The standard deviations, which turn correlations into covariances.
+        correlation : bool, optional
+            Whether `cov` holds correlations. True gives the standard errors and degrees of freedom that are right for
+            those. If it is left out, a unit diagonal without `sd` counts as covariances, with a warning unless there
+            are `means`.
+
+        Returns
+        -------
+        Data
+            The data, for an SEM.
+
+        Examples
+        --------
+        >>> moments = ps.Data.from_moments([[1], [0.5, 1]], n=100, names=["x", "y"], sd=[2, 3])
+        >>> print(ps.Model.from_syntax("y ~ b*x", moments).fit().params["b"].round(2))
+        0.75
         """
         data = cls(pd.DataFrame(index=[0]))
         data._set(_moments=checked_moments(cov, n, means, names, sd, correlation))
@@ -223,11 +281,40 @@ class Data:
         missing: Any = None,
         fill: Mapping[str, float | str] | None = None,
     ) -> "Data":
-        """Long data from a row for each subject. To set the options of reading a file, give a Data as `source`.
+        """Make long data from a table that has one row for each subject.
 
-        columns: stems, such as "mood" for mood1, mood2, ...; or for each long column, its wide ones in order.
-        subject: the column of ids, which is added if there is none.
-        time: the name for the occasions' `times`, by default their numbers. It may itself be one of the `columns`.
+        Parameters
+        ----------
+        source : DataFrame, path or Data
+            The wide table. To set the options of reading a file, give a `Data`.
+        columns : list of str or mapping
+            Stems, such as "mood" for mood1, mood2 and so on; or, for each long column, its wide ones in order.
+        subject : str
+            The column of ids, which is added if there is none.
+        time : str
+            The name of the column for the occasions' `times`. It may itself be one of the `columns`.
+        times : list, optional
+            The time of each occasion. The default is their numbers.
+        step : number or str, optional
+            The time between occasions in discrete time, or the unit of time in continuous time. For dates it is a
+            duration, such as "1D", "90min" or "1 month".
+        missing : list, optional
+            The codes that stand for a missing value, such as -999.
+        fill : mapping, optional
+            By column, what to use where an input is missing, as in `Data`.
+
+        Returns
+        -------
+        Data
+            The long data, with their `subject` and `time` set.
+
+        Examples
+        --------
+        >>> ps.Data.from_wide(ps.datasets.load("growth"), ["x"]).frame.head(3).round(2)
+           id  time      x
+        0   1     1   7.01
+        1   1     2  10.23
+        2   1     3   6.81
         """
         wide = source if isinstance(source, Data) else cls(source, missing=missing)
         wide = wide._spelt([subject])
@@ -248,16 +335,16 @@ class Data:
 
     @property
     def labels(self) -> dict[str, str]:
-        """The columns' labels in a file of SPSS or Stata."""
+        """The labels of the columns, by name, if the data come from a file of SPSS or Stata."""
         return dict(self._sheet.labels) if self._sheet else {}
 
     @property
     def value_labels(self) -> dict[str, dict[Any, str]]:
-        """For each column of such a file, the labels of its values."""
+        """The labels of each column's values, if the data come from a file of SPSS or Stata."""
         return {column: dict(labels) for column, labels in self._sheet.value_labels.items()} if self._sheet else {}
 
     def describe(self, columns: Sequence[str] | None = None) -> "Description":
-        """What to look at before any model: subjects, rows, compliance, gaps, ties, and each column's variation.
+        """Describe the data before any model: subjects, rows, compliance, gaps, ties, and each column's variation.
 
         Parameters
         ----------
@@ -267,7 +354,12 @@ class Data:
         Returns
         -------
         Description
-            It prints as a report. `counts` is a Series, and `columns` and `subjects` are DataFrames.
+            It prints as a report. Its `counts` is a Series, and its `columns` and `subjects` are DataFrames.
+
+        Examples
+        --------
+        >>> days.describe().counts[["subjects", "rows", "compliance"]].astype(float).round(2).to_dict()
+        {'subjects': 30.0, 'rows': 810.0, 'compliance': 0.91}
         """
         from pysem.data.description import describe  # which builds on Data
 
