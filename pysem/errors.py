@@ -14,23 +14,65 @@ _heard = ContextVar[list[str] | None]("heard", default=None)
 
 
 class PysemError(Exception):
-    """Base of every error that a user can cause."""
+    """The base of every error that a user can cause. Catch it to catch them all.
+
+    Examples
+    --------
+    >>> issubclass(ps.DataError, ps.PysemError)
+    True
+    """
 
 
 class SpecificationError(PysemError):
-    """The model, or a request made of it, is not well formed."""
+    """The model, or a request made of it, is not well formed.
+
+    Examples
+    --------
+    >>> try:
+    ...     cfa.fit(estimator="best")
+    ... except ps.SpecificationError:
+    ...     print("There is no such estimator.")
+    There is no such estimator.
+    """
 
 
 class DataError(PysemError):
-    """The data cannot be used as given."""
+    """The data cannot be used as given.
+
+    Examples
+    --------
+    >>> try:
+    ...     ps.Data(diary, subject="person")
+    ... except ps.DataError:
+    ...     print("There is no such column.")
+    There is no such column.
+    """
 
 
 class EstimationError(PysemError):
-    """A well-formed model could not be fitted, or a result does not exist at these parameter values."""
+    """A well-formed model could not be fitted, or a result does not exist at these parameter values.
+
+    Examples
+    --------
+    >>> try:
+    ...     nile.dynamics().stationary_cov
+    ... except ps.EstimationError:
+    ...     print("A random walk has no long-run variance.")
+    A random walk has no long-run variance.
+    """
 
 
 class PysemWarning(UserWarning):
-    """A result was produced, but there is a reason to doubt it."""
+    """A result was produced, but there is a reason to doubt it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     value = cfa.minus2ll({"f~~f": -10})
+    >>> value, caught[0].category.__name__
+    (inf, 'PysemWarning')
+    """
 
 
 def warn(message: str) -> None:

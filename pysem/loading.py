@@ -15,10 +15,26 @@ from pysem.studies.running import load_study
 
 
 def load(path: Any, *, data: Any = None) -> Any:
-    """The Model, Fit, Posterior or study in a file.
+    """Read a model, a fit, a posterior or a study from a file that pysem wrote.
 
-    data: for one that was saved without: a Data, a DataFrame or a file; with groups, a mapping to those.
-        A result accepts only the data that it came from.
+    Parameters
+    ----------
+    path : str or path
+        The file, from a `save` method or from `study`.
+    data : Data, DataFrame, path or mapping, optional
+        The data, for a model or a result that was saved without them. With groups it is a mapping from their names. A
+        result accepts only the data that it came from.
+
+    Returns
+    -------
+    Model, Fit, Posterior or Study
+        Whichever the file holds.
+
+    Examples
+    --------
+    >>> fit.save("fit.pysem")
+    >>> round(ps.load("fit.pysem").minus2ll, 1)
+    934.1
     """
     if is_journal(as_path(path)):
         return load_study(as_path(path))

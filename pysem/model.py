@@ -387,7 +387,7 @@ class Model:
         -------
         DataFrame
             A row for each label, with its first cell, its bounds, its link and stated prior, and how it varies over
-            subjects.
+            subjects. The parameters that random effects add, such as `sd_mu`, have no rows of their own.
 
         Examples
         --------

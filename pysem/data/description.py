@@ -23,7 +23,7 @@ _COLUMNS = ["n", "missing", "mean", "sd", "min", "max", "icc", "constant"]
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
 class Description:
-    """What `Data.describe` finds.
+    """A first look at the data, as `Data.describe` returns it. It prints as a report.
 
     Attributes
     ----------
@@ -31,12 +31,19 @@ class Description:
         `subjects`, `rows`, `answered`, `occasions`, `compliance`, `series`, `gaps`, `longest_gap`, `median_interval`,
         `ties` and `constant_responders`, as far as the data's options give them a meaning.
     columns : DataFrame
-        For each numeric column its values' number, the share of rows that lack one, their mean, sd and range, their
-        intraclass correlation, and the number of subjects who always give the same one.
+        For each numeric column, the number of its values, the share of rows that lack one, their mean, sd and range,
+        their intraclass correlation, and the number of subjects who always give the same one.
     subjects : DataFrame
-        For each subject the rows, answered occasions, all occasions, compliance, and columns that never change.
+        For each subject, the rows, answered occasions, all occasions, compliance, and columns that never change.
     notes : tuple of str
         What deserves a look before fitting.
+
+    Examples
+    --------
+    >>> days.describe(["cheerful", "stress"]).columns[["mean", "sd", "icc"]].round(2)
+              mean    sd   icc
+    cheerful  3.97  1.38  0.44
+    stress    3.03  1.21  0.35
     """
 
     counts: pd.Series

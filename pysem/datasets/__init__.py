@@ -1,4 +1,4 @@
-"""Example data. `names()` lists them, `load(name)` gives a fresh DataFrame, and `describe(name)` its credit."""
+"""Example data. `names()` lists them, `load(name)` gives a fresh DataFrame, and `describe(name)` gives its credit."""
 
 from importlib import resources as _resources
 
@@ -34,12 +34,39 @@ _ABOUT = {
 
 
 def names() -> list[str]:
-    """The data sets' names."""
+    """List the example data sets.
+
+    Returns
+    -------
+    list of str
+        Their names, for `load` and `describe`.
+
+    Examples
+    --------
+    >>> ps.datasets.names()[:2]
+    ['demo_one_factor', 'diary']
+    """
     return list(_ABOUT)
 
 
 def describe(name: str) -> str:
-    """What a data set holds, and whose it is."""
+    """Say what a data set holds, and whose it is.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    str
+        Its columns, its source and any licence.
+
+    Examples
+    --------
+    >>> print(ps.datasets.describe("diary"))
+    Simulated: 30 people on up to 30 days. id, day, items of mood (cheerful, relaxed, content), stress.
+    """
     if name not in names():
         raise _errors.DataError(
             f"There is no data set {name!r}.{_errors.suggest(name, _ABOUT)} There are: {', '.join(_ABOUT)}."
@@ -48,7 +75,25 @@ def describe(name: str) -> str:
 
 
 def load(name: str) -> _pd.DataFrame:
-    """A data set."""
+    """Load an example data set.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy of the data.
+
+    Examples
+    --------
+    >>> ps.datasets.load("nile").head(2)
+       year  flow
+    0  1871  1120
+    1  1872  1160
+    """
     describe(name)
     if name == "growth_long":
         y = load("growth").set_axis(range(5), axis=1).rename(index=lambda row: row + 1).stack()

@@ -32,7 +32,26 @@ def _prepare(
 
 
 class Bootstrap(Tabular):
-    """Estimates from resampled data. Replications that did not converge are NaN in `params`, and are not used."""
+    """Estimates from resampled data, as `Fit.bootstrap` returns them.
+
+    Replications that did not converge are NaN in `params`, and are not used. The examples have few replications, to be
+    quick. Use 1000 or more for intervals.
+
+    Attributes
+    ----------
+    params : DataFrame
+        The estimates, with a row for each replication.
+    n_failed : int
+        The number of replications that did not converge.
+    method : str
+        How the data sets were made: "rows", "subjects" or "parametric".
+
+    Examples
+    --------
+    >>> draws = fit.bootstrap(20, seed=1, progress=False)
+    >>> draws.method, draws.n_failed
+    ('rows', 0)
+    """
 
     def __init__(self, solution: Solution, draws: np.ndarray, method: str) -> None:
         self._solution, self._draws, self.method = solution, draws, method
@@ -40,27 +59,74 @@ class Bootstrap(Tabular):
 
     @property
     def params(self) -> pd.DataFrame:
-        """A row per replication."""
+        """The estimates, with a row for each replication."""
         return pd.DataFrame(self._draws.copy(), columns=self._solution.table.names)
 
     @property
     def n_failed(self) -> int:
-        """How many replications did not converge."""
+        """The number of replications that did not converge."""
         return len(self._draws) - len(self._good)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
+        """Compute the covariance of the estimates over the replications.
+
+        Returns
+        -------
+        DataFrame
+            A square table by label, which the methods of a `Fit` take as `cov`.
+
+        Examples
+        --------
+        >>> fit.bootstrap(20, seed=1, progress=False).cov_params().shape
+        (15, 15)
+        """
         return self.params.cov()
 
     def se(self, expr: Any = None) -> Any:
-        """Standard errors: a Series by label, or a 2-D array for an expression."""
+        """Compute standard errors, as standard deviations over the replications.
+
+        Parameters
+        ----------
+        expr : str, optional
+            An expression in labels, matrices and algebras, such as "a * b".
+
+        Returns
+        -------
+        Series or ndarray
+            A Series by label, or a 2-D array for an expression.
+
+        Examples
+        --------
+        >>> fit.bootstrap(20, seed=1, progress=False).se()[["a", "b"]].round(2).to_dict()
+        {'a': 0.04, 'b': 0.04}
+        """
         if expr is None:
             return self.params.std()
         function = self._solution.function(expr)
         return np.std([function(theta) for theta in self._good], axis=0, ddof=1)
 
     def confint(self, *targets: Any, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals, in the form of Fit.confint."""
+        """Compute percentile intervals.
+
+        Parameters
+        ----------
+        *targets : str
+            Labels or expressions. The default is every label.
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The `lower` end, the `estimate`, the `upper` end and a `note`, as from `Fit.confint`.
+
+        Examples
+        --------
+        >>> draws = fit.bootstrap(20, seed=1, progress=False)
+        >>> draws.confint("a", level=0.5).drop(columns="note").round(2)
+           lower  estimate  upper
+        a   1.24      1.27   1.29
+        """
         tail, rows = (1 - checked_level(level)) / 2, []
         for name, function, _ in quantities(self._solution, targets):
             values = np.array([function(theta)[0] for theta in self._good])

@@ -23,13 +23,40 @@ _RANDOM = "\N{BLACK CIRCLE}"
 
 
 class Diagram:
-    """A path diagram. A notebook shows the picture, or the text `dot` if Graphviz is absent."""
+    """A path diagram, as `diagram` returns it. A notebook shows the picture, or the text if Graphviz is absent.
+
+    Parameters
+    ----------
+    dot : str
+        The diagram in Graphviz's DOT language, which is kept as the attribute `dot`.
+
+    Examples
+    --------
+    >>> ps.plot.diagram(cfa).dot.split()[0]
+    'digraph'
+    """
 
     def __init__(self, dot: str) -> None:
         self.dot = dot
 
     def render(self, format: str = "svg") -> bytes:
-        """The picture as "svg", "png" or "pdf"."""
+        """Draw the picture. This needs the program Graphviz.
+
+        Parameters
+        ----------
+        format : str
+            One of "svg", "png" and "pdf".
+
+        Returns
+        -------
+        bytes
+            The content of a file of that format.
+
+        Examples
+        --------
+        >>> b"<svg" in ps.plot.diagram(cfa).render("svg")
+        True
+        """
         if format not in ("svg", "png", "pdf"):
             raise SpecificationError(f"A diagram is drawn as svg, png or pdf, or saved as .dot, not {format!r}.")
         graphviz = optional("graphviz", "plot", "Drawing a diagram")
@@ -47,7 +74,17 @@ class Diagram:
             ) from None
 
     def save(self, path: Any) -> None:
-        """Write a .svg, .png, .pdf or .dot file."""
+        """Write the diagram to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that ends in .svg, .png, .pdf or .dot. All but the last need the program Graphviz.
+
+        Examples
+        --------
+        >>> ps.plot.diagram(fit).save("cfa.dot")
+        """
         kind = as_path(path).suffix.lower()[1:]
         content = self.dot.encode() if kind in ("dot", "gv") else self.render(kind)
         with replacing(path) as file:
@@ -201,10 +238,32 @@ def _graph(picture: _Picture, means: bool, variances: bool) -> Graph:
 def diagram(
     source: Any, *, group: str | None = None, means: bool = False, variances: bool = True, digits: int = 2
 ) -> Diagram:
-    """The paths of a model, with their labels; or of a fit or a posterior, with their values.
+    """Draw a path diagram: of a model with its labels, or of a fit or a posterior with its values.
 
     Observed variables are boxes and latent ones ellipses. Fixed paths are dashed, and those across time are blue: in
     continuous time they are the drift. A dot marks a path that is random, and each between level has its own frame.
+
+    Parameters
+    ----------
+    source : Model, Fit or Posterior
+        What to draw.
+    group : str, optional
+        The name of the group, if the model has several.
+    means : bool
+        Whether to draw the means and intercepts.
+    variances : bool
+        Whether to draw the variances.
+    digits : int
+        The number of digits in the values.
+
+    Returns
+    -------
+    Diagram
+        The diagram, which a notebook shows and `save` writes.
+
+    Examples
+    --------
+    >>> ps.plot.diagram(var_fit, variances=False).save("var.dot")
     """
     need(source, Model, Fit, Posterior)
     picture = _Picture(source, group, digits)

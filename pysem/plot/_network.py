@@ -49,26 +49,33 @@ def _draw(ax: Any, names: list[str], edges: pd.DataFrame, directed: bool, larges
 def network(
     source: Any, kind: Any = None, *, subject: Any = None, all_edges: bool = False, ax: Any = None
 ) -> np.ndarray:
-    """The temporal, contemporaneous and between-person networks.
+    """Plot the temporal, contemporaneous and between-person networks.
 
     Positive edges are solid and blue, and negative ones dashed and orange. Widths are in proportion within a panel,
     whose title gives the largest. A loop is a variable's effect on itself.
 
     Parameters
     ----------
-    source : Fit, Posterior, or the result of their `networks()`
+    source : Fit, Posterior or Networks
+        A result, or what its `networks()` returned.
     kind : str or list of str, optional
-        Some of "temporal", "contemporaneous" and "between".
-    subject : optional
-        An id, for that subject's own networks.
+        Some of "temporal", "contemporaneous" and "between". The default is all that the model has.
+    subject : id, optional
+        A subject whose own networks are drawn.
     all_edges : bool
-        Also draw the edges whose intervals hold 0.
+        Whether to draw also the edges whose intervals hold 0.
     ax : matplotlib axes, optional
-        One for each network.
+        Axes of your own to draw into, one for each panel.
 
     Returns
     -------
-    array of axes
+    ndarray of axes
+        A panel for each network.
+
+    Examples
+    --------
+    >>> len(ps.plot.network(var_fit))
+    3
     """
     if not isinstance(source, Networks):
         need(source)

@@ -16,7 +16,29 @@ _SIZE = (3.3, 2.4)
 
 
 def estimates(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
-    """The parameters with Wald or posterior intervals, one under another."""
+    """Plot the parameters with their Wald or posterior intervals, one under another.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to draw.
+    names : str or list of str, optional
+        The labels to draw. The default is the first 80.
+    level : float
+        The coverage of the intervals.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        The one panel.
+
+    Examples
+    --------
+    >>> axes = ps.plot.estimates(fit, ["a", "b"])
+    >>> axes[0].figure.savefig("loadings.png")
+    """
     need(result)
     names, tail = chosen(names, result.model._structure.table.names, "parameter", 80), 0.5 - checked_level(level) / 2
     if isinstance(result, Fit):
@@ -34,7 +56,31 @@ def estimates(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = 
 
 
 def profile(fit: Fit, *targets: Any, level: float = 0.95, ax: Any = None) -> np.ndarray:
-    """The rise in -2LL over each label or expression, with the parabola that its standard error implies."""
+    """Plot the rise in -2LL over each label or expression, with the parabola that its standard error implies.
+
+    Where the two curves differ, a Wald interval is a poor guide.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to draw.
+    *targets : str
+        Labels or expressions. The default is the first six labels.
+    level : float
+        The coverage of the interval that a horizontal line marks.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each target.
+
+    Examples
+    --------
+    >>> len(ps.plot.profile(fit, "a"))
+    1
+    """
     need(fit, Fit)
     rise = ndtri(0.5 + checked_level(level) / 2) ** 2
     names = Selection(targets) or chosen(None, list(fit.params.index), "parameter", 6, "further arguments")
@@ -50,7 +96,29 @@ def profile(fit: Fit, *targets: Any, level: float = 0.95, ax: Any = None) -> np.
 
 
 def subjects(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
-    """Each subject's own parameters in order of size, against the population's mean and its spread."""
+    """Plot each subject's own parameters in order of size, against the population's mean and its spread.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to draw.
+    names : str or list of str, optional
+        The random effects to draw. The default is the first twelve.
+    level : float
+        The coverage of the intervals.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each random effect.
+
+    Examples
+    --------
+    >>> len(ps.plot.subjects(var_fit))
+    2
+    """
     need(result)
     means, population, z = result.subject_params(), result.population(), ndtri(0.5 + checked_level(level) / 2)
     if isinstance(result, Fit):
@@ -76,7 +144,29 @@ def subjects(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = N
 
 
 def prior_posterior(posterior: Posterior, names: Any = None, *, seed: Any = 0, ax: Any = None) -> np.ndarray:
-    """Each parameter's posterior density, over the part of its prior that lies near."""
+    """Plot each parameter's posterior density, over the part of its prior that lies near.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The posterior to draw.
+    names : str or list of str, optional
+        The labels to draw. The default is the first twelve.
+    seed : int or numpy.random.Generator
+        The seed of the draws that show a prior which has no density of its own.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each parameter.
+
+    Examples
+    --------
+    >>> len(ps.plot.prior_posterior(posterior, ["phi", "mu"]))
+    2
+    """
     need(posterior, Posterior)
     sample = posterior._sample
     names, priors = chosen(names, sample.structure.table.estimated.names, "parameter"), sample.joint.priors
@@ -109,7 +199,27 @@ def prior_posterior(posterior: Posterior, names: Any = None, *, seed: Any = 0, a
 
 
 def traces(posterior: Posterior, names: Any = None, *, ax: Any = None) -> np.ndarray:
-    """Each chain's draws in order; by default of the parameters with the largest R-hat."""
+    """Plot each chain's draws in order, to see whether the chains agree.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        A posterior that was sampled. One from `Model.inla` has no chains.
+    names : str or list of str, optional
+        The labels to draw. The default is the twelve with the largest R-hat.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each parameter.
+
+    Examples
+    --------
+    >>> len(ps.plot.traces(posterior, "phi"))
+    1
+    """
     need(posterior, Posterior)
     if posterior._draws.nested:
         raise SpecificationError("INLA has no chains, and so no traces. Use plot.prior_posterior().")

@@ -89,7 +89,37 @@ def states(
     level: float = 0.95,
     ax: Any = None,
 ) -> np.ndarray:
-    """A subject's "smoothed", "filtered" or "predicted" states with bands; by default the first subject's."""
+    """Plot a subject's states over time with bands, beside the data that measure them.
+
+    A dotted line marks where the series restarts.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to draw.
+    names : str or list of str, optional
+        The states to draw. The default is the first twelve, without those that only carry lags and phases.
+    subject : id, optional
+        The subject to draw. The default is the first.
+    group : str, optional
+        The name of the group, if the model has several.
+    kind : str
+        One of "smoothed", "filtered" and "predicted", as in `Scores`.
+    level : float
+        The coverage of the bands.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each state.
+
+    Examples
+    --------
+    >>> len(ps.plot.states(var_fit, subject=2))
+    2
+    """
     series, z = _series(result, subject, group), ndtri(0.5 + checked_level(level) / 2)
     kind = chosen(kind, ("smoothed", "filtered", "predicted"), "kind")[0]
     scores, known = result.scores(), series.term.state_names
@@ -154,7 +184,37 @@ def forecast(
     ax: Any = None,
     **options: Any,
 ) -> np.ndarray:
-    """The last `history` rows of a subject's data, and its forecast. `options` are those of `forecast()`."""
+    """Plot the last rows of a subject's data, and its forecast with a band.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to draw.
+    steps : int, optional
+        The number of occasions ahead. The default is ten, unless `times` or `inputs` is given.
+    columns : str or list of str, optional
+        The observed columns to draw. The default is the first eight.
+    subject : id, optional
+        The subject to draw. The default is the first.
+    group : str, optional
+        The name of the group, if the model has several.
+    history : int
+        The number of rows of the data that are drawn.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+    **options
+        Further arguments of the result's `forecast()`, such as `level`.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each column.
+
+    Examples
+    --------
+    >>> len(ps.plot.forecast(var_fit, 5, columns="stress", subject=2))
+    1
+    """
     series, last = _series(result, subject, group), slice(-count(history, "history"), None)
     ahead = result.forecast(10 if steps is None and not {"times", "inputs"} & options.keys() else steps, **options)
     index, observed, data = ahead.mean.index, series.term.form.observed, series.term.rows.table.options
@@ -180,7 +240,31 @@ def forecast(
 
 
 def residuals(result: Any, columns: Any = None, *, lags: int = 15, ax: Any = None) -> np.ndarray:
-    """For each column, all subjects' standardised innovations: in order, their autocorrelation, and a normal plot."""
+    """Plot all subjects' standardised innovations, which are the errors of prediction one step ahead.
+
+    If the model holds, they are uncorrelated over time and, for a Gaussian column, normal.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to draw.
+    columns : str or list of str, optional
+        The observed columns to draw. The default is the first eight.
+    lags : int
+        The longest lag of the autocorrelations.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        Three panels for each column: the innovations in order, their autocorrelations, and a normal plot.
+
+    Examples
+    --------
+    >>> len(ps.plot.residuals(var_fit, "stress"))
+    3
+    """
     need(result)
     likelihood, table = result.model._likelihood, result.scores().standardized_innovations
     layout = input_layout(likelihood, likelihood.terms)
@@ -238,19 +322,91 @@ def _responses(result: Any, method: str, times: Any, names: Any, ax: Any, option
 def lagged_effects(
     result: Any, intervals: Any = None, *, names: Any = None, ax: Any = None, **options: Any
 ) -> np.ndarray:
-    """Each state's effect on each over the intervals, with bands. `options` are those of `lagged_effects()`."""
+    """Plot each state's effect on each over longer intervals, with bands.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to draw.
+    intervals : int or list of float, optional
+        The intervals. The default is ten steps or, in continuous time, five half-lives of the slowest process.
+    names : str or list of str, optional
+        The states to draw.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+    **options
+        Further arguments of the result's `lagged_effects()`, such as `standardized`.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each pair of states.
+
+    Examples
+    --------
+    >>> len(ps.plot.lagged_effects(var_fit, 5, draws=100))
+    4
+    """
     return _responses(result, "lagged_effects", intervals, names, ax, options)
 
 
 def impulse_response(
     result: Any, times: Any = None, *, names: Any = None, ax: Any = None, **options: Any
 ) -> np.ndarray:
-    """The responses to each shock, with bands. `options` are those of `impulse_response()`."""
+    """Plot the responses to each shock, with bands.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to draw.
+    times : int or list of float, optional
+        The times since the shock. The default is ten steps or, in continuous time, five half-lives of the slowest
+        process.
+    names : str or list of str, optional
+        The variables to draw.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+    **options
+        Further arguments of the result's `impulse_response()`, such as `shock`.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each pair of a shock and a response.
+
+    Examples
+    --------
+    >>> len(ps.plot.impulse_response(var_fit, 5, shock="sd", draws=100))
+    4
+    """
     return _responses(result, "impulse_response", times, names, ax, options)
 
 
 def field(result: Any, names: Any = None, *, ax: Any = None) -> np.ndarray:
-    """The smoothed states of a model over areas, as a picture of areas by times."""
+    """Plot the smoothed states of a model over areas, as a picture of areas by times.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result of a model from `templates.spatiotemporal`.
+    names : str or list of str, optional
+        The states to draw. The default is the first twelve.
+    ax : matplotlib axes, optional
+        Axes of your own to draw into, one for each panel.
+
+    Returns
+    -------
+    ndarray of axes
+        A panel for each state.
+
+    Examples
+    --------
+    >>> counties = ps.Data(ps.datasets.load("north_carolina_growth"), subject="area", time="time")
+    >>> borders = ps.datasets.load("north_carolina_borders")
+    >>> model = ps.templates.spatiotemporal(counties, "y", borders, order=2, field="paper")
+    >>> len(ps.plot.field(model.fit(), "level"))
+    1
+    """
     need(result)
     likelihood = result.model._likelihood
     if len(likelihood.terms) > 1 or not isinstance(term := likelihood.terms[0], AreaLikelihood):

@@ -15,7 +15,33 @@ from pysem.structure import Structure
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
 class Bands(Tabular):
-    """Tables by time, with columns (from, to). `draws` is (draw, time, column)."""
+    """Lagged effects or impulse responses with pointwise bands, from draws of the parameters.
+
+    Each table has a row for each time, and columns (from, to).
+
+    Attributes
+    ----------
+    mean : DataFrame
+        The mean of the draws.
+    median : DataFrame
+        The median of the draws.
+    lower : DataFrame
+        The lower edge of the band.
+    upper : DataFrame
+        The upper edge of the band.
+    draws : ndarray
+        The draws themselves, with the axes (draw, time, column).
+    level : float
+        The coverage of the bands.
+
+    Examples
+    --------
+    >>> bands = var_fit.lagged_effects(3, draws=200)
+    >>> bands.draws.shape
+    (200, 3, 4)
+    >>> bands.upper["stress", "cheerful"].round(1).to_dict()
+    {1: -0.2, 2: -0.1, 3: -0.1}
+    """
 
     mean: pd.DataFrame
     median: pd.DataFrame

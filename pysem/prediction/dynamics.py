@@ -21,7 +21,31 @@ _SHOCKS = ("unit", "sd", "orthogonal", "input")
 
 
 class Dynamics(Tabular):
-    """The dynamics of one group, at given values of any definition variables. Times are in the model's own unit."""
+    """How a time series behaves over time, as `Fit.dynamics` and `Model.dynamics` return it.
+
+    It describes one group, at given values of any definition variables. Times are in the model's own unit.
+
+    Attributes
+    ----------
+    stable : bool
+        Whether every disturbance dies out.
+    eigenvalues : DataFrame
+        The eigenvalues of A, with their half-lives and periods.
+    stationary_mean : Series
+        The states' long-run mean.
+    stationary_cov : DataFrame
+        The states' long-run covariance.
+
+    Examples
+    --------
+    >>> dynamics = var_fit.dynamics()
+    >>> dynamics.stable
+    True
+    >>> dynamics.stationary_cov.round(2)
+              cheerful  stress
+    cheerful      1.11   -0.34
+    stress       -0.34    0.99
+    """
 
     def __init__(
         self, structure: Structure, theta: np.ndarray, group: str | None, at: Mapping[str, float] | None
@@ -49,7 +73,7 @@ class Dynamics(Tabular):
 
     @property
     def eigenvalues(self) -> pd.DataFrame:
-        """A row per eigenvalue of A, the most persistent first: its parts, its half-life, and the period of a cycle."""
+        """The eigenvalues of A, the most persistent first, each with its parts, its half-life and a cycle's period."""
         values = eigenvalues(self._A)
         edge = growth(values, self._continuous)
         with np.errstate(divide="ignore"):
@@ -113,9 +137,27 @@ class Dynamics(Tabular):
         return pd.DataFrame(values.mT.reshape(len(index), -1), index, columns)
 
     def lagged_effects(self, intervals: Any = 10, *, standardized: bool = False) -> pd.DataFrame:
-        """The auto- and cross-regressions over each interval, with columns (from, to): A ** k, or expm(A t).
+        """Compute the auto- and cross-regressions over each interval: `A ** k`, or `expm(A t)` in continuous time.
 
-        `standardized` puts them in stationary standard deviations.
+        Parameters
+        ----------
+        intervals : int or list of float
+            The lengths of time, in the model's unit. A whole number stands for 1, 2 and so on up to that number.
+        standardized : bool
+            Whether to give the effects in the states' stationary standard deviations.
+
+        Returns
+        -------
+        DataFrame
+            A row for each interval, with columns (from, to).
+
+        Examples
+        --------
+        >>> var_fit.dynamics().lagged_effects(2)["stress"].round(2)
+        to        cheerful  stress
+        interval
+        1            -0.28    0.38
+        2            -0.18    0.14
         """
         lengths, Phi, _ = self._carry(intervals, 1)
         if standardized:
@@ -124,11 +166,32 @@ class Dynamics(Tabular):
         return self._by_pair(Phi, pd.Index(lengths, name="interval"), self._states, self._states)
 
     def impulse_response(self, times: Any = 10, *, shock: str = "unit", observed: bool = False) -> pd.DataFrame:
-        """The expected change in the states, or the `observed` columns, after a shock at time 0; columns (from, to).
+        """Compute the expected change in the states, or in the observed columns, after a shock at time 0.
 
-        shock: "unit" adds 1 to a state. "sd" adds the standard deviation of its noise, from Q. "orthogonal" adds a
-        column of Q's Cholesky factor, and so depends on the states' order. "input" sets an input to 1 for the one row
-        at time 0, a unit of time after the row before.
+        Parameters
+        ----------
+        times : int or list of float
+            The times since the shock, in the model's unit. A whole number stands for 0, 1 and so on up to that number.
+        shock : str
+            "unit" adds 1 to a state. "sd" adds the standard deviation of its noise, from Q. "orthogonal" adds a column
+            of Q's Cholesky factor, and so depends on the states' order. "input" sets an input to 1 for the one row at
+            time 0, a unit of time after the row before.
+        observed : bool
+            Whether to follow the observed columns instead of the states.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time, with columns (from, to).
+
+        Examples
+        --------
+        >>> var_fit.dynamics().impulse_response(2, shock="sd")["stress"].round(2)
+        to    cheerful  stress
+        time
+        0         0.00    0.92
+        1        -0.26    0.35
+        2        -0.17    0.13
         """
         if shock not in _SHOCKS:
             raise SpecificationError(

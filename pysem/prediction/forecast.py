@@ -29,7 +29,35 @@ from pysem.runtime.arguments import count
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
 class Forecast(Tabular):
-    """Tables by group, subject and time, as far as there are such."""
+    """A forecast with intervals, as `Fit.forecast` and `Posterior.forecast` return it.
+
+    The tables are indexed by group, subject and time, as far as there are such.
+
+    Attributes
+    ----------
+    mean : DataFrame
+        The expected value of each observed column.
+    sd : DataFrame
+        Its standard deviation, with the measurement error included.
+    lower : DataFrame
+        The lower end of its interval.
+    upper : DataFrame
+        The upper end of its interval.
+    states : DataFrame
+        The expected states.
+    states_sd : DataFrame
+        Their standard deviations.
+    level : float
+        The coverage of the intervals.
+    states_cov : ndarray
+        The covariances of the states, with the axes (row, state, state).
+
+    Examples
+    --------
+    >>> ahead = nile.fit().forecast(2)
+    >>> ahead.mean["flow"].round(1).to_dict(), ahead.sd["flow"].round(1).to_dict()
+    ({1971: 798.4, 1972: 798.4}, {1971: 143.5, 1972: 148.6})
+    """
 
     mean: pd.DataFrame  # of each observed column
     sd: pd.DataFrame  # with the measurement error included

@@ -46,11 +46,43 @@ def standardized(y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.nd
 
 
 class Scores(Tabular):
-    """The states of every row. Each table is made when first asked for.
+    """The states of every row, as `Fit.scores` and `Posterior.scores` return them.
 
-    In an SEM the states are the latent variables: `filtered` and `smoothed` are both the regression factor scores.
-    A standard deviation is infinite while a diffuse state is unresolved. That of a fit does not include the
-    uncertainty of the estimates.
+    In an SEM the states are the latent variables, and `filtered` and `smoothed` are both the regression factor scores.
+    A standard deviation is infinite while a diffuse state is unresolved. That of a fit does not include the uncertainty
+    of the estimates. Each table is made when it is first asked for.
+
+    Attributes
+    ----------
+    predicted : DataFrame
+        The states given the earlier rows.
+    filtered : DataFrame
+        The states given the rows up to and including each.
+    smoothed : DataFrame
+        The states given the whole series.
+    predicted_sd : DataFrame
+        The standard deviations of `predicted`. There are also `filtered_sd` and `smoothed_sd`.
+    predicted_cov : ndarray
+        The covariances of `predicted`, with the axes (row, state, state). There are also `filtered_cov` and
+        `smoothed_cov`.
+    predicted_y : DataFrame
+        The expected observations at `predicted`. There are also `filtered_y` and `smoothed_y`.
+    predicted_y_sd : DataFrame
+        The standard deviations of the observations around `predicted_y`, with the measurement error included.
+    standardized_innovations : DataFrame
+        The errors of prediction, `(y - predicted_y) / predicted_y_sd`.
+
+    Examples
+    --------
+    >>> scores = nile.fit().scores()
+    >>> scores.smoothed.head(2).round(1)
+        level
+    0  1111.7
+    1  1110.9
+    >>> fit.scores().bartlett.head(2).round(2)
+          f
+    0 -0.07
+    1 -0.04
     """
 
     def __init__(
@@ -72,9 +104,9 @@ class Scores(Tabular):
     filtered_y = _outputs("filtered", lambda y, mean, _: mean, "The expected observations at `filtered`.")
     smoothed_y = _outputs("smoothed", lambda y, mean, _: mean, "The expected observations at `smoothed`.")
     predicted_y_sd = _outputs(
-        "predicted", lambda y, _, variance: standard_deviation(variance), "With the measurement error included."
+        "predicted", lambda y, _, variance: standard_deviation(variance), "The sd, with the measurement error."
     )
-    standardized_innovations = _outputs("predicted", standardized, "(y - predicted_y) / predicted_y_sd.")
+    standardized_innovations = _outputs("predicted", standardized, "The errors of prediction, over their sd.")
 
     @cached_property
     def _bartlett(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -88,7 +120,7 @@ class Scores(Tabular):
 
     @property
     def bartlett(self) -> pd.DataFrame:
-        """In an SEM, Bartlett's factor scores, which are not shrunk towards the mean. NaN without an indicator."""
+        """Bartlett's factor scores in an SEM. They are not shrunk to the mean, and are NaN without an indicator."""
         return self._bartlett[0]
 
     @property
@@ -100,7 +132,28 @@ class Scores(Tabular):
         self.smoothed, self.smoothed_sd = (pd.DataFrame(x.copy(), self._layout.index, self._names) for x in (mean, sd))
 
     def residual_checks(self, lags: int | None = None) -> pd.DataFrame:
-        """Ljung-Box and Jarque-Bera tests of each column's standardised innovations, pooled over subjects."""
+        """Test whether each column's standardised innovations are uncorrelated over time, and normal.
+
+        The Ljung-Box and Jarque-Bera tests are pooled over subjects. A small `ljung_box_p` suggests that the model
+        leaves out some of the dynamics.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The number of lags in the Ljung-Box test. The default is ten, or fewer for short series.
+
+        Returns
+        -------
+        DataFrame
+            A row for each column, with `n`, `lags`, both tests and their p-values, `skew` and `kurtosis`.
+
+        Examples
+        --------
+        >>> var_fit.scores().residual_checks()[["ljung_box_p", "jarque_bera_p"]].round(2)
+                  ljung_box_p  jarque_bera_p
+        cheerful         0.04           0.49
+        stress           0.16           0.83
+        """
         columns: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
         offset = 0
         for term, estimates in zip(self._terms, self._estimates, strict=True):

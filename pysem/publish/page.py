@@ -117,7 +117,19 @@ def page(result: Any, raised: Sequence[str] = ()) -> str:
 
 
 def write_report(result: Any, path: Any) -> None:
-    """Write a fit or a posterior as one HTML file: warnings, estimates, fit, diagram, plots and versions."""
+    """Write a fit or a posterior as one HTML file, with its warnings, estimates, fit, diagram, plots and versions.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        The result to report.
+    path : str or path
+        The file to write, such as "report.html". A browser can print it to PDF.
+
+    Examples
+    --------
+    >>> ps.write_report(fit, "report.html")
+    """
     if as_path(path).suffix.lower() in (".pdf", ".docx", ".doc", ".md", ".tex", ".csv"):
         raise SpecificationError(
             f"A report is HTML, so name it .html, not {as_path(path).name!r}. A browser prints it to PDF."

@@ -97,10 +97,34 @@ def _text(frame: pd.DataFrame, kind: str, digits: int) -> str:
 def export_table(
     table: Any, to: Any = "markdown", *, digits: int = 3, title: str | None = None, note: str | None = None
 ) -> str:
-    """A table as text, for a DataFrame, a Series, a forecast and the like, or the estimates of a fit or posterior.
+    """Write a table as Markdown, LaTeX or CSV, or in APA style for Word or Excel.
 
-    to: "markdown", "latex" or "csv"; or a path that ends in .md, .tex or .csv, to which the text is also written.
-    digits: after the decimal point. CSV keeps them all.
+    Parameters
+    ----------
+    table : DataFrame, Series or result
+        A table, a forecast or the like, or a fit or a posterior for its estimates.
+    to : str or path
+        One of "markdown", "latex" and "csv"; or a file to write, which ends in .md, .tex, .csv, .docx or .xlsx.
+    digits : int
+        The number of digits after the decimal point. CSV keeps them all.
+    title : str, optional
+        The title above a table for Word or Excel.
+    note : str, optional
+        The note below a table for Word or Excel.
+
+    Returns
+    -------
+    str
+        The table as text. For a Word or an Excel file, the text is Markdown.
+
+    Examples
+    --------
+    >>> print(ps.export_table(fit.estimates().loc[["a", "b"], ["estimate", "se"]], digits=2).strip())
+    | name | estimate | se |
+    | --- | --: | --: |
+    | a | 1.27 | 0.04 |
+    | b | 1.45 | 0.04 |
+    >>> text = ps.export_table(fit, "table.docx", title="A model of one factor")
     """
     named, digits = isinstance(to, str) and to in _SUFFIXES.values(), count(digits, "digits", least=0)
     if not named and (suffix := as_path(to).suffix.lower()) in _OFFICE:

@@ -62,7 +62,26 @@ class Expectation(Part):
 
 
 class Normal(Expectation):
-    """Independent rows with covariance `cov` and, as a row, `means`."""
+    """The expectation of independent rows from one multivariate normal distribution.
+
+    Each role takes a matrix or an algebra, or its name. One that is left out is looked up under its own name.
+
+    Parameters
+    ----------
+    observed : list of str
+        The columns that are modelled, in the order of the matrices.
+    cov : str or part
+        The covariance matrix.
+    means : str or part, optional
+        The means, as a row.
+
+    Examples
+    --------
+    >>> cov = ps.Matrix("cov", [["v1", "c"], ["c", "v2"]], kind="symm")
+    >>> model = ps.Model("saturated", cov, ps.Matrix("means", [["m1", "m2"]]), ps.Normal(["x1", "x2"]), ps.Data(items))
+    >>> model.fit().params[["v1", "c", "v2"]].round(2).to_dict()
+    {'v1': 0.2, 'c': 0.2, 'v2': 0.29}
+    """
 
     _required, _optional = ("cov",), ("means",)
     _means = ("means",)
@@ -72,9 +91,32 @@ class Normal(Expectation):
 
 
 class RAM(Expectation):
-    """Directed paths `A` (to the row, from the column), covariances `S`, the filter `F`, and a row of means `M`.
+    """The expectation of an SEM in the reticular action model (RAM) notation of OpenMx.
 
-    `exogenous` are observed predictors whose covariances stay free in the baseline model of CFI and TLI, as in lavaan.
+    Each role takes a matrix or an algebra, or its name. One that is left out is looked up under its own name.
+
+    Parameters
+    ----------
+    observed : list of str
+        The columns that are modelled, in the order of the matrices.
+    A : str or part
+        The directed paths, to the row's variable from the column's.
+    S : str or part
+        The variances and covariances.
+    F : str or part
+        The filter, which picks the observed variables out of all the variables.
+    M : str or part, optional
+        The means and intercepts, as a row.
+    exogenous : list of str
+        Observed predictors whose covariances stay free in the baseline model of CFI and TLI, as in lavaan.
+
+    Examples
+    --------
+    >>> A, S = ps.Matrix("A", [[0, 0], ["b", 0]]), ps.Matrix("S", ["v1", "v2"], kind="diag")
+    >>> F, M = ps.Matrix("F", kind="identity", shape=2), ps.Matrix("M", [["m1", "m2"]])
+    >>> model = ps.Model("regression", A, S, F, M, ps.RAM(["x1", "x2"]), ps.Data(items))
+    >>> print(model.fit().params["b"].round(2))
+    1.01
     """
 
     _required, _optional = ("A", "S", "F"), ("M",)
@@ -97,7 +139,45 @@ class RAM(Expectation):
 
 
 class LISREL(Expectation):
-    """eta = alpha + B eta + Gamma u + N(0, Psi), and y = nu + Lambda eta + K u + N(0, Theta)."""
+    """The expectation of an SEM in LISREL's notation, which lavaan also uses for its matrices.
+
+        eta = alpha + B eta + Gamma u + N(0, Psi)
+        y = nu + Lambda eta + K u + N(0, Theta)
+
+    Each role takes a matrix or an algebra, or its name. One that is left out is looked up under its own name. An
+    optional one that is absent, or is None, is not used.
+
+    Parameters
+    ----------
+    observed : list of str
+        The columns that are modelled, in the order of the matrices.
+    Lambda : str or part
+        The loadings.
+    B : str or part, optional
+        The regressions among the factors.
+    Psi : str or part
+        The covariances of the factors, or of their disturbances.
+    Theta : str or part
+        The covariances of the measurement errors.
+    alpha : str or part, optional
+        The intercepts of the factors.
+    nu : str or part, optional
+        The intercepts of the observed columns.
+    Gamma : str or part, optional
+        The effects of the inputs on the factors.
+    K : str or part, optional
+        The effects of the inputs on the observed columns.
+    u : str or part, optional
+        The inputs, as a column of definition variables such as "data.age".
+
+    Examples
+    --------
+    >>> Lambda, Psi = ps.Matrix("Lambda", [[1], ["a"], ["b"]]), ps.Matrix("Psi", "psi")
+    >>> Theta, nu = ps.Matrix("Theta", ["e1", "e2", "e3"], kind="diag"), ps.Matrix("nu", ["n1", "n2", "n3"])
+    >>> model = ps.Model("factor", Lambda, Psi, Theta, nu, ps.LISREL(["x1", "x2", "x3"]), ps.Data(items))
+    >>> model.fit().params[["a", "b"]].round(2).to_dict()
+    {'a': 1.27, 'b': 1.46}
+    """
 
     _required, _optional = ("Lambda", "Psi", "Theta"), ("B", "alpha", "nu", "Gamma", "K", "u")
     _means = ("nu", "alpha")
@@ -177,29 +257,119 @@ class Dynamic(Expectation):
 
 
 class StateSpace(Dynamic):
-    """A time series in discrete time.
+    """The expectation of a time series in discrete time, whose latent states x are measured by the columns y.
 
         x[t] = A x[t-1] + B u[t] + state_intercept + impulse u[t] + N(0, Q)
         y[t] = C x[t] + D u[t] + intercept + N(0, R)
 
-    `x0` and `P0` hold one step before a subject's first row or, with `origin="first"`, at it. `initial` is "given",
-    "stationary", "diffuse", or a list with one for each state.
+    Each role takes a matrix or an algebra, or its name. One that is left out is looked up under its own name. An
+    optional one that is absent, or is None, is not used.
 
-    `past_inputs` says what a stationary start assumes of the inputs before the first row: "backcast", that they varied
-    as they do in the data; or "held", that they stayed at the first row's values, the default if `initial` is given.
-    `first_shift` and `first_scale` estimate how the first state departs from that; `fit()` adds them if it must.
+    Parameters
+    ----------
+    observed : list of str
+        The columns that are modelled, in the order of the matrices.
+    A : str or part
+        The auto- and cross-regressions over one step, to the row's state from the column's.
+    B : str or part, optional
+        The effects of the inputs on the states.
+    C : str or part
+        The loadings of the observed columns on the states.
+    D : str or part, optional
+        The effects of the inputs on the observed columns.
+    Q : str or part
+        The covariance of the states' innovations.
+    R : str or part
+        The covariance of the measurement errors.
+    u : str or part, optional
+        The inputs, as a column of definition variables such as "data.dose".
+    x0, P0 : str or part, optional
+        The mean and the covariance of the states, one step before a subject's first row.
+    state_intercept : str or part, optional
+        The intercepts of the states.
+    intercept : str or part, optional
+        The intercepts of the observed columns.
+    impulse : str or part, optional
+        The jump that the inputs give the states at each row. In discrete time it acts as `B` does.
+    origin : str, optional
+        With "first", `x0` and `P0` hold at a subject's first row.
+    initial : str or list of str, optional
+        How the states start: as "given" by `x0` and `P0`, from their "stationary" distribution, or "diffuse", with
+        nothing known of them. A list has one of these for each state.
+    families : mapping, optional
+        A `Family`, or its name, for each column that is not Gaussian. C x + D u + intercept is then that column's
+        signal. `R` is zero in its row, and may be left out if no column is Gaussian.
+    past_inputs : str, optional
+        What a stationary start assumes of the inputs before the first row: "backcast", that they varied as they do in
+        the data; or "held", that they stayed at the first row's values, which is the default if `initial` is given.
+    first_shift, first_scale : str or part, optional
+        How the mean and the spread of the first state depart from that start. `Model.fit` adds them if it must.
 
-    `families` gives a Family, or its name, for each column that is not Gaussian. C x + D u + intercept is then that
-    column's signal. R is zero in its row, and may be left out if no column is Gaussian.
+    Examples
+    --------
+    >>> A, C = ps.Matrix("A", "phi"), ps.Matrix("C", 1)
+    >>> Q, R = ps.Matrix("Q", "q", lower=0), ps.Matrix("R", 0)
+    >>> lake = ps.Data(ps.datasets.load("lake_huron"), time="year")
+    >>> model = ps.Model("ar", A, C, Q, R, ps.Matrix("intercept", "mu"), ps.StateSpace(["level"]), lake)
+    >>> model.fit().params.round(2).to_dict()
+    {'phi': 0.84, 'q': 0.51, 'mu': 579.12}
     """
 
 
 class ContinuousStateSpace(Dynamic):
-    """A process in continuous time, observed at the times in the data's `time` column.
+    """The expectation of a process in continuous time, observed at the times in the data's `time` column.
 
         dx = (A x + B u + state_intercept) dt + dW, with cov(dW) = Q dt, and a jump of impulse u at each row
         y[t] = C x(t) + D u[t] + intercept + N(0, R)
 
-    A row's `u` is held over the interval that ends there. `x0` and `P0` hold at time 0 or, with `origin="first"`, at
-    a subject's first row. `initial`, `past_inputs` and `families` are as in StateSpace.
+    A row's `u` is held over the interval that ends there. The roles are given as in `StateSpace`.
+
+    Parameters
+    ----------
+    observed : list of str
+        The columns that are modelled, in the order of the matrices.
+    A : str or part
+        The drift: the effect of the column's state on the rate of change of the row's.
+    B : str or part, optional
+        The effects of the inputs on the states' rates of change.
+    C : str or part
+        The loadings of the observed columns on the states.
+    D : str or part, optional
+        The effects of the inputs on the observed columns.
+    Q : str or part
+        The diffusion: the covariance of the noise per unit of time.
+    R : str or part
+        The covariance of the measurement errors.
+    u : str or part, optional
+        The inputs, as a column of definition variables such as "data.dose".
+    x0, P0 : str or part, optional
+        The mean and the covariance of the states at time 0.
+    state_intercept : str or part, optional
+        The constant in the states' rates of change.
+    intercept : str or part, optional
+        The intercepts of the observed columns.
+    impulse : str or part, optional
+        The jump that the inputs give the states at each row.
+    origin : str, optional
+        With "first", `x0` and `P0` hold at a subject's first row.
+    initial : str or list of str, optional
+        How the states start: as "given" by `x0` and `P0`, from their "stationary" distribution, or "diffuse", with
+        nothing known of them. A list has one of these for each state.
+    families : mapping, optional
+        A `Family`, or its name, for each column that is not Gaussian. C x + D u + intercept is then that column's
+        signal. `R` is zero in its row, and may be left out if no column is Gaussian.
+    past_inputs : str, optional
+        What a stationary start assumes of the inputs before the first row: "backcast", that they varied as they do in
+        the data; or "held", that they stayed at the first row's values, which is the default if `initial` is given.
+    first_shift, first_scale : str or part, optional
+        How the mean and the spread of the first state depart from that start. `Model.fit` adds them if it must.
+
+    Examples
+    --------
+    >>> A, C = ps.Matrix("A", "drift"), ps.Matrix("C", 1)
+    >>> Q, R = ps.Matrix("Q", "q", lower=0), ps.Matrix("R", 0)
+    >>> lake = ps.Data(ps.datasets.load("lake_huron"), time="year")
+    >>> model = ps.Model("ou", A, C, Q, R, ps.Matrix("intercept", "mu"), ps.ContinuousStateSpace(["level"]), lake)
+    >>> model.fit().params.round(2).to_dict()
+    {'drift': -0.18, 'q': 0.6, 'mu': 579.12}
     """

@@ -92,7 +92,7 @@ class Operand:
 
     @property
     def T(self) -> "Expression":
-        """The transpose."""
+        """The transpose, for use in an expression."""
         return Expression(".T", (self._expression(),))
 
 

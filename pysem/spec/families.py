@@ -24,18 +24,37 @@ def word(name: str) -> str:
 
 
 class Family(Part):
-    """How an observed column depends on its signal, C x + D u + intercept.
+    """The distribution of an observed column given its signal, C x + D u + intercept.
 
-    name: "poisson", "negative_binomial", "bernoulli", "binomial", "gamma", "student_t", "ordinal" or "gaussian".
-    link: "logit" (the default) or "probit" for binary, binomial and ordinal columns; "cloglog" for the first two.
+    `exposure`, `trials`, `thresholds`, `dispersion` and `df` take cells as in a `Matrix`: a number, a label,
+    "data.column" or other text. The last three are free by default.
 
-    These are cells as in a Matrix: a number, a label, "data.column" or other text. The last three are free by default.
-    exposure: multiplies the mean of a count.
-    trials: of a binomial.
-    thresholds: one fewer than the ordinal `categories`, which by default are the whole numbers that the data have.
-    dispersion: the variance is mean + dispersion * mean ** 2 (negative binomial) or dispersion * mean ** 2 (gamma).
-        It is the squared scale of Student's t.
-    df: of Student's t.
+    Parameters
+    ----------
+    name : str
+        One of "poisson", "negative_binomial", "bernoulli", "binomial", "gamma", "student_t", "ordinal" and "gaussian".
+    link : str, optional
+        For binary, binomial and ordinal columns, "logit" (the default) or "probit". The first two also take "cloglog".
+    exposure : number or str, optional
+        A factor that multiplies the mean of a count.
+    trials : number or str, optional
+        The number of trials, which a binomial needs.
+    thresholds : list, optional
+        The thresholds of an ordinal column, one fewer than its `categories`.
+    dispersion : number or str, optional
+        The variance is `mean + dispersion * mean ** 2` for a negative binomial, and `dispersion * mean ** 2` for a
+        gamma. For Student's t it is the squared scale.
+    df : number or str, optional
+        The degrees of freedom of Student's t.
+    categories : list of float, optional
+        The values of an ordinal column, in rising order. By default they are the whole numbers that the data have.
+
+    Examples
+    --------
+    >>> vans = ps.Data(ps.datasets.load("van_drivers"))
+    >>> model = ps.templates.structural(vans, "killed", family=ps.Family("poisson"))
+    >>> model.fit().params.round(4).to_dict()
+    {'level_variance': 0.0009}
     """
 
     name: str

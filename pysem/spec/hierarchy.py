@@ -54,29 +54,35 @@ def _between_tree(between: Any, labels: tuple[str, ...]) -> Any:
 
 
 class RandomEffects(Part):
-    """These parameters vary normally over subjects, on a link scale.
+    """The part that lets some parameters vary normally over subjects, on a link scale.
 
-    The link is the log for a variance or for the distance to a single bound, the logit between two bounds, and else
-    the parameter itself. A label then stands for the median subject. The model gains `sd_a` for each label `a`, and
+    The link is the log for a variance or for the distance to a single bound, the logit between two bounds, and else the
+    parameter itself. A label then stands for the median subject. The model gains `sd_a` for each label `a`, and
     `cor_a_b` and `beta_a_age` as asked. These are on the link scale.
 
     Parameters
     ----------
     labels : list of str
-        The parameters that vary. If one is fixed, that is its median.
+        The parameters that vary. If one is fixed, that value is its median.
     correlated : bool or list of lists
         Whether they all correlate, or the blocks of labels that do.
-    predictors : mapping
-        Columns that predict each label, as in {"a": ["age"]}. The median is then that at predictors of zero.
-    stationary : bool
+    predictors : mapping, optional
+        The columns that predict each label, as in `{"a": ["age"]}`. The median is then that at predictors of zero.
+    stationary : bool, optional
         True cuts the joint density to subjects with stable dynamics. That is the default under a stationary start,
         unless there is a `between` or a `by`. With False, a subject may be unstable.
-    between : Model
-        An SEM whose observed variables are labels and person-level columns. It takes the place of `sd_` and `cor_`
-        for the labels that it observes.
-    by : str
+    between : Model, optional
+        An SEM whose observed variables are labels and person-level columns. It takes the place of `sd_` and `cor_` for
+        the labels that it observes.
+    by : str, optional
         A column over whose values the parameters vary, in place of the subjects: nested or crossed, as the data have
         it. The added names end in that column, as in `sd_a.team`.
+
+    Examples
+    --------
+    >>> model = ar.update(ps.RandomEffects(["mu", "phi"], correlated=True))
+    >>> list(model.start.index)
+    ['phi', 'stress~~stress', 'mu', 'sd_mu', 'sd_phi', 'cor_mu_phi']
     """
 
     name = "random_effects"  # for Model.remove
@@ -191,13 +197,28 @@ class RandomEffects(Part):
 
 
 class Prior(Part):
-    """A prior for a parameter, or for a monotone expression of one, such as Prior("1 / w", "gamma(1, 0.0005)").
+    """A prior for a parameter, or for a monotone expression of one.
 
-    A target with several cells gives each its own copy of the prior. Prior("cor", "lkj(2)") is for the correlations of
-    random effects. A prior replaces an earlier one on the same parameter. `fit()` ignores priors.
+    A prior replaces an earlier one on the same parameter. `Model.fit` ignores priors.
 
-    With `joint`, the target is any expression, and the density of its cells multiplies all other priors, with no
-    Jacobian: once for each subject if it involves a random effect.
+    Parameters
+    ----------
+    target : str or part
+        A label, or an expression such as "1 / w". A target with several cells gives each its own copy of the prior. The
+        target "cor", with "lkj(2)" or the like, is the correlations of the random effects.
+    distribution : str
+        A distribution with its arguments, such as "normal(0, 1)" or "gamma(1, 0.0005)". There are `normal`,
+        `half_normal`, `lognormal`, `student_t`, `exponential`, `gamma`, `inv_gamma`, `scaled_inv_chi2`, `beta`,
+        `uniform`, `lkj` and `flat`.
+    joint : bool
+        If True, the target is any expression, and the density of its cells multiplies all other priors, with no
+        Jacobian. It does so once for each subject if it involves a random effect.
+
+    Examples
+    --------
+    >>> model = ar.update(ps.Prior("phi", "normal(0, 0.5)"))
+    >>> print(model.parameter_table().loc["phi", "prior"])
+    normal(0, 0.5)
     """
 
     target: str

@@ -43,12 +43,38 @@ def _check_order(name: str, names: Sequence[tuple[str, ...] | None], arguments: 
 class Matrix(Named, Tabular):
     """A named matrix of fixed values, free parameters and expressions.
 
-    `values`, `free`, `labels`, `lower` and `upper` each take a scalar or a full 2-D array, row by row; a flat list
-    fills a diagonal, a row or a column. In `values`, "phi" is a free parameter with an automatic start, "data.dose" a
-    definition variable, and other text an expression. Equal labels are one parameter.
+    `values`, `free`, `labels`, `lower` and `upper` each take a scalar or a full 2-D array, row by row. A flat list
+    fills a diagonal, a row or a column.
 
-    `kind` is full, symm, diag, lower, stand (symmetric with a unit diagonal), identity, zero or unit. `rows` and
-    `cols` name the rows and columns.
+    Parameters
+    ----------
+    name : str
+        The name by which expectations and expressions refer to it.
+    values : number, str or array
+        The fixed values and the starting values. A word such as "phi" is a free parameter with an automatic start,
+        "data.dose" is a definition variable, which takes each row's value of that column, and other text is an
+        expression.
+    kind : str
+        One of "full", "symm", "diag", "lower", "stand" (symmetric with a unit diagonal), "identity", "zero" and "unit".
+    shape : int or pair of int, optional
+        The numbers of rows and columns, where the other arguments do not show them.
+    free : bool or array
+        Which cells are estimated.
+    labels : str or array, optional
+        The labels of the cells. Equal labels are one parameter.
+    lower, upper : float or array, optional
+        The bounds of the free cells.
+    rows, cols : list of str, optional
+        The names of the rows and of the columns.
+
+    Examples
+    --------
+    >>> A = ps.Matrix("A", [["phi", 0], ["beta", 0.5]], rows=["x", "y"], cols=["x", "y"])
+    >>> A
+    Matrix 'A' (full, 2 x 2); * is free
+           x    y
+    x   phi*    0
+    y  beta*  0.5
     """
 
     kind: str
@@ -97,17 +123,17 @@ class Matrix(Named, Tabular):
 
     @property
     def values(self) -> np.ndarray:
-        """Fixed and starting values; NaN for an automatic start, and 0 in a cell that holds an expression."""
+        """The fixed and starting values, with NaN for an automatic start and 0 in a cell that holds an expression."""
         return self._field("value", float)
 
     @property
     def free(self) -> np.ndarray:
-        """Which cells are free."""
+        """Whether each cell is free, as an array."""
         return self._field("free", bool)
 
     @property
     def labels(self) -> np.ndarray:
-        """Each cell's label, or None."""
+        """The label of each cell, or None where it has none, as an array."""
         return self._field("label", object)
 
     def _entries(self) -> Iterator[tuple[int, int, Cell]]:

@@ -65,8 +65,24 @@ def checked_number(value: Any, what: str, default: float | None = None) -> float
 class Parameter(Named):
     """A free scalar for use in expressions, or the start and bounds of a label that a matrix already has.
 
-    `transform` is monotone text in `raw`, such as "exp(2 * raw)". It bounds the parameter by its range, is the link if
-    the parameter is a random effect, and gives the default prior: that of a standard normal `raw`.
+    Parameters
+    ----------
+    name : str
+        The label.
+    start : float, optional
+        The starting value. By default it is automatic.
+    lower, upper : float, optional
+        The bounds.
+    transform : str, optional
+        A monotone expression in `raw`, such as "exp(2 * raw)". It bounds the parameter by its range, and so takes the
+        place of `lower` and `upper`. It is the link if the parameter is a random effect, and gives the default prior:
+        that of a standard normal `raw`.
+
+    Examples
+    --------
+    >>> bounded = cfa.update(ps.Parameter("a", 1.2, lower=0))
+    >>> print(bounded.start["a"], bounded.parameter_table().loc["a", "lower"])
+    1.2 0.0
     """
 
     start: float | None
@@ -119,7 +135,21 @@ class Parameter(Named):
 
 
 class Algebra(Named):
-    """A named matrix computed from others: text in Python's syntax, or parts joined by operators."""
+    """A named matrix that is computed from other matrices and from labels. A scalar one is like lavaan's `:=`.
+
+    Parameters
+    ----------
+    name : str
+        The name by which expectations and other expressions refer to it.
+    expr : str or expression
+        Text in Python's syntax, such as "L @ L.T", or parts joined by operators.
+
+    Examples
+    --------
+    >>> model = cfa.update(ps.Algebra("gap", "b - a"))
+    >>> model.fit().estimates().loc["gap", ["estimate", "se"]].round(3).to_dict()
+    {'estimate': 0.185, 'se': 0.032}
+    """
 
     expr: Expression
 
@@ -135,7 +165,21 @@ class Algebra(Named):
 
 
 class Constraint(Part):
-    """An equality or inequality that the estimates must satisfy, cell by cell: text with ==, <= or >=."""
+    """An equality or an inequality that the estimates must satisfy, cell by cell.
+
+    Parameters
+    ----------
+    expr : str
+        Two expressions with one of `==`, `<=` and `>=` between them.
+    name : str, optional
+        A name, for `Model.remove`. The default is the text itself.
+
+    Examples
+    --------
+    >>> model = cfa.update(ps.Constraint("a + b == 3"))
+    >>> model.fit().params[["a", "b"]].round(2).to_dict()
+    {'a': 1.4, 'b': 1.6}
+    """
 
     name: str
     expr: str

@@ -37,9 +37,16 @@ def _performance(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 class Study(Tabular):
-    """The replications of a simulation study. Every table has a level or a column for each key of the designs.
+    """The replications of a simulation study, as `study` returns them. It prints as its `summary()`.
 
-    A key that is also the name of a result, such as `sd`, is shown as `sd_design`.
+    Every table has a level or a column for each key of the designs. A key that is also the name of a result, such as
+    `sd`, is shown as `sd_design`. The examples have few replications, to be quick. A real study needs hundreds.
+
+    Examples
+    --------
+    >>> result = ps.study(fit, {"n": [100, 200]}, replications=3, progress=False)
+    >>> list(result.summary().index.names)
+    ['n', 'model', 'name']
     """
 
     def __init__(self, records: Sequence[Record], models: Sequence[str], level: float, method: str) -> None:
@@ -56,7 +63,18 @@ class Study(Tabular):
         return pd.DataFrame(heads, columns=[*self._names, "replication", "model", *columns])
 
     def estimates(self) -> pd.DataFrame:
-        """A row for each quantity in each fit that converged: true, estimate, se, lower and upper."""
+        """List the estimates of every replication.
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity in each fit that converged, with `true`, `estimate`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> list(ps.study(fit, replications=3, progress=False).estimates().columns)
+        ['replication', 'model', 'name', 'true', 'estimate', 'se', 'lower', 'upper']
+        """
         rows = [
             [record, model, name, record["truth"].get(name), *values]
             for record in self._records
@@ -67,8 +85,21 @@ class Study(Tabular):
         return self._long(rows, ["name", *numbers]).astype(dict.fromkeys(numbers, float))
 
     def fits(self) -> pd.DataFrame:
-        """A row for each fit, failed or not: converged, minus2ll, aic, bic, the p of its test against the first model,
-        and its warnings or error as `message`.
+        """List every fit, whether it failed or not.
+
+        Returns
+        -------
+        DataFrame
+            A row for each fit, with `converged`, `minus2ll`, `aic`, `bic`, the `p` of its test against the first model,
+            and its warnings or its error as `message`.
+
+        Examples
+        --------
+        >>> ps.study(fit, replications=3, progress=False).fits()[["replication", "model", "converged"]]
+           replication model  converged
+        0            0   cfa       True
+        1            1   cfa       True
+        2            2   cfa       True
         """
         numbers = ["minus2ll", "aic", "bic", "p"]
         rows = [
@@ -86,17 +117,40 @@ class Study(Tabular):
         return (pd.DataFrame(rows) if rows else pd.DataFrame(columns=levels)).set_index(levels)
 
     def summary(self) -> pd.DataFrame:
-        """By design, model and quantity: bias, coverage, and power against 0, each with its Monte Carlo error.
+        """Tally the bias, the coverage, and the power against 0, each with its Monte Carlo error.
 
-        `sd` is that of the estimates, and `se` the root mean square of their standard errors. These figures rest on
-        the `n_estimates` fits that converged, and the rates on the `n_intervals` of those that have an interval.
-        `converged` is the share of all replications.
+        Returns
+        -------
+        DataFrame
+            A row for each design, model and quantity. `sd` is that of the estimates, and `se` the root mean square of
+            their standard errors. These figures rest on the `n_estimates` fits that converged, and the rates on the
+            `n_intervals` of those that have an interval. `converged` is the share of all replications.
+
+        Examples
+        --------
+        >>> table = ps.study(fit, replications=5, progress=False).summary()
+        >>> table.loc[("cfa", "a"), ["true", "power", "n_estimates"]].round(2).to_dict()
+        {'true': 1.27, 'power': 1.0, 'n_estimates': 5.0}
         """
         table, rates = self._by(self.estimates(), ["model", "name"], _performance), self.convergence()["converged"]
         return table.assign(converged=rates.reindex(table.index.droplevel("name")).to_numpy())
 
     def convergence(self) -> pd.DataFrame:
-        """By design and model: the replications, how many failed, and the shares that converged and that warned."""
+        """Tally how often the fits converged.
+
+        Returns
+        -------
+        DataFrame
+            For each design and model, the `replications`, how many `failed`, and the shares that `converged` and that
+            `warned`.
+
+        Examples
+        --------
+        >>> ps.study(fit, replications=3, progress=False).convergence()[["replications", "failed"]]
+               replications  failed
+        model
+        cfa               3       0
+        """
 
         def measure(rows: pd.DataFrame) -> dict[str, Any]:
             counts = {"replications": len(rows), "failed": int((~rows["converged"]).sum())}
@@ -105,8 +159,23 @@ class Study(Tabular):
         return self._by(self.fits(), ["model"], measure)
 
     def comparison(self) -> pd.DataFrame:
-        """By design and model: how often the likelihood-ratio test against the first model rejects, at 1 - level, and
-        how often the model has the lowest AIC and BIC. Those two count where all models converged and are comparable.
+        """Tally how often each model wins against the others.
+
+        Returns
+        -------
+        DataFrame
+            For each design and model, how often the likelihood-ratio test against the first model `rejected`, at 1 -
+            `level`, and how often the model had the lowest AIC and BIC, as `best_aic` and `best_bic`. Those two count
+            the replications in which all models converged and are comparable.
+
+        Examples
+        --------
+        >>> models = {"free": cfa, "fixed": cfa.fix(a=1)}
+        >>> ps.study(fit, models=models, replications=3, progress=False).comparison()[["rejected", "best_aic"]]
+               rejected  best_aic
+        model
+        free        NaN       1.0
+        fixed       1.0       0.0
         """
         fits, size = self.fits(), len(self._models)
         alike = [all(record["fits"][model].get("comparable") for model in self._models[1:]) for record in self._records]

@@ -151,18 +151,53 @@ def study(
     n_jobs: int = 1,
     progress: bool = True,
 ) -> Study:
-    """Draw data from `source` over and over, fit `models` to them, and tally bias, coverage, power and convergence.
+    """Run a simulation study: draw many data sets, fit models to them, and tally bias, coverage, power and convergence.
 
-    source: a Fit, at its estimates, or a Model, at its starting values. `params` sets or changes true values.
-    designs: a grid of lists, or a list of mappings. The keys are `n` and `subjects` as in Model.simulate; `missing`
-        and `missed`, the shares of cells and of whole rows that are missing at random; and free parameters' labels.
-    models: one, a list, or a mapping by name; by default the source's own. Their data are replaced.
-    times, inputs: as in Model.simulate, or functions of a NumPy generator and the design that give those. A design
-        may then have further keys, for the functions to read.
-    targets: expressions to follow besides the free parameters.
-    method: of the intervals, "wald" or "profile".
-    file: gets each replication as it finishes. The same call then runs only what the file lacks, also with more
-        designs or replications. `load` reads it.
+    Parameters
+    ----------
+    source : Model or Fit
+        What the data are drawn from: a `Fit` at its estimates, or a `Model` at its starting values.
+    designs : mapping or list of mappings, optional
+        A grid of lists, or a list of designs. The keys are `n` and `subjects` as in `Model.simulate`; `missing` and
+        `missed`, the shares of cells and of whole rows that are missing at random; and the labels of free parameters.
+    models : Model, list or mapping, optional
+        The models to fit: one, a list, or a mapping by name. The default is the source's own. Their data are replaced.
+    params : mapping or Series, optional
+        True values by label, which set or change those of the source.
+    replications : int
+        The number of data sets for each design.
+    times, inputs : list, mapping or callable, optional
+        The times and the definition variables as in `Model.simulate`, or functions of a NumPy generator and the design
+        that give them. A design may then have further keys, for the functions to read.
+    targets : list of str
+        Expressions to follow besides the free parameters.
+    level : float
+        The coverage of the intervals.
+    method : str
+        The kind of interval, "wald" or "profile".
+    seed : int
+        The seed of the random draws.
+    file : str or path, optional
+        A file that gets each replication as it finishes. The same call then runs only what the file lacks, also with
+        more designs or replications. `load` reads it.
+    n_jobs : int
+        The number of worker processes.
+    progress : bool
+        Whether to show the progress of a long run.
+
+    Returns
+    -------
+    Study
+        The replications, with tables that summarise them.
+
+    Examples
+    --------
+    >>> result = ps.study(fit, {"n": [100, 200]}, replications=5, progress=False)
+    >>> result.summary().xs("a", level="name")[["true", "power"]].round(2)
+               true  power
+    n   model
+    100 cfa    1.27    1.0
+    200 cfa    1.27    1.0
     """
     (drawn,), total, n_jobs = _named([source]).values(), count(replications, "replications"), checked_jobs(n_jobs)
     if method not in ("wald", "profile"):

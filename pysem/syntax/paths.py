@@ -38,11 +38,39 @@ def _pairs(sources: list[str], targets: list[str], connect: str) -> list[tuple[s
 
 
 class Path(Part):
-    """Arrows for `Model.from_paths`, from each `source` to each `to`. The source "one" gives means.
+    """Arrows for `Model.from_paths`, from each `source` to each `to`, like OpenMx's `mxPath()`.
 
-    arrows: 1 for regressions; 2 for covariances, or variances if there is no `to`.
-    connect: "single" pairs the two lists off. Also "all.pairs", "unique.pairs", "all.bivariate", "unique.bivariate".
-    values, free, labels, lower, upper: as in a Matrix, one for all arrows or one for each. Arrows are free by default.
+    `values`, `free`, `labels`, `lower` and `upper` are as in a `Matrix`. Each takes one entry for all the arrows, or a
+    list with one for each.
+
+    Parameters
+    ----------
+    source : str or list of str
+        The variables where the arrows begin. The source "one" gives means.
+    to : str or list of str, optional
+        The variables where they end.
+    arrows : int
+        1 for regressions. 2 for covariances, or for variances if there is no `to`.
+    connect : str
+        "single" pairs the two lists off. There are also "all.pairs", "unique.pairs", "all.bivariate" and
+        "unique.bivariate", of which the last two join no variable to itself.
+    values : number, str or list, optional
+        The fixed or starting values.
+    free : bool or list
+        Whether the arrows are estimated, as they are by default.
+    labels : str or list, optional
+        The labels. Equal labels are one parameter.
+    lower, upper : float or list, optional
+        The bounds.
+
+    Examples
+    --------
+    >>> columns = ["x1", "x2", "x3"]
+    >>> paths = [ps.Path("f", columns, labels=["a", "b", "c"]), ps.Path("f", arrows=2, values=1, free=False)]
+    >>> paths += [ps.Path(columns, arrows=2), ps.Path("one", columns)]
+    >>> model = ps.Model.from_paths("factor", paths, ps.Data(items), observed=columns, latent=["f"])
+    >>> model.fit().params[["a", "b", "c"]].round(2).to_dict()
+    {'a': 0.4, 'b': 0.5, 'c': 0.58}
     """
 
     _arrows: int

@@ -138,24 +138,78 @@ def ctsem(
     continuous: bool = True,
     name: str = "ctsem",
 ) -> Model:
-    """Latent processes, by default one for each observed column, that start at each subject's first row:
+    """Build a hierarchical continuous-time model, with the matrices and defaults of the R package ctsem.
+
+    Its latent processes, by default one for each observed column, start at each subject's first row:
 
         d eta = (DRIFT eta + CINT) dt + noise, with a jump of TDPREDEFFECT @ impulses at each row
         y = LAMBDA eta + MANIFESTMEANS + error
 
-    A matrix is rows of numbers and labels, or "free", "diag" or 0. DIFFUSION, MANIFESTVAR and T0VAR are lower triangles
-    of standard deviations and partial correlations. By default LAMBDA is the identity, CINT is 0, MANIFESTVAR is
-    diagonal, and all else is free. `Model.parameter_table()` shows the result.
+    A matrix is rows of numbers and labels, or "free", "diag" or 0. It is free unless a default is given below.
+    DIFFUSION, MANIFESTVAR and T0VAR are lower triangles of standard deviations and partial correlations. `varying`,
+    `predictors`, `transforms` and `sd_scale` name labels, or whole matrices. `Model.parameter_table` shows the result.
 
-    These name labels, or whole matrices:
-    varying: what varies over subjects; by default everything, if the data have a subject column.
-    predictors: columns that predict all that varies, or the columns for each.
-    transforms: text in `raw`, a standard normal variable, which sets bounds and prior; None for pysem's own defaults.
-    sd_scale: of the half-normal prior on a population sd.
+    Parameters
+    ----------
+    data : Data or None
+        The data. With None, the model is built without any.
+    observed : list of str
+        The columns that measure the processes.
+    latent : list of str, optional
+        The names of the processes. The default is `eta1`, `eta2` and so on.
+    impulses : list of str
+        The columns that give the processes a jump, which are ctsem's time-dependent predictors.
+    predictors : list of str or mapping
+        Person-level columns that predict all that varies, or the columns for each label or matrix.
+    DRIFT : matrix, optional
+        The effect of each process on the rate of change of each.
+    DIFFUSION : matrix, optional
+        The size of the noise in the processes.
+    CINT : matrix, optional
+        The constants in the rates of change. The default is 0.
+    LAMBDA : matrix, optional
+        The loadings. The default is the identity.
+    MANIFESTMEANS : matrix, optional
+        The intercepts of the observed columns.
+    MANIFESTVAR : matrix, optional
+        The size of the measurement errors. The default is diagonal.
+    T0MEANS, T0VAR : matrix, optional
+        The means and the spread of the processes at the first row.
+    TDPREDEFFECT : matrix, optional
+        The effects of the `impulses`.
+    varying : bool or list of str, optional
+        What varies over subjects. By default everything does, if the data have a subject column.
+    transforms : mapping, optional
+        For a label or a matrix, text in `raw`, a standard normal variable, which sets its bounds and prior; or None for
+        pysem's own defaults.
+    sd_scale : float or mapping
+        The scale of the half-normal prior on a population sd.
+    correlated : bool
+        Whether the random effects correlate.
+    stationary_mean_prior, stationary_var_prior : float or list of float, optional
+        The sd of a normal prior on how far T0MEANS, and the variances of T0VAR, are from their long-run values.
+    continuous : bool
+        If False, time is discrete and DRIFT is the autoregression over one step.
+    name : str
+        The name of the model.
 
-    stationary_mean_prior, stationary_var_prior: the sd of a normal prior on how far T0MEANS, and the variances of
-    T0VAR, are from their long-run values.
-    continuous: if false, DRIFT is the autoregression over one step.
+    Returns
+    -------
+    Model
+        The model, to be sampled or fitted.
+
+    Examples
+    --------
+    >>> model = ps.templates.ctsem(days, ["stress"], varying=["MANIFESTMEANS"])
+    >>> model.parameter_table()[["cell", "varies"]]
+                                     cell  varies
+    label
+    t0_mean_eta1             T0MEANS[0,0]   False
+    drift_eta1_eta1            DRIFT[0,0]   False
+    diffusion_sd_eta1      DIFFUSION[0,0]   False
+    error_sd_stress      MANIFESTVAR[0,0]   False
+    mean_stress        MANIFESTMEANS[0,0]    True
+    t0_sd_eta1                 T0VAR[0,0]   False
     """
     checked_data(data, "ctsem")
     observed, impulses = names_of(observed, "observed"), names_of(impulses, "impulses")

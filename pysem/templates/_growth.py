@@ -49,14 +49,41 @@ def growth(
     family: str | Family = "gaussian",
     name: str = "growth",
 ) -> Model:
-    """A polynomial in time whose `intercept`, `slope`, `quadratic` and `cubic` terms vary over subjects.
+    """Build a latent growth curve: a polynomial in time whose terms vary over subjects.
 
-    The labels are `mean_slope`, `var_slope`, `cov_intercept_slope`, `slope_on_<covariate>` and `var_error`.
+    The terms are `intercept`, `slope`, `quadratic` and `cubic`. The labels are like `mean_slope`, `var_slope`,
+    `cov_intercept_slope`, `slope_on_<covariate>` and `var_error`.
 
-    observed: one column of long data, which need a `subject` and a numeric `time`; or a wide column for each occasion.
-    times: of the wide columns, as numbers or as the columns that hold each subject's own. By default 0, 1, 2, ...
-    equal_errors: if False, each wide column has an error variance of its own.
-    family: of a long column.
+    Parameters
+    ----------
+    data : Data or None
+        The data. With None, the model is built without any.
+    observed : str or list of str
+        One column of long data, which need a `subject` and a numeric `time`; or a wide column for each occasion.
+    times : list, optional
+        The times of the wide columns, as numbers or as the columns that hold each subject's own. The default is 0, 1, 2
+        and so on.
+    degree : int
+        The degree of the polynomial, from 0 to 3.
+    covariates : list of str
+        Person-level columns that predict every term.
+    equal_errors : bool
+        If False, each wide column has an error variance of its own.
+    family : str or Family
+        The distribution of a long column.
+    name : str
+        The name of the model.
+
+    Returns
+    -------
+    Model
+        The model, which has not been fitted yet.
+
+    Examples
+    --------
+    >>> model = ps.templates.growth(ps.Data(ps.datasets.load("growth")), ["x1", "x2", "x3", "x4", "x5"])
+    >>> model.fit().params[["mean_intercept", "mean_slope", "var_slope"]].round(2).to_dict()
+    {'mean_intercept': 9.93, 'mean_slope': 1.81, 'var_slope': 0.26}
     """
     checked_data(data, "growth")
     choice(equal_errors, "equal_errors", True, False)

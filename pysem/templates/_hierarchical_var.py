@@ -46,18 +46,52 @@ def hierarchical_var(
     priors: str = "default",
     name: str = "hierarchical_var",
 ) -> Model:
-    """Each observed column is a subject's mean, plus a latent process, plus error:
+    """Build a hierarchical latent vector autoregression, in which each column is a mean, a process and an error.
 
         y[t] = mu + x[t] + gamma covariates[t] + error
         x[t] = phi1 x[t-1] + ... + phiL x[t-L] + delta inputs[t] + innovation
 
-    `mu`, `phi`, `delta` and `gamma` vary over subjects; `phi2_13` is the effect of the third process, two steps back,
-    on the first. The variances `error_var1` and `innovation_var1` are common.
+    `mu`, `phi`, `delta` and `gamma` vary over subjects. `phi2_13` is the effect of the third process, two steps back,
+    on the first. The variances, such as `error_var1` and `innovation_var1`, are common to all subjects.
 
-    errors, innovations: "diag" or "full"; errors may be None.
-    correlated, predictors, stationary: as in RandomEffects.
-    initial_variance: that of every state at the first row; by default the start is stationary.
-    priors: "default", or "paper" for normal(0, 1000) and scaled_inv_chi2(1, 1), which inflates small variances.
+    Parameters
+    ----------
+    data : Data or None
+        The data. With None, the model is built without any.
+    observed : list of str
+        The columns, each of which has a process of its own.
+    lags : int
+        The order of the autoregression.
+    inputs : list of str
+        Columns that drive the processes, so that their effects carry over.
+    covariates : list of str
+        Columns that act on the observations of their own row alone.
+    errors : str or None
+        Whether the errors' covariance is "diag" or "full". With None there are no errors.
+    innovations : str
+        Whether the innovations' covariance is "diag" or "full".
+    correlated : bool
+        Whether the random effects correlate.
+    predictors : mapping, optional
+        The person-level columns that predict each label, as in `RandomEffects`.
+    initial_variance : float, optional
+        The variance of every state at the first row. By default the start is stationary.
+    stationary : bool
+        Whether every subject's dynamics must be stable, as in `RandomEffects`.
+    priors : str
+        Either "default", or "paper" for normal(0, 1000) and scaled_inv_chi2(1, 1), which inflates small variances.
+    name : str
+        The name of the model.
+
+    Returns
+    -------
+    Model
+        The model, to be sampled or fitted.
+
+    Examples
+    --------
+    >>> list(ps.templates.hierarchical_var(days, ["stress"]).start.index)
+    ['phi1_11', 'innovation_var1', 'error_var1', 'mu1', 'sd_mu1', 'sd_phi1_11']
     """
     choice(errors, "errors", "diag", "full", None)
     choice(innovations, "innovations", "diag", "full")

@@ -31,16 +31,16 @@ def multilevel_var(
     predictors: Sequence[str] = (),
     name: str = "multilevel_var",
 ) -> Model:
-    """A vector autoregression around each subject's own means, as in mlVAR, but fitted in one step.
+    """Build a vector autoregression around each subject's own means, as in mlVAR, but fitted in one step.
 
     Parameters
     ----------
-    data : Data
-        With a `subject`. To keep the lags from crossing the night, give the day as `restart`.
+    data : Data or None
+        The data, with a `subject`. To keep the lags from crossing the night, give the day as `restart`.
     observed : list of str
-        The columns. Their innovations covary.
+        The columns that are modelled. Their innovations covary.
     lags : int
-        The order.
+        The order of the autoregression.
     random : str or list of str
         What varies over subjects, as in `Model.from_syntax`: "means", "lags", "variances", "all", or paths.
     correlated : bool
@@ -48,11 +48,21 @@ def multilevel_var(
     predictors : list of str
         Person-level columns that predict every random effect.
     name : str
+        The name of the model.
 
     Returns
     -------
     Model
-        With labels as in model text, such as `y~lag(x)`. Its fit has `networks()`.
+        The model, with labels as in model text, such as `y~lag(x)`. Its fit has `networks()`.
+
+    Examples
+    --------
+    >>> model = ps.templates.multilevel_var(days, ["cheerful", "stress"], random="means")
+    >>> model.fit().networks().temporal.round(2)
+    from      cheerful  stress
+    to
+    cheerful      0.27   -0.26
+    stress        0.05    0.40
     """
     checked_data(data, "multilevel_var")
     choice(correlated, "correlated", False, True)
@@ -93,26 +103,33 @@ def _widened(data: Data, columns: list[str]) -> tuple[Data, dict[str, list[str]]
 
 
 def riclpm(data: Data | None, observed: Any, *, equal_lags: bool = False, name: str = "riclpm") -> Model:
-    """The random-intercept cross-lagged panel model of Hamaker, Kuiper and Grasman (2015).
+    """Build the random-intercept cross-lagged panel model of Hamaker, Kuiper and Grasman (2015).
 
     Each column is its wave's mean, plus the subject's stable level `RI_x`, plus a deviation `w_x1`. The deviations of
     each wave are regressed on those of the wave before.
 
     Parameters
     ----------
-    data : Data
-        Wide, or long with a `subject` and a `time`.
+    data : Data or None
+        The data: wide, or long with a `subject` and a `time`. They need at least three waves.
     observed : mapping or list
-        For wide data each variable's columns in the order of the waves, as in {"x": ["x1", "x2", "x3"]}. For long data
-        the columns, whose waves are then named `x_1`, `x_2` and so on.
+        For wide data, each variable's columns in the order of the waves, as in `{"x": ["x1", "x2", "x3"]}`. For long
+        data, the columns, whose waves are then named `x_1`, `x_2` and so on.
     equal_lags : bool
-        Hold the lagged effects equal over the waves. They are then labelled as `y~lag(x)`.
+        Whether the lagged effects are equal over the waves. They are then labelled as `y~lag(x)`.
     name : str
+        The name of the model.
 
     Returns
     -------
     Model
         An SEM, whose fit has `fit_indices()`.
+
+    Examples
+    --------
+    >>> model = ps.templates.riclpm(None, {"x": ["x1", "x2", "x3"], "y": ["y1", "y2", "y3"]}, equal_lags=True)
+    >>> [label for label in model.parameter_table().index if "lag" in label]
+    ['x~lag(x)', 'x~lag(y)', 'y~lag(x)', 'y~lag(y)']
     """
     checked_data(data, "riclpm")
     choice(equal_lags, "equal_lags", False, True)

@@ -51,15 +51,44 @@ def varma(
     means: bool = True,
     name: str = "varma",
 ) -> Model:
-    """A vector ARMA model of observed columns or of factors, from a stationary start.
+    """Build a vector ARMA model of observed columns or of factors, from a stationary start.
 
-    Labels are as in model text: `y~lag(x,2)`, `y~noise(y)` for a moving average, `y~~x`, and `y~1` for a mean.
+    The labels are as in model text: `y~lag(x,2)`, `y~noise(y)` for a moving average, `y~~x`, and `y~1` for a mean.
 
-    latent: factors with their indicators, the first of which has a loading of 1. With one indicator, that is a column
+    Parameters
+    ----------
+    data : Data or None
+        The data. With None, the model is built without any.
+    observed : list of str
+        The columns that are modelled.
+    ar : int
+        The order of the autoregression.
+    ma : int
+        The order of the moving average.
+    latent : mapping, optional
+        Factors with their indicators, the first of which has a loading of 1. A factor with one indicator is a column
         with measurement error.
-    contemporaneous: pairs (from, to) of effects within an occasion, which make it a unified SEM.
-    innovations: "full" or "diag"; by default full, but diagonal in a unified SEM.
-    inputs: columns that drive every process.
+    contemporaneous : list of pairs
+        The effects (from, to) within an occasion, which make the model a unified SEM.
+    innovations : str, optional
+        Whether their covariance is "full" or "diag". By default it is full, but diagonal in a unified SEM.
+    inputs : list of str
+        Columns that drive every process.
+    means : bool
+        Whether the columns' means are estimated. Otherwise they are 0.
+    name : str
+        The name of the model.
+
+    Returns
+    -------
+    Model
+        The model, which has not been fitted yet.
+
+    Examples
+    --------
+    >>> lake = ps.Data(ps.datasets.load("lake_huron"), time="year")
+    >>> ps.templates.varma(lake, ["level"], ar=1, ma=1).fit().params.round(2).to_dict()
+    {'level~lag(level)': 0.74, 'level~noise(level)': 0.32, 'level~~level': 0.47, 'level~1': 579.06}
     """
     checked_data(data, "varma")
     choice(innovations, "innovations", None, "full", "diag")
@@ -92,12 +121,43 @@ def dynamic_factor(
     families: Mapping[str, str | Family] | None = None,
     name: str = "dynamic_factor",
 ) -> Model:
-    """Factors that follow a vector autoregression, with noises of variance 1. Labels are as in model text.
+    """Build a model of factors that follow a vector autoregression, with noises of variance 1.
 
-    factors: a mapping to their indicators, whose noises then correlate; or a number, for `factor1` and so on, with
-        independent noises, of which the k-th has no loading on the first k - 1 columns.
-    error_lags: the order of an autoregression in each column's error, which is then the state `<column>_error`.
-    inputs: columns that drive every factor.
+    The labels are as in model text.
+
+    Parameters
+    ----------
+    data : Data or None
+        The data. With None, the model is built without any.
+    observed : list of str
+        The indicators.
+    factors : int or mapping
+        A mapping from the factors to their indicators, in which case the factors' noises correlate. Or a number, for
+        `factor1` and so on, with independent noises, of which the k-th has no loading on the first k - 1 columns.
+    lags : int
+        The order of the factors' autoregression.
+    error_lags : int
+        The order of an autoregression in each column's error, which is then the state `<column>_error`.
+    inputs : list of str
+        Columns that drive every factor.
+    means : bool
+        Whether the columns' means are estimated. Otherwise they are 0.
+    families : mapping, optional
+        A `Family`, or its name, for each column that is not Gaussian, as in `StateSpace`.
+    name : str
+        The name of the model.
+
+    Returns
+    -------
+    Model
+        The model, which has not been fitted yet.
+
+    Examples
+    --------
+    >>> person = ps.Data(diary[diary["id"] == 1], time="day", step="1D")
+    >>> model = ps.templates.dynamic_factor(person, ["cheerful", "relaxed", "content"])
+    >>> [label for label in model.start.index if "factor1" in label]
+    ['factor1~lag(factor1)', 'factor1=~cheerful', 'factor1=~relaxed', 'factor1=~content']
     """
     checked_data(data, "dynamic_factor")
     choice(means, "means", True, False)

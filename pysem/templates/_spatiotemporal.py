@@ -56,17 +56,47 @@ def spatiotemporal(
     family: str | Family = "gaussian",
     name: str = "spatiotemporal",
 ) -> Model:
-    """One column over areas and times. The Data's `subject` is the area.
+    """Build a model of one column over the areas of a map and over time.
 
-    Each area has a `level` and, at `order` 2, a `slope`. Their noises, and a Gaussian column's `error`, are fields with
-    the precision `tau_<name>` and the spatial dependence `lambda_<name>`; in the paper's field, `phi_<name>`.
+    Each area has a `level` and, at `order` 2, a `slope`. Their noises, and a Gaussian column's `error`, are spatial
+    fields with the precision `tau_<name>` and the spatial dependence `lambda_<name>`. In the paper's field, that of
+    Vivar and Ferreira (2009), the dependence is `phi_<name>`.
 
-    neighbours: a table of pairs, an adjacency matrix, a mapping, or the path of a CSV or GAL file.
-    covariates, varying: columns with one constant coefficient, and columns whose coefficient is a state of each area,
-        `<column>_effect`.
-    stationary: the level and slope shrink by `rho_level` and `rho_slope` at each step, around an `intercept`.
-    field: "leroux", with the precision tau ((1 - lambda) I + lambda (D - W)); or "paper", with
-        tau (I - phi (D - W) / its largest eigenvalue), under which neighbours are negatively correlated.
+    Parameters
+    ----------
+    data : Data
+        The data, with the area as their `subject`, and a `time`.
+    observed : str
+        The column that is modelled.
+    neighbours : DataFrame, array, mapping or path
+        Which areas border on which: a table of pairs, an adjacency matrix, a mapping, or a CSV or GAL file.
+    order : int
+        1 for a level, and 2 for a level and a slope.
+    covariates : list of str
+        Columns with one constant coefficient.
+    varying : list of str
+        Columns whose coefficient is a state of each area, `<column>_effect`.
+    stationary : bool
+        Whether the level and the slope shrink by `rho_level` and `rho_slope` at each step, around an `intercept`.
+    field : str
+        Either "leroux", with the precision `tau ((1 - lambda) I + lambda (D - W))`; or "paper", with
+        `tau (I - phi (D - W) / its largest eigenvalue)`, under which neighbours are negatively correlated.
+    family : str or Family
+        The distribution of the column.
+    name : str
+        The name of the model.
+
+    Returns
+    -------
+    Model
+        The model, which has not been fitted yet.
+
+    Examples
+    --------
+    >>> counties = ps.Data(ps.datasets.load("north_carolina_growth"), subject="area", time="time")
+    >>> model = ps.templates.spatiotemporal(counties, "y", ps.datasets.load("north_carolina_borders"))
+    >>> list(model.parameter_table().index)
+    ['lambda_level', 'lambda_error', 'tau_level', 'tau_error']
     """
     if not isinstance(data, Data) or data.subject is None or data.time is None:
         raise SpecificationError('spatiotemporal takes Data such as ps.Data(frame, subject="area", time="week").')

@@ -113,17 +113,50 @@ def structural(
     family: str | Family = "gaussian",
     name: str = "structural",
 ) -> Model:
-    """One column as a sum of components. Each is a state of its name, whose noise has the variance `<name>_variance`.
+    """Build a structural time series: one column as a sum of components, such as a trend and a season.
 
-    Fix a variance at 0 for a component that does not change. A Gaussian column has an `irregular_variance` too.
+    Each component is a state of its name, whose noise has the variance `<name>_variance`. Fix a variance at 0 for a
+    component that does not change. A Gaussian column has an `irregular_variance` too.
 
-    level, slope: a random walk, and one in its rate of change. With no level there is an `intercept`.
-    seasonal: a period in steps, or several. It is a dummy seasonal, unless it has a number of `harmonics`.
-    cycles: a guess at the period of each damped cycle, which is then estimated.
-    ar: the order of an autoregressive component.
-    regressors, varying: columns with a constant coefficient, and columns whose coefficient is a random walk, the
-        state `<column>_effect`.
-    interventions: by name, a "step", "pulse" or "ramp" and its time, as in {"law": ("step", 170)}.
+    Parameters
+    ----------
+    data : Data or None
+        The data. With None, the model is built without any.
+    observed : str
+        The column that is modelled.
+    level : bool
+        Whether there is a level, which is a random walk. With no level there is an `intercept`.
+    slope : bool
+        Whether the level has a rate of change, which is a random walk too.
+    seasonal : float or list of float, optional
+        The period of a season in steps, or several. It is a dummy seasonal, unless it has `harmonics`.
+    harmonics : int or list of int, optional
+        The number of pairs of sines and cosines for each season.
+    cycles : float or list of float, optional
+        A guess at the period of each damped cycle, which is then estimated.
+    ar : int
+        The order of an autoregressive component.
+    regressors : list of str
+        Columns with a constant coefficient.
+    varying : list of str
+        Columns whose coefficient is a random walk, the state `<column>_effect`.
+    interventions : mapping, optional
+        By name, a "step", "pulse" or "ramp" and its time, as in `{"law": ("step", 170)}`.
+    family : str or Family
+        The distribution of the column.
+    name : str
+        The name of the model.
+
+    Returns
+    -------
+    Model
+        The model, which has not been fitted yet.
+
+    Examples
+    --------
+    >>> model = ps.templates.structural(ps.Data(ps.datasets.load("nile"), time="year"), "flow")
+    >>> (model.fit().params ** 0.5).round(1).to_dict()
+    {'level_variance': 38.3, 'irregular_variance': 122.9}
     """
     checked_data(data, "structural")
     observed, family = one_name(observed, "observed"), family if isinstance(family, Family) else Family(family)

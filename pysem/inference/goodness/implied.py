@@ -12,7 +12,20 @@ from pysem.protocols import SampleMoments
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False, repr=False)
 class Moments(Tabular):
-    """Of the observed columns. `means` is None for a covariance matrix that came without them."""
+    """Covariances and means of the observed columns, as `Fit.implied_moments` and `Fit.residuals` return them.
+
+    Attributes
+    ----------
+    cov : DataFrame
+        The covariances.
+    means : Series or None
+        The means. They are None for a covariance matrix that came without them.
+
+    Examples
+    --------
+    >>> fit.implied_moments().means[["x1", "x2"]].round(2).to_dict()
+    {'x1': -0.04, 'x2': -0.05}
+    """
 
     cov: pd.DataFrame
     means: pd.Series | None

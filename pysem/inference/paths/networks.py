@@ -17,18 +17,25 @@ Array = np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class Networks:
-    """Three networks among the variables that have dynamics, each a square DataFrame.
+    """Three networks among the variables that have dynamics, as `networks()` of a fit or a posterior returns them.
 
     Attributes
     ----------
-    temporal
-        Standardised effects over one step or unit of time, to the row from the column.
-    contemporaneous
-        Partial correlations of the innovations.
-    between
-        Partial correlations of the subjects' means; None unless those are random.
-    edges
-        A row for each edge: network, from, to, estimate, se, lower, upper.
+    temporal : DataFrame
+        The standardised effects over one step or unit of time, to the row from the column.
+    contemporaneous : DataFrame
+        The partial correlations of the innovations.
+    between : DataFrame or None
+        The partial correlations of the subjects' means. It is None unless those are random.
+    edges : DataFrame
+        A row for each edge, with `network`, `from`, `to`, `estimate`, `se`, `lower` and `upper`.
+
+    Examples
+    --------
+    >>> var_fit.networks().contemporaneous.round(2)
+              cheerful  stress
+    cheerful      1.00   -0.23
+    stress       -0.23    1.00
     """
 
     temporal: pd.DataFrame
