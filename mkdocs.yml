@@ -12,7 +12,7 @@ plugins:
       handlers:
         python:
           options:
-            docstring_style: null
+            docstring_style: numpy
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true
@@ -23,11 +23,15 @@ plugins:
             heading_level: 3
 nav:
   - index.md
-  - tutorial.md
-  - Writing a model: [syntax.md, models.md, expectations.md, families.md, hierarchies.md, levels.md]
-  - Ready-made models: [series.md, structural.md, areas.md, ctsem.md, two_groups.md]
-  - Data: [data.md, files.md]
-  - Results: [fitting.md, inference.md, states.md, sampling.md, inla.md, studies.md]
-  - Output: [plots.md, saving.md, command.md]
-  - Coming from: [from_lavaan.md, from_mplus.md, from_openmx.md, from_ctsem.md]
-  - Reference: [capabilities.md, methods.md, performance.md, api.md, architecture.md]
+  - Tutorials: [first_sem.md, tutorial.md, two_groups.md]
+  - How-to guides:
+      - Data: [files.md, data.md]
+      - Fitting and testing: [fitting.md, estimators.md, inference.md, states.md, studies.md]
+      - Several subjects: [hierarchies.md, levels.md]
+      - Counts and ratings: [families.md]
+      - Bayesian estimation: [sampling.md, inla.md]
+      - Ready-made models: [series.md, structural.md, areas.md, ctsem.md]
+      - Output: [plots.md, saving.md]
+      - Coming from: [from_lavaan.md, from_mplus.md, from_openmx.md, from_ctsem.md]
+  - Explanation: [methods.md, performance.md, architecture.md]
+  - Reference: [syntax.md, models.md, expectations.md, command.md, capabilities.md, api.md]

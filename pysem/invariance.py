@@ -1,5 +1,6 @@
 """Measurement invariance across groups, as a sequence of ever stricter models."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pysem.display import Tabular
-from pysem.errors import SpecificationError
+from pysem.errors import SpecificationError, listing, warn
 from pysem.model import Model
 from pysem.report.document import p_value
 from pysem.report.figures import available
@@ -54,9 +55,10 @@ class Invariance(Tabular):
         return self.table
 
     def __repr__(self) -> str:
+        formats: dict[str, Any]
         formats = dict.fromkeys(("df", "df_diff"), "{:.0f}".format) | dict.fromkeys(("aic", "bic"), "{:.1f}".format)
         formats["p"] = p_value
-        return f"{self._title()}\n{self.table.to_string(float_format='{:.3f}'.format, formatters=formats, na_rep='')}"
+        return f"{self._title()}\n{self.table.to_string(float_format='{:z.3f}'.format, formatters=formats, na_rep='')}"
 
 
 def _measures(fit: Fit) -> dict[str, float]:
@@ -66,6 +68,12 @@ def _measures(fit: Fit) -> dict[str, float]:
         for name in ("chi2", "df", "cfi", "rmsea", "srmr")
     }
     return {name: next((indices[key] for key in keys if key in indices), float("nan")) for name, keys in names.items()}
+
+
+def _in_several_groups(model: Model) -> list[str]:
+    groups = [tree.text.statements for tree in model._tree.groups.values() if tree.text is not None]
+    uses = Counter(label for statements in groups for label in {statement.label for statement in statements})
+    return [label for label in model._structure.table.names if uses[label] > 1]
 
 
 def measurement_invariance(
@@ -133,6 +141,11 @@ def measurement_invariance(
             "name": name,
         }
         fits[name] = Model.from_syntax(text, data, **settings).fit(estimator=estimator)
+    if "configural" in fits and (tied := _in_several_groups(fits["configural"].model)):
+        warn(
+            f"The labels {listing(tied)} hold their paths equal in all groups, even in the configural model, so those "
+            "equalities are not tested. Drop the labels, or give one for each group, as in c(a1, a2)*x."
+        )
     tests = compare(*fits.values(), sequential=True).set_axis(pd.Index(fits, name="step"))
     table = pd.DataFrame(map(_measures, fits.values()), tests.index).join(tests[["aic", "bic"]])
     table = table.assign(chi2_diff=tests["chi2"], df_diff=tests["chi2_df"], p=tests["p"])

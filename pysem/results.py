@@ -767,7 +767,8 @@ def compare(
     -------
     DataFrame
         A row for each fit, with `n_params`, `minus2ll`, `df`, `aic` and `bic`, and the test's `chi2`, `chi2_df` and
-        `p`. A scaled test also has `chi2_unscaled`.
+        `p`. A scaled test also has `chi2_unscaled`. `df` counts observed values, as OpenMx does; SEMs from text also
+        have `model_chi2` and `model_df`, each model's own test against the saturated model.
 
     Examples
     --------
@@ -780,6 +781,11 @@ def compare(
     listed = [fit for item in fits for fit in (item if isinstance(item, list | tuple) else [item])]
     if not listed:
         raise SpecificationError("compare() needs at least one fit.")
-    return _compare.compare(
-        [_solution_of(fit, "compare") for fit in listed], bootstrap, (seed, n_jobs, progress), bool(sequential)
-    )
+    solutions = [_solution_of(fit, "compare") for fit in listed]
+    table = _compare.compare(solutions, bootstrap, (seed, n_jobs, progress), bool(sequential))
+    if all(solution.structure.from_text and solution.estimate.integration is None for solution in solutions):
+        own = [fit._figures.get("indices", {}) for fit in listed]
+        if all(own):
+            table["model_chi2"] = [indices.get("chi2_scaled", indices["chi2"]) for indices in own]
+            table["model_df"] = [int(indices["df"]) for indices in own]
+    return table

@@ -13,6 +13,7 @@ import shutil
 from functools import cached_property
 from pathlib import Path
 
+import griffe
 import matplotlib.pyplot as plt
 import pytest
 
@@ -65,7 +66,6 @@ def arguments(thing):
 
 def faults(thing):
     """What is wrong with the docstring of a function, a class or a property."""
-    griffe = pytest.importorskip("griffe")
     text = docstring(thing)
     if not re.fullmatch(r"\S+( \S+){2,}\.", text.partition("\n\n")[0]):
         yield "It needs a summary: a sentence on one line."

@@ -117,9 +117,7 @@ def _against_sem(missing: float) -> Iterator[list[Any]]:
 
 def _with_losses(rows: list[list[Any]]) -> str:
     lost = [f"{row[0]} (to {row[1]})" for row in rows if not isinstance(row[4], str) and row[4] < 1]
-    return (
-        table(HEADER, rows) + "\n\n" + (f"pysem loses on {'; '.join(lost)}." if lost else "pysem loses none of these.")
-    )
+    return table(HEADER, rows) + (f"\n\npysem is the slower on {'; '.join(lost)}." if lost else "")
 
 
 def series(_: Path) -> str:

@@ -122,7 +122,11 @@ def _occasions(table: Table, answered: np.ndarray) -> tuple[Ordering, bool, list
     if placed.clock is None:
         return placed, True, notes
     if data.step is None and placed.clock.dated:
-        return placed, False, [*notes, "With a `step`, skipped occasions are counted too."]
+        return (
+            placed,
+            False,
+            [*notes, "Occasions with no row are not counted, so compliance may be too high. Pass `step`."],
+        )
     try:
         placed = on_grid(table, place(table, nobody, True, True))
     except DataError:

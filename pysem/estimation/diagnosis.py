@@ -57,6 +57,10 @@ def failure(
 
 def _cell_or_label(term: UnitLikelihood, role: str, layer: int, i: int) -> str:
     part, cell = term.roles.parts[role], term.cell(role, layer, i, i)
+    if term.form.groups.members[0].tree.text is not None and role in ("S", "Psi", "Theta", "Q", "R"):
+        name, groups = term.form.matrix_roles.names[term.form.matrix_roles.covariances[role][i]], term.rows.table.groups
+        group = groups[term.rows.group[term.slices(role)[layer]]]
+        return f"{name}~~{name}" + (f" in group {group!r}" if len(groups) > 1 else "")
     alike = len(term.slices(role)) == 1 or term.rows.group[term.slices(role)[layer]] == 0
     label = part._cells[i * (part.shape[1] + 1)].label if isinstance(part, Matrix) and alike else None
     return f"{label} ({cell})" if label else cell
@@ -83,9 +87,12 @@ def improper(likelihood: ModelLikelihood, theta: np.ndarray) -> Iterator[str]:
             if len(indefinite := np.flatnonzero(values[:, 0] < -1e-6)):
                 weights = np.abs(vectors[indefinite[0], :, 0])
                 rows = np.flatnonzero(weights > 0.1 * weights.max()).tolist()
+                names = [term.cell(role, indefinite[0], i, i) for i in rows]
+                if term.form.groups.members[0].tree.text is not None:
+                    names = [term.form.matrix_roles.names[i] for i in term.form.matrix_roles.covariances[role][rows]]
                 yield (
                     f"{term.roles.title(role)} is not a valid covariance matrix: the correlations among "
-                    f"{listing(term.cell(role, indefinite[0], i, i) for i in rows)} are impossible, such as beyond 1."
+                    f"{listing(names)} are impossible, such as beyond 1."
                 )
 
 

@@ -12,7 +12,7 @@ from pysem.estimation.first_state import confirmed_start
 from pysem.estimation.fitting import MaximumLikelihood, searched_likelihood
 from pysem.estimation.multistart import StartOptions
 from pysem.estimation.rotation import rotated_start
-from pysem.estimation.sandwich import sandwich
+from pysem.estimation.sandwich import sandwich, warn_of_few
 from pysem.moments.groups import MomentGroup
 from pysem.moments.quadratic import QuadraticFit
 from pysem.objectives.least_squares import LeastSquares, groups_of
@@ -49,6 +49,10 @@ def chosen(likelihood: Likelihood, estimator: Any) -> str:
     if name not in ("ml", "mlr") and likelihood.structure.population.labels:
         raise SpecificationError(
             f'Model {likelihood.name!r} has random effects or levels, so its estimator is "ml" or "mlr", not {name!r}.'
+        )
+    if name not in ("ml", "mlr") and any(getattr(term, "row_moments", True) is None for term in likelihood.terms):
+        raise SpecificationError(
+            f'Model {likelihood.name!r} is a time series, and {name!r} needs independent rows. Use "ml" or "mlr".'
         )
     if name == "mlm":
         groups_of(likelihood, name)
@@ -110,6 +114,8 @@ def with_errors(objective: Likelihood, result: Estimate, estimator: str) -> Esti
             else:
                 fit = as_quadratic(objective, groups := moment_groups_of(objective, estimator), theta, root)
                 middle = fit.bread if is_efficient(estimator, groups) else fit.sandwich
+                if any(group.clustered for group in groups):
+                    warn_of_few(sum(group.n_clusters for group in groups), len(theta))
     return replace(result, robust=Robust(estimator, middle), cautions=(*result.cautions, *cautions))
 
 

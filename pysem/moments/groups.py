@@ -37,7 +37,8 @@ def check_standard(term: MomentStructure, advice: str) -> None:
     """Refuse a model that is not nested in the usual saturated one."""
     if term.row_moments is None:
         raise SpecificationError(
-            f"Model {term.roles.model!r} is a time series, which has no one saturated model. {advice}"
+            f"Model {term.roles.model!r} is a time series, which has no one saturated model to be tested against. For "
+            f"a few occasions, write the model for wide data, with a column for each. {advice}"
         )
     if not term.rows.columns:
         return
@@ -83,6 +84,7 @@ class MomentGroup:
         rows = np.flatnonzero((term.rows.group == group) & (term.rows.seen.any(axis=1) | (not self.raw)))
         self.y, self.weights, self.n = term.rows.y[rows], term.rows.row_weights[rows], self.sample.n
         self.clustered, self._clusters = clusters is not None, rows if clusters is None else clusters[rows]
+        self.n_clusters = len(np.unique(self._clusters))
         inputs = np.reshape([values[rows] for values in term.rows.columns.values()], (-1, len(rows))).T
         self.X, spanning = _design(inputs, self.weights)
         self.X = self.X if self.sample.mean is not None else self.X[:, :0]
@@ -150,8 +152,8 @@ class MomentGroup:
         """The observed and the first-order one at a point. Clusters take the factor G / (G - 1)."""
         if not self.raw:
             return (self.complete_information(cov),) * 2
-        point, count = Regression(self.y - self.X @ B, self.X, cov, self.weights), len(np.unique(self._clusters))
-        factor = count / max(count - 1, 1) if self.clustered else 1.0
+        point = Regression(self.y - self.X @ B, self.X, cov, self.weights)
+        factor = self.n_clusters / max(self.n_clusters - 1, 1) if self.clustered else 1.0
         return self._cut(point.observed), factor * self._cut(point.first_order(self._clusters))
 
     @cached_property

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_DENSE = 12  # arrows across time
+_DENSE = 6  # arrows across time
 _COLOURS = {"": "black", "lag": "#1f5fa8", "covariance": "#6b7480"}
 _FONTS = 'node [fontname="Helvetica", fontsize=12]', 'edge [fontname="Helvetica", fontsize=10, arrowsize=0.7]'
 _LINE, _LETTER, _HEIGHT = 14.0, 6.2, 30.0  # in points: of a label, and of a box
@@ -47,11 +47,18 @@ def _quoted(text: str) -> str:
     return '"' + escape(plain, quote=False).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def _by_graphviz(graph: Graph, prefix: str) -> Iterator[str]:
+def _by_graphviz(graph: Graph, prefix: str, sideways: bool) -> Iterator[str]:
     for number, box in enumerate(graph.boxes):
         yield f"{prefix}{number} [label={_quoted(box.name)}, shape={box.shape}]"
+    pairs = [arrow for arrow in graph.arrows if arrow.kind == "covariance" and arrow.source != arrow.target]
+    covarying, reached = {end for arrow in pairs for end in arrow[:2]}, {a.target for a in graph.arrows if not a.kind}
+    covarying -= {arrow.source for arrow in graph.arrows if sideways and not arrow.kind}  # whose arrows leave there
     for arrow in graph.arrows:
-        yield f"{prefix}{arrow.source} -> {prefix}{arrow.target} [label={_quoted(f' {arrow.text} ')}{arrow.style}]"
+        style = arrow.style
+        if arrow.source == arrow.target and arrow.source in covarying:  # a covariance would run through its loop
+            side = "se" if sideways else "s" if arrow.source in reached else "n"
+            style += f", tailport={side}, headport={side}"
+        yield f"{prefix}{arrow.source} -> {prefix}{arrow.target} [label={_quoted(f' {arrow.text} ')}{style}]"
 
 
 def _spline(points: np.ndarray, both: bool) -> str:
@@ -151,8 +158,8 @@ def dot_text(graphs: Mapping[str, Graph], sideways: bool) -> str:
         for number, (title, graph) in enumerate(graphs.items()):
             inner = [
                 f'label={_quoted(title)}; fontname="Helvetica"; color="#6b7480"',
-                *_by_graphviz(graph, f"l{number}_"),
+                *_by_graphviz(graph, f"l{number}_", sideways),
             ]
             framed = f"subgraph cluster{number} {{\n" + "".join(f"    {line};\n" for line in inner) + "  }"
-            lines += [framed] if title else _by_graphviz(graph, "n")
+            lines += [framed] if title else _by_graphviz(graph, "n", sideways)
     return "digraph model {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"

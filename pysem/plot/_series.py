@@ -71,6 +71,7 @@ def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
 def _label_time(ax: Any, series: _Series) -> None:
     ax.set_xlabel(series.axis)
     if series.x.dtype.kind == "M":
+        ax.xaxis.set_major_locator(matplotlib("dates").AutoDateLocator(maxticks=8))
         ax.xaxis.set_major_formatter(matplotlib("dates").ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 

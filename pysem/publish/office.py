@@ -12,9 +12,9 @@ import pandas as pd
 from pysem.report.document import Document, formatted, p_value
 from pysem.runtime.extras import optional
 
-_FONT = "Times New Roman"
+_FONT, _PAGE = "Times New Roman", 468  # the width between margins of an inch, in points
 _HEADS = {
-    "estimate": "Estimate", "se": "SE", "mean": "M", "sd": "SD", "interval": "95% CI", "std": "Standardised",
+    "estimate": "Estimate", "se": "SE", "mean": "M", "sd": "SD", "interval": "95% CI", "std": "Std.",
     "std_se": "SE (std.)", "chi2": "\u03c7\u00b2", "chi2_df": "\u0394df", "chi2_diff": "\u0394\u03c7\u00b2",
     "df_diff": "\u0394df", "cfi": "CFI", "tli": "TLI", "rmsea": "RMSEA", "srmr": "SRMR", "aic": "AIC", "bic": "BIC",
     "cfi_diff": "\u0394CFI", "rmsea_diff": "\u0394RMSEA", "minus2ll": "\u22122LL", "n_params": "Parameters",
@@ -25,7 +25,7 @@ _WITHIN_ONE = {"cfi", "srmr", "rmsea", "cfi_diff", "rmsea_diff", "r_squared"}  #
 _NO_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff\ud800-\udfff]")
 
 
-class Entry(NamedTuple):
+class TableEntry(NamedTuple):
     """As it is shown; and for a spreadsheet, the number with its format."""
 
     text: str
@@ -38,7 +38,7 @@ class ApaTable(NamedTuple):
 
     title: str
     heads: list[str]
-    rows: list[list[Entry]]
+    rows: list[list[TableEntry]]
     note: str = ""
     numeric: Sequence[bool] = ()
 
@@ -48,23 +48,23 @@ def plain_text(text: Any) -> str:
     return _NO_XML.sub("\ufffd", str(text))
 
 
-def _entry(text: str, value: Any = None) -> Entry:
+def _entry(text: str, value: Any = None) -> TableEntry:
     """A number keeps all its digits behind a format that shows it as the `text` does."""
     text = plain_text(text)
     if not isinstance(value, Real) or isinstance(value, bool) or not np.isfinite(float(value)):
-        return Entry(text)
+        return TableEntry(text)
     whole, point, decimals = text.lstrip("-<").partition(".")
     pattern = "0.000E+00" if "e" in text else ("0" if whole else "#") + point + "0" * len(decimals)
-    return Entry(
+    return TableEntry(
         text.replace("-", "\u2212", 1) if text[:1] == "-" else text,
         float(value),
         '[<0.001]"<.001";#.000' if "<" in text else pattern,
     )
 
 
-def _cell(column: str, value: Any, whole: bool, digits: int) -> Entry:
+def _cell(column: str, value: Any, whole: bool, digits: int) -> TableEntry:
     if pd.api.types.is_scalar(value) and pd.isna(value):
-        return Entry("")
+        return TableEntry("")
     if not isinstance(value, Real) or isinstance(value, bool):
         return _entry(str(value))
     if column == "p" or column.startswith("p_"):
@@ -90,7 +90,7 @@ def of_frame(frame: pd.DataFrame, digits: int) -> ApaTable:
 
 def of_document(document: Document, digits: int) -> ApaTable:
     """The paths by section, with the fit in the note. What the summary warns of is there too."""
-    texts, rows, earlier = formatted(document.rows, digits), list[list[Entry]](), ("", "")
+    texts, rows, earlier = formatted(document.rows, digits), list[list[TableEntry]](), ("", "")
     columns = [name for name in texts if name not in ("block", "section", "prior", "note", "path" in texts and "name")]
     for position, row in enumerate(texts.to_dict("records")):
         place = row.get("block", ""), row.get("section", "")
@@ -103,7 +103,11 @@ def of_document(document: Document, digits: int) -> ApaTable:
             ]
         )
     fit = [f"{name} = {value}" for name, value in document.tables.get("Fit", {}).items()]
-    sentences = [f"{document.title}.", f"{'; '.join(fit)}." * bool(fit), document.failure, *document.warnings]
+    fit = [re.sub(r"(?<![\d.])0\.", ".", entry) if re.match("CFI|RMSEA|SRMR", entry) else entry for entry in fit]
+    sizes = {name: value for table in document.tables.values() for name, value in table.items()}
+    fit += [f"Rows with data = {value}" for name, value in sizes.items() if name.startswith("Rows with data")]
+    title = document.title.replace("Model 'model', fitted", "Fitted").replace(" of 'model'", "")
+    sentences = [f"{title}.", f"{'; '.join(fit)}." * bool(fit), document.failure, *document.warnings]
     sentences.append("A parameter with no standard error is fixed." * bool((document.rows["name"] == "").any()))
     heads, numeric = (
         [_HEADS.get(name, name) for name in columns],
@@ -119,14 +123,19 @@ def word_file(table: ApaTable) -> bytes:
     normal.font.name, normal.font.size, normal.paragraph_format.space_after = _FONT, points(12), points(6)
     document.add_paragraph().add_run("Table 1").bold = True
     document.add_paragraph().add_run(table.title).italic = True
-    grid, lines = document.add_table(0, len(table.heads)), [list(map(Entry, table.heads)), *table.rows]
+    grid, lines = document.add_table(0, len(table.heads)), [list(map(TableEntry, table.heads)), *table.rows]
     spanning = len(table.heads) > 1 and any(len(line) == 1 for line in table.rows)
     sizes = [
         3 + min(max(len(line[j].text) for line in lines if len(line) == len(table.heads)), 40)
         for j in range(len(table.heads))
     ]
-    for column, size in zip(grid.columns, sizes, strict=True):
-        column.width = points(430 * size / sum(sizes))
+    widths = [12 + 5.6 * (size - 3) for size in sizes]  # in points; a number must not wrap, so the words give way
+    words = sum(width for width, numeric in zip(widths, table.numeric, strict=True) if not numeric)
+    share = np.clip((_PAGE - sum(widths) + words) / (words or 1), 0.4, 1.5)
+    widths = [width * (1 if numeric else share) for width, numeric in zip(widths, table.numeric, strict=True)]
+    for column, width in zip(grid.columns, widths, strict=True):
+        column.width = points(width * min(1, _PAGE / sum(widths)))
+    document.sections[0].left_margin = document.sections[0].right_margin = points(72)
     for number, line in enumerate(lines):
         row = grid.add_row()
         cells = [row.cells[0].merge(row.cells[-1])] if len(line) < len(table.heads) else row.cells
@@ -159,18 +168,18 @@ def excel_file(table: ApaTable) -> bytes:
     sheet, rule, last = book.active, styles.Side(style="thin"), len(table.rows) + 3
     sheet.title, sheet.sheet_view.showGridLines = "Table 1", False
 
-    def put(row: int, column: int, entry: Entry, **font: bool) -> Any:
+    def put(row: int, column: int, entry: TableEntry, **font: bool) -> Any:
         cell = sheet.cell(row, column, (entry.text or None) if entry.number is None else entry.number)
         cell.font, cell.number_format = styles.Font(name=_FONT, size=11, **font), entry.pattern
         if entry.number is None and entry.text:
             cell.data_type = "s"  # text that begins with = is no formula
         return cell
 
-    put(1, 1, Entry("Table 1"), bold=True)
-    put(2, 1, Entry(table.title), italic=True)
+    put(1, 1, TableEntry("Table 1"), bold=True)
+    put(2, 1, TableEntry(table.title), italic=True)
     spanning = any(len(line) < len(table.heads) for line in table.rows)
-    for row, line in enumerate([list(map(Entry, table.heads)), *table.rows], 3):
-        for place, entry in enumerate([*line, *[Entry("")] * (len(table.heads) - len(line))]):
+    for row, line in enumerate([list(map(TableEntry, table.heads)), *table.rows], 3):
+        for place, entry in enumerate([*line, *[TableEntry("")] * (len(table.heads) - len(line))]):
             cell, indent = (
                 put(row, place + 1, entry, italic=row == 3 and entry.text in _ITALIC),
                 spanning and row > 3 and len(line) > 1,
@@ -183,8 +192,12 @@ def excel_file(table: ApaTable) -> bytes:
         widest = max([len(head), *(len(line[place].text) for line in table.rows if len(line) == len(table.heads))])
         sheet.column_dimensions[openpyxl.utils.get_column_letter(place + 1)].width = min(widest + 4, 60)
     if table.note:
-        put(last + 1, 1, Entry(f"Note. {table.note}")).alignment = styles.Alignment(wrap_text=True, vertical="top")
+        put(last + 1, 1, TableEntry(f"Note. {table.note}")).alignment = styles.Alignment(wrap_text=True, vertical="top")
         sheet.merge_cells(start_row=last + 1, start_column=1, end_row=last + 1, end_column=len(table.heads))
         sheet.row_dimensions[last + 1].height = 15 * (1 + len(table.note) // 70)
+    sheet.sheet_properties.pageSetUpPr, sheet.page_setup.fitToHeight = (
+        openpyxl.worksheet.properties.PageSetupProperties(fitToPage=True),
+        0,
+    )
     book.save(out := io.BytesIO())
     return out.getvalue()

@@ -22,6 +22,6 @@ def posterior_document(sample: PosteriorSample, figures: Figures) -> Document:
         title=table._heading,
         rows=rows,
         tables={"R-squared": shares(figures["r_squared"])} if figures.get("r_squared") else {},
-        notes=list(dict.fromkeys(table._remarks.notes)),
+        notes=[*dict.fromkeys(table._remarks.notes), "These are posterior means; estimates() gives the medians."],
         warnings=table._remarks.cautions,
     )

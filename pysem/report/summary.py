@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from pysem.errors import quietly
+from pysem.errors import listing, quietly
 from pysem.estimation.estimators import TITLES
 from pysem.estimation.multistart import STATED
 from pysem.inference.solution import Solution
 from pysem.report.document import Document, p_value, shares
 from pysem.report.figures import Figures
 from pysem.report.sections import cell_rows, path_rows
+from pysem.structure import variance_labels
 
 _COUNTS_OF_CELLS = "Degrees of freedom", "Observed statistics"  # OpenMx's, which are not the chi-square's
 
@@ -59,7 +60,7 @@ def statistics(solution: Solution) -> dict[str, float]:
     found |= {
         "Degrees of freedom": solution.df,
         "Observed statistics": solution.counts.n_statistics,
-        "Rows with data (BIC's n)": n,
+        "Rows with data (BIC's n)" if solution.estimate.is_likelihood else "Rows with data": n,
     }
     penalties = {"AIC": 2.0, "BIC": np.log(n), "Sample-size-adjusted BIC": np.log((n + 2) / 24)}
     return found | {name: float(solution.criterion(penalty)) for name, penalty in penalties.items()}
@@ -76,10 +77,33 @@ def verdict(solution: Solution) -> str:
     return f"Converged{start}: the gradient is zero and the Hessian positive definite."
 
 
+def _rotated(rotation: tuple[str, bool]) -> str:
+    return (
+        f"The exploratory factors have an {'orthogonal' if rotation[1] else 'oblique'} {rotation[0]} rotation, which "
+        "counts among the equality constraints."
+    )
+
+
+def _of_table(solution: Solution, numbers: pd.DataFrame, indices: Mapping[str, float]) -> list[str]:
+    """Notes on figures that could be misread."""
+    notes, variances = [], numbers.reindex(variance_labels(solution.structure))
+    if len(doubtful := variances.index[(variances["lower"] < 0) & (variances["estimate"] > 0)]):
+        notes.append(
+            f"The symmetric interval of {listing(doubtful, 4)} reaches below 0, and for a variance so near 0 it is "
+            "only rough, as is p. confint() gives a better one."
+        )
+    if "rmsea_lavaan" in indices and "rmsea_scaled" not in indices:
+        notes.append(
+            "The RMSEA allows for the number of groups, as lavaan's does. In fit_indices() it is rmsea_lavaan."
+        )
+    return notes
+
+
 def remarks(solution: Solution, cov: Any = None) -> list[str]:
     lines = [verdict(solution), *solution.counts.notes, *solution.estimate.notes]
     if cov is not None and not (isinstance(cov, str) and cov == "hessian"):
         lines.append(f"Standard errors are from {'the sandwich' if isinstance(cov, str) else 'the given'} covariance.")
+    lines += map(_rotated, dict.fromkeys((r.method, r.orthogonal) for r in solution.structure.tree.rotations))
     counted = [
         line for line in lines if re.fullmatch(r"\d+ subjects\.", line) and sum(line[:-1] in x for x in lines) > 1
     ]
@@ -103,6 +127,7 @@ def fit_measures(indices: Mapping[str, float]) -> dict[str, str]:
     if kind and indices["df"]:
         test = _test(indices["chi2_scaled"], indices["df"], indices["p_scaled"])
         found = {"Chi-square (scaled)": test, "Scaling factor": f"{indices['chi2_scaling_factor']:.3f}"}
+        found |= {"Shift": f"{indices['chi2_shift']:.3f}"} if "chi2_shift" in indices else {}
     found |= shares({f"{name.upper()}{word}": indices[name + suffix] for name in ("cfi", "tli")})
     found[f"RMSEA{word}"] = _interval(indices, "rmsea" + (suffix or "_lavaan" * ("rmsea_lavaan" in indices)))
     levels = [name for name in ("within", "between") if f"srmr_{name}" in indices]
@@ -132,7 +157,7 @@ def document(solution: Solution, figures: Figures, cov: Any = None) -> Document:
         if structure.from_text
         else cell_rows(structure, numbers),
         tables=tables,
-        notes=notes[estimate.failure is not None :],
+        notes=[*notes[estimate.failure is not None :], *_of_table(solution, numbers, figures.get("indices", {}))],
         warnings=[text for text in dict.fromkeys(estimate.cautions) if text not in notes],
         failure=notes[0] if estimate.failure is not None else "",
     )

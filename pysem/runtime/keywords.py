@@ -29,6 +29,7 @@ _OURS = {name: f"Pass `{name}` to Model.from_syntax" for name in _IN_TEXT} | {
     "ordered": 'Pass families={"y": "ordinal"} to from_syntax',
     "rotation_args": "Pass `rotation` and `orthogonal` to from_syntax; the other settings are lavaan's defaults",
     "sampling_weights": "Pass the column as `weights` to ps.Data",
+    "weights": "Pass the column as `weights` to ps.Data",
     "std_ov": "Standardise the columns yourself, or see fit.standardized()",
     "fit_measures": "A summary has the fit measures already; fit.fit_indices() has them all",
     "standardized": "A summary has the standardised values already; fit.standardized() has their errors",

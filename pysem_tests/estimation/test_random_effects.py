@@ -82,7 +82,7 @@ def test_the_order_of_subjects_and_the_units_change_nothing(drifting):
 
 def test_a_nonlinear_fit_is_the_optimum_of_the_likelihood(drifting):
     _, fit = drifting
-    assert "Gauss-Hermite" in fit.summary() and "Check: with more" in fit.summary()
+    assert "Gauss-Hermite" in fit.summary() and "Check: with more" in " ".join(fit.summary().split())
     assert_allclose(fit.model.minus2ll(fit.params), fit.minus2ll, atol=1e-4)
     moves = fit.cov_params() / fit.se()  # each by a standard error, with the others following
     rises = [

@@ -26,7 +26,7 @@ def test_subjects_with_no_data_change_no_estimate_count_or_warning():
         for frame in (people(12), padded(people(12)))
     )
     assert_allclose(wider.estimates(), plain.estimates(), rtol=1e-4, atol=1e-8)
-    assert "there are 12 subjects" in wider.summary() and "12 subjects; 40 more with no data." in wider.summary()
+    assert "over the 12 subjects" in wider.summary() and "12 subjects; 40 more with no data." in wider.summary()
     with pytest.warns(ps.PysemWarning, match="only 12 independent units"):
         wider.se(cov="sandwich")
     with pytest.raises(ps.DataError, match="at least two subjects"):

@@ -2,6 +2,7 @@
 
 import autograd.numpy as anp
 import numpy as np
+import pandas as pd
 import pytest
 from autograd import grad
 from numpy.testing import assert_allclose
@@ -147,8 +148,10 @@ def test_exploratory_factors(folder, name):
     fit = CASES[name].fit(folder)
     if name != "equal in groups":  # where lavaan 0.6-14 rotates each group by itself, so that the loadings differ again
         # Its default errors also standardise as if the factors were uncorrelated; the next test has the oblique ones.
-        valid = "varimax" in name or name in ("one factor", "by the delta method")
-        lavaan.check_estimates(fit, folder, name, 1e-2 if "delta" in name else 5e-3, errors=valid)
+        lavaan.check_estimates(fit, folder, name, 5e-3, errors="varimax" in name or name == "one factor")
+    if "delta" in name:  # which lavaan takes by one-sided differences, good to about 1%
+        theirs = pd.read_csv(folder / f"{name}.estimates").query("op == '=~'")
+        assert_allclose(fit.se()[theirs["lhs"] + "=~" + theirs["rhs"]], theirs["se"], rtol=1e-2)
     lavaan.check_indices(fit, folder, name, ["chi2", "df", "cfi", "rmsea", "aic"])
 
 
@@ -175,11 +178,13 @@ def test_oblique_errors_are_those_of_the_unrotated_fit_carried_through_the_rotat
             )
             return (geomin if rotation == "geomin" else oblimin).sum() + ((lengths - 1) ** 2).sum()
 
-        return loadings(optimize.root(grad(criterion), start, tol=1e-13).x).ravel()
+        found = loadings(optimize.root(grad(criterion), start, tol=1e-13).x)
+        return np.append(found, found / sd)
 
     A = plain.params.reindex(names).fillna(0).to_numpy().reshape(9, 3)
     start = np.linalg.lstsq(fit.params[names].to_numpy().reshape(9, 3), A)[0].T.ravel()
-    assert_allclose(centre := turned(plain.params, start), fit.params[names], atol=1e-5)
+    standard = fit.standardized().set_index("path").loc[names]
+    assert_allclose(centre := turned(plain.params, start), [*fit.params[names], *standard["std"]], atol=1e-5)
     steps = 1e-6 * np.eye(len(plain.params))
     J = (
         np.array(
@@ -190,4 +195,5 @@ def test_oblique_errors_are_those_of_the_unrotated_fit_carried_through_the_rotat
         ).T
         / 1e-6
     )
-    assert_allclose(fit.se()[names], np.sqrt(np.diag(J @ plain.cov_params().to_numpy() @ J.T)), rtol=2e-3)
+    errors = [*fit.se()[names], *standard["std_se"]]
+    assert_allclose(errors, np.sqrt(np.diag(J @ plain.cov_params().to_numpy() @ J.T)), rtol=2e-3)

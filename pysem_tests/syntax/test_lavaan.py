@@ -153,13 +153,13 @@ def test_a_lower_triangle_of_covariances(folder):
 @pytest.mark.parametrize("name", ["cfa", "sem", "invariance"])
 def test_modification_indices_have_lavaans_paths(folder, name):
     theirs, ours = lavaan.kept(folder, f"{name} indices"), CASES[name].fit(folder).modification_indices()
-    ours = ours[(ours["kind"] == "fixed") & ours["mi"].notna()]
+    ours = ours[(ours["kind"] == "fixed") & ours["mi"].notna() & ours["usual"]]
     groups = ours["model"].map({"model": 1, "Pasteur": 1, "Grant-White": 2})
 
     def key(group, path):
         return group, "~~".join(sorted(path.split("~~")))
 
-    found = dict(zip(map(key, groups, ours["name"]), ours["mi_expected"], strict=True))
+    found = dict(zip(map(key, groups, ours["path"]), ours["mi_expected"], strict=True))
     paths = theirs["lhs"] + theirs["op"] + theirs["rhs"].where(theirs["op"] != "~1", "")
     wanted = dict(zip(map(key, theirs.get("group", [1] * len(paths)), paths), theirs["mi"], strict=True))
     assert {path for path in found if not path[1].endswith("~1")} <= {path for path in wanted}

@@ -109,7 +109,7 @@ def _checked(
         values.append(hierarchy.nodes(u, finer, level := level + 1)[1].sum())
     used = rule(hierarchy.clusters.width, searched.level)
     check = f"with more nodes -2LL changes by {values[-1] - values[-2]:.2g}"
-    check += f", and no estimate by more than {shift:.1g} standard errors" if np.isfinite(shift) else ""
+    check += f", and no estimate by more than {max(shift, 1e-3):.1g} standard errors" if np.isfinite(shift) else ""
     note = (
         f"The random effects are integrated out by {used.method} with {len(used.nodes)} nodes "
         f"({hierarchy.matcher.n_nodes(level)} for -2LL). Check: {check}."

@@ -92,7 +92,7 @@ def _checked(
     ways.append(f"{listing(np.delete(labels, marginal.linear))} by {used.method} with {nodes}")
     check = f"with more nodes -2LL changes by {change:.2g}"
     if np.isfinite(shift):
-        check += f", and no estimate by more than {shift:.1g} standard errors"
+        check += f", and no estimate by more than {max(shift, 1e-3):.1g} standard errors"
     finer = fine.level + 1 if not abs(change) < _LARGE_CHANGE else likelihood.level + 1 if shift > LARGE_SHIFT else None
     advice = f"Refit with fit(quadrature={finer}), or use" if finer and finer + 1 < N_LEVELS else "Use"
     caution = f"The integral over the random effects is not accurate: {check}. {advice} sample()."
