@@ -21,6 +21,7 @@ from pysem.data.disorder import packed_dates
 from pysem.errors import PysemError, SpecificationError, listing, quietly, suggest, warn
 from pysem.estimation.estimators import chosen, estimate
 from pysem.estimation.first_state import with_linear_slopes
+from pysem.estimation.fitting import APPROXIMATIONS
 from pysem.estimation.identification import unidentified
 from pysem.estimation.levels.design import check_design
 from pysem.estimation.levels.search import LevelSearch
@@ -41,7 +42,7 @@ from pysem.protocols import Estimator, Screening
 from pysem.report.outline import outline, outline_html
 from pysem.report.parameters import parameter_table
 from pysem.results import Fit
-from pysem.runtime.arguments import count, generator
+from pysem.runtime.arguments import count, generator, one_of
 from pysem.runtime.keywords import knowing_lavaan
 from pysem.runtime.progress import watched_fit
 from pysem.runtime.workers import checked_jobs
@@ -132,6 +133,8 @@ class Model:
         orthogonal: bool = False,
         fixed_x: bool = False,
         rotation: str = "geomin",
+        ordered: Sequence[str] | bool = (),
+        parameterization: str = "delta",
     ) -> "Model":
         """Build a model from text in lavaan's syntax.
 
@@ -180,6 +183,12 @@ class Model:
             Whether to condition on the observed predictors, as in lavaan's `fixed.x`. They must not be missing.
         rotation : str
             The rotation of an `efa()` block: "geomin", "oblimin", "quartimin" or "varimax".
+        ordered : list of str or bool
+            The columns that are ordinal or binary, or True for all that the model explains. Each is cut from a normal
+            variable at its thresholds `y|t1`, `y|t2` and so on. An ordered pandas Categorical is one by itself.
+        parameterization : str
+            What sets the scale of those variables in an SEM: a total variance of 1 with "delta", or a residual variance
+            of 1 with "theta". A time series, or a model with levels or families, always has "theta".
 
         Returns
         -------
@@ -197,7 +206,8 @@ class Model:
         """
         options = {"subject": subject, "time": time, "step": step, "families": families, "random": random}
         options |= {"group": group, "group_equal": group_equal, "group_partial": group_partial, "inputs": inputs}
-        options |= {"initial": initial, "fixed_x": bool(fixed_x)}
+        options |= {"initial": initial, "fixed_x": bool(fixed_x), "ordered": ordered}
+        options |= {"delta": one_of(parameterization, "parameterization", ("delta", "theta")) == "delta"}
         chosen = Defaults.named(defaults, bool(std_lv), bool(growth), bool(orthogonal), rotation)
         return Model._of(text_tree(_checked_name(name), text, data, chosen, **options))
 
@@ -269,7 +279,10 @@ class Model:
         """With any random effects integrated out."""
         if by_matching(self._likelihood):
             return LevelledLikelihood(self._likelihood)
-        return MarginalLikelihood(self._likelihood) if self._structure.population.labels else self._likelihood
+        if self._structure.population.labels:
+            return MarginalLikelihood(self._likelihood)
+        exact = self._likelihood.approximate and self._likelihood.n_integrated is not None
+        return self._likelihood.approximated("quadrature") if exact else self._likelihood
 
     def _vector(self, params: Any) -> np.ndarray:
         table = self._structure.table
@@ -489,12 +502,13 @@ class Model:
         importance: int = 0,
         progress: bool = True,
         estimator: str | None = None,
+        approximation: str | None = None,
     ) -> Fit:
         """Estimate the parameters, by default by full-information maximum likelihood.
 
         A fit that fails is restarted by itself. Anything doubtful about the result is warned of, and is in its summary.
-        Random effects are integrated out. Columns that are not Gaussian get the Laplace approximation, which is
-        checked.
+        Random effects are integrated out. Columns that are not Gaussian get the cheapest approximation that a better
+        one confirms.
 
         Parameters
         ----------
@@ -508,13 +522,17 @@ class Model:
         quadrature : int, optional
             How finely random effects are integrated out, from 0 to 4. By default a check decides.
         importance : int
-            The number of draws, such as 1000, with which importance sampling corrects the Laplace approximation.
+            The number of draws, such as 1000, with which importance sampling corrects expectation propagation. A model
+            that quadrature can fit needs none, and is fitted by that.
         progress : bool
             Whether to show the progress after five seconds. In a log, the fit says once that it is at work.
         estimator : str, optional
-            One of lavaan's "ml" (the default), "mlr", "mlm", "gls", "uls", "wls", "dwls" and "wlsmv". The standard
-            errors and tests follow it. With sampling weights "ml" becomes "mlr". A time series, or a model with random
-            effects, takes only those two.
+            One of lavaan's "ml", "mlr", "mlm", "gls", "uls", "wls", "dwls", "wlsmv" and "pml". The default is "wlsmv"
+            for an SEM with `ordered` columns, and else "ml". The standard errors and tests follow it. With sampling
+            weights "ml" becomes "mlr". A time series, or a model with random effects, takes only those two.
+        approximation : str, optional
+            For columns that are not Gaussian: "quadrature", which needs independent rows, "ep" for expectation
+            propagation, or "laplace". Each is checked by a better one.
 
         Returns
         -------
@@ -532,10 +550,11 @@ class Model:
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
         options = StartOptions(n_starts, rng, checked_jobs(n_jobs))
+        method = None if approximation is None else one_of(approximation, "approximation", APPROXIMATIONS)
 
         with watched_fit(self.name, progress):
-            name, early = chosen(self._likelihood, estimator), self._screened(refuse=True)
-            tree, result = estimate(self._likelihood, name, options, quadrature, draws, not early.of_values)
+            name, early = chosen(self._likelihood, estimator, bool(method or draws)), self._screened(refuse=True)
+            tree, result = estimate(self._likelihood, name, options, quadrature, draws, method, not early.of_values)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:

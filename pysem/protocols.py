@@ -26,6 +26,7 @@ from pysem.graph.matrices import ModelMatrices
 from pysem.graph.nodes import Cells, Node
 from pysem.graph.system import BoundSystem
 from pysem.graph.transition import Transition
+from pysem.laplace.rows import RowPlan
 from pysem.laplace.solver import LaplaceSolver, Method
 from pysem.spec.links import Link
 from pysem.spec.parameters import ParameterTable
@@ -142,6 +143,21 @@ class UnitLikelihood(BoundMatrices, ABC):
     def nature(self) -> str:
         """What sets the model apart, as in "it has ..., so it has no fit indices"."""
         return f"a {type(self.roles.expectation).__name__} expectation"
+
+    @property
+    def row_plan(self) -> RowPlan | None:
+        """How its rows can be integrated one by one, if some columns are not Gaussian."""
+        return None
+
+    @property
+    def has_only_intervals(self) -> bool:
+        """Whether each cell that is not Gaussian says only that a variable lies between two limits."""
+        return False
+
+    @property
+    def noise(self) -> float:
+        """A change in -2LL that is too small for its `method` to follow."""
+        return 0.0
 
     @property
     def n_rows(self) -> int:

@@ -42,6 +42,7 @@ class Settings(NamedTuple):
 
     importance: int
     estimator: str
+    approximation: str | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,6 +64,7 @@ class Estimate:
     counts: Counts | None = None  # if the data were not saved
     n_redundant: int = 0  # parameters that cost no degree of freedom, as their columns are never observed together
     robust: Robust | None = None
+    approximation: str = ""  # a `Method`; without one, Laplace's or that of importance sampling
 
     @property
     def estimator(self) -> str:
@@ -75,7 +77,12 @@ class Estimate:
 
     @property
     def settings(self) -> Settings:
-        return Settings(self.importance, self.estimator)
+        return Settings(self.importance, self.estimator, None if self.importance else self.method)
+
+    @property
+    def method(self) -> str:
+        """By which the search took the columns that are not Gaussian."""
+        return self.approximation or ("ep" if self.importance else "laplace")
 
     @property
     def theta(self) -> np.ndarray:

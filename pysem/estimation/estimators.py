@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import DataError, SpecificationError, quietly
+from pysem.estimation.approximation import searched_likelihood
 from pysem.estimation.estimate import Estimate, Robust
 from pysem.estimation.first_state import confirmed_start
-from pysem.estimation.fitting import MaximumLikelihood, searched_likelihood
+from pysem.estimation.fitting import MaximumLikelihood
 from pysem.estimation.multistart import StartOptions
 from pysem.estimation.rotation import rotated_start
 from pysem.estimation.sandwich import sandwich, warn_of_few
@@ -17,6 +18,7 @@ from pysem.moments.groups import MomentGroup
 from pysem.moments.quadratic import QuadraticFit
 from pysem.objectives.least_squares import LeastSquares, groups_of
 from pysem.objectives.ml import Likelihood, clusters_of
+from pysem.objectives.pairwise import PairwiseLikelihood
 from pysem.protocols import MomentStructure
 from pysem.runtime.arguments import one_of
 from pysem.spec.tree import Tree
@@ -31,13 +33,29 @@ TITLES = {
     "wls": "weighted least squares (WLS)",
     "dwls": "diagonally weighted least squares (DWLS)",
     "wlsmv": "diagonally weighted least squares (WLSMV)",
+    "pml": "pairwise maximum likelihood (PML)",
 }
-SHIFTED = ("uls", "dwls", "wlsmv")  # whose tests are adjusted in mean and variance
+SHIFTED = ("uls", "dwls", "wlsmv", "pml")  # whose tests are adjusted in mean and variance
 
 
-def chosen(likelihood: Likelihood, estimator: Any) -> str:
-    """With sampling weights, the likelihood's own curvature says nothing of the errors, so "ml" is "mlr"."""
-    name = one_of("ml" if estimator is None else estimator, "estimator", list(TITLES))
+def chosen(likelihood: Likelihood, estimator: Any, by_likelihood: bool = False) -> str:
+    """With sampling weights, the likelihood's own curvature says nothing of the errors, so "ml" is "mlr".
+
+    `by_likelihood` says that other options ask for one.
+    """
+    structure, plain = likelihood.structure, all(isinstance(term, MomentStructure) for term in likelihood.terms)
+    is_written = structure.from_text or any(form.roles.get("scales") for form in structure.forms)
+    usual = (
+        "wlsmv"
+        if likelihood.cut and plain and is_written and not (structure.population.labels or by_likelihood)
+        else "ml"
+    )
+    name = one_of(usual if estimator is None else estimator, "estimator", list(TITLES))
+    if name in (("mlm", "gls") if likelihood.cut else ("pml",)):
+        having = 'ordered columns. Use "wlsmv", "pml" or "ml"' if likelihood.cut else 'no ordered column. Use "ml"'
+        raise SpecificationError(f"The estimator {name!r} is not for model {likelihood.name!r}, which has {having}.")
+    if by_likelihood and name not in ("ml", "mlr"):
+        raise SpecificationError(f"`approximation` and `importance` are for maximum likelihood, and not for {name!r}.")
     name = "mlr" if name == "ml" and likelihood.weighted else name
     for moments in (term.moments for term in likelihood.terms if term.moments is not None):
         if name not in (allowed := ("ml",) if moments.correlation else ("ml", "gls", "uls")):
@@ -60,7 +78,9 @@ def chosen(likelihood: Likelihood, estimator: Any) -> str:
 
 
 def objective_of(likelihood: Likelihood, estimator: str) -> Likelihood:
-    return likelihood if estimator.startswith("ml") else LeastSquares(likelihood, estimator)
+    if estimator.startswith("ml"):
+        return likelihood
+    return (PairwiseLikelihood if estimator == "pml" else LeastSquares)(likelihood, estimator)
 
 
 def is_efficient(estimator: str, groups: Sequence[MomentGroup]) -> bool:
@@ -125,15 +145,18 @@ def estimate(
     options: StartOptions,
     quadrature: int | None,
     importance: int,
+    approximation: str | None,
     patient: bool,
 ) -> tuple[Tree, Estimate]:
     """The whole of Model.fit. The model gains parameters if the data reject its first state."""
-    objectives: dict[Tree, Likelihood] = {}
+    objectives, of_data = dict[Tree, Likelihood](), list[str]()
 
     def search(own: Likelihood, start: Array | None = None, guess: bool = True) -> Estimate:
-        objectives[own.structure.tree] = objective = objective_of(own, estimator)
+        with quietly() as cautions:
+            objectives[own.structure.tree] = objective = objective_of(own, estimator)
+        of_data.extend(cautions)
         starts = options if guess else options._replace(starts=1)
-        return MaximumLikelihood(objective, start, starts, quadrature, importance, patient).run()
+        return MaximumLikelihood(objective, start, starts, quadrature, importance, approximation, patient).run()
 
     def fit(own: Likelihood) -> Estimate:
         if not own.structure.tree.rotations:
@@ -143,4 +166,7 @@ def estimate(
         return search(own, start, False)
 
     tree, result = confirmed_start(likelihood, fit(likelihood), fit)
+    if estimator == "wlsmv" and not likelihood.cut:
+        result = replace(result, notes=(*result.notes, "No column is `ordered`, so all are taken as continuous."))
+    result = replace(result, cautions=(*dict.fromkeys(of_data), *result.cautions))
     return tree, with_errors(objectives[tree], result, estimator)

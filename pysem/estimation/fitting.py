@@ -1,128 +1,64 @@
-"""Fit any model, and check or correct the Laplace approximation where there is one."""
+"""Fit any model: where some columns are not Gaussian, by the cheapest approximation that a better one confirms."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
-from pysem.autodiff.finite_differences import differences
-from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import listing
+from pysem.estimation.approximation import LARGE_SHIFT, as_asked, check, compared, corrected, noted, refuted, stepped
 from pysem.estimation.estimate import Estimate
-from pysem.estimation.levels.search import LevelSearch, restored
+from pysem.estimation.levels.search import LevelSearch
 from pysem.estimation.marginal.search import MarginalSearch
 from pysem.estimation.multistart import Search, StartOptions, maximize
 from pysem.estimation.search import DirectSearch
 from pysem.estimation.starts import Starts
-from pysem.laplace.solver import Method
+from pysem.laplace.solver import QUADRATURES
 from pysem.objectives.levels import by_matching
-from pysem.objectives.marginal import MarginalLikelihood, QuadratureLikelihood
-from pysem.objectives.ml import Likelihood, ModelLikelihood
+from pysem.objectives.ml import Likelihood
 from pysem.protocols import Estimator
 
-LARGE_SHIFT = 0.25  # standard errors
-_STEP = 0.3  # of the differences of the sampled correction, in standard errors
-
-
-def searched_likelihood(likelihood: Likelihood, result: Estimate, method: Method | None = None) -> ModelLikelihood:
-    """The function of the vector of `result.searched`: as it was minimised, or by another method."""
-    likelihood = likelihood.approximated(method or ("ep" if result.importance else "laplace"))
-    if result.integration is None:
-        return likelihood
-    if result.integration.matched:
-        assert result.searched is not None
-        return restored(likelihood, result.integration, result.searched.point.theta)
-    marginal = MarginalLikelihood(likelihood)
-    return QuadratureLikelihood(marginal, marginal.angles, *result.integration[:2])
-
-
-def _checked(likelihood: Likelihood, result: Estimate) -> Estimate:
-    """With a note on how far expectation propagation, which is nearly exact, would move the estimates."""
-    optimum, note = result.searched or result.optimum, "The likelihood is by the Laplace approximation."
-    if optimum.curvature is None or not optimum.stationary or not len(result.theta):
-        return replace(result, notes=(*result.notes, note))
-    better, root = searched_likelihood(likelihood, result, "ep"), optimum.curvature.root
-    value, gradient = better.value_and_gradient(optimum.point.theta)
-    step = -0.5 * root @ ((gradient - optimum.point.gradient) @ root)
-    J = value_and_jacobian(better.natural, optimum.point.theta)[1] if result.integration else np.eye(len(step))
-    shifts = np.nan_to_num(J @ step / np.linalg.norm(J @ root, axis=1), posinf=0.0, neginf=0.0)
-    # At a bound there is no standard error, but -2LL may now fall inwards.
-    inwards = np.where(optimum.point.theta == better.table.upper, gradient, -gradient) / optimum.curvature.scale
-    shifts = np.where(optimum.curvature.at_bound, np.minimum(inwards.clip(0), 10.0) / np.sqrt(2), shifts)
-    if not np.isfinite(value + gradient.sum()):
-        return replace(result, cautions=(*result.cautions, f"{note[:-1]}, which could not be checked here."))
-    note += (
-        f" Check: by expectation propagation -2LL changes by {value - optimum.point.value:.2g}, and no estimate by "
-        f"more than {np.abs(shifts).max():.1g} standard errors."
-    )
-    shifted = zip(likelihood.table.names, shifts, strict=True)
-    if moved := [f"{name} by {shift:+.1f}" for name, shift in shifted if abs(shift) > LARGE_SHIFT]:
-        caution = (
-            "The Laplace approximation is biased here, as it is for sparse binary data and small counts. A better one "
-            f"moves {listing(moved)} standard errors. Refit with fit(importance=1000)."
-        )
-        result = replace(result, cautions=(*result.cautions, caution))
-    return replace(result, notes=(*result.notes, note))
-
-
-def _compared(result: Estimate, better: Estimate, likelihood: Likelihood) -> Estimate:
-    """With a note from a whole fit by expectation propagation, for a likelihood that a step cannot judge."""
-    here = searched_likelihood(likelihood, result, "ep").minus2ll((result.searched or result.optimum).point.theta)
-    gain, note = max(here - better.value, 0.0), "The likelihood is by the Laplace approximation."
-    note += f" Check: by expectation propagation the best -2LL is {gain:.2g} below that at these estimates."
-    if not gain < 2 * LARGE_SHIFT**2:
-        caution = (
-            "The Laplace approximation is biased here, as it often is for Student's t, towards too many degrees of "
-            f"freedom. By a better one these estimates are {np.sqrt(gain):.1f} standard errors off. Refit with "
-            "fit(importance=1000)."
-        )
-        result = replace(result, cautions=(*result.cautions, caution))
-    return replace(result, notes=(*result.notes, note))
-
-
-def _corrected(likelihood: Likelihood, result: Estimate, draws: int) -> Estimate:
-    """From the optimum under expectation propagation, one Newton step for what importance sampling adds to that."""
-    searched, result = result.searched or result.optimum, replace(result, importance=draws)
-    rough, fine = (searched_likelihood(likelihood, result, method) for method in ("ep", draws))
-    u, root = searched.point.theta, searched.curvature.root if searched.curvature and searched.stationary else None
-
-    def correction(vector: np.ndarray) -> float:
-        inside = (vector == vector.clip(rough.table.lower, rough.table.upper)).all()
-        return fine.minus2ll(vector) - rough.minus2ll(vector) if inside else np.nan
-
-    here, changes, _ = differences(correction, u, () if root is None else _STEP * root.T)
-    slopes = np.nan_to_num(changes) / _STEP
-    moved = (u if root is None else u - 0.5 * root @ slopes).clip(rough.table.lower, rough.table.upper)
-    value, there = result.value + here, fine.minus2ll(moved)
-    value, moved = (there, moved) if there < value else (value, u)
-    point = result.optimum.point._replace(theta=rough.natural(moved), value=value)
-    note = (
-        f"The likelihood is by importance sampling with {draws} draws, around expectation propagation. The draws "
-        f"change -2LL by {here:.2g}, and the estimates by up to {0.5 * np.linalg.norm(slopes):.1g} standard errors. A "
-        "series too long for them keeps its value by expectation propagation."
-    )
-    if 0.5 * np.linalg.norm(slopes) > 2 * LARGE_SHIFT:
-        caution = f"The draws move the estimates far. Refit with fit(importance={10 * draws}) to see that they hold."
-        result = replace(result, cautions=(*result.cautions, caution))
-    return replace(result, optimum=replace(result.optimum, point=point), searched=searched, notes=(*result.notes, note))
+APPROXIMATIONS = "quadrature", "ep", "laplace"
+_BETTER = {"laplace": "ep", "ep": "pairs", **dict(pairwise(QUADRATURES))}
+_FINE_SHIFT, _FINE_CHANGE = 0.03, 0.02  # that a finer rule may make: in standard errors; in -2LL
+_LARGE_CHANGE = 0.5  # of -2LL, which would mislead a comparison
+_CORRECTABLE = 1.0  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
 class MaximumLikelihood(Estimator[Estimate]):
-    """From the model's start. A refit from `given` is not checked. It gives up sooner, as does one not `patient`."""
+    """From the model's start. A refit from `given` gives up sooner, as does one that is not `patient`.
+
+    If it is told its `approximation`, it does not check that again.
+    """
 
     likelihood: Likelihood
     given: np.ndarray | None = None
     options: StartOptions = field(default_factory=StartOptions)
     quadrature: int | None = None
     importance: int = 0
+    approximation: str | None = None
     patient: bool = True
 
     def objection(self) -> str | None:
-        if self.importance and not self.likelihood.approximate:
-            return f"Model {self.likelihood.name!r} has only Gaussian columns, so it needs no `importance` sampling."
+        likelihood, name = self.likelihood, f"Model {self.likelihood.name!r}"
+        if self.importance and not likelihood.approximate:
+            return f"{name} has only Gaussian columns, so it needs no `importance` sampling."
+        if self.approximation and not likelihood.approximate:
+            return f"{name} has only Gaussian columns, so its likelihood is exact. Leave `approximation` out."
+        if self.approximation == "laplace" and likelihood.cut:
+            return (
+                f"{name} has no Laplace approximation, as {listing(dict.fromkeys(likelihood.cut), 4)} is cut from a "
+                "normal variable. Leave `approximation` out."
+            )
+        if self.approximation in QUADRATURES and likelihood.n_integrated is None:
+            return (
+                f"{name} cannot be fitted by quadrature, which needs independent rows and at most four factors. Leave "
+                "`approximation` out."
+            )
         return None
 
-    def _search(self, method: Method, start: np.ndarray | None, n_starts: int) -> Estimate:
+    def _search(self, method: str, start: np.ndarray | None, n_starts: int) -> Estimate:
         likelihood, seed = self.likelihood.approximated(method), self.options.seed
         search: Search
         if by_matching(likelihood):
@@ -131,17 +67,64 @@ class MaximumLikelihood(Estimator[Estimate]):
             search = MarginalSearch(likelihood, start, seed, self.quadrature)
         else:
             search = DirectSearch(likelihood, start, seed)
-        return maximize(search, self.options._replace(starts=n_starts), self.patient and start is None)
+        result = maximize(search, self.options._replace(starts=n_starts), self.patient and start is None)
+        return replace(result, approximation=method) if likelihood.approximate and method != "laplace" else result
+
+    def _sampled(self) -> Estimate:
+        likelihood, starts = self.likelihood, self.options.starts
+        if likelihood.first_method != "laplace":  # Laplace's optimum may be far off
+            return corrected(likelihood, self._search("ep", self.given, starts), self.importance)
+        first = self._search("laplace", self.given, starts)
+        return corrected(likelihood, self._search("ep", first.theta, 1), self.importance)
+
+    def _refined(self, result: Estimate) -> Estimate:
+        """By ever finer rules, until one confirms the last."""
+        likelihood = self.likelihood
+        if all(term.row_plan is None or term.row_plan.is_exact for term in likelihood.terms):
+            return noted(likelihood, result, result.method, None)
+        while True:
+            found, is_last = check(likelihood, result, finer := _BETTER[result.method]), finer not in _BETTER
+            if found is None and (is_last or result.failure is None or result.structural or not self.patient):
+                return noted(likelihood, result, finer, found)
+            if found is not None and (is_last or (found.shift < _FINE_SHIFT and abs(found.change) < _FINE_CHANGE)):
+                return (noted if found.shift <= LARGE_SHIFT else refuted)(likelihood, result, finer, found)
+            result, before = self._search(finer, result.theta, 1), result
+            if found is None and result.failure is not None and abs(result.value - before.value) < _LARGE_CHANGE:
+                return noted(likelihood, result, finer, None)
+
+    def _confirmed(self, result: Estimate) -> Estimate:
+        likelihood = self.likelihood
+        if result.method == "laplace":
+            found = check(likelihood, result, "ep")
+            if found is not None and found.shift <= LARGE_SHIFT and abs(found.change) < _LARGE_CHANGE:
+                return noted(likelihood, result, "ep", found)
+            is_near = found is not None and result.failure is None
+            result = self._search("ep", result.theta if is_near else None, 1)
+        if (found := check(likelihood, result, "pairs")) is None or found.shift <= LARGE_SHIFT:
+            return noted(likelihood, result, "pairs", found)
+        if self.approximation is None and likelihood.n_integrated is not None:
+            return self._refined(self._search(QUADRATURES[0], result.theta, 1))
+        return (
+            stepped(likelihood, result, found)
+            if found.shift < _CORRECTABLE
+            else refuted(likelihood, result, "pairs", found)
+        )
 
     @np.errstate(all="ignore")
     def _run(self) -> Estimate:
-        likelihood, given, draws = self.likelihood, self.given, self.importance
-        if not likelihood.concave and draws:  # Laplace's optimum may be far off
-            return _corrected(likelihood, self._search("ep", given, self.options.starts), draws)
-        result = self._search("laplace", given, self.options.starts)
-        if not likelihood.concave and given is None:
-            automatic = Starts(likelihood.table, likelihood.terms).automatic
-            return _compared(result, self._search("ep", automatic, 1), likelihood)
-        if draws:
-            return _corrected(likelihood, self._search("ep", result.theta, 1), draws)
-        return _checked(likelihood, result) if likelihood.approximate and given is None else result
+        likelihood, starts = self.likelihood, self.options.starts
+        if not likelihood.approximate:
+            return self._search("laplace", self.given, starts)
+        method = self.approximation or likelihood.first_method
+        if self.importance and (method not in QUADRATURES or likelihood.structure.population.labels):
+            return self._sampled()
+        result = self._search(method, self.given, starts)
+        if self.given is not None and self.approximation:
+            return result
+        if self.approximation != "laplace":
+            return self._refined(result) if method in QUADRATURES else self._confirmed(result)
+        if likelihood.first_method in QUADRATURES and not likelihood.structure.population.labels:
+            return as_asked(likelihood, result, QUADRATURES[0])
+        if likelihood.concave:
+            return as_asked(likelihood, result, "ep")
+        return compared(result, self._search("ep", Starts(likelihood.table, likelihood.terms).automatic, 1), likelihood)

@@ -127,6 +127,9 @@ def rotated_start(likelihood: Likelihood, fit: Callable[[Likelihood, Array, bool
             structure.function(structure.resolver.text(f"{rotation.name}_{part}", "a rotation"), part)(theta)
             for part in ("loadings", "errors")
         )
+        if isinstance(flags := tree.named.get(f"{rotation.name}_scaled"), Matrix):  # these `errors` are scales
+            scaled = np.array([cell.value > 0 for cell in flags._cells])
+            errors[scaled] = errors[scaled] ** -2 - (A[scaled] ** 2).sum(axis=1, keepdims=True)
         for part, matrix in zip(("loadings", "cov"), rotated(A, errors[:, 0], rotation), strict=True):
             turned |= _by_label(_labels(tree, rotation, part), matrix)
     return _vector(likelihood, fitted(turned, values, False))  # whatever else involves the factors turns with them

@@ -10,6 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pysem.families.special import softplus
+
 Array = np.ndarray
 _FLOOR = 1e-10  # of a weight, which keeps a pseudo-observation's variance in range
 
@@ -25,10 +27,13 @@ class Argument(NamedTuple):
 class ResponseDistribution(ABC):
     """`links` has the default first."""
 
+    title: ClassVar[str]  # as in "y is ..."
     links: ClassVar[tuple[str, ...]]
     arguments: ClassVar[dict[str, Argument]]
     discrete: ClassVar[bool] = True
+    atoms: ClassVar[bool] = False  # whether a continuous column has values with a probability of their own
     concave: ClassVar[bool] = True  # whether the log density is concave in the signal
+    cut: ClassVar[bool] = False  # whether the column is its signal itself, Gaussian error included, cut at limits
 
     def __init__(self, link: str, categories: Sequence[float] = ()) -> None:
         self.link, self.categories = link, np.array(categories, float)
@@ -36,6 +41,24 @@ class ResponseDistribution(ABC):
     @abstractmethod
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
         """The log density, its derivative in s, and minus its second."""
+
+    def log_density(self, y: Array, s: Array, *values: Array) -> Array:
+        return self.terms(y, s, *values)[0]
+
+    def hidden(self, y: Array, *values: Array) -> Array:
+        """The cells that are observed, but are not Gaussian."""
+        return ~np.isnan(y)
+
+    def noise(self, *values: Array) -> int | None:
+        """Which noise of kernels/normal/intervals.py, if y says that the signal plus that lies within `limits`."""
+        return None
+
+    def limits(self, y: Array, *values: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def limits_vjp(self, y: Array, lower_bar: Array, upper_bar: Array, size: int) -> Array:
+        """(len(y), size) the gradient in the values, where the limits depend on free ones."""
+        return np.zeros((len(y), size))
 
     def weight(self, curvature: Array, *values: Array) -> Array:
         """The positive precision that stands in for the curvature."""
@@ -67,6 +90,11 @@ class ResponseDistribution(ABC):
     def valid(self, *values: Array) -> Array | bool:
         """Whether the values are possible."""
         return np.logical_and.reduce([value > 0 for value in np.broadcast_arrays(*values)])
+
+
+def softly_floored(curvature: Array, floor: Any) -> Array:
+    """A weight for a log density that is not concave: its curvature, but for a smooth floor."""
+    return floor * (1 + softplus(curvature / floor - 1))
 
 
 def whole_numbers(y: Array) -> Iterator[tuple[Array, str]]:

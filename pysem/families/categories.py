@@ -8,14 +8,17 @@ from scipy import special
 
 from pysem.families.base import Argument, Array, ResponseDistribution, whole_numbers
 from pysem.families.special import CURVES, exp, expm1, log
+from pysem.kernels.normal import OPEN
+from pysem.kernels.normal.intervals import LOGISTIC, NORMAL
 
+_NOISES = {"logit": LOGISTIC, "probit": NORMAL}
 _BEYOND = 1e4  # from the signal to the threshold that an end category lacks
 
 
 class Binomial(ResponseDistribution):
     """A success has the probability F(s)."""
 
-    links = ("logit", "probit", "cloglog")
+    title, links = "binomial", ("logit", "probit", "cloglog")
     arguments: ClassVar = {"trials": Argument(1.0)}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
@@ -25,6 +28,12 @@ class Binomial(ResponseDistribution):
         ways = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
         curvature = y * up * (up - score) + (n - y) * down * (down + score)
         return ways + y * success + (n - y) * failure, y * up - (n - y) * down, curvature
+
+    def noise(self, *values: Array) -> int | None:
+        return _NOISES.get(self.link) if (values[0] == 1).all() else None
+
+    def limits(self, y: Array, *values: Array) -> tuple[Array, Array]:
+        return np.where(y > 0, 0.0, -OPEN), np.where(y > 0, OPEN, 0.0)
 
     def moments(self, s: Array, *values: Array) -> tuple[Array, Array]:
         mean = values[0] * np.exp(CURVES[self.link].log_cdf(s))
@@ -53,7 +62,8 @@ class Binomial(ResponseDistribution):
 class Ordinal(ResponseDistribution):
     """The probability of category k or a lower one is F(threshold k - s)."""
 
-    links = ("logit", "probit")
+    title = "ordinal"
+    links: ClassVar[tuple[str, ...]] = ("logit", "probit")
     arguments: ClassVar = {"thresholds": Argument()}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
@@ -66,6 +76,22 @@ class Ordinal(ResponseDistribution):
         below, above = exp(curve.log_pdf(low) - value), exp(curve.log_pdf(high) - value)
         curvature = (below - above) ** 2 + below * curve.score(low) - above * curve.score(high)
         return value, sign * (below - above), curvature
+
+    def noise(self, *values: Array) -> int | None:
+        return _NOISES[self.link]
+
+    def _codes(self, y: Array) -> Array:
+        return np.searchsorted(self.categories, y).clip(max=len(self.categories) - 1)
+
+    def limits(self, y: Array, *values: Array) -> tuple[Array, Array]:
+        ends, k, cells = np.full(len(y), OPEN), self._codes(y), np.arange(len(y))
+        edges = np.array([-ends, *values, ends])
+        return edges[k, cells], edges[k + 1, cells]
+
+    def limits_vjp(self, y: Array, lower_bar: Array, upper_bar: Array, size: int) -> Array:
+        bars, k, cells = np.zeros((len(y), size + 2)), self._codes(y), np.arange(len(y))
+        bars[cells, k], bars[cells, k + 1] = lower_bar, upper_bar
+        return bars[:, 1:-1]
 
     def _at_most(self, s: Array, values: Sequence[Array]) -> list[Array]:
         return [np.exp(CURVES[self.link].log_cdf(value - s)) for value in values]

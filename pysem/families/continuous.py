@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from pysem.families.base import Argument, Array, ResponseDistribution
-from pysem.families.special import expm1, log, log1p, log_gamma, softplus
+from pysem.families.base import Argument, Array, ResponseDistribution, softly_floored
+from pysem.families.special import expm1, log, log1p, log_gamma
 
 _SOFT = 0.02  # the t's curvature is floored at this share of its peak, smoothly over as much again
 
@@ -15,7 +15,7 @@ _SOFT = 0.02  # the t's curvature is floored at this share of its peak, smoothly
 class Gamma(ResponseDistribution):
     """With the mean exp(s), and the variance dispersion * mean^2."""
 
-    links, discrete = ("log",), False
+    title, links, discrete = "gamma", ("log",), False
     arguments: ClassVar = {"dispersion": Argument(lower=0.0)}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
@@ -45,7 +45,7 @@ class Gamma(ResponseDistribution):
 class StudentT(ResponseDistribution):
     """s plus sqrt(dispersion) times a t variable."""
 
-    links, discrete, concave = ("identity",), False, False
+    title, links, discrete, concave = "Student's t", ("identity",), False, False
     arguments: ClassVar = {"dispersion": Argument(lower=0.0), "df": Argument(lower=1.0, upper=200.0)}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
@@ -56,8 +56,7 @@ class StudentT(ResponseDistribution):
         return constant - (df + 1) / 2 * log1p(error * error / width), share * error, curvature
 
     def weight(self, curvature: Array, *values: Array) -> Array:
-        floor = _SOFT * (1 + 1 / values[1]) / values[0]
-        return floor * (1 + softplus(curvature / floor - 1))
+        return softly_floored(curvature, _SOFT * (1 + 1 / values[1]) / values[0])
 
     def moments(self, s: Array, *values: Array) -> tuple[Array, Array]:
         return s, np.where(values[1] > 2, values[0] * values[1] / np.maximum(values[1] - 2, 1e-300), np.inf) + 0 * s

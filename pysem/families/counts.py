@@ -18,7 +18,7 @@ def _log1p_ratio(x: Array) -> Array:
 
 
 class Poisson(ResponseDistribution):
-    links = ("log",)
+    title, links = "Poisson", ("log",)
     arguments: ClassVar = {"exposure": Argument(1.0)}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
@@ -48,6 +48,7 @@ class Poisson(ResponseDistribution):
 class NegativeBinomial(Poisson):
     """With the variance mean + dispersion * mean^2."""
 
+    title = "negative binomial"
     arguments: ClassVar = {"exposure": Argument(1.0), "dispersion": Argument(lower=0.0)}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:

@@ -94,6 +94,14 @@ def mixed_quantile(weights: Array, parts: Skewed, level: float) -> Array:
     return np.where(np.isfinite(quantiles).all(axis=0), found, quantiles.mean(axis=0))
 
 
+def as_seen(distribution: ResponseDistribution, signal: Skewed, errors: Array, values: Array) -> tuple[Skewed, Array]:
+    """A cut column is a step function of its signal, so it takes that signal's spread as one more of its values."""
+    if not distribution.cut:
+        return signal, values
+    sd = np.sqrt(np.maximum(signal.variance + errors, 1e-300))
+    return Skewed(signal.mean, *np.zeros((2, *sd.shape))), np.concatenate([values, sd[..., None]], axis=-1)
+
+
 @np.errstate(all="ignore")
 def response_moments(distribution: ResponseDistribution, signal: Skewed, values: Array) -> tuple[Array, Array, Array]:
     """The mean of a column's expected value, its variance, and that of a new observation. `values` ends in k."""
@@ -123,11 +131,12 @@ def _response_quantile(
         shares = np.array([cdf(np.full(len(rows), category)) for category in distribution.categories])
         return np.where(np.isfinite(s).all(axis=0), distribution.categories[(shares >= level).argmax(axis=0)], np.nan)
     centre = np.median(distribution.moments(s, *parameters)[0], axis=0)
+    spread = parameters[-1].mean(axis=0) if distribution.cut else s.std(axis=0)
     ends = [np.round(centre) if distribution.discrete else centre] * 2
     if distribution.discrete:
         reach = np.maximum(np.ceil(0.1 * np.abs(centre)), 1.0)
     else:
-        reach = 0.1 * np.abs(centre) + 1e-300 + 1e-3 * s.std(axis=0) * (distribution.link == "identity")
+        reach = 0.1 * np.abs(centre) + 1e-300 + 1e-3 * spread * (distribution.link == "identity")
     for _ in range(80):
         if not np.any(short := [cdf(ends[0]) >= level, cdf(ends[1]) < level]):
             break
@@ -148,6 +157,7 @@ def predicted(
     for column, distribution in distributions.items():
         signal = Skewed(*(part[..., column] for part in signals))
         values = np.array([c.values[column] for c in components])
+        signal, values = as_seen(distribution, signal, np.array([c.errors[:, column] for c in components]), values)
         gaussian.mean[..., column], _, variance[..., column] = response_moments(distribution, signal, values)
         for limit, side in zip(limits, (-1, 1), strict=True):
             limit[:, column] = _response_quantile(distribution, weights[..., 0], signal, values, 0.5 + side * level / 2)

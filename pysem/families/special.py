@@ -17,6 +17,8 @@ expm1 = partial(stepped, np.expm1, np.exp)
 log = partial(stepped, np.log, np.reciprocal)
 log1p = partial(stepped, np.log1p, lambda x: 1 / (1 + x))
 log_gamma = partial(stepped, special.gammaln, special.digamma)
+digamma = partial(stepped, special.digamma, partial(special.zeta, 2))
+trigamma = partial(stepped, partial(special.zeta, 2), lambda x: -2 * special.zeta(3, x))
 softplus = partial(stepped, partial(np.logaddexp, 0.0), special.expit)
 
 

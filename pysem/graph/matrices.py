@@ -8,7 +8,6 @@ import numpy as np
 
 from pysem.data.rows import Rows, Timing, arrange
 from pysem.data.table import Table
-from pysem.families import DISTRIBUTIONS
 from pysem.families.base import ResponseDistribution
 from pysem.graph.groups import GroupSet
 from pysem.graph.nodes import Cells, Node
@@ -47,10 +46,10 @@ class ModelMatrices:
         self.distributions: dict[int, ResponseDistribution] = {}
         self.family_roles: dict[int, str] = {}
         for column, spec in self.roles.expectation._families:
-            role, kind, index = matrix_name(column), DISTRIBUTIONS[spec.name], self.observed.index(column)
+            role, kind, index = matrix_name(column), spec._distribution, self.observed.index(column)
             size, codes = self.roles[role].shape[0], np.zeros(0)
-            self.roles.check(role, (size if spec.name == "ordinal" else len(kind.arguments), "value", None), ONE)
-            if spec.name == "ordinal":
+            self.roles.check(role, (size if spec._is_ordinal else len(kind.arguments), "value", None), ONE)
+            if spec._is_ordinal:
                 values = values_of(column, [scope.tree.data for scope in groups.members])
                 codes = categories_of(spec, column, size, values)
                 self.roles.check(role, (len(codes) - 1, "threshold", None), ONE)
@@ -60,6 +59,11 @@ class ModelMatrices:
     @property
     def continuous(self) -> bool:
         return self.timing == "continuous"
+
+    @property
+    def cut(self) -> list[int]:
+        """The columns that are cut from their own normal variables."""
+        return [column for column, distribution in self.distributions.items() if distribution.cut]
 
     def impulses(self) -> frozenset[Hashable]:
         """The data columns that act at a row, and not over the interval before it."""

@@ -15,7 +15,6 @@ from pysem.spec.scope import Scope
 # An axis of a role: its size, what one entry is, and the entries' names if they have any.
 Side = tuple[int, str, Sequence[str] | None]
 ONE: Side = (1, "", None)
-_ONLY_IF_NAMED = ("first_shift", "first_scale")  # roles that are not looked up under their own names
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +89,7 @@ def find_roles(scope: Scope, resolver: Resolver) -> RoleNodes:
     kind, nodes, parts = type(expectation).__name__, {}, {}
     no_gaussian = len(expectation._families) == len(expectation.observed)
     for role in (*expectation._required, *expectation._optional):
-        name = expectation._roles.get(role, None if role in _ONLY_IF_NAMED else role)
+        name = expectation._roles.get(role, None if role in expectation._only_if_named else role)
         if name is None:
             continue
         group, _, last = name.rpartition(".")
@@ -111,7 +110,7 @@ def find_roles(scope: Scope, resolver: Resolver) -> RoleNodes:
                 "`categories`."
             )
         nodes[role], parts[role] = resolver.part(*found), found[1]
-    settled = {*nodes, *expectation._roles, *_ONLY_IF_NAMED}
+    settled = {*nodes, *expectation._roles, *expectation._only_if_named}
     absent = {role.lower(): role for role in expectation._optional if role not in settled}
     used = set(in_order(nodes.values()))
     for name in scope.visible():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import SpecificationError, listing
+from pysem.estimation.approximation import searched_likelihood
 from pysem.inference.solution import Solution
 from pysem.objectives.ml import Likelihood
 from pysem.protocols import LinearSeries, offering
@@ -83,6 +84,18 @@ def _diffuse_difference(a: Solution, b: Solution) -> str | None:
     return None
 
 
+def _check_laplace(rough: Solution, other: Solution) -> None:
+    """A Laplace approximation stands beside a better one only where it is accurate."""
+    u = (rough.estimate.searched or rough.estimate.optimum).point.theta
+    first, second = (searched_likelihood(rough.likelihood, rough.estimate, m).minus2ll(u) for m in ("laplace", "ep"))
+    if not abs(first - second) < 0.5:
+        raise SpecificationError(
+            f"Only {rough.name!r} was fitted by the Laplace approximation, whose -2LL is off by about "
+            f"{first - second:.2g} there, so it cannot be compared with {other.name!r}. Fit both with the same "
+            "`approximation` and `importance`."
+        )
+
+
 def check_comparable(a: Solution, b: Solution) -> None:
     """Refuse fits whose -2LL are not on one scale."""
     pair = f"{a.likelihood.name!r} and {b.likelihood.name!r}"
@@ -108,7 +121,7 @@ def check_comparable(a: Solution, b: Solution) -> None:
             t.form.observed[j]
             for t in s.likelihood.terms
             for j, distribution in t.form.distributions.items()
-            if distribution.discrete
+            if distribution.discrete or distribution.atoms
         }
         for s in (a, b)
     ]
@@ -118,11 +131,11 @@ def check_comparable(a: Solution, b: Solution) -> None:
             "density, so their likelihoods cannot be compared."
         )
     if (
-        a.likelihood.approximate
-        and b.likelihood.approximate
-        and bool(a.estimate.importance) != bool(b.estimate.importance)
+        a.objective.approximate
+        and b.objective.approximate
+        and (a.estimate.method == "laplace") != (b.estimate.method == "laplace")
     ):
-        raise SpecificationError(f"Of {pair}, only one was fitted with `importance`. Fit both in the same way.")
+        _check_laplace(*((a, b) if a.estimate.method == "laplace" else (b, a)))
     if difference := _diffuse_difference(a, b):
         raise SpecificationError(
             f"The diffuse starts of {pair} cannot be compared: {difference}. Give both the same diffuse states with "

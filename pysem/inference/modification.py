@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from pysem.autodiff.finite_differences import differences
 from pysem.autodiff.primitive import value_and_jacobian
 from pysem.display import PathTable
-from pysem.errors import EstimationError
+from pysem.errors import EstimationError, SpecificationError
 from pysem.estimation.estimators import as_quadratic, is_efficient, moment_groups_of
 from pysem.inference.candidates import Candidate, Released, release
 from pysem.inference.paths.level import path_levels
@@ -107,6 +107,10 @@ class _Scorer:
 def modification_indices(solution: Solution) -> pd.DataFrame:
     """See Fit.modification_indices."""
     solution.moment_terms("modification indices")
+    if solution.likelihood.cut and solution.estimate.is_likelihood:
+        raise SpecificationError(
+            f'Model {solution.name!r} has ordered columns: refit it with estimator="wlsmv" for these.'
+        )
     optimum = solution.estimate.optimum
     if optimum.curvature is None or not optimum.stationary:
         raise EstimationError(

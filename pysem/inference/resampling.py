@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysem.data.source import Data
-from pysem.errors import DataError, EstimationError, SpecificationError, suggest
+from pysem.errors import DataError, EstimationError, SpecificationError, quietly, suggest
 from pysem.estimation.estimate import Estimate, Settings
 from pysem.estimation.estimators import objective_of
 from pysem.estimation.fitting import MaximumLikelihood
@@ -148,7 +148,15 @@ def refit(likelihood: Likelihood, theta: np.ndarray, datas: Mapping[str, Data], 
         other = Likelihood.of(_with_data(likelihood.structure.tree, datas))
         if other.table.names != likelihood.table.names:  # a group has lost a column, and with it a saturated mean
             return None
-        result = MaximumLikelihood(objective_of(other, settings.estimator), theta, importance=settings.importance).run()
+        with quietly():
+            objective, draws, method = (
+                objective_of(other, settings.estimator),
+                settings.importance,
+                settings.approximation,
+            )
+        result = MaximumLikelihood(
+            objective, theta, importance=draws, approximation=method if objective.approximate else None
+        ).run()
     except (DataError, EstimationError):  # a column may have become constant
         return None
     return result if result.failure is None else None

@@ -11,9 +11,9 @@ from scipy.special import chdtrc
 
 from pysem.autodiff.primitive import value_and_jacobian
 from pysem.errors import EstimationError, SpecificationError, listing, warn
+from pysem.estimation.approximation import searched_likelihood
 from pysem.estimation.estimate import Counts, Estimate
 from pysem.estimation.estimators import moment_groups_of, objective_of
-from pysem.estimation.fitting import searched_likelihood
 from pysem.estimation.sandwich import sandwich
 from pysem.moments.groups import MomentGroup
 from pysem.multilevel.clusters import Clusters
@@ -36,7 +36,7 @@ class Solution:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return self.bind().approximated("ep" if self.estimate.importance else "laplace")
+        return self.bind().approximated(self.estimate.method) if self.estimate.is_likelihood else self.bind()
 
     @cached_property
     def objective(self) -> Likelihood:

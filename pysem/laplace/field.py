@@ -89,4 +89,4 @@ class Field(ABC):
 
     @abstractmethod
     def given(self, z: Array, variance: Array | None) -> ConditionalGaussian:
-        """With z for the data. `variance` is that of each cell's error, or NaN where it is the model's own."""
+        """With z for the data. `variance` is what a site adds to its cell's error, and NaN where there is none."""

@@ -1,7 +1,8 @@
 """The cells that are not Gaussian, as one vector, with their families' values."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,22 +10,61 @@ from pysem.autodiff.primitive import STEP
 from pysem.families.base import ResponseDistribution
 
 Array = np.ndarray
+_DATA = "lower", "upper", "trials"  # the values that are never parameters
+
+
+class CellLimits(NamedTuple):
+    """Cells that say that their signal plus a `noise` lies between two limits; see kernels/normal/intervals.py."""
+
+    lower: Array
+    upper: Array
+    noise: Array
 
 
 class Responses:
-    """`values[column]` is (n_row, k). Arrays of signals are (n_cell, ...): cell by cell, one column after another."""
+    """`values[column]` is (n_row, k). Arrays of signals are (n_cell, ...): cell by cell, one column after another.
+
+    The first `n_interval` cells are `intervals`, and the rest are those of `others`.
+    """
 
     def __init__(
         self, y: Array, distributions: Mapping[int, ResponseDistribution], values: Mapping[int, Array]
     ) -> None:
-        self.shape, self._distributions, self._values = y.shape, distributions, values
-        self._rows = {column: np.flatnonzero(~np.isnan(y[:, column])) for column in distributions}
+        self._data, self.shape, self._distributions, self._values = y, y.shape, distributions, values
+        rows = {c: np.flatnonzero(own.hidden(y[:, c], *values[c].real.T)) for c, own in distributions.items()}
+        self._arguments = {column: list(values[column][own].T) for column, own in rows.items()}
+        noises = {column: own.noise(*self._arguments[column]) for column, own in distributions.items()}
+        self._noises = {column: noise for column, noise in noises.items() if noise is not None}
+        self._rows = {column: rows[column] for column in (*self._noises, *distributions)}
         by_column = [rows * y.shape[1] + column for column, rows in self._rows.items()]
         self.cells = np.concatenate([np.zeros(0, int), *by_column])  # their positions in the flattened data
         self.y, ends = y.ravel()[self.cells], np.cumsum([0, *map(len, self._rows.values())])
-        self._slices = dict(zip(distributions, map(slice, ends, ends[1:]), strict=True))
-        self._arguments = {column: list(values[column][rows].T) for column, rows in self._rows.items()}
+        self._slices = dict(zip(self._rows, map(slice, ends, ends[1:]), strict=True))
+        self.n_interval = int(ends[len(self._noises)])
         self.concave = all(distribution.concave for distribution in distributions.values())
+
+    @cached_property
+    def intervals(self) -> CellLimits:
+        parts = [np.zeros((3, 0))]
+        for column, noise in self._noises.items():
+            y = self.y[self._slices[column]]
+            parts.append(np.array([*self._distributions[column].limits(y, *self._arguments[column]), noise + 0 * y]))
+        return CellLimits(*np.hstack(parts))
+
+    @cached_property
+    def others(self) -> "Responses":
+        distributions = {c: own for c, own in self._distributions.items() if c not in self._noises}
+        return Responses(self._data, distributions, self._values) if self._noises else self
+
+    def limits_vjp(self, lower_bar: Array, upper_bar: Array) -> dict[int, Array]:
+        """The gradient in the values of the columns that are `intervals`."""
+        bars = {column: np.zeros(self._values[column].shape) for column in self._noises}
+        for column, bar in bars.items():
+            cells, distribution = self._slices[column], self._distributions[column]
+            bar[self._rows[column]] = distribution.limits_vjp(
+                self.y[cells], lower_bar[cells], upper_bar[cells], bar.shape[1]
+            )
+        return bars
 
     def valid(self) -> Array:
         """(n_cell,) whether the families' values are possible."""
@@ -56,7 +96,7 @@ class Responses:
         return self.each(lambda distribution, y, _, *values: distribution.working(y, *values), self.y)
 
     def log_density(self, s: Array) -> Array:
-        return self.each(lambda distribution, *args: distribution.terms(*args)[0], s)
+        return self.each(lambda distribution, *args: distribution.log_density(*args), s)
 
     def slopes(self, s: Array) -> tuple[Array, ...]:
         """The derivatives of `terms` in the signal."""
@@ -67,12 +107,25 @@ class Responses:
 
         It is zero but in the `moving` columns.
         """
-        bars = {column: np.zeros(values.shape) for column, values in self._values.items()}
+        bars = {column: np.zeros(self._values[column].shape) for column in self._distributions}
+        moving = [column for column in moving if column in bars]
         for j in range(max((len(self._arguments[column]) for column in moving), default=0)):
             stepped = {c: [x + 1j * STEP * (k == j) for k, x in enumerate(xs)] for c, xs in self._arguments.items()}
             slope = combine(*(part.imag / STEP for part in self.terms(s + 0j, stepped)))
             for column in (column for column in moving if j < len(self._arguments[column])):
                 bars[column][self._rows[column], j] = slope[self._slices[column]]
+        return bars
+
+    def density_vjp(self, s: Array, weights: Array, moving: Sequence[int]) -> dict[int, Array]:
+        """Likewise, of the sum of the log densities at signals (n_cell, any) times their `weights`."""
+        bars = {column: np.zeros(self._values[column].shape) for column in self._distributions}
+        for column in (column for column in moving if column in bars):
+            cells, arguments = self._slices[column], [x[:, None] for x in self._arguments[column]]
+            distribution = self._distributions[column]
+            for j in (j for j, name in enumerate(distribution.arguments) if name not in _DATA):
+                stepped = [x + 1j * STEP if k == j else x for k, x in enumerate(arguments)]
+                slopes = np.imag(distribution.log_density(self.y[cells, None], s[cells], *stepped)) / STEP
+                bars[column][self._rows[column], j] = np.where(weights[cells] != 0, weights[cells] * slopes, 0).sum(1)
         return bars
 
     def spread(self, values: Array, elsewhere: Any = 0.0) -> Array:

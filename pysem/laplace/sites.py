@@ -1,24 +1,26 @@
-"""Gaussian stand-ins for the cells that are not Gaussian: by Laplace's method, or by expectation propagation.
+"""Gaussian stand-ins for the cells that are not Gaussian, and Laplace's method for finding them.
 
 A cell's *site* is a pseudo-observation z of its signal, with a precision w. Laplace's method matches the log density's
-slope and curvature at the joint mode. Expectation propagation (Minka 2001) matches each signal's posterior mean and
-variance, which is slower and far more accurate where the data say little.
+slope and curvature at the joint mode.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.special import logsumexp, roots_hermitenorm
+from scipy.special import roots_hermitenorm
 
 from pysem.kernels.gaussian import LOG_2PI
 from pysem.laplace.field import Array, Field
 from pysem.laplace.responses import Responses
 
-_NEWTON, _SWEEPS = 200, 100
+_NEWTON = 200
 _NODES, _WIDEN = 32, 1.4  # of the quadrature over a signal, which reaches beyond its normal approximation
-_DRAWS_AT_ONCE = 4_000_000  # cells times draws
-_ENOUGH = 0.02  # of the draws must be effective, or the importance weights say nothing
+
+
+@cache
+def _hermite() -> tuple[Array, Array]:
+    return roots_hermitenorm(_NODES)
 
 
 class Sites:
@@ -43,21 +45,25 @@ class Sites:
         alpha, beta = self.given.respond(self.observed.spread((a / self.w)[:, None]))
         return (a - self.observed.picked(alpha)[:, 0]) / self.w, beta[:, 0]
 
-    def log_ratio(self, s: Array) -> Array:
-        """Of the density to its stand-in, for signals (n_cell, any)."""
-        w, gap = self.w[:, None], s - self.signal[:, None]
-        constant = 0.5 * (LOG_2PI - np.log(self.w) + self.alpha**2 / self.w)[:, None]
-        return self.observed.log_density(s) + constant + gap * (0.5 * w * gap - self.alpha[:, None])
+    def log_ratio(self, s: Array, others: bool = False) -> Array:
+        """Of the density to its stand-in, for signals (n_cell, any); or for only those of the `others`."""
+        cells = np.s_[self.observed.n_interval * others :, None]
+        w, alpha, gap = self.w[cells], self.alpha[cells], s - self.signal[cells]
+        density = (self.observed.others if others else self.observed).log_density(s)
+        return density + 0.5 * (LOG_2PI - np.log(w) + alpha**2 / w) + gap * (0.5 * w * gap - alpha)
+
+    def tilted_nodes(self, others: bool) -> tuple[Array, Array, Array]:
+        """Signals (n_cell, n_node), their weights with each cell's density in place of its site, and the log sum."""
+        (x, weights), cells = _hermite(), np.s_[self.observed.n_interval * others :, None]
+        s = self.signal[cells] + np.sqrt(self.variance[cells]) * _WIDEN * x
+        logs = np.log(weights * _WIDEN / weights.sum()) + 0.5 * (1 - _WIDEN**2) * x * x + self.log_ratio(s, others)
+        logs = np.where(np.isnan(logs), -np.inf, logs)
+        shares = np.exp(logs - (top := logs.max(axis=1, keepdims=True)))
+        return s, shares / (total := shares.sum(axis=1, keepdims=True)), (top + np.log(total))[:, 0]
 
     @cached_property
     def tilted(self) -> tuple[Array, Array, Array]:
-        """Signals (n_cell, n_node), their weights with each cell's density in place of its site, and the log sum."""
-        x, weights = roots_hermitenorm(_NODES)
-        s = self.signal[:, None] + np.sqrt(self.variance)[:, None] * _WIDEN * x
-        logs = np.log(weights * _WIDEN / weights.sum()) + 0.5 * (1 - _WIDEN**2) * x * x + self.log_ratio(s)
-        logs = np.where(np.isnan(logs), -np.inf, logs)
-        total = logsumexp(logs, axis=1)
-        return s, np.exp(logs - total[:, None]), total
+        return self.tilted_nodes(False)
 
 
 class Laplace(Sites):
@@ -128,57 +134,4 @@ def find_mode(field: Field, observed: Responses) -> Laplace:
     else:
         failed |= here.by_unit(sizes > 1e-6) > 0
     here.failed = failed
-    return here
-
-
-class Propagated(Sites):
-    """At the fixed point the sites need no derivative."""
-
-    @property
-    def value(self) -> Array:
-        return np.where(self.failed, np.inf, self.given.value - 2 * self.by_unit(self.tilted[2]))
-
-    def vjp(self, moving: Sequence[int]) -> tuple[Sequence[Array], Array, dict[int, Array]]:
-        s, weights, _ = self.tilted
-        values_bar = self.observed.vjp(
-            s, lambda logs, *_: -2 * np.where(weights > 0, weights * logs, 0.0).sum(axis=1), moving
-        )
-        return *self.given.vjp(None), values_bar
-
-    def sampled(self, n: int) -> tuple[Array, Array]:
-        """By unit: -2LL by importance sampling with n mirrored draws, and the share of those that are effective.
-
-        Where too few are, as in a long series, the value is that of expectation propagation.
-        """
-        rng, logs, size = np.random.default_rng(0), [], max(min(_DRAWS_AT_ONCE // self.field.y.size, 128), 1)
-        for done in range(0, (n + 1) // 2, size):
-            gaps = self.observed.picked(self.given.draw(min(size, (n + 1) // 2 - done), rng))
-            ratios = self.log_ratio(self.signal[:, None] + np.hstack([gaps, -gaps]))
-            logs += [self.by_unit(column) for column in ratios.T]
-        total, squares = (logsumexp(k * np.nan_to_num(logs, nan=-np.inf), axis=0) for k in (1, 2))
-        share = np.exp(2 * total - squares) / len(logs)
-        usable = (share > _ENOUGH) & ~self.failed
-        return np.where(usable, self.given.value - 2 * (total - np.log(len(logs))), self.value), share
-
-
-def propagate(start: Laplace, tolerance: float = 1e-7) -> Propagated:
-    """Update all sites at once from Laplace's, with damping if they swing."""
-    field, observed, damping, before = start.field, start.observed, 1.0, np.inf
-    here = Propagated(field, observed, start.z, start.w)
-    for _ in range(_SWEEPS):
-        s, weights, _ = here.tilted
-        gaps = s - here.signal[:, None]
-        shift = (weights * gaps).sum(axis=1)
-        variance = (weights * (gaps - shift[:, None]) ** 2).sum(axis=1)
-        known = (here.variance * here.w > 1e-9) & np.isfinite(shift / variance) & ~start.failed[here.units]
-        floor = 1e-2 * np.minimum(start.w, 0.1 / here.variance)
-        w = np.where(known, np.maximum(here.w + 1 / variance - 1 / here.variance, floor), here.w)
-        push = np.where(known, shift * (w - here.w + 1 / here.variance), 0.0)  # on the signal, beyond the site's own
-        size = max(np.abs(push * np.sqrt(here.variance)).max(), np.abs((w - here.w) * here.variance).max())
-        if not size > tolerance:
-            break
-        damping, before = max(0.7 * damping, 0.2) if size > 0.9 * before else damping, size
-        w = here.w + damping * (w - here.w)
-        here = Propagated(field, observed, here.signal + (here.alpha + damping * push) / w, w)
-    here.failed |= start.failed
     return here

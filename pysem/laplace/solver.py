@@ -12,10 +12,13 @@ from pysem.graph.nodes import Node
 from pysem.graph.program import Program
 from pysem.graph.system import BoundSystem
 from pysem.laplace.field import Coefficients, Field
+from pysem.laplace.propagation import Propagated, propagate
 from pysem.laplace.responses import Responses
-from pysem.laplace.sites import Laplace, Propagated, find_mode, propagate
+from pysem.laplace.sites import Laplace, find_mode
 
-Method = str | int  # "laplace", "ep", or a number of draws for importance sampling
+# "laplace"; "ep"; "pairs", which improves only the value of that; one of QUADRATURES; or a number of importance draws.
+Method = str | int
+QUADRATURES = "quadrature", "finer quadrature", "still finer quadrature", "finest quadrature"
 
 
 class FieldSolution(NamedTuple):
@@ -40,6 +43,7 @@ class LaplaceSolver:
         self.bound, self._field, self.distributions, self._method = bound, field, distributions, method
         self.values = Program(list(nodes.values()), bound.batch)
         names, variants = bound.batch.table.free, bound.batch.variants
+        self._near: tuple[np.ndarray, np.ndarray] | None = None
         self._moving = [column for column, node in nodes.items() if reads(node, names, variants)]
 
     def by_row(self, stacks: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
@@ -48,22 +52,26 @@ class LaplaceSolver:
         return {column: stack[axis.index, :, 0] for column, stack, axis in columns}
 
     @np.errstate(all="ignore")
-    def solve(self, vector: np.ndarray, coefficients: Coefficients) -> FieldSolution:
+    def solve(self, vector: np.ndarray, coefficients: Coefficients, tolerance: float = 1e-7) -> FieldSolution:
         """Raises LinAlgError where the field as a whole has no density."""
         run, values_run = self.bound.program.vjp(vector), self.values.vjp(vector)
         field = self._field(run.stacks, coefficients)
-        sites: Laplace | Propagated = find_mode(
-            field, Responses(field.y, self.distributions, self.by_row(values_run.stacks))
-        )
-        if self._method != "laplace" and self.distributions and not sites.failed.all() and isinstance(sites, Laplace):
-            sites = propagate(sites)
-        sampled = isinstance(self._method, int) and isinstance(sites, Propagated)
+        observed, method = Responses(field.y, self.distributions, self.by_row(values_run.stacks)), self._method
+        sites: Laplace | Propagated
+        if method == "laplace" or not len(observed.y):
+            value = (sites := find_mode(field, observed)).value
+        else:
+            sites = propagate(field, observed, self._near, tolerance)
+            self._near = (sites.z, sites.w) if sites.settled else self._near
+            value = sites.sampled(method)[0] if isinstance(method, int) else sites.value
+            value = sites.paired() if method == "pairs" else value
 
         @np.errstate(all="ignore")
         def vjp() -> tuple[np.ndarray, np.ndarray]:
             bars, root_bar, values_bar = sites.vjp(self._moving)
-            parts = zip(values_bar.values(), values_run.stacks, self.values.axes, strict=True) if values_bar else ()
+            by_column = map(values_bar.__getitem__, self.distributions)
+            parts = zip(by_column, values_run.stacks, self.values.axes, strict=True) if values_bar else ()
             stack_bars = [add_slices.fun(bar[:, :, None], axis.index, len(stack)) for bar, stack, axis in parts]
             return run.vjp(bars) + (values_run.vjp(stack_bars) if stack_bars else 0.0), root_bar
 
-        return FieldSolution(sites.sampled(self._method)[0] if sampled else sites.value, sites, vjp)  # type: ignore[union-attr, arg-type]
+        return FieldSolution(value, sites, vjp)

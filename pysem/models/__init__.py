@@ -4,6 +4,7 @@ from pysem.data.rows import Rows
 from pysem.graph.batch import Batch
 from pysem.graph.matrices import ModelMatrices
 from pysem.models.latent_gaussian.likelihood import LaplaceLikelihood
+from pysem.models.ordinal.likelihood import ThresholdLikelihood
 from pysem.models.sem.likelihood import SemLikelihood
 from pysem.models.sem.lisrel import LisrelMatrices
 from pysem.models.sem.normal import NormalMatrices
@@ -17,13 +18,17 @@ from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, S
 from pysem.structure import register
 
 
+def _sem(form: ModelMatrices, rows: Rows, batch: Batch) -> UnitLikelihood:
+    return (ThresholdLikelihood if form.distributions else SemLikelihood)(form, rows, batch)
+
+
 def _time_series(form: ModelMatrices, rows: Rows, batch: Batch) -> UnitLikelihood:
     return (LaplaceLikelihood if form.distributions else KalmanLikelihood)(form, rows, batch)
 
 
-register(Normal, NormalMatrices, SemLikelihood)
-register(RAM, RamMatrices, SemLikelihood)
-register(LISREL, LisrelMatrices, SemLikelihood)
+register(Normal, NormalMatrices, _sem)
+register(RAM, RamMatrices, _sem)
+register(LISREL, LisrelMatrices, _sem)
 register(StateSpace, StateSpaceMatrices, _time_series)
 register(ContinuousStateSpace, ContinuousMatrices, _time_series)
 register(AreaStateSpace, AreaMatrices, AreaLikelihood)

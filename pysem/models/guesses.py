@@ -192,6 +192,12 @@ def guess_roles(term: BoundMatrices, data: ColumnMoments) -> dict[str, Guess]:
     for role in term.roles.nodes.keys() & {"first_shift", "first_scale"}:
         neutral = np.eye(*term.roles[role].shape) * (role == "first_scale")
         found[role] = Guess(neutral, 0.1 * neutral)
+    return found
+
+
+def guess_families(term: BoundMatrices) -> dict[str, Guess]:
+    """For the matrix of each family's values."""
+    found = {}
     for column, role in term.form.family_roles.items():
         distribution, y = term.form.distributions[column], term.rows.y[term.rows.seen[:, column], column]
         value = np.nan_to_num(np.array(distribution.starts(y if len(y) > 1 else np.array([1.0, 3.0]))))[:, None]

@@ -13,9 +13,10 @@ import numpy as np
 import scipy.linalg
 
 from pysem.errors import EstimationError, SpecificationError, listing
+from pysem.graph.nodes import Node
 from pysem.graph.program import Program
-from pysem.moments.regression import Regression, complete_information, lower_cells
-from pysem.protocols import MomentStructure, UnitLikelihood, all_offering
+from pysem.moments.regression import Regression, complete_information, independent_inputs, lower_cells
+from pysem.protocols import MomentStructure
 from pysem.runtime.memory import need_memory
 
 Array = np.ndarray
@@ -59,21 +60,6 @@ def check_standard(term: MomentStructure, advice: str) -> None:
         )
 
 
-def _design(inputs: Array, weights: Array) -> tuple[Array, Array]:
-    """Ones and those centred inputs that are not collinear; and as many rows that are not collinear either."""
-    varying = inputs[:, np.ptp(inputs, axis=0) > 0]
-    centred = varying - np.average(varying, axis=0, weights=weights)
-    unit = centred / np.linalg.norm(centred, axis=0)
-    kept = np.zeros(0, int)
-    if unit.size:
-        triangle, order = scipy.linalg.qr(unit, mode="r", pivoting=True)
-        kept = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)])
-    spanning = scipy.linalg.qr(
-        np.vstack([np.ones(len(unit)) / len(unit) ** 0.5, unit.T[kept]]), mode="r", pivoting=True
-    )[1]
-    return np.column_stack([np.ones(len(unit)), centred[:, kept]]), spanning[: 1 + len(kept)]
-
-
 class MomentGroup:
     """Every vector and matrix is over the statistics that the data have, and is for all rows together."""
 
@@ -86,9 +72,10 @@ class MomentGroup:
         self.clustered, self._clusters = clusters is not None, rows if clusters is None else clusters[rows]
         self.n_clusters = len(np.unique(self._clusters))
         inputs = np.reshape([values[rows] for values in term.rows.columns.values()], (-1, len(rows))).T
-        self.X, spanning = _design(inputs, self.weights)
-        self.X = self.X if self.sample.mean is not None else self.X[:, :0]
-        self.program = Program(term.row_moments or (), term.batch.subset(rows[spanning]))
+        inputs, spanning = independent_inputs(inputs, self.weights)
+        self.X = self._design(inputs) if self.sample.mean is not None else inputs[:, :0]
+        self.program = Program(nodes := self._outputs(), term.batch.subset(rows[spanning]))
+        self._width = nodes[1].shape[0]  # of B
         picks = np.eye(len(self.program.axes[1].first))[self.program.axes[1].index]
         self._solver = np.linalg.solve(self.X[spanning], picks) if self.X.size else picks[:0]  # B from the means
         seen = ~np.isnan(self.y) | (not self.raw)
@@ -99,6 +86,13 @@ class MomentGroup:
         )
         self.kept = np.append(np.tile(seen.any(axis=0), self.X.shape[1]), lower_cells(seen.T @ (seen * 1.0) > 0))
         self.in_cov = (np.arange(len(self.kept)) >= self.X.shape[1] * size)[self.kept]
+
+    def _design(self, inputs: Array) -> Array:
+        return np.column_stack([np.ones(len(inputs)), inputs - np.average(inputs, axis=0, weights=self.weights)])
+
+    def _outputs(self) -> list[Node]:
+        """A covariance matrix, and a column that is linear in the inputs."""
+        return self.term.row_moments or []
 
     def _cut(self, matrix: Array) -> Array:
         return matrix if self.kept.all() else matrix[np.ix_(self.kept, self.kept)]
@@ -124,10 +118,11 @@ class MomentGroup:
 
     def pulled_back(self, bar: Array) -> list[Array]:
         """The adjoint of `implied`."""
-        size, whole = self.y.shape[1], np.zeros(len(self.kept), bar.dtype)
-        whole[self.kept], cov = bar, np.zeros((1, size, size), bar.dtype)
-        cov[(0, *np.tril_indices(size))] = whole[len(self._solver) * size :]
-        return [0.5 * (cov + cov.mT), (self._solver.T @ whole[: len(self._solver) * size].reshape(-1, size))[..., None]]
+        size, n_means = self.y.shape[1], len(self._solver) * self._width
+        whole, cov = np.zeros(n_means + size * (size + 1) // 2, bar.dtype), np.zeros((1, size, size), bar.dtype)
+        whole[self.kept] = bar
+        cov[(0, *np.tril_indices(size))] = whole[n_means:]
+        return [0.5 * (cov + cov.mT), (self._solver.T @ whole[:n_means].reshape(-1, self._width))[..., None]]
 
     def jacobian(self, theta: Array) -> Array:
         """(n_statistic, n_param)."""
@@ -162,6 +157,16 @@ class MomentGroup:
         observed, first_order = self.informations(self.coefficients, self.sample.residual)
         bread = inverse(observed, f"The means and covariances of {self.name!r} are not all determined by its data.")
         return observed, bread @ first_order @ bread
+
+    def unbiased(self) -> tuple[Array, Array]:
+        """For least squares: the statistics and their covariance, each with the divisor n - 1, as in lavaan."""
+        factor = self.n / (self.n - 1)
+        spread = 1.0 if self.raw else np.outer(*[np.where(self.in_cov, factor, factor**0.5)] * 2)
+        return self.statistics * np.where(self.in_cov, factor, 1.0), factor * spread * self.saturated[1]
+
+    @property
+    def free_at_baseline(self) -> Array:
+        return self.baseline[2]
 
     @cached_property
     def baseline(self) -> tuple[Array, Array, Array]:
@@ -200,14 +205,3 @@ class MomentGroup:
         ratio, away = np.linalg.solve(cov, self.sample.residual), self.X @ (B - self.coefficients)
         of_means = self.weights @ (away * np.linalg.solve(cov, away.T).T).sum(axis=1)
         return float(self.total * (np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(cov)) + of_means)
-
-
-def moment_groups(
-    terms: Sequence[UnitLikelihood], clusters: Sequence[Any], what: str, advice: str
-) -> list[MomentGroup]:
-    """Of every group with data. `clusters` has each term's, or None. `what` needs them."""
-    found = []
-    for term, own in zip(all_offering(terms, MomentStructure, what, f" {advice}"), clusters, strict=True):
-        check_standard(term, advice)
-        found += [MomentGroup(term, group, own) for group in range(len(term.rows.table.groups))]
-    return found

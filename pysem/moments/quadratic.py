@@ -33,6 +33,14 @@ class Correction(NamedTuple):
         return chi2 / self.factor + self.shift
 
 
+def is_diagonal(matrix: Array) -> bool:
+    return np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix))
+
+
+def _weighed(W: Array, matrix: Array) -> Array:
+    return np.diag(W)[:, None] * matrix if is_diagonal(W) else W @ matrix
+
+
 def _trace(a: Array, b: Array) -> float:
     return float((a * b.T).sum())
 
@@ -48,7 +56,7 @@ class QuadraticFit:
 
     @cached_property
     def _pulls(self) -> list[Array]:
-        return [W @ D for W, D in zip(self.weights, self.slopes, strict=True)]
+        return list(map(_weighed, self.weights, self.slopes))
 
     @cached_property
     def _spreads(self) -> list[Array]:
@@ -75,16 +83,19 @@ class QuadraticFit:
     def expected(self, metrics: Sequence[Array]) -> float:
         """The mean of the residuals' quadratic form in these matrices, if the model is right."""
         whole = self._sum(lambda g: _trace(metrics[g], self.gammas[g]))
-        cross = self._sum(lambda g: self._spreads[g].T @ metrics[g] @ self.slopes[g])
-        fitted = self._sum(lambda g: self.slopes[g].T @ metrics[g] @ self.slopes[g])
+        pulls = list(map(_weighed, metrics, self.slopes))
+        cross, fitted = (
+            self._sum(lambda g: self._spreads[g].T @ pulls[g]),
+            self._sum(lambda g: self.slopes[g].T @ pulls[g]),
+        )
         return float(whole - 2 * _trace(self.bread, cross) + _trace(self.sandwich, fitted))
 
     def correction(self, df: float, shifted: bool) -> Correction:
         trace, explained = self.expected(self.weights), self.bread @ self.meat
         if not shifted:
             return Correction.of(trace, None, df)
-        whole = self._sum(lambda g: _trace(product := self.weights[g] @ self.gammas[g], product))
-        cross = self._sum(lambda g: self._spreads[g].T @ self.weights[g] @ self._spreads[g])
+        whole = self._sum(lambda g: _trace(product := _weighed(self.weights[g], self.gammas[g]), product))
+        cross = self._sum(lambda g: self._spreads[g].T @ _weighed(self.weights[g], self._spreads[g]))
         return Correction.of(trace, float(whole) - 2 * _trace(self.bread, cross) + _trace(explained, explained), df)
 
     def score_variances(self, others: Sequence[Array], efficient: bool) -> Array:

@@ -79,3 +79,15 @@ class Regression:
     def first_order(self, clusters: Array) -> Array:
         """The sum of the clusters' squared scores."""
         return np.asarray(sum(scores.T @ scores for scores in self._scores(clusters)))
+
+
+def independent_inputs(inputs: Array, weights: Array) -> tuple[Array, Array]:
+    """Those that are not collinear with one another or with ones; and one more row than those, not collinear either."""
+    varying = inputs[:, np.ptp(inputs, axis=0) > 0]
+    centred = varying - np.average(varying, axis=0, weights=weights)
+    unit, kept = centred / np.linalg.norm(centred, axis=0), np.zeros(0, int)
+    if unit.size:
+        triangle, order = scipy.linalg.qr(unit, mode="r", pivoting=True)
+        kept = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)])
+    design = np.vstack([np.ones(len(unit)) / len(unit) ** 0.5, unit.T[kept]])
+    return varying[:, kept], scipy.linalg.qr(design, mode="r", pivoting=True)[1][: 1 + len(kept)]

@@ -16,7 +16,7 @@ from pysem.data.table import Table
 from pysem.data.weights import with_weights
 from pysem.errors import DataError, SpecificationError
 from pysem.graph.matrices import ModelMatrices
-from pysem.laplace.solver import Method
+from pysem.laplace.solver import QUADRATURES, Method
 from pysem.objectives.constraints import constraints_of
 from pysem.objectives.weights import weighted, weighted_scores
 from pysem.optimize.problem import ConstrainedProblem, VectorConstraint
@@ -60,7 +60,10 @@ class ModelLikelihood(Objective):
         self.weighted = any(term.rows.weights is not None for term in terms)
         self.method = next((term.method for term in terms if term.form.distributions), "laplace")
         self.concave = all(family.concave for term in terms for family in term.form.distributions.values())
-        self.noise = 0.0 if self.method == "laplace" else 1e-4 if self.concave else 2e-2
+        self.cut = [term.form.observed[column] for term in terms for column in term.form.cut]
+        self.noise = max((term.noise for term in terms), default=0.0) if self.method != "laplace" else 0.0
+        if self.cut or self.method in QUADRATURES:
+            self.resolution = 1e-7 if self.noise < 1e-6 else 1e-4
 
     @cached_property
     def n_rows(self) -> int:
@@ -188,7 +191,25 @@ class Likelihood(ModelLikelihood):
                     f"Observed column {name!r} is constant: it is {values[0]:g} in every row that has it. With no "
                     "variance the likelihood has no maximum, so leave it out of `observed`."
                 )
-        return Likelihood(structure, terms, structure.table)
+        found = Likelihood(structure, terms, structure.table)
+        return found.approximated(found.first_method) if found.cut else found
+
+    @property
+    def n_integrated(self) -> int | None:
+        """About the most dimensions that quadrature meets in a row; None if it cannot take some term."""
+        plans = [term.row_plan for term in self.terms if term.form.distributions]
+        if None in plans:
+            return None
+        return max((plan.dimensions // 2 if plan.rank is None else plan.rank for plan in plans if plan), default=0)
+
+    @property
+    def first_method(self) -> str:
+        """For the columns that are not Gaussian, the cheapest that is likely to be right."""
+        size, n_effects = self.n_integrated, len(self.structure.population.labels)
+        if size is not None and (not n_effects or size + (1 if self.structure.levelled else n_effects) <= 3):
+            return QUADRATURES[0]
+        intervals = all(term.has_only_intervals for term in self.terms if term.form.distributions)
+        return "ep" if self.cut or intervals or not self.concave else "laplace"
 
     def on_data(self, datas: Mapping[str, Data], hidden: Collection[str]) -> "Likelihood":
         """For scores: the same parameters and categories, with new rows for each group. A few will do."""

@@ -40,6 +40,10 @@ def bartlett_scores(term: StateInference, estimates: StateEstimates, theta: Arra
         raise SpecificationError(
             f"Bartlett scores are for an SEM, and model {term.roles.model!r} is none. Use `smoothed`, or `filtered`."
         )
+    if term.form.cut:
+        raise SpecificationError(
+            f"Bartlett scores are not for the ordered columns of model {term.roles.model!r}. Use `smoothed`."
+        )
     names, observed = term.form.matrix_roles.names, term.form.observed
     factors = [name for name in term.state_names if name not in observed and name != "none"]
     paths, errors, kinds = _measurement(term, theta)

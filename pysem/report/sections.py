@@ -19,7 +19,8 @@ from pysem.structure import Structure
 _HEADINGS = {
     "loadings": "Loadings", "weights": "Composites", "lags": "Lagged effects", "drift": "Drift",
     "regressions": "Regressions", "covariances": "Covariances", "correlations": "Correlations",
-    "variances": "Variances", "means": "Intercepts",
+    "variances": "Variances", "means": "Intercepts", "thresholds": "Thresholds", "scales": "Scales",
+    "zeros": "Log odds of a zero",
 }  # fmt: skip
 _OVER_TIME = {"regressions": "Effects within the occasion", "means": "Means"}
 _ADDED = {"sd": "Standard deviations", "cor": "Correlations", "beta": "Regressions"}
@@ -52,6 +53,8 @@ def _stated(structure: Structure, scope: Scope, block: str, over_time: bool, the
             label = statement.label
             entry = table.free.get(label)
             if entry is not None and entry.tied and kind == "means":  # it is shown at the between level
+                continue
+            if kind == "scales" and entry is None and statement.value == 1:  # as the notes say
                 continue
             name = "" if entry is None or entry.held else label
             key, note = f"{scope.name}\n{statement.name}", "varies" * (label in random and not scope.between)

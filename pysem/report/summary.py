@@ -120,8 +120,9 @@ def _test(chi2: float, df: float, p: float) -> str:
 
 
 def fit_measures(indices: Mapping[str, float]) -> dict[str, str]:
-    """Those to report: with a corrected test the robust indices or, if there are none, the scaled ones."""
-    kind = next((kind for kind in ("robust", "scaled") if f"cfi_{kind}" in indices), "")
+    """Those to report: with a corrected test the robust indices; with a shifted one the scaled ones, as in Mplus."""
+    kinds = ("scaled",) if "chi2_shift" in indices else ("robust", "scaled")
+    kind = next((kind for kind in kinds if f"cfi_{kind}" in indices), "")
     suffix, word = (f"_{kind}", f" ({kind})") if kind else ("", "")
     found = {"Chi-square": _test(indices["chi2"], indices["df"], indices["p"])}
     if kind and indices["df"]:

@@ -14,7 +14,17 @@ _MOMENTS = "Give ps.Data.from_moments(cov, n=..., means=...) as the data"
 _ROBUST = (
     'Choose the errors and the test together, as in model.fit(estimator="mlr"); for a bootstrap use fit.bootstrap()'
 )
-_IN_TEXT = ("std_lv", "group_equal", "group_partial", "fixed_x", "orthogonal", "group", "rotation")
+_IN_TEXT = (
+    "std_lv",
+    "group_equal",
+    "group_partial",
+    "fixed_x",
+    "orthogonal",
+    "group",
+    "rotation",
+    "ordered",
+    "parameterization",
+)
 _OURS = {name: f"Pass `{name}` to Model.from_syntax" for name in _IN_TEXT} | {
     "cluster": 'Pass the column as `subject`, and fit with estimator="mlr" or write `level:` blocks',
     "conditional_x": "Pass fixed_x=True to from_syntax",
@@ -26,7 +36,6 @@ _OURS = {name: f"Pass `{name}` to Model.from_syntax" for name in _IN_TEXT} | {
     "meanstructure": "Means are always modelled, where the data have them, so leave it out",
     "missing": 'Every observed value is used, as with missing = "ml". For missing codes, pass `missing` to Data',
     "model": "The text is the first argument of from_syntax",
-    "ordered": 'Pass families={"y": "ordinal"} to from_syntax',
     "rotation_args": "Pass `rotation` and `orthogonal` to from_syntax; the other settings are lavaan's defaults",
     "sampling_weights": "Pass the column as `weights` to ps.Data",
     "weights": "Pass the column as `weights` to ps.Data",

@@ -29,6 +29,7 @@ class Expectation(Part):
     _optional: ClassVar[tuple[str, ...]]
     _means: ClassVar[tuple[str, ...]] = ()  # of an SEM: the roles that give it a mean structure
 
+    _only_if_named: ClassVar[tuple[str, ...]] = ("thresholds", "first_shift", "first_scale")  # never looked up
     observed: tuple[str, ...]
     _roles: dict[str, str | None]  # only those that the user named
     _options: dict[str, Any]
@@ -61,6 +62,19 @@ class Expectation(Part):
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in settings.items())})"
 
 
+def _named(**roles: Role) -> dict[str, Role]:
+    return {role: to for role, to in roles.items() if to is not None}
+
+
+def _categories(categories: Any, thresholds: Role) -> tuple[tuple[str, Any], ...] | None:
+    """As pairs of a column and its values, which is also how a file has them."""
+    if categories is None:
+        return None
+    if thresholds is None or not isinstance(categories, Mapping | list | tuple):
+        raise SpecificationError('`categories` goes with `thresholds`, and is by column, as in {"y": [1, 2, 3]}.')
+    return tuple((column, Family("ordered", categories=codes).categories) for column, codes in dict(categories).items())
+
+
 class Normal(Expectation):
     """The expectation of independent rows from one multivariate normal distribution.
 
@@ -74,6 +88,12 @@ class Normal(Expectation):
         The covariance matrix.
     means : str or part, optional
         The means, as a row.
+    thresholds : str or part, optional
+        For ordinal columns: a matrix with a column for each, named in its `cols`, that holds the thresholds in rising
+        order. Each such column is then cut from a normal variable. Cells that a column does not need are ignored. This
+        role is used only if it is named here.
+    categories : mapping, optional
+        The values of each ordinal column, in rising order. By default they are those that the data have.
 
     Examples
     --------
@@ -83,11 +103,20 @@ class Normal(Expectation):
     {'v1': 0.2, 'c': 0.2, 'v2': 0.29}
     """
 
-    _required, _optional = ("cov",), ("means",)
+    _required, _optional = ("cov",), ("means", "thresholds")
     _means = ("means",)
 
-    def __init__(self, observed: Sequence[str], *, cov: Role = BY_NAME, means: Role = BY_NAME) -> None:
-        self._define(observed, {"cov": cov, "means": means})
+    def __init__(
+        self,
+        observed: Sequence[str],
+        *,
+        cov: Role = BY_NAME,
+        means: Role = BY_NAME,
+        thresholds: Role = None,
+        categories: Any = None,
+    ) -> None:
+        roles = {"cov": cov, "means": means} | _named(thresholds=thresholds)
+        self._define(observed, roles, categories=_categories(categories, thresholds))
 
 
 class RAM(Expectation):
@@ -109,6 +138,19 @@ class RAM(Expectation):
         The means and intercepts, as a row.
     exogenous : list of str
         Observed predictors whose covariances stay free in the baseline model of CFI and TLI, as in lavaan.
+    thresholds : str or part, optional
+        For ordinal columns: a matrix with a column for each, named in its `cols`, that holds the thresholds in rising
+        order. Each such column is then cut from a normal variable. Cells that a column does not need are ignored. This
+        role is used only if it is named here.
+    categories : mapping, optional
+        The values of each ordinal column, in rising order. By default they are those that the data have.
+    scales : str or part, optional
+        A row with one over the standard deviation of each ordinal column's normal variable, given any inputs. Their
+        variances in `S` then follow from these, as in the delta parameterization of Mplus and lavaan.
+    Gamma : str or part, optional
+        The effects of the inputs on the variables. This role, `u` and `scales` are used only if they are named here.
+    u : str or part, optional
+        The inputs, as a column of definition variables such as "data.age".
 
     Examples
     --------
@@ -119,7 +161,8 @@ class RAM(Expectation):
     1.01
     """
 
-    _required, _optional = ("A", "S", "F"), ("M",)
+    _required, _optional = ("A", "S", "F"), ("M", "thresholds", "scales", "Gamma", "u")
+    _only_if_named = "thresholds", "scales", "Gamma", "u"
     _means = ("M",)
 
     def __init__(
@@ -131,11 +174,21 @@ class RAM(Expectation):
         F: Role = BY_NAME,
         M: Role = BY_NAME,
         exogenous: Sequence[str] = (),
+        thresholds: Role = None,
+        categories: Any = None,
+        scales: Role = None,
+        Gamma: Role = None,
+        u: Role = None,
     ) -> None:
-        self._define(observed, roles := {"A": A, "S": S, "F": F, "M": M})
+        roles = {"A": A, "S": S, "F": F, "M": M} | _named(thresholds=thresholds, scales=scales, Gamma=Gamma, u=u)
+        self._define(observed, roles)
+        if scales is not None and thresholds is None:
+            raise SpecificationError("`scales` are for ordinal columns, so they need `thresholds` too.")
         if not isinstance(exogenous, list | tuple) or not all(column in self.observed for column in exogenous):
             raise SpecificationError(f"`exogenous` must list some of the `observed` columns, not {exogenous!r}.")
-        self._define(self.observed, roles, exogenous=tuple(exogenous) or None)
+        self._define(
+            self.observed, roles, exogenous=tuple(exogenous) or None, categories=_categories(categories, thresholds)
+        )
 
 
 class LISREL(Expectation):
@@ -169,6 +222,12 @@ class LISREL(Expectation):
         The effects of the inputs on the observed columns.
     u : str or part, optional
         The inputs, as a column of definition variables such as "data.age".
+    thresholds : str or part, optional
+        For ordinal columns: a matrix with a column for each, named in its `cols`, that holds the thresholds in rising
+        order. Each such column is then cut from a normal variable. Cells that a column does not need are ignored. This
+        role is used only if it is named here.
+    categories : mapping, optional
+        The values of each ordinal column, in rising order. By default they are those that the data have.
 
     Examples
     --------
@@ -179,7 +238,7 @@ class LISREL(Expectation):
     {'a': 1.27, 'b': 1.46}
     """
 
-    _required, _optional = ("Lambda", "Psi", "Theta"), ("B", "alpha", "nu", "Gamma", "K", "u")
+    _required, _optional = ("Lambda", "Psi", "Theta"), ("B", "alpha", "nu", "Gamma", "K", "u", "thresholds")
     _means = ("nu", "alpha")
 
     def __init__(
@@ -195,9 +254,12 @@ class LISREL(Expectation):
         Gamma: Role = BY_NAME,
         K: Role = BY_NAME,
         u: Role = BY_NAME,
+        thresholds: Role = None,
+        categories: Any = None,
     ) -> None:
-        structure = {"Lambda": Lambda, "B": B, "Psi": Psi, "Theta": Theta}
-        self._define(observed, structure | {"alpha": alpha, "nu": nu, "Gamma": Gamma, "K": K, "u": u})
+        roles = {"Lambda": Lambda, "B": B, "Psi": Psi, "Theta": Theta}
+        roles |= {"alpha": alpha, "nu": nu, "Gamma": Gamma, "K": K, "u": u} | _named(thresholds=thresholds)
+        self._define(observed, roles, categories=_categories(categories, thresholds))
 
 
 class Dynamic(Expectation):

@@ -1,5 +1,6 @@
 """The Family of an observed column, and the matrix that holds its cells."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -11,11 +12,15 @@ import pandas as pd
 from pysem.data.source import Data
 from pysem.errors import DataError, SpecificationError, listing, quietly, suggest
 from pysem.families import DISTRIBUTIONS
+from pysem.families.base import ResponseDistribution
+from pysem.families.bounded import NEVER, InflatedCensored
+from pysem.families.cut import Clipped
 from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Part
 
 _SPELLINGS = {"negbin": "negative_binomial", "nbinom": "negative_binomial", "t": "student_t", "normal": "gaussian"}
-_MOST_CATEGORIES = 100
+_MOST_CATEGORIES, MOST_ORDERED = 100, 23
+_ORDINAL, _LIMITS = ("ordinal", "ordered"), ("lower", "upper")
 
 
 def word(name: str) -> str:
@@ -23,16 +28,35 @@ def word(name: str) -> str:
     return re.sub(r"\W", lambda sign: "_" if sign[0] in " ." else f"_{ord(sign[0]):x}", name)
 
 
+def _check_limits(name: str, cells: Mapping[str, Any]) -> None:
+    limits = {key: cells[key] for key in ("lower", "upper") if key in cells}
+    if name == "censored" and "lower" not in limits and ("zero" in cells or not limits):
+        raise SpecificationError(
+            'A censored column needs its floor or its ceiling, as in Family("censored", lower=0, upper=100). An '
+            "inflated one needs its floor."
+        )
+    for key, limit in limits.items():
+        if not (
+            limit.startswith("data") if isinstance(limit, str) else isinstance(limit, Real) and math.isfinite(limit)
+        ):
+            raise SpecificationError(f'`{key}` is {limit!r}. Give a finite number, or a column as in "data.floor".')
+    ends = [limits.get(key, getattr(DISTRIBUTIONS.get(name), "arguments", {}).get(key, [0])[0]) for key in _LIMITS]
+    if limits and all(isinstance(end, Real) for end in ends) and ends[0] >= ends[1]:
+        raise SpecificationError(f"`lower` must be below `upper`, but they are {ends[0]:g} and {ends[1]:g}.")
+
+
 class Family(Part):
     """The distribution of an observed column given its signal, C x + D u + intercept.
 
-    `exposure`, `trials`, `thresholds`, `dispersion` and `df` take cells as in a `Matrix`: a number, a label,
-    "data.column" or other text. The last three are free by default.
+    All arguments but `name`, `link` and `categories` take cells as in a `Matrix`: a number, a label, "data.column" or
+    other text. `thresholds`, `dispersion`, `df`, `zero` and `coupling` are free by default.
 
     Parameters
     ----------
     name : str
-        One of "poisson", "negative_binomial", "bernoulli", "binomial", "gamma", "student_t", "ordinal" and "gaussian".
+        One of "poisson", "negative_binomial", "bernoulli", "binomial", "gamma", "student_t", "ordinal", "ordered",
+        "censored", "two_part", "zero_inflated_poisson", "beta" and "gaussian". An "ordered" column is its signal plus
+        its Gaussian error, cut at the thresholds, as with `ordered=` in `Model.from_syntax`.
     link : str, optional
         For binary, binomial and ordinal columns, "logit" (the default) or "probit". The first two also take "cloglog".
     exposure : number or str, optional
@@ -40,14 +64,26 @@ class Family(Part):
     trials : number or str, optional
         The number of trials, which a binomial needs.
     thresholds : list, optional
-        The thresholds of an ordinal column, one fewer than its `categories`.
+        The thresholds of an ordinal column, one fewer than its `categories`. A beta column has two, for the ends of
+        its scale.
     dispersion : number or str, optional
         The variance is `mean + dispersion * mean ** 2` for a negative binomial, and `dispersion * mean ** 2` for a
-        gamma. For Student's t it is the squared scale.
+        gamma. For Student's t it is the squared scale. For a censored column it is the variance of the error; with 0,
+        the model's own noises take its place. It is the variance of a two-part column's log, and the inverse of a beta
+        column's precision.
     df : number or str, optional
         The degrees of freedom of Student's t.
     categories : list of float, optional
         The values of an ordinal column, in rising order. By default they are the whole numbers that the data have.
+    lower : number or str, optional
+        The floor of a censored column, or the lower end of a beta column's scale, which is 0 by default.
+    upper : number or str, optional
+        The ceiling of a censored column, or the upper end of a beta column's scale, which is 1 by default.
+    zero : number or str, optional
+        The log odds of a zero in a two-part column, or of an extra one in a zero-inflated count. If a censored column
+        is given one, its floor is inflated likewise.
+    coupling : number or str, optional
+        How far the log odds of a zero in a two-part column rise with its signal.
 
     Examples
     --------
@@ -73,6 +109,10 @@ class Family(Part):
         dispersion: Any = None,
         df: Any = None,
         categories: Sequence[float] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        zero: Any = None,
+        coupling: Any = None,
     ) -> None:
         known = [*DISTRIBUTIONS, "gaussian"]
         if not isinstance(name, str) or (name := _SPELLINGS.get(name, name)) not in known:
@@ -83,12 +123,14 @@ class Family(Part):
         if link is not None and link not in links:
             raise SpecificationError(f"The {name} family has no link {link!r}. It has: {listing(links)}.")
         cells = {"exposure": exposure, "trials": trials, "thresholds": thresholds, "dispersion": dispersion, "df": df}
+        cells |= {"lower": lower, "upper": upper, "zero": zero, "coupling": coupling}
         cells = {key: value for key, value in cells.items() if value is not None}
-        for key in list(cells) if categories is None or name == "ordinal" else [*cells, "categories"]:
-            if key not in allowed or name == "bernoulli":
+        for key in list(cells) if categories is None or name in _ORDINAL else [*cells, "categories"]:
+            if (key not in allowed or name == "bernoulli") and (name, key) != ("beta", "thresholds"):
                 raise SpecificationError(f"The {name} family takes no `{key}`.")
         if name == "binomial" and trials is None:
             raise SpecificationError('A binomial needs its trials, as in Family("binomial", trials="data.n").')
+        _check_limits(name, cells)
         if thresholds is not None:
             cells["thresholds"] = tuple(thresholds) if pd.api.types.is_list_like(thresholds) else (thresholds,)
         for key, value in cells.items():
@@ -103,8 +145,23 @@ class Family(Part):
             )
         if codes and thresholds is not None and len(cells["thresholds"]) != len(codes) - 1:
             raise SpecificationError(f"{len(codes)} categories need {len(codes) - 1} thresholds.")
+        if name == "beta" and len(cells.get("thresholds", "ab")) != 2:
+            raise SpecificationError("A beta column has two thresholds: one for each end of its scale.")
         self._set(name=name, link=link or links[0], categories=codes, _cells=cells)
         self._set(_key=(name, self.link, codes, tuple(cells.items())))
+
+    @property
+    def _is_ordinal(self) -> bool:
+        return self.name in _ORDINAL
+
+    @property
+    def _distribution(self) -> type[ResponseDistribution]:
+        if self.name == "censored" and "zero" in self._cells:
+            return InflatedCensored
+        return Clipped if self.name == "censored" and self._cells.get("dispersion") == 0 else DISTRIBUTIONS[self.name]
+
+    def _with(self, categories: Any = None, **cells: Any) -> "Family":
+        return Family(self.name, link=self.link, categories=categories or self.categories, **self._cells | cells)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and self._key == other._key
@@ -143,6 +200,15 @@ def values_of(column: str, datas: Sequence[Data | None]) -> np.ndarray:
     return found[np.isfinite(found)]
 
 
+def check_few_categories(column: str, values: np.ndarray) -> None:
+    if len(values) > MOST_ORDERED:
+        raise DataError(
+            f"Column {column!r} has {len(values)} different values, which is too many for an ordinal column: each "
+            "needs a threshold of its own. Treat it as continuous, or merge its values into a few "
+            'categories. For a slider, see Family("censored") and Family("beta").'
+        )
+
+
 def categories_of(family: Family, column: str, n_thresholds: int | None, values: np.ndarray) -> np.ndarray:
     """The codes of an ordinal column that has these `values`. Without any, they count from 1."""
     if family.categories is not None:
@@ -164,10 +230,19 @@ def categories_of(family: Family, column: str, n_thresholds: int | None, values:
     return (1.0 if from_one else values[0]) + np.arange(n_thresholds + 1)
 
 
+def _end_threshold(family: Family, key: str, label: Any, values: np.ndarray) -> Any:
+    """Of a beta column. An end that the data never reach has no probability."""
+    end = int(key[-1]) - 1
+    if "thresholds" in family._cells:
+        return family._cells["thresholds"][end]
+    limit = family._cells.get(_LIMITS[end], end)
+    return label if isinstance(limit, str) or limit in values else NEVER * (2 * end - 1)
+
+
 def family_matrix(family: Family, column: str, data: Data | None) -> Matrix | None:
     """A column of the family's cells; None while the number of thresholds cannot be told."""
     cells: dict[str, tuple[Any, ...]] = {}
-    for key, argument in DISTRIBUTIONS[family.name].arguments.items():
+    for key, argument in family._distribution.arguments.items():
         cell = family._cells.get(key)
         if argument.default and data is not None and cell in data._frame.columns and isinstance(cell, str):
             raise SpecificationError(
@@ -175,6 +250,7 @@ def family_matrix(family: Family, column: str, data: Data | None) -> Matrix | No
             )
         if key != "thresholds":
             default = f"{key}_{word(column)}" if argument.default is None else argument.default
+            default = _end_threshold(family, key, default, values_of(column, [data])) if key[-1].isdigit() else default
             cells[key] = (family._cells.get(key, default), argument.lower, argument.upper)
             continue
         given, values = family._cells.get(key), values_of(column, [data])

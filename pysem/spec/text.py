@@ -12,7 +12,7 @@ class Statement(NamedTuple):
     left: str
     operator: str
     right: str
-    kind: str  # loadings, weights, lags, drift, regressions, covariances, correlations, variances or means
+    kind: str  # such as loadings or lags; see report/sections.py
     label: str = ""
     value: float = math.nan
     formula: str = ""
@@ -30,7 +30,7 @@ def path_key(left: str, operator: str, right: str) -> tuple[str, str, str]:
     """Equal for all ways to write one cell."""
     if operator == "~~":
         return min(left, right), operator, max(left, right)
-    return (right, "~", left) if operator == "=~" else (left, "~", right)
+    return (right, "~", left) if operator == "=~" else (left, "~" if operator == "<~" else operator, right)
 
 
 class ModelText(NamedTuple):

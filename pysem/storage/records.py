@@ -47,10 +47,10 @@ RESULTS = {
         Estimate,
         _keys(
             "outcome start failure structural cautions n_equalities evaluations attempts notes searched integration "
-            "importance counts n_redundant robust",
+            "importance counts n_redundant robust approximation",
             outcome="optimum",
         ),
-        optional=("n_redundant", "robust"),
+        optional=("n_redundant", "robust", "approximation"),
     ),
     "outcome": Record(OptimizeResult, _keys("point curvature stationary runaway")),
     "point": Record(Point, _keys("theta value gradient excess jacobian")),

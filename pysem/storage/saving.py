@@ -11,7 +11,8 @@ import pandas as pd
 from pysem.data.source import Data
 from pysem.errors import DataError, SpecificationError, listing
 from pysem.objectives.ml import Likelihood
-from pysem.spec.families import values_of
+from pysem.spec.expectations import Expectation
+from pysem.spec.families import MOST_ORDERED, values_of
 from pysem.spec.tree import Tree, with_parts
 from pysem.storage import archive
 from pysem.storage.parts import decode_tree, encode_tree
@@ -29,10 +30,20 @@ def _changed(tree: Tree, change: Callable[[Tree], Data | None]) -> Tree:
     return replace(tree, groups=groups, data=change(tree) if tree.data and tree.data._moments is None else tree.data)
 
 
+def _with_thresholds(tree: Tree, expectation: Expectation) -> list[str]:
+    """The columns that may take their categories from the data."""
+    if "categories" in expectation._options and tree.text is not None:
+        return []
+    named = getattr(tree.named.get(str(expectation._roles["thresholds"])), "cols", None)
+    return [c for c in named or expectation.observed if len(values_of(c, [tree.data])) <= MOST_ORDERED]
+
+
 def _stand_in(tree: Tree) -> Data:
     """With only what shapes the parameters: which columns have values, and the categories of ordinal ones."""
     assert tree.data is not None
-    ordinal = [c for c, family in getattr(tree.expectation, "_families", ()) if family.name == "ordinal"]
+    ordinal = [c for c, family in getattr(tree.expectation, "_families", ()) if family._is_ordinal]
+    if tree.expectation is not None and "thresholds" in tree.expectation._roles:
+        ordinal += _with_thresholds(tree, tree.expectation)
     kept = [
         tree.data.subject,
         tree.data.time,

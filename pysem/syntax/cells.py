@@ -83,6 +83,7 @@ def cells(
         freed = {
             "means": ("intercepts" in equal or "thresholds" in equal) and not outline.split,
             "lv.variances": "loadings" in equal,
+            "scales": "thresholds" in equal,
         }
         for path, default in by_outline[outline]:
             kind, modifiers = outline.kind(path), _modifiers(path, group, n_groups)
@@ -91,6 +92,7 @@ def cells(
             scaled = path.left.name not in outline.composites and not (
                 defaults.bare and default == 0 and kind != "means"
             )
+            freed["residuals"] = "thresholds" in equal and path.left.name in outline.ordered
             if group and path.token is None and (freed.get(str(kind)) or rotated) and kind not in equal and scaled:
                 default = None
             name = in_group(path.name, group) + outline.suffix
@@ -98,7 +100,7 @@ def cells(
                 name = earliest.get(path.key, name)
             variance = path.left == path.right and path.operator == "~~"
             least = 0.0 if variance and (outline.timing != "none" or outline.outcomes) else -math.inf
-            cell = _cell(path, default, modifiers, name, least)
+            cell = _cell(path, default, modifiers, name, 0.0 if path.operator == "~*~" else least)
             earliest.setdefault(path.key, cell.label if cell.free and cell.label else name)
             entries.append(_Entry(group, path, modifiers, cell))
     entries = _shared(_with_references(entries))
@@ -191,7 +193,7 @@ def _check_partial(key: Any, entries: list[_Entry]) -> None:
     """Refuse a path in `group_partial` that would be the same in every group all the same."""
     found = [entry for entry in entries if entry.path.key == key]
     if not found:
-        name = f"{key[0]}~~{key[1]}" if key[2] == "~~" else f"{key[0]}~{key[2]}"
+        name = f"{key[0]}~~{key[1]}" if key[2] == "~~" else "".join(map(str, key))
         raise SpecificationError(f"`group_partial` has a path that the model lacks: {name}, or its loading.")
     path, cell = found[0].path, found[0].cell
     if len(found) == 1 or len({entry.cell.label if entry.cell.free else entry.cell for entry in found}) > 1:
@@ -222,6 +224,7 @@ def warn_of_lost_means(outline: Outline, filled: Filled) -> None:
     """lavaan() fixes every intercept that is not written, once one is. That is meant only if factors have means."""
     means = [(path, cell) for path, cell in filled if path.right == ONE]
     lost = [path.left.name for path, cell in means if not (path.token or cell.free or path.left.name in outline.latent)]
+    lost = [name for name in lost if name not in outline.shifted]
     if lost and not any(cell != Cell() for path, cell in means if path.left.name in outline.latent):
         warn(
             f'With defaults="lavaan", the intercepts that are not written are fixed at 0: {listing(lost)}. To free '
@@ -231,6 +234,8 @@ def warn_of_lost_means(outline: Outline, filled: Filled) -> None:
 
 
 def _kind(path: PathStatement) -> str:
+    if path.is_response:
+        return {"|": "thresholds", "~*~": "scales"}.get(path.operator, "zeros")
     if path.operator == "~~":
         return "variances" if path.left == path.right else "covariances"
     if path.operator != "~":

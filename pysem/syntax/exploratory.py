@@ -10,6 +10,7 @@ from typing import Any
 
 from pysem.errors import SpecificationError, listing
 from pysem.spec.families import word
+from pysem.spec.matrix import Matrix
 from pysem.spec.parts import Algebra, Constraint
 from pysem.spec.text import GEOMIN_EPSILON, Rotation
 from pysem.syntax.cells import Filled
@@ -36,7 +37,9 @@ def _sets(outline: Outline) -> dict[str, tuple[list[str], list[str]]]:
     return found
 
 
-def _condition(name: str, defaults: Defaults, n_items: int, n_factors: int) -> list[Any]:
+def _condition(name: str, defaults: Defaults, scaled: Sequence[bool], n_factors: int) -> list[Any]:
+    """For the items that are `scaled`, the matrix of errors has scales."""
+    n_items = len(scaled)
     L, cov, errors, Z = (f"{name}_{part}" for part in ("loadings", "cov", "errors", "standardized"))
     across = f"(0 * eye({n_factors}) + 1)"  # sums each row, into every column
     variances = f"diag({L} @ {cov} @ {L}.T)"
@@ -48,9 +51,13 @@ def _condition(name: str, defaults: Defaults, n_items: int, n_factors: int) -> l
     else:
         G = f"{Z} * ({Z} ** 2 @ ({across} - eye({n_factors})))"
     scale = variances if defaults.rotation == "varimax" else f"{variances} + {errors}"  # Kaiser's, or the sds
+    if any(scaled) and defaults.rotation != "varimax":
+        flags = f"{name}_scaled"
+        scale = f"(1 - {flags}) * ({scale}) + {flags} / ({errors} * {flags} + 1 - {flags}) ** 2"
     slopes = f"{name}_slopes"
     balance = f"({slopes} - {slopes}.T)" if defaults.orthogonal_rotation else f"({slopes} @ inv({cov}))"
     return [
+        *([Matrix(f"{name}_scaled", [[float(flag)] for flag in scaled])] if any(scaled) else []),
         Algebra(Z, f"{L} / sqrt({scale})"),
         Algebra(slopes, f"{Z}.T @ ({G})"),
         Constraint(f"{balance} * (1 - eye({n_factors})) == 0", name=name),
@@ -71,13 +78,14 @@ def rotations_of(
             name = f"rotation_{word(title)}" + (f"_g{number + 1}" if number else "")
             sides = {"loadings": (items, factors), "cov": (factors, factors), "errors": (items, ["1"])}
             sheets = Sheets(sides, ["cov"], taken)
+            scaled = [item in outline.ordered and outline.delta for item in items]
             for path, cell in filled:
                 left, right = path.left.name, path.right.name
                 if path.operator == "=~" and left in factors:
                     sheets.put("loadings", right, left, cell)
                 elif path.operator == "~~" and left in factors and right in factors:
                     sheets.put("cov", left, right, cell)
-                elif path.operator == "~~" and left == right and left in items:
+                elif path.operator in ("~~", "~*~") and left == right and left in items:
                     sheets.put("errors", left, "1", cell)
             labels = frozenset(cell.label for cell in sheets.cells["loadings"].values() if cell.free)
             if len(labels) < len(items) * len(factors):
@@ -88,7 +96,7 @@ def rotations_of(
             if all(labels.isdisjoint(earlier) for earlier in seen):
                 _check_scales(sheets, factors, defaults)
                 parts += [sheets.matrix(part, f"{name}_{part}") for part in sides]
-                parts += _condition(name, defaults, len(items), len(factors))
+                parts += _condition(name, defaults, scaled, len(factors))
                 rotations.append(Rotation(name, defaults.rotation, defaults.orthogonal_rotation, names[number]))
                 seen.add(labels)
     return parts, tuple(rotations)

@@ -50,6 +50,8 @@ def blocks_of(paths: Sequence[PathStatement], data: Data | None) -> Blocks:
                 "`level: team`."
             )
         for path in own:
+            if path.is_response:
+                raise path.error("Thresholds, scales and zero() belong at the within level.")
             if path.left.kind or path.right.kind not in ("", "1") or "random" in path.modifiers:
                 raise path.error("lag(), d(), noise(), impulse() and rv() belong at the within level.")
         blocks.higher.setdefault(by, []).extend(own)
@@ -79,7 +81,7 @@ def effect_labels(named: Collection[str], outline: Outline, groups: list[Filled]
     """For each name of a higher level that stands for a random effect: its label in each group."""
     found: dict[str, list[str]] = {}
     for position, (path, cell) in enumerate(groups[0]):
-        is_mean = path.right == ONE and path.left.name in outline.split
+        is_mean = path.right == ONE and not path.is_response and path.left.name in outline.split
         if cell.label in named and cell.label in outline.observed:
             raise path.error(
                 f"{cell.label} is both a label and a column, so the between level cannot tell which is meant."
@@ -97,6 +99,7 @@ def outlines_of(
     for number, (by, outline) in enumerate(outlines.items()):
         above = {name for other in list(outlines.values())[number + 1 :] for name in other.observed}
         outline.suffix, outline.split = f".l{number + 2}", above.intersection(outline.observed)
+        outline.shifted = within.shifted
         if effects.keys().isdisjoint(outline.observed):
             raise outline.stated[0].error(
                 "This level has nothing of the within level: no column that is modelled there, and no label."

@@ -55,21 +55,38 @@ def ram(
     filled: Filled,
     taken: Collection[str],
     exogenous: Sequence[str] = (),
+    ordered: Mapping[str, Sequence[float]] | None = None,
+    inputs: Sequence[str] = (),
 ) -> list[Any]:
-    names = [*observed, *latent]
-    sheets = Sheets({"A": (names, names), "S": (names, names), "F": (observed, names), "M": (["1"], names)}, "S", taken)
+    """`ordered` has the categories of the ordinal columns, and `inputs` are conditioned on."""
+    names, cut, most = [*observed, *latent], list(ordered or ()), max(map(len, (ordered or {}).values()), default=0)
+    sides: dict[str, tuple[Sequence[str], Sequence[str]]]
+    sides = {"A": (names, names), "S": (names, names), "F": (observed, names), "M": (["1"], names)}
+    sides |= {"thresholds": ([f"t{k}" for k in range(1, most)], cut), "scales": (["1"], cut)}
+    sheets = Sheets(sides | {"Gamma": (names, inputs), "u": (inputs, ["1"])}, "S", taken)
     for name in observed:
         sheets.put("F", name, name, _UNIT)
+    for name in inputs:
+        sheets.put("u", name, "1", Cell(formula=Expression("data", detail=name)))
     for path, cell in filled:
         if path.operator == "~~":
             sheets.put("S", path.left.name, path.right.name, cell)
+        elif path.is_response:
+            sheets.put(
+                *(("thresholds", path.right.name) if path.operator == "|" else ("scales", "1")), path.left.name, cell
+            )
         elif path.right == ONE:
             sheets.put("M", "1", path.left.name, cell)
         else:
-            sheets.put("A", path.key[0].name, path.key[2].name, cell)
+            sheets.put("Gamma" if path.key[2].name in inputs else "A", path.key[0].name, path.key[2].name, cell)
     used = ["A", "S", "F", "M"] if any(path.right == ONE for path, _ in filled) else ["A", "S", "F"]
+    named = ["thresholds"] * bool(cut) + ["scales"] * bool(sheets.cells["scales"]) + ["Gamma", "u"] * bool(inputs)
     roles: dict[str, Any] = {role: sheets.name(role) if role in used else None for role in "ASFM" if role in taken}
-    return [*map(sheets.matrix, used), RAM(observed, **roles, exogenous=exogenous)]
+    roles |= {role: sheets.name(role) for role in named}
+    return [
+        *map(sheets.matrix, [*used, *named]),
+        RAM(observed, **roles, exogenous=exogenous, categories=ordered or None),
+    ]
 
 
 def lisrel(
@@ -247,7 +264,7 @@ def state_space(
     extras = dict.fromkeys([*moderators, "Psi_cor"], (x, x)) | {"R_cor": (y, y)}
     sheets = Sheets(sides | extras, ("Psi", "R", "Psi_cor", "R_cor"), taken)
     for path, cell in filled:
-        if cell != _ZERO:
+        if cell != _ZERO and not path.is_response:
             matrix, row, col = _place(path, outline, current)
             sheets.put(f"{matrix}_cor" if path.key in correlations else matrix, row, col, cell)
     latent_means = any(row not in y for row, _ in sheets.cells["intercept"])

@@ -1,7 +1,7 @@
 """The variables of model text, and the paths that lavaan's sem() adds by default."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -46,6 +46,10 @@ class Outline:
     split: Collection[str] = ()
     traits: Collection[str] = ()  # the inputs that never change within a subject
     suffix = ""
+    ordered: Mapping[str, Sequence[float]] = {}  # the categories of the columns that are cut at thresholds
+    delta = False  # whether those have scales, in place of variances
+    shifted: Collection[str] = ()  # the columns whose thresholds stand in for an intercept, which may yet be random
+    inflated: Collection[str] = ()  # the columns whose odds of a zero are written as paths
 
     def __init__(
         self, paths: Sequence[PathStatement], inputs: Collection[str] = (), outcomes: Collection[str] = ()
@@ -53,7 +57,8 @@ class Outline:
         self.latent = _distinct(path.left.name for path in paths if path.operator in ("=~", "<~"))
         self.composites = _distinct(path.left.name for path in paths if path.operator == "<~")
         self.exploratory = {path.left.name: path.efa for path in paths if path.efa}  # each such factor's set
-        self.stated = [path for path in paths if (path.operator, path.right) != ("=~", ONE)]
+        self.stated = [path for path in paths if (path.operator, path.right) != ("=~", ONE) and not path.is_response]
+        self.responses = [path for path in paths if path.is_response]
         self.loadings = [path for path in self.stated if path.operator == "=~"]
         self.regressions = [path for path in self.stated if path.operator in ("~", "<~") and path.right != ONE]
         sides = [
@@ -64,6 +69,7 @@ class Outline:
         self.indicators, self.targets, self.sources = (_distinct(variable.name for variable in side) for side in sides)
         moments = [path for path in self.stated if path.operator == "~~" or path.right == ONE]
         others = [variable.name for path in moments for variable in (path.left, path.right) if variable != ONE]
+        others += [path.left.name for path in self.responses]
         self.inputs, self.outcomes = [name for name in self.sources if name in inputs], set(outcomes)
         self.observed = _distinct([*self.indicators, *self.targets, *self.sources, *others], {*self.latent, *inputs})
         self.exogenous = _distinct(self.sources, {*self.latent, *self.indicators, *self.targets, *others, *inputs})
@@ -77,6 +83,11 @@ class Outline:
             raise SpecificationError("The model has no observed variable.")
         for path in self.stated:
             self._check(path)
+
+    @property
+    def markers(self) -> set[str]:
+        """The variables whose intercepts were set so that a latent mean can be random."""
+        return {path.left.name for path in self.stated if path.token is None}
 
     def _check(self, path: PathStatement) -> None:
         if path.left == path.right and path.operator != "~~":
@@ -127,7 +138,7 @@ class Outline:
 
     def paths(self, defaults: Defaults) -> list[tuple[PathStatement, float | None]]:
         """Those stated and those added, each with the value at which it is fixed by default, if any."""
-        found, fixed = {path.key: path for path in self.stated}, self._scales(defaults)
+        found, fixed = {path.key: path for path in (*self.stated, *self.responses)}, self._scales(defaults)
 
         def add(left: str, operator: str, right: Variable, value: float | None = None) -> None:
             if (path := PathStatement(Variable(left), operator, right)).key not in found:
@@ -138,7 +149,13 @@ class Outline:
         factors, items = Counter(path.left for path in self.loadings), Counter(path.right for path in self.loadings)
         lone = {path.right.name for path in self.loadings if factors[path.left] == 1 == items[path.right]}
         exact = {*(lone if defaults.covariances else ()), *self.outcomes.difference(self.moving), *self.composites}
-        for name in (*self.observed, *self.latent):
+        for name, categories in self.ordered.items():
+            for number in range(1, len(categories)):
+                add(name, "|", Variable(f"t{number}"), 0.0 if number == 1 and name in self.markers else None)
+            add(name, "~*~" if self.delta else "~~", Variable(name), 1.0)
+        for name in self.inflated:
+            found.setdefault((path := PathStatement(Variable(name, "zero"), "~", ONE)).key, path)
+        for name in _distinct([*self.observed, *self.latent], self.ordered if self.delta else ()):
             silent = name in exact and (name in self.observed or name in self.composites)
             add(name, "~~", Variable(name), 0.0 if silent or (defaults.bare and name not in self.exogenous) else None)
         for a, b in combinations(self.exploratory, 2):
@@ -151,6 +168,7 @@ class Outline:
         no_intercepts = defaults.growth or (defaults.bare and any(p.right == ONE and p.token for p in self.stated))
         for name in self.observed:
             held = bool(self.suffix) if name in self.split else no_intercepts and name not in self.exogenous
+            held |= name in self.shifted and name not in self.split
             add(name, "~", ONE, 0.0 if held else None)
         for name in self.latent:
             add(name, "~", ONE, None if defaults.growth and not self.split else 0.0)
@@ -172,6 +190,10 @@ class Outline:
     def kind(self, path: PathStatement) -> str | None:
         """Its name in `group_equal`."""
         names = {path.left.name, path.right.name}
+        if path.is_response:
+            return {"|": "thresholds", "~*~": "scales"}.get(
+                path.operator, "intercepts" if path.right == ONE else "regressions"
+            )
         if path.operator == "<~":
             return "composite.loadings"
         if path.operator == "=~" or (path.operator == "~" and path.right != ONE):

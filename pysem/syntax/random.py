@@ -8,6 +8,7 @@ import numpy as np
 
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest
+from pysem.spec.cells import Cell
 from pysem.spec.hierarchy import RandomEffects
 from pysem.syntax import sources
 from pysem.syntax.cells import Filled, in_group
@@ -94,8 +95,18 @@ def is_keyword(text: str, groups: list[Filled]) -> bool:
     return text in _KEYWORDS and all(cell.label != text for filled in groups for _, cell in filled)
 
 
+def _may_vary(path: PathStatement, cell: Cell, outline: Outline) -> bool:
+    is_shift = path.right == ONE and path.left.name in outline.shifted and bool(cell.label)
+    return (cell.free or is_shift) and not path.is_response
+
+
 def _of_keyword(keyword: str, groups: list[Filled], outline: Outline) -> list[str]:
-    cells = [cell for filled in groups for path, cell in filled if cell.free and _is_of(keyword, path, outline)]
+    cells = [
+        cell
+        for filled in groups
+        for path, cell in filled
+        if _may_vary(path, cell, outline) and _is_of(keyword, path, outline)
+    ]
     return list(dict.fromkeys(str(cell.label) for cell in cells))
 
 
@@ -156,7 +167,11 @@ def with_correlations(groups: list[Filled], random: set[str]) -> tuple[list[Fill
     """
     found, renamed = list[Filled](), dict[str, str]()
     for filled in groups:
-        varying = {path.left for path, cell in filled if path.left == path.right and cell.label in random}
+        varying = {
+            path.left
+            for path, cell in filled
+            if path.operator == "~~" and path.left == path.right and cell.label in random
+        }
         found.append([])
         for path, cell in filled:
             if path.operator == "~~" and path.left == path.right and cell.label in random:
@@ -175,7 +190,12 @@ def with_correlations(groups: list[Filled], random: set[str]) -> tuple[list[Fill
 def first_state(outline: Outline, groups: list[Filled], random: set[str], datas: dict[str, Data]) -> str | None:
     """Which matrix estimates it, if subjects' dynamics differ and their series are many and short."""
     varying = [path for filled in groups for path, cell in filled if cell.label in random]
-    if not datas or outline.outcomes or not any(path.right.lag or path.left.kind for path in varying):
+    if (
+        not datas
+        or outline.outcomes
+        or outline.ordered
+        or not any(path.right.lag or path.left.kind for path in varying)
+    ):
         return None
     unit_root = any(
         path.right.lag and not cell.free and abs(cell.value) >= 1 for filled in groups for path, cell in filled

@@ -95,13 +95,17 @@ def series_lengths(observed: Sequence[str], datas: Mapping[str, Data]) -> np.nda
     return np.unique(np.array(keys)[:, answered], axis=1, return_counts=True)[1]
 
 
-def check_fixed_predictors(outline: Outline, names: Sequence[str], datas: Mapping[str, Data]) -> None:
+def check_fixed_predictors(outline: Outline, names: Sequence[str], datas: Mapping[str, Data], asked: bool) -> None:
+    """Unless that was `asked` for, they are conditioned on because of ordered columns."""
     others = [name for name in outline.observed if name not in names]
     for name in names:
         if not is_complete(name, others, datas):
+            who, remedy = "fixed_x=True", "Leave `fixed_x` out"
+            if not asked:
+                who, remedy = "A model with ordered columns", f"Add `{name} ~~ {name}`, which models it as normal"
             raise DataError(
-                f"fixed_x=True conditions on {name!r}, which is missing in some rows that have data. lavaan would "
-                "drop those rows. Leave `fixed_x` out, and they are used; or drop them yourself."
+                f"{who} conditions on {name!r}, which is missing in some rows that have data. lavaan would drop those "
+                f"rows. {remedy}, and they are used; or drop them yourself."
             )
 
 

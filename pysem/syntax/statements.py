@@ -1,5 +1,6 @@
 """Model text as statements: paths, definitions and constraints."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -37,9 +38,16 @@ class PathStatement:
     @property
     def key(self) -> tuple[Any, ...]:
         """Equal for two ways of writing one cell."""
+        if self.operator in ("|", "~*~"):
+            return self.left, self.operator, self.right
         if self.operator == "=~":
             return self.right, "~", self.left
         return (*sorted([self.left, self.right]), "~~") if self.operator == "~~" else (self.left, "~", self.right)
+
+    @property
+    def is_response(self) -> bool:
+        """Whether it is about how a variable is seen: a threshold, a scale, or the odds of a zero."""
+        return self.operator in ("|", "~*~") or self.left.kind == "zero"
 
     def error(self, reason: str) -> SpecificationError:
         return self.token.error(reason) if self.token else SpecificationError(reason)
@@ -60,11 +68,13 @@ def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[P
     terms, targets = TermReader(right, operator).terms(), TermReader(left, operator).terms()
     if len(terms) * len(targets) > STATES * 100:
         raise operator.error(f"The model has more than {STATES * 100:,} paths.")
-    kinds = ("", "d") if operator.value == "~" else ("",)
+    kinds = ("", "d", "zero") if operator.value == "~" else ("",)
     for target, modifiers, place in targets:
         (efa, *more) = modifiers.pop("efa", [""]) if operator.value == "=~" else [""]
         if isinstance(target, float) or modifiers or more or target.kind not in kinds:
-            raise place.error('The left side takes plain variables, d(x) before ~, or efa("name")*f before =~.')
+            raise place.error(
+                'The left side takes plain variables, d(x) or zero(x) before ~, or efa("name")*f before =~.'
+            )
         if target.factors and operator.value in ("=~", "<~"):
             raise place.error("A latent variable needs a plain name.")
         for source, written, token in terms:
@@ -79,8 +89,15 @@ def _paths(left: list[Token], operator: Token, right: list[Token]) -> Iterator[P
                         "its indicator."
                     )
                 source, written = ONE, written if source else {"value": [0.0]}
-            elif source.kind and (operator.value != "~" or source.kind == "d"):
-                raise token.error(f"{source.kind}() belongs on the {'left' if source.kind == 'd' else 'right'} of ~.")
+            elif source.kind and (operator.value != "~" or source.kind in ("d", "zero")):
+                side = "left" if source.kind in ("d", "zero") else "right"
+                raise token.error(f"{source.kind}() belongs on the {side} of ~.")
+            elif operator.value == "|" and not re.fullmatch(r"t[1-9]\d?", source.name):
+                raise token.error(f"Thresholds are named t1, t2 and so on, as in {target} | t1 + t2.")
+            elif operator.value == "~*~" and source != target:
+                raise token.error(f"A scale has the same column on both sides, as in {target} ~*~ {target}.")
+            elif source.kind and target.kind == "zero":
+                raise token.error("The odds of a zero depend on columns of the same row. Put a lagged one in the data.")
             if "efa" in written:
                 raise token.error('efa() belongs before the factor, as in efa("a")*f1 + efa("a")*f2 =~ x1 + x2 + x3.')
             yield PathStatement(target, operator.value, source, token, dict(written), efa=efa or "")

@@ -7,7 +7,7 @@ from typing import Any
 from pysem.data.source import Data
 from pysem.data.table import split_by
 from pysem.errors import SpecificationError, listing, suggest, warn
-from pysem.spec.families import Family, categories_of, checked_families, values_of, word
+from pysem.spec.families import Family, checked_families
 from pysem.spec.text import ModelText
 from pysem.spec.tree import Tree, with_parts
 from pysem.syntax import sources
@@ -29,6 +29,17 @@ from pysem.syntax.random import (
     texts_of,
     with_correlations,
 )
+from pysem.syntax.responses import (
+    as_numbers,
+    categories_in,
+    check_responses,
+    check_scales,
+    family_in,
+    in_text,
+    ordered_columns,
+    response_matrices,
+    with_random_means,
+)
 from pysem.syntax.statements import ONE, Formula, PathStatement, parse_text
 
 
@@ -48,24 +59,6 @@ def _with_bounds(groups: list[Filled], formulas: Sequence[Formula]) -> tuple[lis
     return [[(path, cell._replace(**bounds.get(cell.label, {}))) for path, cell in filled] for filled in groups], rest  # type: ignore[arg-type]
 
 
-def _family_in(
-    family: Family, column: str, group: int, equal: Sequence[str], datas: Sequence[Data | None], marker: bool
-) -> Family:
-    """With the categories of all groups, and labels of this one's own where those are not held equal."""
-    arguments, codes = dict(family._cells), family.categories
-    suffix = f"_g{group + 1}" if group else ""
-    if family.name == "ordinal" and "thresholds" not in arguments and (len(datas) > 1 or marker):
-        codes = tuple(categories_of(family, column, None, values_of(column, datas)).tolist())
-        ending = "" if "thresholds" in equal else suffix
-        arguments["thresholds"] = [f"threshold{k}_{word(column)}{ending}" for k in range(1, len(codes))]
-        if marker:
-            arguments["thresholds"][0] = 0.0
-    if group and "residuals" not in equal:
-        for key in ("dispersion", "df")[: {"negative_binomial": 1, "gamma": 1, "student_t": 2}.get(family.name, 0)]:
-            arguments.setdefault(key, f"{key}_{word(column)}{suffix}")
-    return Family(family.name, link=family.link, categories=codes, **arguments)
-
-
 def _outline(
     paths: list[PathStatement],
     datas: dict[str, Data],
@@ -74,6 +67,7 @@ def _outline(
     random: bool,
     named: set[str],
     fixed_x: bool,
+    ordered: Mapping[str, Sequence[float]],
 ) -> tuple[Outline, dict[str, Family], list[str]]:
     """And the inputs that are the same throughout a subject. The `named` variables are at a higher level too."""
     whole, moderators = next(iter(datas.values()), None), {path.right.moderator for path in paths}
@@ -85,7 +79,9 @@ def _outline(
         )
     for data in datas.values():
         sources.check_variables(outline, data)
-    outcomes = dict(checked_families(families, outline.observed) or ())
+    outcomes = {c: in_text(own, c, paths) for c, own in checked_families(families, outline.observed) or ()}
+    outcomes |= {c: Family("ordered", categories=codes) for c, codes in ordered.items() if c in outline.observed}
+    of_zeros = [path.right.name for path in outline.responses if path.left.kind]
     lagged = {path.right.name for path in paths if path.right.lag}
     now = [name for name in outline.exogenous if name not in lagged and name not in outcomes]
     if (outline.timing != "none" or random) and whole is not None and whole._moments is None:
@@ -100,11 +96,21 @@ def _outline(
         others = [name for name in outline.observed if name not in now]
         wanted = {path.right.name for path in slopes}.intersection(now) - named
         given += [name for name in wanted if datas and sources.is_complete(name, others, datas)]
-    if fixed_x and all(data._moments is None for data in datas.values()):  # moments cannot be conditioned on
+    given += [name for name in now if name in of_zeros]
+    if (fixed_x or (ordered and outline.timing == "none")) and all(
+        data._moments is None for data in datas.values()
+    ):  # moments cannot be conditioned on
         given += (fixed := [name for name in now if name not in named])
         if datas and outline.timing == "none":
-            sources.check_fixed_predictors(outline, fixed, datas)
-    outline = Outline(paths, {*inputs, *outline.inputs, *steady, *given}, outcomes)
+            sources.check_fixed_predictors(outline, fixed, datas, fixed_x)
+    outline = Outline(
+        paths,
+        {*inputs, *outline.inputs, *steady, *given},
+        [c for c, own in outcomes.items() if not own._distribution.cut],
+    )
+    outline.ordered = {name: ordered[name] for name in outline.observed if name in ordered}
+    outline.shifted = [column for column, family in outcomes.items() if family._is_ordinal]
+    outline.inflated = list(dict.fromkeys(path.left.name for path in outline.responses if path.left.kind))
     outline.split, outline.traits = named.intersection(outline.observed), steady
     return outline, outcomes, steady
 
@@ -167,11 +173,18 @@ def text_tree(
     inputs: Any = None,
     initial: Any = None,
     fixed_x: bool = False,
+    ordered: Any = (),
+    delta: bool = True,
     **options: Any,
 ) -> Tree:
     """See Model.from_syntax. `options` are those of Data."""
     paths, formulas = parse_text(text)
-    paths, tables, made, categorical = with_predictors(paths, _datas(name, data, paths, group, options))
+    tables = _datas(name, data, paths, group, options)
+    cut, stated = ordered_columns(ordered, families, paths, tables), families if isinstance(families, Mapping) else {}
+    tables = {key: as_numbers(table, cut) for key, table in tables.items()}
+    ordered = {column: categories_in(column, stated.get(column), paths, tables) for column in cut}
+    families = {column: family for column, family in stated.items() if column not in cut} if stated else families
+    paths, tables, made, categorical = with_predictors(paths, tables)
     whole, equal = next(iter(tables.values()), None), _equalities(group, group_equal, len(tables))
     datas = tables if group is None or whole is None else split_by(whole, group)
     (paths, *others), size = paths_by_group(paths, list(datas)), max(len(datas), 1)
@@ -179,7 +192,7 @@ def text_tree(
     named, conditioned = blocks.named(), texts_of(inputs, "inputs")
     varies = bool(asked or named)
     _check_combination([p for own in (paths, *others) for p in own], bool(others), varies, families)
-    if conditioned or varies or families or any(path.right.lag or path.left.kind for path in paths):
+    if conditioned or varies or families or cut or any(path.right.lag or path.left.kind for path in paths):
         predictors = {path.right.name for own in (paths, *others) for path in own}
         products = [column for given in conditioned for column in made.get(given, ())]
         conditioned = [given for given in conditioned if given in predictors or given not in made]
@@ -190,14 +203,19 @@ def text_tree(
     ) -> tuple[Outline, dict[str, Family], list[str]]:
         sources_here = {path.right.name for path in own}
         below = [name for name in conditioned if name in sources_here or not (name in named or others)]
-        return _outline(own + list(latent_means(own, asked)), its_datas, below, families, varies, named, fixed_x)
+        found = _outline(
+            own + list(latent_means(own, asked)), its_datas, below, families, varies, named, fixed_x, ordered
+        )
+        found[0].delta = delta and found[0].timing == "none" and not (families or varies)
+        check_responses(found[0], found[1])
+        return found
 
     if others:
         found = [outline_of(own, {key: datas[key]}) for own, key in zip((paths, *others), datas, strict=True)]
     else:
         found = [outline_of(within_paths(blocks, size), tables)] * size
     outlines = [outline for outline, _, _ in found]
-    outline, outcomes = outlines[0], {column: family for _, own, _ in found for column, family in own.items()}
+    outline = outlines[0]
     if initial is not None and (outline.timing == "none" or initial not in ("stationary", "diffuse")):
         raise SpecificationError(
             f'`initial` is "stationary" or "diffuse", for a model with lag() or d(), but it is {initial!r}'
@@ -217,12 +235,8 @@ def text_tree(
         keys = {path.key for path, _ in level[0].paths(defaults)} if named else free_keys
         return cells(level, defaults, equal, [key for key in free_keys if key in keys])
 
-    markers = {path.left.name for path in outline.stated if path.token is None}
-    ordinal = {column for column, family in outcomes.items() if family.name == "ordinal"}
-    groups = [
-        [(path, cell) for path, cell in filled if path.token or path.right != ONE or path.left.name not in ordinal]
-        for filled in cells_of(outlines)
-    ]
+    texts = {text.replace(" ", "") for part in asked for text in part.labels}
+    groups = [with_random_means(outlines[g], filled, g, texts) for g, filled in enumerate(cells_of(outlines))]
     if defaults.bare:
         warn_of_lost_means(outline, groups[0])
     if whole is not None and whole._moments is not None and whole._moments.means is None:
@@ -257,22 +271,26 @@ def text_tree(
     shared = [*parts_of(formulas, labels, defined), *effects, *conditions]
     mentioned = {token.value for formula in formulas for token in (*formula.left, *formula.right)}
     mentioned |= {label for part in effects for label in part.labels}
+    check_scales(outlines, groups, mentioned)
     for own in dict.fromkeys(outlines):
         warn_of_products(own, own.observed if whole is None else whole._frame.columns, mentioned)
     if outline.timing == "discrete" and outline.exogenous and datas:
         sources.warn_of_persistence(outline.exogenous, datas if not others else dict(list(datas.items())[:1]))
     for number, (key, group_data) in enumerate(datas.items() or [(name, None)]):
         (own, kinds, steady), filled = found[number], groups[number]
-        if own.timing == "none" and not kinds and not own.inputs and not levels and not correlations:
-            parts = ram(own.observed, own.latent, filled, taken, own.exogenous)
+        is_plain = not (families or varies) if own.ordered else not (kinds or own.inputs or levels or correlations)
+        if own.timing == "none" and is_plain:
+            parts = ram(own.observed, own.latent, filled, taken, own.exogenous, own.ordered, own.inputs)
         else:
             if group_data is not None:
                 group_data = sources.for_state_space(group_data, own, steady, any(part.by is None for part in effects))
             kinds = {
-                c: _family_in(kind, c, number, equal, list(datas.values()), c in markers) for c, kind in kinds.items()
+                c: family_in(kind, c, number, equal, list(datas.values()), c in own.markers)
+                for c, kind in kinds.items()
             }
             everyone = filled if others else [pair for pairs in groups for pair in pairs]
             parts = state_space(own, filled, everyone, kinds, taken, steady, initial, correlations, first, number)
+            parts += response_matrices(own, filled, kinds, group_data)
         blank = Tree(key, text=model_text(filled, correlations))
         trees.append(with_parts(blank, parts if group_data is None else [*parts, group_data]))
     if group is None and not isinstance(data, Mapping):

@@ -112,7 +112,7 @@ def growth(
         for a in factors
     ]
     lower = np.where(np.eye(len(factors)), 0, -np.inf)
-    means = [0 if (factor, family.name) == ("intercept", "ordinal") else f"mean_{factor}" for factor in factors]
+    means = [0 if factor == "intercept" and family._is_ordinal else f"mean_{factor}" for factor in factors]
     parts: list[Any] = [
         Matrix("C" if long else "Lambda", [_powers(t, len(factors)) for t in when], rows=columns, cols=factors),
         Matrix("P0" if long else "Psi", labels, kind="symm", lower=lower, rows=factors, cols=factors),

@@ -126,7 +126,7 @@ def spatiotemporal(
         Matrix("Q", [f"1 / tau_{state}" for state in states], kind="diag", rows=states, cols=states),
         [Matrix("R", "1 / tau_error")] if gaussian else [],
         Matrix("spatial", shares, rows=[*states, "error"]),
-        [Matrix("intercept", "intercept")] if stationary and family.name != "ordinal" else [],
+        [Matrix("intercept", "intercept")] if stationary and not family._is_ordinal else [],
         regression(names_of(covariates, "covariates")),
         [Parameter(f"tau_{noise}", float(4 / size**2), lower=0) for noise, size in noises.items()],
         [Parameter(f"{share}_{noise}", 0.5, lower=0, upper=1) for noise in noises],

@@ -199,7 +199,7 @@ def structural(
         Matrix("Q", Q, kind="symm", rows=states, cols=states),
         [Parameter(f"{part.states[0]}_variance", lower=0) for part in parts],
         [Matrix("R", "irregular_variance", lower=0)] if family.name == "gaussian" else [],
-        [Matrix("intercept", "intercept")] if not level and family.name != "ordinal" else [],
+        [Matrix("intercept", "intercept")] if not level and not family._is_ordinal else [],
         regression([*names_of(regressors, "regressors"), *events], events),
         [parameter for part in parts for parameter in part.parameters],
         StateSpace([observed], initial=starts, families={observed: family}),

@@ -11,7 +11,15 @@ holes$x5[hs$x4 > 4 & hs$id %% 2 == 0] <- NA
 democracy <- transform(PoliticalDemocracy, w = 1 + (seq_len(75) %% 4))
 growth <- transform(Demo.growth, w = exp(x1 / 3))
 twolevel <- Demo.twolevel[Demo.twolevel$cluster <= 80, ]
-for (name in c("hs", "holes", "democracy", "growth", "twolevel")) write.csv(get(name), paste0(name, ".csv"), row.names = FALSE)
+# Ratings with five, three and two categories, and one test left as it is.
+rated <- function(data) {
+  cuts <- list(c(-1.3, -0.4, 0.4, 1.2), c(-0.6, 0.6), 0.2)
+  for (k in 1:9) data[[paste0("u", k)]] <- findInterval(scale(data[[paste0("x", k)]]), cuts[[1 + (k - 1) %% 3]]) + 1
+  data
+}
+ratings <- rated(hs)
+gaps <- rated(holes)
+for (name in c("ratings", "gaps", "hs", "holes", "democracy", "growth", "twolevel")) write.csv(get(name), paste0(name, ".csv"), row.names = FALSE)
 
 # With pysem's defaults, unless others are given, and tight tolerances.
 run <- function(name, fun, data, ...) {

@@ -35,7 +35,9 @@ def _with_inputs(term: MomentStructure, group: int, theta: np.ndarray, observed:
 def _srmr(term: MomentStructure, group: int, theta: np.ndarray, observed: SampleMoments) -> float:
     """Bentler's: the root mean square of the distinct standardised residuals, with the means if they are modelled."""
     mean, cov = residuals(observed, *term.implied(group, theta), standardized=True)
+    mean = None if term.form.cut else mean
     cells = [cov[np.tril_indices(len(cov))], *([] if mean is None or term.form.added_parameters() else [mean])]
+    cells += [np.zeros(len(term.rows.columns))] if term.form.cut else []  # lavaan counts a zero for each covariate
     if term.form.timing != "none" and term.rows.columns:
         cells += _with_inputs(term, group, theta, observed)
     return float(np.sqrt(np.nanmean(np.concatenate(cells) ** 2)))
@@ -70,9 +72,14 @@ def _of_sem(solution: Solution) -> _References:
     terms = solution.moment_terms("fit indices, unless you pass a `saturated` fit")
     for term in terms:
         check_standard(term, _ADVICE)
+    if solution.likelihood.cut and solution.estimate.is_likelihood:
+        raise SpecificationError(
+            f"Model {solution.name!r} has ordered columns, whose saturated model is not fitted by full-information ML. "
+            f'Use estimator="wlsmv" for fit indices. {_ADVICE.replace("Fit the", "Or fit the")}'
+        )
     groups = [(term, group) for term in terms for group in range(len(term.rows.table.groups))]
     samples = [term.sample(group, covariates=True) for term, group in groups]
-    if not solution.estimate.is_likelihood:
+    if not solution.estimate.is_likelihood and not solution.likelihood.cut:
         samples = [s._replace(cov=s.cov + s.residual / (s.n - 1)) for s in samples]
     best, worst = (
         Reference(*map(sum, zip(*(getattr(s, kind) for s in samples), strict=True)))
@@ -122,7 +129,7 @@ def fit_indices(
     n, n_groups = likelihood.n_rows, sum(len(term.rows.table.groups) for term in likelihood.terms)
     chi2, df = estimate.value - best.minus2ll, best.n_params - solution.n_free
     base = Tested(
-        worst.minus2ll - best.minus2ll, best.n_params - worst.n_params if np.isfinite(worst.minus2ll) else np.nan
+        worst.minus2ll - best.minus2ll, best.n_params - worst.n_params if worst.n_params else np.nan
     )
     if not estimate.is_likelihood:
         chi2, base_chi2 = least_squares_tests(solution)

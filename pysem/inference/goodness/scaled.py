@@ -15,6 +15,7 @@ from pysem.estimation.estimators import SHIFTED, as_quadratic, is_efficient, nor
 from pysem.inference.goodness.measures import Tested, cfi_and_tli, rmsea
 from pysem.inference.solution import Solution
 from pysem.moments.groups import MomentGroup
+from pysem.moments.ordinal import OrdinalGroup
 from pysem.moments.quadratic import Correction, QuadraticFit
 from pysem.objectives.least_squares import LeastSquares
 
@@ -45,7 +46,7 @@ def reference_traces(groups: Sequence[MomentGroup]) -> tuple[float, float]:
 
 
 def _baseline_slopes(groups: Sequence[MomentGroup]) -> list[Array]:
-    free = [group.baseline[2] for group in groups]
+    free = [group.free_at_baseline for group in groups]
     everything = np.concatenate(free)
     slopes = np.zeros((len(everything), everything.sum()))
     slopes[everything] = np.eye(everything.sum())
@@ -76,13 +77,28 @@ def unit_of(solution: Solution) -> float:
 
 
 def least_squares_tests(solution: Solution) -> tuple[float, float]:
-    """The statistics of the model and of the independence model, which is linear."""
+    """The statistics of the model and of the independence model."""
     assert isinstance(solution.objective, LeastSquares)
-    fit, targets = _baseline_fit(solution), solution.objective.targets
-    estimates = fit.bread @ sum(D.T @ t.weight @ t.statistics for D, t in zip(fit.slopes, targets, strict=True))
-    misfits = [t.statistics - D @ estimates for D, t in zip(fit.slopes, targets, strict=True)]
-    base = sum(misfit @ t.weight @ misfit for misfit, t in zip(misfits, targets, strict=True))
-    return unit_of(solution) * solution.estimate.value, unit_of(solution) * base
+    return unit_of(solution) * solution.estimate.value, unit_of(solution) * solution.objective.independence()
+
+
+def _as_if_seen(solution: Solution, fit: QuadraticFit, model: Tested, base: Tested) -> list[Tested] | None:
+    """The likelihood ratios of ordinal columns' normal variables (Savalei 2021), if their correlations are possible."""
+    groups = [g for g in solution.moment_groups if isinstance(g, OrdinalGroup) and len(g.term.form.cut) == g.y.shape[1]]
+    if len(groups) < len(fit.slopes) or any(g.X.shape[1] > 1 or not g.polychorics.together.all() for g in groups):
+        return None
+    implied, chi2 = [group.model_moments(solution.theta)[1] for group in groups], np.zeros(2)
+    if min(np.linalg.eigvalsh(cov)[0] for cov in (*implied, *(g.sample.residual for g in groups))) <= 0:
+        return None
+    for group, cov in zip(groups, implied, strict=True):
+        ratios = np.linalg.solve([cov, np.eye(len(cov))], group.sample.residual)
+        chi2 += (group.n - 1) * (np.trace(ratios, axis1=1, axis2=2) - np.linalg.slogdet(ratios)[1] - len(cov))
+    own = fit.expected([group.normal_metric(cov) for group, cov in zip(groups, implied, strict=True)])
+    other = sum((g.n - 1) * np.diag(gamma)[g.in_cov].sum() for g, gamma in zip(groups, fit.gammas, strict=True))
+    return [
+        Tested(chi2[0], model.df, own / (model.df or np.nan)),
+        Tested(chi2[1], base.df, other / (base.df or np.nan)),
+    ]
 
 
 def _as_if_complete(solution: Solution, fit: QuadraticFit, model: Tested, base: Tested) -> list[Tested]:
@@ -125,7 +141,8 @@ def corrected_indices(
     indices |= {"chi2_scaling_factor": own.factor, "baseline_chi2_scaled": other(base.chi2)}
     indices |= _suffixed(Tested(chi2, model.df), Tested(other(base.chi2), base.df), n, "scaled")
     if estimator in SHIFTED:
-        return indices | {"chi2_shift": own.shift}
+        seen = None if fit is None or estimator == "pml" else _as_if_seen(solution, fit, model, base)
+        return indices | {"chi2_shift": own.shift} | ({} if seen is None else _suffixed(seen[0], seen[1], n, "robust"))
     ends = rmsea(Tested(model.chi2, model.df and own.factor * model.df), n)  # lavaan's, on the corrected df
     indices |= {name.replace("rmsea", "rmsea_scaled"): value for name, value in ends.items()}
     tests = [model._replace(factor=own.factor), base._replace(factor=other.factor)]

@@ -25,7 +25,7 @@ from pysem.spec.text import Statement, path_key
 from pysem.structure import Structure
 
 Array = np.ndarray
-ROWS = 200  # of definition variables, over which an SEM's variances are taken
+ROWS = 2000  # of definition variables, at most, over which an SEM's variances are taken
 
 
 class WrittenPath(NamedTuple):
@@ -66,7 +66,7 @@ class PathLevel:
             if isinstance(leaf, Cells)
         ]
         names = sorted(parameters_of(leaves)) or table.names[:1]
-        rows = self.columns.iloc[:: 1 + len(self.columns) // ROWS] if every_row else self.columns.mean().to_frame().T
+        rows = self._typical_rows if every_row else self.columns.mean().to_frame().T
         n = len(self.subjects) if eta is not None else max(len(rows), 1)
         values = np.repeat(thetas[:, None, [table.position[name] for name in names]], n, axis=1)
         if eta is not None and (own := [j for j, name in enumerate(names) if name in population.effect]):
@@ -79,6 +79,18 @@ class PathLevel:
         batch = batch.with_effects({name: j for j, name in enumerate(names)}, np.arange(size))
         stacks = Program(nodes, batch).by_row(np.concatenate([thetas[0], values.ravel()]))
         return [stack.reshape(len(thetas), n, *stack.shape[1:]) for stack in stacks]
+
+    @cached_property
+    def _typical_rows(self) -> pd.DataFrame:
+        """Where the columns are only inputs, a few rows with their means and covariances stand for all."""
+        nodes, (names, _) = self.form.roles.nodes, self.inputs
+        others = [node for role, node in nodes.items() if role != "u" and role not in self.form.family_roles.values()]
+        if any(node.columns for node in others) or sorted(names) != sorted(self.columns) or not self.input_cov.size:
+            return self.columns.iloc[:: 1 + len(self.columns) // ROWS]
+        sd = np.sqrt(np.diag(self.input_cov)).clip(1e-150)
+        values, vectors = np.linalg.eigh(self.input_cov / np.outer(sd, sd))
+        moves = (vectors * np.sqrt(len(names) * values.clip(0))).T * sd
+        return pd.DataFrame(np.vstack([moves, -moves]), columns=names) + self.columns.mean()
 
     @cached_property
     def inputs(self) -> tuple[list[str], Array]:
@@ -247,6 +259,19 @@ class PathLevel:
                     text = f"{self.variables[i]}~{self.variables[j]}" if spelt else text
                     yield WrittenPath(matrix, row, col, i, j, text, name or text + self.suffix)
 
+    def _thresholds(self) -> Iterator[WrittenPath]:
+        """They are standardised as means are."""
+        for column in self.form.cut:
+            node, variable = self.form.values[column], int(self.form.matrix_roles.observed[column])
+            size = len(self.form.distributions[column].categories) - 1
+            matrix = WrittenMatrix(
+                "means", self.form.family_roles[column], node, np.full(node.shape[0], variable), None
+            )
+            for k in range(size):
+                text = f"{self.variables[variable]}|t{k + 1}"
+                label = getattr(self.statements.get((self.variables[variable], "|", f"t{k + 1}")), "label", "")
+                yield WrittenPath(matrix, k, 0, variable, 0, text, label or text)
+
     @property
     def suffix(self) -> str:
         """What the names of its parameters end in."""
@@ -255,7 +280,7 @@ class PathLevel:
 
     @cached_property
     def paths(self) -> list[WrittenPath]:
-        return list(self._found())
+        return [*self._found(), *self._thresholds()]
 
     def source_sds(self, variances: Array, path: WrittenPath) -> Array:
         if path.matrix.kind == "effects":  # an input that is constant is an intercept
@@ -290,7 +315,7 @@ def _within(likelihood: Likelihood, term: UnitLikelihood, group: int, subjects: 
     level, owner = PathLevel(structure, form, group, columns, "within"), subjects.of_rows[index][rows]
     if inputs := level.inputs[1].shape[1]:
         values, weights = pd.DataFrame(level.inputs[1]), term.rows.row_weights[rows]
-        static = isinstance(term, MomentStructure) and term.row_moments is not None
+        static = term.row_moments is not None if isinstance(term, MomentStructure) else term.row_plan is not None
         centre = values.mean() if static else values.groupby(owner).transform("mean")
         level.input_cov = np.cov((values - centre).to_numpy().T, ddof=0, aweights=weights).reshape(inputs, inputs)
     slopes = [matrix.node for matrix in level.matrices if matrix.kind != "means"]
@@ -301,7 +326,8 @@ def _within(likelihood: Likelihood, term: UnitLikelihood, group: int, subjects: 
 
 def path_levels(likelihood: Likelihood, what: str, group: str | None, subject: object) -> list[PathLevel]:
     """Every group's, or one's; with a `subject`, its within level alone."""
-    structure, terms = likelihood.structure, all_offering(likelihood.terms, MomentStructure, what)
+    structure, terms = likelihood.structure, likelihood.terms
+    all_offering([term for term in terms if not 0 < len(term.form.cut) == len(term.form.values)], MomentStructure, what)
     subjects, number = subjects_in(structure.population, terms), None
     if subject is not None:
         structure.need_effects()

@@ -54,6 +54,7 @@ def _as_stated(table: pd.DataFrame, level: PathLevel, uncertainty: Uncertainty) 
         if statement.name not in known and statement.label not in parameters.names[parameters.n_estimated :]:
             value = value_of(statement, parameters, theta)
             std = dict.fromkeys(_STD.values(), 0.0 if value == 0 else np.nan)
+            std = dict.fromkeys(std, 1.0) | {"std_se": 0.0} if statement.kind == "scales" else std
             place = {"model": level.model, "matrix": "", "row": -1, "col": -1, "level": level.name}
             name = statement.label or statement.name + level.suffix
             rows.append(place | std | {"name": name, "estimate": value, "path": statement.name})

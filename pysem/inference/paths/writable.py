@@ -34,11 +34,26 @@ class _Writable:
             return matrix.role != "state_intercept"
         return matrix.role != "C" if self._over_time else {left, right} <= self._structural
 
+    def _of_response(self, cell: Candidate) -> str:
+        """A threshold or a scale; empty for any other cell."""
+        roles = self._level.form.roles
+        role = next(
+            (
+                role
+                for role in ("thresholds", "scales")
+                if role in roles.parts and roles.parts[role].name == cell.matrix
+            ),
+            "",
+        )
+        name = (roles.names(role, 1) or [""] * (cell.col + 1))[cell.col]
+        key = (name, "|", f"t{cell.row + 1}") if role == "thresholds" else (name, "~*~", name)
+        return "".join(key) if role and key in self._level.statements else ""
+
     def path(self, cell: Candidate) -> tuple[str, bool]:
         """Empty if there is none; and whether it is a usual one."""
         level = self._level
         if (matrix := self.matrices.get(cell.matrix)) is None:
-            return "", False
+            return self._of_response(cell), cell.kind == "equality"
         i, j = matrix.variables(cell.row * matrix.node.shape[1] + cell.col)
         sides = [i] if matrix.cols is None or matrix.kind == "lags" else [i, j]
         names = [level.variables[side] for side in sides]
@@ -51,6 +66,8 @@ class _Writable:
         if (matrix.kind == "paths" and names[0] == names[1]) or (matrix.kind == "lags" and not self._over_time):
             return "", False
         written = level.written(matrix, i, j)
+        if written[1] == "~~" and (written[0], "~*~", written[2]) in level.statements:  # it follows from the scale
+            return "", False
         return "".join(written), path_key(*written) in level.statements or self._is_usual(matrix, *written)
 
 

@@ -5,9 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pysem.graph.program import Program
 from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.passes import Panel, tapes
+from pysem.kernels.normal.intervals import NO_NOISE, of_normal_signals
+from pysem.laplace.propagation import matching_sites
 from pysem.laplace.responses import Responses
+from pysem.laplace.rows import RowIntegral
 from pysem.laplace.sites import Sites
 from pysem.models.linear.states import Gaussian, StateMoments
 from pysem.protocols import LinearGaussian
@@ -38,19 +42,31 @@ class SiteMoments(StateMoments):
     @cached_property
     @np.errstate(all="ignore")
     def _backward_sites(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each at the mode given the cells before it. The cells that resolve a diffuse state keep theirs."""
+        """Each at the mode given the cells before it, or for a cut cell at the mean. The cells that resolve a diffuse
+        state keep theirs.
+        """
         observed, s = self._sites.observed, self._sites.signal
+        z, w, cut = self._sites.z, self._sites.w, np.flatnonzero(observed.intervals.noise == NO_NOISE)
         for _ in range(_SWEEPS):
+            matched = z[cut], w[cut]
             _, slope, _, w = observed.terms(s)
-            v, f = np.zeros(observed.shape), np.zeros(observed.shape)
-            for block, tape in tapes(*with_sites(self._panel, self._system, observed, z := s + slope / w, w)):
+            z, v, f = s + slope / w, np.zeros(observed.shape), np.zeros(observed.shape)
+            z[cut], w[cut] = matched
+            for block, tape in tapes(*with_sites(self._panel, self._system, observed, z, w)):
                 tape.v.flat[tape.forced[tape.forced >= 0]] = np.nan
                 rows = slice(block.offset, block.offset + len(tape.v))
                 v[rows], f[rows] = tape.v, tape.f
-            move = np.nan_to_num(z - observed.picked(v / f) / w - s)
+            move = np.nan_to_num((filtered := z - observed.picked(v / f) / w) - s)
+            if len(cut):
+                mean, variance = (z - observed.picked(v))[cut], (observed.picked(f) - 1 / w)[cut]
+                (lower, upper, noise), out = (limit[cut] for limit in observed.intervals), np.zeros((4, len(cut)))
+                of_normal_signals(lower, upper, noise, mean, variance, out)
+                sites = matching_sites(mean, variance, out, 0.0)
+                z[cut], w[cut] = np.where(np.isfinite(sites).all(axis=0), sites, matched)
             if not np.abs(move * np.sqrt(w)).max(initial=0.0) > 1e-7:
                 break
             s = s + (move.clip(-1, 1) if observed.concave else 0.5 * move)
+            s[cut] = np.nan_to_num(filtered[cut])
         return z, w
 
     def _gaussian(self, smoothed: bool) -> tuple[Panel, System]:
@@ -60,3 +76,20 @@ class SiteMoments(StateMoments):
     @property
     def ahead(self) -> Gaussian:
         return self.smoothed
+
+
+class RowMoments(StateMoments):
+    """Of independent rows, by the integral that gives their likelihood."""
+
+    smooths_apart = True
+
+    @classmethod
+    def of(cls, term: LinearGaussian, theta: np.ndarray, system: System, integral: RowIntegral) -> "RowMoments | None":
+        """None where some row has no likelihood."""
+        mean, cov, cross = Program([system.x0, system.P0, integral.plan.with_states], term.batch).by_row(theta)
+        if (posterior := integral.posterior(theta, mean, cov, cross)) is None:
+            return None
+        moments = cls(term, theta)
+        moments.predicted = Gaussian(mean[..., 0], cov, None)
+        moments.filtered = moments.smoothed = Gaussian(*posterior, None)
+        return moments

@@ -83,7 +83,7 @@ class ConditionalSeries(ConditionalGaussian):
         if variance is not None:
             R, index = np.zeros((n_row, n_obs, n_obs)), field.panel.index.copy()
             modelled = np.diagonal(field.system.R, axis1=1, axis2=2)[index[:, 5]]
-            R[:, range(n_obs), range(n_obs)] = np.where(np.isnan(variance), modelled, variance)
+            R[:, range(n_obs), range(n_obs)] = np.where(np.isnan(variance), modelled, modelled + variance)
             index[:, 5] = np.arange(n_row)
             self._panel, self._system = replace(self._panel, index=index), field.system._replace(R=R)
         self._tape = run_filter(self._panel, self._system)
@@ -246,8 +246,7 @@ class ConditionalSeries(ConditionalGaussian):
         run_reverse(panel, system, self._tape._replace(filtered=filtered), bars, plain(weights))
         bars = bars._replace(**{role: getattr(bars, role)[..., : 1 + L] for role in ("c", "d", "x0")})
         if self._variance is not None:
-            kept = np.where(np.isnan(self._variance)[:, :, None], bars.R, 0.0)
-            bars = bars._replace(R=add_slices.fun(kept, field.panel.index[:, 5], len(field.stacks.R)))
+            bars = bars._replace(R=add_slices.fun(bars.R, field.panel.index[:, 5], len(field.stacks.R)))
         if field.marginal:
             design_correction(field.source, field.stacks, bars)
         return bars, root_bar

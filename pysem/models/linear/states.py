@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysem.errors import EstimationError
-from pysem.families.predictive import Component, Skewed, response_moments
+from pysem.families.predictive import Component, Skewed, as_seen, response_moments
 from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.augmented_filter import DiffuseRegression, VagueStart, vague_start
 from pysem.kernels.kalman.passes import Panel, run_filter
@@ -187,7 +187,8 @@ class StateMoments(StateEstimates):
         mean, variance = signals.mean, signals.variance + errors
         for column, distribution in self.term.form.distributions.items():
             signal = Skewed(mean[:, column], np.maximum(signals.variance[:, column], 0.0), np.zeros(len(mean)))
-            mean[:, column], _, variance[:, column] = response_moments(distribution, signal, values[column])
+            seen = as_seen(distribution, signal, errors[:, column], values[column])
+            mean[:, column], _, variance[:, column] = response_moments(distribution, *seen)
         return mean, variance
 
     def states(self, kind: str) -> tuple[np.ndarray, np.ndarray]:

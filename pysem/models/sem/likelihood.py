@@ -202,5 +202,7 @@ class SemLikelihood(GaussianLikelihood):
             (cov, mean), (cov_axis, mean_axis) = self.program(vector), self.program.axes
             if (root := covariance_root(cov)) is not None:
                 y = mean[mean_axis.index, :, 0] + normal_draws_by_slice(root, cov_axis.index, rng)
+                for column, values in self.family_values(vector).items():
+                    y[:, column] = self.form.distributions[column].draw(rng, y[:, column], *values.T)
                 return np.where(self.unknown.outputs, np.nan, y), None
         return super().draw(vector, rng, states, real)

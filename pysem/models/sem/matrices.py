@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pysem.errors import SpecificationError, listing
+from pysem.families.cut import Ordered
+from pysem.graph.groups import GroupSet
 from pysem.graph.nodes import Cells, Node, call, eye, total, zeros
 from pysem.kernels.kalman.arrays import System
+from pysem.models.sem.thresholds import ordinal_columns
 from pysem.protocols import MomentMatrices
 
 
@@ -21,6 +24,7 @@ class Factors(NamedTuple):
     mean: Node | None  # of f
     cov: Node
     error: Node | None  # its covariance
+    offset: Node | None = None  # its mean, beside the model's intercept
 
 
 class SemMatrices(MomentMatrices):
@@ -28,6 +32,15 @@ class SemMatrices(MomentMatrices):
 
     cov: Node
     factors: Factors | None = None
+
+    def __init__(self, groups: GroupSet) -> None:
+        super().__init__(groups)
+        categories = ordinal_columns(self) if self.roles.get("thresholds") else {}
+        self.ordinal = [self.observed.index(name) for name in categories]  # in the order of the thresholds
+        for column in sorted(self.ordinal):
+            codes = categories[self.observed[column]]
+            self.distributions[column], self.family_roles[column] = Ordered("probit", codes.tolist()), "thresholds"
+            self.values[column] = self.roles["thresholds"].block(range(len(codes) - 1), [self.ordinal.index(column)])
 
     def set_means(self, roles: Sequence[str], through_factors: Node | None, direct: Node | None) -> None:
         """The mean is the sum of two columns. If the model has none of the `roles`, the data's means are saturated."""
@@ -39,6 +52,8 @@ class SemMatrices(MomentMatrices):
                 raise SpecificationError(
                     f"Model {self.roles.model!r} has definition variables ({listing(columns)}), which need raw data."
                 )
+            if self.ordinal:
+                raise SpecificationError(f"Model {self.roles.model!r} has ordinal columns, which need raw data.")
             if data._moments.means is None and stated:
                 raise SpecificationError(
                     f"{self.roles.title(stated[0])} models the means, but the data have none. Pass `means` to "
@@ -50,6 +65,7 @@ class SemMatrices(MomentMatrices):
                 frame = scope.tree.data._frame
                 empty = {c for c in self.observed if c in frame and frame[c].isna().to_numpy().all()}
                 names = {i: f"{scope.prefix}mean[{c}]" for i, c in enumerate(self.observed) if c not in empty}
+                names = {i: name for i, name in names.items() if i not in self.ordinal}
                 held = [[self.groups.fixed.get(names.get(i, ""), 0.0)] for i in range(size)]
                 free = {i: name for i, name in names.items() if name not in self.groups.fixed}
                 self._saturated.append(Cells(np.array(held), free))
@@ -92,4 +108,5 @@ class SemMatrices(MomentMatrices):
         factors = self.factors or Factors((), np.zeros(0, int), zeros(size, 1), None, zeros(1, 1), self.cov)
         n, error = factors.cov.shape[0], factors.error or zeros(size, size)
         nothing = zeros(n, n), zeros(n, 1), zeros(n, n)  # A, c and Q
-        return System(*nothing, factors.loadings, self.intercept, error, factors.mean or zeros(n, 1), factors.cov)
+        intercept = self.intercept if factors.offset is None else self.intercept + factors.offset
+        return System(*nothing, factors.loadings, intercept, error, factors.mean or zeros(n, 1), factors.cov)

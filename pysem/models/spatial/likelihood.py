@@ -95,7 +95,7 @@ class AreaLikelihood(LaplaceLikelihood):
         return self.form.map.spectrum[1][_order_of(self.rows.table, self.rows, self.form.map.areas)]
 
     def estimate_states(self, vector: np.ndarray) -> StateMoments:
-        return _AreaMoments(self, vector, self._sites(vector))
+        return _AreaMoments(self, vector, self.sites(vector))
 
     def noises(self) -> tuple[Transition, Node]:
         n, unit = len(self.form.states), self.form.unit

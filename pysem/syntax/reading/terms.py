@@ -8,7 +8,7 @@ from pysem.runtime.limits import STATES
 from pysem.syntax.reading.tokens import Token
 from pysem.syntax.reading.vectors import FUNCTIONS, Vector, VectorReader
 
-_TIMED = ("lag", "noise", "impulse", "d")
+_TIMED = ("lag", "noise", "impulse", "d", "zero")
 _NUMERIC, _NAMING = ("start", "lower", "upper"), ("label", "equal", "rv", "efa")
 _INFINITE = {"Inf": math.inf, "-Inf": -math.inf}
 
@@ -16,7 +16,7 @@ Modifiers = dict[str, list[Any]]
 
 
 class Variable(NamedTuple):
-    """`kind` is "", "1" for the constant, or one of lag, noise, impulse and d."""
+    """`kind` is "", "1" for the constant, or one of lag, noise, impulse, d and zero."""
 
     name: str
     kind: str = ""
@@ -113,8 +113,9 @@ class TermReader(VectorReader):
             raise self.peek().error("A prior is a part of the model: add ps.Prior(label, ...) with update().")
         if call and call not in (known := (*_TIMED, *_NUMERIC, *_NAMING, *FUNCTIONS)):
             raise self.peek().error(
-                f"There is no {call}().{suggest(call, known)} There are: lag, d, noise, impulse, c, rep, start, label, "
-                "equal, rv, efa, lower, upper, and arithmetic. A function of a column belongs in the data."
+                f"There is no {call}().{suggest(call, known)} There are: lag, d, zero, noise, impulse, c, rep, "
+                "start, label, equal, rv, efa, lower, upper, and arithmetic. A function of a column belongs in the "
+                "data."
             )
 
     def _term(self) -> Term:

@@ -15,11 +15,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 RELATIONS = ("==", "<", ">", "<=", ">=")
-OPERATORS = ("=~", "~~", "~", "<~", ":=", *RELATIONS)
-_REFUSED = {
-    "|": "Thresholds come with a family: pass families={'y': 'ordinal'}",
-    "~*~": "Scaling factors (~*~) are not supported",
-}
+OPERATORS = ("=~", "~~", "~", "<~", "|", "~*~", ":=", *RELATIONS)
 
 
 class Token(NamedTuple):
@@ -108,8 +104,6 @@ def statements_of(text: str) -> list[list[Token]]:
     """A line with no operator carries on the one before, unless only its own end is open, as in `y1 +`."""
     found, line, whole = list[list[Token]](), list[Token](), False  # whether the last statement has its operator
     for token in _tokens(text):
-        if token.is_sign(*_REFUSED):
-            raise token.error(f"{_REFUSED[token.value]}.")
         if token.kind != "end":
             line.append(token)
             continue

@@ -1,0 +1,1 @@
+"""SEMs in which some columns are cut from their normal variables at thresholds."""
