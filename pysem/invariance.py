@@ -14,6 +14,8 @@ from pysem.report.document import p_value
 from pysem.report.figures import available
 from pysem.results import Fit, compare
 from pysem.runtime.arguments import one_of
+from pysem.syntax.random import texts_of
+from pysem.syntax.statements import parse_text
 
 _STEPS = {
     "configural": [],
@@ -64,7 +66,7 @@ class Invariance(Tabular):
 def _measures(fit: Fit) -> dict[str, float]:
     indices = available(indices=fit.fit_indices).get("indices", {})  # a time series has none
     names = {
-        name: [f"{name}_robust", f"{name}_scaled", f"{name}_lavaan", name]
+        name: [f"{name}_robust", f"{name}_scaled", f"{name}_lavaan", name]["chi2_shift" in indices :]
         for name in ("chi2", "df", "cfi", "rmsea", "srmr")
     }
     return {name: next((indices[key] for key in keys if key in indices), float("nan")) for name, keys in names.items()}
@@ -74,6 +76,22 @@ def _in_several_groups(model: Model) -> list[str]:
     groups = [tree.text.statements for tree in model._tree.groups.values() if tree.text is not None]
     uses = Counter(label for statements in groups for label in {statement.label for statement in statements})
     return [label for label in model._structure.table.names if uses[label] > 1]
+
+
+def _for_ordered(configural: Model, step: str, equal: list[str], partial: Sequence[str]) -> tuple[list[str], str]:
+    """The equalities, and lines for the text (Wu and Estabrook 2016). Thresholds are equal from the metric step on.
+
+    There the columns' intercepts are free in later groups, in place of the factors' means.
+    """
+    form, n_groups = configural._structure.forms[0], len(configural._tree.groups)
+    statements = next(iter(configural._tree.groups.values())).text.statements  # type: ignore[union-attr]
+    if step != "metric":
+        return [*equal, "thresholds"] if equal else [], ""
+    loose = Counter(path.left.name for line in partial for path in parse_text(line)[0] if path.operator == "|")
+    names = [form.observed[j] for j in form.cut if len(form.distributions[j].categories) - loose[form.observed[j]] > 2]
+    lines = [f"`{name}` ~ c(0{', NA' * (n_groups - 1)})*1" for name in names]
+    lines += [f"`{name}` ~ 0*1" for name in dict.fromkeys(s.left for s in statements if s.kind == "loadings")]
+    return [*equal, "thresholds"], "\n" + "\n".join(lines)
 
 
 def measurement_invariance(
@@ -88,7 +106,8 @@ def measurement_invariance(
 ) -> Invariance:
     """Test whether a factor model measures alike in several groups, by fitting ever stricter models.
 
-    Each model is tested against the one before it.
+    Each model is tested against the one before it. With `ordered` columns, the thresholds are equal from the metric step
+    on, and the parameterization is "theta". Binary columns have no metric step, as it would not be identified.
 
     Parameters
     ----------
@@ -131,16 +150,22 @@ def measurement_invariance(
         raise SpecificationError("`steps` lists the models, such as 'metric', and they set `group_equal` themselves.")
     if "=~" not in str(text).replace(" ", "") or (group is None and not isinstance(data, dict)):
         raise SpecificationError("Measurement invariance needs a factor (=~) in the text, and a `group` column.")
-    fits = {}
+    options = {"parameterization": "theta"} | options | {"group": group}
+    plain, fits = Model.from_syntax(text, data, **options), {}
+    sizes = [len(form.distributions[j].categories) for form in plain._structure.forms for j in form.cut]
+    if 2 in sizes and "metric" in names:
+        warn("With binary columns, loadings and thresholds can only be tested together, so there is no metric step.")
+        names = [name for name in names if name != "metric"] or ["scalar"]
+    if any(sizes) and options["parameterization"] == "delta" and "strict" in names:
+        raise SpecificationError('Only the "theta" parameterization has residual variances for the strict step.')
     for name in sorted(set(names), key=list(_STEPS).index):
-        equal = [kind for kind in _STEPS[name] if kind != "residuals" or "strict" in names]
-        settings: dict[str, Any] = options | {
-            "group": group,
-            "group_equal": equal,
-            "group_partial": group_partial,
-            "name": name,
-        }
-        fits[name] = Model.from_syntax(text, data, **settings).fit(estimator=estimator)
+        equal, more = [kind for kind in _STEPS[name] if kind != "residuals" or "strict" in names], ""
+        if any(sizes):
+            equal, more = _for_ordered(plain, name, equal, texts_of(group_partial, "group_partial"))
+        model = Model.from_syntax(
+            text + more, data, **options, group_equal=equal, group_partial=group_partial, name=name
+        )
+        fits[name] = model.fit(estimator=estimator)
     if "configural" in fits and (tied := _in_several_groups(fits["configural"].model)):
         warn(
             f"The labels {listing(tied)} hold their paths equal in all groups, even in the configural model, so those "

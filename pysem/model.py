@@ -13,7 +13,16 @@ from autograd.tracer import isbox
 
 from pysem import models  # noqa: F401  this registers the kinds of model
 from pysem.bayes.draws import Chains, Draws
-from pysem.bayes.estimators import GibbsSampler, Inla, LevelSampler, NutsSampler, PriorSampler, choose, suits_levels
+from pysem.bayes.estimators import (
+    AugmentedSampler,
+    GibbsSampler,
+    Inla,
+    LevelSampler,
+    NutsSampler,
+    PriorSampler,
+    choose,
+    suits_levels,
+)
 from pysem.bayes.joint import Joint
 from pysem.bayes.levels.joint import LevelJoint
 from pysem.bayes.posterior.signs import aligned
@@ -599,7 +608,8 @@ class Model:
         method : str
             The sampler: "gibbs", "nuts", "levels", or "auto" for the one that suits the model, among those installed.
             "levels" takes turns between NUTS for the population and a step for each subject, and its chains share the
-            warm-up. A model with a between level or a `by` is always sampled so.
+            warm-up. A model with a between level or a `by` is always sampled so. Columns that are not Gaussian are
+            sampled by data augmentation, with no approximation.
         chains : int
             The number of chains.
         draws : int
@@ -640,15 +650,17 @@ class Model:
         accept = checked_level(target_accept, "target_accept")
         jobs, wanted = None if n_jobs is None else checked_jobs(n_jobs), None if ess is None else count(ess, "ess")
         options = Chains(*sizes, seed, jobs, progress, wanted)
-        if self._structure.levelled or method == "levels" or (method == "auto" and suits_levels(self._joint)):
+        is_free = method == "auto" or (method == "nuts" and self._likelihood.approximate)
+        if self._structure.levelled or method == "levels" or (is_free and suits_levels(self._joint)):
             (by_levels := LevelSampler(self._level_joint, options, accept)).check()
             self._screened(refuse=True)
             return self._posterior(by_levels.run())
-        gibbs, nuts = GibbsSampler(self._joint, options), NutsSampler(self._joint, options, accept)
+        kind = AugmentedSampler if self._likelihood.approximate else NutsSampler
+        gibbs, nuts = GibbsSampler(self._joint, options), kind(self._joint, options, accept)
         sampler: Estimator[Draws] = gibbs if method == "gibbs" else nuts
         sampler.check()
         self._screened()
-        if method == "auto":
+        if method == "auto" and not self._likelihood.approximate:
             sampler, reason = choose(gibbs, nuts)
             if progress:
                 print(f"pysem: {reason}", file=sys.stderr)

@@ -117,6 +117,16 @@ class Population(ABC):
         return np.concatenate([full[: self.n_free], self.natural(eta).ravel()])
 
 
+class Augmentation(ABC):
+    """The latent values that a sampler adds to a term. Its `state` is those, and the lengths of their moves."""
+
+    state: tuple[Array, Array]
+
+    @abstractmethod
+    def move(self, rng: np.random.Generator, tune: bool) -> None:
+        """A step that keeps their posterior, at the vector where the whole term was last evaluated."""
+
+
 class MomentMatrices(ModelMatrices):
     """The matrices of an SEM, which can also be the between level of random effects."""
 
@@ -136,6 +146,7 @@ class UnitLikelihood(BoundMatrices, ABC):
     """
 
     method: Method = "laplace"  # for columns that are not Gaussian
+    augmentation: Augmentation | None = None  # if there is one, `copies` are given its latent values
     dependent: ClassVar[bool] = False  # whether all its series are one unit
     weighs_rows: ClassVar[bool] = False  # whether `minus2ll` takes account of sampling weights; nothing else does
 
@@ -257,6 +268,10 @@ class UnitLikelihood(BoundMatrices, ABC):
 
     def approximated(self, method: Method) -> Self:
         return self._variant(method=method) if self.form.distributions and method != self.method else self
+
+    def augmented(self) -> Self:
+        """For a sampler: with an `augmentation`, if its likelihood is not exact without one."""
+        return self
 
     def on_rows(self, rows: Rows, columns: Mapping[Hashable, Array] | None = None) -> Self:
         """The same model on other rows, with more `columns` in its batch."""

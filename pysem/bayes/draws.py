@@ -47,7 +47,7 @@ class Remarks(NamedTuple):
 class Draws:
     """Arrays start with (chain, draw)."""
 
-    method: str  # "gibbs", "nuts", "levels", "inla" or "prior"
+    method: str  # "gibbs", "nuts", "levels", "augmented", "inla" or "prior"
     theta: np.ndarray
     eta: np.ndarray  # (..., n_subject, n_effect) on the link scale
     warmup: int

@@ -13,13 +13,14 @@ from pysem.bayes.inla.latent import nonlinear_effects
 from pysem.bayes.inla.run import run_inla
 from pysem.bayes.joint import Joint
 from pysem.bayes.levels.chains import run_levels
+from pysem.bayes.levels.density import LevelDensity
 from pysem.bayes.levels.joint import LevelJoint
+from pysem.bayes.levels.plain import PlainDensity
 from pysem.bayes.nuts.chains import run_nuts
 from pysem.bayes.nuts.sampler import available
 from pysem.bayes.prior_draws import sample_prior
 from pysem.errors import listing
 from pysem.multilevel.subjects import linear_effects
-from pysem.objectives.ml import Likelihood
 from pysem.protocols import Estimator, LinearGaussian
 
 
@@ -52,7 +53,10 @@ class NutsSampler(_Bayesian):
     target_accept: float
 
     def objection(self) -> str | None:
-        return _not_gaussian(self.joint.likelihood) or super().objection()
+        likelihood = self.joint.likelihood
+        if likelihood.approximate and (term := next((term for term in likelihood.terms if term.dependent), None)):
+            return f"Model {likelihood.name!r} is over {term.nature}, with columns that are not Gaussian. Use inla()."
+        return super().objection()
 
     def _run(self) -> Draws:
         return run_nuts(self.joint.check(), self.chains, self.target_accept)
@@ -64,7 +68,9 @@ class GibbsSampler(_Bayesian):
 
     def objection(self) -> str | None:
         likelihood = self.joint.likelihood
-        if objection := _not_gaussian(likelihood) or super().objection():
+        if likelihood.approximate:
+            return f"Gibbs sampling needs Gaussian columns, unlike those of {likelihood.name!r}. Use sample()."
+        if objection := super().objection():
             return objection
         if term := next((term for term in likelihood.terms if term.dependent), None):
             return f'Model {likelihood.name!r} is over {term.nature}. Use inla(), or sample("nuts").'
@@ -85,14 +91,28 @@ class LevelSampler(NutsSampler):
     joint: LevelJoint
 
     def _run(self) -> Draws:
-        return run_levels(self.joint.check(), self.chains, self.target_accept)
+        return run_levels(LevelDensity(joint := self.joint.check(), joint.mode()), self.chains, self.target_accept)
+
+
+class AugmentedSampler(NutsSampler):
+    """For columns that are not Gaussian, with no random effects."""
+
+    def objection(self) -> str | None:
+        if priors := self.joint.priors.joint:
+            return f"With families, sample() cannot take the joint Prior on {priors[0][0].target!r}."
+        return super().objection()
+
+    def _run(self) -> Draws:
+        return run_levels(PlainDensity(self.joint.check()), self.chains, self.target_accept)
 
 
 def suits_levels(joint: Joint) -> bool:
     """Whether plain random effects are better sampled as levels: some are not linear, and no subject is cut."""
     population, likelihood = joint.population, joint.likelihood
     priors = [prior for scope in likelihood.structure.scopes.values() for prior in scope.tree.priors.values()]
-    if population.stationary is not False or likelihood.approximate or any(prior.joint for prior in priors):
+    if likelihood.approximate:
+        return bool(population.labels)
+    if population.stationary is not False or any(prior.joint for prior in priors):
         return False
     return len(linear_effects(joint.subjects)) < len(population.labels)
 
@@ -109,23 +129,22 @@ class Inla(_Bayesian):
             )
         if term := next((term for term in likelihood.terms if not isinstance(term, LinearGaussian)), None):
             return f"Model {likelihood.name!r} has {term.nature}, which is no latent Gaussian model. Use sample()."
+        if likelihood.cut:
+            return (
+                f"inla() needs each column's own noise, but {likelihood.cut[0]!r} is cut from its normal "
+                'variable. Use sample(), or give it the family "ordinal".'
+            )
         if joint.priors.joint:
             return f'inla() takes no joint prior, such as {joint.priors.joint[0][0]!r}. Use sample("nuts").'
         if others := nonlinear_effects(joint):
             return (
                 "inla() takes random effects that enter the means linearly and have no bounds, unlike "
-                f"{listing(others)}. Use fit(){'' if likelihood.approximate else ' or sample()'}."
+                f"{listing(others)}. Use fit() or sample()."
             )
         return None
 
     def _run(self) -> Draws:
         return run_inla(self.joint)
-
-
-def _not_gaussian(likelihood: Likelihood) -> str | None:
-    if not likelihood.approximate:
-        return None
-    return f"Model {likelihood.name!r} has columns that are not Gaussian, which the samplers do not take. Use inla()."
 
 
 def choose(gibbs: GibbsSampler, nuts: NutsSampler) -> tuple[Estimator[Draws], str]:

@@ -73,6 +73,8 @@ def _text_flags(parser: argparse.ArgumentParser) -> None:
     add("--fixed-x", action="store_true", help="condition on the predictors")
     add("--rotation", choices=["geomin", "oblimin", "quartimin", "varimax"], help="of efa() factors")
     add("--inputs", type=_list, action="extend", default=[], metavar="COLUMNS", help="predictors to condition on")
+    add("--ordered", type=_list, action="extend", default=[], metavar="COLUMNS", help="ordinal or binary columns")
+    add("--parameterization", choices=["delta", "theta"], help="of ordered columns")
     add("--family", type=_pair, action="append", default=[], metavar="COLUMN=NAME")
     add("--random", action="append", default=[], metavar="PATH", help="as in --random 'y ~ 1'")
 
@@ -107,9 +109,10 @@ def parser() -> argparse.ArgumentParser:
             add("--report", metavar="FILE", help="also write an HTML report")
             add("--save", metavar="FILE", help="also save the result, for ps.load()")
         if name in ("fit", "compare"):
-            add("--estimator", help="ml, mlr, mlm, gls, uls, wls, dwls or wlsmv")
+            add("--estimator", help="ml, mlr, mlm, gls, uls, wls, dwls, wlsmv or pml")
             add("--starts", type=int, default=1)
-            add("--importance", type=int, default=0, metavar="DRAWS", help="correct the Laplace approximation")
+            add("--importance", type=int, default=0, metavar="DRAWS", help="correct the approximation by sampling")
+            add("--approximation", choices=["quadrature", "ep", "laplace"], help="for columns that are not Gaussian")
         if name == "sample":
             add("--method", choices=["auto", "gibbs", "nuts", "inla"], default="auto")
             add("--prior", nargs=2, action="append", default=[], metavar=("TARGET", "DISTRIBUTION"))

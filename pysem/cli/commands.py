@@ -27,6 +27,8 @@ from pysem.spec.hierarchy import Prior
 _FILE_FORMAT = ("separator", "decimal", "encoding", "dayfirst", "names", "skip", "blank_lines", "table")
 READING = ("subject", "time", "step", "restart", "missing", "snap", "duplicates", "weights", *_FILE_FORMAT)
 _TEXT = (
+    "ordered",
+    "parameterization",
     "group",
     "group_equal",
     "group_partial",
@@ -119,7 +121,7 @@ def _model(options: Namespace, path: str, data: Data | None) -> Model:
 
 
 def _fitted(options: Namespace, path: str, data: Data | None) -> Fit:
-    settings = {key: getattr(options, key) for key in ("starts", "importance", "estimator")}
+    settings = {key: getattr(options, key) for key in ("starts", "importance", "estimator", "approximation")}
     return _model(options, path, data).fit(seed=options.seed or 0, **settings)
 
 
@@ -181,7 +183,7 @@ def compare_models(options: Namespace) -> Output:
         raise SpecificationError(
             "compare takes two models or more, and then the data file, unless they were saved with data."
         )
-    refit = data is not None or options.starts != 1 or options.importance or options.estimator
+    refit = data is not None or options.starts != 1 or options.importance or options.estimator or options.approximation
     saved = [_source(options, path, None) if not refit and _is_saved(path) else None for path in paths]
     fits = [
         result if isinstance(result, Fit) else _fitted(options, path, data)

@@ -60,13 +60,17 @@ def _models() -> Iterator[tuple[str, Model]]:
     yield "levels with a factor", text(factor, diary, random=["means", "lags"])
     yield "two-level SEM", text("level: 1; y0 ~ y1; level: 2; y0 ~~ y1", diary)
     yield "counts", text("n ~ lag(n)", regular, families={"n": "poisson"})
+    rated = whole.assign(**{name: np.digitize(whole[name], [-1, 1]) for name in items[:6]})
+    yield "ratings in a series", text("y0 ~ lag(y0)", Data(rated, subject="id", time="t"), ordered=True)
+    yield "item responses", text("f =~ y0 + y1 + y2", rated, families=dict.fromkeys(items[:3], "ordinal"))
+    yield "ratings with no factor", text("y0 ~~ y1 + y2 + y3 + y4", rated[:60], ordered=True)
     yield "ctsem's model", templates.ctsem(Data(holed[:100], subject="id", time="when"), ["y0", "y1"], varying=False)
     ring = pd.DataFrame({"area": range(_SUBJECTS), "neighbour": [*range(1, _SUBJECTS), 0]})
     yield "areas", templates.spatiotemporal(regular, "y0", ring, stationary=True)
 
 
 def _use(model: Model) -> None:
-    fit = model.fit(progress=False)
+    fit = model.fit(progress=False, estimator="ml")
     fit.summary(), fit.simulate(seed=0), fit.scores()
     if any(form.timing != "none" for form in model._structure.forms):
         fit.forecast(1)

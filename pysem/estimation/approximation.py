@@ -88,6 +88,12 @@ def check(likelihood: Likelihood, result: Estimate, method: str) -> Check | None
     return Check(float(change), step, shifts)
 
 
+def gap(likelihood: Likelihood, result: Estimate, method: str) -> float:
+    """What another method changes -2LL by, where the search ended."""
+    excess = _excess(searched_likelihood(likelihood, result, method), searched_likelihood(likelihood, result))
+    return float(excess((result.searched or result.optimum).point.theta))
+
+
 def _excess(fine: ModelLikelihood, rough: ModelLikelihood) -> Callable[[np.ndarray], float]:
     def excess(vector: np.ndarray) -> float:
         inside = (vector == vector.clip(rough.table.lower, rough.table.upper)).all()
@@ -129,17 +135,21 @@ def refuted(likelihood: Likelihood, result: Estimate, method: str, found: Check)
     return replace(result, failure=result.failure or failure)
 
 
-def stepped(likelihood: Likelihood, result: Estimate, found: Check) -> Estimate:
-    """With the estimates and -2LL corrected for pairs of cells."""
-    searched, rough = result.searched or result.optimum, searched_likelihood(likelihood, result)
-    moved = (searched.point.theta + found.step).clip(rough.table.lower, rough.table.upper)
-    assert searched.curvature is not None
-    fall = np.linalg.lstsq(searched.curvature.root, found.step)[0]
-    point = result.optimum.point._replace(theta=rough.natural(moved), value=result.value + found.change - fall @ fall)
-    note = (
-        f"The likelihood is by expectation propagation, with {_TITLES['pairs']}. That changes -2LL by "
-        f"{found.change:.2g}, and has moved the estimates by up to {found.shift:.1g} standard errors."
+def paired(likelihood: Likelihood, result: Estimate, found: Check) -> Estimate:
+    """With -2LL corrected for pairs of cells; and the estimates too, if that moves them far enough to matter."""
+    searched, point = (
+        result.searched or result.optimum,
+        result.optimum.point._replace(value=result.value + found.change),
     )
+    note = f"The likelihood is by expectation propagation. Check: {_TITLES['pairs']} "
+    if found.shift > LARGE_SHIFT and searched.curvature is not None:
+        rough, fall = searched_likelihood(likelihood, result), np.linalg.lstsq(searched.curvature.root, found.step)[0]
+        moved = (searched.point.theta + found.step).clip(rough.table.lower, rough.table.upper)
+        point = point._replace(theta=rough.natural(moved), value=point.value - fall @ fall)
+        note += f"moves the estimates by up to {found.shift:.1g} standard errors, and is included in them"
+    else:
+        note += f"moves no estimate by more than {max(found.shift, 1e-3):.1g} standard errors"
+    note += f". It adds {round(found.change, 4):z.2g} to the -2LL that is shown."
     return replace(result, optimum=replace(result.optimum, point=point), searched=searched, notes=(*result.notes, note))
 
 

@@ -6,7 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from pysem.errors import listing
-from pysem.estimation.approximation import LARGE_SHIFT, as_asked, check, compared, corrected, noted, refuted, stepped
+from pysem.estimation.approximation import (
+    LARGE_SHIFT,
+    as_asked,
+    check,
+    compared,
+    corrected,
+    gap,
+    noted,
+    paired,
+    refuted,
+)
 from pysem.estimation.estimate import Estimate
 from pysem.estimation.levels.search import LevelSearch
 from pysem.estimation.marginal.search import MarginalSearch
@@ -84,13 +94,11 @@ class MaximumLikelihood(Estimator[Estimate]):
             return noted(likelihood, result, result.method, None)
         while True:
             found, is_last = check(likelihood, result, finer := _BETTER[result.method]), finer not in _BETTER
-            if found is None and (is_last or result.failure is None or result.structural or not self.patient):
-                return noted(likelihood, result, finer, found)
+            if found is None and (is_last or not abs(gap(likelihood, result, finer)) > _LARGE_CHANGE):
+                return noted(likelihood, result, finer, None)
             if found is not None and (is_last or (found.shift < _FINE_SHIFT and abs(found.change) < _FINE_CHANGE)):
                 return (noted if found.shift <= LARGE_SHIFT else refuted)(likelihood, result, finer, found)
-            result, before = self._search(finer, result.theta, 1), result
-            if found is None and result.failure is not None and abs(result.value - before.value) < _LARGE_CHANGE:
-                return noted(likelihood, result, finer, None)
+            result = self._search(finer, result.theta, 1)
 
     def _confirmed(self, result: Estimate) -> Estimate:
         likelihood = self.likelihood
@@ -100,12 +108,12 @@ class MaximumLikelihood(Estimator[Estimate]):
                 return noted(likelihood, result, "ep", found)
             is_near = found is not None and result.failure is None
             result = self._search("ep", result.theta if is_near else None, 1)
-        if (found := check(likelihood, result, "pairs")) is None or found.shift <= LARGE_SHIFT:
-            return noted(likelihood, result, "pairs", found)
-        if self.approximation is None and likelihood.n_integrated is not None:
+        if (found := check(likelihood, result, "pairs")) is None:
+            return noted(likelihood, result, "pairs", None)
+        if found.shift > LARGE_SHIFT and self.approximation is None and likelihood.n_integrated is not None:
             return self._refined(self._search(QUADRATURES[0], result.theta, 1))
         return (
-            stepped(likelihood, result, found)
+            paired(likelihood, result, found)
             if found.shift < _CORRECTABLE
             else refuted(likelihood, result, "pairs", found)
         )

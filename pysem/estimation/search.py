@@ -26,7 +26,7 @@ class DirectSearch(Search):
 
     def __init__(self, likelihood: Likelihood, given: np.ndarray | None = None, seed: Any = 0) -> None:
         self.likelihood, self.problem = likelihood, likelihood.constrained()
-        self._alike = likelihood.alike
+        self._alike, self.n_restarts = likelihood.alike, 2 if likelihood.noise else self.n_restarts  # those are slow
         self.starts = Starts(likelihood.table, likelihood.terms, given)
         self._baseline, self._scattered = sum(term.baseline for term in likelihood.terms), self.starts.scattered(seed)
         self._astray = self._baseline + 2 * likelihood.n_statistics  # as if every mean were off by 1.4 sd

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysem.errors import SpecificationError, listing
-from pysem.estimation.approximation import searched_likelihood
+from pysem.estimation.approximation import gap
 from pysem.inference.solution import Solution
 from pysem.objectives.ml import Likelihood
 from pysem.protocols import LinearSeries, offering
@@ -86,12 +86,10 @@ def _diffuse_difference(a: Solution, b: Solution) -> str | None:
 
 def _check_laplace(rough: Solution, other: Solution) -> None:
     """A Laplace approximation stands beside a better one only where it is accurate."""
-    u = (rough.estimate.searched or rough.estimate.optimum).point.theta
-    first, second = (searched_likelihood(rough.likelihood, rough.estimate, m).minus2ll(u) for m in ("laplace", "ep"))
-    if not abs(first - second) < 0.5:
+    if not abs(change := gap(rough.likelihood, rough.estimate, "ep")) < 0.5:
         raise SpecificationError(
             f"Only {rough.name!r} was fitted by the Laplace approximation, whose -2LL is off by about "
-            f"{first - second:.2g} there, so it cannot be compared with {other.name!r}. Fit both with the same "
+            f"{abs(change):.2g} there, so it cannot be compared with {other.name!r}. Fit both with the same "
             "`approximation` and `importance`."
         )
 

@@ -90,3 +90,7 @@ class Field(ABC):
     @abstractmethod
     def given(self, z: Array, variance: Array | None) -> ConditionalGaussian:
         """With z for the data. `variance` is what a site adds to its cell's error, and NaN where there is none."""
+
+    def interval_sites(self, limits: Array, tolerance: float) -> Array | None:
+        """If it has a quick way, those of expectation propagation; see kernels/normal/propagation.py."""
+        return None

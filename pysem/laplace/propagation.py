@@ -15,12 +15,12 @@ from scipy.special import eval_hermitenorm, logsumexp
 
 from pysem.kernels.gaussian import LOG_2PI
 from pysem.kernels.normal.intervals import of_normal_signals
+from pysem.kernels.normal.propagation import FAINT
 from pysem.laplace.field import Array, Field
 from pysem.laplace.responses import Responses
 from pysem.laplace.sites import Sites, find_mode
 
 _SWEEPS, _TOLERANCE = 100, 1e-7
-_FAINT = 1e-7  # the least precision of an interval's site, as a share of its cavity's
 _DRAWS_AT_ONCE = 4_000_000  # cells times draws
 _ENOUGH = 0.02  # of the draws must be effective, or the importance weights say nothing
 _BAND, _ORDERS = 64, np.arange(2, 7)  # cells that are paired with one another; Hermite polynomials
@@ -30,7 +30,7 @@ def matching_sites(mean: Array, variance: Array, derivatives: Array, noise: Any)
     """For intervals with these cavities, from `of_normal_signals`. `noise` is about the variance of theirs."""
     slope = derivatives[2]
     curvature = slope * slope - derivatives[3]
-    w = np.maximum(curvature / np.maximum(1 - variance * curvature, 1e-10), _FAINT / (variance + noise))
+    w = np.maximum(curvature / np.maximum(1 - variance * curvature, 1e-10), FAINT / (variance + noise))
     return mean + slope * (variance + 1 / w), w
 
 
@@ -179,7 +179,7 @@ def _swept(here: Propagated, failed: Array, floors: Array, tolerance: float) -> 
 def propagate(
     field: Field, observed: Responses, near: tuple[Array, Array] | None = None, tolerance: float = _TOLERANCE
 ) -> Propagated:
-    """From Laplace's sites. Intervals need none, and start from any that are `near`."""
+    """From Laplace's sites. Intervals need none: they start from the field's own, or from any that are `near`."""
     if observed.n_interval < len(observed.y):
         start = find_mode(field, observed)
         return _swept(Propagated(field, observed, start.z, start.w), start.failed, start.w, tolerance)
@@ -188,6 +188,12 @@ def propagate(
         here = Propagated(field, observed, z, w)
         return _swept(here, here.failed | (here.by_unit(~observed.valid()) > 0), w, tolerance)
 
+    quick = field.interval_sites(observed.spread(np.column_stack(observed.intervals), -1.0), tolerance)
+    if quick is not None:
+        lost = ~np.isfinite(sites := observed.picked(quick)).all(axis=1)
+        here = Propagated(field, observed, np.where(lost, 0.0, sites[:, 0]), np.where(lost, 1.0, 1 / sites[:, 1]))
+        here.failed = here.failed | (here.by_unit(lost | ~observed.valid()) > 0)
+        return here
     if near is not None and (here := swept(*near)).settled:
         return here
     _, slope, _, w = observed.terms(working := observed.working())

@@ -8,6 +8,8 @@ import numpy as np
 
 from pysem.autodiff.primitive import STEP
 from pysem.families.base import ResponseDistribution
+from pysem.kernels.normal.intervals import at_signals
+from pysem.runtime.jit import plain
 
 Array = np.ndarray
 _DATA = "lower", "upper", "trials"  # the values that are never parameters
@@ -55,6 +57,24 @@ class Responses:
     def others(self) -> "Responses":
         distributions = {c: own for c, own in self._distributions.items() if c not in self._noises}
         return Responses(self._data, distributions, self._values) if self._noises else self
+
+    def only(self, cut: bool) -> "Responses":
+        """The columns that are cut from their own variables, or the rest."""
+        distributions = {column: own for column, own in self._distributions.items() if own.cut == cut}
+        return (
+            self
+            if len(distributions) == len(self._distributions)
+            else Responses(self._data, distributions, self._values)
+        )
+
+    def values_vjp(self, s: Array, weight: float, moving: Sequence[int]) -> dict[int, Array]:
+        """The gradient in the values of the log densities at s, times a weight."""
+        k, bars = self.n_interval, np.zeros((4, self.n_interval, 1))
+        if k:
+            lower, upper, noise = self.intervals
+            at_signals(lower, upper, noise, np.ones(k), plain(s[:k, None]), bars)
+        of_others = self.others.density_vjp(s[k:, None], np.full((len(s) - k, 1), weight), moving)
+        return self.limits_vjp(-weight * (bars[1] + bars[3])[:, 0], weight * bars[3, :, 0]) | of_others
 
     def limits_vjp(self, lower_bar: Array, upper_bar: Array) -> dict[int, Array]:
         """The gradient in the values of the columns that are `intervals`."""
@@ -132,7 +152,7 @@ class Responses:
         """From cells to (n_row, n_obs, ...)."""
         out = np.empty((*self.shape, *values.shape[1:]))
         out[...] = elsewhere
-        out.reshape(-1, *values.shape[1:])[self.cells] = values
+        out.reshape(self._data.size, *values.shape[1:])[self.cells] = values
         return out
 
     def picked(self, by_row: Array) -> Array:

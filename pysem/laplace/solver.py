@@ -9,7 +9,7 @@ from pysem.algebra.stacks import add_slices
 from pysem.families.base import ResponseDistribution
 from pysem.graph.affine import reads
 from pysem.graph.nodes import Node
-from pysem.graph.program import Program
+from pysem.graph.program import Program, Run
 from pysem.graph.system import BoundSystem
 from pysem.laplace.field import Coefficients, Field
 from pysem.laplace.propagation import Propagated, propagate
@@ -44,12 +44,19 @@ class LaplaceSolver:
         self.values = Program(list(nodes.values()), bound.batch)
         names, variants = bound.batch.table.free, bound.batch.variants
         self._near: tuple[np.ndarray, np.ndarray] | None = None
-        self._moving = [column for column, node in nodes.items() if reads(node, names, variants)]
+        self.moving = [column for column, node in nodes.items() if reads(node, names, variants)]
 
     def by_row(self, stacks: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
         """The families' values (n_row, k) by column, from the stacks of `values`."""
         columns = zip(self.distributions, stacks, self.values.axes, strict=True)
         return {column: stack[axis.index, :, 0] for column, stack, axis in columns}
+
+    def pulled(self, values_run: Run, bars: Mapping[int, np.ndarray]) -> np.ndarray | float:
+        """The gradient in the vector, from that in the families' values by row."""
+        if not bars:
+            return 0.0
+        parts = zip(self.distributions, values_run.stacks, self.values.axes, strict=True)
+        return values_run.vjp([add_slices.fun(bars[c][:, :, None], axis.index, len(stack)) for c, stack, axis in parts])
 
     @np.errstate(all="ignore")
     def solve(self, vector: np.ndarray, coefficients: Coefficients, tolerance: float = 1e-7) -> FieldSolution:
@@ -68,10 +75,7 @@ class LaplaceSolver:
 
         @np.errstate(all="ignore")
         def vjp() -> tuple[np.ndarray, np.ndarray]:
-            bars, root_bar, values_bar = sites.vjp(self._moving)
-            by_column = map(values_bar.__getitem__, self.distributions)
-            parts = zip(by_column, values_run.stacks, self.values.axes, strict=True) if values_bar else ()
-            stack_bars = [add_slices.fun(bar[:, :, None], axis.index, len(stack)) for bar, stack, axis in parts]
-            return run.vjp(bars) + (values_run.vjp(stack_bars) if stack_bars else 0.0), root_bar
+            bars, root_bar, values_bar = sites.vjp(self.moving)
+            return run.vjp(bars) + self.pulled(values_run, values_bar), root_bar
 
         return FieldSolution(value, sites, vjp)

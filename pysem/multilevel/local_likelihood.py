@@ -41,6 +41,7 @@ class LocalLikelihood:
             clusters.n,
             clusters.width,
         )
+        self.terms = terms
         self.links = [*population.links, *[Link(-np.inf, np.inf)] * (clusters.width - len(population.labels))]
         self.common = np.setdiff1d(np.concatenate([term.parameters_used for term in terms]), population.median)
         self._names = [*population.labels, *(clusters.levelled.table.names[i] for i in self.common)]
@@ -62,10 +63,16 @@ class LocalLikelihood:
         some._conditionals, some._quadratics = {}, {}
         return some
 
+    def augmented(self) -> "LocalLikelihood":
+        """Given the latent values of its `terms`, where those need any."""
+        given = self.of_subjects(self.numbers)
+        given.terms = [term.augmented() for term in self.terms]
+        return given
+
     def _shares(self) -> Iterator[_Share]:
         clusters, place = self.clusters, np.full(self.clusters.n, -1)
         place[self.numbers] = np.arange(self.n)
-        for i, term in enumerate(clusters.shared):
+        for i, term in enumerate(self.terms):
             if (kept := (subject := place[clusters.of_rows[i]]) >= 0).any():
                 subjects = cells = slice(subject[kept].min(), subject.max() + 1)
                 cell = None if clusters.cells is None else clusters.cells[i]

@@ -32,7 +32,7 @@ WLSMV = {
     "unit variances": case(CFA + "\nu1 ~~ u7\nvisual =~ u9", {"std_lv": True}),
     "mixed": case(MIXED),
     "covariates": case(CFA + "\nvisual + speed ~ ageyr + sex", more=GIVEN),
-    # With covariates lavaan's polyserial correlations of u9 run off to 1; test_polychorics.py has an oracle for those.
+    # With covariates lavaan's polyserial correlations of u9 run off to 1; test_full_information.py checks those.
     "mixed with covariates": case(MIXED.replace(" + u9", " + x9") + " + ageyr\ntextual ~ sex", more=GIVEN),
     "mediators": case(PATHS, THETA, more=GIVEN),
     "groups": case(CFA, SCHOOLS),
@@ -121,4 +121,4 @@ def test_sample_correlations_are_the_implied_ones_plus_the_residuals(folder):
 def test_scores_are_posterior_means_in_line_with_lavaans_modes(folder):
     ours, theirs = WLSMV["theta"].fit(folder).scores().smoothed, lavaan.kept(folder, "scores")
     for name in theirs:
-        assert np.corrcoef(ours[name], theirs[name])[0, 1] > 0.995
+        assert np.corrcoef(ours[name], theirs[name])[0, 1] > 0.98

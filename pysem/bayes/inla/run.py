@@ -187,7 +187,7 @@ def run_inla(joint: Joint) -> Draws:
     if rule.trouble:
         cautions.append(
             f"The integral over the hyperparameters is doubtful: {rule.trouble}. Give them tighter priors"
-            f"{'' if likelihood.approximate else ', or use sample()'}."
+            f"{'' if likelihood.approximate and any(t.dependent for t in likelihood.terms) else ', or use sample()'}."
         )
     names, order = np.array(likelihood.table.names), np.argsort(-rule.weights, kind="stable")
     rule = rule._replace(points=rule.points[order], weights=rule.weights[order])

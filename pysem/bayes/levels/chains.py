@@ -5,22 +5,19 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pysem.bayes.draws import WORTH_WORKERS, Chains, Draws, chain_seeds, is_enough
-from pysem.bayes.levels.density import LevelDensity
-from pysem.bayes.levels.joint import LevelJoint, Mode, Survey
+from pysem.bayes.levels.density import LevelDensity, SampledDensity
 from pysem.bayes.levels.trajectory import MAX_DEPTH, NutsStep
 from pysem.errors import EstimationError, warn
-from pysem.objectives.ml import Likelihood
 from pysem.runtime.progress import progress_bar
 from pysem.runtime.threads import one_thread
 from pysem.runtime.workers import in_workers
-from pysem.spec.tree import Tree
 
 Array = np.ndarray
 _STRETCH = 25  # draws
@@ -40,6 +37,7 @@ class ChainState:
     root: Array
     scales: Array
     angles: Array  # each subject's short step
+    latent: list[tuple[Array, Array]]  # each augmentation's state
     log_step: float = math.log(0.3)
     tuned: int = 0  # steps since the metric changed
     mean_log_step: float = math.log(0.3)
@@ -62,13 +60,16 @@ class LevelStretch(NamedTuple):
     stats: dict[str, Array]
 
 
-def _advance(density: LevelDensity, state: ChainState, draws: int, target: float | None) -> LevelStretch:
+def _advance(density: SampledDensity, state: ChainState, draws: int, target: float | None) -> LevelStretch:
     """While there is a `target` acceptance the steps are tuned."""
     rng, kept, stats = state.rng, [], []
+    for augmentation, latent in zip(density.augmentations, state.latent, strict=True):
+        augmentation.state = latent
     with one_thread():
         point = density(state.x, state.z)
         for _ in range(draws):
-            if density.own is not None:
+            moved = None
+            if isinstance(density, LevelDensity) and density.own is not None:
                 angles = np.array(
                     [np.full(len(state.z), 0.5 * np.pi), state.angles * rng.uniform(0.3, 1, len(state.z))]
                 )
@@ -79,6 +80,12 @@ def _advance(density: LevelDensity, state: ChainState, draws: int, target: float
                     state.angles = np.minimum(state.angles * np.exp(0.3 * (chances[1] - 0.5)), 0.5 * np.pi)
                 if (moved := density(state.x, z)).value > -np.inf:
                     state.z, point = z, moved
+            if density.augmentations:
+                if moved is not point:
+                    density(state.x, state.z)
+                for augmentation in density.augmentations:
+                    augmentation.move(rng, target is not None)
+                point = density(state.x, state.z)
 
             def whitened(y: Array, origin: Array = state.x) -> tuple[float, Array, Any]:
                 there = density(origin + state.spread(y), state.z)
@@ -93,8 +100,9 @@ def _advance(density: LevelDensity, state: ChainState, draws: int, target: float
                 state.tuned += 1
                 state.log_step += (step.acceptance - target) * 1.5 / (state.tuned + 3) ** 0.6
                 state.mean_log_step += (state.log_step - state.mean_log_step) * 2 / (state.tuned + 1)
-            kept.append((state.x, point.gradient, density.joint.population.complete(point.theta), point.eta))
+            kept.append((state.x, point.gradient, density.complete(point.theta), point.eta))
             stats.append([getattr(step, name) for name in _STATS])
+    state.latent = [augmentation.state for augmentation in density.augmentations]
     by_name = {name: np.array(values) for name, values in zip(_STATS, zip(*stats, strict=True), strict=True)}
     x, gradient, theta, eta = map(np.array, zip(*kept, strict=True))
     return LevelStretch(state, x, gradient, theta, eta, by_name)
@@ -118,43 +126,39 @@ def _adapted(state: ChainState, x: Array, gradient: Array) -> tuple[Array, Array
     return state.root @ np.linalg.solve(factor.T, vectors * values**0.25), (squares[0] / squares[1]) ** 0.25
 
 
-def _started(density: LevelDensity, rng: np.random.Generator) -> ChainState:
+def _started(density: SampledDensity, rng: np.random.Generator) -> ChainState:
     """Apart from the other chains, so that R-hat can tell whether they meet."""
-    mode = density.mode
-    extra = density.size - len(mode.centre)
+    extra = density.size - len(density.centre)
     for reach in 0.7 ** np.arange(30):
         state = ChainState(
-            np.pad(mode.centre, (0, extra)),
+            np.pad(density.centre, (0, extra)),
             0.5 * reach * rng.standard_normal(density.shape),
             rng,
-            mode.root,
+            density.root,
             np.ones(extra),
             np.ones(density.shape[0]),
+            [augmentation.state for augmentation in density.augmentations],
         )
         state.x = state.x + reach * state.spread(rng.standard_normal(density.size))
         if density(state.x, state.z).value > -np.inf:
             return state
-    raise EstimationError(
-        f"Model {density.joint.likelihood.name!r} has no start at which the posterior has a gradient."
-    )
+    raise EstimationError(f"Model {density.likelihood.name!r} has no start at which the posterior has a gradient.")
 
 
 _in_worker = threading.local()  # the density of the latest run, so that each worker builds it once
 
 
-def _advance_in_worker(run: str, model: tuple[Tree, Survey, Mode], state: ChainState, *rest: Any) -> LevelStretch:
+def _advance_in_worker(run: str, build: Callable[[], SampledDensity], state: ChainState, *rest: Any) -> LevelStretch:
     if getattr(_in_worker, "run", None) != run:
-        _in_worker.density, _in_worker.run = LevelDensity(LevelJoint(Likelihood.of(model[0]), model[1]), model[2]), run
+        _in_worker.density, _in_worker.run = build(), run
     return _advance(_in_worker.density, copy.deepcopy(state), *rest)
 
 
 class _Runner:
     """A stretch of every chain at a time. The first is run here, which compiles the kernels for the workers too."""
 
-    def __init__(self, density: LevelDensity, options: Chains, total: int) -> None:
-        self.states = [
-            _started(density, rng) for rng in chain_seeds(density.joint.likelihood, options.seed, options.chains)
-        ]
+    def __init__(self, density: SampledDensity, options: Chains, total: int) -> None:
+        self.states = [_started(density, rng) for rng in chain_seeds(density.likelihood, options.seed, options.chains)]
         self._density, self._options, self._left, self._workers, self._run = (
             density,
             options,
@@ -166,7 +170,7 @@ class _Runner:
     def stretches(self, draws: int, target: float | None, size: int = _STRETCH) -> Iterator[list[LevelStretch]]:
         from joblib import cpu_count
 
-        joint, n_jobs = self._density.joint, self._options.n_jobs
+        n_jobs = self._options.n_jobs
         for length in (min(size, draws - done) for done in range(0, draws, size)):
             if self._workers == 1:
                 found, self._left = [], self._left - length
@@ -176,8 +180,7 @@ class _Runner:
                 remaining = (time.perf_counter() - began) * len(found) * self._left / length
                 self._workers = n_jobs or (min(len(found), cpu_count()) if remaining > 2 * WORTH_WORKERS else 1)
             else:
-                model = joint.likelihood.structure.tree, joint.survey, self._density.mode
-                tasks = ((self._run, model, state, length, target) for state in self.states)
+                tasks = ((self._run, self._density.portable(), state, length, target) for state in self.states)
                 found = list(in_workers(_advance_in_worker, tasks, self._workers))
             self.states = [stretch.state for stretch in found]
             yield found
@@ -199,10 +202,10 @@ class _Runner:
                 (state.root, state.scales), state.log_step, state.tuned = metric, log_step, 0
 
 
-def run_levels(joint: LevelJoint, options: Chains, target: float) -> Draws:
+def run_levels(density: SampledDensity, options: Chains, target: float) -> Draws:
     """Each chain does its share of the warm-up. After Ctrl-C, the draws so far."""
     warmup, kept = -(-options.warmup // options.chains), list[list[LevelStretch]]()
-    runner = _Runner(LevelDensity(joint, joint.mode()), options, warmup + options.draws)
+    runner = _Runner(density, options, warmup + options.draws)
     planned = options.draws
 
     def joined(part: Any) -> Array:
@@ -225,7 +228,7 @@ def run_levels(joint: LevelJoint, options: Chains, target: float) -> Draws:
         done, planned = sum(len(stretches[0].x) for stretches in kept), options.most
         warn(f"Sampling was interrupted after {done} draws in each chain. These are the draws so far.")
     return Draws(
-        method="levels",
+        method="levels" if isinstance(density, LevelDensity) else "augmented",
         theta=joined(lambda stretch: stretch.theta),
         eta=joined(lambda stretch: stretch.eta),
         warmup=warmup,

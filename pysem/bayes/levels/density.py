@@ -6,17 +6,23 @@ nearly free of the population, so that the two can be updated in turn at almost 
 """
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pysem.autodiff.finite_differences import differences
-from pysem.bayes.levels.joint import LevelJoint, Mode
+from pysem.bayes.levels.joint import LevelJoint, Mode, Survey
 from pysem.kernels.placement import Placed, SeenColumns, place_fwd, place_rev, spread
 from pysem.multilevel.clusters import BoundLevel
 from pysem.multilevel.quadratics import Integrated, by_slice, times
 from pysem.objectives.levels import StandIn
+from pysem.objectives.ml import Likelihood
+from pysem.protocols import Augmentation
 from pysem.runtime.jit import plain
+from pysem.spec.tree import Tree
 
 Array = np.ndarray
 _TRIES = 48
@@ -71,19 +77,56 @@ class LevelPoint(NamedTuple):
     placed: Placed | None = None
 
 
-class LevelDensity:
+class SampledDensity(ABC):
+    """Of x, which has this `size`; of the subjects' z, which has this `shape`; and of the `augmentations`' values.
+
+    `centre` is the parameters' coordinates at the mode, and `root` that of their covariance.
+    """
+
+    likelihood: Likelihood
+    centre: Array
+    root: Array
+    size: int
+    shape: tuple[int, int]
+    augmentations: list[Augmentation]
+
+    @abstractmethod
+    def __call__(self, x: Array, z: Array) -> LevelPoint: ...
+
+    @abstractmethod
+    def portable(self) -> Callable[[], "SampledDensity"]:
+        """What builds it again in a worker."""
+
+    def complete(self, theta: Array) -> Array:
+        return theta
+
+
+def _rebuilt(tree: Tree, survey: Survey, mode: Mode) -> "LevelDensity":
+    return LevelDensity(LevelJoint(Likelihood.of(tree), survey), mode)
+
+
+class LevelDensity(SampledDensity):
     """x is the parameters' coordinates, and then z of the further levels' units. The subjects' own z is apart."""
 
     def __init__(self, joint: LevelJoint, mode: Mode) -> None:
         self.joint, self.mode, hierarchy, quadratics = joint, mode, joint.hierarchy, mode.quadratics
         self._hierarchy, integral, p = hierarchy, hierarchy.integral, hierarchy.size
+        self.likelihood, self.centre, self.root, self._local = (
+            joint.likelihood,
+            mode.centre,
+            mode.root,
+            hierarchy.local.augmented(),
+        )
+        self.augmentations = [term.augmentation for term in self._local.terms if term.augmentation is not None]
+        if self.augmentations:
+            self._local.evaluate(quadratics.common, quadratics.location[None])
         self.own = None
         if integral.own is not None:
             effects = integral.own.level.effects
             self._rows, self._cross = plain(quadratics.precision[:, effects]), plain(quadratics.cross[:, effects])
             self.own = Placement(integral.own, self._rows[:, :, effects])
         self._uneven, self._uneven_quadratics = (
-            hierarchy.local.of_subjects(mode.uneven),
+            self._local.of_subjects(mode.uneven),
             quadratics.of_subjects(mode.uneven),
         )
         self.further: list[Placement] = []
@@ -103,6 +146,12 @@ class LevelDensity:
         if self.further:  # their slopes follow the parameters linearly
             self._slopes, change, _ = differences(self._further_slopes, mode.centre, 0.3 * mode.root.T)
             self._slope_changes = np.nan_to_num(change).T @ np.linalg.inv(0.3 * mode.root)
+
+    def portable(self) -> Callable[[], SampledDensity]:
+        return partial(_rebuilt, self.likelihood.structure.tree, self.joint.survey, self.mode)
+
+    def complete(self, theta: Array) -> Array:
+        return self.joint.population.complete(theta)
 
     def _integrated(self, v: Array) -> Integrated:
         u = self.joint.tape(v)[0][: len(v)]
@@ -147,7 +196,7 @@ class LevelDensity:
             eta[:, effects] += self.own.placed.deviation
         if not np.isfinite(value + eta.sum()):
             return nowhere
-        out = hierarchy.local.evaluate(common, eta[None])
+        out = self._local.evaluate(common, eta[None])
         if not np.isfinite(value := value - 0.5 * out.value.sum()):
             return nowhere
 
@@ -188,7 +237,7 @@ class LevelDensity:
         the new z, and the chances of acceptance.
         """
         assert self.own is not None and point.placed is not None
-        local, quadratics, effects = self._hierarchy.local, self.mode.quadratics, self.own.bound.level.effects
+        local, quadratics, effects = self._local, self.mode.quadratics, self.own.bound.level.effects
         common, chances = point.theta[local.common], []
         missed, first = point.by_subject - quadratics.around(point.eta, common)[0], z
         for angle in angles[..., None]:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysem.autodiff.finite_differences import differences
-from pysem.autodiff.scalar_tape import ScalarTape
+from pysem.bayes.levels.mode import PriorTape, RoughPosterior
 from pysem.bayes.levels.priors import LevelPriors, units_at
 from pysem.bayes.priors.coordinates import Coordinates
 from pysem.bayes.priors.units import Units
@@ -18,9 +17,6 @@ from pysem.graph.written import written_parameters
 from pysem.multilevel.matching import Quadratics
 from pysem.objectives.levels import Hierarchy, StandIn
 from pysem.objectives.ml import Likelihood
-from pysem.optimize.descent import one_round, rough_errors, whitening
-from pysem.optimize.problem import ConstrainedProblem, Point
-from pysem.protocols import Objective
 from pysem.spec.links import Link, parse_transform
 
 Array = np.ndarray
@@ -47,72 +43,11 @@ class Mode(NamedTuple):
     uneven: Array  # the subjects whose posteriors are far from normal
 
 
-class PriorTape:
-    """From coordinates v to the parameters and the log prior, and back."""
-
-    def __init__(self, coordinates: Coordinates, priors: LevelPriors) -> None:
-        self._priors, self.size = priors, len(priors.scalar)
-        self._tape = tape = ScalarTape(self.size)
-        full, _, log_prior = coordinates.record([tape.input(i) for i in range(self.size)])
-        self._theta = np.array([tape.place(x) for x in full], int)
-        self._outputs = np.append(self._theta[: self.size], tape.place(log_prior))
-        tape.close()
-
-    def __call__(self, v: Array) -> tuple[Array, float]:
-        """The tied medians are not filled in."""
-        values, self._slopes = self._tape.forward(v), np.zeros(self.size + 1)
-        theta, total = values[self._theta], values[self._outputs[-1]]
-        for position in self._priors.untraced:
-            log_prior, self._slopes[position] = self._priors.scalar[position].with_slope(float(theta[position]))
-            total += log_prior
-        self._slopes[-1] = 1.0
-        return theta, total
-
-    def pulled(self, theta_bar: Array) -> Array:
-        """At the latest v: the gradient of the log prior, plus that of a function of the parameters."""
-        self._slopes[:-1] += theta_bar[: self.size]
-        return self._tape.backward(self._outputs, self._slopes)
-
-    def jacobian(self, v: Array) -> Array:
-        self(v)
-        return np.array([self._tape.backward(self._outputs[i : i + 1], np.ones(1)) for i in range(self.size)])
-
-
-class _RoughPosterior(Objective):
-    """-2 log of the marginal posterior under some quadratics, in coordinates."""
-
-    def __init__(self, hierarchy: Hierarchy, tape: PriorTape, stand_in: StandIn) -> None:
-        self._hierarchy, self._tape, self._stand_in, self.n_statistics = hierarchy, tape, stand_in, 0
-        self.lower, self.upper = np.full(tape.size, -np.inf), np.full(tape.size, np.inf)
-
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        theta, log_prior = self._tape(x)
-        try:
-            value, gradient = self._hierarchy.evaluate(theta[: len(x)], self._stand_in, False)[:2]
-        except np.linalg.LinAlgError:
-            return np.inf, x * np.nan
-        return value - 2 * log_prior, -2 * self._tape.pulled(-0.5 * gradient)
-
-    def metric(self, x: Array) -> Array:
-        def prior_slope(v: Array) -> Array:
-            self._tape(v)
-            return self._tape.pulled(0 * v)
-
-        J = self._tape.jacobian(x)
-        bend = differences(prior_slope, x, 1e-4 * np.eye(len(x)), central=False).first
-        return J.T @ self._hierarchy.information(self._tape(x)[0][: len(x)], self._stand_in) @ J + 2e4 * np.diag(
-            np.abs(np.diag(bend))
-        )
-
-    def descended(self, v: Array, reach: float) -> Point:
-        """Towards the mode, by at most `reach` standard errors in each coordinate."""
-        problem, room = ConstrainedProblem(self), reach * rough_errors(self.metric(v), v)
-        problem.lower, problem.upper, point = v - room, v + room, problem.evaluate(v)
-        for _ in range(10):
-            before, point = point, one_round(problem, point, self.metric(point.theta), 1e-10, np.inf, enough=0.02).point
-            if before.value - point.value < 0.5:
-                break
-        return point
+def _under(hierarchy: Hierarchy, tape: PriorTape, stand_in: StandIn) -> RoughPosterior:
+    """The marginal posterior under some quadratics."""
+    return RoughPosterior(
+        tape, lambda u: hierarchy.evaluate(u, stand_in, False)[:2], lambda u: hierarchy.information(u, stand_in)
+    )
 
 
 class LevelJoint:
@@ -120,6 +55,7 @@ class LevelJoint:
 
     def __init__(self, likelihood: Likelihood, survey: Survey | None = None) -> None:
         likelihood.check_columns()
+        likelihood = likelihood.approximated(likelihood.first_method) if likelihood.approximate else likelihood
         self.likelihood, self._search, self._known = likelihood, LevelSearch(likelihood, improper=False), survey
         self.hierarchy = self._search.hierarchy
         self.population, self.subjects = self.hierarchy.population, self.hierarchy.clusters
@@ -198,6 +134,8 @@ class LevelJoint:
         """The survey's estimates in coordinates, within the priors."""
         theta = self.survey.units.centre[: self.hierarchy.size].copy()
         for j, prior in enumerate(self.priors.scalar):
+            if prior.lower == 0 and j in self.hierarchy.local.common:  # on a log scale an estimate of 0 is no start
+                theta[j] = max(theta[j], 1e-3 * self._search.starts.automatic[j])
             if not prior.lower < theta[j] < prior.upper:
                 median = prior.quantiles(np.array([0.5]))
                 theta[j] = Link(prior.lower, prior.upper).natural(0.0) if median is None else median[0]
@@ -207,7 +145,7 @@ class LevelJoint:
     def mode(self) -> Mode:
         """Each move is checked under fresh quadratics, since the old ones may have a false mode far away."""
         hierarchy, stand_in, v, reach = self.hierarchy, self.survey.stand_in, self.start(), np.inf
-        rough = _RoughPosterior(hierarchy, self.tape, stand_in)
+        rough = _under(hierarchy, self.tape, stand_in)
         if (here := rough.value_and_gradient(v)[0]) == np.inf:
             raise EstimationError(
                 f"Model {self.likelihood.name!r} has no start with a positive posterior density: a prior or a "
@@ -221,12 +159,9 @@ class LevelJoint:
             u, there = self.tape(point.theta)[0][: hierarchy.size], np.inf
             with contextlib.suppress(np.linalg.LinAlgError):
                 fresh = hierarchy.bent(u, hierarchy.matched(u, stand_in, 0, choose=True))
-                there = (moved := _RoughPosterior(hierarchy, self.tape, fresh)).value_and_gradient(point.theta)[0]
+                there = (moved := _under(hierarchy, self.tape, fresh)).value_and_gradient(point.theta)[0]
             if there < here + self._search.descent.slack:
                 v, here, stand_in, rough = point.theta, there, fresh, moved
             else:
                 reach = min(reach / 3, 3.0)
-        root = whitening(rough.metric(v), v, 1e-10) * np.sqrt(2)
-        change = differences(lambda x: rough.value_and_gradient(x)[1], v, 1e-3 * root.T, central=False).first @ root
-        values, vectors = np.linalg.eigh(np.nan_to_num(change + change.T) / 4e-3)
-        return Mode(v, root @ vectors / np.sqrt(values.clip(0.2)), stand_in.quadratics, stand_in.uneven)
+        return Mode(v, rough.root(v), stand_in.quadratics, stand_in.uneven)

@@ -16,7 +16,7 @@ def to_arviz(sample: PosteriorSample) -> Any:
     effects = np.where(sample.subjects.members, population.natural(draws.eta), np.nan)
     by_subject = {f"{label}[subject]": effects[..., j] for j, label in enumerate(population.labels)}
     groups: dict[str, Any] = {"prior" if draws.method == "prior" else "posterior": posterior | by_subject}
-    if draws.method in ("gibbs", "nuts", "levels"):
+    if draws.method in ("gibbs", "nuts", "levels", "augmented"):
         vectors, terms = map(sample.subjects.vector, sample.theta, sample.eta), range(len(sample.subjects.terms))
         shares = [sum(sample.subjects.log_likelihood(term, vector) for term in terms) for vector in vectors]
         groups["log_likelihood"] = {"data": np.array(shares).reshape(*draws.theta.shape[:2], -1)}

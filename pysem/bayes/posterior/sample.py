@@ -95,7 +95,7 @@ class PosteriorSample:
     @cached_property
     def whole_table(self) -> pd.DataFrame:
         """With the defined quantities of a hierarchy that was sampled as levels."""
-        return self.with_derived if self.draws.method == "levels" else self.table
+        return self.with_derived if self.draws.method in ("levels", "augmented") else self.table
 
     @cached_property
     def with_derived(self) -> pd.DataFrame:
@@ -111,7 +111,7 @@ class PosteriorSample:
 
     def _of_nuts(self) -> list[str]:
         stats, found = self.draws.stats, []
-        deepest = trajectory.MAX_DEPTH if self.draws.method == "levels" else MAX_DEPTH
+        deepest = MAX_DEPTH if self.draws.method == "nuts" else trajectory.MAX_DEPTH
         if stats and (n := int(stats["diverging"].sum())):
             harmless = "Some are steps beyond the edge of stable dynamics, which do no harm. "
             cause = harmless if self.subjects.dynamics else ""

@@ -156,6 +156,7 @@ class Priors:
         centre, wide = self.units.centre[position], self._linked(jointly)
         size = max(abs(centre), abs(mode[position]))
         if name in self._variances:
+            size = max(size, 0.1 * self._starts.automatic[position])  # an estimate may be 0
             return self._stated(position, "student_t", 3, 0, rounded(WIDTH * np.sqrt(size)), root=True)
         width = WIDTH * jointly[position] + far * jointly[position] / wide[position]
         if name in self._locations():

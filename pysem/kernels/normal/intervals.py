@@ -54,25 +54,31 @@ def _add_derivatives(a: float, b: float, at_a: float, at_b: float, unit: float, 
         at_b, before_b, power = b * at_b - order * before_b, at_b, power * unit
 
 
+@step
+def of_normal_signal(low: float, high: float, noise: float, variance: float, out: Array, i: int) -> None:
+    """Column i of `of_normal_signals`, for limits less the mean."""
+    total = 0.0
+    for k in range(len(_SHARES) if noise == LOGISTIC else 0):
+        unit = 1 / math.sqrt(variance + _VARIANCES[k])
+        a, b = low * unit, high * unit
+        total += _SHARES[k] * mass(a, b)
+        _add_derivatives(a, b, _SHARES[k] * pdf(a), _SHARES[k] * pdf(b), unit, out, i)
+    for row in range(1, len(out)):
+        out[row, i] = out[row, i] / total if total > LEAST else 0.0
+    if total > LEAST:
+        out[0, i] = math.log(total)
+    else:
+        share, added = (_SHARES[-1], _VARIANCES[-1]) if noise == LOGISTIC else (1.0, 1.0 * (noise == NORMAL))
+        unit = 1 / math.sqrt(variance + added)
+        value, at_a, at_b = interval(low * unit, high * unit)
+        out[0, i] = value + math.log(share) if share < 1 else value
+        _add_derivatives(low * unit, high * unit, at_a, at_b, unit, out, i)
+
+
 @kernel
 def of_normal_signals(lower: Array, upper: Array, noise: Array, mean: Array, variance: Array, out: Array) -> None:
     """`out` (2 + k, n), which is zero, gets the log of the probability Z; its derivative in the upper limit; and the
     first k derivatives of Z in the mean, each over Z.
     """
     for i in range(len(mean)):
-        low, high, total = lower[i] - mean[i], upper[i] - mean[i], 0.0
-        for k in range(len(_SHARES) if noise[i] == LOGISTIC else 0):
-            unit = 1 / math.sqrt(variance[i] + _VARIANCES[k])
-            a, b = low * unit, high * unit
-            total += _SHARES[k] * mass(a, b)
-            _add_derivatives(a, b, _SHARES[k] * pdf(a), _SHARES[k] * pdf(b), unit, out, i)
-        for row in range(1, len(out)):
-            out[row, i] = out[row, i] / total if total > LEAST else 0.0
-        if total > LEAST:
-            out[0, i] = math.log(total)
-            continue
-        share, added = (_SHARES[-1], _VARIANCES[-1]) if noise[i] == LOGISTIC else (1.0, float(noise[i] == NORMAL))
-        unit = 1 / math.sqrt(variance[i] + added)
-        value, at_a, at_b = interval(low * unit, high * unit)
-        out[0, i] = value + math.log(share) if share < 1 else value
-        _add_derivatives(low * unit, high * unit, at_a, at_b, unit, out, i)
+        of_normal_signal(lower[i] - mean[i], upper[i] - mean[i], noise[i], variance[i], out, i)

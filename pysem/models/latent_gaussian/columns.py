@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,6 +12,8 @@ from pysem.autodiff.finite_differences import Slope, differenced
 from pysem.errors import DataError, EstimationError, listing
 from pysem.graph.affine import reads
 from pysem.graph.bound import inherited
+from pysem.graph.nodes import call
+from pysem.graph.program import Program
 from pysem.graph.system import rows_of
 from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.information import short
@@ -21,12 +23,16 @@ from pysem.laplace.responses import Responses
 from pysem.laplace.rows import RowIntegral, RowPlan, plan_rows
 from pysem.laplace.sites import Sites
 from pysem.laplace.solver import QUADRATURES, FieldSolution, LaplaceSolver
+from pysem.models.latent_gaussian.augmentation import CellNoises
 from pysem.models.latent_gaussian.states import RowMoments, SiteMoments
 from pysem.models.linear.likelihood import LinearLikelihood
 from pysem.models.linear.states import StateMoments
-from pysem.protocols import Evaluation
+from pysem.protocols import Evaluation, Population
 
 Array = np.ndarray
+
+_NOISES = {"probit": 1.0, "logit": np.pi**2 / 3}  # variances
+_HEYWOOD = 0.025  # of the variance that the factors give
 
 
 class LatentLikelihood(LinearLikelihood):
@@ -117,10 +123,15 @@ class LatentLikelihood(LinearLikelihood):
     def copies(
         self, series: Array, units: Array, effects: Mapping[str, int], linear: Sequence[str], cells: Array | None = None
     ) -> Callable[[Array, Array, bool], Evaluation]:
-        if self.method not in QUADRATURES or self.row_plan is None:
+        if self.augmentation is None and not self.weighs_rows:
             return super().copies(series, units, effects, linear, cells)
         rows, starts = rows_of(self.rows.starts, np.tile(series, len(units)))
         by_row = np.repeat(units, np.diff(starts))
+        if isinstance(self.augmentation, CellNoises):
+            bound = self.filter_system.of_series(np.tile(series, len(units)))
+            bound = bound.with_effects(effects, by_row if cells is None else cells.ravel(), [])
+            return self.augmentation.copies(bound, rows, units.ravel())
+        assert self.row_plan is not None
         batch = self.batch.subset(rows).with_effects(effects, by_row if cells is None else cells.ravel())
         level = QUADRATURES.index(self.method)
         integral = RowIntegral(self.row_plan, batch, self.rows.y[rows], self.hidden[rows], level)
@@ -131,9 +142,13 @@ class LatentLikelihood(LinearLikelihood):
 
         return evaluate
 
+    def augmented(self) -> Self:
+        return self._variant(augmentation=CellNoises(self, self.hidden, self.working)) if self.hidden.any() else self
+
     def row_cost(self, n_linear: int) -> float:
         if self.method not in QUADRATURES or self.row_plan is None:
-            return super().row_cost(n_linear)
+            is_quick = self.has_only_intervals and not n_linear and not len(self.system.diffuse)
+            return super().row_cost(n_linear) * (1 if self.method == "laplace" else 3 if is_quick else 12)
         rank = self.row_plan.rank
         return 400.0 * len(self.form.observed) * (8.0**rank if rank is not None else 5.0**self.row_plan.dimensions / 4)
 
@@ -250,6 +265,22 @@ class LatentLikelihood(LinearLikelihood):
                 f"{message}, so its thresholds cannot be estimated. Leave it out, with one threshold fewer and "
                 f"categories=[{listing(f'{c:g}' for c in np.unique(y[rows]))}]."
             )
+
+    def doubts(self, theta: Array, root: Array | None = None, population: Population | None = None) -> list[str]:
+        found = super().doubts(theta, root, population)
+        if (system := self.static) is None:
+            return found
+        stacks = Program([call("diag", system.C @ system.P0 @ system.C.T), call("diag", system.R)], self.batch)(theta)
+        common, own = (stack.max(axis=0)[:, 0] for stack in stacks)
+        for column, distribution in self.form.distributions.items():
+            is_graded = distribution.discrete and distribution.link in _NOISES and not distribution.cut
+            own[column] = _NOISES[distribution.link] if is_graded else own[column] * distribution.discrete
+        if names := [self.form.observed[j] for j in self.form.distributions if 0 < own[j] < _HEYWOOD * common[j]]:
+            found.append(
+                f"The factors all but determine {listing(names)}, as in a Heywood case, where a loading has no finite "
+                "estimate. Look for columns that nearly repeat one another, or a factor with too few indicators."
+            )
+        return found
 
     def shares_thresholds(self, column: int) -> bool:
         """Whether another column has the same ones, and so may have the categories that this one lacks."""

@@ -33,7 +33,7 @@ def normal_draws_by_slice(root: Array, index: Array, rng: np.random.Generator) -
 
 
 def _solved_by_unit(solver: LaplaceSolver, units: Array, vector: Array, root: Array, gradient: bool) -> Evaluation:
-    value, sites, vjp = solver.solve(vector, Coefficients.by_unit(units, root))
+    value, sites, vjp = solver.solve(vector, Coefficients.by_unit(units, root), 1e-6 if gradient else 1e-3)
     return Evaluation(value, sites.given.effects(), *(vjp() if gradient else (0 * vector, 0 * root)))
 
 

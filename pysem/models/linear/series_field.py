@@ -17,6 +17,7 @@ from pysem.kernels.kalman.augmented_filter import add_products, augmented, widen
 from pysem.kernels.kalman.likelihood import design_correction
 from pysem.kernels.kalman.passes import Panel, run_filter, run_reverse
 from pysem.kernels.kalman.smoother import disturbances, smoothed_states
+from pysem.kernels.normal.propagation import propagate_cells
 from pysem.laplace.field import Array, Coefficients, ConditionalGaussian, Field, FieldParts
 from pysem.runtime.jit import alike, plain
 
@@ -25,6 +26,8 @@ _UNRESOLVED = 1e-12  # a diffuse direction with less than this share of the info
 
 def _inverse_root(H: Array) -> tuple[Array, Array, Array]:
     """F with F F' = pinv(H), the log of H's pseudo-determinant, and whether H is singular, for each matrix."""
+    if not H.size:
+        return H, np.zeros(len(H)), np.zeros(len(H), bool)
     scale = np.sqrt(np.diagonal(H, axis1=1, axis2=2))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(np.nan_to_num(H / scale[:, :, None] / scale[:, None, :], posinf=0.0, neginf=0.0))
@@ -67,6 +70,13 @@ class SeriesField(Field):
 
     def given(self, z: Array, variance: Array | None) -> "ConditionalSeries":
         return ConditionalSeries(self, z, variance)
+
+    def interval_sites(self, limits: Array, tolerance: float) -> Array | None:
+        if self.system.c.shape[2] > 1:
+            return None
+        sites = np.stack([self.y, np.zeros(self.y.shape)], axis=-1)
+        propagate_cells(self.panel.arrays, System(*map(plain, self.system)), limits, sites, tolerance)
+        return sites
 
     def by_unit(self, by_series: Array) -> Array:
         units, n = self.coefficients.units, len(self.coefficients.root)
