@@ -28,7 +28,7 @@ nav:
       - Data: [files.md, data.md]
       - Fitting and testing: [fitting.md, estimators.md, inference.md, states.md, studies.md]
       - Several subjects: [hierarchies.md, levels.md]
-      - Counts and ratings: [families.md]
+      - Ratings and counts: [ordinal.md, families.md]
       - Bayesian estimation: [sampling.md, inla.md]
       - Ready-made models: [series.md, structural.md, areas.md, ctsem.md]
       - Output: [plots.md, saving.md]

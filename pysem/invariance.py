@@ -106,7 +106,7 @@ def measurement_invariance(
 ) -> Invariance:
     """Test whether a factor model measures alike in several groups, by fitting ever stricter models.
 
-    Each model is tested against the one before it. With `ordered` columns, the thresholds are equal from the metric step
+    Each model is tested against the one before it. With `ordered` columns, thresholds are equal from the metric step
     on, and the parameterization is "theta". Binary columns have no metric step, as it would not be identified.
 
     Parameters

@@ -317,6 +317,9 @@ class UnitLikelihood(BoundMatrices, ABC):
     def check_responses(self) -> None:
         """Refuse an observed cell that the model rules out."""
 
+    def check_estimable(self) -> None:
+        """Refuse data that leave a parameter with no estimate, though they could be scored."""
+
     def screen(self) -> Screening:
         """Before a search."""
         return Screening([], [])

@@ -29,11 +29,11 @@ def replication(family: str, intercept: float, seed: int) -> dict[str, float]:
     model = model.update(ps.Data(model.simulate(25, subjects=40, seed=seed), subject="id"))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ps.PysemWarning)
-        plain, corrected = model.fit(), model.fit(importance=500)
+        plain, corrected = model.fit(approximation="laplace"), model.fit()
     warned = any("is biased" in str(warning.message) for warning in caught)
     return {
         "laplace": plain.params["variance"],
-        "importance": corrected.params["variance"],
+        "default": corrected.params["variance"],
         "se": corrected.se()["variance"],
         "warned": warned,
     }

@@ -184,6 +184,8 @@ class Likelihood(ModelLikelihood):
             parts, [_weighs_subjects(structure, *pair) for pair in zip(structure.forms, parts, strict=True)]
         )
         terms = [_term_of(form, structure, rows) for form, rows in zip(structure.forms, parts, strict=True)]
+        for term in terms:
+            term.check_estimable()
         for name, values in _pooled_columns(terms).items():
             warn_of_codes(name, values)
             if len(values) > 1 and values.min() == values.max():

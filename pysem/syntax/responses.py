@@ -15,6 +15,7 @@ from pysem.spec.expression import Expression
 from pysem.spec.families import Family, categories_of, check_few_categories, family_matrix, matrix_name, values_of, word
 from pysem.spec.matrix import Matrix
 from pysem.syntax.cells import Filled, in_group
+from pysem.syntax.levels import blocks_of
 from pysem.syntax.outline import Outline
 from pysem.syntax.statements import ONE, PathStatement
 
@@ -27,7 +28,9 @@ def ordered_columns(
     ordered: Any, families: Any, paths: Sequence[PathStatement], datas: Mapping[str, Data]
 ) -> list[str]:
     """Those that are named, have thresholds in the text, or are ordered Categoricals; but none that only predicts."""
-    outline, given = Outline(paths), families if isinstance(families, Mapping) else {}
+    blocks = blocks_of(paths, next(iter(datas.values()), None))
+    outline = Outline(blocks.within, [path.right.name for path in paths if path.right.kind == "impulse"])
+    given = families if isinstance(families, Mapping) else {}
     explained = [name for name in outline.observed if name not in outline.exogenous or name in outline.moving]
     named = [ordered] if isinstance(ordered, str) else ordered
     if isinstance(ordered, bool | None):
@@ -37,6 +40,11 @@ def ordered_columns(
     columns = [*outline.observed, *(column for data in datas.values() for column in data._frame)]
     if unknown := [name for name in named if name not in columns or name in outline.latent]:
         raise SpecificationError(f"`ordered` has {unknown[0]!r}, which is no column.{suggest(unknown[0], columns)}")
+    if higher := [name for name in named if name not in outline.observed and name in blocks.named()]:
+        raise SpecificationError(
+            f"{higher[0]!r} is only at a higher level, where columns are normal. Leave it out of `ordered`. As a "
+            "predictor it can go in `inputs`."
+        )
     if predictors := [name for name in named if name in outline.observed and name not in explained]:
         warn(
             f"`ordered` has {listing(predictors)}, which only predict, and so are used as the numbers that they hold. "

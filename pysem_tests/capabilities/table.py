@@ -28,7 +28,7 @@ REFUSED = {
     "sample": SHARED | {name: dict.fromkeys(KINDS, "posterior by inla") for name in ("marginals", "cpo", "pit")},
     "inla": SHARED,
 }
-NO_RESULT = {("sample", "counts and ratings"): "not Gaussian", ("inla", "levels"): "between level"}
+NO_RESULT = {("inla", "levels"): "between level"}
 
 
 def members(result):
@@ -45,7 +45,8 @@ def page():
         "",
         "These tables show which results each kind of model has, and the tests check every cell. Where a cell says",
         "no, the call raises a `SpecificationError` that gives the reason. Counts with random effects have what both",
-        "of those columns have, and also `population` and `subject_params`.",
+        "of those columns have, and also `population` and `subject_params`. For ordered columns, see",
+        "[Likert and binary items](ordinal.md#results).",
         "",
         "A model in levels has fit indices if it has no lags and no random slopes.",
         "A model with no fit indices of its own still has them against a saturated model that you fit and pass in.",

@@ -19,7 +19,10 @@ def example(kind):
 
 @cache
 def result(estimator, kind):
-    model, method = example(kind).model, {"areas": "nuts", "levels": "auto"}.get(kind, "gibbs")
+    model, method = (
+        example(kind).model,
+        {"areas": "nuts", "levels": "auto", "counts and ratings": "auto"}.get(kind, "gibbs"),
+    )
     if estimator == "fit":
         return model.fit()
     with warnings.catch_warnings(action="ignore"):  # runs and data this small may fail their own diagnostics

@@ -79,7 +79,7 @@ def test_with_no_dynamics_it_is_statsmodels_regression(frame, name):
     fit, X, y = model.update(ps.Data(frame)).fit(), sm.add_constant(frame["x"]), frame["y"]
     families, links = sm.families, sm.families.links
     peer = {
-        "poisson": lambda: sm.GLM(y, X, families.Poisson(), exposure=frame["n"]).fit(),
+        "poisson": lambda: sm.GLM(y, X, families.Poisson(), offset=np.log(frame["n"])).fit(method="newton"),
         "bernoulli": lambda: sm.GLM(y, X, families.Binomial()).fit(),
         "binomial": lambda: sm.GLM(np.c_[y, frame["n"] - y], X, families.Binomial(links.Probit())).fit(method="newton"),
         "gamma": lambda: sm.GLM(y, X, families.Gamma(links.Log())).fit(
@@ -118,5 +118,5 @@ def test_bad_requests_say_what_to_do(frame):
         ps.Family("binomial")
     with pytest.raises(ps.SpecificationError, match="must be zero in the row of 'y'"):
         static(frame, "poisson").update(ps.Matrix("R", 1.0)).fit()
-    with pytest.raises(ps.SpecificationError, match=r"Use inla\(\)"):
-        static(frame, "poisson").sample()
+    with pytest.raises(ps.SpecificationError, match=r"Use sample\(\)"):
+        static(frame, "poisson").sample("gibbs")

@@ -28,6 +28,11 @@ one_factor <- function(name, table, ordinal) {
 }
 data(myFADataRaw, jointdata, twinData)
 one_factor("ordinal", myFADataRaw[c("z1", "z2", "z3")], c("z1", "z2", "z3"))
+if (length(commandArgs(TRUE)) > 1) {  # for the benchmark
+  set.seed(1)
+  items <- as.data.frame(matrix(findInterval(rnorm(500) + rnorm(2500), c(-1, 0, 1)), 500))
+  one_factor("five_items", items, names(items))
+}
 one_factor("joint", jointdata, c("z2", "z4", "z5"))
 
 # Body mass in three classes, in young women; without and with thresholds that move with age.

@@ -43,6 +43,7 @@ def _twins(table, aged):
 MODELS = {
     "ordinal": lambda table: _one_factor(table, ["z1", "z2", "z3"]),
     "joint": lambda table: _one_factor(table, ["z2", "z4", "z5"]),
+    "five_items": lambda table: _one_factor(table, list(table)),
     "twin": lambda table: _twins(table, False),
     "twin_age": lambda table: _twins(table, True),
 }

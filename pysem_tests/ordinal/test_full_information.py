@@ -35,7 +35,7 @@ def one_factor(table, p):
     return -2 * np.log(density.sum(axis=1)).sum()
 
 
-@pytest.mark.parametrize("name", openmx.MODELS)
+@pytest.mark.parametrize("name", ["ordinal", "joint", "twin", "twin_age"])
 def test_openmx(folder, name):
     table, theirs = openmx.results(folder, name)
     fit = openmx.MODELS[name](table).fit()

@@ -34,7 +34,8 @@ def test_whole_weights_are_repeated_rows_and_clusters_undo_repeats():
     assert_allclose(
         fitted(ps.Data(table, weights="w")).params, fitted(table.loc[table.index.repeat(table["w"])]).params, atol=0.01
     )
-    twice = fitted(pd.concat([table, table]).reset_index(), subject="index")
+    with pytest.warns(ps.PysemWarning, match="one value for each subject"):
+        twice = fitted(pd.concat([table, table]).reset_index(), subject="index")
     assert_allclose(twice.se(), fitted(table).se(), rtol=5e-3)
 
 

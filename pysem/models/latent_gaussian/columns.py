@@ -242,7 +242,10 @@ class LatentLikelihood(LinearLikelihood):
                 if np.any(wrong):
                     i = np.flatnonzero(wrong)[0]
                     raise DataError(f"Column {name!r} is {y[i]:g} in {self.rows.place(rows[i])}, but {need}.")
-            if len(distribution.categories) and len(y):
+
+    def check_estimable(self) -> None:
+        for column, distribution in self.form.distributions.items():
+            if len(distribution.categories) and self.rows.seen[:, column].any():
                 self._check_categories(column)
 
     def _check_categories(self, column: int) -> None:
