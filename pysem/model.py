@@ -279,6 +279,11 @@ class Model:
         return self._level_joint if self._structure.levelled else Joint(self._likelihood)
 
     @cached_property
+    def _augmented_joint(self) -> Joint:
+        """Its default priors and its start rest on an approximation that is likely to be right."""
+        return Joint(self._likelihood.approximated(self._likelihood.first_method))
+
+    @cached_property
     def _level_joint(self) -> LevelJoint:
         self._structure.need_effects()
         return LevelJoint(self._likelihood)
@@ -655,8 +660,8 @@ class Model:
             (by_levels := LevelSampler(self._level_joint, options, accept)).check()
             self._screened(refuse=True)
             return self._posterior(by_levels.run())
-        kind = AugmentedSampler if self._likelihood.approximate else NutsSampler
-        gibbs, nuts = GibbsSampler(self._joint, options), kind(self._joint, options, accept)
+        gibbs, nuts = GibbsSampler(self._joint, options), NutsSampler(self._joint, options, accept)
+        nuts = AugmentedSampler(self._augmented_joint, options, accept) if self._likelihood.approximate else nuts
         sampler: Estimator[Draws] = gibbs if method == "gibbs" else nuts
         sampler.check()
         self._screened()

@@ -56,8 +56,8 @@ class Posterior(Fitted[Draws]):
 
     @cached_property
     def _sample(self) -> PosteriorSample:
-        model, by_levels = self._model, self._draws.method == "levels"
-        return PosteriorSample(model._structure, lambda: model._level_joint if by_levels else model._joint, self._draws)
+        model, joint = self._model, {"levels": "_level_joint", "augmented": "_augmented_joint"}.get(self._draws.method)
+        return PosteriorSample(model._structure, lambda: getattr(model, joint or "_joint"), self._draws)
 
     @cached_property
     def _nested(self) -> Approximation:

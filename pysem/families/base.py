@@ -34,6 +34,7 @@ class ResponseDistribution(ABC):
     atoms: ClassVar[bool] = False  # whether a continuous column has values with a probability of their own
     concave: ClassVar[bool] = True  # whether the log density is concave in the signal
     cut: ClassVar[bool] = False  # whether the column is its signal itself, Gaussian error included, cut at limits
+    n_nodes: ClassVar[int] = 32  # of the quadrature over a signal
 
     def __init__(self, link: str, categories: Sequence[float] = ()) -> None:
         self.link, self.categories = link, np.array(categories, float)

@@ -9,7 +9,7 @@ from scipy import special
 from pysem.families.base import Argument, Array, ResponseDistribution, softly_floored
 from pysem.families.categories import Ordinal
 from pysem.families.rectangles import FAR, density
-from pysem.families.special import CURVES, digamma, exp, log, log_gamma, softplus, trigamma
+from pysem.families.special import CURVES, digamma, exp, expit, expm1, log, log_gamma, softplus, trigamma
 from pysem.families.zeros import inflated, with_zeros
 from pysem.kernels.normal import OPEN
 
@@ -102,10 +102,11 @@ class Beta(ResponseDistribution):
     """
 
     title, links, discrete, atoms, concave = "beta", ("logit",), False, True, False
+    n_nodes = 12
     arguments: ClassVar = {
         "lower": Argument(0.0),
         "upper": Argument(1.0),
-        "dispersion": Argument(lower=0.0),
+        "dispersion": Argument(lower=1e-3),  # with less, the density is too sharp to integrate
         "threshold1": Argument(),
         "threshold2": Argument(),
     }
@@ -115,18 +116,20 @@ class Beta(ResponseDistribution):
         """Which end y is at, if any; the mean; the log density between the ends; and the logit of y's share."""
         width, precision = (values[1] - values[0]).real, 1 / values[2]
         side = 1.0 * (y >= values[1].real) - (y <= values[0].real)
-        share, mean = np.where(side == 0, (y - values[0].real) / width, 0.5), exp(-softplus(-s))
-        a, b = mean * precision, exp(-softplus(s)) * precision
+        share, mean = np.where(side == 0, (y - values[0].real) / width, 0.5), expit(s)
+        a, b = mean * precision, expit(-s) * precision
         value = log_gamma(precision) - log_gamma(a) - log_gamma(b) + (a - 1) * np.log(share) - np.log(width)
         return side, mean, np.where(side == 0, value + (b - 1) * np.log1p(-share), 0.0), special.logit(share)
 
     def log_density(self, y: Array, s: Array, *values: Array) -> Array:
         side, _, value, _ = self._parts(y, s, values)
-        return value + self._ends.terms(side, s, *values[3:])[0]
+        below, above = np.where(side > 0, values[4], values[3]), np.where(side < 0, values[3], values[4])
+        between = (side == 0) * log(-expm1(values[3] - values[4]))
+        return value + between - (side >= 0) * softplus(below - s) - (side <= 0) * softplus(s - above)
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
         side, mean, value, logits = self._parts(y, s, values)
-        a, b = mean / values[2], exp(-softplus(s)) / values[2]
+        a, b = mean / values[2], expit(-s) / values[2]
         speed = a * b * values[2]
         slope = speed * (logits - digamma(a) + digamma(b))
         curvature = speed * speed * (trigamma(a) + trigamma(b)) - (1 - 2 * mean) * slope

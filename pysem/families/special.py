@@ -19,7 +19,8 @@ log1p = partial(stepped, np.log1p, lambda x: 1 / (1 + x))
 log_gamma = partial(stepped, special.gammaln, special.digamma)
 digamma = partial(stepped, special.digamma, partial(special.zeta, 2))
 trigamma = partial(stepped, partial(special.zeta, 2), lambda x: -2 * special.zeta(3, x))
-softplus = partial(stepped, partial(np.logaddexp, 0.0), special.expit)
+softplus = partial(stepped, lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))), special.expit)
+expit = partial(stepped, special.expit, lambda x: special.expit(x) * special.expit(-x))
 
 
 def _log_normal_pdf(x: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, logit, ndtr
+from scipy.special import expit, gammaln, logit, ndtr
 
 from pysem.families.base import Argument, Array, ResponseDistribution, softly_floored
 from pysem.families.counts import Poisson
@@ -27,10 +27,15 @@ def with_zeros(zero: Array, floor: Array | float, mean: Array, variance: Array) 
 
 class ZeroInflatedPoisson(Poisson):
     title, concave = "zero-inflated Poisson", False
+    n_nodes = 20
     arguments: ClassVar = Poisson.arguments | {"zero": Argument()}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
         return inflated(y == 0, values[1], *super().terms(y, s, values[0]))
+
+    def log_density(self, y: Array, s: Array, *values: Array) -> Array:
+        usual = y * (s + log(values[0])) - values[0] * exp(s) - gammaln(y + 1)
+        return np.where(y == 0, values[1] + softplus(usual - values[1]), usual) - softplus(values[1])
 
     def weight(self, curvature: Array, *values: Array) -> Array:
         return softly_floored(curvature, 0.01)
@@ -55,6 +60,7 @@ class TwoPart(ResponseDistribution):
     """Zero with the log odds zero + coupling * s; else its log is normal, with the mean s and variance dispersion."""
 
     title, links, discrete, atoms = "two-part", ("log",), False, True
+    n_nodes = 16
     arguments: ClassVar = {"zero": Argument(), "coupling": Argument(), "dispersion": Argument(lower=0.0)}
 
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:

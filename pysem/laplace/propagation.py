@@ -20,7 +20,8 @@ from pysem.laplace.field import Array, Field
 from pysem.laplace.responses import Responses
 from pysem.laplace.sites import Sites, find_mode
 
-_SWEEPS, _TOLERANCE = 100, 1e-7
+_SWEEPS, _TOLERANCE, _ROUGH = 100, 1e-7, 1e-4  # the last for log densities that are not concave
+_UNSETTLED = 0.03  # a site's last change, in its signal's sds
 _DRAWS_AT_ONCE = 4_000_000  # cells times draws
 _ENOUGH = 0.02  # of the draws must be effective, or the importance weights say nothing
 _BAND, _ORDERS = 64, np.arange(2, 7)  # cells that are paired with one another; Hermite polynomials
@@ -38,6 +39,7 @@ class Propagated(Sites):
     """At the fixed point the sites need no derivative."""
 
     settled = False
+    floors: Array  # the precisions that it began with
 
     @cached_property
     def _cavity(self) -> tuple[Array, Array, Array]:
@@ -157,10 +159,10 @@ class Propagated(Sites):
         return np.where(usable, self.given.value - 2 * (total - np.log(len(logs))), self.value), share
 
 
-def _swept(here: Propagated, failed: Array, floors: Array, tolerance: float) -> Propagated:
+def _swept(here: Propagated, floors: Array, tolerance: float, sweeps: int) -> Propagated:
     """Update all sites at once, with damping if they swing."""
-    damping, before, alive = 1.0, np.inf, ~failed[here.units]
-    for _ in range(_SWEEPS):
+    damping, before, failed, alive = 1.0, np.inf, here.failed, ~here.failed[here.units]
+    for _ in range(sweeps):
         w, pull = here.matched(floors)
         known = np.isfinite(w + pull) & alive
         change, push = np.where(known, w - here.w, 0.0), np.where(known, pull - here.alpha, 0.0)
@@ -172,30 +174,36 @@ def _swept(here: Propagated, failed: Array, floors: Array, tolerance: float) -> 
         w = here.w + damping * change
         z = np.where(known, here.signal + (here.alpha + damping * push) / w, here.z)
         here = Propagated(here.field, here.observed, z, w)
-    here.failed = here.failed | failed
+    else:  # its value would be made up
+        failed = failed | (here.by_unit(known & (sizes > _UNSETTLED)) > 0)
+    here.failed, here.floors = here.failed | failed, floors
     return here
 
 
 def propagate(
-    field: Field, observed: Responses, near: tuple[Array, Array] | None = None, tolerance: float = _TOLERANCE
+    field: Field, observed: Responses, near: tuple[Array, Array, Array] | None = None, tolerance: float = _TOLERANCE
 ) -> Propagated:
-    """From Laplace's sites. Intervals need none: they start from the field's own, or from any that are `near`."""
-    if observed.n_interval < len(observed.y):
-        start = find_mode(field, observed)
-        return _swept(Propagated(field, observed, start.z, start.w), start.failed, start.w, tolerance)
+    """From the sites and floors at parameters that are `near`, or else from Laplace's. Intervals may be quicker."""
+    only_intervals, invalid = observed.n_interval == len(observed.y), ~observed.valid()
+    tolerance = tolerance if observed.concave else max(tolerance, _ROUGH)
 
-    def swept(z: Array, w: Array) -> Propagated:
-        here = Propagated(field, observed, z, w)
-        return _swept(here, here.failed | (here.by_unit(~observed.valid()) > 0), w, tolerance)
+    def placed(z: Array, w: Array, lost: Any = False) -> Propagated:
+        here = Propagated(field, observed, np.where(lost, 0.0, z), np.where(lost, 1.0, w))
+        here.failed = here.failed | (here.by_unit(invalid) > 0)
+        return here
 
-    quick = field.interval_sites(observed.spread(np.column_stack(observed.intervals), -1.0), tolerance)
-    if quick is not None:
-        lost = ~np.isfinite(sites := observed.picked(quick)).all(axis=1)
-        here = Propagated(field, observed, np.where(lost, 0.0, sites[:, 0]), np.where(lost, 1.0, 1 / sites[:, 1]))
-        here.failed = here.failed | (here.by_unit(lost | ~observed.valid()) > 0)
+    limits = observed.spread(np.column_stack(observed.intervals), -1.0) if only_intervals else None
+    if limits is not None and (quick := field.interval_sites(limits, tolerance)) is not None:
+        z, variance = observed.picked(quick).T
+        here = placed(z, 1 / variance, lost := ~np.isfinite(z + variance))
+        here.failed |= here.by_unit(lost) > 0
         return here
-    if near is not None and (here := swept(*near)).settled:
+    if near is not None and (here := _swept(placed(*near[:2]), near[2], tolerance, _SWEEPS // 4)).settled:
         return here
-    _, slope, _, w = observed.terms(working := observed.working())
-    usable = np.isfinite(slope + w)
-    return swept(np.where(usable, working + slope / np.maximum(w, 0.1), 0.0), np.where(usable, np.maximum(w, 0.1), 1.0))
+    if only_intervals:
+        _, slope, _, w = observed.terms(working := observed.working())
+        here = placed(working + slope / np.maximum(w, 0.1), np.maximum(w, 0.1), ~np.isfinite(slope + w))
+    else:
+        here = placed((start := find_mode(field, observed, 1e-2)).z, start.w)
+        here.failed |= start.failed
+    return _swept(here, here.w, tolerance, _SWEEPS)

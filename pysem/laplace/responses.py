@@ -43,6 +43,7 @@ class Responses:
         self.y, ends = y.ravel()[self.cells], np.cumsum([0, *map(len, self._rows.values())])
         self._slices = dict(zip(self._rows, map(slice, ends, ends[1:]), strict=True))
         self.n_interval = int(ends[len(self._noises)])
+        self.n_nodes = max((distribution.n_nodes for distribution in distributions.values()), default=1)
         self.concave = all(distribution.concave for distribution in distributions.values())
 
     @cached_property
@@ -67,14 +68,17 @@ class Responses:
             else Responses(self._data, distributions, self._values)
         )
 
-    def values_vjp(self, s: Array, weight: float, moving: Sequence[int]) -> dict[int, Array]:
-        """The gradient in the values of the log densities at s, times a weight."""
-        k, bars = self.n_interval, np.zeros((4, self.n_interval, 1))
+    def with_gradient(self, s: Array, weight: float, moving: Sequence[int]) -> tuple[Array, Array, dict[int, Array]]:
+        """The log densities, their slopes, and their sum's gradient in the `moving` values; all times a weight."""
+        k, out = self.n_interval, np.zeros((4, self.n_interval, 1))
         if k:
             lower, upper, noise = self.intervals
-            at_signals(lower, upper, noise, np.ones(k), plain(s[:k, None]), bars)
-        of_others = self.others.density_vjp(s[k:, None], np.full((len(s) - k, 1), weight), moving)
-        return self.limits_vjp(-weight * (bars[1] + bars[3])[:, 0], weight * bars[3, :, 0]) | of_others
+            at_signals(lower, upper, noise, np.ones(k), plain(s[:k, None]), out)
+        (logs, slopes, _, upper), others, bars = weight * out[..., 0], self.others.terms(s[k:]), {}
+        if moving:
+            bars = self.limits_vjp(-slopes - upper, upper)
+            bars |= self.others.density_vjp(s[k:, None], np.full((len(s) - k, 1), weight), moving)
+        return np.append(logs, weight * others[0]), np.append(slopes, weight * others[1]), bars
 
     def limits_vjp(self, lower_bar: Array, upper_bar: Array) -> dict[int, Array]:
         """The gradient in the values of the columns that are `intervals`."""

@@ -15,12 +15,14 @@ from pysem.laplace.field import Array, Field
 from pysem.laplace.responses import Responses
 
 _NEWTON = 200
-_NODES, _WIDEN = 32, 1.4  # of the quadrature over a signal, which reaches beyond its normal approximation
+_WIDEN = {True: 1.4, False: 1.1}  # how far many nodes, or few, reach beyond a signal's normal approximation
 
 
 @cache
-def _hermite() -> tuple[Array, Array]:
-    return roots_hermitenorm(_NODES)
+def _hermite(size: int) -> tuple[Array, Array]:
+    """Nodes, and the logs of their weights for a standard normal variable."""
+    (x, weights), wider = roots_hermitenorm(size), _WIDEN[size > 24]
+    return wider * x, np.log(weights * wider / weights.sum()) + 0.5 * (1 - wider**2) * x * x
 
 
 class Sites:
@@ -54,9 +56,9 @@ class Sites:
 
     def tilted_nodes(self, others: bool) -> tuple[Array, Array, Array]:
         """Signals (n_cell, n_node), their weights with each cell's density in place of its site, and the log sum."""
-        (x, weights), cells = _hermite(), np.s_[self.observed.n_interval * others :, None]
-        s = self.signal[cells] + np.sqrt(self.variance[cells]) * _WIDEN * x
-        logs = np.log(weights * _WIDEN / weights.sum()) + 0.5 * (1 - _WIDEN**2) * x * x + self.log_ratio(s, others)
+        (x, logs), cells = _hermite(self.observed.n_nodes), np.s_[self.observed.n_interval * others :, None]
+        s = self.signal[cells] + np.sqrt(self.variance[cells]) * x
+        logs = logs + self.log_ratio(s, others)
         logs = np.where(np.isnan(logs), -np.inf, logs)
         shares = np.exp(logs - (top := logs.max(axis=1, keepdims=True)))
         return s, shares / (total := shares.sum(axis=1, keepdims=True)), (top + np.log(total))[:, 0]
@@ -105,14 +107,15 @@ class Laplace(Sites):
         return *self.given.vjp(self.observed.spread(a / self.w)), values_bar
 
 
-def find_mode(field: Field, observed: Responses) -> Laplace:
+def find_mode(field: Field, observed: Responses, tolerance: float = 1e-11) -> Laplace:
     """Newton's method, with a step length for each unit. Units that do not settle are `failed`."""
     if not len(observed.y):
         return Laplace(field, observed, observed.y)
     # Its signal and alpha belong together, as the line search needs.
     first = Laplace(field, observed, observed.working())
     s, alpha, failed, before = first.signal, first.alpha, first.failed | (first.by_unit(~observed.valid()) > 0), np.inf
-    for _ in range(_NEWTON):
+    is_rough = tolerance > 1e-6  # as a start, which need not have settled
+    for _ in range(_NEWTON // 10 if is_rough else _NEWTON):
         here = Laplace(field, observed, s)
         failed |= here.failed | (here.failed.any() and not here.units.any())
         move, change = (np.where(failed[here.units], 0.0, x) for x in (here.signal - s, here.alpha - alpha))
@@ -120,9 +123,9 @@ def find_mode(field: Field, observed: Responses) -> Laplace:
             np.abs(move) * (1.0 if observed.concave else np.sqrt(here.w)) / (1 + 1e-4 * np.abs(s) * observed.concave)
         )
         size = sizes.max()
-        if size < 1e-11 or (size < 1e-5 and size > 0.97 * before):  # the second is rounding error
+        if size < tolerance or (size < 1e-5 and size > 0.97 * before):  # the second is rounding error
             break
-        length, before, lengths = np.ones(len(failed)), size, range(40 if size > 1e-4 else 0)
+        length, before, lengths = np.ones(len(failed)), size, range(0 if size <= 1e-4 else 10 if is_rough else 40)
         for _ in lengths:  # the prior changes by -t alpha . move - t^2 change . move / 2
             t = length[here.units]
             gain = observed.log_density(s + t * move) - here.log_density - t * move * (alpha + 0.5 * t * change)
@@ -132,6 +135,6 @@ def find_mode(field: Field, observed: Responses) -> Laplace:
             length[worse] *= 0.4
         s, alpha = s + length[here.units] * move, alpha + length[here.units] * change
     else:
-        failed |= here.by_unit(sizes > 1e-6) > 0
+        failed |= (here.by_unit(sizes > 1e-6) > 0) & (not is_rough)
     here.failed = failed
     return here

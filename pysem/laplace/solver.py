@@ -43,7 +43,7 @@ class LaplaceSolver:
         self.bound, self._field, self.distributions, self._method = bound, field, distributions, method
         self.values = Program(list(nodes.values()), bound.batch)
         names, variants = bound.batch.table.free, bound.batch.variants
-        self._near: tuple[np.ndarray, np.ndarray] | None = None
+        self._near: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self.moving = [column for column, node in nodes.items() if reads(node, names, variants)]
 
     def by_row(self, stacks: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
@@ -69,7 +69,7 @@ class LaplaceSolver:
             value = (sites := find_mode(field, observed)).value
         else:
             sites = propagate(field, observed, self._near, tolerance)
-            self._near = (sites.z, sites.w) if sites.settled else self._near
+            self._near = (sites.z, sites.w, sites.floors) if sites.settled else self._near
             value = sites.sampled(method)[0] if isinstance(method, int) else sites.value
             value = sites.paired() if method == "pairs" else value
 

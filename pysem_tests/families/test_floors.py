@@ -47,7 +47,7 @@ def test_the_distribution(kind, values, peer):
     family, y, s, h = kind(kind.links[0]), np.array([0.0, 1.0, 3.0]), np.full(3, 0.3), 1e-4
     own, logs = [np.full(3, float(value)) for value in values], [np.log(peer(0.3 + move)) for move in (-h, 0, h)]
     value, slope, curvature = family.terms(y, s, *own)
-    assert_allclose(value, logs[1], rtol=1e-9)
+    assert_allclose([value, family.log_density(y, s, *own)], [logs[1]] * 2, rtol=1e-9)
     assert_allclose(slope, (logs[2] - logs[0]) / (2 * h), rtol=1e-6)
     assert_allclose(curvature, (2 * logs[1] - logs[0] - logs[2]) / h**2, rtol=1e-3)
     draws = family.draw(np.random.default_rng(0), np.full(200_000, 0.3), *(np.full(200_000, float(x)) for x in values))

@@ -190,7 +190,7 @@ def test_a_tiny_model_equals_brute_force_integration():
     assert criteria["dic"] == pytest.approx((2 * (y * centre - np.logaddexp(0, centre)) - 4 * mean_log).sum(), abs=0.05)
 
 
-def test_sparse_binary_data_draw_a_warning_and_sampling_mends_the_bias():
+def test_sparse_binary_data_bias_laplace_but_not_the_default_or_sampling():
     parts = (
         ps.Matrix("A", 1.0),
         ps.Matrix("C", 1.0),
@@ -212,8 +212,10 @@ def test_sparse_binary_data_draw_a_warning_and_sampling_mends_the_bias():
         return -2 * np.log(np.exp(successes * s - 3 * np.logaddexp(0, s)) @ w / w.sum()).sum()
 
     best = optimize.minimize(exact, [3.0, -1.5])
-    with pytest.warns(ps.PysemWarning, match="Laplace approximation is biased.*importance=1000"):
-        model.fit()
+    with pytest.warns(ps.PysemWarning, match="Laplace approximation is biased.*Leave `approximation` out"):
+        model.fit(approximation="laplace")
+    fit = model.fit()
+    assert_allclose((fit.params[["v", "b"]] - best.x) / fit.se()[["v", "b"]], 0, atol=0.25)
     fit = model.fit(importance=1000)
     assert_allclose((fit.params[["v", "b"]] - best.x) / fit.se()[["v", "b"]], 0, atol=0.1)
     assert fit.minus2ll == pytest.approx(best.fun, abs=0.5)

@@ -44,7 +44,7 @@ MODELS = {
 def density_of(model):
     if model._structure.population.labels:
         return LevelDensity(joint := model._level_joint, joint.mode())
-    return PlainDensity(model._joint)
+    return PlainDensity(model._augmented_joint)
 
 
 @pytest.mark.parametrize("name", MODELS)

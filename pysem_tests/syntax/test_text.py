@@ -155,8 +155,7 @@ def test_a_factor_with_ordinal_indicators_in_two_groups():
         group_equal=["loadings", "thresholds"],
     )
     assert len(equal.start) == 3 + 8 + 2 + 1 and "f~1.g2" in equal.start
-    with pytest.warns(ps.PysemWarning, match="Laplace approximation is biased"):
-        fit = equal.fit()
+    fit = equal.fit()
     assert abs(fit.params["f~1.g2"]) < 3 * fit.se()["f~1.g2"] and abs(fit.params["f~~f"] - 1.5) < 3 * fit.se()["f~~f"]
 
 

@@ -8,8 +8,18 @@ import numpy as np
 from pysem.bayes.joint import Joint, Portable
 from pysem.bayes.levels.density import LevelPoint, SampledDensity
 from pysem.bayes.levels.mode import PriorTape, RoughPosterior
+from pysem.laplace.solver import QUADRATURES
+from pysem.protocols import UnitLikelihood
 
 Array = np.ndarray
+
+
+def _sampled(term: UnitLikelihood) -> UnitLikelihood:
+    """Rows with one factor at most are cheap to integrate as good as exactly, and then mix far better."""
+    is_cheap = (plan := term.row_plan) is not None and (
+        plan.rank == 1 or (plan.is_exact and plan.dimensions < 3) or plan.rank == 0
+    )
+    return term.approximated(QUADRATURES[1]) if is_cheap else term.augmented()
 
 
 def _rebuilt(known: Portable, start: tuple[Array, Array]) -> "PlainDensity":
@@ -23,18 +33,17 @@ class PlainDensity(SampledDensity):
     def __init__(self, joint: Joint, start: tuple[Array, Array] | None = None) -> None:
         self._joint, self.likelihood, self._tape = joint, joint.likelihood, PriorTape(joint.coordinates, joint.priors)
         if start is None:
-            better = self.likelihood.approximated(self.likelihood.first_method)
-            rough = RoughPosterior(
-                self._tape,
-                lambda u: better.value_and_gradient(u) if joint.subjects.permitted(u).all() else (np.inf, u),
-                better.metric,
-            )
+            rough = RoughPosterior(self._tape, self._approximated, self.likelihood.metric)
             start = (v := rough.descended(joint.coordinates.of(joint.centre), np.inf).theta), rough.root(v)
         (self.centre, self.root), self.size, self.shape = start, self._tape.size, (joint.subjects.n, 0)
-        terms = [term.augmented() for term in self.likelihood.terms]
+        terms = list(map(_sampled, self.likelihood.terms))
         self.augmentations = [term.augmentation for term in terms if term.augmentation is not None]
         self._copies = [t.copies(np.arange(len(t.heads)), np.zeros((1, len(t.heads)), int), {}, []) for t in terms]
         self(self.centre, np.zeros(self.shape))
+
+    def _approximated(self, theta: Array) -> tuple[float, Array]:
+        permitted = self._joint.subjects.permitted(theta).all()
+        return self.likelihood.value_and_gradient(theta) if permitted else (np.inf, theta * np.nan)
 
     def portable(self) -> Callable[[], SampledDensity]:
         return partial(_rebuilt, self._joint.portable(), (self.centre, self.root))

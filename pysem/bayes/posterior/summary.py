@@ -14,7 +14,7 @@ _HEADINGS = {
     "gibbs": "Posterior of {!r} by Gibbs sampling",
     "nuts": "Posterior of {!r} by NUTS",
     "levels": "Posterior of {!r} by NUTS within Gibbs",
-    "augmented": "Posterior of {!r} by NUTS with data augmentation",
+    "augmented": "Posterior of {!r} by NUTS",
     "inla": "Posterior of {!r} by INLA",
     "prior": "Prior of {!r}",
 }

@@ -128,7 +128,10 @@ def fit_indices(
     best, worst, srmr, traces = _references(solution, saturated, independence, build)
     n, n_groups = likelihood.n_rows, sum(len(term.rows.table.groups) for term in likelihood.terms)
     chi2, df = estimate.value - best.minus2ll, best.n_params - solution.n_free
-    base = Tested(worst.minus2ll - best.minus2ll, best.n_params - worst.n_params if worst.n_params else np.nan)
+    base = Tested(
+        worst.minus2ll - best.minus2ll,
+        best.n_params - worst.n_params if np.isfinite(worst.minus2ll) or not estimate.is_likelihood else np.nan,
+    )
     if not estimate.is_likelihood:
         chi2, base_chi2 = least_squares_tests(solution)
         base, best = base._replace(chi2=base_chi2), best._replace(minus2ll=np.nan)

@@ -76,16 +76,15 @@ class _AtParameters:
             self._smooth,
         )
         place_cells_fwd(self.data, self.system, cells, out)
-        logs, slopes = smooth.terms(signals := smooth.picked(out.signals))[:2]
-        value = out.value - 2 * np.bincount(self._owner[smooth.cells // self.kinds.shape[1]], logs, len(out.value))
+        logs, slopes, values = smooth.with_gradient(smooth.picked(out.signals), -2.0, moving if gradient else ())
+        value = out.value + np.bincount(self._owner[smooth.cells // self.kinds.shape[1]], logs, len(out.value))
         value[np.isnan(value)], value[self._impossible] = np.inf, np.inf
         if not gradient:
             return _Weights(value, noises, (), {})
         cell_bars, bars = np.zeros(noises.shape), System(*(np.zeros(stack.shape) for stack in self.system))
-        cell_bars.reshape(-1, 3)[smooth.cells, 0] = -2 * slopes
+        cell_bars.reshape(-1, 3)[smooth.cells, 0] = slopes
         place_cells_rev(self.data, self.system, cells, out, cell_bars, bars)
-        values = self._cut.limits_vjp(*self._cut.picked(cell_bars).T[1:]) if moving else {}
-        values |= smooth.values_vjp(signals, -2.0, moving) if moving else {}
+        values |= self._cut.limits_vjp(*self._cut.picked(cell_bars).T[1:]) if moving else {}
         return _Weights(value, cell_bars[..., 0], bars, values)
 
 

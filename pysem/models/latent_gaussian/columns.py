@@ -283,6 +283,13 @@ class LatentLikelihood(LinearLikelihood):
                 f"The factors all but determine {listing(names)}, as in a Heywood case, where a loading has no finite "
                 "estimate. Look for columns that nearly repeat one another, or a factor with too few indicators."
             )
+        cov = Program([system.P0], self.batch)(theta)[0][0][np.ix_(self.shown, self.shown)]
+        sd = np.sqrt(np.abs(np.diag(cov))).clip(1e-150)
+        if root is None and len(pairs := np.argwhere(np.abs(np.abs(np.tril(cov / np.outer(sd, sd), -1)) - 1) < 1e-3)):
+            found.append(
+                f"The correlation of {' and '.join(self.state_names[k] for k in pairs[0])} has reached 1, beyond which "
+                "there is no likelihood. The data cannot tell them apart, so make them one factor."
+            )
         return found
 
     def shares_thresholds(self, column: int) -> bool:

@@ -11,7 +11,6 @@ from pysem.kernels.kalman.arrays import System
 from pysem.kernels.kalman.information import sensitivities, short
 from pysem.kernels.kalman.likelihood import errors
 from pysem.laplace.responses import Responses
-from pysem.laplace.sites import Laplace
 from pysem.models.guesses import guess_families, guess_roles
 from pysem.models.latent_gaussian.columns import LatentLikelihood
 from pysem.models.latent_gaussian.notes import family_notes
@@ -58,8 +57,10 @@ class LaplaceLikelihood(LatentLikelihood, SeriesLikelihood):
         if self.weighs_rows or self.form.cut:
             return super().information_root(vector, directions)
         observed, columns = self.observed(vector), []
-        solved = self.approximated("laplace").solve(vector) if len(observed.y) else None
-        found = solved is not None and isinstance(solved.sites, Laplace) and not solved.sites.failed.any()
+        solved = (
+            self.approximated("laplace" if observed.concave else self.method).solve(vector) if len(observed.y) else None
+        )
+        found = solved is not None and not solved.sites.failed.any()
         s = solved.sites.signal if solved is not None and found else observed.picked(self.working)
         _, slope, _, w = observed.terms(s)
         steps = (complex_steps(p, vector, directions) for p in (self.filter_system.program, self.solver.values))
