@@ -65,7 +65,7 @@ def mplus_rows(folder: Path) -> Iterator[list[Any]]:
 
         fit, printed = run(), pd.DataFrame(theirs["estimates"]).T.to_numpy()
         gaps = (np.abs(fit.estimates()[["estimate", "se"]].to_numpy()[:, None] - printed) - 5e-4).clip(0) / printed[
-            :, 1
+            :, 1:
         ]
         statistic = fit.fit_indices()["chi2_scaled"] if "chisq" in theirs else -fit.minus2ll / 2
         figures = [

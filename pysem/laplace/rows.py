@@ -24,7 +24,7 @@ from pysem.laplace.factors import NODES, FactorRows, hermite_rule, over_factors
 from pysem.laplace.responses import Responses
 
 Array = np.ndarray
-_CHEAP, _CHUNK, _MOST = 200_000, 300_000, 40_000_000  # cells times nodes: for a finer first rule; at a time; at most
+_CHEAP, _CHUNK, _MOST = 40_000, 300_000, 40_000_000  # cells times nodes: for a finer first rule; at a time; at most
 _POINTS = 400_000  # cells times points, in the first rule for rectangles that are sampled
 _MANY_RECTANGLES = 1500  # in the most dimensions that are exact
 

@@ -63,12 +63,10 @@ class OrdinalGroup(MomentGroup):
         sums = csr_array((np.ones(self.n), (members, np.arange(self.n)))) @ influences.T
         return sums.T @ sums * self.n_clusters / max(self.n_clusters - 1, 1)
 
-    @cached_property
-    def _gamma(self) -> Array:
-        return self.covariance_of(self.polychorics.influences())
-
     def unbiased(self) -> tuple[Array, Array]:
-        return self.statistics, self._gamma * self.n / (self.n - 1)
+        if (found := self.polychorics).gamma is None:
+            found.gamma = self.covariance_of(found.influences())
+        return self.statistics, found.gamma * self.n / (self.n - 1)
 
     @property
     def free_at_baseline(self) -> Array:

@@ -31,6 +31,8 @@ def by_row(by_cell: Array, cells: Array) -> Array:
 class Polychorics:
     """`X` is ones and the inputs. `where` names the group in messages."""
 
+    gamma: Array | None = None  # the statistics' covariance, once it is known
+
     def __init__(self, margins: Sequence[Margin], y: Array, X: Array, weights: Array, where: str) -> None:
         self.margins, self.X, self.weights, self.n, self._where = margins, X, weights, len(y), where
         self._y, seen = y, ~np.isnan(y)

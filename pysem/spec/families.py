@@ -195,9 +195,10 @@ def values_of(column: str, datas: Sequence[Data | None]) -> np.ndarray:
     """The distinct numbers in a column, as far as it can be read."""
     columns = [d._frame[column] for d in datas if d is not None and list(d._frame.columns).count(column) == 1]
     codes = [code for d in datas if d is not None for code in d._missing]
-    numbers = [pd.to_numeric(raw.astype(object), errors="coerce").mask(lambda x: x.isin(codes)) for raw in columns]
-    found = np.unique(np.concatenate([np.zeros(0), *(values.to_numpy(float) for values in numbers)]))
-    return found[np.isfinite(found)]
+    distinct = [pd.Series(raw.unique()) if raw.dtype.kind in "fiub" else raw for raw in columns]
+    numbers = [pd.to_numeric(raw.astype(object), errors="coerce").to_numpy(float) for raw in distinct]
+    found = np.unique(np.concatenate([np.zeros(0), *numbers]))
+    return found[np.isfinite(found) & ~np.isin(found, [code for code in codes if not isinstance(code, str)])]
 
 
 def check_few_categories(column: str, values: np.ndarray) -> None:

@@ -56,7 +56,7 @@ def _from_data(path: PathStatement, modifiers: dict[str, Any]) -> Cell:
 
 def _cell(path: PathStatement, default: float | None, modifiers: dict[str, Any], name: str, least: float) -> Cell:
     label = modifiers.get("label", "")
-    label = re.sub(r"\s", "", label) if "~" in label else label
+    label = re.sub(r"\s", "", label) if "~" in label or "|" in label else label
     if label.startswith("data."):
         return _from_data(path, modifiers)
     value = modifiers.get("value", math.nan if default is None else modifiers.get("start", default))

@@ -42,12 +42,13 @@ def asked_effects(random: Any, paths: Sequence[PathStatement]) -> list[RandomEff
 def labels_of(text: str, groups: list[Filled], argument: str) -> list[str]:
     """The parameters that a label, or some paths, stand for. In `random` a label may be that of a fixed value."""
     free = [(path, cell.label) for filled in groups for path, cell in filled if cell.free and cell.label]
-    first_groups = "~" in text and any(cell.label == text for _, cell in groups[0])  # and so it is the path too
+    is_path = "~" in text or "|" in text
+    first_groups = is_path and any(cell.label == text for _, cell in groups[0])  # and so it is the path too
     if argument == "random":
         free += [(path, cell.label) for filled in groups for path, cell in filled if cell.label and not cell.free]
     if any(text == label for _, label in free) and not first_groups:
         return [text]
-    keys = [path.key for path in parse_text(text)[0]] if "~" in text else [None]
+    keys = [path.key for path in parse_text(text)[0]] if is_path else [None]
     if len({path.key for path, _ in free} & set(keys)) < len(keys):
         names = dict.fromkeys(label for _, label in free)
         close = suggest(re.sub(" ", "", text), [*names, *(_KEYWORDS if argument == "random" else ())])

@@ -233,18 +233,22 @@ class LevelDensity(SampledDensity):
     ) -> tuple[Array, Array]:
         """Metropolis steps of every subject's z, each a turn by one of the `angles` (n_step, n) towards a fresh draw.
 
-        They keep the standard normal distribution, so only what the quadratics miss decides. Returns
-        the new z, and the chances of acceptance.
+        They keep the standard normal distribution, so only what the quadratics miss decides. Such a turn cannot leave a
+        tail that is heavier than theirs, so after the first, half of them are random walks. Returns the new z, and the
+        chances of acceptance.
         """
         assert self.own is not None and point.placed is not None
         local, quadratics, effects = self._local, self.mode.quadratics, self.own.bound.level.effects
         common, chances = point.theta[local.common], []
         missed, first = point.by_subject - quadratics.around(point.eta, common)[0], z
         for angle in angles[..., None]:
-            trial, eta = np.cos(angle) * z + np.sin(angle) * rng.standard_normal(z.shape), point.eta.copy()
+            walks = rng.random((len(z), 1)) < 0.5 * bool(chances)
+            noise, eta = np.sin(angle) * rng.standard_normal(z.shape), point.eta.copy()
+            trial = np.where(walks, z + min(1.0, 2 / math.sqrt(z.shape[1])) * noise, np.cos(angle) * z + noise)
+            gain = missed + (walks * (z * z - trial * trial)).sum(axis=1)
             eta[:, effects] += self.own.moved(point.placed, trial - first)
             there = local.evaluate(common, eta[None], gradient=False).value[0] - quadratics.around(eta, common)[0]
-            chances.append(np.nan_to_num(np.exp(np.minimum(0.5 * (missed - there), 0.0))))
+            chances.append(np.nan_to_num(np.exp(np.minimum(0.5 * (gain - there), 0.0))))
             accepted = rng.random(len(z)) < chances[-1]
             z, missed = np.where(accepted[:, None], trial, z), np.where(accepted, there, missed)
         return z, np.array(chances)

@@ -244,19 +244,28 @@ class LatentLikelihood(LinearLikelihood):
                     raise DataError(f"Column {name!r} is {y[i]:g} in {self.rows.place(rows[i])}, but {need}.")
 
     def check_estimable(self) -> None:
-        for column, distribution in self.form.distributions.items():
-            if len(distribution.categories) and self.rows.seen[:, column].any():
-                self._check_categories(column)
+        program = self.solver.values
+        first, second = map(program, self.parameters.probes)
+        for j, (column, distribution) in enumerate(self.form.distributions.items()):
+            is_shared = sum(np.array_equal(first[j], other) for other in first) > 1  # another column may have the rest
+            if len(distribution.categories) and not is_shared:
+                index, stack = program.axes[j].index, first[j][..., 0]
+                kinds = np.unique(stack * (not self.form.values[column].columns), axis=0, return_inverse=True)[
+                    1
+                ].ravel()
+                is_free = (first[j] != second[j]).any(axis=(1, 2))
+                self._check_categories(column, np.where(is_free[index] & self.rows.seen[:, column], kinds[index], -1))
 
-    def _check_categories(self, column: int) -> None:
-        """The thresholds of an empty one have no estimate, unless they are fixed, or another group has it."""
-        categories, y = self.form.distributions[column].categories, self.rows.y[:, column]
-        first, second = (self.family_values(theta)[column] for theta in self.parameters.probes)
-        kinds, groups = np.unique(first, axis=0, return_inverse=True)[1].ravel(), self.rows.table.groups
-        pooled = kinds if not self.form.values[column].columns else np.zeros(len(y), int)
-        for kind in np.unique(pooled[self.rows.seen[:, column] & (first != second).any(axis=1)]):
-            rows = np.flatnonzero((pooled == kind) & self.rows.seen[:, column])
-            if not len(empty := np.setdiff1d(categories, y[rows])) or self.shares_thresholds(column):
+    def _check_categories(self, column: int, kinds: Array) -> None:
+        """The thresholds of an empty one have no estimate. Rows of a kind share their thresholds; -1 have none free."""
+        categories, y, groups = (
+            self.form.distributions[column].categories,
+            self.rows.y[:, column],
+            self.rows.table.groups,
+        )
+        for kind in np.unique(kinds[kinds >= 0]):
+            rows = np.flatnonzero(kinds == kind)
+            if not len(empty := np.setdiff1d(categories, y[rows])):
                 continue
             message = f"The category {empty[0]:g} of column {self.form.observed[column]!r} is empty"
             if len(groups) > 1 or self.rows.table.name_groups:
@@ -291,11 +300,6 @@ class LatentLikelihood(LinearLikelihood):
                 "there is no likelihood. The data cannot tell them apart, so make them one factor."
             )
         return found
-
-    def shares_thresholds(self, column: int) -> bool:
-        """Whether another column has the same ones, and so may have the categories that this one lacks."""
-        values = self.family_values(self.parameters.probes[0])
-        return sum(np.array_equal(values[column], other) for other in values.values()) > 1
 
     def impossible_values(self, theta: Array) -> str | None:
         if not len(invalid := (observed := self.observed(theta)).cells[~observed.valid()]):
