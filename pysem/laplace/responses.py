@@ -82,7 +82,7 @@ class Responses:
 
     def limits_vjp(self, lower_bar: Array, upper_bar: Array) -> dict[int, Array]:
         """The gradient in the values of the columns that are `intervals`."""
-        bars = {column: np.zeros(self._values[column].shape) for column in self._noises}
+        bars: dict[int, Array] = {column: np.zeros(self._values[column].shape) for column in self._noises}
         for column, bar in bars.items():
             cells, distribution = self._slices[column], self._distributions[column]
             bar[self._rows[column]] = distribution.limits_vjp(

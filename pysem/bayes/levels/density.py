@@ -239,7 +239,8 @@ class LevelDensity(SampledDensity):
         """
         assert self.own is not None and point.placed is not None
         local, quadratics, effects = self._local, self.mode.quadratics, self.own.bound.level.effects
-        common, chances = point.theta[local.common], []
+        common = point.theta[local.common]
+        chances: list[Array] = []
         missed, first = point.by_subject - quadratics.around(point.eta, common)[0], z
         for angle in angles[..., None]:
             walks = rng.random((len(z), 1)) < 0.5 * bool(chances)

@@ -97,8 +97,8 @@ class _Copies:
         self._owner, self._bound, self._solver, self._units = owner, bound, solver, units
         self._rows = slice(None) if np.array_equal(rows, np.arange(len(owner.sites))) else rows
         (n_row, n_obs), n = bound.y.shape, bound.nodes.A.shape[0]
-        shapes = [len(units), (n_row, n_obs), (n_row, n_obs, 2), (n_row, n_obs, 6), (n_row, 1 + n_obs, n + 1, n)]
-        self.placements = Placements(*map(np.zeros, shapes))
+        shapes = [(len(units),), (n_row, n_obs), (n_row, n_obs, 2), (n_row, n_obs, 6), (n_row, 1 + n_obs, n + 1, n)]
+        self.placements = Placements(*(np.zeros(shape) for shape in shapes))
 
     def _system(self, stacks: Sequence[Array]) -> System:
         system, diffuse = System(*stacks), np.isin(np.arange(stacks[0].shape[1]), self._bound.diffuse)
