@@ -16,6 +16,7 @@ from pysem.objectives.marginal import MarginalLikelihood, QuadratureLikelihood
 from pysem.objectives.ml import Likelihood, ModelLikelihood
 
 LARGE_SHIFT = 0.25  # standard errors
+_INCLUDED = 0.1  # a correction for pairs falls a little short of the truth, so it is included well before that
 _STEP = 0.3  # of the differences of a correction, in standard errors
 _REMEDY = "Leave `approximation` out, and a better one is used."
 _TITLES = {
@@ -142,7 +143,7 @@ def paired(likelihood: Likelihood, result: Estimate, found: Check) -> Estimate:
         result.optimum.point._replace(value=result.value + found.change),
     )
     note = f"The likelihood is by expectation propagation. Check: {_TITLES['pairs']} "
-    if found.shift > LARGE_SHIFT and searched.curvature is not None:
+    if found.shift > _INCLUDED and searched.curvature is not None:
         rough, fall = searched_likelihood(likelihood, result), np.linalg.lstsq(searched.curvature.root, found.step)[0]
         moved = (searched.point.theta + found.step).clip(rough.table.lower, rough.table.upper)
         point = point._replace(theta=rough.natural(moved), value=point.value - fall @ fall)

@@ -20,7 +20,7 @@ from pysem.laplace.field import Array, Field
 from pysem.laplace.responses import Responses
 from pysem.laplace.sites import Sites, find_mode
 
-_SWEEPS, _TOLERANCE, _ROUGH = 100, 1e-7, 1e-4  # the last for log densities that are not concave
+_SWEEPS, _TOLERANCE, _ROUGH = 100, 1e-7, 1e-6  # the last for log densities that are not concave
 _UNSETTLED = 0.03  # a site's last change, in its signal's sds
 _DRAWS_AT_ONCE = 4_000_000  # cells times draws
 _ENOUGH = 0.02  # of the draws must be effective, or the importance weights say nothing
