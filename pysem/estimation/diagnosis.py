@@ -75,10 +75,12 @@ def improper(likelihood: ModelLikelihood, theta: np.ndarray) -> Iterator[str]:
             variances = np.diagonal(stack, axis1=1, axis2=2)
             if len(negative := np.argwhere(variances < 0)):
                 cells = {_cell_or_label(term, role, k, i): variances[k, i] for k, i in negative[:50]}
+                advice = "To rule this out, give the variance a lower bound of 0."
+                if "scales" in term.roles.parts:
+                    advice += " An ordered column's is no parameter: look for an item that nearly repeats another."
                 yield (
                     f"Negative variance: {listing(f'{cell} = {value:.4g}' for cell, value in cells.items())}. The "
-                    "model may be misspecified or the sample small. To rule this out, give the variance a lower bound "
-                    "of 0."
+                    f"model may be misspecified or the sample small. {advice}"
                 )
                 continue
             floor = np.maximum(variances.max(axis=1, keepdims=True) * 1e-12, 1e-150)

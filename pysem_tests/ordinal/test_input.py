@@ -132,3 +132,11 @@ def test_exploratory_factors_are_the_same_in_delta_and_theta():
         for way in ("delta", "theta")
     )
     assert_allclose(first.loc[second.index, ["std", "std_se"]], second[["std", "std_se"]], atol=2e-4)
+
+
+def test_a_heywood_case_does_not_only_advise_a_bound_on_what_is_no_parameter():
+    latent = np.random.default_rng(0).multivariate_normal(
+        np.zeros(3), [[1, 0.7, 0.7], [0.7, 1, 0.3], [0.7, 0.3, 1]], 900
+    )
+    with pytest.warns(ps.PysemWarning, match="Negative variance: a~~a.*ordered column's is no parameter"):
+        fitted(pd.DataFrame(np.digitize(latent, [-0.5, 0.5]), columns=list("abc")), "f =~ a + b + c", ordered=True)
