@@ -1,4 +1,7 @@
-"""Bias and coverage of ordered autoregressions with random means and lags, for 100 people by 50 occasions."""
+"""Bias and coverage of ordered autoregressions with random means and lags, for 100 people by 50 occasions.
+
+Every kind cuts the same normal variables, and "continuous" fits them uncut, which shows what is due to the sample.
+"""
 
 import argparse
 import time
@@ -20,17 +23,19 @@ def diary(kind: str, seed: int) -> pd.DataFrame:
     phi, means = rng.normal(TRUTH["y~lag(y)"], TRUTH["sd_y~lag(y)"], 100), rng.normal(0, TRUTH["sd_y~1"], (100, 1))
     for t in range(1, 80):
         x[:, t] = phi * x[:, t - 1] + rng.normal(size=100)
-    return pd.DataFrame(
-        {"id": np.repeat(range(100), 50), "y": np.digitize(x[:, 30:] + means, THRESHOLDS[kind]).ravel()}
-    )
+    y = (x[:, 30:] + means).ravel()
+    y = np.digitize(y, THRESHOLDS[kind]) if kind in THRESHOLDS else y
+    return pd.DataFrame({"id": np.repeat(range(100), 50), "y": y})
 
 
 def model(table: pd.DataFrame) -> ps.Model:
-    return ps.Model.from_syntax("y ~ lag(y)", table, subject="id", ordered=["y"], random=["means", "lags"])
+    ordered = ["y"] if table["y"].dtype.kind == "i" else []
+    return ps.Model.from_syntax("y ~ lag(y)", table, subject="id", ordered=ordered, random=["means", "lags"])
 
 
 def replication(kind: str, seed: int) -> pd.DataFrame:
-    began, truth = time.process_time(), pd.Series(TRUTH | {f"y|t{k}": x for k, x in enumerate(THRESHOLDS[kind], 1)})
+    truth = pd.Series(TRUTH | {f"y|t{k}": x for k, x in enumerate(THRESHOLDS.get(kind, []), 1)})
+    began = time.process_time()
     with warnings.catch_warnings(action="ignore", category=ps.PysemWarning):
         fit = model(diary(kind, seed)).fit(progress=False)
     found = fit.estimates().loc[truth.index]
@@ -41,10 +46,11 @@ def replication(kind: str, seed: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=[*THRESHOLDS, "continuous"])
     parser.add_argument("-n", type=int, default=100, help="replications")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    for kind in THRESHOLDS:
+    for kind in options.kinds:
         runs = pd.concat(Parallel(options.jobs)(delayed(replication)(kind, seed) for seed in range(options.n)))
         means, sd = runs.groupby(level=0).mean(), runs.groupby(level=0).error.std()
         print(
