@@ -12,7 +12,7 @@ import pysem as ps
 from pysem_tests.oracles import lavaan
 from pysem_tests.oracles.lavaan import DEMOCRACY, GROWTH, HS, Case
 
-pytestmark = pytest.mark.filterwarnings("ignore:Negative variance")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Negative variance")]  # lavaan takes a minute
 
 WHOLE, SCHOOLS, METRIC = (
     'missing = "listwise", meanstructure = TRUE',

@@ -56,6 +56,7 @@ def test_only_the_first_process_compiles_and_it_says_so(tmp_path):
     assert second == ""
 
 
+@pytest.mark.slow
 def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
     code = "import pysem as ps; from pysem.kernels.dense import invert; import numpy as np;"
     code += "invert(x := np.full((1, 1, 1), 4.0), np.ones((1, 1)), np.zeros(1)); print(x.item())"
@@ -104,6 +105,7 @@ def test_numba_outside_its_declared_range_is_named():
     assert "ImportError: pysem needs numba" in failure.value.stderr
 
 
+@pytest.mark.slow
 def test_compile_warms_what_a_later_process_needs(tmp_path):
     """With the first of its models; all of them take minutes."""
     code = "from pysem.cli import main, warming; first = next(warming._models()); warming._models = lambda: [first];"

@@ -31,6 +31,7 @@ def by_grid(frame, p):
     return grid, np.array(found)
 
 
+@pytest.mark.slow
 def test_a_random_lag_with_a_predictor_and_an_outcome_against_a_grid():
     frame = panel(24, 30, spread=0.18)
     frame.loc[frame.id < 3, "z"] = np.nan

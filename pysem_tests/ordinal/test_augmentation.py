@@ -119,6 +119,7 @@ def check_against_a_grid(posterior, names, axes, log_density):
         assert_allclose(draws.std(), sd, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_binary_autoregression():
     table = diary(1, [0.3], n=8, length=10)
     posterior = (
@@ -133,6 +134,7 @@ def test_the_posterior_of_a_binary_autoregression():
     check_against_a_grid(posterior, ["phi", "a"], axes, logs)
 
 
+@pytest.mark.slow
 def test_the_posterior_with_a_random_mean():
     table = diary(2, [0.3], n=12, length=6, sd=1.0)
     model = ps.Model.from_syntax("y ~ 0.5*lag(y); y | a*t1; y ~ 0*mu*1", table, subject="id", random=["mu"])

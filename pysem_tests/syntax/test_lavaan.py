@@ -128,6 +128,9 @@ keep("r_squared", t(unclass(lavInspect(sem, "r2"))))
 """
 
 
+pytestmark = pytest.mark.slow  # lavaan takes a minute
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return lavaan.run(tmp_path_factory.mktemp("lavaan"), CASES, SCRIPT)
