@@ -65,10 +65,8 @@ class Invariance(Tabular):
 
 def _measures(fit: Fit) -> dict[str, float]:
     indices = available(indices=fit.fit_indices).get("indices", {})  # a time series has none
-    names = {
-        name: [f"{name}_robust", f"{name}_scaled", f"{name}_lavaan", name]["chi2_shift" in indices :]
-        for name in ("chi2", "df", "cfi", "rmsea", "srmr")
-    }
+    endings = ("_scaled", "_lavaan", "") if "chi2_shift" in indices else ("_robust", "_scaled", "_lavaan", "")
+    names = {name: [name + ending for ending in endings] for name in ("chi2", "df", "cfi", "rmsea", "srmr")}
     return {name: next((indices[key] for key in keys if key in indices), float("nan")) for name, keys in names.items()}
 
 

@@ -56,8 +56,14 @@ class Posterior(Fitted[Draws]):
 
     @cached_property
     def _sample(self) -> PosteriorSample:
-        model, joint = self._model, {"levels": "_level_joint", "augmented": "_augmented_joint"}.get(self._draws.method)
-        return PosteriorSample(model._structure, lambda: getattr(model, joint or "_joint"), self._draws)
+        model, method = self._model, self._draws.method
+
+        def joint() -> Any:
+            if method == "levels":
+                return model._level_joint
+            return model._augmented_joint if method == "augmented" else model._joint
+
+        return PosteriorSample(model._structure, joint, self._draws)
 
     @cached_property
     def _nested(self) -> Approximation:

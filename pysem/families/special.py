@@ -45,7 +45,7 @@ CURVES = {
         lambda x: -softplus(-x),
         lambda x: -softplus(x),
         lambda x: -softplus(x) - softplus(-x),
-        lambda x: 1 - 2 * exp(-softplus(-x)),
+        lambda x: 1 - 2 * expit(x),
         special.logit,
     ),
     "probit": Curve(log_normal_cdf, lambda x: log_normal_cdf(-x), _log_normal_pdf, np.negative, special.ndtri),

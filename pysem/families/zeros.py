@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, ndtr
+from scipy.special import gammaln, logit, ndtr
 
 from pysem.families.base import Argument, Array, ResponseDistribution, softly_floored
 from pysem.families.counts import Poisson
-from pysem.families.special import exp, log, softplus
+from pysem.families.special import exp, expit, log, softplus
 
 
 def inflated(is_zero: Array, zero: Array, value: Array, slope: Array, curvature: Array) -> tuple[Array, Array, Array]:
@@ -66,7 +66,7 @@ class TwoPart(ResponseDistribution):
     def terms(self, y: Array, s: Array, *values: Array) -> tuple[Array, Array, Array]:
         zero, coupling, dispersion = values
         odds, above, logs = zero + coupling * s, y > 0, np.log(np.where(y > 0, y, 1.0))
-        share, error = exp(-softplus(-odds)), logs - s
+        share, error = expit(odds), logs - s
         amount = -0.5 * (error * error / dispersion + log(2 * np.pi * dispersion)) - logs
         return (
             np.where(above, amount, odds) - softplus(odds),

@@ -20,7 +20,7 @@ from pysem.laplace.field import Array, Field
 from pysem.laplace.responses import Responses
 from pysem.laplace.sites import Sites, find_mode
 
-_SWEEPS, _TOLERANCE, _ROUGH = 100, 1e-7, 1e-6  # the last for log densities that are not concave
+_SWEEPS, _TOLERANCE = 100, 1e-7
 _UNSETTLED = 0.03  # a site's last change, in its signal's sds
 _DRAWS_AT_ONCE = 4_000_000  # cells times draws
 _ENOUGH = 0.02  # of the draws must be effective, or the importance weights say nothing
@@ -185,7 +185,6 @@ def propagate(
 ) -> Propagated:
     """From the sites and floors at parameters that are `near`, or else from Laplace's. Intervals may be quicker."""
     only_intervals, invalid = observed.n_interval == len(observed.y), ~observed.valid()
-    tolerance = tolerance if observed.concave else max(tolerance, _ROUGH)
 
     def placed(z: Array, w: Array, lost: Any = False) -> Propagated:
         here = Propagated(field, observed, np.where(lost, 0.0, z), np.where(lost, 1.0, w))
@@ -204,6 +203,6 @@ def propagate(
         _, slope, _, w = observed.terms(working := observed.working())
         here = placed(working + slope / np.maximum(w, 0.1), np.maximum(w, 0.1), ~np.isfinite(slope + w))
     else:
-        here = placed((start := find_mode(field, observed, 1e-2)).z, start.w)
+        here = placed((start := find_mode(field, observed, rough=True)).z, start.w)
         here.failed |= start.failed
     return _swept(here, here.w, tolerance, _SWEEPS)

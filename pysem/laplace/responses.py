@@ -56,17 +56,16 @@ class Responses:
 
     @cached_property
     def others(self) -> "Responses":
-        distributions = {c: own for c, own in self._distributions.items() if c not in self._noises}
-        return Responses(self._data, distributions, self._values) if self._noises else self
+        return self._of_columns([column for column in self._distributions if column not in self._noises])
 
     def only(self, cut: bool) -> "Responses":
         """The columns that are cut from their own variables, or the rest."""
-        distributions = {column: own for column, own in self._distributions.items() if own.cut == cut}
-        return (
-            self
-            if len(distributions) == len(self._distributions)
-            else Responses(self._data, distributions, self._values)
-        )
+        return self._of_columns([column for column, own in self._distributions.items() if own.cut == cut])
+
+    def _of_columns(self, columns: Sequence[int]) -> "Responses":
+        if len(columns) == len(self._distributions):
+            return self
+        return Responses(self._data, {column: self._distributions[column] for column in columns}, self._values)
 
     def with_gradient(self, s: Array, weight: float, moving: Sequence[int]) -> tuple[Array, Array, dict[int, Array]]:
         """The log densities, their slopes, and their sum's gradient in the `moving` values; all times a weight."""

@@ -15,13 +15,13 @@ from pysem.laplace.field import Array, Field
 from pysem.laplace.responses import Responses
 
 _NEWTON = 200
-_WIDEN = {True: 1.4, False: 1.1}  # how far many nodes, or few, reach beyond a signal's normal approximation
 
 
 @cache
 def _hermite(size: int) -> tuple[Array, Array]:
     """Nodes, and the logs of their weights for a standard normal variable."""
-    (x, weights), wider = roots_hermitenorm(size), _WIDEN[size > 24]
+    x, weights = roots_hermitenorm(size)
+    wider = 1.4 if size > 24 else 1.1  # how far they reach beyond a signal's normal approximation
     return wider * x, np.log(weights * wider / weights.sum()) + 0.5 * (1 - wider**2) * x * x
 
 
@@ -107,15 +107,15 @@ class Laplace(Sites):
         return *self.given.vjp(self.observed.spread(a / self.w)), values_bar
 
 
-def find_mode(field: Field, observed: Responses, tolerance: float = 1e-11) -> Laplace:
-    """Newton's method, with a step length for each unit. Units that do not settle are `failed`."""
+def find_mode(field: Field, observed: Responses, rough: bool = False) -> Laplace:
+    """Newton's method, with a step length for each unit. Units that do not settle are `failed`, unless `rough`."""
     if not len(observed.y):
         return Laplace(field, observed, observed.y)
     # Its signal and alpha belong together, as the line search needs.
     first = Laplace(field, observed, observed.working())
     s, alpha, failed, before = first.signal, first.alpha, first.failed | (first.by_unit(~observed.valid()) > 0), np.inf
-    is_rough = tolerance > 1e-6  # as a start, which need not have settled
-    for _ in range(_NEWTON // 10 if is_rough else _NEWTON):
+    tolerance, n_steps, n_lengths = (1e-2, _NEWTON // 10, 10) if rough else (1e-11, _NEWTON, 40)
+    for _ in range(n_steps):
         here = Laplace(field, observed, s)
         failed |= here.failed | (here.failed.any() and not here.units.any())
         move, change = (np.where(failed[here.units], 0.0, x) for x in (here.signal - s, here.alpha - alpha))
@@ -125,7 +125,7 @@ def find_mode(field: Field, observed: Responses, tolerance: float = 1e-11) -> La
         size = sizes.max()
         if size < tolerance or (size < 1e-5 and size > 0.97 * before):  # the second is rounding error
             break
-        length, before, lengths = np.ones(len(failed)), size, range(0 if size <= 1e-4 else 10 if is_rough else 40)
+        length, before, lengths = np.ones(len(failed)), size, range(0 if size <= 1e-4 else n_lengths)
         for _ in lengths:  # the prior changes by -t alpha . move - t^2 change . move / 2
             t = length[here.units]
             gain = observed.log_density(s + t * move) - here.log_density - t * move * (alpha + 0.5 * t * change)
@@ -135,6 +135,6 @@ def find_mode(field: Field, observed: Responses, tolerance: float = 1e-11) -> La
             length[worse] *= 0.4
         s, alpha = s + length[here.units] * move, alpha + length[here.units] * change
     else:
-        failed |= (here.by_unit(sizes > 1e-6) > 0) & (not is_rough)
+        failed |= (here.by_unit(sizes > 1e-6) > 0) & (not rough)
     here.failed = failed
     return here

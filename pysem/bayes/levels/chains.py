@@ -228,7 +228,7 @@ def run_levels(density: SampledDensity, options: Chains, target: float) -> Draws
         done, planned = sum(len(stretches[0].x) for stretches in kept), options.most
         warn(f"Sampling was interrupted after {done} draws in each chain. These are the draws so far.")
     return Draws(
-        method="levels" if isinstance(density, LevelDensity) else "augmented",
+        method=density.method,
         theta=joined(lambda stretch: stretch.theta),
         eta=joined(lambda stretch: stretch.eta),
         warmup=warmup,

@@ -83,6 +83,7 @@ class SampledDensity(ABC):
     `centre` is the parameters' coordinates at the mode, and `root` that of their covariance.
     """
 
+    method: str  # as `Draws` records it
     likelihood: Likelihood
     centre: Array
     root: Array
@@ -108,15 +109,13 @@ def _rebuilt(tree: Tree, survey: Survey, mode: Mode) -> "LevelDensity":
 class LevelDensity(SampledDensity):
     """x is the parameters' coordinates, and then z of the further levels' units. The subjects' own z is apart."""
 
+    method = "levels"
+
     def __init__(self, joint: LevelJoint, mode: Mode) -> None:
         self.joint, self.mode, hierarchy, quadratics = joint, mode, joint.hierarchy, mode.quadratics
         self._hierarchy, integral, p = hierarchy, hierarchy.integral, hierarchy.size
-        self.likelihood, self.centre, self.root, self._local = (
-            joint.likelihood,
-            mode.centre,
-            mode.root,
-            hierarchy.local.augmented(),
-        )
+        self.likelihood, self.centre, self.root = joint.likelihood, mode.centre, mode.root
+        self._local = hierarchy.local.augmented()
         self.augmentations = [term.augmentation for term in self._local.terms if term.augmentation is not None]
         if self.augmentations:
             self._local.evaluate(quadratics.common, quadratics.location[None])

@@ -16,9 +16,7 @@ Array = np.ndarray
 
 def _sampled(term: UnitLikelihood) -> UnitLikelihood:
     """Rows with one factor at most are cheap to integrate as good as exactly, and then mix far better."""
-    is_cheap = (plan := term.row_plan) is not None and (
-        plan.rank == 1 or (plan.is_exact and plan.dimensions < 3) or plan.rank == 0
-    )
+    is_cheap = (plan := term.row_plan) is not None and (plan.rank in (0, 1) or (plan.is_exact and plan.dimensions < 3))
     return term.approximated(QUADRATURES[1]) if is_cheap else term.augmented()
 
 
@@ -28,6 +26,8 @@ def _rebuilt(known: Portable, start: tuple[Array, Array]) -> "PlainDensity":
 
 class PlainDensity(SampledDensity):
     """x is the parameters' coordinates. `start` is the `centre` and the `root`, if those are known."""
+
+    method = "augmented"
 
     @np.errstate(all="ignore")
     def __init__(self, joint: Joint, start: tuple[Array, Array] | None = None) -> None:

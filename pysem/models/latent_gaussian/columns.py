@@ -250,9 +250,10 @@ class LatentLikelihood(LinearLikelihood):
             is_shared = sum(np.array_equal(first[j], other) for other in first) > 1  # another column may have the rest
             if len(distribution.categories) and not is_shared:
                 index, stack = program.axes[j].index, first[j][..., 0]
-                kinds = np.unique(stack * (not self.form.values[column].columns), axis=0, return_inverse=True)[
-                    1
-                ].ravel()
+                if self.form.values[column].columns:  # thresholds that move with a column are of one kind
+                    kinds = np.zeros(len(stack), int)
+                else:
+                    kinds = np.unique(stack, axis=0, return_inverse=True)[1].ravel()
                 is_free = (first[j] != second[j]).any(axis=(1, 2))
                 self._check_categories(column, np.where(is_free[index] & self.rows.seen[:, column], kinds[index], -1))
 
