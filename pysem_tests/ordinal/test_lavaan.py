@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.special import ndtr
+from scipy.stats import multivariate_normal
 
 import pysem as ps
 from pysem_tests.oracles import lavaan
@@ -51,7 +54,7 @@ SCALED += ["baseline_chi2_scaled", "cfi_scaled", "tli_scaled", "rmsea_scaled", "
 SCRIPT = """
 keep("difference", lavTestLRT(groups, scalar))
 keep("modifications", modindices(delta))
-keep("scores", lavPredict(theta))
+keep("scores", lavPredict(delta))  # under theta, lavaan 0.6-14 gives scores that are not these rescaled
 keep("polychorics", lavInspect(mixed, "sampstat")$cov)
 """
 
@@ -119,6 +122,33 @@ def test_sample_correlations_are_the_implied_ones_plus_the_residuals(folder):
 
 
 def test_scores_are_posterior_means_in_line_with_lavaans_modes(folder):
-    ours, theirs = WLSMV["theta"].fit(folder).scores().smoothed, lavaan.kept(folder, "scores")
+    ours, theirs = WLSMV["delta"].fit(folder).scores().smoothed, lavaan.kept(folder, "scores")
     for name in theirs:
-        assert np.corrcoef(ours[name], theirs[name])[0, 1] > 0.98
+        assert np.corrcoef(ours[name], theirs[name])[0, 1] > 0.995
+
+
+def test_one_posterior_has_our_scores_as_its_mean_and_lavaans_as_its_mode(folder):
+    fit, table, factors = (
+        WLSMV["theta"].fit(folder),
+        pd.read_csv(folder / "ratings.csv"),
+        ["visual", "textual", "speed"],
+    )
+    p, ours, theirs = fit.params, fit.scores().smoothed[factors], lavaan.kept(folder, "scores")[factors]
+    cov = np.array([[p.get(f"{a}~~{b}", p.get(f"{b}~~{a}")) for b in factors] for a in factors])
+    theirs = theirs * np.sqrt(
+        np.diag(cov) / WLSMV["delta"].fit(folder).params[[f"{a}~~{a}" for a in factors]].to_numpy()
+    )
+    loadings = np.array([p.get(f"{factors[k // 3]}=~{item}", 1.0) for k, item in enumerate(ITEMS)])
+    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 49)] * 3), axis=-1).reshape(-1, 3) * np.sqrt(np.diag(cov))
+    ends = [np.r_[-np.inf, p.filter(like=f"{item}|"), np.inf] for item in ITEMS]
+    codes = table[ITEMS].rank(method="dense").to_numpy(int)
+
+    def density(f, row):
+        lower, upper = np.array([own[code - 1 : code + 1] for own, code in zip(ends, codes[row], strict=True)]).T
+        signals = np.repeat(f, 3, axis=-1) * loadings
+        return (ndtr(upper - signals) - ndtr(lower - signals)).prod(axis=-1) * multivariate_normal(cov=cov).pdf(f)
+
+    for row in range(0, len(table), 15):
+        assert_allclose(ours.iloc[row], np.average(grid, 0, density(grid, row)), atol=0.01)  # our rule is coarser
+        mode = minimize(lambda f, row: -np.log(density(f, row)), ours.iloc[row], args=row).x
+        assert_allclose(theirs.iloc[row], mode, atol=5e-3)
