@@ -43,6 +43,7 @@ from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Normal, S
 from pysem.spec.families import Family
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
+from pysem.spec.mixture import Classes, Regimes
 from pysem.spec.parts import Algebra, Constraint, Parameter
 from pysem.studies.running import study
 from pysem.syntax.paths import Path
@@ -53,6 +54,7 @@ __all__ = [
     "LISREL",
     "RAM",
     "Algebra",
+    "Classes",
     "Constraint",
     "ContinuousStateSpace",
     "Data",
@@ -70,6 +72,7 @@ __all__ = [
     "PysemError",
     "PysemWarning",
     "RandomEffects",
+    "Regimes",
     "SpecificationError",
     "StateSpace",
     "compare",

@@ -39,6 +39,7 @@ from pysem.estimation.marginal.starts import PopulationStarts
 from pysem.estimation.multistart import StartOptions
 from pysem.estimation.screening import screen
 from pysem.estimation.starts import Starts
+from pysem.mixture.search.fitting import fit_mixture
 from pysem.multilevel.quadrature import N_LEVELS
 from pysem.objectives.levels import LevelledLikelihood, by_matching
 from pysem.objectives.marginal import MarginalLikelihood
@@ -258,7 +259,7 @@ class Model:
 
     @cached_property
     def _structure(self) -> Structure:
-        return Structure(self._tree)
+        return Structure.of(self._tree)
 
     @cached_property
     def _likelihood(self) -> Likelihood:
@@ -528,7 +529,8 @@ class Model:
         ----------
         starts : int
             The number of starting points. Above 1, that many are tried in any case, to look for other optima, which
-            `Fit.optima` lists.
+            `Fit.optima` lists. With `Classes` or `Regimes` there are many by default, and this can only add to them; 0
+            then goes from the model's own start alone.
         seed : int or numpy.random.Generator
             The seed of the random starts.
         n_jobs : int
@@ -560,7 +562,8 @@ class Model:
         >>> cfa.fit(estimator="mlr").fit_indices()[["chi2", "chi2_scaled"]].round(2).to_dict()
         {'chi2': 7.4, 'chi2_scaled': 7.36}
         """
-        n_starts, rng, draws = count(starts, "starts"), generator(seed), count(importance, "importance", least=0)
+        n_starts = count(starts, "starts", least=0 if self._tree.mixture else 1)
+        rng, draws = generator(seed), count(importance, "importance", least=0)
         if quadrature is not None and count(quadrature, "quadrature", least=0) > N_LEVELS - 2:
             raise SpecificationError(f"`quadrature` must be from 0 to {N_LEVELS - 2}, not {quadrature!r}.")
         options = StartOptions(n_starts, rng, checked_jobs(n_jobs))
@@ -568,7 +571,8 @@ class Model:
 
         with watched_fit(self.name, progress):
             name, early = chosen(self._likelihood, estimator, bool(method or draws)), self._screened(refuse=True)
-            tree, result = estimate(self._likelihood, name, options, quadrature, draws, method, not early.of_values)
+            run = fit_mixture if self._tree.mixture else estimate
+            tree, result = run(self._likelihood, name, options, quadrature, draws, method, not early.of_values)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
         for caution in result.cautions:

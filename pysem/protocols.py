@@ -54,6 +54,14 @@ class Evaluation(NamedTuple):
     root_bar: Array
 
 
+class Shares(NamedTuple):
+    """-2LL (n_unit,) of some units at one vector; the gradient of its sum under any weights; and each unit's own."""
+
+    value: Array
+    vjp: Callable[[Array], Array]
+    scores: Callable[[], Array]
+
+
 class Unknown(NamedTuple):
     """Flags what rests on a missing input."""
 
@@ -171,6 +179,11 @@ class UnitLikelihood(BoundMatrices, ABC):
         return 0.0
 
     @property
+    def resolution(self) -> float:
+        """See `Objective`."""
+        return 1e-10
+
+    @property
     def n_rows(self) -> int:
         """Rows with data."""
         return int(self.rows.seen.any(axis=1).sum()) if self.moments is None else self.moments.n
@@ -219,6 +232,25 @@ class UnitLikelihood(BoundMatrices, ABC):
         to add the gradient in the vector. Since each unit has its own values, that serves for any weights on them.
         Where effects differ among a unit's rows, `cells` (n_copy, their rows) numbers the values in place of `units`.
         """
+
+    def by_units(self, units: Array) -> Callable[[Array, bool], Shares]:
+        """For a mixture: the shares of the `units` (n_series,), from the parameters and whether gradients are wanted.
+
+        Each unit has a copy of the parameters, unless a subclass can weigh them in its reverse pass.
+        """
+        used, n, subjects = self.parameters_used, units.max() + 1, self.rows.table.subject[self.rows.source[self.heads]]
+        effects = {self.parameters.names[position]: j for j, position in enumerate(used)}
+        splits_subjects = np.unique([subjects, units], axis=1).shape[1] > len(np.unique(subjects))
+        cells = units[self.rows.series][None] if splits_subjects else None
+        evaluate = self.copies(np.arange(len(units)), units[None], effects, [], cells)
+
+        def shares(theta: Array, gradient: bool) -> Shares:
+            found = evaluate(np.append(theta, np.tile(theta[used], n)), np.zeros((n, 0, 0)), gradient)
+            scores = np.zeros((n, len(theta)))
+            scores[:, used] = found.values_bar[len(theta) :].reshape(n, len(used))
+            return Shares(found.value, lambda weights: weights @ scores, lambda: scores)
+
+        return shares
 
     def is_affine(self, labels: Collection[str]) -> bool:
         """Whether `copies` can integrate these parameters out."""
@@ -299,6 +331,11 @@ class UnitLikelihood(BoundMatrices, ABC):
         return ()
 
     @property
+    def drawn_names(self) -> tuple[str, ...]:
+        """Of the states that `draw` gives."""
+        return self.state_names
+
+    @property
     @abstractmethod
     def unknown(self) -> Unknown: ...
 
@@ -356,8 +393,8 @@ class StateInference(UnitLikelihood):
     def estimate_states(self, vector: Array) -> StateEstimates: ...
 
     @abstractmethod
-    def forecast(self, vector: Array, weight: Array | None = None) -> Component:
-        """What the rows after the data rest on, given the data and any cells that the request gives."""
+    def forecast(self, vector: Array, weight: Array | None = None) -> list[Component]:
+        """The mixture that the rows after the data rest on, given the data and any cells that the request gives."""
 
     def family_values(self, vector: Array) -> dict[int, Array]:
         """(n_row, k) for each column that is not Gaussian."""

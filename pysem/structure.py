@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,17 @@ def register(expectation: type, matrices: Callable[..., ModelMatrices], likeliho
 
 class Structure:
     """Building one raises every error that needs no data."""
+
+    wrappers: ClassVar[dict[type, Callable[[Tree], "Structure"]]] = {}  # for the parts that wrap a whole model
+    own_search: Callable[..., Any] | None = None  # from a likelihood, a start and a seed, if the usual will not do
+
+    @staticmethod
+    def of(tree: Tree) -> "Structure":
+        if inner := [model for group in tree.groups.values() for model in group.walk() if model.mixture]:
+            raise SpecificationError(
+                f"The group {inner[0].name!r} has {inner[0].mixture!r}, which belongs to the whole model {tree.name!r}."
+            )
+        return Structure.wrappers.get(type(tree.mixture), Structure)(tree)
 
     def __init__(self, tree: Tree) -> None:
         self.tree, self.scopes = tree, scopes_of(tree)
@@ -91,7 +102,7 @@ class Structure:
         plain = all(part._between is None and part.by is None for part in parts)
         population: Population
         if plain and self.table.n_estimated == len(self.table.names):
-            population = NormalPopulation(self.scopes, self.table, variance_labels(self))
+            population = NormalPopulation(self.scopes, self.table, self.variance_labels)
         else:
             population = self.in_levels
         for form in self.forms:
@@ -107,13 +118,23 @@ class Structure:
         parts = random_effects(self.scopes)
         forms = {name: self._between_form(scope) for name, scope in self.all_scopes.items() if scope.between}
         released = isinstance(getattr(self, "population", None), NormalPopulation)
-        variances = variance_labels(self) if released else written_variances(self.forms)
+        variances = self.variance_labels if released else written_variances(self.forms)
         return LevelledPopulation(parts, forms, self.table, variances)
 
     @cached_property
     def from_text(self) -> bool:
         """Whether every group has its paths in the user's words."""
         return bool(self.forms) and all(s.tree.text is not None for form in self.forms for s in form.groups.members)
+
+    @property
+    def variance_labels(self) -> list[str]:
+        """The parameters that stand, as they are, on the diagonal of some expectation's covariance matrix."""
+        found: dict[str, None] = {}
+        for form in self.forms:
+            for role in (role for role in form.roles.nodes if role in form.matrix_roles.covariances):
+                for cells in form.plain_cells(role):
+                    found |= {name: None for cell, name in cells.names.items() if cell % (cells.shape[0] + 1) == 0}
+        return list(found)
 
     @property
     def levelled(self) -> bool:
@@ -245,16 +266,6 @@ class Structure:
         batch = Batch(self.table, {}, np.zeros(len(values), np.intp), columns)
         batch = batch.with_effects({name: number for number, name in enumerate(varying)}, np.arange(len(values)))
         return Program([node], batch).by_row(np.concatenate([theta, values.ravel()]))[0]
-
-
-def variance_labels(structure: Structure) -> list[str]:
-    """The parameters that stand, as they are, on the diagonal of some expectation's covariance matrix."""
-    found: dict[str, None] = {}
-    for form in structure.forms:
-        for role in (role for role in form.roles.nodes if role in form.matrix_roles.covariances):
-            for cells in form.plain_cells(role):
-                found |= dict.fromkeys(name for cell, name in cells.names.items() if cell % (cells.shape[0] + 1) == 0)
-    return list(found)
 
 
 def written_variances(forms: Iterable[ModelMatrices]) -> list[str]:

@@ -9,7 +9,6 @@ from pysem.errors import SpecificationError, listing
 from pysem.multilevel.subjects import Subjects
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.curvature import null_directions
-from pysem.structure import variance_labels
 
 
 def _order(prior: Priors, position: int, x: float) -> float:
@@ -29,7 +28,7 @@ def check_proper(likelihood: Likelihood, subjects: Subjects, priors: Priors, the
             f"With the Prior {priors.scalar[position]} the posterior is improper: {reason}. Give it a proper prior."
         )
 
-    variances = {table.position[name] for name in variance_labels(likelihood.structure)}
+    variances = {table.position[name] for name in likelihood.structure.variance_labels}
     for position in flat:
         zeroed = np.where(np.arange(len(theta)) == position, 0.0, theta)
         possible = position in population.sd or (position in variances and np.isfinite(likelihood.minus2ll(zeroed)))

@@ -159,11 +159,12 @@ def with_rows(
     time: np.ndarray,
     values: dict[str, np.ndarray],
     timing: Timing,
-    drivers: Collection[str],
+    every: bool,
 ) -> tuple[Rows, np.ndarray]:
     """The rows with an empty one at each (series, time) that has none yet, and the row that each of those now has.
 
-    `values` gives definition variables for the new rows. No time may come before its series' first.
+    `values` gives definition variables for the new rows. No time may come before its series' first. `every` is as in
+    `arrange`.
     """
     real = np.flatnonzero(~rows.skipped)
     keys = np.concatenate([rows.series[real], series]), np.concatenate([rows.time[real], time])
@@ -183,7 +184,7 @@ def with_rows(
         time=keys[1][order],
         starts=np.append(np.flatnonzero(changes(keys[0][order])), len(order)),
     )
-    wider = _filled(_with_skipped(wider, rows.table.options.time in drivers) if timing == "discrete" else wider)
+    wider = _filled(_with_skipped(wider, every) if timing == "discrete" else wider)
     # Complex numbers sort by their real part, then by their imaginary one.
     return wider, np.searchsorted(wider.series + 1j * wider.time, series + 1j * time, side="right") - 1
 

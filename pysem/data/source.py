@@ -32,6 +32,7 @@ _FIELDS = (
     "_moments",
     "_sheet",
     "_withheld",
+    "_set_aside",
 )
 ROW_IDS = ("row", "row_", "row__")  # for a column that makes each row a subject: the first that is free
 
@@ -148,6 +149,7 @@ class Data:
     _fill: dict[str, float | str]
     _moments: SummaryData | None
     _sheet: Sheet | None  # what else its file said
+    _set_aside: tuple[Any, ...] | None  # subject, time, step, snap and restart, where model text needs no order
     _withheld: bool  # the rows were not saved, and `_frame` only stands in for them
 
     def __init__(
@@ -197,6 +199,7 @@ class Data:
         self._set(subject=subject, time=time, step=step, restart=restart, snap=bool(snap), duplicates=duplicates)
         self._set(weights=weights)
         self._set(_frame=frame, _sheet=sheet, _missing=codes, _fill=fills, _moments=None, _withheld=False)
+        self._set(_set_aside=None)
         named = [("subject", subject), ("time", time), ("weights", weights), *(("restart", c) for c in restarts)]
         named += [("fill", column) for column in fills if column not in (subject, *restarts)]
         for option, column in named:

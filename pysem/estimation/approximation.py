@@ -61,8 +61,8 @@ def title(likelihood: Likelihood, method: str) -> str:
     return plans[0].described(QUADRATURES.index(method)) if plans else "exact integration"
 
 
-def check(likelihood: Likelihood, result: Estimate, method: str) -> Check | None:
-    """By one Newton step. None if the fit has no optimum, or the better method no value there."""
+def check(likelihood: Likelihood, result: Estimate, method: str, finer: Likelihood | None = None) -> Check | None:
+    """By one Newton step, by a `method` or in a `finer` likelihood. None if there is no optimum, or no value there."""
     optimum = result.searched or result.optimum
     if optimum.curvature is None or not optimum.stationary:
         return None
@@ -73,7 +73,7 @@ def check(likelihood: Likelihood, result: Estimate, method: str) -> Check | None
         change, slopes, _ = differences(_excess(better, rough), u, _STEP * root.T, central=False)
         slopes, gradient = np.nan_to_num(slopes) / _STEP, np.zeros(len(u))
     else:
-        value, gradient = (better := searched_likelihood(likelihood, result, method)).value_and_gradient(u)
+        value, gradient = (better := searched_likelihood(finer or likelihood, result, method)).value_and_gradient(u)
         before = (
             searched_likelihood(likelihood, result).value_and_gradient(u) if result.integration else optimum.point[1:3]
         )

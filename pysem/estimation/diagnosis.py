@@ -153,9 +153,10 @@ def edges(table: ParameterTable, problem: ConstrainedProblem, optimum: OptimizeR
     """Bounds and inequalities that the estimates rest on."""
     if (curvature := optimum.curvature) is None:
         return
-    if curvature.at_bound.any():
+    stated = (problem.lower == table.lower) & (problem.upper == table.upper)  # a search tells of its own limits
+    if (curvature.at_bound & stated).any():
         theta = optimum.point.theta
-        held = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound))
+        held = listing(f"{table.names[j]} = {theta[j]:.6g}" for j in np.flatnonzero(curvature.at_bound & stated))
         yield (
             f"At a bound: {held}. A parameter at a bound has no standard error, and the other standard errors treat it "
             "as fixed. Use confint() for intervals that allow for the bound."

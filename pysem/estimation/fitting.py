@@ -39,7 +39,7 @@ _CORRECTABLE = 1.0  # standard errors
 class MaximumLikelihood(Estimator[Estimate]):
     """From the model's start. A refit from `given` gives up sooner, as does one that is not `patient`.
 
-    If it is told its `approximation`, it does not check that again.
+    If it is told its `approximation`, it does not check that again, unless it `rechecks`.
     """
 
     likelihood: Likelihood
@@ -49,6 +49,7 @@ class MaximumLikelihood(Estimator[Estimate]):
     importance: int = 0
     approximation: str | None = None
     patient: bool = True
+    rechecks: bool = False
 
     def objection(self) -> str | None:
         likelihood, name = self.likelihood, f"Model {self.likelihood.name!r}"
@@ -76,7 +77,7 @@ class MaximumLikelihood(Estimator[Estimate]):
         elif likelihood.structure.population.labels:
             search = MarginalSearch(likelihood, start, seed, self.quadrature)
         else:
-            search = DirectSearch(likelihood, start, seed)
+            search = (likelihood.structure.own_search or DirectSearch)(likelihood, start, seed)
         result = maximize(search, self.options._replace(starts=n_starts), self.patient and start is None)
         return replace(result, approximation=method) if likelihood.approximate and method != "laplace" else result
 
@@ -127,7 +128,7 @@ class MaximumLikelihood(Estimator[Estimate]):
         if self.importance and (method not in QUADRATURES or likelihood.structure.population.labels):
             return self._sampled()
         result = self._search(method, self.given, starts)
-        if self.given is not None and self.approximation:
+        if self.given is not None and self.approximation and not self.rechecks:
             return result
         if self.approximation != "laplace":
             return self._refined(result) if method in QUADRATURES else self._confirmed(result)

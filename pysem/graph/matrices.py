@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
@@ -35,8 +34,9 @@ class MatrixRoles:
 class ModelMatrices:
     """The matrices of some like groups. A subclass checks them, joins them, and sets `matrix_roles`."""
 
-    timing: ClassVar[Timing] = "none"
-    every_occasion: ClassVar[bool] = False  # has a row, also in a long gap
+    timing: Timing = "none"
+    every_occasion = False  # has a row, also in a long gap
+    joins_rows = False  # whether a subject's rows depend on one another in some other way than over time
     matrix_roles: MatrixRoles
     feasible_probes: Sequence[np.ndarray] = ()  # the table's, moved onto any equality constraints
 

@@ -11,7 +11,6 @@ from pysem.inference.solution import Solution
 from pysem.objectives.ml import Likelihood
 from pysem.protocols import LinearSeries, offering
 from pysem.spec.matrix import Matrix
-from pysem.structure import variance_labels
 
 
 def _values(likelihood: Likelihood) -> np.ndarray:
@@ -153,7 +152,7 @@ def _degenerate(small: Solution, large: Solution, values: dict[str, float]) -> l
     sizes = [np.linalg.norm(large.likelihood.information_root(null), axis=0), curvature.scale]
     flagged = tested & (sizes[0] < 1e-8 * sizes[1]) & ~np.isin(table.names, large.structure.population.added)
     if small.estimate.n_equalities > large.estimate.n_equalities:
-        is_variance = np.isin(table.names, variance_labels(large.structure))
+        is_variance = np.isin(table.names, large.structure.variance_labels)
         lower = np.where(is_variance, np.maximum(table.lower, 0), table.lower)
         flagged |= (np.minimum(np.abs(null - lower), table.upper - null) * curvature.scale < 1e-5) & ~curvature.at_bound
     return [name for name, flag in zip(table.names, flagged, strict=True) if flag]
@@ -164,7 +163,7 @@ def on_boundary(small: Solution, large: Solution) -> list[str]:
     found, table, theirs = [], large.table, small.table
     values = dict(zip(theirs.names, small.theta, strict=True))  # the smaller model in the larger one's terms
     scopes = small.structure.scopes
-    variances = variance_labels(large.structure)
+    variances = large.structure.variance_labels
     for name, entry in table.free.items():
         if name in theirs.free:
             continue

@@ -20,7 +20,7 @@ from pysem.objectives.marginal import QuadratureLikelihood
 from pysem.prediction.mixture import Mixture
 
 
-def _by_quadrature(
+def by_quadrature(
     integrated: QuadratureLikelihood, u: np.ndarray, theta: np.ndarray, level: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Effects (n_point, n_subject, n_effect) on the link scale, and their weights (n_point, n_subject)."""
@@ -74,7 +74,7 @@ class Effects:
             assert isinstance(searched, QuadratureLikelihood)
             self.subjects, self._points = (
                 searched.marginal.subjects,
-                partial(_by_quadrature, searched, u, solution.theta),
+                partial(by_quadrature, searched, u, solution.theta),
             )
             self._levels = 1, searched.with_margin().level
         self.population = solution.structure.population

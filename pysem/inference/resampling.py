@@ -81,6 +81,8 @@ def _objection(likelihood: Likelihood, term: UnitLikelihood, method: str) -> str
         return "its subjects share the effects of a `by` column"
     if method == "rows" and likelihood.structure.population.labels:
         return "a subject's rows share its random effects"
+    if method == "rows" and term.form.joins_rows:
+        return "a subject's rows are not independent"
     if method != "parametric" and table.options._moments is not None:
         return "it has only moments"
     if method == "rows" and term.form.timing != "none":

@@ -4,7 +4,7 @@ A row's Gaussian cells come first, and give the rest a normal distribution. If t
 factors, those are integrated out. If they are all cut from normal variables, their probability is a rectangle's.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -194,13 +194,20 @@ class RowIntegral:
 
     def evaluate(self, vector: Array, weights: Array | None, gradient: bool) -> tuple[Array, Array]:
         """Each row's -2LL, and the gradient of their sum with these weights."""
+        value, vjp = self.linearized(vector, gradient)
+        return value, vjp(weights) if gradient else 0 * vector
+
+    def linearized(self, vector: Array, gradient: bool) -> tuple[Array, Callable[[Array | None], Array]]:
+        """Likewise, for weights that are known later."""
         run = self.program.vjp(vector)
         value, bars = self.shares(run.stacks, gradient)
-        if not gradient:
-            return value[self.of_rows], 0 * vector
-        counts = np.bincount(self.of_rows, weights)[:, None, None]
-        parts = zip(bars, self._slices, run.stacks, strict=True)
-        return value[self.of_rows], run.vjp([add_slices.fun(counts * bar, at, len(stack)) for bar, at, stack in parts])
+
+        def vjp(weights: Array | None) -> Array:
+            counts = np.bincount(self.of_rows, weights)[:, None, None]
+            parts = zip(bars, self._slices, run.stacks, strict=True)
+            return run.vjp([add_slices.fun(counts * bar, at, len(stack)) for bar, at, stack in parts])
+
+        return value[self.of_rows], vjp
 
     def scores(self, vector: Array, directions: Array) -> Array:
         """(n_distinct, n_direction) the derivatives of each distinct row's -2LL."""

@@ -61,9 +61,10 @@ class ModelLikelihood(Objective):
         self.method = next((term.method for term in terms if term.form.distributions), "laplace")
         self.concave = all(family.concave for term in terms for family in term.form.distributions.values())
         self.cut = [term.form.observed[column] for term in terms for column in term.form.cut]
-        self.noise = max((term.noise for term in terms), default=0.0) if self.method != "laplace" else 0.0
+        self.noise = max((term.noise for term in terms), default=0.0)
+        self.resolution = max((term.resolution for term in terms), default=self.resolution)
         if self.cut or self.method in QUADRATURES:
-            self.resolution = 1e-7 if self.noise < 1e-6 else 1e-4
+            self.resolution = max(self.resolution, 1e-7 if self.noise < 1e-6 else 1e-4)
 
     @cached_property
     def n_rows(self) -> int:
@@ -161,7 +162,8 @@ def _term_of(form: ModelMatrices, structure: Structure, rows: Rows) -> UnitLikel
 
 def _weighs_subjects(structure: Structure, form: ModelMatrices, rows: Rows) -> bool:
     """Or else rows, which an SEM that is laid out as a state space has as series of their own."""
-    return bool(structure.population.labels) or (form.timing != "none" and rows.table.options.restart not in ROW_IDS)
+    is_series = form.timing != "none" and rows.table.options.restart not in ROW_IDS
+    return bool(structure.population.labels) or form.joins_rows or is_series
 
 
 class Likelihood(ModelLikelihood):
@@ -172,7 +174,7 @@ class Likelihood(ModelLikelihood):
     @staticmethod
     def of(model: Structure | Tree) -> "Likelihood":
         """On the model's own data. This raises every error in them."""
-        structure = model if isinstance(model, Structure) else Structure(model)
+        structure = model if isinstance(model, Structure) else Structure.of(model)
         for scope in structure.scopes.values():
             if scope.tree.expectation is None and (scope.tree.data is not None or not structure.forms):
                 raise SpecificationError(

@@ -18,21 +18,12 @@ def weighted(term: UnitLikelihood) -> Callable[[Any], Any]:
     if term.dependent:
         raise SpecificationError(f"Model {term.roles.model!r} has {term.nature}, which cannot have `weights`.")
     assert term.rows.weights is not None
-    (weights, units), used = np.unique(term.rows.weights, return_inverse=True), term.parameters_used
-    effects = {term.parameters.names[position]: j for j, position in enumerate(used)}
-    subjects = term.rows.table.subject[term.rows.source[term.heads]]
-    mixed = np.unique([subjects, units], axis=1).shape[1] > len(np.unique(subjects))  # weights differ in a subject
-    evaluate = term.copies(
-        np.arange(len(units)), units[None], effects, [], units[term.rows.series][None] if mixed else None
-    )
+    weights, units = np.unique(term.rows.weights, return_inverse=True)
+    shares = UnitLikelihood.by_units(term, units)
 
     def at(theta: Array, gradient: bool = True) -> tuple[float, Array]:
-        found = evaluate(np.append(theta, np.tile(theta[used], len(weights))), np.zeros((len(weights), 0, 0)), gradient)
-        if not np.isfinite(found.value).all():
-            return np.inf, theta * np.nan
-        bar = np.zeros(len(theta))
-        bar[used] = weights @ found.values_bar[len(theta) :].reshape(len(weights), len(used))
-        return float(weights @ found.value), bar
+        value, vjp, _ = shares(theta, gradient)
+        return (float(weights @ value), vjp(weights)) if np.isfinite(value).all() else (np.inf, theta * np.nan)
 
     def slope(theta: Array, traced: bool) -> Slope:
         steps = 1e-5 * np.abs(theta).clip(1e-3 * np.abs(theta).max(initial=1e-100))

@@ -149,4 +149,4 @@ def forecast_from(
 def forecast(likelihood: Likelihood, theta: np.ndarray, steps: Any, times: Any, inputs: Any, level: float) -> Forecast:
     """See Fit.forecast."""
     terms, layout = future_rows(likelihood, steps, times, inputs)
-    return forecast_from(terms, layout, [[term.forecast(theta)] for term in terms], level)
+    return forecast_from(terms, layout, [term.forecast(theta) for term in terms], level)

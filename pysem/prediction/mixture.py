@@ -1,6 +1,6 @@
 """States and forecasts that are mixed over values of the parameters."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,44 +31,49 @@ class Mixed(NamedTuple):
     outputs: tuple[np.ndarray, np.ndarray]
 
 
+@np.errstate(all="ignore")
+def _mix(parts: Iterable[tuple[StateEstimates, np.ndarray]], kind: str) -> Mixed:
+    origin, sums = None, list[Any]([0.0] * 4)
+    for estimates, weight in parts:
+        (x, cov), (y, variance) = estimates.states(kind), estimates.outputs(kind)
+        origin = origin or (x, y)  # squares are taken around the first means, so that they keep their digits
+        x, y = x - origin[0], y - origin[1]
+        moments = x, cov + x[:, :, None] * x[:, None, :], y, variance + y * y
+        weighted = (np.where(weight.T > 0, weight.T * part.T, 0.0).T for part in moments)
+        sums = [so_far + part for so_far, part in zip(sums, weighted, strict=True)]
+    assert origin is not None
+    x, squares, y, y_squares = map(np.asarray, sums)
+    return Mixed((origin[0] + x, squares - x[:, :, None] * x[:, None, :]), (origin[1] + y, y_squares - y * y))
+
+
 class MixedEstimates(StateEstimates):
-    """Each kind is over a mixture of its own. `term` has the subjects' effects."""
+    """`parts` gives a kind's components, each with the weights (n_row, 1) of the rows."""
 
-    def __init__(self, term: StateInference, mixtures: Mapping[str, Mixture]) -> None:
-        self.term, self._mixtures, self._found = term, mixtures, dict[str, Mixed]()
+    def __init__(self, parts: Callable[[str], Iterable[tuple[StateEstimates, np.ndarray]]]) -> None:
+        self._parts, self._found = parts, dict[str, Mixed]()
 
-    @np.errstate(all="ignore")
+    @staticmethod
+    def over(term: StateInference, mixtures: Mapping[str, Mixture]) -> "MixedEstimates":
+        """Each kind is over a mixture of its own. `term` has the subjects' effects."""
+        return MixedEstimates(lambda kind: ((term.estimate_states(x), w) for x, w in mixtures[kind].by_row(term)))
+
     def mix(self, kind: str) -> Mixed:
-        origin, sums = None, list[Any]([0.0] * 4)
-        for vector, weight in self._mixtures[kind].by_row(self.term):
-            estimates = self.term.estimate_states(vector)
-            (x, cov), (y, variance) = estimates.states(kind), estimates.outputs(kind)
-            origin = origin or (x, y)  # squares are taken around the first means, so that they keep their digits
-            x, y = x - origin[0], y - origin[1]
-            parts = x, cov + x[:, :, None] * x[:, None, :], y, variance + y * y
-            weighted = (np.where(weight.T > 0, weight.T * part.T, 0.0).T for part in parts)
-            sums = [so_far + part for so_far, part in zip(sums, weighted, strict=True)]
-        assert origin is not None
-        x, squares, y, y_squares = map(np.asarray, sums)
-        return Mixed((origin[0] + x, squares - x[:, :, None] * x[:, None, :]), (origin[1] + y, y_squares - y * y))
-
-    def _mixed(self, kind: str) -> Mixed:
         if kind not in self._found:
-            self._found[kind] = self.mix(kind)
+            self._found[kind] = _mix(self._parts(kind), kind)
         return self._found[kind]
 
     def states(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        return self._mixed(kind).states
+        return self.mix(kind).states
 
     def outputs(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        return self._mixed(kind).outputs
+        return self.mix(kind).outputs
 
 
 def mixed_scores(likelihood: Likelihood, times: Any, smoothed: Mixture, others: Mixture) -> Scores:
     """For the input's rows or, if given, at `times`."""
     terms, layout = scored_rows(likelihood, times)
     mixtures = {"predicted": others, "filtered": others, "smoothed": smoothed}
-    return Scores(terms, [MixedEstimates(smoothed.subjects.attach(term), mixtures) for term in terms], layout)
+    return Scores(terms, [MixedEstimates.over(smoothed.subjects.attach(term), mixtures) for term in terms], layout)
 
 
 def mixed_forecast(likelihood: Likelihood, mixture: Mixture, request: tuple[Any, Any, Any], level: float) -> Forecast:
@@ -76,7 +81,7 @@ def mixed_forecast(likelihood: Likelihood, mixture: Mixture, request: tuple[Any,
 
     def components(term: StateInference) -> Iterator[Component]:
         for vector, weight in mixture.by_row(term):
-            yield term.forecast(vector, weight)
+            yield from term.forecast(vector, weight)
 
     terms, layout = future_rows(likelihood, *request)
     return forecast_from(terms, layout, [components(mixture.subjects.attach(term)) for term in terms], level)

@@ -280,7 +280,7 @@ def _extended(
     values = {name: np.where(beyond | (name not in drivers), value, np.nan) for name, value in values.items()}
     if options.time in rows.columns:
         values[options.time] = found["label"].to_numpy(float)
-    extended, added = with_rows(rows, series, time, values, form.timing, drivers)
+    extended, added = with_rows(rows, series, time, values, form.timing, form.every_occasion or options.time in drivers)
     if future:
         extended.y[added] = _with_observed(term, request, found, extended.y[added])
     jumps: dict[Hashable, np.ndarray] = {}

@@ -93,7 +93,7 @@ def simulate(
         if x is not None:
             effects = zip(population.labels, population.natural(subjects.by_row(0, eta)).T, strict=True)
             true = {label: values for label, values in effects if subjects.members[:, population.effect[label]].any()}
-            names = [f"{name}_state" if name in form.observed else name for name in term.state_names]
+            names = [f"{name}_state" if name in form.observed else name for name in term.drawn_names]
             if taken := [name for name in (*names, *true) if name in columns or name in datas[0]._frame]:
                 raise SpecificationError(
                     f"The state or effect {taken[0]!r} has the name of a column. Rename it to simulate states."

@@ -15,7 +15,6 @@ from pysem.inference.solution import Solution
 from pysem.report.document import Document, p_value, shares
 from pysem.report.figures import Figures
 from pysem.report.sections import cell_rows, path_rows
-from pysem.structure import variance_labels
 
 _COUNTS_OF_CELLS = "Degrees of freedom", "Observed statistics"  # OpenMx's, which are not the chi-square's
 
@@ -86,7 +85,7 @@ def _rotated(rotation: tuple[str, bool]) -> str:
 
 def _of_table(solution: Solution, numbers: pd.DataFrame, indices: Mapping[str, float]) -> list[str]:
     """Notes on figures that could be misread."""
-    notes, variances = [], numbers.reindex(variance_labels(solution.structure))
+    notes, variances = [], numbers.reindex(solution.structure.variance_labels)
     if len(doubtful := variances.index[(variances["lower"] < 0) & (variances["estimate"] > 0)]):
         notes.append(
             f"The symmetric interval of {listing(doubtful, 4)} reaches below 0, and for a variance so near 0 it is "

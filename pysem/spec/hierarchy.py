@@ -10,7 +10,7 @@ from pysem.spec.parser import parse
 from pysem.spec.parts import Part
 
 
-def _names(value: Any, what: str) -> tuple[str, ...]:
+def distinct_names(value: Any, what: str) -> tuple[str, ...]:
     listed = tuple(value) if hasattr(value, "__iter__") and not isinstance(value, str) else (value,)
     if not all(isinstance(name, str) for name in listed) or len(set(listed)) != len(listed):
         raise SpecificationError(f"{what} must list distinct names, as text, not {value!r}.")
@@ -24,7 +24,7 @@ def _blocks(correlated: Any, labels: tuple[str, ...]) -> bool | tuple[tuple[str,
         raise SpecificationError(
             '`correlated` of RandomEffects must be True or False, or list blocks of labels, as in [["a", "b"]].'
         )
-    blocks = tuple(_names(block, "A block of `correlated`") for block in correlated)
+    blocks = tuple(distinct_names(block, "A block of `correlated`") for block in correlated)
     listed = [label for block in blocks for label in block]
     for label in listed:
         if label not in labels:
@@ -103,7 +103,7 @@ class RandomEffects(Part):
         between: Any = None,
         by: str | None = None,
     ) -> None:
-        if not (names := _names(labels, "RandomEffects")):
+        if not (names := distinct_names(labels, "RandomEffects")):
             raise SpecificationError("RandomEffects needs at least one label.")
         if not isinstance(stationary, bool | None):
             raise SpecificationError("`stationary` of RandomEffects must be True or False.")
@@ -116,7 +116,9 @@ class RandomEffects(Part):
                 raise SpecificationError(
                     f"`predictors` names {label!r}, which is not among the random effects.{suggest(label, names)}"
                 )
-        columns = {label: _names(given, f"The predictors of {label!r}") for label, given in (predictors or {}).items()}
+        columns = {
+            label: distinct_names(given, f"The predictors of {label!r}") for label, given in (predictors or {}).items()
+        }
         pairs, blocks = tuple((label, c) for label in columns for c in columns[label]), _blocks(correlated, names)
         tree = None if between is None else _between_tree(between, names)
         self._set(labels=names, correlated=blocks, predictors=pairs, stationary=stationary, by=by, _between=tree)

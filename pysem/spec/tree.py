@@ -12,6 +12,7 @@ from pysem.spec.expectations import Expectation
 from pysem.spec.families import family_matrix, matrix_name
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
+from pysem.spec.mixture import Classes, MixturePart, Regimes, as_series, is_uneven
 from pysem.spec.parts import Algebra, Constraint, Parameter, Part
 from pysem.spec.text import ModelText, Rotation
 
@@ -31,6 +32,12 @@ class Tree:
     data: Data | None = None
     text: ModelText | None = None  # as long as the matrices are those of the text
     rotations: tuple[Rotation, ...] = ()
+    mixture: Classes | Regimes | None = None
+
+    @property
+    def has_submodels(self) -> bool:
+        """Whether its groups are classes, which share its data."""
+        return self.mixture is not None and self.mixture.k is None
 
     def walk(self) -> Iterator["Tree"]:
         """This model, then every group below it."""
@@ -40,7 +47,7 @@ class Tree:
 
     def parts(self) -> list[Any]:
         """Its own parts, without the groups."""
-        singles = [part for part in (self.expectation, self.data) if part is not None]
+        singles = [part for part in (self.expectation, self.data, self.mixture) if part is not None]
         scalars = [*self.parameters.values(), *self.constraints.values()]
         return [*self.named.values(), *scalars, *singles, *self.effects, *self.priors.values()]
 
@@ -55,10 +62,13 @@ def _shelf(part: Any, model: str) -> tuple[str, str | None]:
             return shelf, getattr(part, "name")  # noqa: B009
     if isinstance(part, Expectation | Data):
         return ("data" if isinstance(part, Data) else "expectation"), None
+    if isinstance(part, MixturePart):
+        return "mixture", None
     hint = " Wrap it as ps.Data(frame)." if hasattr(part, "columns") else ""
     raise SpecificationError(
         f"Model {model!r} was given a {type(part).__name__}, which is not a part.{hint} Parts are matrices, "
-        "algebras, parameters, constraints, random effects, priors, one expectation, one Data, and other models."
+        "algebras, parameters, constraints, random effects, priors, Classes or Regimes, one expectation, one Data, and "
+        "other models."
     )
 
 
@@ -80,6 +90,15 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
         if isinstance(part, Prior | RandomEffects):
             continue
         shelf, key = _shelf(part, tree.name)
+        if (
+            shelf == "mixture"
+            and (other := shelves.get(shelf, tree.mixture))
+            and (shelf in shelves or other.name != part.name)
+        ):
+            raise SpecificationError(
+                f"Model {tree.name!r} has {other!r}, and takes only one Classes or Regimes. To replace that, first "
+                f"remove({other.name!r})."
+            )
         rival = {"named": "parameters", "parameters": "named"}.get(shelf)
         shares_name = rival is not None and not (labels_itself(part) or labels_itself(shelves["named"].get(key)))
         if (shelf, key) in given or (shares_name and (rival, key) in given):
@@ -104,7 +123,20 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
         else tree.text
     )
     new = replace(tree, **shelves, effects=tuple(effects), priors=priors, text=text)
-    return _with_spelling(_with_families(_with_spelling(new), tree))
+    new = _with_spelling(_with_families(_with_spelling(new), tree))
+    return _with_regimes(new, new.mixture) if isinstance(new.mixture, Regimes) else new
+
+
+def _in_time(tree: Tree) -> Tree:
+    groups = {name: _in_time(group) for name, group in tree.groups.items()}
+    return replace(tree, groups=groups, data=tree.data and as_series(tree.data))
+
+
+def _with_regimes(tree: Tree, part: Regimes) -> Tree:
+    """With its rows as series, whose times tell whether the chain moves in steps."""
+    tree = _in_time(tree)
+    datas = [model.data for model in tree.walk() if model.data is not None and not model.data._withheld]
+    return replace(tree, mixture=part._with(_uneven=any(map(is_uneven, datas)))) if datas else tree
 
 
 def _with_spelling(tree: Tree) -> Tree:
@@ -116,6 +148,8 @@ def _with_spelling(tree: Tree) -> Tree:
     for part in tree.effects:
         wanted += [*(column for _, column in part.predictors), *filter(None, [part.by])]
         wanted += [] if part._between is None else part._between.expectation.observed
+    if tree.mixture is not None:
+        wanted += [*tree.mixture.predictors, *filter(None, [getattr(tree.mixture, "known", None)])]
     data = tree.data._spelt([*wanted, *(part.partition("[")[0] for name in wanted for part in str(name).split(":"))])
     return replace(tree, data=data if tree.text is None else with_derived(data, wanted))
 
@@ -147,6 +181,7 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     """The tree less the parts and groups of these names."""
     shelves = {shelf: getattr(tree, shelf) for shelf in set(_SHELVES.values())}
     known = [key for shelf in shelves.values() for key in shelf] + ([RandomEffects.name] if tree.effects else [])
+    known += [tree.mixture.name] if tree.mixture else []
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise SpecificationError(
@@ -158,6 +193,8 @@ def without_parts(tree: Tree, names: Sequence[Any]) -> Tree:
     }
     kept["text"] = None if any(isinstance(tree.named.get(name), Matrix) for name in names) else tree.text
     kept["rotations"] = tuple(rotation for rotation in tree.rotations if rotation.name not in names)
+    if tree.mixture and tree.mixture.name in names:
+        kept["mixture"] = None
     if RandomEffects.name not in names:
         return replace(tree, **kept)
     gone = {"cor"} | {name for part in tree.effects for name, *_ in part._added()}  # with them go their priors

@@ -12,6 +12,7 @@ from pysem.spec.expectations import LISREL, RAM, ContinuousStateSpace, Expectati
 from pysem.spec.families import Family
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
+from pysem.spec.mixture import Classes, Regimes
 from pysem.spec.parser import parse
 from pysem.spec.parts import Algebra, Constraint, Parameter
 from pysem.spec.tree import Tree
@@ -100,6 +101,18 @@ def _read_effects(entry: dict[str, Any], arrays: Arrays) -> RandomEffects:
     return RandomEffects(**entry | arguments)
 
 
+def _mixture(part: Classes | Regimes) -> dict[str, Any]:
+    return {"kind": type(part).__name__} | {key.lstrip("_"): value for key, value in part._settings().items()}
+
+
+def _read_mixture(entry: dict[str, Any]) -> Classes | Regimes:
+    common = entry["k"], entry["varying"]
+    if entry["kind"] == "Classes":
+        return Classes(*common, predictors=entry["predictors"], known=entry["known"])._with(_level=int(entry["level"]))
+    part = Regimes(*common, predictors=entry["predictors"], initial=entry["initial"], depth=entry["depth"])
+    return part._with(_uneven=bool(entry["uneven"]))
+
+
 def _with_past_inputs(expectation: Any, matrices: list[dict[str, Any]], default: str | None) -> Any:
     """In the format, a state space that says nothing of `past_inputs` holds them; null stands for today's default.
 
@@ -118,6 +131,8 @@ def encode_tree(tree: Tree, arrays: Arrays, outer: Sequence[dict[str, Any]] = ()
     """`outer` are the matrices of the models around it."""
     matrices = [_named(part, arrays) for part in tree.named.values()]
     expectation = tree.expectation and _expectation(tree.expectation, arrays)
+    optional = {key: encode(value, arrays) for key in ("text", "rotations") if (value := getattr(tree, key))}
+    optional |= {"mixture": _mixture(tree.mixture)} if tree.mixture else {}
     return {
         "name": tree.name,
         "matrices": matrices,
@@ -132,7 +147,7 @@ def encode_tree(tree: Tree, arrays: Arrays, outer: Sequence[dict[str, Any]] = ()
         "expectation": _with_past_inputs(expectation, [*outer, *matrices], None),
         "data": tree.data and encode_data(tree.data, arrays),
         "groups": [encode_tree(group, arrays, [*outer, *matrices]) for group in tree.groups.values()],
-    } | {key: encode(value, arrays) for key in ("text", "rotations") if (value := getattr(tree, key))}
+    } | optional
 
 
 def decode_tree(entry: dict[str, Any], arrays: Arrays, outer: Sequence[dict[str, Any]] = ()) -> Tree:
@@ -152,5 +167,6 @@ def decode_tree(entry: dict[str, Any], arrays: Arrays, outer: Sequence[dict[str,
         priors={part["target"]: Prior(**part) for part in entry["priors"]},
         expectation=expectation and _read_expectation(expectation, arrays),
         data=entry["data"] and decode_data(entry["data"], arrays),
+        mixture=_read_mixture(entry["mixture"]) if "mixture" in entry else None,
         **{key: decode(entry[key], arrays) for key in ("text", "rotations") if key in entry},
     )

@@ -83,10 +83,11 @@ FILE_NOTES = Record(Sheet, _keys("doubts blank labels value_labels cautions"), o
 DATA_OPTIONS = Record(
     Data,
     _keys(
-        "subject time step restart missing fill withheld snap duplicates weights",
+        "subject time step restart missing fill withheld snap duplicates weights set_aside",
+        set_aside="_set_aside",
         missing="_missing",
         fill="_fill",
         withheld="_withheld",
     ),
-    optional=("snap", "duplicates", "weights"),
+    optional=("snap", "duplicates", "weights", "set_aside"),
 )

@@ -96,5 +96,5 @@ def decode_data(entry: dict[str, Any], arrays: Arrays) -> Data:
     if entry["file"]:
         sheet = Sheet(pd.DataFrame(), **arguments(FILE_NOTES, entry["file"]))
     frame = _table(entry["table"], arrays)
-    options = {"snap": False, "duplicates": None, "weights": None} | arguments(DATA_OPTIONS, entry)
+    options = {"snap": False, "duplicates": None, "weights": None, "_set_aside": None} | arguments(DATA_OPTIONS, entry)
     return Data._of(_frame=frame, _moments=moments, _sheet=sheet, **options)

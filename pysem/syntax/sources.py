@@ -114,6 +114,7 @@ def for_state_space(data: Data, outline: Outline, steady: list[str], effects: bo
         return data._with_frame(data._frame, _fill=dict.fromkeys(steady, "hold") | data._fill) if steady else data
     if data.duplicates:  # only the times show them
         return data
+    data = data._with_frame(data._frame, _set_aside=(data.subject, data.time, data.step, data.snap, data.restart))
     if effects or (data.subject and data.weights is None):
         return data._with_frame(data._frame, time=None, step=None, snap=False)
     row = next(name for name in ROW_IDS if name not in data._frame)  # each is a series of its own

@@ -40,8 +40,8 @@ class _FieldEstimates(MixedEstimates):
     """The smoothed states are the field's."""
 
     def __init__(self, marginals: Marginals, mixture: Mixture) -> None:
-        super().__init__(mixture.subjects.attach(marginals.term), {"predicted": mixture, "filtered": mixture})
-        self.marginals = marginals
+        self.marginals, self.term = marginals, mixture.subjects.attach(marginals.term)
+        super().__init__(lambda kind: ((self.term.estimate_states(x), w) for x, w in mixture.by_row(self.term)))
 
     @np.errstate(all="ignore")
     def mix(self, kind: str) -> Mixed:

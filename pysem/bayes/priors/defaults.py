@@ -16,7 +16,7 @@ from pysem.objectives.ml import Likelihood
 from pysem.spec.distributions import Distribution
 from pysem.spec.hierarchy import Prior
 from pysem.spec.links import RAW
-from pysem.structure import Structure, variance_labels, written_variances
+from pysem.structure import Structure, written_variances
 
 WIDTH = 2.5  # of a default prior, in units of what one row of data could tell
 
@@ -62,7 +62,7 @@ class Priors:
         self.correlations = [cell for block in blocks for row in block for cell in row if isinstance(cell, int)]
         self._likelihood, self._starts, self._subjects, self.lkj = likelihood, starts, subjects, 1.0
         self._variances, self._known_units = written_variances([*structure.forms, *self.population.forms]), units
-        self._variances += variance_labels(structure)
+        self._variances += structure.variance_labels
         self._lower = np.where(np.isin(table.names, self._variances), np.maximum(table.lower, 0), table.lower)
         self.joint: list[tuple[Prior, Node]] = []
         self.loadings: dict[int, int] = {}

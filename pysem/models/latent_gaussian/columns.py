@@ -27,7 +27,7 @@ from pysem.models.latent_gaussian.augmentation import CellNoises
 from pysem.models.latent_gaussian.states import RowMoments, SiteMoments
 from pysem.models.linear.likelihood import LinearLikelihood
 from pysem.models.linear.states import StateMoments
-from pysem.protocols import Evaluation, Population
+from pysem.protocols import Evaluation, Population, Shares
 
 Array = np.ndarray
 
@@ -141,6 +141,18 @@ class LatentLikelihood(LinearLikelihood):
             return Evaluation(np.bincount(by_row, values, len(root)), np.zeros((len(root), 0, 1)), bar, 0 * root)
 
         return evaluate
+
+    def by_units(self, units: Array) -> Callable[[Array, bool], Shares]:
+        if (integral := self._integral) is None:
+            return super().by_units(units)
+        clusters = units[self.rows.series]
+
+        def shares(vector: Array, gradient: bool) -> Shares:
+            value, vjp = integral.linearized(vector, gradient)
+            scores = partial(self.unit_scores, vector, clusters)
+            return Shares(np.bincount(clusters, value), lambda weights: vjp(weights[clusters]), scores)
+
+        return shares
 
     def augmented(self) -> Self:
         return self._variant(augmentation=CellNoises(self, self.hidden, self.working)) if self.hidden.any() else self

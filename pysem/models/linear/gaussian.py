@@ -11,9 +11,11 @@ from pysem.autodiff.primitive import STEP, Primitive
 from pysem.errors import EstimationError
 from pysem.graph.program import Program, complex_steps, composed
 from pysem.kernels.gaussian import LOG_2PI
+from pysem.kernels.sem.patterns import run_patterns
 from pysem.models.linear.likelihood import LinearLikelihood
+from pysem.models.linear.patterns import from_rows, with_row_weights
 from pysem.models.linear.saturated import of_moments, of_rows
-from pysem.protocols import MomentStructure, SampleMoments
+from pysem.protocols import MomentStructure, SampleMoments, Shares
 
 Array = np.ndarray
 
@@ -43,6 +45,31 @@ class GaussianLikelihood(LinearLikelihood, MomentStructure):
     def by_series(self, vector: Array) -> Array:
         shares = self.contributions(self.program(vector)) + LOG_2PI * self.rows.seen.sum(axis=1)
         return np.bincount(self.rows.series, shares)
+
+    @property
+    def row_program(self) -> Program:
+        """Of `row_moments`."""
+        return Program(self.row_moments or [], self.batch)
+
+    def by_units(self, units: Array) -> Callable[[Array, bool], Shares]:
+        if self.row_moments is None or self.form.distributions:
+            return super().by_units(units)
+        program, clusters = self.row_program, units[self.rows.series]
+        patterns, order = from_rows(self.rows.y, *(axis.index for axis in program.axes), compress=False)
+        owners, n, lengths = clusters[order], units.max() + 1, patterns.counts.astype(int)
+        constant = LOG_2PI * np.bincount(clusters, self.rows.seen.sum(axis=1))
+
+        def shares(vector: Array, gradient: bool) -> Shares:
+            run = program.vjp(vector)
+            found = run_patterns(patterns, *run.stacks)
+
+            def vjp(weights: Array) -> Array:
+                return run.vjp(run_patterns(with_row_weights(patterns, weights[owners]), *run.stacks, True).bars)
+
+            value = constant + np.bincount(owners, np.repeat(found.log_det, lengths) + found.squares, n)
+            return Shares(value, vjp, lambda: self.unit_scores(vector, clusters))
+
+        return shares
 
     def unit_scores(self, theta: Array, clusters: Array) -> Array:
         scores, used = np.zeros((clusters.max() + 1, len(theta))), self.parameters_used

@@ -90,11 +90,11 @@ class LinearLikelihood(GroupLikelihood, LinearGaussian):
     def estimate_states(self, vector: Array) -> StateMoments:
         return StateMoments(self, vector)
 
-    def forecast(self, vector: Array, weight: Array | None = None) -> Component:
+    def forecast(self, vector: Array, weight: Array | None = None) -> list[Component]:
         moments = self.estimate_states(vector)
         if not self.rows.requested.any():
-            return moments.component(moments.ahead, weight)
-        return given_errors(self, vector, moments.smoothed, moments.component(moments.smoothed, weight))
+            return [moments.component(moments.ahead, weight)]
+        return [given_errors(self, vector, moments.smoothed, moments.component(moments.smoothed, weight))]
 
     def coupled(self, noise: Array) -> Array:
         """Independent draws of a noise, by row or by series, made as dependent between series as they should be."""

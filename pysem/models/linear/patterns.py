@@ -64,6 +64,12 @@ def from_rows(
     return patterns, order
 
 
+def with_row_weights(patterns: Patterns, weights: np.ndarray) -> Patterns:
+    """Patterns that were not compressed, with a weight for each of their rows. The constant is not weighted."""
+    roots, counts = np.sqrt(weights), np.add.reduceat(weights, patterns.blocks[:, 0]) if len(weights) else weights
+    return patterns._replace(counts=counts, y=patterns.y * roots[:, None], mean_weight=roots)
+
+
 def from_moments(moments: SummaryData) -> Patterns:
     """One block with the sums of squares of the rows that the moments summarise. As in OpenMx, -2LL has no constant."""
     size, root_n = len(moments.cov), np.sqrt(moments.n)

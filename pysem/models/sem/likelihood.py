@@ -46,6 +46,10 @@ class SemLikelihood(GaussianLikelihood):
     def program(self) -> Program:
         return Program(self.form.moments(self.batch.variants), self.batch)
 
+    @property
+    def row_program(self) -> Program:
+        return self.program
+
     def loss(self) -> Primitive:
         return (precision_minus2ll if repays(self.patterns) else patterns_minus2ll)(self.patterns)
 

@@ -31,7 +31,7 @@ _MODE = ("mode",)  # a column that holds e of `Map.spectrum`
 
 
 class AreaMatrices(StateSpaceMatrices):
-    every_occasion: ClassVar[bool] = True
+    every_occasion = True
 
     def __init__(self, groups: GroupSet) -> None:
         super().__init__(groups)

@@ -21,7 +21,7 @@ from pysem.protocols import LinearDynamics
 class StateSpaceMatrices(LinearDynamics):
     """In discrete time."""
 
-    timing: ClassVar[Timing] = "discrete"
+    timing: Timing = "discrete"
 
     def __init__(self, groups: GroupSet) -> None:
         super().__init__(groups)

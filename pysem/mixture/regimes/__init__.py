@@ -1,0 +1,1 @@
+"""Regimes that follow a Markov chain over the rows of a series."""
