@@ -27,10 +27,16 @@ model, and `fit` is its fit.
 
 >>> nile = ps.templates.structural(ps.Data(ps.datasets.load("nile"), time="year"), "flow", name="nile")
 >>> nile_posterior = nile.inla()
+
+`profiles` is a fit with two latent classes of rows, and `moods` is one with two regimes of stress.
+
+>>> profiles = ps.Model.from_syntax("x1 ~ 1; x2 ~ 1", items).update(ps.Classes(2, "means")).fit()
+>>> moods = ps.Model.from_syntax("stress ~ 1", days).update(ps.Regimes(2, "means")).fit()
 """
 
 from pysem import datasets, plot, templates
 from pysem.data.source import Data
+from pysem.enumeration import compare_classes
 from pysem.errors import DataError, EstimationError, PysemError, PysemWarning, SpecificationError
 from pysem.invariance import measurement_invariance
 from pysem.loading import load
@@ -76,6 +82,7 @@ __all__ = [
     "SpecificationError",
     "StateSpace",
     "compare",
+    "compare_classes",
     "datasets",
     "export_table",
     "load",

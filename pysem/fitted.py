@@ -1,7 +1,8 @@
 """What a Fit and a Posterior both do. Each says at which values of the parameters; the rest is the same."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from operator import methodcaller
 from typing import Any, Generic, TypeVar
 
@@ -14,9 +15,12 @@ from pysem.inference.paths.level import PathLevel, path_levels
 from pysem.inference.paths.networks import Networks, networks
 from pysem.inference.paths.omega import omega
 from pysem.inference.paths.uncertainty import Uncertainty
+from pysem.mixture.results import MixtureResults
+from pysem.mixture.views import by_component, check_one_solution, subjects_within, view
 from pysem.prediction.bands import Bands, bands, named_matrices
 from pysem.prediction.forecast import Forecast
 from pysem.prediction.scores import Scores
+from pysem.report.components import mixture_figures
 from pysem.report.document import Document
 from pysem.report.figures import Figures, path_figures
 from pysem.runtime.arguments import count
@@ -26,8 +30,10 @@ from pysem.storage.saving import save
 Record = TypeVar("Record")
 
 
-class Fitted(ABC, Generic[Record]):
+class Fitted(MixtureResults, Generic[Record]):
     """A model with its estimates, or with its draws."""
+
+    _is_component = False  # of a mixture
 
     def __init__(self, model: Any, record: Record) -> None:
         self._model, self._record = model, record
@@ -70,21 +76,48 @@ class Fitted(ABC, Generic[Record]):
     def _uncertainty(self, cov: Any = None) -> Uncertainty: ...
 
     def _levels(self, what: str, group: str | None, subject: Any) -> list[PathLevel]:
-        return path_levels(self._model._likelihood, what, group, subject)
+        levels = path_levels(self._model._likelihood, what, group, subject)
+        if self._is_component:
+            check_one_solution(self._model._structure, levels)
+        return levels
 
     def _standardized(self, subject: Any, group: str | None, cov: Any = None) -> pd.DataFrame:
         return tables.path_table(self._levels("standardised solution", group, subject), self._uncertainty(cov))
 
-    def _standardized_estimates(self, cov: Any = None) -> pd.DataFrame:
-        table = self._standardized(None, None, cov).set_index("name")
+    @by_component(together=True)
+    def _standardized_estimates(self, *, group: str | None = None, cov: Any = None) -> pd.DataFrame:
+        table = self._standardized(None, group, cov).set_index("name")
         columns = {"std": "estimate", "std_se": "se", "std_lower": "lower", "std_upper": "upper"}
         return table[[*columns, "path", "level"]].rename(columns=columns)
 
+    @cached_property
+    def _components(self) -> dict[str, Any]:
+        return {model.name: view(self, model) for model in self._mixture().models}
+
+    @property
+    def _has_effects_within(self) -> bool:
+        return bool(getattr(self._model._structure, "effects_within", ()))
+
+    def _by_class(self, method: Any) -> pd.DataFrame:
+        """A table of random effects, for each class that has some."""
+        return pd.concat(
+            {n: method(own) for n, own in self._components.items() if own.model._structure.population.labels},
+            names=["class"],
+        )
+
     def _path_figures(self) -> Figures:
+        if self._model._tree.mixture:
+            found = mixture_figures(self)
+            for name, component in self._components.items():
+                for kind, figures in component._path_figures().items():
+                    keys = [f"{name}\n{key}" if kind == "std" else f"{key}.{name}" for key in figures]
+                    found[kind] = found.get(kind, {}) | dict(zip(keys, figures.values(), strict=True))
+            return found
         if not self._model._structure.from_text:
             return {}
         return path_figures(lambda: self._levels("standardised solution", None, None), self._uncertainty())
 
+    @by_component(together=True)
     def omega(self, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Compute McDonald's omega, the share of a sum score's variance that is due to its factor.
 
@@ -113,6 +146,7 @@ class Fitted(ABC, Generic[Record]):
         """
         return omega(self._levels("omega", group, None), self._uncertainty(), checked_level(level))
 
+    @by_component(together=True)
     def r_squared(self, *, subject: Any = None, group: str | None = None) -> pd.Series:
         """Compute the share of each predicted variable's variance that is explained, at its own level.
 
@@ -137,6 +171,7 @@ class Fitted(ABC, Generic[Record]):
         """
         return tables.r_squared(self._levels("R-squared", group, subject), self._uncertainty())
 
+    @by_component()
     def networks(self, subject: Any = None, *, group: str | None = None, level: float = 0.95) -> Networks:
         """Compute the temporal, contemporaneous and between-person networks, which `ps.plot.network` draws.
 
@@ -197,6 +232,7 @@ class Fitted(ABC, Generic[Record]):
         node, what = self._model._structure.resolver.text(expr, "an expression"), repr(str(getattr(expr, "name", expr)))
         return self._evaluate(node, what, self._theta_of(subject)[0], {} if at is None else at)
 
+    @by_component(together=True)
     def matrices(
         self, *, subject: Any = None, group: str | None = None, at: Mapping[str, float] | None = None
     ) -> dict[str, pd.DataFrame]:
@@ -255,6 +291,8 @@ class Fitted(ABC, Generic[Record]):
         2         3.93      3.20
         3         4.11      2.57
         """
+        if self._has_effects_within:
+            return subjects_within(self._bound, self._values(50), statistic)
         return self._subject_table(statistic)
 
     def scores(self, data: Any = None, *, times: Any = None) -> Scores:
@@ -321,6 +359,7 @@ class Fitted(ABC, Generic[Record]):
         """
         return self._forecast((steps, times, inputs), checked_level(level))
 
+    @by_component()
     def lagged_effects(
         self, intervals: Any = 10, *, standardized: bool = False, subject: Any = None, group: str | None = None,
         at: Mapping[str, float] | None = None, level: float = 0.95, draws: int = 1000,
@@ -359,6 +398,7 @@ class Fitted(ABC, Generic[Record]):
         read = methodcaller("lagged_effects", intervals, standardized=standardized)
         return self._bands(read, subject, group, at, level, draws)
 
+    @by_component()
     def impulse_response(
         self, times: Any = 10, *, shock: str = "unit", observed: bool = False, subject: Any = None,
         group: str | None = None, at: Mapping[str, float] | None = None, level: float = 0.95, draws: int = 1000,

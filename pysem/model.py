@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from autograd.tracer import isbox
 
-from pysem import models  # noqa: F401  this registers the kinds of model
+from pysem import mixture, models  # noqa: F401  this registers the kinds of model
 from pysem.bayes.draws import Chains, Draws
 from pysem.bayes.estimators import (
     AugmentedSampler,
@@ -23,7 +23,7 @@ from pysem.bayes.estimators import (
     choose,
     suits_levels,
 )
-from pysem.bayes.joint import Joint
+from pysem.bayes.joint import Joint, joint_of
 from pysem.bayes.levels.joint import LevelJoint
 from pysem.bayes.posterior.signs import aligned
 from pysem.data.disorder import packed_dates
@@ -39,7 +39,6 @@ from pysem.estimation.marginal.starts import PopulationStarts
 from pysem.estimation.multistart import StartOptions
 from pysem.estimation.screening import screen
 from pysem.estimation.starts import Starts
-from pysem.mixture.search.fitting import fit_mixture
 from pysem.multilevel.quadrature import N_LEVELS
 from pysem.objectives.levels import LevelledLikelihood, by_matching
 from pysem.objectives.marginal import MarginalLikelihood
@@ -277,7 +276,7 @@ class Model:
 
     @cached_property
     def _joint(self) -> Any:
-        return self._level_joint if self._structure.levelled else Joint(self._likelihood)
+        return self._level_joint if self._structure.levelled else joint_of(self._likelihood)
 
     @cached_property
     def _augmented_joint(self) -> Joint:
@@ -571,7 +570,7 @@ class Model:
 
         with watched_fit(self.name, progress):
             name, early = chosen(self._likelihood, estimator, bool(method or draws)), self._screened(refuse=True)
-            run = fit_mixture if self._tree.mixture else estimate
+            run = specialist.fit if (specialist := self._structure.specialist) else estimate
             tree, result = run(self._likelihood, name, options, quadrature, draws, method, not early.of_values)
         if result.failure is not None:
             warn(f"Model {self.name!r} did not converge: {result.failure}.")
@@ -659,6 +658,10 @@ class Model:
         accept = checked_level(target_accept, "target_accept")
         jobs, wanted = None if n_jobs is None else checked_jobs(n_jobs), None if ess is None else count(ess, "ess")
         options = Chains(*sizes, seed, jobs, progress, wanted)
+        if specialist := self._structure.specialist:
+            self._screened()
+            tree, found = specialist.sample(self._joint, method, options, accept)
+            return (self if tree is self._tree else Model._of(tree))._posterior(found)
         is_free = method == "auto" or (method == "nuts" and self._likelihood.approximate)
         if self._structure.levelled or method == "levels" or (is_free and suits_levels(self._joint)):
             (by_levels := LevelSampler(self._level_joint, options, accept)).check()

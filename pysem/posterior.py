@@ -21,8 +21,11 @@ from pysem.fitted import Fitted
 from pysem.graph.nodes import Node
 from pysem.inference.new_data import new_scores
 from pysem.inference.paths.uncertainty import OfDraws
+from pysem.mixture.quantities import Quantity
+from pysem.mixture.views import by_component
+from pysem.objectives.ml import Likelihood
 from pysem.prediction.forecast import Forecast
-from pysem.prediction.mixture import mixed_forecast
+from pysem.prediction.mixture import Mixture, mixed_forecast
 from pysem.prediction.scores import Scores
 from pysem.report.document import Document
 from pysem.report.figures import Figures
@@ -96,6 +99,7 @@ class Posterior(Fitted[Draws]):
     def _document(self) -> Document:
         return posterior_document(self._sample, self._figures)
 
+    @by_component(together=True)
     def matrices(
         self,
         statistic: str | float = "mean",
@@ -162,6 +166,7 @@ class Posterior(Fitted[Draws]):
         table = OfDraws(values.to_numpy(), sample.eta).table(lambda thetas, _: thetas, False)
         return table.set_axis(pd.Index(values.columns, object, name="name"))
 
+    @by_component(together=True)
     def standardized(self, subject: Any = None, *, group: str | None = None) -> pd.DataFrame:
         """Summarise the paths as they were written, with all variances at 1.
 
@@ -205,6 +210,8 @@ class Posterior(Fitted[Draws]):
         mean     mu      3.0  0.1
         sd       mu      0.7  0.1
         """
+        if self._has_effects_within:
+            return self._by_class(Posterior.population)
         return self._sample.population_table()
 
     def scores(self, data: Any = None, *, times: Any = None, draws: int = 200) -> Scores:
@@ -455,6 +462,19 @@ class Posterior(Fitted[Draws]):
         (2, 1000)
         """
         return to_arviz(self._sample)
+
+    @property
+    def _bound(self) -> Likelihood:
+        return self._sample.likelihood
+
+    def _values(self, n: int) -> np.ndarray:
+        return self._sample.theta[self._sample.thinned(n)]
+
+    def _given_data(self) -> Mixture:
+        return self._sample.mixture(200)
+
+    def _summarised(self, quantity: Quantity, subject: Any = None) -> pd.DataFrame:
+        return quantity.of_draws(self._theta_of(subject)[0][self._sample.thinned(1000)])
 
     def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
         return self._sample.theta_of(subject, group)

@@ -15,7 +15,7 @@ from pysem.fitted import Fitted
 from pysem.graph.nodes import Node
 from pysem.inference import compare as _compare
 from pysem.inference.bootstrap import Bootstrap, bootstrap
-from pysem.inference.effects import Effects, normal_draws
+from pysem.inference.effects import Effects, normal_draws, population_table
 from pysem.inference.goodness.implied import Moments, moments_of
 from pysem.inference.goodness.indices import fit_indices
 from pysem.inference.intervals import profile_intervals, wald_intervals
@@ -25,17 +25,23 @@ from pysem.inference.paths import tables
 from pysem.inference.paths.uncertainty import OfFit
 from pysem.inference.solution import Solution
 from pysem.inference.standardized import standardized_solution
+from pysem.mixture.membership import at_values
+from pysem.mixture.outcomes import ClassOutcomes, class_outcomes
+from pysem.mixture.quantities import Quantity
+from pysem.mixture.views import by_component
+from pysem.objectives.ml import Likelihood
 from pysem.prediction.bands import Bands
 from pysem.prediction.dynamics import Dynamics
 from pysem.prediction.forecast import Forecast, forecast
-from pysem.prediction.mixture import mixed_forecast, mixed_scores
+from pysem.prediction.mixture import Mixture, mixed_forecast, mixed_scores
 from pysem.prediction.scores import Scores, scores
 from pysem.prediction.simulate import simulate
 from pysem.report.document import Document, Summary
 from pysem.report.figures import Figures, available
 from pysem.report.summary import document, estimates, with_tests
-from pysem.runtime.arguments import generator
+from pysem.runtime.arguments import generator, one_of
 from pysem.runtime.keywords import knowing_lavaan
+from pysem.spec.hierarchy import distinct_names
 from pysem.spec.parts import checked_level
 
 _METHODS = ("profile", "wald", "bootstrap")
@@ -49,7 +55,8 @@ class Fit(Fitted[Estimate]):
     standard error that would not be valid is NaN.
 
     The label of a random effect stands for the median subject. Where a method takes `subject`, that is an id, or
-    (group, id), whose `subject_params` are used instead.
+    (group, id), whose `subject_params` are used instead. With classes or regimes, `group` names one of those, as in
+    `dynamics(group="c1")`.
 
     Attributes
     ----------
@@ -178,7 +185,7 @@ class Fit(Fitted[Estimate]):
         a        1.268  0.037  1.196  1.340
         b        1.453  0.041  1.374  1.533
         """
-        return with_tests(self._standardized_estimates(cov)) if standardized else estimates(self._solution, cov)
+        return with_tests(self._standardized_estimates(cov=cov)) if standardized else estimates(self._solution, cov)
 
     def optima(self) -> pd.DataFrame:
         """List where the starts that were tried ended, to show whether there are several optima.
@@ -246,7 +253,42 @@ class Fit(Fitted[Estimate]):
                  stress~1                  0.69  0.10
         cor      cheerful~1, stress~1     -0.20  0.20
         """
-        return self._effects.population_table(cov)
+        if self._has_effects_within:
+            whole, models = self._solution, {model.name: model for model in self._mixture().models}
+            given = {
+                own: cov is not None and whole.covariance(models[name].jacobian, cov)
+                for name, own in self._components.items()
+            }
+            return self._by_class(lambda own: population_table(own._solution, None if cov is None else given[own]))
+        return population_table(self._solution, cov)
+
+    def class_outcomes(self, columns: Any, *, method: str = "bch") -> ClassOutcomes:
+        """Compare the classes on distal outcomes, which take no part in forming them, like Mplus's AUXILIARY.
+
+        Both methods correct for errors of classification, and take the fitted classes as known. Those who lack an
+        outcome are left out of its means.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            The outcomes, which are numbers. The mean of a binary one is a proportion.
+        method : str
+            With "bch" nothing is assumed of the outcome's distribution. With "three_step" it is normal within each
+            class, or binary, which is more precise if that holds.
+
+        Returns
+        -------
+        ClassOutcomes
+            The `means` of each class, and `tests` of their equality.
+
+        Examples
+        --------
+        >>> profiles.class_outcomes("x5").means.round(2)
+        """
+        names, method = distinct_names(columns, "`columns`"), one_of(method, "method", ("bch", "three_step"))
+        if self._mixture("Classes").k < 2 or not names:
+            raise SpecificationError("class_outcomes() needs at least two classes, and one column.")
+        return class_outcomes(self._bound, self._estimate.theta, names, method)
 
     def se(self, expr: Any = None, *, cov: Any = None, at: Mapping[str, float] | None = None) -> Any:
         """Compute the standard errors of the estimates or, by the delta method, of an expression.
@@ -427,6 +469,7 @@ class Fit(Fitted[Estimate]):
         references = [None if fit is None else _solution_of(fit, "fit_indices") for fit in (saturated, independence)]
         return fit_indices(self._solution, references[0], references[1], self._model.from_syntax)
 
+    @by_component(together=True)
     def standardized(self, subject: Any = None, *, group: str | None = None, cov: Any = None) -> pd.DataFrame:
         """Compute the solution with all variances at 1, like lavaan's `standardizedSolution()`.
 
@@ -472,6 +515,7 @@ class Fit(Fitted[Estimate]):
     def _uncertainty(self, cov: Any = None) -> OfFit:
         return OfFit(self._solution, cov)
 
+    @by_component()
     def implied_moments(self, *, group: str | None = None) -> Moments:
         """Return the covariances and means that an SEM implies for the rows taken together, like lavaan's `fitted()`.
 
@@ -559,6 +603,7 @@ class Fit(Fitted[Estimate]):
         structure = self._solution.structure
         return simulate(structure, self._estimate.theta, (n, subjects, times, inputs), seed, states, keep_missing)
 
+    @by_component()
     def dynamics(
         self, *, group: str | None = None, at: Mapping[str, float] | None = None, subject: Any = None
     ) -> Dynamics:
@@ -587,6 +632,7 @@ class Fit(Fitted[Estimate]):
         """
         return Dynamics(self._solution.structure, *self._theta_of(subject, group), at)
 
+    @by_component()
     def lagged_effects(
         self,
         intervals: Any = 10,
@@ -635,6 +681,7 @@ class Fit(Fitted[Estimate]):
         read = methodcaller("lagged_effects", intervals, standardized=standardized)
         return self._bands(read, subject, group, at, level, draws, seed)
 
+    @by_component()
     def impulse_response(
         self,
         times: Any = 10,
@@ -685,6 +732,21 @@ class Fit(Fitted[Estimate]):
         """
         read = methodcaller("impulse_response", times, shock=shock, observed=observed)
         return self._bands(read, subject, group, at, level, draws, seed)
+
+    @property
+    def _bound(self) -> Likelihood:
+        return self._solution.likelihood
+
+    def _values(self, n: int) -> np.ndarray:
+        return self._estimate.theta[None]
+
+    def _given_data(self) -> Mixture:
+        return at_values(self._bound, self._values(1)) if self._estimate.integration is None else self._effects.mixture
+
+    def _summarised(self, quantity: Quantity, subject: Any = None) -> pd.DataFrame:
+        if subject is None:
+            return quantity.of_fit(self._solution)
+        return quantity.of_draws(self._theta_of(subject)[0][None]).assign(se=np.nan, lower=np.nan, upper=np.nan)
 
     def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:
         if subject is None:

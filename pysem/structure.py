@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,11 +37,23 @@ def register(expectation: type, matrices: Callable[..., ModelMatrices], likeliho
     _KINDS[expectation] = matrices, likelihood
 
 
+class Specialist(NamedTuple):
+    """What takes the place of the usual routines, for a wrapper whose likelihood has many optima."""
+
+    search: Callable[..., Any]  # as DirectSearch
+    fit: Callable[..., Any]  # as `estimate`
+    least: Callable[..., float]  # from a likelihood and a generator, to the least -2LL
+    matched: Callable[..., Any]  # from a likelihood, its estimate and true values, to the equal estimate nearest those
+    joint: Callable[..., Any]  # as Joint
+    sample: Callable[..., Any]  # from that, a method, Chains and a target of acceptance, to a tree and its Draws
+
+
 class Structure:
     """Building one raises every error that needs no data."""
 
     wrappers: ClassVar[dict[type, Callable[[Tree], "Structure"]]] = {}  # for the parts that wrap a whole model
-    own_search: Callable[..., Any] | None = None  # from a likelihood, a start and a seed, if the usual will not do
+    specialist: Specialist | None = None
+    k = 1  # the components of a mixture
 
     @staticmethod
     def of(tree: Tree) -> "Structure":

@@ -44,7 +44,12 @@ class Portable(NamedTuple):
     centre: np.ndarray
 
     def joint(self) -> "Joint":
-        return Joint(Likelihood.of(self.tree), self)
+        return joint_of(Likelihood.of(self.tree), self)
+
+
+def joint_of(likelihood: Likelihood, known: Portable | None = None) -> "Joint":
+    specialist = likelihood.structure.specialist
+    return (specialist.joint if specialist else Joint)(likelihood, known)
 
 
 class Joint:

@@ -77,6 +77,13 @@ def _text_flags(parser: argparse.ArgumentParser) -> None:
     add("--parameterization", choices=["delta", "theta"], help="of ordered columns")
     add("--family", type=_pair, action="append", default=[], metavar="COLUMN=NAME")
     add("--random", action="append", default=[], metavar="PATH", help="as in --random 'y ~ 1'")
+    add = parser.add_argument_group("classes and regimes").add_argument
+    add("--classes", type=int, metavar="K", help="the number of latent classes; compare fits 1 to K of one model")
+    add("--regimes", type=int, metavar="K", help="the number of regimes, likewise")
+    add("--varying", action="append", default=[], metavar="PATH", help="what differs among them, as in --varying means")
+    add("--predictors", type=_list, action="extend", default=[], metavar="COLUMNS", help="of the class, or the moves")
+    add("--known", metavar="COLUMN", help="the class, where it is known")
+    add("--first-regime", choices=["stationary", "free"], help="how it is distributed")
 
 
 def _output_flags(parser: argparse.ArgumentParser) -> None:
@@ -100,6 +107,7 @@ def parser() -> argparse.ArgumentParser:
         if name == "compare":
             add("files", nargs="+", metavar="FILE", help=f"the models (each {_MODEL}), and then the data")
             add("--sequential", action="store_true", help="test each against the one before, not against the first")
+            add("--bootstrap", type=int, default=0, metavar="DRAWS", help="add a bootstrap likelihood-ratio test")
         else:
             add("model", help=_MODEL)
             add("data", nargs="?", help=_DATA)
@@ -107,6 +115,7 @@ def parser() -> argparse.ArgumentParser:
         add("--seed", type=int)
         if name in ("fit", "sample"):
             add("--report", metavar="FILE", help="also write an HTML report")
+            add("--probabilities", metavar="FILE", help="also write those of the classes or regimes, as CSV")
             add("--save", metavar="FILE", help="also save the result, for ps.load()")
         if name in ("fit", "compare"):
             add("--estimator", help="ml, mlr, mlm, gls, uls, wls, dwls, wlsmv or pml")

@@ -14,6 +14,7 @@ from pysem.cli.warming import warm_kernels
 from pysem.data.files.delimited import read_text
 from pysem.data.files.reading import file_bytes
 from pysem.data.source import Data
+from pysem.enumeration import compare_classes
 from pysem.errors import DataError, SpecificationError
 from pysem.loading import load
 from pysem.model import Model
@@ -23,6 +24,7 @@ from pysem.publish.tables import csv_text
 from pysem.results import Fit, compare
 from pysem.runtime.arguments import generator
 from pysem.spec.hierarchy import Prior
+from pysem.spec.mixture import Classes, Regimes
 
 _FILE_FORMAT = ("separator", "decimal", "encoding", "dayfirst", "names", "skip", "blank_lines", "table")
 READING = ("subject", "time", "step", "restart", "missing", "snap", "duplicates", "weights", *_FILE_FORMAT)
@@ -88,7 +90,30 @@ def _like(data: Data, saved: Data | None) -> Data:
     return data._with_frame(data._frame, **kept, _missing=data._missing or saved._missing, _fill=fill)
 
 
+def _mixture(options: Namespace) -> list[Classes | Regimes]:
+    """The part that the flags ask for, if any."""
+    needs = {"known": ["classes"], "first_regime": ["regimes"]} | dict.fromkeys(
+        ("varying", "predictors"), ["classes", "regimes"]
+    )
+    for flag, kinds in needs.items():
+        if getattr(options, flag) and all(getattr(options, kind) is None for kind in kinds):
+            raise SpecificationError(f"--{flag.replace('_', '-')} needs --{' or --'.join(kinds)}.")
+    parts: list[Classes | Regimes] = []
+    if options.classes is not None:
+        parts.append(Classes(options.classes, options.varying, predictors=options.predictors, known=options.known))
+    if options.regimes is not None:
+        initial = options.first_regime or "stationary"
+        parts.append(Regimes(options.regimes, options.varying, predictors=options.predictors, initial=initial))
+    return parts
+
+
 def _source(options: Namespace, path: str, data: Data | None) -> Any:
+    """A model; or a saved result, if nothing in it is replaced."""
+    source, parts = _written(options, path, data), _mixture(options)
+    return getattr(source, "model", source).update(parts) if parts else source
+
+
+def _written(options: Namespace, path: str, data: Data | None) -> Any:
     """A model; or a saved result, if no other data are given."""
     given = {key: value for key in _TEXT if (value := getattr(options, key)) is not None}
     if not _is_saved(path):
@@ -117,6 +142,8 @@ def _model(options: Namespace, path: str, data: Data | None) -> Model:
     model = getattr(source := _source(options, path, data), "model", source)
     if all(tree.data is None or tree.data._withheld for tree in model._tree.walk()):
         raise SpecificationError(f"{path} has no data. Give a data file after it.")
+    if getattr(options, "probabilities", None) and not model._tree.mixture:
+        raise SpecificationError("--probabilities needs --classes or --regimes.")
     return model
 
 
@@ -133,6 +160,13 @@ def _described(result: Any) -> Output:
         if isinstance(result, Fit)
         else {}
     )
+    if result.model._tree.mixture:
+        tables |= {
+            "shares": _plain(result.class_shares(errors=True)),
+            "entropy": _plain(pd.Series([result.entropy()]), "records")[0],
+        }
+    if isinstance(result.model._tree.mixture, Regimes):
+        tables |= {"transitions": _plain(result.transitions()), "dwell_times": _plain(result.dwell_times())}
     estimates = _plain(shown.estimates)
     document = {"model": result.model.name, **status, "estimates": estimates, **tables, "notes": shown.notes}
     if "path" in shown.document.rows:
@@ -176,9 +210,22 @@ def simulate(options: Namespace) -> Output:
     return Output(csv_text(frame).rstrip("\n"), {"data": _plain(frame, "records")} if options.format == "json" else {})
 
 
+def _compare_classes(options: Namespace, model: Model) -> Output:
+    settings = {key: getattr(options, key) for key in ("bootstrap", "estimator", "starts")}
+    found = compare_classes(model, seed=options.seed or 0, progress=sys.stderr.isatty(), **settings)
+    return Output(
+        repr(found),
+        {"models": _plain(found.table.reset_index(), "records")},
+        None,
+        bool(found.table["converged"].all()),
+    )
+
+
 def compare_models(options: Namespace) -> Output:
     *paths, last = options.files
     paths, data = (options.files, _data(options, None)) if _is_saved(last) else (paths, _data(options, last))
+    if len(paths) == 1 and _mixture(options):
+        return _compare_classes(options, _model(options, paths[0], data))
     if len(paths) < 2:
         raise SpecificationError(
             "compare takes two models or more, and then the data file, unless they were saved with data."
@@ -189,7 +236,9 @@ def compare_models(options: Namespace) -> Output:
         result if isinstance(result, Fit) else _fitted(options, path, data)
         for result, path in zip(saved, paths, strict=True)
     ]
-    table = compare(*fits, sequential=options.sequential).set_axis(paths)
+    table = compare(*fits, sequential=options.sequential, bootstrap=options.bootstrap, seed=options.seed).set_axis(
+        paths
+    )
     document = {"models": _plain(table.reset_index(names="model"), "records")}
     return Output(table.to_string(na_rep=""), document, None, all(result.converged for result in fits))
 

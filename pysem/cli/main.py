@@ -14,6 +14,7 @@ from pysem.cli.commands import COMMANDS, READING
 from pysem.errors import DataError, PysemError, PysemWarning
 from pysem.publish.contents import versions
 from pysem.publish.page import page
+from pysem.publish.tables import csv_text
 from pysem.runtime.writing import write_text
 
 _OPTIONS = "|".join([*READING, "fill", "inputs", "group", "random", "importance"])
@@ -30,7 +31,7 @@ def _check_targets(options: Namespace) -> None:
     """Before any work is done."""
     sources = [getattr(options, "model", None), getattr(options, "data", None), *getattr(options, "files", ())]
     taken = {Path(path).expanduser().resolve() for path in sources if path}
-    for flag in ("output", "report", "save"):
+    for flag in ("output", "report", "save", "probabilities"):
         if (path := getattr(options, flag, None)) is not None:
             if (target := Path(path).expanduser().resolve()) in taken or target.is_dir() or not target.parent.is_dir():
                 raise DataError(
@@ -57,6 +58,9 @@ def _run(options: Namespace) -> int:
         output.result.save(options.save)
     if getattr(options, "report", None):
         write_text(options.report, page(output.result, list(raised)))
+    if getattr(options, "probabilities", None):
+        table = output.result.class_probabilities().join(output.result.most_likely())
+        write_text(options.probabilities, csv_text(table.rename_axis([name or "row" for name in table.index.names]).reset_index()))
     document = output.document | {"warnings": list(raised), "versions": versions()}
     text = (json.dumps(document, indent=1) if options.format == "json" else output.text) + "\n"
     if options.output:

@@ -1,6 +1,6 @@
 """A table's rows in the order that the filter visits them: by series, then by time, with skipped occasions put in."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal

@@ -77,7 +77,8 @@ class MaximumLikelihood(Estimator[Estimate]):
         elif likelihood.structure.population.labels:
             search = MarginalSearch(likelihood, start, seed, self.quadrature)
         else:
-            search = (likelihood.structure.own_search or DirectSearch)(likelihood, start, seed)
+            specialist = likelihood.structure.specialist
+            search = (specialist.search if specialist else DirectSearch)(likelihood, start, seed)
         result = maximize(search, self.options._replace(starts=n_starts), self.patient and start is None)
         return replace(result, approximation=method) if likelihood.approximate and method != "laplace" else result
 

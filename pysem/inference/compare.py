@@ -13,7 +13,7 @@ from pysem.estimation.estimate import Settings
 from pysem.inference.comparable import check_comparable, on_boundary
 from pysem.inference.goodness.scaled import difference_correction, unit_of
 from pysem.inference.replicates import replicate
-from pysem.inference.resampling import refit, resampled
+from pysem.inference.resampling import least_minus2ll, resampled
 from pysem.inference.solution import Solution
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import group_order
@@ -58,23 +58,30 @@ def _prepare(
 
     def once(rng: np.random.Generator) -> float:
         datas = resampled(small, thetas[0], "parametric", rng)
-        null = refit(small, thetas[0], datas, settings)
+        null = least_minus2ll(small, thetas[0], datas, settings, rng)
         large_datas = {name: transplanted(name, datas[theirs]) for name, theirs in pairs.items()}
-        other = refit(large, thetas[1], large_datas, settings)
-        return np.nan if null is None or other is None else null.value - other.value
+        return null - least_minus2ll(large, thetas[1], large_datas, settings, rng)
 
     return once
 
 
-def _bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, int, bool]) -> float:
+def bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, int, bool], enough: int = 0) -> float:
+    """It stops once `enough` draws are beyond the observed statistic (Besag and Clifford 1991)."""
     _paired(small.likelihood, large.likelihood)
     args = [s.likelihood.structure.tree for s in (small, large)], [small.theta, large.theta], large.estimate.settings
-    draws = np.array(replicate(_prepare, args, n, *options))
+    least = small.estimate.value - large.estimate.value - _TIE
+    draws = np.array(
+        replicate(_prepare, args, n, *options, lambda so_far: 0 < enough <= np.sum(np.array(so_far) >= least))
+    )
     good = draws[~np.isnan(draws)]
-    if len(good) < n:
-        warn(f"{n - len(good)} of {n} bootstrap replications for {small.name!r} did not converge, and are not counted.")
-    n_beyond = np.count_nonzero(good >= small.estimate.value - large.estimate.value - _TIE)
-    return (1 + n_beyond) / (1 + len(good)) if len(good) else np.nan
+    if len(good) < len(draws):
+        warn(
+            f"{len(draws) - len(good)} of {len(draws)} bootstrap replications for {small.name!r} did not converge, and "
+            "are not counted."
+        )
+    if 0 < enough <= len(beyond := np.flatnonzero(good >= least)):
+        return enough / (beyond[enough - 1] + 1)
+    return (1 + np.count_nonzero(good >= least)) / (1 + len(good)) if len(good) else np.nan
 
 
 def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool]) -> dict[str, float]:
@@ -89,6 +96,14 @@ def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool
             "nested, or the larger is at a local optimum: refit it with fit(starts=20)."
         )
         return {"chi2": chi2, "chi2_df": df}
+    if small.structure.k != large.structure.k:
+        if n:
+            return {"chi2": max(chi2, 0.0), "p_bootstrap": bootstrap_p(small, large, n, options)}
+        warn(
+            f"{names[0]} and {names[1]} differ in their number of classes or regimes, so the chi-square test does not "
+            "hold, and is not given. Go by BIC, or use compare(..., bootstrap=99) or compare_classes()."
+        )
+        return {}
     row = {"chi2": (chi2 := max(chi2, 0.0) * unit_of(large)), "chi2_df": df, "p": chdtrc(df, chi2)}
     if large.estimate.robust is not None:
         correction = difference_correction(small, large, df)
@@ -104,7 +119,7 @@ def _test(base: Solution, other: Solution, n: int, options: tuple[Any, int, bool
                 "positive. Test the restrictions in the larger fit with wald_test()."
             )
     if n:
-        row["p_bootstrap"] = _bootstrap_p(small, large, n, options)
+        row["p_bootstrap"] = bootstrap_p(small, large, n, options)
     elif tested := on_boundary(small, large):
         warn(
             f"The test of {listing(tested)} is on a boundary, where the chi-square distribution does not hold and p is "

@@ -128,17 +128,19 @@ class Effects:
         out[:, self.population.median[varying]] = self.population.natural(drawn)[:, varying]
         return out
 
-    def population_table(self, cov: Any) -> pd.DataFrame:
-        """By the delta method, with derivatives from differences."""
-        theta, curvature = self._solution.theta, self._solution.estimate.optimum.curvature
-        moves = np.diag(1e-4 / curvature.scale if curvature is not None else np.zeros(len(theta)))
-        here, changes, _ = differences(partial(natural_moments, self.population), theta, moves, stacked=True)
-        with np.errstate(all="ignore"):
-            jacobian = np.where(np.abs(changes) < 1e-13 * np.abs(here), 0.0, changes).T / np.diag(moves)
-        if curvature is not None:  # a mean is known as well as its median is, also at an sd of 0
-            jacobian[: len(self.population.labels), curvature.at_bound] = 0.0
-        se = np.sqrt(np.diag(self._solution.covariance(jacobian, cov)).clip(0))
-        return pd.DataFrame({"estimate": here, "se": se}, natural_index(self.population))
+
+def population_table(solution: Solution, cov: Any) -> pd.DataFrame:
+    """By the delta method, with derivatives from differences."""
+    solution.structure.need_effects()
+    theta, curvature = solution.theta, solution.estimate.optimum.curvature
+    moves = np.diag(1e-4 / curvature.scale if curvature is not None else np.zeros(len(theta)))
+    here, changes, _ = differences(partial(natural_moments, solution.structure.population), theta, moves, stacked=True)
+    with np.errstate(all="ignore"):
+        jacobian = np.where(np.abs(changes) < 1e-13 * np.abs(here), 0.0, changes).T / np.diag(moves)
+    if curvature is not None:  # a mean is known as well as its median is, also at an sd of 0
+        jacobian[: len(solution.structure.population.labels), curvature.at_bound] = 0.0
+    se = np.sqrt(np.diag(solution.covariance(jacobian, cov)).clip(0))
+    return pd.DataFrame({"estimate": here, "se": se}, natural_index(solution.structure.population))
 
 
 def normal_draws(solution: Solution, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -63,7 +63,7 @@ def _by_group(likelihood: Likelihood, source: Any, trees: Mapping[str, Tree]) ->
     return {name: data for name, data in spelt.items() if data is not None}
 
 
-def _on_new_rows(likelihood: Likelihood, source: Any) -> Likelihood:
+def on_new_rows(likelihood: Likelihood, source: Any) -> Likelihood:
     """A group that the new data lack keeps a blank row, which is not shown."""
     trees = {scope.name: scope.tree for form in likelihood.structure.forms for scope in form.groups.members}
     given = _by_group(likelihood, source, trees)
@@ -77,7 +77,7 @@ def _on_new_rows(likelihood: Likelihood, source: Any) -> Likelihood:
 
 def new_scores(likelihood: Likelihood, thetas: np.ndarray, source: Any, times: Any) -> Scores:
     """At the estimates, or mixed over some draws. A subject's effects are those that its new rows alone suggest."""
-    new, population = _on_new_rows(likelihood, source), likelihood.structure.population
+    new, population = on_new_rows(likelihood, source), likelihood.structure.population
     need_raw_data(new)
     if not population.labels and len(thetas) == 1:
         return scores(new, thetas[0], times)

@@ -26,6 +26,7 @@ def replicate(
     seed: Any,
     n_jobs: int,
     progress: bool,
+    is_enough: Callable[[list[Result]], bool] = lambda results: False,
 ) -> list[Result]:
     """prepare(*args)(rng) for `n` independent generators. `prepare` and `args` go to the workers."""
     seeds, results = np.random.SeedSequence(generator(seed).integers(2**63)).spawn(n), []
@@ -34,4 +35,6 @@ def replicate(
         for chunk in in_workers(_run_chunk, tasks, n_jobs):
             results += chunk
             bar.update(len(chunk))
+            if is_enough(results):
+                break
     return results

@@ -144,6 +144,18 @@ def _with_data(tree: Tree, datas: Mapping[str, Data]) -> Tree:
     return replace(tree, data=datas.get(tree.name), groups=groups)
 
 
+def least_minus2ll(
+    likelihood: Likelihood, theta: np.ndarray, datas: Mapping[str, Data], settings: Settings, rng: np.random.Generator
+) -> float:
+    """On other data; NaN if there is none. A mixture is searched from many starts, and from `theta`."""
+    if (specialist := likelihood.structure.specialist) is None:
+        return np.nan if (result := refit(likelihood, theta, datas, settings)) is None else result.value
+    try:
+        return specialist.least(Likelihood.of(_with_data(likelihood.structure.tree, datas)), theta, rng)
+    except (DataError, EstimationError):
+        return np.nan
+
+
 def refit(likelihood: Likelihood, theta: np.ndarray, datas: Mapping[str, Data], settings: Settings) -> Estimate | None:
     """The model fitted to other data, starting at `theta`; None unless that converges."""
     try:

@@ -1,6 +1,6 @@
 """Who is in which component: probabilities, shares and entropy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ def by_unit(likelihood: Likelihood, parts: list[Array], columns: list[str]) -> p
     terms = list[Any](likelihood.terms)
     if not terms[0].form.joins_rows:
         return input_layout(likelihood, terms).frame(parts, [columns] * len(terms))
-    subjects, shown = Subjects(likelihood.structure.population, terms), []
+    subjects = Subjects(likelihood.structure.population, terms)
     shown = [group not in likelihood.hidden for group, _ in subjects.keys]
     return pd.DataFrame(np.vstack(parts), subjects.index, columns)[shown]
 
@@ -56,10 +56,7 @@ def entropy_of(likelihood: Likelihood, parts: list[Array]) -> float:
     )
 
 
-def at_one(likelihood: Likelihood, thetas: Array) -> Mixture:
+def at_values(likelihood: Likelihood, thetas: Array) -> Mixture:
     """Equal weights on some values of the parameters, in a model with no random effects around its components."""
     subjects = Subjects(likelihood.structure.population, likelihood.terms)
     return Mixture(subjects, list(thetas), np.full((len(thetas), subjects.n), 1 / len(thetas)))
-
-
-Quantity = Callable[[Array], Array]

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from pysem.errors import SpecificationError, listing, suggest
+from pysem.graph.batch import Batch
 from pysem.graph.groups import GroupSet
 from pysem.graph.matrices import MatrixRoles, ModelMatrices
 from pysem.graph.nodes import Cells, Node, parameters_of
-from pysem.graph.roles import RoleNodes
 from pysem.graph.program import Program
-from pysem.graph.batch import Batch
+from pysem.graph.roles import RoleNodes
 from pysem.mixture.components import MixtureResolver, WrappedModel
 from pysem.multilevel.population import NormalPopulation
 from pysem.protocols import LinearDynamics
@@ -81,6 +81,7 @@ class MixtureStructure(Structure, ABC):
     ) -> None:
         """From the tree of the outer parts, and each component's model by name."""
         self.scopes = self.all_scopes = scopes_of(outer)
+        self.k = len(inner)
         self.varying, self.added, self.names = list(varying), list(added), list(inner)
         renamed = {
             name: {label: f"{label}.{name}" if label in varying else label for label in own.table.names}
@@ -137,8 +138,9 @@ class MixtureStructure(Structure, ABC):
         return type(self.part).__name__
 
     @property
-    def k(self) -> int:
-        return len(self.models)
+    def effects_within(self) -> list[str]:
+        """The labels that vary over the subjects within a component."""
+        return list(dict.fromkeys(label for model in self.models for label in model.structure.population.labels))
 
     def refusal(self, what: str, advice: str = "") -> SpecificationError:
         return SpecificationError(

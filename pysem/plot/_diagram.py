@@ -8,6 +8,7 @@ import numpy as np
 
 from pysem.errors import PysemError, SpecificationError
 from pysem.graph.matrices import ModelMatrices
+from pysem.mixture.views import by_component
 from pysem.model import Model
 from pysem.plot._canvas import need
 from pysem.plot._dot import Arrow, Box, Graph, dot_text
@@ -248,7 +249,7 @@ def diagram(
     source : Model, Fit or Posterior
         What to draw.
     group : str, optional
-        The name of the group, if the model has several.
+        The name of the group, if the model has several; for a result with classes or regimes, the name of one.
     means : bool
         Whether to draw the means and intercepts.
     variances : bool
@@ -266,6 +267,10 @@ def diagram(
     >>> ps.plot.diagram(var_fit, variances=False).save("var.dot")
     """
     need(source, Model, Fit, Posterior)
+    if isinstance(source, Model) and source._tree.mixture:
+        source = Model._of(source._structure.models[0].structure.tree)  # type: ignore[attr-defined]
+    elif not isinstance(source, Model) and source.model._tree.mixture:
+        return by_component()(diagram)(source, group=group, means=means, variances=variances, digits=digits)
     picture = _Picture(source, group, digits)
     levels = {title: _Picture(source, None, digits, form) for title, form in picture.between_levels()}
     levels = {"Within" if levels else "": picture} | levels

@@ -128,11 +128,11 @@ def subjects(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = N
     with panels(len(names := chosen(names, list(means), "random effect")), ax, 2, (4.5, 2.8), [names]) as axes:
         for panel, name in zip(axes, names, strict=True):
             order = np.argsort(means[name].to_numpy())[: means[name].count()]
-            centre, sd = (population.iloc[:, 0][kind, name] for kind in ("mean", "sd"))
-            panel.axhspan(
-                centre - sd, centre + sd, color=SECOND, alpha=0.15, linewidth=0, label="population mean \u00b1 sd"
-            )
-            panel.axhline(centre, color=SECOND, linewidth=1)
+            rows = (population.iloc[:, 0].xs((kind, name), level=(-2, -1), drop_level=False) for kind in ("mean", "sd"))
+            for number, (centre, sd) in enumerate(zip(*rows, strict=True)):  # one for each class
+                label = None if number else "population mean \u00b1 sd"
+                panel.axhspan(centre - sd, centre + sd, color=SECOND, alpha=0.15, linewidth=0, label=label)
+                panel.axhline(centre, color=SECOND, linewidth=1)
             x = np.arange(1, len(order) + 1)
             panel.vlines(x, lower[name].iloc[order], upper[name].iloc[order], color=LINE, alpha=0.5, linewidth=1)
             panel.plot(x, means[name].iloc[order], ".", color=LINE, label=f"subject, with {100 * level:g}% interval")

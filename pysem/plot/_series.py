@@ -36,14 +36,14 @@ class _Series(NamedTuple):
     title_suffix: str
 
 
-def _axis(times: pd.Series) -> np.ndarray:
+def time_axis(times: pd.Series) -> np.ndarray:
     """Dates are by the local clock, and durations in hours."""
     if times.dtype.kind == "m":
         return (times / pd.Timedelta(hours=1)).to_numpy()
     return (times.dt.tz_localize(None) if times.dtype.kind == "M" else times).to_numpy()
 
 
-def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
+def one_series(result: Any, subject: Any, group: str | None = None) -> _Series:
     need(result)
     likelihood = result.model._likelihood
     dynamic_terms(likelihood, "course over time")
@@ -60,7 +60,7 @@ def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
     rows, options, key = layout.sources[term_index][selected], term.rows.table.options, subjects.keys[number]
     x, axis = np.arange(1, len(rows) + 1), "occasion"
     if options.time is not None:
-        times = _axis(read_times(term.rows.table.raw(options.time).iloc[term.rows.source[rows]], options.time))
+        times = time_axis(read_times(term.rows.table.raw(options.time).iloc[term.rows.source[rows]], options.time))
         x, axis = (times, options.time) if (times[1:] >= times[:-1]).all() else (x, axis)
     x = x.astype(float) if x.dtype.kind in "iu" else x
     others = f" (the first of {subjects.n})" if subject is None else ""
@@ -68,7 +68,7 @@ def _series(result: Any, subject: Any, group: str | None = None) -> _Series:
     return _Series(term, key, rows, layout.targets[term_index][selected], x, axis, suffix)
 
 
-def _label_time(ax: Any, series: _Series) -> None:
+def label_time(ax: Any, series: _Series) -> None:
     ax.set_xlabel(series.axis)
     if series.x.dtype.kind == "M":
         ax.xaxis.set_major_locator(matplotlib("dates").AutoDateLocator(maxticks=8))
@@ -121,7 +121,7 @@ def states(
     >>> len(ps.plot.states(var_fit, subject=2))
     2
     """
-    series, z = _series(result, subject, group), ndtri(0.5 + checked_level(level) / 2)
+    series, z = one_series(result, subject, group), ndtri(0.5 + checked_level(level) / 2)
     kind = chosen(kind, ("smoothed", "filtered", "predicted"), "kind")[0]
     scores, known = result.scores(), series.term.state_names
     names = chosen(names, known if names is not None else _main(known), "state")
@@ -130,7 +130,7 @@ def states(
     with panels(len(names), ax, shown=[names]) as axes:
         for panel, name in zip(axes, names, strict=True):
             mean, sd = (getattr(scores, kind + part)[name].to_numpy()[series.places] for part in ("", "_sd"))
-            x, mean, sd = (_broken(curve, breaks) for curve in (series.x, mean, sd))
+            x, mean, sd = (broken(curve, breaks) for curve in (series.x, mean, sd))
             band(panel, x, mean, mean - z * sd, mean + z * sd)
             for number, (column, points) in enumerate(measured.get(name, {}).items()):
                 color = GREY if len(measured[name]) == 1 else f"C{number + 1}"
@@ -146,7 +146,7 @@ def states(
                 series.term.roles.get("intercept") or series.term.roles.get("D")
             )
             panel.set_ylabel(f"{name}\n(less its mean)" if shifted else name)
-            _label_time(panel, series)
+            label_time(panel, series)
         title = f"{kind.capitalize()} states with {100 * level:g}% bands{', and the data' * bool(measured)}"
         restarts = series.term.rows.table.options._restart_words
         axes[0].set_title(
@@ -155,7 +155,7 @@ def states(
     return axes
 
 
-def _broken(values: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+def broken(values: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """With a gap before each of the `breaks`: a missing value or, on the time axis, a repeated one."""
     return np.insert(values, breaks, np.nan if values.dtype.kind == "f" else values[breaks])
 
@@ -163,6 +163,8 @@ def _broken(values: np.ndarray, breaks: np.ndarray) -> np.ndarray:
 def _on_states(result: Any, series: _Series, scores: Scores) -> dict[str, dict[str, np.ndarray]]:
     """For each state, the Gaussian columns that it loads on, on its own scale: less all else, and over the loading."""
     term, found = series.term, dict[str, dict[str, np.ndarray]]()
+    if "C" not in term.roles.nodes:  # a mixture has loadings in each component
+        return found
     theta = np.atleast_2d(result._theta_of(series.key if result.model._structure.population.labels else None)[0])
     loadings = Program([term.roles["C"]], term.batch.subset(series.rows)).by_row(np.median(theta, axis=0))[0]
     for i, j in np.argwhere(loadings.any(axis=0)).tolist():
@@ -216,7 +218,7 @@ def forecast(
     >>> len(ps.plot.forecast(var_fit, 5, columns="stress", subject=2))
     1
     """
-    series, last = _series(result, subject, group), slice(-count(history, "history"), None)
+    series, last = one_series(result, subject, group), slice(-count(history, "history"), None)
     ahead = result.forecast(10 if steps is None and not {"times", "inputs"} & options.keys() else steps, **options)
     index, observed, data = ahead.mean.index, series.term.form.observed, series.term.rows.table.options
     selected = np.ones(len(index), bool)
@@ -226,7 +228,7 @@ def forecast(
     if series.axis == "occasion":
         x = series.x[-1] + np.arange(1, selected.sum() + 1)
     else:
-        x = _axis(read_times(pd.Series(index.get_level_values(-1)[selected]), series.axis))
+        x = time_axis(read_times(pd.Series(index.get_level_values(-1)[selected]), series.axis))
     with panels(
         len(columns := chosen(columns, observed, "observed column", 8, "`columns`")), ax, shown=[columns]
     ) as axes:
@@ -235,7 +237,7 @@ def forecast(
             panel.plot(series.x[last], past, ".-", color=GREY, linewidth=0.7)
             band(panel, x, *(getattr(ahead, part)[name].to_numpy()[selected] for part in ("mean", "lower", "upper")))
             panel.set_ylabel(name)
-            _label_time(panel, series)
+            label_time(panel, series)
         axes[0].set_title(ahead._title() + series.title_suffix)
     return axes
 
@@ -413,7 +415,7 @@ def field(result: Any, names: Any = None, *, ax: Any = None) -> np.ndarray:
     if len(likelihood.terms) > 1 or not isinstance(term := likelihood.terms[0], AreaLikelihood):
         raise SpecificationError(f"Model {likelihood.name!r} is not over the areas of one map. Use plot.states().")
     options, smoothed = term.rows.table.options, result.scores().smoothed
-    times = _axis(read_times(term.rows.table.raw(str(options.time)), str(options.time)))
+    times = time_axis(read_times(term.rows.table.raw(str(options.time)), str(options.time)))
     index = pd.MultiIndex.from_arrays([term.rows.table.raw(str(options.subject)), times])
     with panels(len(names := chosen(names, list(smoothed), "state")), ax, 1, (8.0, 4.0), [names]) as axes:
         for panel, name in zip(axes, names, strict=True):

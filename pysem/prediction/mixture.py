@@ -20,6 +20,12 @@ class Mixture(NamedTuple):
     vectors: Sequence[np.ndarray]
     weights: np.ndarray  # (n_vector, n_subject)
 
+    def mean(self) -> np.ndarray:
+        """A vector with each subject's mean effects, and the mean of the other parameters."""
+        vectors, n = np.array(self.vectors), self.subjects.population.n_free
+        effects = np.einsum("vn,vne->ne", self.weights, vectors[:, n:].reshape(*self.weights.shape, -1))
+        return np.append(self.weights.mean(axis=1) @ vectors[:, :n], effects)
+
     def by_row(self, term: StateInference) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each vector with the weights (n_row, 1) of a term's rows."""
         numbers = self.subjects.numbers(term)

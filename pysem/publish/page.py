@@ -55,21 +55,32 @@ def _image(content: bytes, kind: str, text: str) -> str:
 
 def _diagrams(result: Any) -> Iterator[str]:
     groups = [tree.name for tree in result.model._tree.walk() if tree.expectation is not None]
+    if result.model._tree.mixture:
+        names = result.model._structure.names
+        groups = names if len(result.model._structure.scopes) == 1 else [(a, b) for a in names for b in groups]
     if len(groups) > 4:
         yield f"<p>These are the first 4 of {len(groups)} groups. For another, use plot.diagram(group=...).</p>"
     for group in groups[:4]:
         diagram = plot.diagram(result, group=group)
         if len(groups) > 1:
-            yield f"<h3>{escape(group)}</h3>"
+            yield f"<h3>{escape(group if isinstance(group, str) else ', '.join(group))}</h3>"
         try:
             yield _image(diagram.render("svg"), "svg+xml", "Path diagram")
         except (ImportError, PysemError) as error:
             yield f"<p>{escape(str(error))}</p><pre>{escape(diagram.dot)}</pre>"
 
 
+def _over_time(result: Any) -> Any:
+    """Without latent variables, the columns of one row are a profile and no course."""
+    term = result._bound.terms[0]
+    if not (term.form.joins_rows or term.state_names):
+        raise SpecificationError("There are no trajectories.")
+    return plot.trajectories(result)
+
+
 def _plots(result: Any) -> Iterator[str]:
     """Those that this result has."""
-    wanted: dict[str, Any] = {}
+    wanted: dict[str, Any] = {"Profiles": plot.class_profiles, "Trajectories": _over_time, "Regimes": plot.regimes}
     if any(form.timing != "none" for form in result.model._structure.forms):
         wanted |= {"States": plot.states, "Residuals": plot.residuals, "Lagged effects": plot.lagged_effects}
     wanted |= {"Areas": plot.field, "Subjects": plot.subjects}

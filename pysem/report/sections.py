@@ -85,6 +85,12 @@ def _population(part: RandomEffects) -> dict[str, str]:
     return dict(zip((name for name, *_ in part._added()), shown, strict=True))
 
 
+def population_rows(structure: Structure, part: RandomEffects, block: str) -> Iterator[Row]:
+    for name, shown_as in _population(part).items():
+        if name in structure.table.free:
+            yield block, _ADDED[name.partition("_")[0]], shown_as, name, np.nan, "", ""
+
+
 def _from_text(structure: Structure, theta: np.ndarray) -> Iterator[Row]:
     forms = {scope.name: form for form in structure.forms for scope in form.groups.members}
     members = [scope for name, scope in structure.scopes.items() if name in forms]
@@ -103,9 +109,7 @@ def _from_text(structure: Structure, theta: np.ndarray) -> Iterator[Row]:
             block = f"{group}, b{_level_title(part.by)[1:]}" if group else _level_title(part.by)
             if part._between is not None and part._between.text is not None:
                 yield from _stated(structure, structure.all_scopes[part._between.name], block, False, theta)
-            for name, shown_as in _population(part).items():
-                if name in structure.table.free:
-                    yield block, _ADDED[name.partition("_")[0]], shown_as, name, np.nan, "", ""
+            yield from population_rows(structure, part, block)
 
 
 def _defined(structure: Structure) -> Iterator[Row]:
@@ -127,7 +131,12 @@ def path_rows(structure: Structure, theta: np.ndarray, numbers: pd.DataFrame, fi
         if name not in listed:
             heading = next((text for start, text in _OTHERS.items() if name.startswith(start)), "Other parameters")
             rows.append(("", heading, name, name, np.nan, "", ""))
-    table = pd.DataFrame([*rows, *_defined(structure)], columns=_COLUMNS)
+    return with_numbers([*rows, *_defined(structure)], numbers, figures)
+
+
+def with_numbers(rows: list[Row], numbers: pd.DataFrame, figures: Figures) -> pd.DataFrame:
+    """In the order of their blocks and sections."""
+    table = pd.DataFrame(rows, columns=_COLUMNS)
     table = table.iloc[
         np.lexsort([pd.factorize(table["block"] + table["section"])[0], pd.factorize(table["block"])[0]])
     ]

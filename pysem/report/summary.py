@@ -12,9 +12,10 @@ from pysem.errors import listing, quietly
 from pysem.estimation.estimators import TITLES
 from pysem.estimation.multistart import STATED
 from pysem.inference.solution import Solution
+from pysem.report.components import mixture_tables, rows_of_paths
 from pysem.report.document import Document, p_value, shares
 from pysem.report.figures import Figures
-from pysem.report.sections import cell_rows, path_rows
+from pysem.report.sections import cell_rows
 
 _COUNTS_OF_CELLS = "Degrees of freedom", "Observed statistics"  # OpenMx's, which are not the chi-square's
 
@@ -147,13 +148,14 @@ def document(solution: Solution, figures: Figures, cov: Any = None) -> Document:
     }
     tables = {"Fit": fit_measures(figures["indices"])} if "indices" in figures else {}
     tables |= {"Likelihood" * (structure.from_text or bool(tables)) if estimate.is_likelihood else "Size": counts}
+    tables |= mixture_tables(figures)
     if figures.get("r_squared"):
         tables["R-squared"] = shares(figures["r_squared"])
     kind = "marginal " if estimate.integration else ""
     notes = remarks(solution, cov)
     return Document(
         title=f"Model {solution.name!r}, fitted by {kind}{TITLES[estimate.estimator]}",
-        rows=path_rows(structure, solution.theta, numbers, figures)
+        rows=rows_of_paths(structure, solution.theta, numbers, figures)
         if structure.from_text
         else cell_rows(structure, numbers),
         tables=tables,

@@ -40,6 +40,8 @@ def _with_thresholds(tree: Tree, expectation: Expectation) -> list[str]:
 
 def _stand_in(tree: Tree) -> Data:
     """With only what shapes the parameters: which columns have values, and the categories of ordinal ones."""
+    if tree.has_submodels and tree.groups:
+        tree = replace(next(iter(tree.groups.values())), data=tree.data)
     assert tree.data is not None
     ordinal = [c for c, family in getattr(tree.expectation, "_families", ()) if family._is_ordinal]
     if tree.expectation is not None and "thresholds" in tree.expectation._roles:
@@ -49,6 +51,7 @@ def _stand_in(tree: Tree) -> Data:
         tree.data.time,
         *tree.data._restarts,
         tree.data.weights,
+        (tree.data._set_aside or [None] * 2)[1],
         *getattr(tree.expectation, "observed", ()),
     ]
     columns = {
@@ -93,6 +96,8 @@ def read(path: Any) -> Saved:
 def with_data(tree: Tree, given: Any) -> Tree:
     """With data wherever there are none. A table or a file takes the options that were saved."""
     needy = [g.name for g in tree.walk() if (g.data._withheld if g.data else g.expectation is not None)]
+    if tree.has_submodels:
+        needy = [] if any(g.data and not g.data._withheld for g in tree.walk()) else [tree.name]
     if not needy:
         raise DataError("This file has its data already. For other data, use update(ps.Data(...)) on its model.")
     given = given if isinstance(given, Mapping) else {needy[0]: given}

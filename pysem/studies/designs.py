@@ -18,7 +18,7 @@ from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest
 from pysem.model import Model
 from pysem.prediction.simulate import simulate
-from pysem.spec.tree import Tree
+from pysem.spec.tree import Tree, with_parts
 
 Design = dict[str, Any]
 
@@ -149,8 +149,11 @@ class Source:
             )
 
         def attached(tree: Tree) -> Tree:
-            groups = {name: attached(group) for name, group in tree.groups.items()}
-            if tree.expectation is None:
+            groups = {name: attached(group) for name, group in tree.groups.items() if not tree.has_submodels}
+            if tree.has_submodels:
+                groups = {name: replace(group, data=None) for name, group in tree.groups.items()}
+                tree = replace(tree, data=model._structure.scopes[tree.name].tree.data)
+            elif tree.expectation is None:
                 return replace(tree, groups=groups)
             rows = frame[frame.iloc[:, 0] == tree.name] if len(model._structure.scopes) > 1 else frame
             data = _as_data(rows, [tree.data, members.get(tree.name, next(iter(members.values()))).data])
@@ -159,7 +162,7 @@ class Source:
                 data = data._with_frame(frame.assign(**{data.subject: ids}))
             return replace(tree, groups=groups, data=data)
 
-        return Model._of(attached(model._tree))
+        return Model._of(with_parts(attached(model._tree), ()) if model._tree.mixture else attached(model._tree))
 
 
 def _as_data(frame: pd.DataFrame, examples: Sequence[Data | None]) -> Data:

@@ -69,10 +69,12 @@ class Plan:
             limits = fit.confint(names, level=self.level)[["lower", "upper"]].to_numpy().clip(-1e300, 1e300)
         return {name: list(map(_number, row)) for name, *row in zip(names, estimates, se, *limits.T, strict=True)}
 
-    def _fitted(self, model: Model) -> tuple[Fit | None, Record]:
+    def _fitted(self, model: Model, design: Design) -> tuple[Fit | None, Record]:
         with quietly() as heard:
             try:
                 fit = model.fit(progress=False)
+                if fit.converged and (specialist := model._structure.specialist):
+                    fit = Fit(fit.model, specialist.matched(fit._bound, fit._estimate, self.source.truth(design)))
             except (DataError, EstimationError) as error:  # as when a category is never drawn
                 return None, {"converged": False, "messages": [str(error)]}
             record = {"converged": fit.converged, "messages": list(dict.fromkeys(heard))}
@@ -96,7 +98,7 @@ class Plan:
         except EstimationError as error:  # as when counts overflow
             failed = {"converged": False, "messages": [f"No data could be drawn: {error}"]}
             return record | {"check": None, "fits": dict.fromkeys(self.models, failed)}
-        outcomes = [self._fitted(self.source.given(model, frame)) for model in self.models.values()]
+        outcomes = [self._fitted(self.source.given(model, frame), design) for model in self.models.values()]
         fits, records = zip(*outcomes, strict=True)
         for fit, result in zip(fits[1:], records[1:], strict=True):
             if fit is not None and fits[0] is not None:

@@ -106,7 +106,8 @@ def likeliest_path(chain: MarkovChain, logs: Array, origins: Array, path: Array)
                     else:
                         value = np.log(first[first_slice[s], j, 0])
                     value += logs[t, h if wide else 0, j]
-                    if value > best[after := (h * k + j) % H]:
+                    after = (h * k + j) % H
+                    if value > best[after]:
                         best[after], origins[t, after] = value, h
         h = np.argmax(best)
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):

@@ -150,12 +150,8 @@ class ClassLikelihood(MixtureLikelihood):
         return [x if isinstance(x, WithinClass) else WithinPopulation(x, self.units, self.fineness or 0) for x in found]
 
     @property
-    def _has_effects(self) -> bool:
-        return any(model.structure.population.labels for model in self.models)
-
-    @property
     def is_exact(self) -> bool:
-        return not self._has_effects or all(within.is_exact for within in self.within)
+        return not self.structure.effects_within or all(within.is_exact for within in self.within)
 
     def cost(self, level: int) -> float:
         """Of a pass, roughly in nanoseconds. Half of what the integrals count is for their gradient."""
@@ -288,12 +284,8 @@ class ClassLikelihood(MixtureLikelihood):
         return found
 
     @property
-    def _effect_names(self) -> list[str]:
-        return list(dict.fromkeys(label for model in self.models for label in model.structure.population.labels))
-
-    @property
     def drawn_names(self) -> tuple[str, ...]:
-        return *super().drawn_names, *self._effect_names
+        return *super().drawn_names, *self.structure.effects_within
 
     def draw(
         self, vector: Array, rng: np.random.Generator, states: bool = False, real: Callable[[], Any] | None = None
@@ -311,7 +303,7 @@ class ClassLikelihood(MixtureLikelihood):
             y[rows] = values[rows]
             if hidden is not None:
                 x[rows, :n], x[rows, n] = hidden[rows][:, self.shared_states(term)], j + 1
-                columns = [n + 1 + self._effect_names.index(label) for label in population.labels]
+                columns = [n + 1 + self.structure.effects_within.index(label) for label in population.labels]
                 x[np.ix_(rows, np.array(columns, int))] = population.natural(subjects.by_row(0, eta))[rows]
         return np.where(self.unknown.outputs, np.nan, y), x if states else None
 

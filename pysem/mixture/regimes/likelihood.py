@@ -235,6 +235,10 @@ class RegimeLikelihood(MixtureLikelihood):
     def probabilities(self, vector: Array, kind: str) -> Array:
         return np.where(self._lacks_predictor[:, None], np.nan, self._probabilities(self.filter(vector).regimes, kind))
 
+    def path(self, vector: Array) -> Array:
+        """(n_row,) the likeliest."""
+        return np.where(self._lacks_predictor, np.nan, self.filter(vector).regimes.path())
+
     def draw(
         self, vector: Array, rng: np.random.Generator, states: bool = False, real: Callable[[], Any] | None = None
     ) -> tuple[Array, Array | None]:

@@ -111,12 +111,21 @@ class RegimeStructure(MixtureStructure):
         moves = {name: values[self.moves[x, order[i], order[j]]] for (x, i, j), name in self.moves.items()}
         return moves | permuted_logits(self.starts, values, order)
 
-    def permuted(self, theta: np.ndarray, order: Sequence[int] | np.ndarray) -> np.ndarray | None:
-        """The random effects' own parameters follow their labels."""
-        out, old = super().permuted(theta, order), self.full(theta)
+    def _sources(self, order: Sequence[int] | np.ndarray) -> dict[str, str]:
+        """For each name that depends on the order, the name whose value it takes."""
         source = {name: self.moves[x, order[i], order[j]] for (x, i, j), name in self.moves.items()}
         for model, j in zip(self.models, order, strict=True):
             source |= {model.names[label]: self.models[j].names[label] for label in self.varying}
+        return source
+
+    def effect_order(self, order: Sequence[int] | np.ndarray) -> list[int]:
+        """That of the random effects, under an `order` of the regimes."""
+        source = self._sources(order)
+        return [self.population.effect[source.get(label, label)] for label in self.population.labels]
+
+    def permuted(self, theta: np.ndarray, order: Sequence[int] | np.ndarray) -> np.ndarray | None:
+        """The random effects' own parameters follow their labels."""
+        out, old, source = super().permuted(theta, order), self.full(theta), self._sources(order)
         pattern = "|".join(re.escape(name) for name in sorted(source, key=len, reverse=True))
         for name in self.population.added if source else ():
             sides = re.findall(pattern, name)

@@ -53,7 +53,7 @@ class SwitchingLikelihood(RegimeLikelihood):
     checked_ahead = 12  # the most that a check adds to the depth
 
     def described(self, depth: int) -> str:
-        if depth >= self.deepest:
+        if depth >= self.deepest - 1:
             return "enumerating every path of regimes"
         return "Kim's filter" + (f" with histories of {depth} regimes" if depth > 1 else "")
 
@@ -90,8 +90,8 @@ class SwitchingLikelihood(RegimeLikelihood):
 
     @property
     def deepest(self) -> int:
-        """At which the filter enumerates every path."""
-        return max(int(np.diff(self.rows.starts).max()) - 1, 1) if self.structure.k > 1 else 1
+        """At which the filter and the smoother enumerate every path. The likelihood is exact at one less."""
+        return int(np.diff(self.rows.starts).max()) if self.structure.k > 1 else 1
 
     @inherited
     @np.errstate(all="ignore")
@@ -128,7 +128,7 @@ class SwitchingLikelihood(RegimeLikelihood):
     @property
     def is_exact(self) -> bool:
         complete = self.rows.seen[self.units < self.rows.stops[self.rows.series]].all()
-        return self.depth >= self.deepest or (complete and self.depth >= (self.exact_depth or np.inf))
+        return self.depth >= self.deepest - 1 or (complete and self.depth >= (self.exact_depth or np.inf))
 
     @property
     def roughest(self) -> Self:

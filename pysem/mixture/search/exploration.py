@@ -21,7 +21,7 @@ from pysem.runtime.workers import in_workers
 from pysem.spec.tree import Tree
 
 Array = np.ndarray
-_RUNS, _FINISHED, _BATCHES = 8, 5, 4  # for each component; in each batch; at most
+_RUNS, _FINISHED = 8, 5  # in each batch: for each component; in all
 _AGREED = 3  # finished runs that must reach the best optimum
 _ENOUGH = 1e-4  # of -2LL
 
@@ -97,7 +97,7 @@ class Explorer:
                 found.append(self.finish(theta))
         return found
 
-    def explore(self, options: StartOptions, stated: Array | None) -> Exploration:
+    def explore(self, options: StartOptions, stated: Array | None, batches: int) -> Exploration:
         """`stated` is a start of the user's own."""
         structure, root = (
             list[Any](self.likelihood.terms)[0].structure,
@@ -105,7 +105,7 @@ class Explorer:
         )
         tolerance, size = max(0.02, 100 * self.likelihood.noise), max(options.starts, _RUNS * structure.k)
         found = Exploration(_ranked([self.finish(stated)] if stated is not None else []), 0, tolerance)
-        for _ in range(_BATCHES):
+        for _ in range(batches):
             runs = self._shared_out(root.spawn(size), None, options.n_jobs)
             finishes = _ranked([*found.finishes, *self._finished(runs, max(_FINISHED, size // 5))])
             found = Exploration(finishes, found.n_runs + size, tolerance)

@@ -80,4 +80,5 @@ class MixtureSearch(Search):
     def conclusion(self, best: Attempt) -> Conclusion:
         curvature, added = best.optimum.curvature, list[Any](self._plain.terms)[0].structure.added
         held = [] if curvature is None else best.state.cautions(best.theta, curvature.at_bound, added)
-        return Conclusion(best.state, best.optimum, [*small_components(self._plain, best.theta), *held])
+        small = small_components(self._plain, best.theta) if len(best.theta) else []
+        return Conclusion(best.state, best.optimum, [*small, *held])

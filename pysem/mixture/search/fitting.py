@@ -1,9 +1,11 @@
 """The whole fit of a mixture: its starts, the order of its components, and the check of any approximation."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from pysem.errors import EstimationError, SpecificationError
 from pysem.estimation.approximation import LARGE_SHIFT, Check, check
@@ -15,12 +17,15 @@ from pysem.estimation.starts import Starts
 from pysem.mixture.membership import shares_of
 from pysem.mixture.search.degeneracy import check_patterns, collapse
 from pysem.mixture.search.exploration import Exploration, Explorer, own_start, roughest
+from pysem.mixture.search.finishing import descended
+from pysem.mixture.search.limits import LimitedLikelihood, Limits
 from pysem.objectives.ml import Likelihood
 from pysem.spec.tree import Tree
 
 Array = np.ndarray
 _AFFORDABLE, _CHECKABLE = 6e7, 5e8  # nanoseconds for a pass: in a search; for a check
 _CLOSE, _LARGE_CHANGE = 0.1, 1.0  # of -2LL
+_BATCHES = 4  # of starts, at most
 _SMALL_SHIFT = 0.1  # standard errors
 _NODES = 10  # that random effects around the regimes multiply a pass by, at least
 
@@ -141,9 +146,9 @@ def _with_starts(likelihood: Likelihood, result: Estimate, found: Exploration, v
     )
 
 
-def _explored(likelihood: Likelihood, options: StartOptions) -> Exploration:
+def _explored(likelihood: Likelihood, options: StartOptions, stated: Array | None, batches: int) -> Exploration:
     explorer = Explorer(roughest(likelihood))
-    found = explorer.explore(options, own_start(likelihood))
+    found = explorer.explore(options, stated, batches)
     if likelihood.structure.population.labels and found.proper:
         found = explorer.with_effects(found, options.seed)
     if not found.finishes:
@@ -194,7 +199,7 @@ def fit_mixture(
             raise _collapsed(likelihood, reason)
         result = replace(result, start=STATED)
     else:
-        found, tried, outcomes = _explored(likelihood, options), list[float](), []
+        found, tried, outcomes = _explored(likelihood, options, own_start(likelihood), _BATCHES), list[float](), []
         for finish in found.proper:
             if len(tried) < 3 and all(abs(finish.point.value - value) >= found.tolerance for value in tried):
                 tried.append(finish.point.value)
@@ -214,3 +219,41 @@ def fit_mixture(
     is_same = all(getattr(structure.part, name) == value for name, value in changes.items())
     tree = structure.tree if is_same else replace(structure.tree, mixture=structure.part._with(**changes))
     return tree, with_errors(own, result, estimator)
+
+
+@np.errstate(all="ignore")
+def least_minus2ll(likelihood: Likelihood, theta: Array, rng: np.random.Generator) -> float:
+    """For a bootstrap test, which needs no more of a fit. NaN if every start collapses."""
+    likelihood, structure = likelihood.approximated(likelihood.first_method), likelihood.structure
+    if structure.k > 1:
+        if not (found := _explored(likelihood, StartOptions(seed=rng), theta, 1).proper):
+            return np.nan
+        theta = found[0].point.theta
+    if structure.k > 1 and not structure.population.labels and Ladder(likelihood).is_exact:
+        return found[0].point.value
+    if structure.population.labels:
+        return MaximumLikelihood(likelihood, theta).run().value
+    return descended(LimitedLikelihood(likelihood, Limits(likelihood), theta), theta, 1e-3).point.value
+
+
+def matched(likelihood: Likelihood, result: Estimate, truth: Mapping[str, float]) -> Estimate:
+    """For a study: with the components numbered as the true ones that they are nearest to."""
+    structure: Any = likelihood.structure
+    wanted = [[truth.get(model.names[label], np.nan) for label in structure.varying] for model in structure.models]
+    if not structure.is_exchangeable or np.isnan(wanted).all():
+        return result
+    places = [
+        [structure.table.position[model.names[label]] for label in structure.varying] for model in structure.models
+    ]
+    sizes = list[Any](likelihood.terms)[0].sizes(result.theta)[places].mean(axis=0)
+    order = linear_sum_assignment(np.nansum(((result.theta[places] - np.array(wanted)[:, None]) / sizes) ** 2, axis=2))[
+        1
+    ]
+    if (order == np.arange(structure.k)).all():
+        return result
+    again = MaximumLikelihood(
+        likelihood,
+        structure.permuted(result.theta, order),
+        approximation=result.settings.approximation if likelihood.approximate else None,
+    ).run()
+    return with_errors(likelihood, again, result.estimator)

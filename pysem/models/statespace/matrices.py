@@ -1,7 +1,6 @@
 """A state-space expectation's matrices, checked and joined."""
 
 from collections.abc import Hashable
-from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
