@@ -60,7 +60,10 @@ def _run(options: Namespace) -> int:
         write_text(options.report, page(output.result, list(raised)))
     if getattr(options, "probabilities", None):
         table = output.result.class_probabilities().join(output.result.most_likely())
-        write_text(options.probabilities, csv_text(table.rename_axis([name or "row" for name in table.index.names]).reset_index()))
+        write_text(
+            options.probabilities,
+            csv_text(table.rename_axis([name or "row" for name in table.index.names]).reset_index()),
+        )
     document = output.document | {"warnings": list(raised), "versions": versions()}
     text = (json.dumps(document, indent=1) if options.format == "json" else output.text) + "\n"
     if options.output:

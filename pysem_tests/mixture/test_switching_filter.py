@@ -31,10 +31,15 @@ def case(seed, k, lengths, continuous=False, memory=True):
     frame["t"] = frame.assign(t=steps).groupby("id").t.cumsum()
     values, regimes = {}, []
     for j in range(k):
-        own = {name: centre + rng.uniform(-0.15, 0.15) + rng.normal() * (name[0] in "cd") for name, centre in CENTRES.items()}
+        own = {
+            name: centre + rng.uniform(-0.15, 0.15) + rng.normal() * (name[0] in "cd")
+            for name, centre in CENTRES.items()
+        }
         own |= {name: own[name] - 1.0 * continuous for name in ("a11", "a22")}
         own |= {} if memory else dict.fromkeys(("a11", "a12", "a21", "a22"), 0.0)
-        A, c, Q, C, d, R = (np.array([[own.get(x, x) for x in row] for row in cells], float) for cells in LABELS.values())
+        A, c, Q, C, d, R = (
+            np.array([[own.get(x, x) for x in row] for row in cells], float) for cells in LABELS.values()
+        )
         regimes.append(Regime(A, c[:, 0], Q, C, d[:, 0], R))
         values |= {f"{name}.r{j + 1}": value for name, value in own.items() if memory or name[0] != "a"}
     values |= {f"to{j + 1}.r{i + 1}": rng.normal(-1, 0.5) for i in range(k) for j in range(k) if i != j}
@@ -62,8 +67,15 @@ def oracle(frame, values, regimes, continuous=False, memory=True):
             moves = [scipy.linalg.expm((r - np.diag(r.sum(axis=1))) * gap) for r, gap in zip(rates, gaps, strict=True)]
             first = long_run(moves[0])
         if "start.r1" in values:
-            first = softmax([values.get(f"start.r{j + 1}", 0) + rows.x.iloc[0] * values.get(f"start_x.r{j + 1}", 0) for j in range(k)])
-        found.append(enumerated(regimes, moves, first, rows[COLUMNS].to_numpy(), gaps if continuous and memory else None))
+            first = softmax(
+                [
+                    values.get(f"start.r{j + 1}", 0) + rows.x.iloc[0] * values.get(f"start_x.r{j + 1}", 0)
+                    for j in range(k)
+                ]
+            )
+        found.append(
+            enumerated(regimes, moves, first, rows[COLUMNS].to_numpy(), gaps if continuous and memory else None)
+        )
     return found
 
 
@@ -142,7 +154,9 @@ def test_a_skipped_occasion_is_a_step_of_the_chain():
 
 def assert_exact_gradient(model, values):
     theta, objective = pd.Series(values)[model.start.index].to_numpy(), model.objective()
-    assert_allclose(autograd.grad(objective)(theta), approx_fprime(theta, objective, 1e-6, centered=True), rtol=1e-5, atol=1e-6)
+    assert_allclose(
+        autograd.grad(objective)(theta), approx_fprime(theta, objective, 1e-6, centered=True), rtol=1e-5, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(("k", "continuous", "memory"), KINDS)
@@ -169,7 +183,9 @@ def test_a_diffuse_level_is_the_limit_of_a_vague_one():
     values = {"q.r1": 0.2, "q.r2": 2.0, "r.r1": 0.5, "r.r2": 1.0, "to2.r1": -1.0, "to1.r2": -0.5}
     one, moves, vague = np.ones((1, 1)), softmax(logits(values, 2), axis=1), 1e8
     regimes = [Regime(one, np.zeros(1), q * one, one, np.zeros(1), r * one) for q, r in ((0.2, 0.5), (2.0, 1.0))]
-    expected = enumerated(regimes, [moves] * 7, long_run(moves), frame.to_numpy(), start=(np.full(1, 20.0), vague * one))
+    expected = enumerated(
+        regimes, [moves] * 7, long_run(moves), frame.to_numpy(), start=(np.full(1, 20.0), vague * one)
+    )
 
     assert model.minus2ll(values) == pytest.approx(expected.minus2ll - np.log(2 * np.pi * vague), abs=1e-5)
     scores = at(model, values).scores()

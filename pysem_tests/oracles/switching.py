@@ -27,7 +27,9 @@ class Regime(NamedTuple):
     def stationary(self, continuous=False):
         if continuous:
             return -np.linalg.solve(self.A, self.c), scipy.linalg.solve_continuous_lyapunov(self.A, -self.Q)
-        return np.linalg.solve(np.eye(len(self.A)) - self.A, self.c), scipy.linalg.solve_discrete_lyapunov(self.A, self.Q)
+        return np.linalg.solve(np.eye(len(self.A)) - self.A, self.c), scipy.linalg.solve_discrete_lyapunov(
+            self.A, self.Q
+        )
 
 
 def long_run(moves):

@@ -10,7 +10,7 @@ import numpy as np
 
 from pysem.kernels.kalman.arrays import Observations, System
 from pysem.kernels.switching.chain import MarkovChain
-from pysem.kernels.switching.filter import DiffuseCells, Histories, PairSteps, of_regime, pair_fwd
+from pysem.kernels.switching.filter import DiffuseCells, Histories, PairSteps, pair_fwd
 from pysem.runtime.jit import Size, scratch, sized, states, step
 
 Array = np.ndarray
@@ -31,6 +31,7 @@ def switching_rev(
 ) -> None:  # fmt: skip
     """Add the gradient of the series' -2LL, times their `weights`, to the `bars`."""
     (H, k), n, last, series = out.pairs.shape[1:], states(size), data.y.shape[1] + 1, data.series
+    steps = out.steps
     x_bar, P_bar = scratch(size, (n,), out.x.dtype), scratch(size, (2, n, n), out.x.dtype)
     vectors, square = scratch(size, (3, n), out.x.dtype), scratch(size, (n, n), out.x.dtype)
     for s in range(series.shape[0]):
@@ -45,7 +46,7 @@ def switching_rev(
                     if not out.pairs[t, h, j] > 0:
                         continue
                     pair_fwd(size, data, system, diffuse, out, s, t, h, j, work)
-                    after = (h * k + j) % H  # [5] collapse
+                    after = steps[h, j]  # [5] collapse
                     share, bar = out.pairs[t, h, j] / out.probability[t, after], room.log_probability[now, after]
                     for i in range(n):
                         vectors[0, i] = work.x[last, i] - out.x[t, after, i]
@@ -62,17 +63,19 @@ def switching_rev(
                                 bar += room.P[now, after, d, i, q] * (work.P[last, d, i, q] - out.P[t, after, d, i, q])
                     bar = share * bar + out.pairs[t, h, j] * total_bar  # [4] weigh
 
-                    _cells_rev(size, data, system, diffuse, t, k, j, work, -0.5 * bar, x_bar, P_bar, vectors, bars)
-                    _predict_rev(size, data.slices, system, layers, t, k, j, work, x_bar, P_bar, vectors, square, bars)
+                    _cells_rev(size, data, system, diffuse, t, j, work, -0.5 * bar, x_bar, P_bar, vectors, bars)
+                    _predict_rev(size, data.slices, system, layers, t, j, work, x_bar, P_bar, vectors, square, bars)
                     if t == series[s, 0]:
                         first_bar[chain.first_slice[s], j, 0] += bar / chain.first[chain.first_slice[s], j, 0]
-                        ix, iP = of_regime(bars.x0, k, j, series[s, 2]), of_regime(bars.P0, k, j, series[s, 3])
+                        ix, iP = series[s, 2], series[s, 3]
                         for i in range(n):
-                            bars.x0[ix, i, 0] += x_bar[i]
+                            bars.x0[j, ix, i, 0] += x_bar[i]
                             for q in range(n):
-                                bars.P0[iP, i, q] += P_bar[0, i, q]
+                                bars.P0[j, iP, i, q] += P_bar[0, i, q]
                         continue
-                    moves_bar[chain.move_slice[t], h % k, j] += bar / chain.moves[chain.move_slice[t], h % k, j]
+                    moves_bar[chain.move_slice[t], steps[h, k], j] += (
+                        bar / chain.moves[chain.move_slice[t], steps[h, k], j]
+                    )
                     room.log_probability[before, h] += bar
                     for i in range(n):
                         room.x[before, h, i] += x_bar[i]
@@ -96,12 +99,12 @@ def _clear(size: Size, room: HistoryBars, side: int) -> None:
 
 @step
 def _cells_rev(
-    size: Size, data: Observations, system: System, diffuse: DiffuseCells, t: int, k: int, j: int, work: PairSteps,
+    size: Size, data: Observations, system: System, diffuse: DiffuseCells, t: int, j: int, work: PairSteps,
     weight: float, x_bar: Array, P_bar: Array, m_bar: Array, bars: System,
 ) -> None:  # fmt: skip
     """From the adjoints after a row's cells to those before. `weight` is that of the sum of log f + v^2 / f."""
     (y, slices, _), (x, P, m, f, v, _), C, n = data, work, system.C, states(size)
-    iC = of_regime(C, k, j, slices[t, 3])
+    iC = slices[t, 3]
     for col in range(y.shape[1] - 1, -1, -1):
         if np.isnan(y[t, col]):
             continue
@@ -129,42 +132,42 @@ def _cells_rev(
             v_bar += 2 * weight * v[col] * inverse
             f_bar += weight * inverse * (1 - v[col] * v[col] * inverse)
 
-        bars.R[of_regime(bars.R, k, j, slices[t, 5]), col, col] += f_bar  # [2] score
-        bars.d[of_regime(bars.d, k, j, slices[t, 4]), col, 0] -= v_bar
+        bars.R[j, slices[t, 5], col, col] += f_bar  # [2] score
+        bars.d[j, slices[t, 4], col, 0] -= v_bar
         for i in range(n):
-            x_bar[i] -= v_bar * C[iC, col, i]
-            bars.C[iC, col, i] -= v_bar * x[col + 1, i]
+            x_bar[i] -= v_bar * C[j, iC, col, i]
+            bars.C[j, iC, col, i] -= v_bar * x[col + 1, i]
         for d in range(2 if resolves else 1):
             variance_bar = infinite_bar if d else f_bar
             for i in range(n):
-                m_bar[d, i] += variance_bar * C[iC, col, i]
+                m_bar[d, i] += variance_bar * C[j, iC, col, i]
             for i in range(n):
                 total = variance_bar * m[col, d, i]
                 for q in range(n):
                     total += P[col + 1, d, i, q] * m_bar[d, q]
-                    P_bar[d, i, q] += 0.5 * (m_bar[d, i] * C[iC, col, q] + C[iC, col, i] * m_bar[d, q])
-                bars.C[iC, col, i] += total
+                    P_bar[d, i, q] += 0.5 * (m_bar[d, i] * C[j, iC, col, q] + C[j, iC, col, i] * m_bar[d, q])
+                bars.C[j, iC, col, i] += total
 
 
 @step
 def _predict_rev(
-    size: Size, slices: Array, system: System, layers: int, t: int, k: int, j: int, work: PairSteps, x_bar: Array,
+    size: Size, slices: Array, system: System, layers: int, t: int, j: int, work: PairSteps, x_bar: Array,
     P_bar: Array, vectors: Array, square: Array, bars: System,
 ) -> None:  # fmt: skip
     """[1] from the adjoints of the predicted moments to those of the moments before the row."""
-    A, n, ic = system.A, states(size), of_regime(system.c, k, j, slices[t, 1])
+    A, n, ic = system.A, states(size), slices[t, 1]
     for i in range(n):
-        bars.c[ic, i, 0] += x_bar[i]
+        bars.c[j, ic, i, 0] += x_bar[i]
         vectors[0, i] = x_bar[i]
     if slices[t, 0] < 0:
         return
-    iA, iQ = of_regime(A, k, j, slices[t, 0]), of_regime(system.Q, k, j, slices[t, 2])
+    iA, iQ = slices[t, 0], slices[t, 2]
     for q in range(n):
         total = 0.0
         for i in range(n):
-            total += A[iA, i, q] * vectors[0, i]
-            bars.A[iA, i, q] += vectors[0, i] * work.x[0, q]
-            bars.Q[iQ, i, q] += P_bar[0, i, q]
+            total += A[j, iA, i, q] * vectors[0, i]
+            bars.A[j, iA, i, q] += vectors[0, i] * work.x[0, q]
+            bars.Q[j, iQ, i, q] += P_bar[0, i, q]
         x_bar[q] = total
     for d in range(layers):
         for i in range(n):
@@ -172,12 +175,12 @@ def _predict_rev(
                 of_A, moved = 0.0, 0.0
                 for r in range(n):
                     of_A += P_bar[d, i, r] * work.AP[d, r, q]
-                    moved += P_bar[d, i, r] * A[iA, r, q]
-                bars.A[iA, i, q] += 2 * of_A
+                    moved += P_bar[d, i, r] * A[j, iA, r, q]
+                bars.A[j, iA, i, q] += 2 * of_A
                 square[i, q] = moved
         for i in range(n):
             for q in range(i + 1):
                 total = 0.0
                 for r in range(n):
-                    total += A[iA, r, i] * square[r, q]
+                    total += A[j, iA, r, i] * square[r, q]
                 P_bar[d, i, q] = P_bar[d, q, i] = total

@@ -4,7 +4,7 @@ It keeps a normal distribution of the state for each history (see chain.py). In 
 regime, and the pairs that differ only in their oldest regime are then *collapsed* into one with the same moments. Kim's
 histories are one regime long. The filter is exact where the state, given the data, rests on no regime before those.
 
-Each stack holds the first regime's slices, then the second's. A covariance has a second layer if some states are
+Each stack has a first axis for the regime. A covariance has a second layer if some states are
 diffuse, for its infinite part; the cells that resolve that are conditioned on. adjoint.py retraces the numbered steps.
 """
 
@@ -35,6 +35,7 @@ class Histories(NamedTuple):
     pairs: Array  # (n_row, H, k) the probability of each earlier history with each regime
     logs: Array  # (n_row, H, k) the row's log density for each of those
     shares: Array  # (n_row,) of -2LL
+    steps: Array  # (H, k + 2) a table for each history: where each regime leads, its last regime, and all but that
 
 
 class PairSteps(NamedTuple):
@@ -55,13 +56,14 @@ def switching_fwd(
 ) -> None:  # fmt: skip
     """Fill `out`. `offsets` (n_row, k) are added to the log densities. `xs` and `Ps` are room for every pair."""
     (H, k), n, last = out.pairs.shape[1:], states(size), data.y.shape[1] + 1
+    stride = H // k
     for s in range(data.series.shape[0]):
         for t in range(data.series[s, 0], data.series[s, 1]):
             top, total, layers = -np.inf, 0.0, diffuse.layers[t]
             for h in range(H):
                 out.probability[t, h] = 0.0
                 for j in range(k):
-                    out.pairs[t, h, j] = prior = pair_prior(chain, out.probability, s, t, h, j)
+                    out.pairs[t, h, j] = prior = pair_prior(chain, out.probability, s, t, h, out.steps[h, k], j)
                     out.logs[t, h, j] = -np.inf
                     if not prior > 0:
                         continue
@@ -84,19 +86,14 @@ def switching_fwd(
                 break
             out.shares[t] = -2 * (top + np.log(total))
             for after in range(H):  # [5] collapse
-                _collapse(size, after, layers, 1 / total, xs, Ps, out, t)
+                _collapse(size, after, stride, layers, 1 / total, xs, Ps, out, t)
 
 
 @step
-def pair_prior(chain: MarkovChain, probability: Array, s: int, t: int, h: int, j: int) -> float:
+def pair_prior(chain: MarkovChain, probability: Array, s: int, t: int, h: int, last: int, j: int) -> float:
     if t > chain.starts[s]:
-        return probability[t - 1, h] * chain.moves[chain.move_slice[t], h % chain.moves.shape[1], j]
+        return probability[t - 1, h] * chain.moves[chain.move_slice[t], last, j]
     return chain.first[chain.first_slice[s], j, 0] if h == 0 else 0.0
-
-
-@step
-def of_regime(stack: Array, k: int, j: int, which: int) -> int:
-    return which + j * (stack.shape[0] // k)
 
 
 @step
@@ -106,7 +103,7 @@ def pair_fwd(
 ) -> tuple[float, float, int]:  # fmt: skip
     """One Kalman step, into `work`. Returns the sum of v^2 / f, the product of f, and their number; NaN if f <= 0."""
     (y, slices, series), (A, c, Q, C, offset, R, x0, P0), (x, P, m, f, v, AP) = data, system, work
-    n, k, layers = states(size), out.pairs.shape[2], diffuse.layers[t]
+    n, layers = states(size), diffuse.layers[t]
     if t > series[s, 0]:
         for i in range(n):
             x[0, i] = out.x[t - 1, h, i]
@@ -115,21 +112,21 @@ def pair_fwd(
                 for q in range(n):
                     P[0, d, i, q] = out.P[t - 1, h, d, i, q]
     else:
-        ix, iP = of_regime(x0, k, j, series[s, 2]), of_regime(P0, k, j, series[s, 3])
+        ix, iP = series[s, 2], series[s, 3]
         for i in range(n):
-            x[0, i] = x0[ix, i, 0]
+            x[0, i] = x0[j, ix, i, 0]
             for q in range(n):
-                P[0, 0, i, q] = 0.5 * (P0[iP, i, q] + P0[iP, q, i])
+                P[0, 0, i, q] = 0.5 * (P0[j, iP, i, q] + P0[j, iP, q, i])
                 if layers > 1:
                     P[0, 1, i, q] = diffuse.states[i] if i == q else 0.0
 
-    iA, ic, iQ = of_regime(A, k, j, slices[t, 0]), of_regime(c, k, j, slices[t, 1]), of_regime(Q, k, j, slices[t, 2])
+    iA, ic, iQ = slices[t, 0], slices[t, 1], slices[t, 2]
     moves = slices[t, 0] >= 0
     for i in range(n):  # [1] predict
-        total = c[ic, i, 0]
+        total = c[j, ic, i, 0]
         if moves:
             for q in range(n):
-                total += A[iA, i, q] * x[0, q]
+                total += A[j, iA, i, q] * x[0, q]
         x[1, i] = total if moves else total + x[0, i]
     for d in range(layers):
         for i in range(n):
@@ -137,18 +134,18 @@ def pair_fwd(
                 total = 0.0
                 if moves:
                     for r in range(n):
-                        total += A[iA, i, r] * P[0, d, r, q]
+                        total += A[j, iA, i, r] * P[0, d, r, q]
                 AP[d, i, q] = total
         for i in range(n):
             for q in range(i + 1):
                 total = P[0, d, i, q]
                 if moves:
-                    total = 0.0 if d else 0.5 * (Q[iQ, i, q] + Q[iQ, q, i])
+                    total = 0.0 if d else 0.5 * (Q[j, iQ, i, q] + Q[j, iQ, q, i])
                     for r in range(n):
-                        total += AP[d, i, r] * A[iA, q, r]
+                        total += AP[d, i, r] * A[j, iA, q, r]
                 P[1, d, i, q] = P[1, d, q, i] = total
 
-    iC, iR = of_regime(C, k, j, slices[t, 3]), of_regime(R, k, j, slices[t, 5])
+    iC, iR = slices[t, 3], slices[t, 5]
     squares, product, n_scored = 0.0, 1.0, 0
     for col in range(y.shape[1]):
         now, then = col + 1, col + 2
@@ -160,19 +157,19 @@ def pair_fwd(
                     for q in range(n):
                         P[then, d, i, q] = P[now, d, i, q]
             continue
-        error, floor = y[t, col] - offset[of_regime(offset, k, j, slices[t, 4]), col, 0], 0.0  # [2] score
+        error, floor = y[t, col] - offset[j, slices[t, 4], col, 0], 0.0  # [2] score
         for i in range(n):
-            error -= C[iC, col, i] * x[now, i]
-            floor += SINGULAR * C[iC, col, i] ** 2 * abs(P[1, 0, i, i])
+            error -= C[j, iC, col, i] * x[now, i]
+            floor += SINGULAR * C[j, iC, col, i] ** 2 * abs(P[1, 0, i, i])
         v[col] = error
         for d in range(layers):
-            variance = 0.0 if d else R[iR, col, col]
+            variance = 0.0 if d else R[j, iR, col, col]
             for i in range(n):
                 total = 0.0
                 for q in range(n):
-                    total += P[now, d, i, q] * C[iC, col, q]
+                    total += P[now, d, i, q] * C[j, iC, col, q]
                 m[col, d, i] = total
-                variance += C[iC, col, i] * total
+                variance += C[j, iC, col, i] * total
             f[col, d] = variance
 
         if layers > 1 and diffuse.resolving[t, col]:  # [3] update, with the gain of the infinite part
@@ -202,11 +199,14 @@ def pair_fwd(
 
 
 @step
-def _collapse(size: Size, after: int, layers: int, scale: float, xs: Array, Ps: Array, out: Histories, t: int) -> None:
+def _collapse(
+    size: Size, after: int, stride: int, layers: int, scale: float, xs: Array, Ps: Array, out: Histories, t: int
+) -> None:
     """The moments of the mixture of the pairs that lead to one history. Their weights are first multiplied by `scale`."""
-    (H, k), n, mass = out.pairs.shape[1:], states(size), 0.0
-    j, newest, stride = after % k, after // k, H // k
-    for h in range(newest, H, stride):
+    k, n, mass = out.pairs.shape[2], states(size), 0.0
+    j, newest = out.steps[after, k], out.steps[after, k + 1]
+    for oldest in range(k):
+        h = newest + oldest * stride
         out.pairs[t, h, j] *= scale
         mass += out.pairs[t, h, j]
     out.probability[t, after] = mass
@@ -216,12 +216,14 @@ def _collapse(size: Size, after: int, layers: int, scale: float, xs: Array, Ps: 
         for i in range(n):
             for q in range(n):
                 out.P[t, after, d, i, q] = 0.0
-    for h in range(newest, H, stride):
+    for oldest in range(k):
+        h = newest + oldest * stride
         if out.pairs[t, h, j] > 0:
             share = out.pairs[t, h, j] / mass
             for i in range(n):
                 out.x[t, after, i] += share * xs[h, j, i]
-    for h in range(newest, H, stride):
+    for oldest in range(k):
+        h = newest + oldest * stride
         if out.pairs[t, h, j] > 0:
             share = out.pairs[t, h, j] / mass
             for i in range(n):

@@ -1,5 +1,6 @@
 """Run the chain's recursions and the switching filter."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -50,17 +51,24 @@ class ChainPass(NamedTuple):
         return path
 
 
+@cache
+def _steps(k: int, H: int) -> Array:
+    """See `Histories`."""
+    h = np.arange(H, dtype=np.int64)[:, None]
+    return np.hstack([(h * k + np.arange(k)) % H, h % k, h // k])
+
+
 class SwitchingPass:
     """A forward pass with histories of this `depth`. Where a series has no density, its `shares` hold an inf."""
 
     def __init__(
         self, data: Observations, system: System, chain: MarkovChain, diffuse: DiffuseCells, offsets: Array, depth: int
     ) -> None:
-        (n_row, n_obs), n, k, layers = data.y.shape, system.A.shape[1], offsets.shape[1], 1 + diffuse.states.any()
+        (n_row, n_obs), n, k, layers = data.y.shape, system.A.shape[2], offsets.shape[1], 1 + diffuse.states.any()
         H, square = k**depth, (layers, n, n)
         self.arguments, self._size = (data, system, chain, diffuse), Work(n, "switching", 4 * H * k * data.y.size)
         shapes = [(), (n,), square, (k,), (k,)]
-        self.out = Histories(*(np.zeros((n_row, H, *shape)) for shape in shapes), np.zeros(n_row))
+        self.out = Histories(*(np.zeros((n_row, H, *shape)) for shape in shapes), np.zeros(n_row), _steps(k, H))
         shapes = [(n_obs + 2, n), (n_obs + 2, *square), (n_obs, layers, n), (n_obs, layers), (n_obs,), square]
         self._steps = PairSteps(*map(np.zeros, shapes))
         every_pair = np.empty((H, k, n)), np.empty((H, k, *square))

@@ -47,7 +47,7 @@ def _pair_predictions(run: SwitchingPass) -> tuple[Array, Array, Array]:
     heads, moves = data.series[:, 0], data.slices[:, 0] >= 0
 
     def of_regimes(stack: Array, slices: Array) -> Array:
-        return stack.reshape(k, -1, *stack.shape[1:])[:, slices].swapaxes(0, 1)[:, None]
+        return stack[:, slices].swapaxes(0, 1)[:, None]
 
     x, P = (np.repeat(np.roll(part, 1, axis=0)[:, :, None], k, axis=2) for part in (out.x, out.P))
     x[heads] = of_regimes(system.x0, data.series[:, 2])[..., 0]
@@ -82,7 +82,7 @@ def smoothed_states(run: SwitchingPass) -> RegimeStates:
     layers = np.array([1.0, _VAGUE * np.abs(spread[:, :, :, 0]).max()])[: out.P.shape[2], None, None]
     x, P, spread = out.x.copy(), (_without_rounding(out.P.copy()) * layers).sum(axis=2), (spread * layers).sum(axis=3)
     gains = np.roll(P, 1, axis=0)[:, :, None] @ A.mT @ _pseudo_inverse(spread)
-    after, lengths = (np.arange(H)[:, None] * k + np.arange(k)) % H, series[:, 1] - series[:, 0]
+    after, lengths = out.steps[:, :k], series[:, 1] - series[:, 0]
     for back in range(1, lengths.max()):  # all series at once, from their ends
         t = series[lengths > back, 1] - back
         means = x[t - 1][:, :, None] + (gains[t] @ (x[t][:, after] - ahead[t])[..., None])[..., 0]

@@ -151,7 +151,7 @@ class SwitchingLikelihood(RegimeLikelihood):
 
     @staticmethod
     def _stacked(regimes: list[list[Array]]) -> System:
-        return System(*map(np.concatenate, zip(*regimes, strict=True)))
+        return System(*map(np.array, zip(*regimes, strict=True)))
 
     def _filter(self, chain: MarkovChain, vectors: list[Array], offsets: Array, gradient: bool) -> Filtering:
         k, n = self.structure.k, len(self._diffuse.states)
@@ -164,7 +164,7 @@ class SwitchingLikelihood(RegimeLikelihood):
 
         def reverse(weights: Array) -> tuple[list[Array], Array, Array]:
             bars, moves_bar, first_bar = run.reverse(weights)
-            by_regime = zip(*(bar.reshape(k, -1, *bar.shape[1:]) for bar in bars), strict=True)
+            by_regime = zip(*bars, strict=True)
             return [own.vjp(bar) for own, bar in zip(runs, by_regime, strict=True)], moves_bar, first_bar
 
         return Filtering(run.regimes, reverse, run)
