@@ -559,6 +559,7 @@ class Objective(ABC):
     upper: Array
     n_statistics: int  # in the data; it sets how far the function falls before a `metric` is out of date
     noise = 0.0  # a change that is too small to follow
+    has_rough_metric = False  # then what a descent has learnt is worth more than a new one
     resolution = 1e-10  # a scaled singular value of `information_root` below this is zero
 
     @abstractmethod

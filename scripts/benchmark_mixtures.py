@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
 from timing import HERE, agreement, disagreements, in_turn, kernels, output_of, table, times
 
 import pysem as ps
@@ -42,7 +41,10 @@ def peer_rows(repeats: int) -> Iterator[list[Any]]:
             job = partial(_from_its_start, getattr(mixtures, kind)(frame))
             (ours,) = in_turn([job], repeats)
             yield [name, "OpenMx", ours, theirs, theirs / ours, agreement(name, job().minus2ll, value)]
-    series = {"Hamilton's GNP model": (rgnp, 4), "switching AR(1), 2,000 rows": (mixtures.switching_data(2000), 1)}
+    series = {
+        "Hamilton's GNP model": (mixtures.gnp(), 4),
+        "switching AR(1), 2,000 rows": (mixtures.switching_data(2000), 1),
+    }
     for name, (y, order) in series.items():
         model, peer = mixtures.hamilton(y, order)
         jobs = [partial(_from_its_start, model), lambda peer=peer: (found := peer.fit(peer.start_params), found.bse)[0]]
@@ -110,7 +112,7 @@ def mplus_rows(folder: Path) -> Iterator[list[Any]]:
     for case in sorted(folder.glob("mixture_*")):
         expected, fits = json.loads((case / "expected.json").read_text()), list[ps.Fit]()
         model = _mplus_model(case.name, pd.read_csv(case / "data.csv"))
-        _from_its_start(model)
+        model.fit(progress=False)
         (seconds,) = times(
             lambda model=model, fits=fits: fits.append(model.update().fit(estimator="mlr", progress=False)), 1
         )

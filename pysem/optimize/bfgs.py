@@ -54,7 +54,7 @@ def by_bfgs(
     problem: ConstrainedProblem, start: Point, T: np.ndarray, stale: float, known: Point | None, enough: float = 0.0
 ) -> tuple[Point, bool | None]:
     """Where damped BFGS steps lead, and whether that is an optimum; None if they are stuck."""
-    point, inverse = start, T @ T.T
+    point, inverse, renews = start, T @ T.T, len(T) <= _FEW and not problem.objective.has_rough_metric
     for _ in range(40 + len(T)):
         try:
             planned = _bounded(problem, point, inverse)
@@ -70,7 +70,7 @@ def by_bfgs(
         before, (point, share) = point, found
         if known is not None and _arriving(point, known, T):
             return known, True
-        if start.value - point.value > (0.1 if share < 1 and len(T) <= _FEW else stale):
+        if start.value - point.value > (0.1 if share < 1 and renews else stale):
             break
         s, y = share * step, point.gradient - before.gradient
         expected, curvature = share * (s @ change), s @ y

@@ -42,7 +42,8 @@ hidden <- function(k) {
   moves <- outer(1:k, 1:k, function(to, from) paste0("to", to, "_", from))  # a column is where a move begins
   mxModel(
     "hidden", lapply(1:k, part), mxData(table, "raw"),
-    mxMatrix("Full", k, 1, values = 0, name = "first"),
+    mxMatrix("Unit", k, k, name = "ones"), mxMatrix("Iden", k, k, name = "I"),
+    mxAlgebra(log(solve(I - exp(moves) / (ones %*% exp(moves)) + ones) %*% ones[, 1]), name = "first"),
     mxMatrix("Full", k, k, diag(k) == 0, -2 * (1 - diag(k)), moves, name = "moves"),
     mxExpectationHiddenMarkov(paste0("state_", 1:k), "first", "moves", scale = "softmax"), mxFitFunctionML()
   )

@@ -1,5 +1,7 @@
 """The models of mixtures.R with the same starts, and statsmodels' switching autoregressions."""
 
+import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -50,12 +52,11 @@ def hidden_data(n, seed=0):
 
 
 def hidden(table):
-    """As in OpenMx's demo, each regime is as likely at first."""
+    """OpenMx makes one move before the first row, so it is given the long-run distribution, which that keeps."""
     starts = {f"mean.r{j}": 2 * j - 3 for j in (1, 2, 3)} | {"variance": 1}
     starts |= {f"to{j}.r{i}": -2 for i in (1, 2, 3) for j in (1, 2, 3) if i != j}
     parts = ps.Matrix("means", "mean"), ps.Matrix("cov", "variance", lower=1e-3), ps.Normal(["y"]), ps.Data(table)
-    model = ps.Model("hidden", parts, ps.Regimes(3, "all", initial="free"), [ps.Parameter(*x) for x in starts.items()])
-    return model.fix(**{"start.r1": 0, "start.r2": 0})
+    return ps.Model("hidden", parts, ps.Regimes(3, "all"), [ps.Parameter(*x) for x in starts.items()])
 
 
 def switching_data(n, seed=0):
@@ -64,6 +65,12 @@ def switching_data(n, seed=0):
         regime = regime if rng.random() < (0.95, 0.85)[regime] else 1 - regime
         y.append((x := 0.5 * x + rng.normal()) + 2.5 * regime)
     return np.array(y)
+
+
+def gnp():
+    """Hamilton's (1989) growth rates, which statsmodels has only in the source of its tests."""
+    source = Path(find_spec("statsmodels.tsa.regime_switching.tests.test_markov_autoregression").origin).read_text()
+    return np.array(re.search(r"rgnp = \[(.*?)\]", source, re.S)[1].replace(",", " ").split(), float)
 
 
 def hamilton(y, order):
@@ -75,3 +82,17 @@ def hamilton(y, order):
     text = f"y ~ mu*1 + {' + '.join(f'phi{lag}*lag(y, {lag})' for lag in range(1, order + 1))}; y ~~ v*y"
     model = ps.Model.from_syntax(text, pd.DataFrame({"y": y}), initial="diffuse")
     return model.update(ps.Regimes(2, "mu"), [ps.Parameter(*pair) for pair in starts.items()]), peer
+
+
+def as_openmx(fit, theirs):
+    """Our estimates and errors under OpenMx's names. Its components are in the order of their first means."""
+    table = pd.DataFrame({"estimate": fit.params, "se": fit.se()})
+    numbers = fit.params.filter(regex=r"^(mi|mean)\.").rank().astype(int).astype(str).tolist()
+    if "logit.c1" in table.index:
+        table.loc["logit.c1", "estimate"] *= 1 if numbers[0] == "1" else -1
+    names = [re.sub(r"\d", lambda digit: numbers[int(digit[0]) - 1], name) for name in table.index]
+    return (
+        table.set_axis([re.sub(r"\.[cr]", "_", name) for name in names])
+        .rename({"logit_2": "logit_1"})
+        .loc[theirs.index]
+    )

@@ -50,9 +50,10 @@ class _SomeStates(StateEstimates):
 
 def _log_normalised(logs: Array) -> tuple[Array, Array]:
     """(n, k) logs of probabilities, and (n,) what was taken off."""
-    top = logs.max(axis=1, keepdims=True)
-    total = top + np.log(np.exp(logs - top).sum(axis=1, keepdims=True))
-    return logs - total, total[:, 0]
+    columns = np.ascontiguousarray(logs.T)  # sums along a short last axis are slow
+    top = columns.max(axis=0)
+    total = top + np.log(np.exp(columns - top).sum(axis=0))
+    return (columns - total).T, total
 
 
 class ClassLikelihood(MixtureLikelihood):
@@ -128,10 +129,11 @@ class ClassLikelihood(MixtureLikelihood):
         return np.array([[table.position.get(name, -1) for name in row] for row in names], int), np.array(fixed)
 
     def _log_prior(self, theta: Array) -> Array:
+        """(n_unit, k), or (1, k) if there are no predictors."""
         (positions, fixed), logits = self._logits, np.zeros((len(self._logits[0]), self.structure.k))
         logits[:, :-1] = np.where(positions < 0, fixed, theta[positions])
         if len(logits) == 1:
-            return np.broadcast_to(_log_normalised(logits)[0], (len(self.design), self.structure.k))
+            return _log_normalised(logits)[0]
         return _log_normalised(self.design @ logits)[0]
 
     def _marginal(self, model: WrappedModel, term: UnitLikelihood) -> MarginalLikelihood:
@@ -180,7 +182,7 @@ class ClassLikelihood(MixtureLikelihood):
             [own.shares(model.vector(theta), gradient, nearby) for model, own in pairs],
             self._log_prior(theta),
         )
-        values = np.column_stack([own.value for own in shares])
+        values = np.array([own.value for own in shares]).T
         logs = log_prior - 0.5 * np.where(np.isfinite(values), values, np.nan)
         if labels is not None:
             logs = logs + offsets_of(np.where(self.known < 0, labels, -1), *logs.shape, -1e4)
@@ -259,7 +261,7 @@ class ClassLikelihood(MixtureLikelihood):
         return {name: Guess(np.zeros(()), self.slope_unit(predictor)) for predictor, row in rows for name in row}
 
     def expected_counts(self, theta: Array) -> Array:
-        return np.exp(self._log_prior(theta))
+        return np.exp(self._log_prior(theta)) * np.ones((len(self.design), 1))
 
     def probabilities(self, vector: Array, kind: str) -> Array:
         """A class holds for all of a unit's rows, so it is always judged by all of them."""

@@ -71,9 +71,8 @@ def collapse(likelihood: Likelihood, theta: Array) -> str | None:
     if not collapsed.any():
         return None
     j = int(np.where(collapsed, ratios, 0).argmax())
-    return (
-        f"the variance of {columns[j]} in {structure.part.noun} {structure.names[j]} collapses onto {rows[j]:.0f} rows"
-    )
+    onto = f" onto {rows[j]:.0f} rows" if rows[j] > 1.5 else ""
+    return f"the variance of {columns[j]} in {structure.part.noun} {structure.names[j]} collapses{onto}"
 
 
 def small_components(likelihood: Likelihood, theta: Array) -> list[str]:

@@ -11,12 +11,13 @@ from pysem.estimation.multistart import StartOptions
 from pysem.estimation.starts import Starts
 from pysem.mixture.search.degeneracy import collapse, narrowness
 from pysem.mixture.search.em import ShortRuns
-from pysem.mixture.search.finishing import Finish, descended
+from pysem.mixture.search.finishing import descended
 from pysem.mixture.search.limits import LimitedLikelihood, Limits
 from pysem.mixture.search.partitions import Partitions, pooled_start
 from pysem.objectives.marginal import MarginalLikelihood
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.descent import descend
+from pysem.optimize.problem import Point
 from pysem.runtime.workers import in_workers
 from pysem.spec.tree import Tree
 
@@ -24,6 +25,14 @@ Array = np.ndarray
 _RUNS, _FINISHED = 8, 5  # in each batch: for each component; in all
 _AGREED = 3  # finished runs that must reach the best optimum
 _ENOUGH = 1e-4  # of -2LL
+
+
+class Finish(NamedTuple):
+    """`collapse` says why the point is no optimum, if it is on a spike."""
+
+    point: Point
+    settled: bool
+    collapse: str | None
 
 
 class Exploration(NamedTuple):
@@ -72,8 +81,13 @@ class Explorer:
         posterior = np.vstack([term.probabilities(solution, "smoothed") for term in list[Any](self.likelihood.terms)])
         return [self._runs.run(self.pooled, self._partitions.split_and_merged(posterior, rng)) for rng in rngs]
 
+    def one_start(self, rng: np.random.Generator) -> Array:
+        is_single = self.likelihood.structure.k == 1 or not self.likelihood.table.names
+        return self.pooled if is_single else self._runs.run(self.pooled, self._partitions.draw(rng))[1]
+
     def finish(self, theta: Array) -> Finish:
-        return descended(LimitedLikelihood(self.likelihood, self._limits, theta), theta, _ENOUGH)
+        point, settled = descended(LimitedLikelihood(self.likelihood, self._limits, theta), theta, _ENOUGH)
+        return Finish(point, settled, collapse(self.likelihood, point.theta) if point.value < np.inf else None)
 
     def _shared_out(
         self, seeds: list[np.random.SeedSequence], solution: Array | None, n_jobs: int

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,32 +18,26 @@ from pysem.optimize.problem import Point
 
 Array = np.ndarray
 _ROUNDS = 40
-
-
-class Finish(NamedTuple):
-    """`collapse` says why the point is no optimum, if it is on a spike."""
-
-    point: Point
-    settled: bool
-    collapse: str | None
+_STRIDE = 10.0  # about the longest first step, in typical sizes, where the scores say little
 
 
 @np.errstate(all="ignore")
-def descended(likelihood: LimitedLikelihood, theta: Array, enough: float) -> Finish:
-    """Until less than `enough` is left to gain, with a look at the limits after each round."""
-    problem = likelihood.constrained()
+def descended(likelihood: LimitedLikelihood, theta: Array, enough: float) -> tuple[Point, bool]:
+    """Until less than `enough` is left to gain, with a look at the limits after each round; and whether it settled."""
+    problem, sizes = likelihood.constrained(), list[Any](likelihood.terms)[0].sizes
     point, idle, stale = problem.evaluate(theta), 0, 0.01 * likelihood.n_statistics + 100
     for number in range(_ROUNDS if point.value < np.inf and len(theta) else 0):
-        descent = one_round(problem, point, likelihood.metric(point.theta), 1e-4 * 100.0**idle, stale, enough=enough)
+        metric = likelihood.metric(point.theta) + np.diag(np.abs(point.gradient) / (_STRIDE * sizes(point.theta)))
+        descent = one_round(problem, point, metric, 1e-4 * 100.0**idle, stale, enough=enough)
         idle, point = idle + 1 if abs(point.value - descent.point.value) < 1e-2 else 0, descent.point
         if (revised := likelihood.revised(point)) is not None:
             problem, idle = likelihood.constrained(), 0
             point = problem.evaluate(revised)
         elif descent.settled or idle > 2:
-            return Finish(point, not descent.violation, collapse(likelihood, point.theta))
-        if number % 4 == 3 and (reason := collapse(likelihood, point.theta)):
-            return Finish(point, False, reason)
-    return Finish(point, not len(theta), collapse(likelihood, point.theta) if point.value < np.inf else None)
+            return point, not descent.violation
+        if number % 4 == 3 and collapse(likelihood, point.theta):
+            break
+    return point, not len(theta)
 
 
 class MixtureSearch(Search):
@@ -69,11 +63,12 @@ class MixtureSearch(Search):
 
     def attempt(self, name: str, vector: Array) -> Attempt | None:
         limited = LimitedLikelihood(self._plain, self._limits, vector)
-        if (end := descended(limited, vector, 0.1 * SAME)).point.value == np.inf:
+        enough = 0.1 * SAME if limited.noise else 0.0
+        if (end := descended(limited, vector, enough)[0]).value == np.inf:
             return None
-        optimum = polish(problem := limited.constrained(), end.point)
+        optimum = polish(problem := limited.constrained(), end)
         if not optimum.converged and (revised := limited.revised(optimum.point)) is not None:
-            optimum = polish(problem := limited.constrained(), descended(limited, revised, 0.1 * SAME).point)
+            optimum = polish(problem := limited.constrained(), descended(limited, revised, enough)[0])
         self.evaluations += problem.evaluations
         return Attempt(name, optimum, optimum.point.theta, limited)
 

@@ -13,7 +13,6 @@ from pysem.estimation.estimate import Estimate
 from pysem.estimation.estimators import with_errors
 from pysem.estimation.fitting import MaximumLikelihood
 from pysem.estimation.multistart import RANDOM, STATED, StartOptions
-from pysem.estimation.starts import Starts
 from pysem.mixture.membership import shares_of
 from pysem.mixture.search.degeneracy import check_patterns, collapse
 from pysem.mixture.search.exploration import Exploration, Explorer, own_start, roughest
@@ -172,7 +171,9 @@ def fit_mixture(
     likelihood: Likelihood, estimator: str, options: StartOptions, quadrature: int | None, importance: int,
     approximation: str | None, patient: bool,
 ) -> tuple[Tree, Estimate]:  # fmt: skip
-    """As `estimate`. With no `starts` it goes from the model's own start alone. The tree records the fineness."""
+    """As `estimate`. With no `starts` it goes from the model's own start, or else from one short run.
+
+    The tree records the fineness."""
     structure: Any = likelihood.structure
     if estimator not in ("ml", "mlr") or importance:
         raise SpecificationError(
@@ -189,11 +190,8 @@ def fit_mixture(
         return replace(usual, likelihood=own, given=start, quadrature=quadrature, rechecks=True).run()
 
     if not options.starts or structure.k == 1 or not likelihood.table.names:
-        start = (
-            Starts(likelihood.table, likelihood.terms).stated
-            if structure.k > 1
-            else Explorer(roughest(likelihood)).pooled
-        )
+        start = own_start(likelihood)
+        start = Explorer(roughest(likelihood)).one_start(options.seed) if start is None else start
         own, fineness, result = _refined(likelihood, start, search)
         if reason := collapse(own, result.theta):
             raise _collapsed(likelihood, reason)
@@ -233,7 +231,7 @@ def least_minus2ll(likelihood: Likelihood, theta: Array, rng: np.random.Generato
         return found[0].point.value
     if structure.population.labels:
         return MaximumLikelihood(likelihood, theta).run().value
-    return descended(LimitedLikelihood(likelihood, Limits(likelihood), theta), theta, 1e-3).point.value
+    return descended(LimitedLikelihood(likelihood, Limits(likelihood), theta), theta, 1e-3)[0].value
 
 
 def matched(likelihood: Likelihood, result: Estimate, truth: Mapping[str, float]) -> Estimate:

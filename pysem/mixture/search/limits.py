@@ -85,6 +85,8 @@ def _gap(a: int, b: int, theta: Any) -> Any:
 class LimitedLikelihood(Likelihood):
     """Within the `limits`, but for parameters that are found to have an optimum beyond."""
 
+    has_rough_metric = True  # it is of the scores
+
     def __init__(self, likelihood: Likelihood, limits: Limits, theta: Array) -> None:
         super().__init__(likelihood.structure, likelihood.terms, likelihood.table)
         self.limits, self.meeting = limits, list[tuple[int, int]]()
