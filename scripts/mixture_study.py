@@ -84,7 +84,8 @@ def trial(number: int) -> dict[str, Any]:
         others = [model.fit(starts=_STARTS, seed=1, progress=False).minus2ll]
     others += [plain_em(frame, k, kind == "binary items")] if kind in KINDS[:2] else []
     excess, warned = fit.minus2ll - min(others), any("only one start" in text for text in heard)
-    return {"number": number, "kind": kind, "k": k, "found": excess < _SAME, "excess": excess, "warned": warned, "converged": fit.converged, "seconds": seconds}  # fmt: skip
+    row = {"number": number, "kind": kind, "k": k, "found": excess < _SAME, "excess": excess, "warned": warned}
+    return row | {"converged": fit.converged, "seconds": seconds}
 
 
 def main() -> int:

@@ -92,9 +92,8 @@ def _like(data: Data, saved: Data | None) -> Data:
 
 def _mixture(options: Namespace) -> list[Classes | Regimes]:
     """The part that the flags ask for, if any."""
-    needs = {"known": ["classes"], "first_regime": ["regimes"]} | dict.fromkeys(
-        ("varying", "predictors"), ["classes", "regimes"]
-    )
+    either = "classes", "regimes"
+    needs = {"known": either[:1], "first_regime": either[1:], "varying": either, "predictors": either}
     for flag, kinds in needs.items():
         if getattr(options, flag) and all(getattr(options, kind) is None for kind in kinds):
             raise SpecificationError(f"--{flag.replace('_', '-')} needs --{' or --'.join(kinds)}.")

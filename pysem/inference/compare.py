@@ -71,7 +71,7 @@ def bootstrap_p(small: Solution, large: Solution, n: int, options: tuple[Any, in
     args = [s.likelihood.structure.tree for s in (small, large)], [small.theta, large.theta], large.estimate.settings
     least = small.estimate.value - large.estimate.value - _TIE
     draws = np.array(
-        replicate(_prepare, args, n, *options, lambda so_far: 0 < enough <= np.sum(np.array(so_far) >= least))
+        replicate(_prepare, args, n, *options, lambda so_far: 0 < enough <= sum(x >= least for x in so_far))
     )
     good = draws[~np.isnan(draws)]
     if len(good) < len(draws):

@@ -11,6 +11,7 @@ import numpy as np
 from pysem.errors import SpecificationError
 from pysem.graph.nodes import Call, Cells, Node, in_order, parameters_of
 from pysem.graph.resolve import Resolver
+from pysem.objectives.ml import Likelihood
 from pysem.spec.hierarchy import Prior
 from pysem.spec.parameters import ParameterTable
 from pysem.spec.parser import parse
@@ -20,6 +21,16 @@ from pysem.spec.tree import Tree
 from pysem.structure import Structure
 
 Array = np.ndarray
+
+
+def terms_of(likelihood: Likelihood) -> list[Any]:
+    """A mixture's terms, which have more members than the protocol has."""
+    return list(likelihood.terms)
+
+
+def structure_of(likelihood: Likelihood) -> Any:
+    """Its ClassStructure or RegimeStructure."""
+    return likelihood.structure
 
 
 @dataclass(frozen=True, eq=False)

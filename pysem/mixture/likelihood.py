@@ -244,7 +244,7 @@ class MixtureLikelihood(StateInference):
     # States.
 
     @cached_property
-    def state_names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def state_names(self) -> tuple[str, ...]:
         """Those that all components have."""
         return tuple(name for name in self.inner[0].state_names if all(name in t.state_names for t in self.inner))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+from pysem.mixture.components import terms_of
 from pysem.multilevel.subjects import Subjects
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.layout import input_layout
@@ -17,7 +18,7 @@ Array = np.ndarray
 
 def shares_of(likelihood: Likelihood, theta: Array) -> Array:
     """(k,) the probabilities that the model gives the units with data before it sees those, on average."""
-    counts = sum(term.unit_weights @ term.expected_counts(theta) for term in list[Any](likelihood.terms))
+    counts = sum(term.unit_weights @ term.expected_counts(theta) for term in terms_of(likelihood))
     return np.asarray(counts / np.sum(counts))
 
 
@@ -37,7 +38,7 @@ def mixed_probabilities(likelihood: Likelihood, mixture: Mixture, kind: str) -> 
 
 def by_unit(likelihood: Likelihood, parts: list[Array], columns: list[str]) -> pd.DataFrame:
     """Each term's values (n_unit, any) as a table: by subject, or in the order of the input's rows."""
-    terms = list[Any](likelihood.terms)
+    terms = terms_of(likelihood)
     if not terms[0].form.joins_rows:
         return input_layout(likelihood, terms).frame(parts, [columns] * len(terms))
     subjects = Subjects(likelihood.structure.population, terms)
@@ -47,7 +48,7 @@ def by_unit(likelihood: Likelihood, parts: list[Array], columns: list[str]) -> p
 
 def entropy_of(likelihood: Likelihood, parts: list[Array]) -> float:
     """1 if every unit's component is certain, and 0 if all are equally likely."""
-    terms = list[Any](likelihood.terms)
+    terms = terms_of(likelihood)
     weights, p = np.concatenate([term.unit_weights for term in terms]), np.nan_to_num(np.vstack(parts))
     return (
         float(1 + weights @ xlogy(p, p).sum(axis=1) / (weights.sum() * np.log(p.shape[1])))

@@ -19,6 +19,7 @@ from scipy.special import chdtrc, ndtri
 from pysem.autodiff.finite_differences import differences
 from pysem.display import Tabular
 from pysem.errors import DataError, EstimationError, SpecificationError, warn
+from pysem.mixture.components import structure_of, terms_of
 from pysem.objectives.ml import Likelihood
 
 Array = np.ndarray
@@ -97,8 +98,8 @@ def _three_step(y: Array, assigned: Array, errors: Array, weights: Array, name: 
     moved = np.bincount(assigned, posterior.argmax(axis=1) != assigned, k) / np.bincount(assigned, minlength=k).clip(1)
     if moved.max() > _SHIFTED:
         warn(
-            f"With {name!r} as an outcome, {moved.max():.0%} of one class move to another, so the classes are no longer "
-            'those that were found. Use method="bch".'
+            f"With {name!r} as an outcome, {moved.max():.0%} of one class move to another, so the classes are no "
+            'longer those that were found. Use method="bch".'
         )
 
     def by_unit(point: Any) -> Any:
@@ -116,7 +117,7 @@ def _wald(contrasts: Array, means: Array, cov: Array) -> list[float]:
 
 @np.errstate(all="ignore")
 def class_outcomes(likelihood: Likelihood, theta: Array, columns: Sequence[str], method: str) -> ClassOutcomes:
-    terms, names = list[Any](likelihood.terms), list[Any](likelihood.terms)[0].structure.names
+    terms, names = terms_of(likelihood), structure_of(likelihood).names
     posterior = np.vstack([term.probabilities(theta, "smoothed")[term.has_data] for term in terms])
     weights, k = np.concatenate([term.unit_weights[term.has_data] for term in terms]), len(names)
     assigned = posterior.argmax(axis=1)
@@ -142,7 +143,8 @@ def class_outcomes(likelihood: Likelihood, theta: Array, columns: Sequence[str],
         centre, cov = _bch(*arguments) if method == "bch" else _three_step(*arguments, column)
         if (centre < y[seen].min()).any() or (centre > y[seen].max()).any():
             warn(
-                f'A corrected mean of {column!r} lies outside its range, as the classes overlap much. Try method="three_step".'
+                f"A corrected mean of {column!r} lies outside its range, as the classes overlap much. "
+                'Try method="three_step".'
             )
         se, units = np.sqrt(np.diag(cov)), np.eye(k)
         for j, name in enumerate(names):

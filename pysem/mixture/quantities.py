@@ -36,7 +36,7 @@ class Quantity(NamedTuple):
     def of_fit(self, solution: Solution) -> pd.DataFrame:
         """By the delta method. A parameter that is held at a limit counts as fixed."""
         theta, curvature = solution.theta, solution.estimate.optimum.curvature
-        value, se = self.function(theta), np.nan
+        value, se = self.function(theta), np.array(np.nan)
         if curvature is not None:
             steps = np.minimum(1e-4 / curvature.scale, 1e-4 * np.abs(theta).clip(1)) * ~curvature.at_bound
             jacobian = np.nan_to_num(differences(self.function, theta, np.diag(steps), value).first.T / steps)

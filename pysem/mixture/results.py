@@ -10,6 +10,7 @@ import pandas as pd
 from pysem.errors import SpecificationError
 from pysem.inference.new_data import on_new_rows
 from pysem.mixture import quantities
+from pysem.mixture.components import terms_of
 from pysem.mixture.membership import at_values, by_unit, entropy_of, mixed_probabilities, shares_of
 from pysem.mixture.quantities import Quantity
 from pysem.mixture.structure import MixtureStructure
@@ -96,7 +97,7 @@ class MixtureResults(ABC):
                 for p in mixed_probabilities(likelihood, mixture, "smoothed")
             ]
         else:
-            found = [mixture.subjects.attach(term).path(mixture.mean()) for term in list[Any](likelihood.terms)]
+            found = [mixture.subjects.attach(term).path(mixture.mean()) for term in terms_of(likelihood)]
         noun = structure.part.noun
         return by_unit(likelihood, [1.0 + x[:, None] for x in found], [noun])[noun].astype("Int64")
 

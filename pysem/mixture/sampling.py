@@ -19,7 +19,7 @@ from pysem.bayes.priors.units import Units
 from pysem.errors import SpecificationError, quietly, warn
 from pysem.estimation.multistart import StartOptions
 from pysem.laplace.solver import QUADRATURES
-from pysem.mixture.components import WrappedModel
+from pysem.mixture.components import WrappedModel, structure_of, terms_of
 from pysem.mixture.membership import shares_of
 from pysem.mixture.search.fitting import fit_mixture
 from pysem.mixture.search.limits import Limits
@@ -45,7 +45,9 @@ class MixturePriors(Priors):
         super().__init__(joint.likelihood, joint.starts, joint.subjects)
         for model, own in joint.alone.items():
             if own.priors.joint or own.priors.lkj != 1:
-                raise joint.likelihood.structure.refusal("a joint or an LKJ prior on the parameters of its components")  # type: ignore[attr-defined]
+                raise structure_of(joint.likelihood).refusal(
+                    "a joint or an LKJ prior on the parameters of its components"
+                )
             for j, variances in own.priors.covariances.items():
                 if (positions := model.index[[j, *variances]]).min() >= 0 and self.scalar[
                     positions[0]
@@ -57,7 +59,7 @@ class MixturePriors(Priors):
 
     @cached_property
     def units(self) -> Units:
-        found, guesses = np.zeros((4, len(self.table.names))), list[Any](self._likelihood.terms)[0].guesses
+        found, guesses = np.zeros((4, len(self.table.names))), terms_of(self._likelihood)[0].guesses
         for position, name in enumerate(self.table.names):
             if position in self._sources:
                 model, j = self._sources[position]
@@ -71,12 +73,12 @@ class MixturePriors(Priors):
         limits, name, structure = (
             self._limits,
             self.table.names[position],
-            list[Any](self._likelihood.terms)[0].structure,
+            structure_of(self._likelihood),
         )
         model, j = self._sources.get(position, (None, 0))
         own = None if model is None else self._joint.alone[model].priors
         if name in structure.added:
-            guess = list[Any](self._likelihood.terms)[0].guesses[name]
+            guess = terms_of(self._likelihood)[0].guesses[name]
             return self._stated(position, "normal", round(limits.centre[position], 1), rounded(6 * guess.unit))
         if own is None or model is None:
             return super()._default(position)
@@ -127,7 +129,7 @@ class MixtureJoint(Joint):
     @cached_property
     def alone(self) -> dict[WrappedModel, Joint]:
         """Each component's model, as if it had all the data."""
-        terms, joints = list[Any](self.likelihood.terms), dict[Any, Joint]()
+        terms, joints = terms_of(self.likelihood), dict[Any, Joint]()
         for j, model in enumerate(terms[0].models):
             if model.structure not in joints:
                 joints[model.structure] = Joint(
@@ -177,11 +179,11 @@ def _orders(structure: Any, theta: Array, centre: Array, spread: Array) -> Array
 
 def relabelled(likelihood: Likelihood, draws: Draws, pivot: Array) -> Draws:
     """By nearness to the `pivot`, and then to the draws' own mean (Celeux 1998); with the largest share first."""
-    structure: Any = likelihood.structure
+    structure = structure_of(likelihood)
     if not structure.is_exchangeable or structure.scopes[structure.tree.name].tree.priors.keys() - {"cor"}:
         return draws
     flat, plain = draws.theta.reshape(-1, draws.theta.shape[2]), np.arange(structure.k)
-    theta, centre, spread, orders = flat, pivot, list[Any](likelihood.terms)[0].sizes(pivot), np.zeros(0)
+    theta, centre, spread, orders = flat, pivot, terms_of(likelihood)[0].sizes(pivot), np.zeros(0)
     for _ in range(10):
         before, orders = orders, _orders(structure, flat, centre, spread)
         if np.array_equal(before, orders):
@@ -203,8 +205,8 @@ def relabelled(likelihood: Likelihood, draws: Draws, pivot: Array) -> Draws:
     switched = 1 - np.mean([np.unique(chain, axis=0, return_counts=True)[1].max() / len(chain) for chain in by_chain])
     if switched > _SWITCHING:
         warn(
-            f"The {structure.part.name} swapped their labels in {switched:.0%} of the draws. That has been undone, but it "
-            "shows that they overlap, and makes them look more distinct than they are."
+            f"The {structure.part.name} swapped their labels in {switched:.0%} of the draws. That has been undone, "
+            "but it shows that they overlap, and makes them look more distinct than they are."
         )
     return replace(draws, theta=theta.reshape(draws.theta.shape), eta=eta.reshape(draws.eta.shape), states=None)
 
@@ -217,9 +219,9 @@ def sample_mixture(joint: MixtureJoint, method: str, options: Chains, accept: fl
             f"Model {likelihood.name!r} has {likelihood.terms[0].nature}, which only NUTS samples. Use sample()."
         )
     if likelihood.approximate and likelihood.method not in QUADRATURES:
-        raise likelihood.structure.refusal(
+        raise structure_of(likelihood).refusal(
             "series whose columns are not Gaussian", " That holds for sample(); use fit()."
-        )  # type: ignore[attr-defined]
+        )
     NutsSampler(joint, options, accept).check()
     tree, estimate = joint.fitted
     if estimate.method != likelihood.method or any("not accurate" in text for text in [estimate.failure or ""]):

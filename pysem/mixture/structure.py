@@ -112,7 +112,8 @@ class MixtureStructure(Structure, ABC):
         for name, given in outer.parameters.items():
             if name not in entries:
                 raise SpecificationError(
-                    f"Model {outer.name!r} has no parameter {name!r}.{suggest(name, entries)} It has: {listing(entries)}."
+                    f"Model {outer.name!r} has no parameter {name!r}.{suggest(name, entries)} "
+                    f"It has: {listing(entries)}."
                 )
             changes = {"value": given.start, "lower": given.lower, "upper": given.upper, "free": not given._fixed}
             if link := given._link:
@@ -161,7 +162,7 @@ class MixtureStructure(Structure, ABC):
         return [name for name in dict.fromkeys(found) if name in self.table.free]
 
     @cached_property
-    def variance_labels(self) -> list[str]:  # type: ignore[override]
+    def variance_labels(self) -> list[str]:
         return self._mapped(
             {m: [*m.structure.variance_labels, *written_variances(m.structure.forms)] for m in self.models}
         )
@@ -226,7 +227,7 @@ def permuted_logits(
     names: list[list[str]], values: Mapping[str, float], order: Sequence[int] | Array
 ) -> dict[str, float]:
     """Against the component that becomes the last."""
-    found = {}
+    found = dict[str, float]()
     for row in names:
         logits = np.array([*(values[name] for name in row), 0.0])[list(order)]
         found |= dict(zip(row, logits[:-1] - logits[-1], strict=True))

@@ -146,7 +146,7 @@ def document(solution: Solution, figures: Figures, cov: Any = None) -> Document:
         for name, x in statistics(solution).items()
         if x == x and not (name in _COUNTS_OF_CELLS and (structure.from_text or "indices" in figures))
     }
-    tables = {"Fit": fit_measures(figures["indices"])} if "indices" in figures else {}
+    tables: dict[str, Any] = {"Fit": fit_measures(figures["indices"])} if "indices" in figures else {}
     tables |= {"Likelihood" * (structure.from_text or bool(tables)) if estimate.is_likelihood else "Size": counts}
     tables |= mixture_tables(figures)
     if figures.get("r_squared"):

@@ -1,4 +1,4 @@
-"""Data with classes and regimes, drawn without pysem. The column `truth` counts from 1, with the largest share first."""
+"""Data with classes and regimes, drawn without pysem. The column `truth` counts from 1."""
 
 from functools import cache
 

@@ -31,9 +31,7 @@ def autoregressive(times, lag, variance):
 def profile_densities(frame, p, x=0.0):
     """(n, 2) joint with the class."""
     first = expit(p["logit.c1"] + x * p.get("logit_x.c1", 0)) + np.zeros(len(frame))
-    cells = [
-        [stats.norm.pdf(frame[y], p[f"m{y}.{c}"], p[f"v{y}"] ** 0.5) for y in "ab"] for c in ("c1", "c2")
-    ]  # fmt: skip
+    cells = [[stats.norm.pdf(frame[y], p[f"m{y}.{c}"], p[f"v{y}"] ** 0.5) for y in "ab"] for c in ("c1", "c2")]
     return np.nan_to_num(cells, nan=1).prod(axis=1).T * np.column_stack([first, 1 - first])
 
 
@@ -170,14 +168,20 @@ def test_classes_of_subjects_with_their_own_dynamics_and_random_effects(random):
     densities = [
         [
             sum(
-                weight / weights.sum()
-                * normal(y, 2, autoregressive(np.arange(10), p[f"a.{c}"] + p.get("sd_a", 0) * node, p[f"v.{c}"]) + p.get("sd_m", 0) ** 2)
+                weight
+                / weights.sum()
+                * normal(
+                    y,
+                    2,
+                    autoregressive(np.arange(10), p[f"a.{c}"] + p.get("sd_a", 0) * node, p[f"v.{c}"])
+                    + p.get("sd_m", 0) ** 2,
+                )
                 for node, weight in zip(nodes, weights, strict=True)
             )
             for c in ("c1", "c2")
         ]
         for y in frame.y.to_numpy().reshape(8, 10)
-    ]  # fmt: skip
+    ]
     assert_likelihood(model, p, np.array(densities) * expit([0.4, -0.4]), 1e-3 if "a" in random else 1e-7)
 
 
@@ -186,9 +190,12 @@ def test_classes_of_subjects_in_continuous_time():
     model = ps.Model.from_syntax("d(y) ~ a*y; y ~ m*1; y ~~ q*y", frame, subject="id", time="t")
     p = {"m": 2, "a.c1": -1.5, "a.c2": -0.4, "q": 2, "logit.c1": 0}
     densities = [
-        [normal(own.y.to_numpy(), 2, np.exp(a * np.abs(np.subtract.outer(*[own.t.to_numpy()] * 2))) / -a) / 2 for a in (-1.5, -0.4)]
+        [
+            normal(own.y.to_numpy(), 2, np.exp(a * np.abs(np.subtract.outer(*[own.t.to_numpy()] * 2))) / -a) / 2
+            for a in (-1.5, -0.4)
+        ]
         for _, own in frame.groupby("id")
-    ]  # fmt: skip
+    ]
     assert_likelihood(model.update(ps.Classes(2, "a")), p, np.array(densities))
 
 

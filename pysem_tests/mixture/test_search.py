@@ -96,7 +96,7 @@ def test_more_classes_than_the_patterns_identify():
     frame = answers(np.array([[[0.8, 0.2]] * 4, [[0.2, 0.8]] * 4]), [0.6, 0.4], 500)
     with pytest.raises(ps.SpecificationError, match="19 parameters, but the patterns of answers have only 15"):
         latent_classes(frame, 4).fit()
-    fit, said = heard(latent_classes(frame, 3))  # Goodman's case, which counting does not show
+    _, said = heard(latent_classes(frame, 3))  # Goodman's case, which counting does not show
     assert "not identified" in said or "runs to infinity" in said
 
 
@@ -109,10 +109,14 @@ REFUSED = {
     "which the model fixes": lambda: T("a ~ 0*1", FRAME).update(ps.Classes(2, "a ~ 1")).fit(),
     "has no parameter 'ma.c3'": lambda: profile_model(FRAME).fix(**{"ma.c3": 0}).fit(),
     "no column 'age'": lambda: profile_model(FRAME, predictors=["age"]).fit(),
-    "predictor 'x' of the classes is missing": lambda: profile_model(FRAME.assign(x=FRAME.x.shift()), predictors=["x"]).fit(),
+    "predictor 'x' of the classes is missing": lambda: profile_model(
+        FRAME.assign(x=FRAME.x.shift()), predictors=["x"]
+    ).fit(),
     "constant or follows": lambda: profile_model(FRAME.assign(x=1), predictors=["x"]).fit(),
     "Count the classes from 1 to 2": lambda: profile_model(FRAME.assign(c=FRAME.truth - 1), known="c").fit(),
-    "needs one value for each": lambda: T("y ~ lag(y)", SERIES, subject="id").update(ps.Classes(2, "lags", predictors=["t"])).fit(),
+    "needs one value for each": lambda: (
+        T("y ~ lag(y)", SERIES, subject="id").update(ps.Classes(2, "lags", predictors=["t"])).fit()
+    ),
     "use Regimes": lambda: T("y ~ lag(y)", SERIES).update(ps.Classes(2, "lags")).fit(),
     "has two rows": lambda: regime_model(SERIES.assign(id=SERIES.index)).fit(),
     "at least two": lambda: T("a ~ 1", FRAME).update(ps.Classes()).fit(),
@@ -120,7 +124,7 @@ REFUSED = {
     "only NUTS": lambda: profile_model(FRAME).sample("gibbs"),
     "only one Classes or Regimes": lambda: regime_model(SERIES).update(ps.Classes(2, "m")).fit(),
     "has no Regimes": lambda: profile_fit().transitions(),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("message", REFUSED)

@@ -109,7 +109,7 @@ def likeliest_path(chain: MarkovChain, logs: Array, origins: Array, path: Array)
                     after = (h * k + j) % H
                     if value > best[after]:
                         best[after], origins[t, after] = value, h
-        h = np.argmax(best)
+        h = int(np.argmax(best))
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
             path[t], h = h % k, origins[t, h]
 

@@ -202,7 +202,7 @@ def pair_fwd(
 def _collapse(
     size: Size, after: int, stride: int, layers: int, scale: float, xs: Array, Ps: Array, out: Histories, t: int
 ) -> None:
-    """The moments of the mixture of the pairs that lead to one history. Their weights are first multiplied by `scale`."""
+    """The moments of the mixture of the pairs that lead to one history, once their weights are times `scale`."""
     k, n, mass = out.pairs.shape[2], states(size), 0.0
     j, newest = out.steps[after, k], out.steps[after, k + 1]
     for oldest in range(k):

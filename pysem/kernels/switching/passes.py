@@ -68,7 +68,8 @@ class SwitchingPass:
         H, square = k**depth, (layers, n, n)
         self.arguments, self._size = (data, system, chain, diffuse), Work(n, "switching", 4 * H * k * data.y.size)
         shapes = [(), (n,), square, (k,), (k,)]
-        self.out = Histories(*(np.zeros((n_row, H, *shape)) for shape in shapes), np.zeros(n_row), _steps(k, H))
+        by_history = (np.zeros((n_row, H, *shape)) for shape in shapes)
+        self.out = Histories._make([*by_history, np.zeros(n_row), _steps(k, H)])
         shapes = [(n_obs + 2, n), (n_obs + 2, *square), (n_obs, layers, n), (n_obs, layers), (n_obs,), square]
         self._steps = PairSteps(*map(np.zeros, shapes))
         every_pair = np.empty((H, k, n)), np.empty((H, k, *square))

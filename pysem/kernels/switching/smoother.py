@@ -1,4 +1,4 @@
-"""The states' moments in each regime, from a pass of the switching filter: predicted, filtered, and by Kim's smoother."""
+"""The states' moments in each regime, from the switching filter: predicted, filtered, and by Kim's smoother."""
 
 from typing import NamedTuple
 

@@ -63,7 +63,7 @@ class ClassLikelihood(MixtureLikelihood):
     structure: Any  # a ClassStructure
 
     @inherited
-    def units(self) -> Array:  # type: ignore[override]
+    def units(self) -> Array:
         """Subjects are numbered in order of appearance, as `Subjects` has them."""
         if not self.form.joins_rows:
             return np.arange(len(self.rows))
@@ -78,8 +78,8 @@ class ClassLikelihood(MixtureLikelihood):
         low, high = by_unit.min().to_numpy(), by_unit.max().to_numpy()
         if len(varies := np.flatnonzero(low < high)):
             raise DataError(
-                f"{what} varies from {low[varies[0]]:g} to {high[varies[0]]:g} in the rows{self._whose(varies[0])}. The "
-                "classes are of subjects, so it needs one value for each, such as the subject's mean."
+                f"{what} varies from {low[varies[0]]:g} to {high[varies[0]]:g} in the rows{self._whose(varies[0])}. "
+                "The classes are of subjects, so it needs one value for each, such as the subject's mean."
             )
         return low
 
@@ -116,8 +116,8 @@ class ClassLikelihood(MixtureLikelihood):
         )
         if len(wrong := np.flatnonzero(~np.isnan(values) & ~np.isin(values, np.arange(1, k + 1)))):
             raise DataError(
-                f"The known class {column!r} is {values[wrong[0]]:g} in the data{self._whose(wrong[0])}. Count the classes "
-                f"from 1 to {k}, and leave the column missing where the class is not known."
+                f"The known class {column!r} is {values[wrong[0]]:g} in the data{self._whose(wrong[0])}. "
+                f"Count the classes from 1 to {k}, and leave the column missing where the class is not known."
             )
         return np.nan_to_num(values, nan=0).astype(int) - 1
 
@@ -185,9 +185,9 @@ class ClassLikelihood(MixtureLikelihood):
         values = np.array([own.value for own in shares]).T
         logs = log_prior - 0.5 * np.where(np.isfinite(values), values, np.nan)
         if labels is not None:
-            logs = logs + offsets_of(np.where(self.known < 0, labels, -1), *logs.shape, -1e4)
+            logs = logs + offsets_of(np.where(self.known < 0, labels, -1), len(logs), self.structure.k, -1e4)
         if self.structure.part.known is not None:
-            logs = logs + offsets_of(self.known, *logs.shape, -np.inf)
+            logs = logs + offsets_of(self.known, len(logs), self.structure.k, -np.inf)
         log_posterior, total = _log_normalised(logs)
         return ClassPass(-2 * total, np.exp(log_prior), np.exp(log_posterior), shares)
 
@@ -315,7 +315,8 @@ class ClassLikelihood(MixtureLikelihood):
             unit, name = lacking[0, 0], self.structure.part.predictors[lacking[0, 1] - 1]
             raise DataError(
                 f"The predictor {name!r} of the classes is missing in the data{self._whose(unit)}, and for "
-                f"{np.isnan(self._predictors[self.has_data, lacking[0, 1]]).sum()} in all. Supply it, or leave those out."
+                f"{np.isnan(self._predictors[self.has_data, lacking[0, 1]]).sum()} in all. "
+                "Supply it, or leave those out."
             )
         _ = self.known
 

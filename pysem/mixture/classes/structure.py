@@ -29,16 +29,15 @@ def _shared_data(tree: Tree) -> Data | None:
         )
     if unfit := [name for name, model in tree.groups.items() if model.expectation is None or model.groups]:
         raise SpecificationError(f"The class {unfit[0]!r} needs an expectation of its own, and can have no groups.")
-    first, *others = datas = [model.data for model in tree.groups.values() if model.data is not None] or [None]
-    if tree.data is None and first is not None:
-        if not all(
-            data and data._options() == first._options() and data._frame.equals(first._frame) for data in others
-        ):
-            raise SpecificationError(
-                f"The classes of {tree.name!r} have different data, but must be of the same rows. Give one Data to "
-                f"{tree.name!r} itself."
-            )
-    return tree.data or datas[0]
+    datas = [model.data for model in tree.groups.values() if model.data is not None]
+    if tree.data is not None or not datas:
+        return tree.data
+    if not all(data._options() == datas[0]._options() and data._frame.equals(datas[0]._frame) for data in datas):
+        raise SpecificationError(
+            f"The classes of {tree.name!r} have different data, but must be of the same rows. Give one Data to "
+            f"{tree.name!r} itself."
+        )
+    return datas[0]
 
 
 def _alone(tree: Tree, name: str, data: Data | None) -> Tree:

@@ -84,7 +84,7 @@ class WithinPopulation(WithinClass):
         return root.T @ root + 0.03 * weights.mean() * integral.information(theta)
 
     def effects(self, theta: Array) -> tuple[Array, Array]:
-        """Given the data: effects (n_point, n_unit, n_effect) on the link scale, and their weights (n_point, n_unit)."""
+        """Given the data: effects (n_point, n_unit, n_effect) on the link scale, and weights (n_point, n_unit)."""
         integral = self.integral(theta)
         assert integral is not None
         eta, weights = by_quadrature(integral, theta, theta, self._level)

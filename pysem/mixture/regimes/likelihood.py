@@ -264,7 +264,7 @@ class RegimeLikelihood(MixtureLikelihood):
         return count > (count - missing)[self.heads][self.rows.series]
 
     @inherited
-    def _lacks_predictor(self) -> Array:  # type: ignore[override]
+    def _lacks_predictor(self) -> Array:
         return np.logical_or.reduce([np.zeros(len(self.rows), bool), *map(self._gaps, self.structure.part.predictors)])
 
     def check_inputs(self) -> None:

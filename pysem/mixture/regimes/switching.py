@@ -67,7 +67,7 @@ class SwitchingLikelihood(RegimeLikelihood):
 
     @inherited
     def _diffuse(self) -> DiffuseCells:
-        """Which cells resolve the diffuse states is a matter of the matrices' patterns, and so the same in all regimes."""
+        """Which cells resolve the diffuse states rests on the matrices' patterns, which all regimes share."""
         bound, resolving = self.inner[0].filter_system, np.zeros(self.rows.y.shape, bool)
         states, layers = (
             np.isin(np.arange(bound.nodes.A.shape[0]), bound.diffuse) * 1.0,
@@ -76,7 +76,7 @@ class SwitchingLikelihood(RegimeLikelihood):
         for block, tape in tapes(bound.panel, bound.stacks(self.inner[0].parameters.probes[0])) if states.any() else ():
             resolving[block.offset :].flat[tape.forced[tape.forced >= 0]] = True
             cells, (first, stop) = tape.forced[:, :-1], block.series[:, :2].T
-            last = np.where((cells >= 0).all(axis=1), cells.max(axis=1) // resolving.shape[1], stop - 1)
+            last = np.where((cells >= 0).all(axis=1), cells.max(axis=1) // len(resolving[0]), stop - 1)
             layers[block.offset :][: len(block.y)] += np.arange(len(block.y)) <= np.repeat(last, stop - first)
         return DiffuseCells(states, resolving, layers)
 

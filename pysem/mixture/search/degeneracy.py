@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from pysem.errors import EstimationError, SpecificationError, listing
+from pysem.mixture.components import structure_of, terms_of
 from pysem.objectives.ml import Likelihood
 
 Array = np.ndarray
@@ -17,7 +18,7 @@ _EMPTY, _FEW = 0.5, 5.0  # units
 def sizes(likelihood: Likelihood, theta: Array, rows: bool = False) -> Array:
     """(k,) how many units each component has, given the data; or how many `rows` with data."""
     total = 0.0
-    for term in list[Any](likelihood.terms):
+    for term in terms_of(likelihood):
         counts = np.bincount(term.units, term.rows.seen.any(axis=1)) if rows else term.has_data
         total = total + counts @ np.nan_to_num(term.probabilities(theta, "smoothed"))
     return np.asarray(total)
@@ -34,9 +35,9 @@ def _noise(term: Any, theta: Array, columns: Array) -> Array:
 @np.errstate(all="ignore")
 def narrowness(likelihood: Likelihood, theta: Array) -> tuple[Array, list[str]]:
     """For each component, the ratio of the others' variance to its own where that is largest; and that column."""
-    structure: Any = likelihood.structure
+    structure = structure_of(likelihood)
     ratios, names = np.ones(structure.k), [""] * structure.k
-    for term in list[Any](likelihood.terms):
+    for term in terms_of(likelihood):
         form = term.form
         columns = np.setdiff1d(
             np.arange(len(form.observed)), [c for c, own in form.distributions.items() if own.discrete]
@@ -61,7 +62,7 @@ def collapse(likelihood: Likelihood, theta: Array) -> str | None:
     ratios, columns = narrowness(likelihood, theta)
     if ratios.max() < _NARROW:
         return None
-    structure: Any = likelihood.structure
+    structure = structure_of(likelihood)
     rows, few = sizes(likelihood, theta, True), 2 * len(likelihood.terms[0].form.observed) + 4
     table = likelihood.table
     on_bound = ((theta == table.lower) & (theta > 0)).any()  # one that keeps the spike finite
@@ -77,7 +78,7 @@ def collapse(likelihood: Likelihood, theta: Array) -> str | None:
 
 def small_components(likelihood: Likelihood, theta: Array) -> list[str]:
     """Cautions about those that are empty, that are nearly so, or that are one."""
-    structure: Any = likelihood.structure
+    structure = structure_of(likelihood)
     noun, counts, found = structure.part.noun, sizes(likelihood, theta), []
     unit = "subjects" if likelihood.terms[0].form.joins_rows else "rows"
     for name, size in zip(structure.names, counts, strict=True):
@@ -90,7 +91,7 @@ def small_components(likelihood: Likelihood, theta: Array) -> list[str]:
                 f"The {noun} {name} holds only about {size:.1f} {unit}, so its estimates and their errors cannot be "
                 f"trusted. Look at those {unit} for outliers, or fit fewer {structure.part.name}."
             )
-    scale = list[Any](likelihood.terms)[0].sizes(theta)
+    scale = terms_of(likelihood)[0].sizes(theta)
     for i, j in zip(*np.triu_indices(structure.k, 1), strict=True) if structure.varying else ():
         first, second = structure.models[i], structure.models[j]
         if (np.abs(first.vector(theta) - second.vector(theta)) <= 2e-3 * np.abs(first.vector(scale))).all():
@@ -103,9 +104,9 @@ def small_components(likelihood: Likelihood, theta: Array) -> list[str]:
 
 def check_patterns(likelihood: Likelihood) -> None:
     """Refuse more parameters than categorical answers have free probabilities."""
-    structure: Any = likelihood.structure
+    structure = structure_of(likelihood)
     available = 0
-    for term in list[Any](likelihood.terms):
+    for term in terms_of(likelihood):
         form, values = term.form, term.family_values(term.parameters.probes[0])
         counts = [
             len(own.categories) or (own.title == "binomial") * (int(values[c].max()) + 1)

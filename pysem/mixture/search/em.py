@@ -5,10 +5,11 @@ information is what the data would have if every unit's component were known.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from pysem.mixture.components import terms_of
 from pysem.mixture.search.limits import Limits
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.descent import whitening
@@ -28,7 +29,7 @@ class EmPoint(NamedTuple):
 
 class ShortRuns:
     def __init__(self, likelihood: Likelihood, limits: Limits) -> None:
-        self._terms, self._limits, table = list[Any](likelihood.terms), limits, likelihood.table
+        self._terms, self._limits, table = terms_of(likelihood), limits, likelihood.table
         is_variance = np.isin(table.names, likelihood.structure.variance_labels)
         self._lower, self._upper = np.where(is_variance, np.maximum(table.lower, 0), table.lower), table.upper
         self._of_chain = np.isin(table.names, self._terms[0].structure.added) & (

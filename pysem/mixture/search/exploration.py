@@ -9,6 +9,7 @@ import numpy as np
 from pysem.estimation.marginal.starts import PopulationStarts
 from pysem.estimation.multistart import StartOptions
 from pysem.estimation.starts import Starts
+from pysem.mixture.components import structure_of, terms_of
 from pysem.mixture.search.degeneracy import collapse, narrowness
 from pysem.mixture.search.em import ShortRuns
 from pysem.mixture.search.finishing import descended
@@ -56,7 +57,7 @@ def _ranked(finishes: Sequence[Finish]) -> list[Finish]:
 
 
 def roughest(likelihood: Likelihood) -> Likelihood:
-    return Likelihood(likelihood.structure, [term.roughest for term in list[Any](likelihood.terms)], likelihood.table)
+    return Likelihood(likelihood.structure, [term.roughest for term in terms_of(likelihood)], likelihood.table)
 
 
 class Explorer:
@@ -78,7 +79,7 @@ class Explorer:
         rngs = map(np.random.default_rng, seeds)
         if solution is None:
             return [self._runs.run(self.pooled, self._partitions.draw(rng)) for rng in rngs]
-        posterior = np.vstack([term.probabilities(solution, "smoothed") for term in list[Any](self.likelihood.terms)])
+        posterior = np.vstack([term.probabilities(solution, "smoothed") for term in terms_of(self.likelihood)])
         return [self._runs.run(self.pooled, self._partitions.split_and_merged(posterior, rng)) for rng in rngs]
 
     def one_start(self, rng: np.random.Generator) -> Array:
@@ -114,7 +115,7 @@ class Explorer:
     def explore(self, options: StartOptions, stated: Array | None, batches: int) -> Exploration:
         """`stated` is a start of the user's own."""
         structure, root = (
-            list[Any](self.likelihood.terms)[0].structure,
+            structure_of(self.likelihood),
             np.random.SeedSequence(options.seed.integers(2**63)),
         )
         tolerance, size = max(0.02, 100 * self.likelihood.noise), max(options.starts, _RUNS * structure.k)
@@ -167,7 +168,7 @@ def _in_worker(
 
 def own_start(likelihood: Likelihood) -> Array | None:
     """The model's start, if the user has made it tell the components apart."""
-    structure, given = list[Any](likelihood.terms)[0].structure, np.nan_to_num(likelihood.table.given)
+    structure, given = structure_of(likelihood), np.nan_to_num(likelihood.table.given)
     versions = [model.vector(given) for model in structure.models]
     differs = any(not np.array_equal(versions[0], own) for own in versions) or (not structure.varying and given.any())
     return Starts(likelihood.table, likelihood.terms).stated if differs else None

@@ -9,6 +9,7 @@ import numpy as np
 from pysem.estimation.estimate import SAME
 from pysem.estimation.multistart import STATED, Attempt, Conclusion, Search, Start
 from pysem.estimation.starts import Starts
+from pysem.mixture.components import structure_of, terms_of
 from pysem.mixture.search.degeneracy import collapse, small_components
 from pysem.mixture.search.limits import LimitedLikelihood, Limits
 from pysem.objectives.ml import Likelihood
@@ -24,7 +25,7 @@ _STRIDE = 10.0  # about the longest first step, in typical sizes, where the scor
 @np.errstate(all="ignore")
 def descended(likelihood: LimitedLikelihood, theta: Array, enough: float) -> tuple[Point, bool]:
     """Until less than `enough` is left to gain, with a look at the limits after each round; and whether it settled."""
-    problem, sizes = likelihood.constrained(), list[Any](likelihood.terms)[0].sizes
+    problem, sizes = likelihood.constrained(), terms_of(likelihood)[0].sizes
     point, idle, stale = problem.evaluate(theta), 0, 0.01 * likelihood.n_statistics + 100
     for number in range(_ROUNDS if point.value < np.inf and len(theta) else 0):
         metric = likelihood.metric(point.theta) + np.diag(np.abs(point.gradient) / (_STRIDE * sizes(point.theta)))
@@ -73,7 +74,7 @@ class MixtureSearch(Search):
         return Attempt(name, optimum, optimum.point.theta, limited)
 
     def conclusion(self, best: Attempt) -> Conclusion:
-        curvature, added = best.optimum.curvature, list[Any](self._plain.terms)[0].structure.added
+        curvature, added = best.optimum.curvature, structure_of(self._plain).added
         held = [] if curvature is None else best.state.cautions(best.theta, curvature.at_bound, added)
         small = small_components(self._plain, best.theta) if len(best.theta) else []
         return Conclusion(best.state, best.optimum, [*small, *held])

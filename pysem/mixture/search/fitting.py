@@ -13,6 +13,7 @@ from pysem.estimation.estimate import Estimate
 from pysem.estimation.estimators import with_errors
 from pysem.estimation.fitting import MaximumLikelihood
 from pysem.estimation.multistart import RANDOM, STATED, StartOptions
+from pysem.mixture.components import structure_of, terms_of
 from pysem.mixture.membership import shares_of
 from pysem.mixture.search.degeneracy import check_patterns, collapse
 from pysem.mixture.search.exploration import Exploration, Explorer, own_start, roughest
@@ -31,7 +32,7 @@ _NODES = 10  # that random effects around the regimes multiply a pass by, at lea
 
 def in_order(likelihood: Likelihood, theta: Array) -> Array:
     """With the largest share first, if the components can be exchanged."""
-    structure = list[Any](likelihood.terms)[0].structure
+    structure = structure_of(likelihood)
     if not structure.is_exchangeable:
         return theta
     order = np.argsort(-shares_of(likelihood, theta), kind="stable")
@@ -42,7 +43,7 @@ class Ladder:
     """The likelihood at each fineness: the depth of a switching filter, or the level of a quadrature within classes."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._terms = likelihood, list[Any](likelihood.terms)
+        self._likelihood, self._terms = likelihood, terms_of(likelihood)
         self.is_exact = all(term.is_exact for term in self._terms)
         self.first = max(getattr(term, "depth", term.fineness or 0) for term in self._terms)
 
@@ -108,7 +109,7 @@ def _refined(likelihood: Likelihood, theta: Array, search: Any) -> tuple[Likelih
         result = search(own := ladder.at(fineness), in_order(own, theta))
         if (ordered := in_order(own, result.theta)) is not result.theta:
             result = search(own, ordered)
-        if all(term.is_exact for term in list[Any](own.terms)):
+        if all(term.is_exact for term in terms_of(own)):
             return own, fineness, result
         found = check(own, result, result.method, ladder.at(ladder.reference(fineness)))
         if (
@@ -131,7 +132,8 @@ def _with_starts(likelihood: Likelihood, result: Estimate, found: Exploration, v
             attempts.append(
                 (like.point.value, finish.settled and finish.collapse is None, in_order(likelihood, like.point.theta))
             )
-    note = f"Starts: of {found.n_runs} short EM runs the best {len(found.finishes)} were finished, and {reached} reached this optimum."
+    note = f"Starts: of {found.n_runs} short EM runs the best {len(found.finishes)} were finished, "
+    note += f"and {reached} reached this optimum."
     if n_collapsed:
         note += f" In {n_collapsed} a variance collapsed onto a few rows, and those were set aside."
     cautions = list(result.cautions)
@@ -158,11 +160,11 @@ def _explored(likelihood: Likelihood, options: StartOptions, stated: Array | Non
 
 
 def _collapsed(likelihood: Likelihood, reason: str) -> EstimationError:
-    plural = list[Any](likelihood.terms)[0].structure.part.name
+    plural = structure_of(likelihood).part.name
     return EstimationError(
-        f"Model {likelihood.name!r} has no proper optimum from any start that was tried: {reason}, where the likelihood "
-        f"has no maximum. Keep the variances equal among the {plural}, or fit fewer. If many values are equal, as at "
-        'the end of a scale, give the column a family such as "censored" or "ordinal".'
+        f"Model {likelihood.name!r} has no proper optimum from any start that was tried: {reason}, where the "
+        f"likelihood has no maximum. Keep the variances equal among the {plural}, or fit fewer. If many values are "
+        'equal, as at the end of a scale, give the column a family such as "censored" or "ordinal".'
     )
 
 
@@ -173,11 +175,12 @@ def fit_mixture(
 ) -> tuple[Tree, Estimate]:  # fmt: skip
     """As `estimate`. With no `starts` it goes from the model's own start, or else from one short run.
 
-    The tree records the fineness."""
-    structure: Any = likelihood.structure
+    The tree records the fineness.
+    """
+    structure = structure_of(likelihood)
     if estimator not in ("ml", "mlr") or importance:
         raise SpecificationError(
-            f'Model {likelihood.name!r} has {likelihood.terms[0].nature}, so it takes "ml" or "mlr", and no `importance`.'
+            f'Model {likelihood.name!r} has {structure.part.name}, so it takes "ml" or "mlr", and no `importance`.'
         )
     (usual := MaximumLikelihood(likelihood, approximation=approximation)).check()
     likelihood.check_columns()
@@ -211,9 +214,10 @@ def fit_mixture(
             raise _collapsed(likelihood, next(reasons, None) or str(collapse(own, result.theta)))
         own, fineness, result = next((outcome for outcome in outcomes if outcome[2].optimum.stationary), outcomes[0])
         if result is not outcomes[0][2]:
-            caution = f"This is a local optimum: another start reached a lower -2LL, {outcomes[0][2].value:.4f}, without converging."
+            lower = outcomes[0][2].value
+            caution = f"This is a local optimum: another start reached a lower -2LL, {lower:.4f}, without converging."
             result = replace(result, cautions=(*result.cautions, caution))
-    changes = list[Any](own.terms)[0].recorded(fineness)
+    changes = terms_of(own)[0].recorded(fineness)
     is_same = all(getattr(structure.part, name) == value for name, value in changes.items())
     tree = structure.tree if is_same else replace(structure.tree, mixture=structure.part._with(**changes))
     return tree, with_errors(own, result, estimator)
@@ -236,14 +240,14 @@ def least_minus2ll(likelihood: Likelihood, theta: Array, rng: np.random.Generato
 
 def matched(likelihood: Likelihood, result: Estimate, truth: Mapping[str, float]) -> Estimate:
     """For a study: with the components numbered as the true ones that they are nearest to."""
-    structure: Any = likelihood.structure
+    structure = structure_of(likelihood)
     wanted = [[truth.get(model.names[label], np.nan) for label in structure.varying] for model in structure.models]
     if not structure.is_exchangeable or np.isnan(wanted).all():
         return result
     places = [
         [structure.table.position[model.names[label]] for label in structure.varying] for model in structure.models
     ]
-    sizes = list[Any](likelihood.terms)[0].sizes(result.theta)[places].mean(axis=0)
+    sizes = terms_of(likelihood)[0].sizes(result.theta)[places].mean(axis=0)
     order = linear_sum_assignment(np.nansum(((result.theta[places] - np.array(wanted)[:, None]) / sizes) ** 2, axis=2))[
         1
     ]

@@ -13,6 +13,7 @@ import numpy as np
 
 from pysem.errors import listing
 from pysem.graph.written import written_parameters
+from pysem.mixture.components import terms_of
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.problem import ConstrainedProblem, Point, VectorConstraint
 
@@ -49,7 +50,7 @@ class Limits:
     """`lower` and `upper` are infinite for the other parameters, and for any that has bounds of its own."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        table, terms = likelihood.table, list[Any](likelihood.terms)
+        table, terms = likelihood.table, terms_of(likelihood)
         self.names, self.centre, reach = table.names, np.zeros(len(table.names)), np.full(len(table.names), np.inf)
         random = set(likelihood.structure.population.labels)
         for name in filter(table.free.__contains__, terms[0].structure.added):

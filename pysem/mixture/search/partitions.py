@@ -8,6 +8,7 @@ import pandas as pd
 from pysem.errors import quietly
 from pysem.estimation.fitting import MaximumLikelihood
 from pysem.estimation.starts import Starts
+from pysem.mixture.components import structure_of, terms_of
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.descent import descend
 from pysem.protocols import UnitLikelihood
@@ -21,13 +22,9 @@ def _single(model: Any, terms: list[UnitLikelihood]) -> Array:
     alone = Likelihood(model.structure, terms, model.structure.table)
     if model.structure.population.labels:
         with quietly():
-            return alone.table.inside(
-                MaximumLikelihood(
-                    alone, quadrature=0, approximation=alone.method if alone.approximate else None, patient=False
-                )
-                .run()
-                .theta
-            )
+            method = str(alone.method) if alone.approximate else None
+            found = MaximumLikelihood(alone, quadrature=0, approximation=method, patient=False).run()
+            return alone.table.inside(found.theta)
     problem, starts = alone.constrained(), Starts(alone.table, terms)
     start = min((problem.evaluate(theta) for theta in (starts.stated, starts.automatic)), key=lambda point: point.value)
     return alone.table.inside(descend(problem, start, rounds=8).point.theta) if start.value < np.inf else start.theta
@@ -35,7 +32,7 @@ def _single(model: Any, terms: list[UnitLikelihood]) -> Array:
 
 def pooled_start(likelihood: Likelihood) -> Array:
     """The mixture's parameters, with every component fitted to all the data."""
-    terms, structure = list[Any](likelihood.terms), list[Any](likelihood.terms)[0].structure
+    terms, structure = terms_of(likelihood), structure_of(likelihood)
     theta = np.append(Starts(likelihood.table, terms).stated, 0.0)
     fitted: dict[Any, Array] = {}
     for j, model in enumerate(structure.models):
@@ -58,8 +55,8 @@ class Partitions:
     """A unit's *features* are its scores in the parameters that differ, and the means of its columns."""
 
     def __init__(self, likelihood: Likelihood, pooled: Array, within_subjects: bool = False) -> None:
-        terms = list[Any](likelihood.terms)
-        structure, scores, means, series = terms[0].structure, [], [], []
+        terms = terms_of(likelihood)
+        structure, scores, means, series = terms[0].structure, [], [], list[Array]()
         for term in terms:
             model, theta = structure.models[0], structure.models[0].vector(pooled)
             own = (

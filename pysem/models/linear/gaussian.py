@@ -55,16 +55,16 @@ class GaussianLikelihood(LinearLikelihood, MomentStructure):
         if self.row_moments is None or self.form.distributions:
             return super().by_units(units)
         program, clusters = self.row_program, units[self.rows.series]
-        patterns, order = from_rows(self.rows.y, *(axis.index for axis in program.axes), compress=False)
+        patterns, order = from_rows(self.rows.y, program.axes[0].index, program.axes[1].index, compress=False)
         owners, n, lengths = clusters[order], units.max() + 1, patterns.counts.astype(int)
         constant = LOG_2PI * np.bincount(clusters, self.rows.seen.sum(axis=1))
 
         def shares(vector: Array, gradient: bool) -> Shares:
-            run = program.vjp(vector)
-            found = run_patterns(patterns, *run.stacks)
+            cov, mean = (run := program.vjp(vector)).stacks
+            found = run_patterns(patterns, cov, mean)
 
             def vjp(weights: Array) -> Array:
-                return run.vjp(run_patterns(with_row_weights(patterns, weights[owners]), *run.stacks, True).bars)
+                return run.vjp(run_patterns(with_row_weights(patterns, weights[owners]), cov, mean, True).bars)
 
             value = constant + np.bincount(owners, np.repeat(found.log_det, lengths) + found.squares, n)
             return Shares(value, vjp, lambda: self.unit_scores(vector, clusters))
