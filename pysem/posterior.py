@@ -21,7 +21,7 @@ from pysem.fitted import Fitted
 from pysem.graph.nodes import Node
 from pysem.inference.new_data import new_scores
 from pysem.inference.paths.uncertainty import OfDraws
-from pysem.mixture.quantities import Quantity
+from pysem.mixture.quantities import MixtureQuantity
 from pysem.mixture.views import by_component
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.forecast import Forecast
@@ -473,7 +473,7 @@ class Posterior(Fitted[Draws]):
     def _given_data(self) -> Mixture:
         return self._sample.mixture(200)
 
-    def _summarised(self, quantity: Quantity, subject: Any = None) -> pd.DataFrame:
+    def _summarised(self, quantity: MixtureQuantity, subject: Any = None) -> pd.DataFrame:
         return quantity.of_draws(self._theta_of(subject)[0][self._sample.thinned(1000)])
 
     def _theta_of(self, subject: Any, group: str | None = None) -> tuple[np.ndarray, str | None]:

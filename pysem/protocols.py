@@ -252,6 +252,11 @@ class UnitLikelihood(BoundMatrices, ABC):
 
         return shares
 
+    def by_components(self, units: Array) -> Callable[[Sequence[Array], bool], list[Shares]]:
+        """Likewise for the parameters of several classes or regimes, which a subclass may take in one pass."""
+        shares = self.by_units(units)
+        return lambda vectors, gradient: [shares(vector, gradient) for vector in vectors]
+
     def is_affine(self, labels: Collection[str]) -> bool:
         """Whether `copies` can integrate these parameters out."""
         return False

@@ -27,7 +27,7 @@ from pysem.inference.solution import Solution
 from pysem.inference.standardized import standardized_solution
 from pysem.mixture.membership import at_values
 from pysem.mixture.outcomes import ClassOutcomes, class_outcomes
-from pysem.mixture.quantities import Quantity
+from pysem.mixture.quantities import MixtureQuantity
 from pysem.mixture.views import by_component
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.bands import Bands
@@ -743,7 +743,7 @@ class Fit(Fitted[Estimate]):
     def _given_data(self) -> Mixture:
         return at_values(self._bound, self._values(1)) if self._estimate.integration is None else self._effects.mixture
 
-    def _summarised(self, quantity: Quantity, subject: Any = None) -> pd.DataFrame:
+    def _summarised(self, quantity: MixtureQuantity, subject: Any = None) -> pd.DataFrame:
         if subject is None:
             return quantity.of_fit(self._solution)
         return quantity.of_draws(self._theta_of(subject)[0][None]).assign(se=np.nan, lower=np.nan, upper=np.nan)

@@ -4,8 +4,10 @@ A row's Gaussian cells come first, and give the rest a normal distribution. If t
 factors, those are integrated out. If they are all cut from normal variables, their probability is a rectangle's.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +89,7 @@ class RowIntegral:
     """On some rows, of which `hidden` flags the cells that are not Gaussian. Equal rows are integrated once."""
 
     def __init__(self, plan: RowPlan, batch: Batch, y: Array, hidden: Array, level: int = 0) -> None:
-        self.plan, self._level = plan, level
+        self.plan, self._level, self._repeats = plan, level, dict[int, RowIntegral]()
         self.program = Program([*plan.nodes, *plan.values.values()], batch)
         codes = np.zeros(len(y), np.int64)
         for column in (*np.nan_to_num(y, nan=-OPEN).T, *(axis.index for axis in self.program.axes if axis.index.any())):
@@ -194,20 +196,37 @@ class RowIntegral:
 
     def evaluate(self, vector: Array, weights: Array | None, gradient: bool) -> tuple[Array, Array]:
         """Each row's -2LL, and the gradient of their sum with these weights."""
-        value, vjp = self.linearized(vector, gradient)
+        ((value, vjp),) = self.linearized([vector], gradient)
         return value, vjp(weights) if gradient else 0 * vector
 
-    def linearized(self, vector: Array, gradient: bool) -> tuple[Array, Callable[[Array | None], Array]]:
-        """Likewise, for weights that are known later."""
-        run = self.program.vjp(vector)
-        value, bars = self.shares(run.stacks, gradient)
+    def _repeated(self, count: int, stacks: Sequence[Array]) -> "RowIntegral":
+        """With the distinct rows several times over, for as many sets of such stacks laid end to end."""
+        if count not in self._repeats:
+            other = self._repeats[count] = copy.copy(self)
 
-        def vjp(weights: Array | None) -> Array:
-            counts = np.bincount(self.of_rows, weights)[:, None, None]
-            parts = zip(bars, self._slices, run.stacks, strict=True)
-            return run.vjp([add_slices.fun(counts * bar, at, len(stack)) for bar, at, stack in parts])
+            def shifted(index: Array, length: int) -> Array:
+                return (index + length * np.arange(count)[:, None]).ravel()
 
-        return value[self.of_rows], vjp
+            other._slices = [shifted(at, len(stack)) for at, stack in zip(self._slices, stacks, strict=True)]
+            other._examples = shifted(self._examples, self.n_distinct)
+            other._pattern = shifted(self._pattern, len(self._examples))
+            other._y, other._hidden, other._given, other._order = (
+                np.tile(part, (count, 1)) for part in (self._y, self._hidden, self._given, self._order)
+            )
+        return self._repeats[count]
+
+    def linearized(self, vectors: Sequence[Array], gradient: bool) -> list[tuple[Array, Callable[..., Array]]]:
+        """Likewise at several vectors in one pass, for weights that are known later."""
+        runs, n = [self.program.vjp(vector) for vector in vectors], self.n_distinct
+        stacks = [np.concatenate(own) for own in zip(*(run.stacks for run in runs), strict=True)]
+        value, bars = self._repeated(len(runs), runs[0].stacks).shares(stacks, gradient)
+
+        def vjp(j: int, weights: Array | None) -> Array:
+            counts, rows = np.bincount(self.of_rows, weights)[:, None, None], slice(j * n, (j + 1) * n)
+            parts = zip(bars, self._slices, runs[j].stacks, strict=True)
+            return runs[j].vjp([add_slices.fun(counts * bar[rows], at, len(stack)) for bar, at, stack in parts])
+
+        return [(value[j * n + self.of_rows], partial(vjp, j)) for j in range(len(runs))]
 
     def scores(self, vector: Array, directions: Array) -> Array:
         """(n_distinct, n_direction) the derivatives of each distinct row's -2LL."""

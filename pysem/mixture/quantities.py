@@ -18,7 +18,7 @@ Array = np.ndarray
 _EDGE = 1e-5  # a probability this near 0 or 1 has no standard error
 
 
-class Quantity(NamedTuple):
+class MixtureQuantity(NamedTuple):
     """Its intervals are symmetric on the scale of a logit if it `is_probability`, and else of a logarithm."""
 
     function: Callable[[Array], Array]  # to a vector
@@ -57,7 +57,7 @@ def _generator(structure: Any, given: Any, likelihood: Callable[[], Likelihood])
     return structure.function(node, "The transitions", values)
 
 
-def transitions(structure: Any, interval: Any, at: Mapping[str, float] | None, likelihood: Any) -> Quantity:
+def transitions(structure: Any, interval: Any, at: Mapping[str, float] | None, likelihood: Any) -> MixtureQuantity:
     generator, length, names = (
         _generator(structure, at, likelihood),
         checked_number(interval, "`interval`"),
@@ -73,11 +73,11 @@ def transitions(structure: Any, interval: Any, at: Mapping[str, float] | None, l
             return scipy.linalg.expm(length * generator(theta)).ravel()
         return np.linalg.matrix_power(np.eye(len(names)) + generator(theta), int(length)).ravel()
 
-    return Quantity(function, pd.MultiIndex.from_product([names, names], names=["from", "to"]))
+    return MixtureQuantity(function, pd.MultiIndex.from_product([names, names], names=["from", "to"]))
 
 
-def dwell_times(structure: Any, at: Mapping[str, float] | None, likelihood: Any) -> Quantity:
+def dwell_times(structure: Any, at: Mapping[str, float] | None, likelihood: Any) -> MixtureQuantity:
     generator = _generator(structure, at, likelihood)
-    return Quantity(
+    return MixtureQuantity(
         lambda theta: 1 / np.abs(np.diag(generator(theta))), pd.Index(structure.names, name="regime"), False
     )

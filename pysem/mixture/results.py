@@ -12,7 +12,7 @@ from pysem.inference.new_data import on_new_rows
 from pysem.mixture import quantities
 from pysem.mixture.components import terms_of
 from pysem.mixture.membership import at_values, by_unit, entropy_of, mixed_probabilities, shares_of
-from pysem.mixture.quantities import Quantity
+from pysem.mixture.quantities import MixtureQuantity
 from pysem.mixture.structure import MixtureStructure
 from pysem.objectives.ml import Likelihood
 from pysem.prediction.mixture import Mixture
@@ -36,7 +36,7 @@ class MixtureResults(ABC):
         """Values of the parameters and of any random effects, with each subject's weights on them."""
 
     @abstractmethod
-    def _summarised(self, quantity: Quantity, subject: Any = None) -> pd.DataFrame: ...
+    def _summarised(self, quantity: MixtureQuantity, subject: Any = None) -> pd.DataFrame: ...
 
     def _mixture(self, needed: str | None = None) -> Any:
         """Its structure. Some results are `needed` to be of "Classes", or of "Regimes"."""
@@ -123,7 +123,9 @@ class MixtureResults(ABC):
         """
         structure, likelihood = self._mixture(), self._bound
         table = self._summarised(
-            Quantity(lambda theta: shares_of(likelihood, theta), pd.Index(structure.names, name=structure.part.noun))
+            MixtureQuantity(
+                lambda theta: shares_of(likelihood, theta), pd.Index(structure.names, name=structure.part.noun)
+            )
         )
         return table if errors else table["estimate"].rename("share")
 

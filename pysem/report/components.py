@@ -106,6 +106,8 @@ def mixture_tables(figures: Figures) -> dict[str, Mapping[str, str]]:
     lines = shares(
         {f"Share of {name}": value for name, value in figures["shares"].items()} | figures.get("entropy", {})
     )
-    lines |= shares({f"Probability of staying in {name}": value for name, value in figures.get("stay", {}).items()})
+    lines |= shares(
+        {f"P({name} one unit of time after {name})": value for name, value in figures.get("stay", {}).items()}
+    )
     lines |= {f"Mean length of a stay in {name}": f"{value:.4g}" for name, value in figures.get("dwell", {}).items()}
     return {"Regimes" if "stay" in figures else "Classes": lines}

@@ -181,7 +181,9 @@ def test_a_file_of_format_1_opens_and_resumes(tmp_path):
 def fitted(monkeypatch):
     """The data of each fit that a study makes."""
     seen, fit = [], Plan._fitted
-    monkeypatch.setattr(Plan, "_fitted", lambda plan, model: seen.append(model._tree.data) or fit(plan, model))
+    monkeypatch.setattr(
+        Plan, "_fitted", lambda plan, model, design: seen.append(model._tree.data) or fit(plan, model, design)
+    )
     return seen
 
 

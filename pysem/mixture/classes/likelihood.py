@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import groupby
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -177,11 +178,9 @@ class ClassLikelihood(MixtureLikelihood):
 
     @np.errstate(all="ignore")
     def by_unit(self, theta: Array, gradient: bool, labels: Array | None = None, nearby: bool = False) -> ClassPass:
-        pairs = zip(self.models, self.within, strict=True)
-        shares, log_prior = (
-            [own.shares(model.vector(theta), gradient, nearby) for model, own in pairs],
-            self._log_prior(theta),
-        )
+        shares, log_prior = list[Shares](), self._log_prior(theta)
+        for own, pairs in groupby(zip(self.models, self.within, strict=True), key=lambda pair: pair[1]):
+            shares += own.shares([model.vector(theta) for model, _ in pairs], gradient, nearby)
         values = np.array([own.value for own in shares]).T
         logs = log_prior - 0.5 * np.where(np.isfinite(values), values, np.nan)
         if labels is not None:

@@ -34,12 +34,12 @@ class WithinClass:
         self.term, self.units = term, units
 
     @cached_property
-    def _shares(self) -> Callable[[Array, bool], Shares]:
-        return self.term.by_units(self.units[self.term.heads])
+    def _shares(self) -> Callable[[list[Array], bool], list[Shares]]:
+        return self.term.by_components(self.units[self.term.heads])
 
-    def shares(self, theta: Array, gradient: bool, nearby: bool = False) -> Shares:
-        """If `nearby`, the parameters are a small step from the last."""
-        return self._shares(theta, gradient)
+    def shares(self, thetas: list[Array], gradient: bool, nearby: bool = False) -> list[Shares]:
+        """For each class that it serves. If `nearby`, the parameters are a small step from the last."""
+        return self._shares(thetas, gradient)
 
     def information(self, theta: Array, weights: Array) -> Array:
         """Of the units, with these weights."""
@@ -70,11 +70,12 @@ class WithinPopulation(WithinClass):
         self._modes = self._modes if found is None else found.modes
         return found
 
-    def shares(self, theta: Array, gradient: bool, nearby: bool = False) -> Shares:
+    def shares(self, thetas: list[Array], gradient: bool, nearby: bool = False) -> list[Shares]:
+        (theta,) = thetas
         values, scores = np.full(len(self._numbers), np.inf), np.full((len(self._numbers), len(theta)), np.nan)
         if (integral := self.integral(theta, nearby)) is not None:
             values, scores = (part[self._numbers] for part in integral.by_subject(theta, gradient)[:2])
-        return Shares(values, lambda weights: weights @ scores, lambda: scores)
+        return [Shares(values, lambda weights: weights @ scores, lambda: scores)]
 
     def information(self, theta: Array, weights: Array) -> Array:
         """By the subjects' scores, with a little of the class's whole information for a class of few subjects."""

@@ -18,11 +18,11 @@ class HiddenMarkovLikelihood(RegimeLikelihood):
     is_exact = True
 
     @cached_property
-    def _shares(self) -> Callable[[Array, bool], Shares]:
-        return self.term.by_units(self.units)
+    def _shares(self) -> Callable[[list[Array], bool], list[Shares]]:
+        return self.term.by_components(self.units)
 
     def _filter(self, chain: MarkovChain, vectors: list[Array], offsets: Array, gradient: bool) -> Filtering:
-        shares = [self._shares(vector, gradient) for vector in vectors]
+        shares = self._shares(vectors, gradient)
         values = np.column_stack([own.value for own in shares])
         regimes = ChainPass.of(chain, (offsets - 0.5 * np.where(np.isfinite(values), values, np.nan))[:, None])
 

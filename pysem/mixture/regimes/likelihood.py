@@ -20,6 +20,7 @@ from pysem.kernels.switching.chain import MarkovChain, random_path
 from pysem.kernels.switching.passes import ChainPass
 from pysem.mixture.classes.within import weighted_information
 from pysem.mixture.likelihood import MixtureLikelihood, MixturePass, offsets_of
+from pysem.models.statespace.notes import series_counts
 from pysem.protocols import Evaluation, Guess, Screening
 from pysem.runtime.jit import plain
 
@@ -286,7 +287,7 @@ class RegimeLikelihood(MixtureLikelihood):
         return super().screen() if self.form.has_memory else Screening(list(disorder(self.rows)), [])
 
     def notes(self) -> list[str]:
-        rows, n = self.rows, len(self.rows.with_data)
+        rows = self.rows
         start = "as in the long run" if self.structure.part.initial == "stationary" else "by its own parameters"
         found = [f"The first regime is distributed {start}."]
         if self.form.continuous and rows.clock is not None:
@@ -301,4 +302,4 @@ class RegimeLikelihood(MixtureLikelihood):
                 if rows.clock is None
                 else f"A step is {rows.clock.unit}."
             )
-        return [*found, *super().notes(), *([f"{n} subjects."] if n > 1 else [])]
+        return [*found, *super().notes(), *series_counts(self)]

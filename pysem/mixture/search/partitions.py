@@ -60,7 +60,7 @@ class Partitions:
         for term in terms:
             model, theta = structure.models[0], structure.models[0].vector(pooled)
             own = (
-                term.within[0].shares(theta, True).scores()
+                term.within[0].shares([theta], True)[0].scores()
                 if hasattr(term, "within")
                 else term.inner[0].unit_scores(theta, term.units)
             )

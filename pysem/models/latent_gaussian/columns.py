@@ -142,17 +142,18 @@ class LatentLikelihood(LinearLikelihood):
 
         return evaluate
 
-    def by_units(self, units: Array) -> Callable[[Array, bool], Shares]:
+    def by_components(self, units: Array) -> Callable[[Sequence[Array], bool], list[Shares]]:
         if (integral := self._integral) is None:
-            return super().by_units(units)
+            return super().by_components(units)
         clusters = units[self.rows.series]
 
-        def shares(vector: Array, gradient: bool) -> Shares:
-            value, vjp = integral.linearized(vector, gradient)
+        def shares(vector: Array, value: Array, vjp: Callable[[Array], Array]) -> Shares:
             scores = partial(self.unit_scores, vector, clusters)
             return Shares(np.bincount(clusters, value), lambda weights: vjp(weights[clusters]), scores)
 
-        return shares
+        return lambda vectors, gradient: [
+            shares(vector, *own) for vector, own in zip(vectors, integral.linearized(vectors, gradient), strict=True)
+        ]
 
     def augmented(self) -> Self:
         return self._variant(augmentation=CellNoises(self, self.hidden, self.working)) if self.hidden.any() else self

@@ -4,6 +4,7 @@ import numpy as np
 
 from pysem.data.source import ROW_IDS
 from pysem.errors import listing
+from pysem.graph.bound import BoundMatrices
 from pysem.models.statespace.series import RUN_IN, BoundSeries
 from pysem.spec.parts import LONG_RUN
 
@@ -44,7 +45,7 @@ def doubts_of_times(term: BoundSeries, theta: np.ndarray) -> list[str]:
 def conventions(term: BoundSeries, marginal: bool) -> list[str]:
     rows, states = term.rows, np.array(term.form.states)
     if term.is_static and rows.clock is None:
-        return [] if rows.table.options.subject in ROW_IDS else _counts(term)
+        return [] if rows.table.options.subject in ROW_IDS else series_counts(term)
     earlier = "at time 0" if term.form.continuous else "one step before the first row"
     origin = "at the first row" if term.from_first else earlier
     starts = [
@@ -83,10 +84,10 @@ def conventions(term: BoundSeries, marginal: bool) -> list[str]:
         skipped = int(rows.interval[rows.skipped].sum())
         gaps = f"; {skipped} skipped occasions count as missing" if skipped else ""
         notes.append(f"A step is {rows.clock.unit}{gaps}.")
-    return notes + _counts(term)
+    return notes + series_counts(term)
 
 
-def _counts(term: BoundSeries) -> list[str]:
+def series_counts(term: BoundMatrices) -> list[str]:
     """Of the subjects and the series that have data."""
     rows, options = term.rows, term.rows.table.options
     n_series, n_subjects = np.count_nonzero(rows.stops > term.heads), len(rows.with_data)
