@@ -29,6 +29,7 @@ nav:
       - Fitting and testing: [fitting.md, estimators.md, inference.md, states.md, studies.md]
       - Several subjects: [hierarchies.md, levels.md]
       - Ratings and counts: [ordinal.md, families.md]
+      - Classes and regimes: [classes.md, regimes.md]
       - Bayesian estimation: [sampling.md, inla.md]
       - Ready-made models: [series.md, structural.md, areas.md, ctsem.md]
       - Output: [plots.md, saving.md]

@@ -16,6 +16,7 @@ from pysem.model import Model
 from pysem.runtime import kernel_cache
 from pysem.runtime.jit import WIDE
 from pysem.spec.hierarchy import RandomEffects
+from pysem.spec.mixture import Classes, Regimes
 
 _SUBJECTS, _ROWS = 40, 10
 
@@ -65,6 +66,11 @@ def _models() -> Iterator[tuple[str, Model]]:
     yield "item responses", text("f =~ y0 + y1 + y2", rated, families=dict.fromkeys(items[:3], "ordinal"))
     yield "ratings with no factor", text("y0 ~~ y1 + y2 + y3 + y4", rated[:60], ordered=True)
     yield "ctsem's model", templates.ctsem(Data(holed[:100], subject="id", time="when"), ["y0", "y1"], varying=False)
+    split = whole.assign(**{name: whole[name] + 6 * (whole.id % 3 == 0) for name in items[:2]})
+    yield "classes", text("y0 + y1 ~ 1", split).update(Classes(2, "means"))
+    split = Data(whole.assign(y0=whole.y0 + 8 * (whole.t > 5)), subject="id", time="t")
+    yield "hidden Markov models", text("y0 ~ 1", split).update(Regimes(2, "means"))
+    yield "switching dynamics", text("y0 ~ lag(y0)", split).update(Regimes(2, "means"))
     ring = pd.DataFrame({"area": range(_SUBJECTS), "neighbour": [*range(1, _SUBJECTS), 0]})
     yield "areas", templates.spatiotemporal(regular, "y0", ring, stationary=True)
 
@@ -74,6 +80,8 @@ def _use(model: Model) -> None:
     fit.summary(), fit.simulate(seed=0), fit.scores()
     if any(form.timing != "none" for form in model._structure.forms):
         fit.forecast(1)
+    if model._tree.mixture:
+        fit.most_likely()
     methods = ["gibbs", *["nuts"] * (importlib.util.find_spec("nutpie") is not None)]
     for method in methods[: 1 if model._structure.levelled else None]:
         with suppress(SpecificationError):  # not every sampler takes every model

@@ -166,16 +166,18 @@ def trajectories(
                 axes[0].plot(means, label=labels[j], linewidth=2.5, markeredgecolor="white", **_style(j))
             axes[0].set_xticks(range(len(kept)), columns)
         else:
-            name, x = _times(rows, time)
+            (name, x), series = _times(rows, time), np.concatenate([term.rows.series for term in rows.terms])
             order = np.flatnonzero(real)[np.argsort(x[real], kind="stable")]
             distinct = np.split(order, np.flatnonzero(x[order][1:] != x[order][:-1]) + 1)
             bins = distinct if len(distinct) <= 200 else np.array_split(order, 40)
             course = np.array([rows.means(own) for own in bins])
             for panel, column in zip(axes, kept, strict=True):
                 for own in (order[(units[order] == unit) & ~np.isnan(rows.y[order, column])] for unit in drawn):
+                    own = own[np.argsort(series[own], kind="stable")]
+                    breaks = np.flatnonzero(np.diff(series[own])) + 1
                     panel.plot(
-                        x[own],
-                        rows.y[own, column],
+                        broken(x[own], breaks),
+                        broken(rows.y[own, column], breaks),
                         color=_style(likeliest[own[0]] if len(own) else 0)["color"],
                         **faint,
                     )

@@ -126,7 +126,7 @@ class Explorer:
             found = Exploration(finishes, found.n_runs + size, tolerance)
             while found.proper and structure.k > 2:  # a change of the best that does no better confirms nothing
                 runs, best = (
-                    self._shared_out(root.spawn(3 * structure.k), found.proper[0].point.theta, options.n_jobs),
+                    self._shared_out(root.spawn(_RUNS * structure.k), found.proper[0].point.theta, options.n_jobs),
                     found.proper[0].point.value,
                 )
                 better = [f for f in self._finished(runs, 3) if f.collapse is None and f.point.value < best - tolerance]
@@ -148,7 +148,7 @@ class Explorer:
         starts, finishes = [*distinct[:2], *(self._runs.fitted_to(self.pooled, within.draw(rng)) for _ in range(3))], []
         for start in starts:
             theta, end, settled = PopulationStarts(marginal, start).ready(start), None, False
-            for _ in range(8):
+            for _ in range(25):
                 if (integral := marginal.around(theta, marginal.plain, 0, tolerance=1e-3)) is None:
                     break
                 problem = integral.constrained()

@@ -127,7 +127,11 @@ class Partitions:
         new = posterior.argmax(axis=1)
         if len(members := np.flatnonzero(new == divided)) > 1:
             part = x[members] - x[members].mean(axis=0)
-            direction = part.T @ (part @ rng.standard_normal(x.shape[1]))
-            new[members[np.argsort(part @ direction)[: int(np.ceil(len(members) * rng.uniform(0.05, 0.5)))]]] = gone
+            direction, size = rng.standard_normal(x.shape[1]), rng.uniform(0.05, 0.5) * len(members)
+            if rng.random() < 0.5:  # a few at an edge, which is where a spare component often ends
+                size = min(size, 2 ** rng.uniform(1, 4))
+            else:
+                direction = part.T @ (part @ direction)
+            new[members[np.argsort(part @ direction)[: int(np.ceil(size))]]] = gone
         labels[self.has_data] = new
         return np.split(labels, self._ends[:-1])
