@@ -105,6 +105,10 @@ def compare_classes(
     Examples
     --------
     >>> ps.compare_classes(profiles.model, bootstrap=0).table[["n_params", "bic", "entropy"]].round(2)
+       n_params      bic  entropy
+    k
+    1         4  1436.34      NaN
+    2         7  1162.84     0.72
     """
     if not isinstance(model, Model) or (part := model._tree.mixture) is None or part.k is None:
         raise SpecificationError(

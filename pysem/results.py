@@ -284,6 +284,10 @@ class Fit(Fitted[Estimate]):
         Examples
         --------
         >>> profiles.class_outcomes("x5").means.round(2)
+                       estimate    se  lower  upper
+        outcome class
+        x5      c1         0.64  0.04   0.56   0.71
+                c2        -0.87  0.04  -0.95  -0.79
         """
         names, method = distinct_names(columns, "`columns`"), one_of(method, "method", ("bch", "three_step"))
         if self._mixture("Classes").k < 2 or not names:

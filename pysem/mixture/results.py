@@ -65,6 +65,9 @@ class MixtureResults(ABC):
         Examples
         --------
         >>> profiles.class_probabilities().head(2).round(2)
+             c1    c2
+        0  0.06  0.94
+        1  0.14  0.86
         """
         structure, kind = self._mixture(), one_of(kind, "kind", ("smoothed", "filtered", "predicted"))
         if structure.kind == "Classes" and kind != "smoothed":
@@ -88,7 +91,8 @@ class MixtureResults(ABC):
 
         Examples
         --------
-        >>> profiles.most_likely().value_counts().to_dict()
+        >>> profiles.most_likely().value_counts().tolist()
+        [265, 235]
         """
         structure, likelihood, mixture = self._mixture(), self._bound, self._given_data()
         if structure.kind == "Classes":
@@ -120,6 +124,10 @@ class MixtureResults(ABC):
         Examples
         --------
         >>> profiles.class_shares(errors=True).round(2)
+               estimate    se  lower  upper
+        class
+        c1         0.53  0.03   0.46   0.59
+        c2         0.47  0.03   0.41   0.54
         """
         structure, likelihood = self._mixture(), self._bound
         table = self._summarised(
@@ -169,6 +177,10 @@ class MixtureResults(ABC):
         Examples
         --------
         >>> moods.transitions().round(2)
+        to      r1    r2
+        from
+        r1    0.97  0.03
+        r2    0.08  0.92
         """
         structure = self._mixture("Regimes")
         table = self._summarised(quantities.transitions(structure, interval, at, lambda: self._bound), subject)
@@ -193,5 +205,9 @@ class MixtureResults(ABC):
         Examples
         --------
         >>> moods.dwell_times().round(1)
+                estimate    se  lower  upper
+        regime
+        r1          37.3  15.9   16.2   85.8
+        r2          13.1   4.5    6.7   25.7
         """
         return self._summarised(quantities.dwell_times(self._mixture("Regimes"), at, lambda: self._bound), subject)

@@ -17,6 +17,9 @@ SHARED = dict.fromkeys(["forecast", "lagged_effects", "impulse_response"], NO_DY
 SHARED |= dict.fromkeys(["population", "subject_params"], NO_EFFECTS)
 SHARED |= dict.fromkeys(["standardized", "r_squared"], NOT_MOMENTS) | {"networks": NOT_MOMENTS | {"SEM": "no lags"}}
 SHARED["omega"] = {kind: "no factor" for kind in KINDS if kind != "SEM"} | NOT_MOMENTS
+OF_MIXTURES = ["class_probabilities", "most_likely", "class_shares", "entropy", "transitions", "dwell_times"]
+OF_MIXTURES += ["class_outcomes"]  # pysem_tests/mixture has their values
+SHARED |= {name: dict.fromkeys(KINDS, "has no (Classes|Regimes)") for name in OF_MIXTURES}
 REFUSED = {
     "fit": SHARED
     | dict.fromkeys(["modification_indices", "implied_moments", "residuals"], NOT_ROWS)
@@ -46,14 +49,15 @@ def page():
         "These tables show which results each kind of model has, and the tests check every cell. Where a cell says",
         "no, the call raises a `SpecificationError` that gives the reason. Counts with random effects have what both",
         "of those columns have, and also `population` and `subject_params`. For ordered columns, see",
-        "[Likert and binary items](ordinal.md#results).",
+        "[Likert and binary items](ordinal.md#results). A model with [classes](classes.md) or [regimes](regimes.md)",
+        "has further results, which those pages list.",
         "",
         "A model in levels has fit indices if it has no lags and no random slopes.",
         "A model with no fit indices of its own still has them against a saturated model that you fit and pass in.",
     ]
     for estimator, result in RESULTS.items():
         rows = {}
-        for method in members(result):
+        for method in (name for name in members(result) if name not in OF_MIXTURES):
             cells = tuple("no" if refusal(estimator, kind, method) else "yes" for kind in KINDS)
             rows.setdefault(cells, []).append(f"`{method}`")
         lines += ["", f"## After `{estimator}()`", "", f"| | {' | '.join(KINDS)} |", "|---" * (len(KINDS) + 1) + "|"]

@@ -46,7 +46,7 @@ def test_a_member_has_the_right_value_or_says_why_it_has_none(estimator, kind, m
     found = result(estimator, kind)
     if reason := refusal(estimator, kind, member):
         with pytest.raises(ps.SpecificationError, match=reason):
-            getattr(found, member)()
+            getattr(found, member)(*["y"] * (member == "class_outcomes"))
     else:
         case = SimpleNamespace(**example(kind)._asdict(), kind=kind, fit=result("fit", kind), folder=tmp_path)
         getattr(of_fits if estimator == "fit" else of_posteriors, member)(found, case)
