@@ -19,7 +19,7 @@ from pysem.errors import quietly
 
 KINDS = "profiles", "binary items", "growth", "profiles with variances", "factor"
 _SAME, _WANTED = 0.02, 0.99  # of -2LL; the share of data sets
-_STARTS = 100  # of the longer search, and of plain EM
+_STARTS = 200  # of the longer search, and of plain EM
 
 
 def case(number: int) -> tuple[str, int, pd.DataFrame, ps.Model]:

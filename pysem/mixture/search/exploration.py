@@ -25,7 +25,8 @@ from pysem.spec.tree import Tree
 Array = np.ndarray
 _RUNS, _FINISHED = 8, 5  # in each batch: for each component; in all
 _AGREED = 3  # finished runs that must reach the best optimum
-_ENOUGH = 1e-4  # of -2LL
+_RUGGED, _MOST = 160, 256  # runs: the least if the best optimum has rivals; and those after which no batch begins
+_ENOUGH, _RIVAL = 1e-4, 15.0  # of -2LL
 
 
 class Finish(NamedTuple):
@@ -49,6 +50,10 @@ class Exploration(NamedTuple):
 
     def n_reaching(self, value: float) -> int:
         return sum(abs(finish.point.value - value) < self.tolerance for finish in self.proper)
+
+    def has_rivals(self, finishes: Sequence[Finish]) -> bool:
+        """Whether any of these is another optimum that is nearly as good as the best."""
+        return any(self.tolerance < abs(f.point.value - self.proper[0].point.value) < _RIVAL for f in finishes)
 
 
 def _ranked(finishes: Sequence[Finish]) -> list[Finish]:
@@ -112,28 +117,34 @@ class Explorer:
                 found.append(self.finish(theta))
         return found
 
+    def _improved(self, found: Exploration, root: np.random.SeedSequence, n_jobs: int) -> tuple[Exploration, bool]:
+        """By changes to the best solution; and whether any led elsewhere. One that does no better confirms nothing."""
+        elsewhere = False
+        while found.proper:
+            best, seeds = found.proper[0].point, root.spawn(_RUNS * structure_of(self.likelihood).k)
+            ends = [f for f in self._finished(self._shared_out(seeds, best.theta, n_jobs), 3) if f.collapse is None]
+            better = [finish for finish in ends if finish.point.value < best.value - found.tolerance]
+            elsewhere |= found.has_rivals(ends)
+            found = Exploration(_ranked([*found.finishes, *better]), found.n_runs + len(seeds), found.tolerance)
+            if not better:
+                break
+        return found, elsewhere
+
     def explore(self, options: StartOptions, stated: Array | None, batches: int) -> Exploration:
-        """`stated` is a start of the user's own."""
-        structure, root = (
-            structure_of(self.likelihood),
-            np.random.SeedSequence(options.seed.integers(2**63)),
-        )
+        """`stated` is a start of the user's own. Where optima are close to one another, it looks for longer."""
+        structure, root = structure_of(self.likelihood), np.random.SeedSequence(options.seed.integers(2**63))
         tolerance, size = max(0.02, 100 * self.likelihood.noise), max(options.starts, _RUNS * structure.k)
-        found = Exploration(_ranked([self.finish(stated)] if stated is not None else []), 0, tolerance)
+        found, rugged = Exploration(_ranked([self.finish(stated)] if stated is not None else []), 0, tolerance), False
         for _ in range(batches):
             runs = self._shared_out(root.spawn(size), None, options.n_jobs)
             finishes = _ranked([*found.finishes, *self._finished(runs, max(_FINISHED, size // 5))])
             found = Exploration(finishes, found.n_runs + size, tolerance)
-            while found.proper and structure.k > 2:  # a change of the best that does no better confirms nothing
-                runs, best = (
-                    self._shared_out(root.spawn(_RUNS * structure.k), found.proper[0].point.theta, options.n_jobs),
-                    found.proper[0].point.value,
-                )
-                better = [f for f in self._finished(runs, 3) if f.collapse is None and f.point.value < best - tolerance]
-                found = Exploration(_ranked([*found.finishes, *better]), found.n_runs + len(runs), tolerance)
-                if not better:
-                    break
-            if found.proper and found.n_reaching(found.proper[0].point.value) >= _AGREED:
+            if structure.k > 2 or structure.part.noun == "class":
+                found, elsewhere = self._improved(found, root, options.n_jobs)
+                rugged |= elsewhere
+            rugged |= found.has_rivals(found.proper)
+            is_agreed = found.proper and found.n_reaching(found.proper[0].point.value) >= _AGREED
+            if found.n_runs >= _MOST or (is_agreed and (not rugged or found.n_runs >= _RUGGED)):
                 break
         return found
 

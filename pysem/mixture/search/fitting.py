@@ -25,7 +25,7 @@ from pysem.spec.tree import Tree
 Array = np.ndarray
 _AFFORDABLE, _CHECKABLE = 6e7, 5e8  # nanoseconds for a pass: in a search; for a check
 _CLOSE, _LARGE_CHANGE = 0.1, 1.0  # of -2LL
-_BATCHES = 4  # of starts, at most
+_BATCHES = 8  # of starts, at most
 _SMALL_SHIFT = 0.1  # standard errors
 _NODES = 10  # that random effects around the regimes multiply a pass by, at least
 
