@@ -41,7 +41,7 @@ class ClassComparison(Tabular):
     fits: dict[int, Fit]
 
     def _title(self) -> str:
-        return "Each number is tested against the one before; lower criteria are better"
+        return "Each number beside the one before; lower criteria are better"
 
     def _table(self) -> pd.DataFrame:
         return self.table

@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The pages with a long run, and the sizes that replace theirs. scripts/sampling_study.py runs them as they stand.
 FEW_DRAWS = {"chains": 1, "draws": 30, "warmup": 10}
 BRIEF = {"ctsem.md": FEW_DRAWS, "two_groups.md": FEW_DRAWS | {"n_healthy": 8, "n_depressed": 8}}
+SLOW = "classes.md", "regimes.md"
 UNSETTLED = pytest.mark.filterwarnings("ignore::pysem.PysemWarning")
 
 
@@ -35,7 +36,7 @@ def cases():
     for page in filter(code_of, PAGES):
         if page.name not in BRIEF:  # whether a short run passes its diagnostics is chance
             chance = pytest.mark.filterwarnings("ignore:.*(R-hat|ESS):pysem.PysemWarning")
-            yield pytest.param(page, {}, id=page.name, marks=chance)
+            yield pytest.param(page, {}, id=page.name, marks=[chance, *[pytest.mark.slow] * (page.name in SLOW)])
 
 
 @pytest.mark.parametrize(("page", "sizes"), list(cases()))

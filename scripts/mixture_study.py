@@ -22,7 +22,8 @@ _SAME, _WANTED = 0.02, 0.99  # of -2LL; the share of data sets
 _STARTS = 200  # of the longer search, and of plain EM
 
 
-def case(number: int) -> tuple[str, int, pd.DataFrame, ps.Model]:
+def case(number: int) -> tuple[str, int, bool, pd.DataFrame, ps.Model]:
+    """Its kind, its number of classes, whether one of those is spare, its data and its model."""
     rng, kind, k = np.random.default_rng(number), KINDS[number % len(KINDS)], 2 + number // len(KINDS) % 3
     true, n, p = k - (rng.random() < 0.25), int(rng.choice([200, 500, 1000])), int(rng.integers(5, 9))
     classes, apart = rng.choice(true, n, p=rng.dirichlet(np.full(true, 4.0))), rng.uniform(0.8, 1.6)
@@ -50,7 +51,7 @@ def case(number: int) -> tuple[str, int, pd.DataFrame, ps.Model]:
             varying + ["variances"] * differs,
         )
     frame = pd.DataFrame(np.where(rng.random(y.shape) < rng.choice([0, 0.1]), np.nan, y), columns=columns)
-    return kind, k, frame, ps.Model.from_syntax(text, frame, **options).update(ps.Classes(k, varying))
+    return kind, k, true < k, frame, ps.Model.from_syntax(text, frame, **options).update(ps.Classes(k, varying))
 
 
 @np.errstate(all="ignore")
@@ -76,7 +77,7 @@ def plain_em(frame: pd.DataFrame, k: int, binary: bool) -> float:
 
 
 def trial(number: int) -> dict[str, Any]:
-    kind, k, frame, model = case(number)
+    kind, k, spare, frame, model = case(number)
     with quietly() as heard:
         began, fit = time.process_time(), model.fit(progress=False)
         seconds = time.process_time() - began
@@ -85,7 +86,7 @@ def trial(number: int) -> dict[str, Any]:
     others += [plain_em(frame, k, kind == "binary items")] if kind in KINDS[:2] else []
     excess, warned = fit.minus2ll - min(others), any("only one start" in text for text in heard)
     row = {"number": number, "kind": kind, "k": k, "found": excess < _SAME, "excess": excess, "warned": warned}
-    return row | {"converged": fit.converged, "seconds": seconds}
+    return row | {"converged": fit.converged, "seconds": seconds, "spare": spare}
 
 
 def main() -> int:
@@ -98,7 +99,7 @@ def main() -> int:
         print(*(f"{x:.3f}" if isinstance(x, float) else x for x in rows[-1].values()), sep="\t", file=sys.stderr)
     table = pd.DataFrame(rows)
     columns = {"found": "sum", "warned": "sum", "converged": "sum", "number": "count", "seconds": "median"}
-    print(table.groupby(["kind", "k"]).agg(columns).round(1), table[~table["found"]], sep="\n\n")
+    print(table.groupby(["spare", "kind"]).agg(columns).round(1), table[~table["found"]], sep="\n\n")
     print(f"\nThe default found the best known optimum in {table['found'].sum()} of {len(table)}.")
     return int(table["found"].mean() < _WANTED)
 

@@ -97,6 +97,8 @@ def _mixture(options: Namespace) -> list[Classes | Regimes]:
     for flag, kinds in needs.items():
         if getattr(options, flag) and all(getattr(options, kind) is None for kind in kinds):
             raise SpecificationError(f"--{flag.replace('_', '-')} needs --{' or --'.join(kinds)}.")
+    if not options.varying and (options.classes, options.regimes) != (None, None):
+        raise SpecificationError("Say what differs among the classes or regimes, as with --varying means.")
     parts: list[Classes | Regimes] = []
     if options.classes is not None:
         parts.append(Classes(options.classes, options.varying, predictors=options.predictors, known=options.known))

@@ -17,6 +17,7 @@ from autograd import hessian
 from scipy.special import chdtrc, ndtri
 
 from pysem.autodiff.finite_differences import differences
+from pysem.data.codes import warn_of_codes
 from pysem.display import Tabular
 from pysem.errors import DataError, EstimationError, SpecificationError, warn
 from pysem.mixture.components import structure_of, terms_of
@@ -71,8 +72,8 @@ def _bch(y: Array, assigned: Array, errors: Array, weights: Array) -> tuple[Arra
 
 def _three_step(y: Array, assigned: Array, errors: Array, weights: Array, name: str) -> tuple[Array, Array]:
     """The outcome is normal in each class, with a variance of its own; or binary. The errors are a sandwich's."""
-    k, binary, indicator = len(errors), np.isin(y, (0, 1)).all(), np.log(errors.T.clip(1e-300))[assigned]
-    centre, unit = (0.0, 1.0) if binary else (y.mean(), y.std())
+    k, binary, indicator = len(errors), len(np.unique(y)) == 2, np.log(errors.T.clip(1e-300))[assigned]
+    centre, unit = (y.min(), np.ptp(y)) if binary else (y.mean(), y.std())
     z = ((y - centre) / unit)[:, None]
 
     def joint(x: Any) -> Any:
@@ -137,6 +138,7 @@ def class_outcomes(likelihood: Likelihood, theta: Array, columns: Sequence[str],
             for t in terms
         )
         seen = ~np.isnan(y := np.concatenate(list(values)))
+        warn_of_codes(column, y)
         if np.bincount(assigned[seen], minlength=k).min() < 2 or not np.ptp(y[seen]):
             raise DataError(f"The outcome {column!r} is constant, or has fewer than two values in some class.")
         arguments = y[seen], assigned[seen], errors, weights[seen]

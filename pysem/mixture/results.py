@@ -45,6 +45,13 @@ class MixtureResults(ABC):
             raise SpecificationError(f"Model {self._model.name!r} has no {needed or 'Classes or Regimes'}.")
         return structure
 
+    def _on(self, data: Any) -> tuple[Likelihood, Mixture]:
+        if data is None:
+            return self._bound, self._given_data()
+        if self._model._structure.population.labels:
+            raise SpecificationError("With random effects, regimes are found only in the data that were fitted.")
+        return (new := on_new_rows(self._bound, data)), at_values(new, self._values(200))
+
     def class_probabilities(self, kind: str = "smoothed", *, data: Any = None) -> pd.DataFrame:
         """Compute the probability of each class for each subject or row, or of each regime in each row.
 
@@ -72,34 +79,34 @@ class MixtureResults(ABC):
         structure, kind = self._mixture(), one_of(kind, "kind", ("smoothed", "filtered", "predicted"))
         if structure.kind == "Classes" and kind != "smoothed":
             raise SpecificationError(f"A class holds for all of a subject's rows, so it has no {kind} probabilities.")
-        if data is None:
-            return by_unit(self._bound, mixed_probabilities(self._bound, self._given_data(), kind), structure.names)
-        if structure.population.labels:
-            raise SpecificationError("With random effects, regimes are found only in the data that were fitted.")
-        new = on_new_rows(self._bound, data)
-        return by_unit(new, mixed_probabilities(new, at_values(new, self._values(200)), kind), structure.names)
+        likelihood, mixture = self._on(data)
+        return by_unit(likelihood, mixed_probabilities(likelihood, mixture, kind), structure.names)
 
-    def most_likely(self) -> pd.Series:
+    def most_likely(self, *, data: Any = None) -> pd.Series:
         """Find each subject's or row's likeliest class, or each subject's likeliest whole path through the regimes.
 
         The path is Viterbi's, and can differ from the likeliest regime of each row taken alone.
 
+        Parameters
+        ----------
+        data : Data, DataFrame, path or mapping, optional
+            Other rows or people to classify without refitting, as in `scores`.
+
         Returns
         -------
         Series
-            The number of the class or regime, counted from 1, for the rows of `class_probabilities`.
+            The number of the class or regime, counted from 1, for the rows of `class_probabilities`. Someone with no
+            data has no class.
 
         Examples
         --------
         >>> profiles.most_likely().value_counts().tolist()
         [265, 235]
         """
-        structure, likelihood, mixture = self._mixture(), self._bound, self._given_data()
+        structure, (likelihood, mixture) = self._mixture(), self._on(data)
         if structure.kind == "Classes":
-            found = [
-                np.where(np.isnan(p[:, 0]), np.nan, p.argmax(axis=1))
-                for p in mixed_probabilities(likelihood, mixture, "smoothed")
-            ]
+            pairs = zip(terms_of(likelihood), mixed_probabilities(likelihood, mixture, "smoothed"), strict=True)
+            found = [np.where(np.isnan(p[:, 0]) | ~term.has_data, np.nan, p.argmax(axis=1)) for term, p in pairs]
         else:
             found = [mixture.subjects.attach(term).path(mixture.mean()) for term in terms_of(likelihood)]
         noun = structure.part.noun
@@ -138,7 +145,7 @@ class MixtureResults(ABC):
         return table if errors else table["estimate"].rename("share")
 
     def entropy(self) -> float:
-        """Compute how clearly the classes or regimes are told apart, as Mplus's entropy does.
+        """Compute how clearly the classes or regimes are told apart; for classes this is Mplus's entropy.
 
         Returns
         -------

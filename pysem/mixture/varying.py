@@ -12,6 +12,7 @@ from pysem.spec.text import path_key
 from pysem.structure import Structure
 
 _KEYWORDS = "means", "thresholds", "variances", "covariances", "loadings", "regressions", "lags", "all"
+_WRAPPED = re.compile(r"^(?:lag|d)\(([^,()]+).*\)$")
 _PLUS = re.compile(r"\+(?![^(]*\))")
 
 
@@ -37,7 +38,7 @@ def _kinds(structure: Structure) -> Iterator[tuple[str, str]]:
             yield from ((name, "thresholds") for name in names if len(form.distributions[column].categories))
 
 
-def _of_keyword(structure: Structure, keyword: str) -> set[str]:
+def of_keyword(structure: Structure, keyword: str) -> set[str]:
     """A model from text knows best what its paths are."""
     if keyword == "all":
         return set(structure.table.names)
@@ -48,6 +49,21 @@ def _of_keyword(structure: Structure, keyword: str) -> set[str]:
     return found | {
         name for name, kind in _kinds(structure) if kind == keyword and (name not in stated or kind == "thresholds")
     }
+
+
+def covariates(structure: Structure) -> set[str]:
+    """The columns that a text models, but that only predict."""
+    texts = [scope.tree.text for scope in structure.scopes.values() if scope.tree.text is not None]
+    paths = [path.key for text in texts for path in text.statements if path.key[1] == "~" and path.right != "1"]
+    targets, sources = ({_WRAPPED.sub(r"\1", path[side]) for path in paths} for side in (0, 2))
+    return (sources - targets) & {name for form in structure.forms for name in form.observed}
+
+
+def of_covariates(structure: Structure) -> set[str]:
+    """Their means, variances and covariances. While those are equal, the components are of the rest given them."""
+    names = {*covariates(structure), "1"}
+    texts = [scope.tree.text for scope in structure.scopes.values() if scope.tree.text is not None]
+    return {path.label for text in texts for path in text.statements if {path.left, path.right} <= names}
 
 
 def _of_paths(structure: Structure, text: str, what: str) -> set[str]:
@@ -79,7 +95,7 @@ def _named(structure: Structure, text: str, what: str) -> set[str]:
             f"fix(**{{'{text}.{what[0].lower()}1': 0}})."
         )
     found = {name for name, entry in table.free.items() if any(place.matrix.name == text for place in entry.places)}
-    if found := found or (_of_keyword(structure, text) if text in _KEYWORDS else set()):
+    if found := found or (of_keyword(structure, text) - of_covariates(structure) if text in _KEYWORDS else set()):
         return found
     hint = "" if text in _KEYWORDS else suggest(text.replace(" ", ""), [*table.free, *_KEYWORDS])
     raise SpecificationError(
@@ -88,7 +104,19 @@ def _named(structure: Structure, text: str, what: str) -> set[str]:
     )
 
 
+def check_predictors(structure: Structure, part: MixturePart, varying: set[str]) -> None:
+    """A column that both predicts the components and depends on them would leave no density."""
+    allowed = set() if varying & of_covariates(structure) else covariates(structure)
+    modelled = {name for form in structure.forms for name in form.observed}
+    if both := [name for name in part.predictors if name in modelled - allowed]:
+        raise SpecificationError(
+            f"Column {both[0]!r} predicts the {part.name}, so it cannot also be a column that the model explains, or "
+            f"that differs among the {part.name}. Make it an input, as with inputs=[{both[0]!r}] in from_syntax."
+        )
+
+
 def varying_labels(structure: Structure, part: MixturePart) -> list[str]:
     """In the order of the table."""
     found = set().union(*(_named(structure, text, type(part).__name__) for text in part.varying))
+    check_predictors(structure, part, found)
     return [name for name in structure.table.names if name in found]

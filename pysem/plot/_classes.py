@@ -8,6 +8,7 @@ import pandas as pd
 from pysem.data.time.reading import read_times
 from pysem.errors import SpecificationError
 from pysem.mixture.membership import mixed_probabilities
+from pysem.mixture.varying import covariates
 from pysem.plot._canvas import GREY, chosen, need, panels
 from pysem.plot._series import broken, label_time, one_series, time_axis
 from pysem.protocols import MomentStructure
@@ -41,13 +42,20 @@ class _ByRow:
         self.probabilities = np.nan_to_num(
             np.vstack([p[term.units] for p, term in zip(parts, self.terms, strict=True)])
         )
+        self.outcomes = [name for name in self.columns if name not in covariates(self.terms[0].models[0].structure)]
         self.y = np.vstack([term.rows.y for term in self.terms])
         self.expected = np.hstack(
             [[self._means(inner, own) for _, inner, own in term.each(theta)] for term in self.terms]
         )
 
-    @staticmethod
-    def _means(term: Any, theta: Array) -> Array:
+    def _means(self, term: Any, theta: Array) -> Array:
+        """Given any covariates of independent rows."""
+        given = ~np.isin(self.columns, self.outcomes)
+        if given.any() and getattr(term, "row_moments", None) is not None and not term.form.distributions:
+            program, means = term.row_program, term.row_means(theta)
+            cov = program(theta)[0]
+            slopes = (cov[:, :, given] @ np.linalg.pinv(cov[:, given][:, :, given]))[program.axes[0].index]
+            return means + (slopes @ np.nan_to_num(term.rows.y - means)[:, given, None])[..., 0]
         if (
             isinstance(term, MomentStructure)
             and not term.form.distributions
@@ -90,7 +98,7 @@ def class_profiles(result: Any, columns: Any = None, *, standardized: bool = Fal
     1
     """
     rows = _ByRow(result)
-    columns = chosen(columns, rows.columns, "column", 40, "`columns`")
+    columns = chosen(columns, rows.outcomes if columns is None else rows.columns, "column", 40, "`columns`")
     kept = list(map(rows.columns.index, columns))
     means, y = rows.means()[:, kept], rows.y[:, kept]
     means = (means - np.nanmean(y, axis=0)) / np.nanstd(y, axis=0) if standardized else means
@@ -153,7 +161,9 @@ def trajectories(
     offsets = np.cumsum([0, *(len(term.has_data) for term in rows.terms)])
     units = np.concatenate([term.units + offset for term, offset in zip(rows.terms, offsets, strict=False)])
     is_long, real = offsets[-1] < len(units), ~np.concatenate([term.rows.skipped for term in rows.terms])
-    columns = chosen(columns, rows.columns, "column", 6 if is_long else 100, "`columns`")
+    columns = chosen(
+        columns, rows.outcomes if columns is None else rows.columns, "column", 6 if is_long else 100, "`columns`"
+    )
     kept, likeliest = list(map(rows.columns.index, columns)), rows.probabilities.argmax(axis=1)
     drawn = np.unique(np.linspace(0, offsets[-1] - 1, count(subjects, "subjects", least=0)).round())
     faint = {"linewidth": 0.6, "alpha": min(0.5, 2 / np.sqrt(len(drawn) + 1))}
@@ -166,7 +176,10 @@ def trajectories(
                 axes[0].plot(means, label=labels[j], linewidth=2.5, markeredgecolor="white", **_style(j))
             axes[0].set_xticks(range(len(kept)), columns)
         else:
-            (name, x), series = _times(rows, time), np.concatenate([term.rows.series for term in rows.terms])
+            (name, x), series = (
+                _times(rows, time),
+                np.concatenate([t.rows.series * t.form.has_memory for t in rows.terms]),
+            )
             order = np.flatnonzero(real)[np.argsort(x[real], kind="stable")]
             distinct = np.split(order, np.flatnonzero(x[order][1:] != x[order][:-1]) + 1)
             bins = distinct if len(distinct) <= 200 else np.array_split(order, 40)

@@ -13,6 +13,7 @@ from pysem.runtime.arguments import count, one_of
 from pysem.spec.hierarchy import distinct_names
 from pysem.spec.parts import Part
 
+_UNITS = {"D": 86400, "h": 3600, "min": 60, "s": 1}
 _MOST = 50  # classes
 _REGULAR = 0.2  # the share of intervals that are a single step, in data that count as regular
 
@@ -164,10 +165,10 @@ def as_series(data: Data) -> Data:
     return data._with_frame(frame, subject=subject, time=time, step=step, snap=snap, restart=restart, _set_aside=None)
 
 
-def is_uneven(data: Data) -> bool:
-    """Whether no `step` is given, and the times are not whole numbers, or days, that often follow one another."""
+def _gaps(data: Data) -> tuple[np.ndarray, bool]:
+    """Between the times of each series, unless the data have a step; and whether they are in days."""
     if data.time is None or data.step is not None or isinstance(data._frame[data.time].dtype, pd.PeriodDtype):
-        return False
+        return np.zeros(0), False
     times = read_times(data._frame[data.time], data.time)
     if times.dtype.kind == "M":
         times = times.dt.tz_localize(None) - pd.Timestamp(0)
@@ -175,5 +176,25 @@ def is_uneven(data: Data) -> bool:
     keys = [data._frame[name].to_numpy() for name in filter(None, (data.subject, *data._restarts))]
     table = pd.DataFrame({"time": numbers.to_numpy()} | dict(enumerate(keys))).sort_values("time")
     gaps = (table.groupby(list(range(len(keys))))["time"] if keys else table["time"]).diff().dropna().to_numpy()
-    gaps = gaps[gaps > 0]
-    return bool(len(gaps) and (np.abs(gaps - gaps.round()).max() > 1e-6 or (gaps < 1.5).mean() < _REGULAR))
+    return gaps[gaps > 0], times.dtype.kind == "m"
+
+
+def _is_regular(steps: np.ndarray) -> bool:
+    return bool(np.abs(steps - steps.round()).max() < 1e-6 and (steps < 1.5).mean() >= _REGULAR)
+
+
+def is_uneven(data: Data) -> bool:
+    """Whether no `step` is given, and the times are not whole numbers, or days, that often follow one another."""
+    return len(gaps := _gaps(data)[0]) > 0 and not _is_regular(gaps)
+
+
+def evident_step(datas: Sequence[Data]) -> float | str | None:
+    """The spacing of times that lie on a grid whose step is not 1, as weekly waves do."""
+    found = [_gaps(data) for data in datas]
+    gaps = np.concatenate([np.zeros(0), *(own for own, _ in found)])
+    if not len(gaps) or _is_regular(gaps) or not _is_regular(gaps / gaps.min()):
+        return None
+    if not found[0][1]:
+        return float(f"{gaps.min():.12g}")
+    seconds = round(gaps.min() * 86400, 3)
+    return next((f"{seconds / n:.0f}{unit}" for unit, n in _UNITS.items() if seconds and not seconds % n), None)

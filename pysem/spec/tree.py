@@ -1,18 +1,18 @@
 """A model as a tree of parts, and the edits that give a new one."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pysem.data.derived import with_derived
 from pysem.data.source import Data
 from pysem.errors import SpecificationError, listing, suggest, warn
-from pysem.spec.expectations import Expectation
+from pysem.spec.expectations import LISREL, RAM, Expectation, Normal
 from pysem.spec.families import family_matrix, matrix_name
 from pysem.spec.hierarchy import Prior, RandomEffects
 from pysem.spec.matrix import Matrix
-from pysem.spec.mixture import Classes, MixturePart, Regimes, as_series, is_uneven
+from pysem.spec.mixture import Classes, MixturePart, Regimes, as_series, evident_step, is_uneven
 from pysem.spec.parts import Algebra, Constraint, Parameter, Part
 from pysem.spec.text import ModelText, Rotation
 
@@ -127,14 +127,18 @@ def with_parts(tree: Tree, parts: Iterable[Any]) -> Tree:
     return _with_regimes(new, new.mixture) if isinstance(new.mixture, Regimes) else new
 
 
-def _in_time(tree: Tree) -> Tree:
-    groups = {name: _in_time(group) for name, group in tree.groups.items()}
-    return replace(tree, groups=groups, data=tree.data and as_series(tree.data))
+def _each_data(tree: Tree, change: Callable[[Data], Data]) -> Tree:
+    groups = {name: _each_data(group, change) for name, group in tree.groups.items()}
+    return replace(tree, groups=groups, data=tree.data and change(tree.data))
 
 
 def _with_regimes(tree: Tree, part: Regimes) -> Tree:
-    """With its rows as series, whose times tell whether the chain moves in steps."""
-    tree = _in_time(tree)
+    """With its rows as series, whose times tell whether the chain moves in steps. Dynamics have steps of their own."""
+    own = [model for model in tree.walk() if model.data is not None and not model.data._withheld]
+    is_static = all(m.data._set_aside or isinstance(m.expectation, Normal | RAM | LISREL) for m in own if m.data)
+    if is_static and (step := evident_step([as_series(model.data) for model in own if model.data])):
+        tree = _each_data(tree, lambda data: (series := as_series(data))._with_frame(series._frame, step=step))
+    tree = _each_data(tree, as_series)
     datas = [model.data for model in tree.walk() if model.data is not None and not model.data._withheld]
     return replace(tree, mixture=part._with(_uneven=any(map(is_uneven, datas)))) if datas else tree
 

@@ -61,6 +61,14 @@ def test_profiles_with_a_predictor_and_missing_cells_have_the_optimum_and_errors
     assert_allclose(fit.class_shares(), posterior.mean(axis=0), atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("predictors", [[], ["x"]])
+def test_classes_are_of_the_outcomes_given_the_covariates(predictors):
+    frame, part = profiles().eval("a = a + 0.5 * x"), ps.Classes(2, "means", predictors=predictors)
+    modelled, given = (ps.Model.from_syntax("a ~ x", frame, inputs=own).update(part).fit() for own in ([], ["x"]))
+    assert_allclose(modelled.params[given.params.index], given.params, atol=1e-4)
+
+
 def test_known_classes_keep_their_numbers():
     frame = profiles().assign(label=lambda f: (3 - f.truth).where(f.index < 40))
     fit = profile_model(frame, known="label").fit()
@@ -69,6 +77,7 @@ def test_known_classes_keep_their_numbers():
     assert fit.class_shares().c1 < 0.5 and (fit.most_likely()[:40] == frame.label[:40]).all()
 
 
+@pytest.mark.slow
 def test_weights_are_as_repeated_rows():
     frame = profiles(200).assign(w=[1, 3] * 100)
     repeated = profile_model(frame.loc[frame.index.repeat(frame.w)]).fit()
@@ -77,6 +86,7 @@ def test_weights_are_as_repeated_rows():
     assert_allclose(weighted.class_shares(), repeated.class_shares(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_groups_share_their_classes():
     frame = profiles().assign(g=["u", "v"] * 150)
     text = "a ~ c(ma, ma)*1; b ~ c(mb, mb)*1; a ~~ c(va, va)*a; b ~~ c(vb, vb)*b"
@@ -95,6 +105,7 @@ def submodels(frame):
     return ps.Model("both", one("low", [0, "mb1"]), one("high", ["ma2", "mb2"]), ps.Data(frame), ps.Classes())
 
 
+@pytest.mark.slow
 def test_submodels_are_classes_with_their_own_labels_and_order():
     fit = submodels(frame := profiles()).fit()
     names = {"mb1": "mb.c1", "ma2": "ma.c2", "mb2": "mb.c2", "logit.low": "logit.c1"}
@@ -132,6 +143,7 @@ def test_a_factor_mixture_of_binary_items():
     )
 
 
+@pytest.mark.slow
 def test_ordered_latent_classes_are_those_of_plain_em():
     chances = np.array([[[0.6, 0.3, 0.1]] * 4, [[0.1, 0.3, 0.6]] * 4])
     fit = latent_classes(frame := answers(chances, [0.6, 0.4], 400), 2, "ordinal").fit()
@@ -199,6 +211,7 @@ def test_classes_of_subjects_in_continuous_time():
     assert_likelihood(model.update(ps.Classes(2, "a")), p, np.array(densities))
 
 
+@pytest.mark.slow
 def test_subjects_are_sorted_by_their_dynamics_however_the_rows_are_ordered():
     frame = diaries().sample(frac=1, random_state=0)
     model = ps.Model.from_syntax("y ~ m*1 + a*lag(y); y ~~ v*y", frame, subject="id", time="t", random=["m"])

@@ -26,6 +26,7 @@ from pysem_tests.mixture.examples import (
 from pysem_tests.oracles import mixtures
 
 
+@pytest.mark.slow
 def test_hamiltons_model_equals_statsmodels():
     model, peer = mixtures.hamilton(mixtures.gnp(), 4)
     fit, theirs = model.fit(), peer.fit()
@@ -51,14 +52,23 @@ def test_transitions_dwell_times_and_forecasts_follow_from_the_chain():
     assert (fit.most_likely() == episodes().truth).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_over_uneven_times_the_moves_are_rates():
-    frame = episodes().sample(frac=0.6, random_state=0).eval("t = t * 0.37")
+    frame = episodes().query("t % 5 in (0, 2)").eval("t = t * 0.37")
     fit = regime_model(frame).fit()
     up, down = np.exp(fit.params[["to2.r1", "to1.r2"]])
     assert_allclose(fit.transitions(2), scipy.linalg.expm(2 * np.array([[-up, up], [down, -down]])))
-    steps = regime_model(frame.assign(t=(frame.t / 0.37).round())).fit()  # two regimes' chain is the same in both
+    steps = regime_model(episodes().assign(y=frame.y)).fit()  # two regimes' chain is the same in both
     assert fit.minus2ll == pytest.approx(steps.minus2ll, abs=1e-5)
     assert_allclose(fit.transitions(0.37), steps.transitions(), atol=1e-4)
+
+
+@pytest.mark.parametrize("times", [lambda t: 7 + 3 * t, lambda t: 0.1 * t, lambda t: pd.to_datetime(7 * t, unit="D")])
+def test_evenly_spaced_waves_are_steps_however_they_are_coded(times):
+    frame = episodes()
+    assert regime_model(frame.assign(t=times(frame.t))).minus2ll(regime_fit().params) == pytest.approx(
+        regime_fit().minus2ll
+    )
 
 
 def test_simulation_has_the_true_class():
@@ -69,6 +79,7 @@ def test_simulation_has_the_true_class():
     assert_allclose(pd.crosstab(path.shift(), path, normalize="index"), regime_fit().transitions(), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bch", "three_step"])
 def test_outcomes_are_corrected_for_errors_of_classification(method):
     fit = profile_model(frame := profiles(6000, 1.7)).fit()
@@ -77,6 +88,7 @@ def test_outcomes_are_corrected_for_errors_of_classification(method):
     assert (np.abs(found.means.estimate - [0, 1]) < 3 * found.means.se).all() and found.means.se.max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bch", "three_step"])
 def test_outcomes_of_certain_classes_are_plain_means(method):
     frame = profiles(200, 20)
@@ -84,6 +96,30 @@ def test_outcomes_of_certain_classes_are_plain_means(method):
     found, groups = profile_model(frame).fit().class_outcomes("z", method=method).means, frame.z.groupby(frame.truth)
     assert_allclose(found.estimate, groups.mean(), atol=1e-6)
     assert_allclose(found.se, groups.sem(ddof=0), rtol=1e-3)
+
+
+def test_an_outcome_may_have_any_two_values_and_a_missing_code_is_noticed():
+    frame = profiles().eval("yes = 1 * (z > 0.5)\ncoded = yes + 1").assign(z=lambda f: f.z.mask(f.index < 5, -999))
+    fit = profile_model(frame).fit()
+    means = fit.class_outcomes(["yes", "coded"], method="three_step").means.estimate
+    assert_allclose(means.coded, means.yes + 1)
+    with pytest.warns(ps.PysemWarning, match="'z' is -999 in 5 rows"):
+        fit.class_outcomes("z")
+
+
+def test_other_people_are_classified_unless_they_have_no_data():
+    other = pd.DataFrame({"a": [0, 3, np.nan], "b": [0, -1.5, np.nan]})
+    assert profile_fit().most_likely(data=other).tolist() == [1, 2, pd.NA]
+
+
+def test_courses_are_given_the_covariates():
+    rng, (person, t) = np.random.default_rng(0), np.divmod(np.arange(300), 5)
+    frame = pd.DataFrame({"id": person, "t": t, "y": rng.normal(t * (person < 20), 0.5)})
+    model = ps.Model.from_syntax("y ~ m*1 + s*t", frame, subject="id", time="t").update(ps.Classes(2, ["m", "s"]))
+    (panel,) = ps.plot.trajectories(fit := model.fit(), subjects=1)
+    assert_allclose(panel.lines[0].get_ydata(), frame.y[:5])
+    assert_allclose(panel.lines[-1].get_ydata(), fit.params["m.c2"] + fit.params["s.c2"] * np.arange(5))
+    pyplot.close("all")
 
 
 def test_compare_gives_no_chi_square_between_numbers_of_classes():
@@ -133,12 +169,14 @@ def test_the_plots_draw_the_estimates():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_report_has_the_shares_and_the_transitions(tmp_path):
     ps.write_report(fit := regime_fit(), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert all(f"{x:.3f}" in page for x in (fit.class_shares().r1, fit.transitions().r2.r1, fit.entropy()))
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     episodes().to_csv("data.csv", index=False)

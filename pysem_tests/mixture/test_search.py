@@ -25,6 +25,7 @@ def heard(model, **options):
         return model.fit(**options), " ".join(messages)
 
 
+@pytest.mark.slow
 def test_every_seed_gives_the_same_classes_in_the_same_order():
     first = profile_fit()
     assert first.class_shares().is_monotonic_decreasing and "reached this optimum" in first.summary()
@@ -43,6 +44,14 @@ def test_workers_find_what_one_process_does():
     assert_allclose(profile_fit().model.fit(n_jobs=2).params, profile_fit().params, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_marker_may_load_with_another_sign_within_classes_than_over_them():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(400, 4)) + rng.normal(size=(400, 1)) + np.outer(np.arange(400) < 150, [-4, 4, 4, 4])
+    fit = T("f =~ a + b + c + d", pd.DataFrame(y, columns=list("abcd"))).update(ps.Classes(2, "means")).fit()
+    assert_allclose(fit.params.filter(like="=~"), 1, atol=0.3)
+
+
 def test_an_optimum_that_was_reached_once_has_a_warning(monkeypatch):
     monkeypatch.setattr("pysem.mixture.search.exploration._FINISHED", 1)
     monkeypatch.setattr("pysem.mixture.search.fitting._BATCHES", 1)
@@ -50,6 +59,7 @@ def test_an_optimum_that_was_reached_once_has_a_warning(monkeypatch):
     assert "only one start" in heard(profile_model(profiles()))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_spike_on_a_few_rows_is_never_the_optimum(seed):
     y = np.random.default_rng(seed).normal(np.arange(120) % 2 * 5.0)
@@ -63,12 +73,14 @@ def test_a_spike_on_a_few_rows_is_never_the_optimum(seed):
         model.fit(starts=0)
 
 
+@pytest.mark.slow
 def test_a_floor_of_equal_values_is_no_class():
     frame = pd.DataFrame({"y": np.random.default_rng(0).normal(size=300).clip(0)})
     with pytest.raises(ps.EstimationError, match=r'collapses onto .* "censored"'):
         T("y ~ 1", frame).update(ps.Classes(2, "all")).fit()
 
 
+@pytest.mark.slow
 def test_a_class_that_is_empty_or_holds_an_outlier_is_named():
     assert "class c3 is empty" in heard(profile_model(profiles(), 3).fix(**{"ma.c3": 40, "mb.c3": 0}))[1]
     frame = profiles()
@@ -76,6 +88,7 @@ def test_a_class_that_is_empty_or_holds_an_outlier_is_named():
     assert "class c3 holds only about 1.0 rows" in heard(profile_model(frame, 3))[1]
 
 
+@pytest.mark.slow
 def test_a_threshold_that_runs_to_infinity_is_named():
     chances = np.array([[[0.8, 0.2]] * 5, [[0.15, 0.85]] * 5])
     frame = answers(chances, [0.6, 0.4], 300)
@@ -84,6 +97,7 @@ def test_a_threshold_that_runs_to_infinity_is_named():
     assert fit.converged and "runs to infinity: u4~1.c1 = -15" in said and np.isnan(fit.se()["u4~1.c1"])
 
 
+@pytest.mark.slow
 def test_a_category_that_a_class_never_gives_is_named():
     chances = np.array([[[0.9, 0.07, 0.03]] * 5, [[0.03, 0.07, 0.9]] * 5])
     frame = answers(chances, [0.6, 0.4], 300)
@@ -92,6 +106,7 @@ def test_a_category_that_a_class_never_gives_is_named():
     assert fit.converged and "threshold1_u4.c2 and threshold2_u4.c2 have met" in said
 
 
+@pytest.mark.slow
 def test_more_classes_than_the_patterns_identify():
     frame = answers(np.array([[[0.8, 0.2]] * 4, [[0.2, 0.8]] * 4]), [0.6, 0.4], 500)
     with pytest.raises(ps.SpecificationError, match="19 parameters, but the patterns of answers have only 15"):
@@ -112,6 +127,8 @@ REFUSED = {
     "predictor 'x' of the classes is missing": lambda: profile_model(
         FRAME.assign(x=FRAME.x.shift()), predictors=["x"]
     ).fit(),
+    "cannot also be a column that the model explains": lambda: profile_model(FRAME, predictors=["a"]).fit(),
+    "must be a number": lambda: profile_model(FRAME.assign(c="ill"), known="c").fit(),
     "constant or follows": lambda: profile_model(FRAME.assign(x=1), predictors=["x"]).fit(),
     "Count the classes from 1 to 2": lambda: profile_model(FRAME.assign(c=FRAME.truth - 1), known="c").fit(),
     "needs one value for each": lambda: (

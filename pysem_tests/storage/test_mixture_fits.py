@@ -17,7 +17,7 @@ MODELS = {
     "subjects": lambda: ps.Model.from_syntax("y ~ m*1 + lag(y)", diaries(), subject="id", random=["m"]).update(
         ps.Classes(2, ["lags", "variances"])
     ),
-    "uneven": lambda: regime_model(episodes(4).eval("t = t * 0.37")),
+    "uneven": lambda: regime_model(episodes(4).eval("t = t ** 0.9")),
     "kim": lambda: regime_model(episodes(6, lag=0.5).drop(range(3, 240, 7)), "y ~ m*1 + lag(y)"),
 }
 

@@ -112,13 +112,16 @@ class ClassLikelihood(MixtureLikelihood):
             column not in table.options._frame and table.options is not self.form.groups.members[0].tree.data
         ):
             return np.full(self.units.max() + 1, -1)
-        values = self.of_units(
-            table.numbers([column], "named in `known` of")[self.rows.source, 0], f"The known class {column!r}"
-        )
+        advice = f"Count the classes from 1 to {k}, and leave the column missing where the class is not known."
+        table.options._require(column, "named in `known`")
+        try:
+            numbers = table.numbers([column], "named in `known` of")
+        except DataError as error:
+            raise DataError(f"The known class {column!r} must be a number. {advice}") from error
+        values = self.of_units(numbers[self.rows.source, 0], f"The known class {column!r}")
         if len(wrong := np.flatnonzero(~np.isnan(values) & ~np.isin(values, np.arange(1, k + 1)))):
             raise DataError(
-                f"The known class {column!r} is {values[wrong[0]]:g} in the data{self._whose(wrong[0])}. "
-                f"Count the classes from 1 to {k}, and leave the column missing where the class is not known."
+                f"The known class {column!r} is {values[wrong[0]]:g} in the data{self._whose(wrong[0])}. {advice}"
             )
         return np.nan_to_num(values, nan=0).astype(int) - 1
 

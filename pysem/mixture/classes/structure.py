@@ -13,7 +13,7 @@ from pysem.graph.matrices import ModelMatrices
 from pysem.mixture.classes.likelihood import ClassLikelihood
 from pysem.mixture.components import split_parts
 from pysem.mixture.structure import MixtureMatrices, MixtureStructure, logit_names, permuted_logits
-from pysem.mixture.varying import varying_labels
+from pysem.mixture.varying import check_predictors, varying_labels
 from pysem.spec.mixture import Classes
 from pysem.spec.parameters import Entry
 from pysem.spec.tree import Tree
@@ -74,6 +74,7 @@ class ClassStructure(MixtureStructure):
         if tree.has_submodels:
             data = _shared_data(tree)
             models = {name: Structure(_alone(inner, name, data)) for name in names}
+            check_predictors(models[names[0]], self.part, set(models[names[0]].table.names))
             _check_alike({name: model.forms[0] for name, model in models.items()})
             outer = replace(outer, groups={}, data=data, expectation=tree.groups[names[0]].expectation)
         else:

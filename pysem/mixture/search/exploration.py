@@ -15,6 +15,7 @@ from pysem.mixture.search.em import ShortRuns
 from pysem.mixture.search.finishing import descended
 from pysem.mixture.search.limits import LimitedLikelihood, Limits
 from pysem.mixture.search.partitions import Partitions, pooled_start
+from pysem.mixture.varying import of_keyword
 from pysem.objectives.marginal import MarginalLikelihood
 from pysem.objectives.ml import Likelihood
 from pysem.optimize.descent import descend
@@ -79,13 +80,26 @@ class Explorer:
     def _partitions(self) -> Partitions:
         return Partitions(self.likelihood, self.pooled)
 
+    @cached_property
+    def _is_loading(self) -> Array:
+        models = structure_of(self.likelihood).models
+        names = [model.names.get(label, "") for model in models for label in of_keyword(model.structure, "loadings")]
+        return np.isin(self.likelihood.table.names, names)
+
+    def _base(self, rng: np.random.Generator) -> Array:
+        """Within classes an item may load with another sign than over them, which no descent mends for a marker."""
+        if not self._is_loading.any() or (kind := rng.random()) < 0.5:
+            return self.pooled
+        other = np.where(self._is_loading, np.abs(self.pooled) if kind < 0.8 else -self.pooled, self.pooled)
+        return other.clip(self.likelihood.table.lower, self.likelihood.table.upper)
+
     def short_runs(self, seeds: Sequence[np.random.SeedSequence], solution: Array | None) -> list[tuple[float, Array]]:
         """From random partitions; or, if given, from changes to that of a `solution`."""
         rngs = map(np.random.default_rng, seeds)
         if solution is None:
-            return [self._runs.run(self.pooled, self._partitions.draw(rng)) for rng in rngs]
+            return [self._runs.run(self._base(rng), self._partitions.draw(rng)) for rng in rngs]
         posterior = np.vstack([term.probabilities(solution, "smoothed") for term in terms_of(self.likelihood)])
-        return [self._runs.run(self.pooled, self._partitions.split_and_merged(posterior, rng)) for rng in rngs]
+        return [self._runs.run(self._base(rng), self._partitions.split_and_merged(posterior, rng)) for rng in rngs]
 
     def one_start(self, rng: np.random.Generator) -> Array:
         is_single = self.likelihood.structure.k == 1 or not self.likelihood.table.names
