@@ -155,6 +155,7 @@ class MixtureResults(ABC):
         Examples
         --------
         >>> round(profiles.entropy(), 2)
+        0.72
         """
         self._mixture()
         return entropy_of(self._bound, mixed_probabilities(self._bound, self._given_data(), "smoothed"))
