@@ -11,6 +11,7 @@ from pysem.errors import EstimationError, SpecificationError, quietly, warn
 from pysem.inference.compare import bootstrap_p
 from pysem.model import Model
 from pysem.report.document import p_value
+from pysem.report.summary import statistics
 from pysem.results import Fit
 from pysem.runtime.arguments import count, generator
 
@@ -53,11 +54,11 @@ class ClassComparison(Tabular):
 
 
 def _row(fit: Fit, several: bool) -> dict[str, Any]:
-    solution, optima = fit._solution, fit.optima()
+    optima = fit.optima()
     reached = optima["n_starts"][np.isclose(optima["minus2ll"], fit.minus2ll, rtol=0, atol=1e-3)].sum()
     return {
         "n_params": fit.n_params, "minus2ll": fit.minus2ll, "aic": fit.aic, "bic": fit.bic,
-        "sabic": solution.criterion(np.log((solution.counts.n_rows + 2) / 24)), "entropy": fit.entropy(),
+        "sabic": statistics(fit._solution)["Sample-size-adjusted BIC"], "entropy": fit.entropy(),
         "smallest": fit.class_shares().min(), "reached": reached if several else np.nan, "converged": fit.converged,
     }  # fmt: skip
 

@@ -201,6 +201,8 @@ class RowIntegral:
 
     def _repeated(self, count: int, stacks: Sequence[Array]) -> "RowIntegral":
         """With the distinct rows several times over, for as many sets of such stacks laid end to end."""
+        if count == 1:
+            return self
         if count not in self._repeats:
             other = self._repeats[count] = copy.copy(self)
 

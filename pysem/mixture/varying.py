@@ -8,12 +8,18 @@ from pysem.errors import SpecificationError, listing, suggest
 from pysem.graph.nodes import Cells, in_order
 from pysem.graph.written import written_parameters
 from pysem.spec.mixture import MixturePart
-from pysem.spec.text import path_key
+from pysem.spec.text import Statement, path_key
 from pysem.structure import Structure
 
 _KEYWORDS = "means", "thresholds", "variances", "covariances", "loadings", "regressions", "lags", "all"
 _WRAPPED = re.compile(r"^(?:lag|d)\(([^,()]+).*\)$")
 _PLUS = re.compile(r"\+(?![^(]*\))")
+
+
+def _statements(structure: Structure) -> list[Statement]:
+    """Those of every group's text."""
+    texts = (scope.tree.text for scope in structure.scopes.values())
+    return [path for text in texts if text is not None for path in text.statements]
 
 
 def _kinds(structure: Structure) -> Iterator[tuple[str, str]]:
@@ -42,8 +48,7 @@ def of_keyword(structure: Structure, keyword: str) -> set[str]:
     """A model from text knows best what its paths are."""
     if keyword == "all":
         return set(structure.table.names)
-    texts = [scope.tree.text for scope in structure.scopes.values() if scope.tree.text is not None]
-    stated = {path.label: path.kind for text in texts for path in text.statements if path.label in structure.table.free}
+    stated = {path.label: path.kind for path in _statements(structure) if path.label in structure.table.free}
     alike = {"drift": "lags", "correlations": "covariances"}
     found = {name for name, kind in stated.items() if alike.get(kind, kind) == keyword}
     return found | {
@@ -53,8 +58,7 @@ def of_keyword(structure: Structure, keyword: str) -> set[str]:
 
 def covariates(structure: Structure) -> set[str]:
     """The columns that a text models, but that only predict."""
-    texts = [scope.tree.text for scope in structure.scopes.values() if scope.tree.text is not None]
-    paths = [path.key for text in texts for path in text.statements if path.key[1] == "~" and path.right != "1"]
+    paths = [path.key for path in _statements(structure) if path.key[1] == "~" and path.right != "1"]
     targets, sources = ({_WRAPPED.sub(r"\1", path[side]) for path in paths} for side in (0, 2))
     return (sources - targets) & {name for form in structure.forms for name in form.observed}
 
@@ -62,18 +66,16 @@ def covariates(structure: Structure) -> set[str]:
 def of_covariates(structure: Structure) -> set[str]:
     """Their means, variances and covariances. While those are equal, the components are of the rest given them."""
     names = {*covariates(structure), "1"}
-    texts = [scope.tree.text for scope in structure.scopes.values() if scope.tree.text is not None]
-    return {path.label for text in texts for path in text.statements if {path.left, path.right} <= names}
+    return {path.label for path in _statements(structure) if {path.left, path.right} <= names}
 
 
 def _of_paths(structure: Structure, text: str, what: str) -> set[str]:
     """As in "i + s ~ 1". A path stands for its parameter in every group."""
     left, operator, right = (*re.split(r"(=~|~~|<~|~|\|)", re.sub(r"\s", "", text), maxsplit=1), "", "")[:3]
-    texts = [scope.tree.text for scope in structure.scopes.values() if scope.tree.text is not None]
     found: set[str] = set()
     for target, source in product(_PLUS.split(left), _PLUS.split(right.replace(",1)", ")"))) if operator else ():
         key = path_key(target, operator, source)
-        paths = [p for own in texts for p in own.statements if tuple(side.replace(" ", "") for side in p.key) == key]
+        paths = [p for p in _statements(structure) if tuple(side.replace(" ", "") for side in p.key) == key]
         if not (labels := {path.label for path in paths} & structure.table.free.keys()):
             if not paths:
                 return set()

@@ -11,7 +11,7 @@ from pysem.mixture.components import structure_of, terms_of
 from pysem.objectives.ml import Likelihood
 
 Array = np.ndarray
-_SINGULAR, _TIGHT, _NARROW = 1e6, 1e3, 20.0  # ratios of the usual variance to a component's
+_SINGULAR, _TIGHT, NARROW = 1e6, 1e3, 20.0  # ratios of the usual variance to a component's
 _EMPTY, _FEW = 0.5, 5.0  # units
 
 
@@ -60,14 +60,14 @@ def narrowness(likelihood: Likelihood, theta: Array) -> tuple[Array, list[str]]:
 def collapse(likelihood: Likelihood, theta: Array) -> str | None:
     """Where a variance has shrunk onto a few rows, or onto equal values. The likelihood has a spike there."""
     ratios, columns = narrowness(likelihood, theta)
-    if ratios.max() < _NARROW:
+    if ratios.max() < NARROW:
         return None
     structure = structure_of(likelihood)
     rows, few = sizes(likelihood, theta, True), 2 * len(likelihood.terms[0].form.observed) + 4
     table = likelihood.table
     on_bound = ((theta == table.lower) & (theta > 0)).any()  # one that keeps the spike finite
     collapsed = (
-        (ratios > _SINGULAR) | ((ratios > _TIGHT) & (on_bound | (rows < 2 * few))) | ((ratios > _NARROW) & (rows < few))
+        (ratios > _SINGULAR) | ((ratios > _TIGHT) & (on_bound | (rows < 2 * few))) | ((ratios > NARROW) & (rows < few))
     )
     if not collapsed.any():
         return None

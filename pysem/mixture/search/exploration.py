@@ -10,7 +10,7 @@ from pysem.estimation.marginal.starts import PopulationStarts
 from pysem.estimation.multistart import StartOptions
 from pysem.estimation.starts import Starts
 from pysem.mixture.components import structure_of, terms_of
-from pysem.mixture.search.degeneracy import collapse, narrowness
+from pysem.mixture.search.degeneracy import NARROW, collapse, narrowness
 from pysem.mixture.search.em import ShortRuns
 from pysem.mixture.search.finishing import descended
 from pysem.mixture.search.limits import LimitedLikelihood, Limits
@@ -119,16 +119,15 @@ class Explorer:
         return [run for part in in_workers(_in_worker, tasks, n_jobs) for run in part]
 
     def _finished(self, runs: Sequence[tuple[float, Array]], count: int) -> list[Finish]:
-        """The best runs, until so many have not collapsed. One that is already narrow waits until last."""
+        """The best runs, until so many have not collapsed. After twice as many, those already narrow are skipped."""
         ranked = [theta for value, theta in sorted(runs, key=lambda run: run[0]) if value < np.inf]
-        found, narrow = list[Finish](), list[Array]()
+        found = list[Finish]()
         for theta in ranked:
             if sum(finish.collapse is None for finish in found) >= count:
-                return found
-            if len(found) >= 2 * count and narrowness(self.likelihood, theta)[0].max() > 20:
-                narrow.append(theta)
-            else:
-                found.append(self.finish(theta))
+                break
+            if len(found) >= 2 * count and narrowness(self.likelihood, theta)[0].max() > NARROW:
+                continue
+            found.append(self.finish(theta))
         return found
 
     def _improved(self, found: Exploration, root: np.random.SeedSequence, n_jobs: int) -> tuple[Exploration, bool]:
